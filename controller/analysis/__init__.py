@@ -1,0 +1,1 @@
+"""Reading recordings, reports, exports and comparisons."""

@@ -1,0 +1,36 @@
+"""A plant model, and the loop that a gain closes around it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from protocol.arrays import Array
+from protocol.gain import Gain, Predictor
+
+
+class PlantModel(NamedTuple):
+    """x⁺ = A·x + B·u + L·e and y = C·x + e, in deviations from the operating point."""
+
+    A: Array
+    B: Array
+    C: Array
+    L: Array
+
+
+def plant_model(gain: Gain, predictor: Predictor) -> PlantModel:
+    """The plant as the gain's internal model predicts it. Its state is η."""
+    B, L = gain.G2[:, : gain.inputs], gain.G2[:, gain.inputs :]
+    return PlantModel(gain.G1 + L @ predictor.C, B, predictor.C, L)
+
+
+def loop_matrix(A: Array, B: Array, C: Array, gain: Gain) -> Array:
+    """The transition matrix of col(x, η) when `gain` runs the plant (A, B, C)."""
+    m = gain.inputs
+    return np.block([[A, -B @ gain.K], [gain.G2[:, m:] @ C, gain.G1 - gain.G2[:, :m] @ gain.K]])
+
+
+def spectral_radius(transition: Array) -> float:
+    """The largest eigenvalue in magnitude: below 1 means stable."""
+    if not np.isfinite(transition).all():
+        return np.inf
+    return float(np.abs(np.linalg.eigvals(transition)).max(initial=0.0))

@@ -1,0 +1,1 @@
+"""The loop, its supervisor, the learner process and the control socket."""

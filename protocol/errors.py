@@ -1,0 +1,21 @@
+"""The errors a user sees. Each message names the cause and the remedy; none shows a traceback."""
+
+
+class EtaloopError(Exception):
+    """A failure that etaloop can explain."""
+
+    exit_status = 1
+
+
+class BadInput(EtaloopError):
+    """A file, flag, argument or request is malformed."""
+
+    exit_status = 2
+
+
+class Refusal(EtaloopError):
+    """The request is well formed, but carrying it out would be unsafe or meaningless."""
+
+
+class NeedMoreData(Refusal):
+    """The data cannot answer yet; a longer or richer record may."""

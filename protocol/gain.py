@@ -1,0 +1,186 @@
+"""The gain: one strictly proper linear controller, in memory and as a JSON file."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from protocol.arrays import Array, brief, matrix, vector
+from protocol.errors import BadInput
+from protocol.files import read_text, write_atomically
+
+FORMAT = 1
+MAX_STATES = 256
+MAX_FILE_BYTES = 16 * 2**20
+
+Grade = Literal["firm", "provisional"]
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """What the data said about the plant: y = y0 + C·η + e, with e white.
+
+    With the gain's own G1 and G2 this is a plant model in innovation form:
+    A = G1 + G2[:, m:]·C, B = G2[:, :m] and Kalman gain L = G2[:, m:].
+    """
+
+    C: Array  # p x n
+    innovation: Array  # p x p, the covariance of e
+    u_spread: Array  # m, the standard deviation of each input in the data
+    y_spread: Array  # p, likewise for the outputs
+    integral_rate: float | None = None  # per tick: the integral action that passed the check, if tried
+
+
+@dataclass(frozen=True, eq=False)
+class Gain:
+    """u = u0 − K·η + ξ and η⁺ = G1·η + G2·col(u − u0, y − y0), with n states, m inputs and p outputs."""
+
+    G1: Array  # n x n
+    G2: Array  # n x (m + p)
+    K: Array  # m x n
+    u0: Array  # m
+    y0: Array  # p
+    period: float | None = None
+    grade: Grade | None = None
+    predictor: Predictor | None = None
+    evidence: dict[str, Any] = field(default_factory=dict)  # plain JSON values
+
+    @property
+    def states(self) -> int:
+        return len(self.G1)
+
+    @property
+    def inputs(self) -> int:
+        return len(self.u0)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.y0)
+
+
+def constant_gain(u0: Array, outputs: int, period: float | None = None) -> Gain:
+    """The controller with no feedback: u = u0."""
+    m = len(u0)
+    return Gain(np.zeros((1, 1)), np.zeros((1, m + outputs)), np.zeros((m, 1)), u0, np.zeros(outputs), period)
+
+
+def plain(value: Any) -> Any:
+    """A value as JSON and MessagePack can carry it: lists for arrays, and None for NaN or infinity."""
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, int) and not -(2**63) <= value < 2**63:
+        return str(value)
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else repr(value)
+
+
+def gain_to_dict(gain: Gain) -> dict[str, Any]:
+    """The content of a gain file."""
+    fields = {"format": FORMAT, **vars(gain)}
+    fields["predictor"] = vars(gain.predictor) if gain.predictor else None
+    fields["evidence"] = gain.evidence or None
+    return plain({key: value for key, value in fields.items() if value is not None})
+
+
+def gain_from_dict(data: Any, running: Gain | None = None) -> Gain:
+    """Check a gain file's content. One with K alone takes the internal model of `running`."""
+    if not isinstance(data, Mapping):
+        raise BadInput(f"a gain must be a map with G1, G2 and K; found {brief(data)}")
+    version = data.get("format", FORMAT)
+    if version != FORMAT or isinstance(version, bool):
+        raise BadInput(
+            f"the gain has format {brief(version)}, and this etaloop reads {FORMAT}. Upgrade etaloop."
+        )
+    inherits = running if "G1" not in data and "G2" not in data else None
+    for key in ("K",) if inherits else ("G1", "G2", "K"):
+        if key not in data:
+            raise BadInput(f"the gain has no {key}. A gain needs G1, G2 and K.")
+    if inherits:
+        G1, G2, u0, y0 = inherits.G1, inherits.G2, inherits.u0, inherits.y0
+        K = matrix("K", data["K"], inherits.inputs, inherits.states)
+    else:
+        G1, G2, K = _matrices(data)
+        u0, y0 = np.zeros(len(K)), np.zeros(G2.shape[1] - len(K))
+    if data.get("u0") is not None:
+        u0 = vector("u0", data["u0"], len(u0))
+    if data.get("y0") is not None:
+        y0 = vector("y0", data["y0"], len(y0))
+    if data.get("grade") not in (None, "firm", "provisional"):
+        raise BadInput(f'grade must be "firm" or "provisional"; found {brief(data["grade"])}')
+    predictor = inherits.predictor if inherits else None
+    if data.get("predictor") is not None:
+        predictor = _predictor(data["predictor"], len(G1), len(u0), len(y0))
+    evidence = plain(data["evidence"]) if isinstance(data.get("evidence"), Mapping) else {}
+    return Gain(G1, G2, K, u0, y0, _positive("period", data), data.get("grade"), predictor, evidence)
+
+
+def _matrices(data: Mapping[str, Any]) -> tuple[Array, Array, Array]:
+    n = len(matrix("G1", data["G1"]))
+    if n > MAX_STATES:
+        raise BadInput(f"G1 has {n} states, and the limit is {MAX_STATES}. Reduce the controller's order.")
+    G1, G2, K = matrix("G1", data["G1"], n, n), matrix("G2", data["G2"], n), matrix("K", data["K"], None, n)
+    if G2.shape[1] <= len(K):
+        raise BadInput(
+            f"G2 must have a column for each input and each output; K has {len(K)} input(s), "
+            f"and G2 has only {G2.shape[1]} column(s)"
+        )
+    return G1, G2, K
+
+
+def _positive(key: str, data: Mapping[str, Any]) -> float | None:
+    if data.get(key) is None:
+        return None
+    value = float(vector(key, data[key], 1)[0])
+    if value <= 0:
+        raise BadInput(f"{key} must be above 0; found {value}")
+    return value
+
+
+def _predictor(data: Any, n: int, m: int, p: int) -> Predictor:
+    if not isinstance(data, Mapping):
+        raise BadInput(f"predictor must be a map; found {brief(data)}")
+    return Predictor(
+        matrix("predictor.C", data.get("C"), p, n),
+        matrix("predictor.innovation", data.get("innovation"), p, p),
+        vector("predictor.u_spread", data.get("u_spread"), m),
+        vector("predictor.y_spread", data.get("y_spread"), p),
+        _positive("integral_rate", data),
+    )
+
+
+def read_gain_file(path: Path) -> Any:
+    """The JSON in a gain file, not yet checked."""
+    try:
+        return json.loads(read_text(path, "gain file", MAX_FILE_BYTES))
+    except json.JSONDecodeError as error:
+        raise BadInput(
+            f"{path} is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}"
+        ) from None
+    except (RecursionError, ValueError):
+        raise BadInput(f"{path} is not a gain file: it nests too deeply or holds a huge number") from None
+
+
+def load_gain(path: Path, running: Gain | None = None) -> Gain:
+    """Read and check a gain file."""
+    data = read_gain_file(path)
+    try:
+        return gain_from_dict(data, running)
+    except RecursionError:
+        raise BadInput(f"{path} is not a gain file: it nests too deeply") from None
+    except BadInput as error:
+        raise BadInput(f"{path}: {error}") from None
+
+
+def save_gain(gain: Gain, path: Path) -> None:
+    """Write a gain file atomically, one key to a line."""
+    lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in gain_to_dict(gain).items())
+    write_atomically(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())

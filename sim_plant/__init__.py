@@ -1,0 +1,1 @@
+"""Software plants and the server that plays them."""
