@@ -1,0 +1,84 @@
+"""The topics of a run log, each with the JSON schema of its messages."""
+
+from typing import Any
+
+FORMAT = 1
+STATES = ("idle", "exploring", "learning", "regulating", "fault")
+
+
+def _object(title: str | None = None, /, **properties: dict[str, Any]) -> dict[str, Any]:
+    return {**({"title": title} if title else {}), "type": "object", "properties": properties}
+
+
+def _list(item: dict[str, Any]) -> dict[str, Any]:
+    return {"type": "array", "items": item}
+
+
+def _or_null(schema: dict[str, Any]) -> dict[str, Any]:
+    return {**schema, "type": [schema["type"], "null"]}
+
+
+_INTEGER = {"type": "integer"}
+_BOOLEAN = {"type": "boolean"}
+_TEXT = {"type": "string"}
+_NUMBER = _or_null({"type": "number"})  # null stands for NaN and infinity
+_VECTOR = _list(_NUMBER)
+_MATRIX = _list(_VECTOR)
+_STATE = {**_TEXT, "enum": list(STATES)}
+_CHANNELS = _list(_object(name=_TEXT, unit=_or_null(_TEXT)))
+_PERCENTILES = _or_null(_object(p50=_NUMBER, p99=_NUMBER, max=_NUMBER))
+
+SCHEMAS = {
+    "/run": _object(
+        "etaloop.Run",
+        format=_INTEGER,
+        version=_TEXT,
+        rig=_TEXT,
+        rig_text=_TEXT,
+        period=_NUMBER,
+        clock=_or_null(_TEXT),
+        lockstep=_BOOLEAN,
+        driver=_TEXT,
+        inputs=_CHANNELS,
+        outputs=_CHANNELS,
+        limits=_object(**dict.fromkeys(("u_min", "u_max", "u_safe", "y_min", "y_max"), _or_null(_VECTOR))),
+        Qy=_or_null(_MATRIX),
+        R=_or_null(_MATRIX),
+    ),
+    "/tick": _object(
+        "etaloop.Tick",
+        k=_INTEGER,
+        u=_VECTOR,
+        y=_VECTOR,
+        state=_STATE,
+        follows=_BOOLEAN,
+        lateness_us=_NUMBER,
+        turnaround_us=_NUMBER,
+        xi=_VECTOR,
+        setpoint=_or_null(_VECTOR),
+    ),
+    "/state": _object("etaloop.State", k=_INTEGER, state=_STATE, cause=_or_null(_TEXT)),
+    "/gain": _object(
+        "etaloop.Gain",
+        k=_INTEGER,
+        source=_TEXT,
+        reason=_or_null(_TEXT),
+        gain=_object(G1=_MATRIX, G2=_MATRIX, K=_MATRIX, u0=_VECTOR, y0=_VECTOR, grade=_TEXT),
+    ),
+    "/learning": _object(
+        "etaloop.Learning",
+        k=_INTEGER,
+        samples=_INTEGER,
+        rank=_or_null(_INTEGER),
+        rank_needed=_or_null(_INTEGER),
+        message=_or_null(_TEXT),
+        expected_excess=_NUMBER,
+    ),
+    "/dropped": _object("etaloop.Dropped", k=_INTEGER, count=_INTEGER, cause=_TEXT),
+    "/status": _object(
+        "etaloop.Status",
+        k=_INTEGER,
+        timing=_object(lateness_us=_PERCENTILES, turnaround_us=_PERCENTILES, overruns=_INTEGER),
+        link=_object(),
+    ),
+}
