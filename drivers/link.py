@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from protocol.errors import EtaloopError
+from protocol.sockets import ClientKeys
 
 # (k, y, u as applied, the number of that input). A bare tuple, since one is built on every tick.
 # The loop, not the driver, checks that y and u are finite lists of the right length.
@@ -16,15 +17,6 @@ class LinkError(EtaloopError):
 
 
 @dataclass(frozen=True)
-class CurveKeys:
-    """Z85 keys for an encrypted ZeroMQ link."""
-
-    public: bytes
-    secret: bytes
-    server: bytes
-
-
-@dataclass(frozen=True)
 class LinkSettings:
     driver: str
     address: str  # a ZeroMQ endpoint or a serial port
@@ -33,7 +25,7 @@ class LinkSettings:
     u_safe: tuple[float, ...]
     baud: int | None = None  # None: the driver's default
     lockstep: bool = False  # no deadline to meet, so any round trip will do
-    curve: CurveKeys | None = None
+    curve: ClientKeys | None = None
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,92 @@
+"""`etaloop plant`: play a software plant."""
+
+import json
+import math
+import signal
+from contextlib import closing, suppress
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from protocol.endpoints import DEFAULT_PLANT_ENDPOINT, resolve_endpoint
+from protocol.errors import BadInput
+
+
+class Clock(StrEnum):
+    plant = "plant"
+    host = "host"
+
+
+def _flaw(text: str) -> Any:
+    return Option(help=text, rich_help_panel="Imperfections (the same on every channel)")
+
+
+def _serial(text: str, **limits: Any) -> Any:
+    return Option(help=text, rich_help_panel="Serial protocol on a pseudo-terminal", **limits)
+
+
+def _access(text: str) -> Any:
+    return Option(help=text, rich_help_panel="Beyond loopback")
+
+
+def command(
+    name_or_file: Annotated[str, Argument(help="aircraft, example1, or a model in a TOML or JSON file.")],
+    endpoint: Annotated[str, Option(help="The ZeroMQ endpoint to listen on.")] = DEFAULT_PLANT_ENDPOINT,
+    period: Annotated[
+        float | None, Option(help="Seconds per sample; else the file's or the daemon's.")
+    ] = None,
+    clock: Annotated[Clock, Option(help="Whose clock sets the rate.")] = Clock.host,
+    seed: Annotated[int | None, Option(help="Seeds the noise and the link's faults.", min=0)] = None,
+    noise: Annotated[float | None, _flaw("Standard deviation of the sensor noise.")] = None,
+    offset: Annotated[float | None, _flaw("Sensor offset.")] = None,
+    disturbance: Annotated[float | None, _flaw("Standard deviation of the input disturbance.")] = None,
+    quantisation: Annotated[float | None, _flaw("The sensor's step.")] = None,
+    saturation: Annotated[float | None, _flaw("The actuator's greatest magnitude.")] = None,
+    dead_time: Annotated[int | None, _flaw("Samples before an input acts.")] = None,
+    pty: Annotated[Path | None, _serial("Serve on a pseudo-terminal, linked from this path.")] = None,
+    loss: Annotated[float, _serial("The share of frames lost, each way.", min=0, max=1)] = 0.0,
+    damage: Annotated[float, _serial("The share of frames damaged, each way.", min=0, max=1)] = 0.0,
+    delay: Annotated[float, _serial("Seconds by which each frame is delayed.", min=0, max=60)] = 0.0,
+    secret_key: Annotated[Path | None, _access("The plant's .key_secret file.")] = None,
+    allow: Annotated[list[Path] | None, _access("The .key file of a daemon that may connect.")] = None,
+    trusted_network: Annotated[bool, _access("Listen beyond loopback without keys.")] = False,
+) -> None:
+    """Play a software plant, over ZeroMQ or on a pseudo-terminal."""
+    from protocol.sockets import load_server_keys
+    from sim_plant.models import load_model
+    from sim_plant.plants import LinearPlant
+    from sim_plant.server import serve
+    from sim_plant.zmq_transport import ZmqTransport
+
+    if period is not None and not 0 < period < math.inf:
+        raise BadInput(f"--period must be a number of seconds above 0; found {period}")
+    if pty is None and (loss or damage or delay):
+        raise BadInput("--loss, --damage and --delay need --pty. For the plant's own delay, use --dead-time.")
+    flaws = {"sensor_noise": noise, "sensor_offset": offset, "disturbance": disturbance, "seed": seed}
+    flaws |= {"quantisation": quantisation, "saturation": saturation, "delay": dead_time}
+    model = load_model(
+        name_or_file, period, {key: value for key, value in flaws.items() if value is not None}
+    )
+    plant = LinearPlant(model)
+    transport: Any
+    if pty:
+        from sim_plant.pty_transport import PtyTransport
+
+        transport = PtyTransport(pty, loss, damage, delay, model.seed)
+    else:
+        address = resolve_endpoint("--endpoint", endpoint, Path.cwd())
+        keys = load_server_keys(secret_key, allow or [])
+        transport = ZmqTransport(address, keys, trusted_network=trusted_network)
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)
+    with closing(transport), suppress(KeyboardInterrupt):
+        print(
+            f"{model.name}: {plant.inputs} input(s), {plant.outputs} output(s), on the {clock}'s clock, "
+            f"listening on {pty or transport.address}",
+            flush=True,
+        )
+        serve(plant, transport, "plant" if clock is Clock.plant else "host", model.period)
+    if pty:
+        print(json.dumps(transport.counters))

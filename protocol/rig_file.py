@@ -1,0 +1,151 @@
+"""The rig file's keys, and the range of each. See docs/rig-file.md."""
+
+import math
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, PlainValidator
+
+from protocol.arrays import brief
+from protocol.schema import Table
+
+
+def _bounds(value: Any) -> list[float]:
+    values = value if isinstance(value, list) else [value]
+    if not values or not all(type(item) in (int, float) and item == item for item in values):
+        raise ValueError(f"wanted a number or a list of numbers; found {brief(value)}")
+    return [float(item) if abs(item) < 1e300 else math.inf if item > 0 else -math.inf for item in values]
+
+
+def _numbers(value: Any) -> list[float]:
+    values = _bounds(value)
+    if not all(map(math.isfinite, values)):
+        raise ValueError(f"wanted finite numbers; found {brief(value)}")
+    return values
+
+
+def _texts(value: Any) -> list[str]:
+    values = value if isinstance(value, list) else [value]
+    if not all(isinstance(item, str) and item.isprintable() and len(item) <= 200 for item in values):
+        raise ValueError(f"wanted a list of short texts in quotes; found {brief(value)}")
+    return values
+
+
+def _path(value: Any) -> str:
+    if not isinstance(value, str) or not value or not value.isprintable():
+        raise ValueError(f"wanted a path in quotes, written with /; found {brief(value)}")
+    return value
+
+
+Numbers = Annotated[list[float], PlainValidator(_numbers)]
+Bounds = Annotated[list[float], PlainValidator(_bounds)]  # inf leaves a channel unlimited
+Texts = Annotated[list[str], PlainValidator(_texts)]
+PathText = Annotated[str, PlainValidator(_path)]
+
+
+class PlantTable(Table):
+    driver: Literal["zmq", "serial", "tclab"]
+    endpoint: str | None = None
+    port: PathText | None = None
+    baud: int | None = Field(None, ge=300, le=12_000_000)
+    timeout: float | None = Field(None, gt=0, le=86_400)
+    secret_key: PathText | None = None
+    plant_key: PathText | None = None
+    trusted_network: bool = False
+
+
+class LimitsTable(Table):
+    u_min: Numbers
+    u_max: Numbers
+    u_safe: Numbers | None = None
+    u_rate: Bounds | None = None
+    y_min: Bounds | None = None
+    y_max: Bounds | None = None
+
+
+class CostTable(Table):
+    Qy: Any = None
+    R: Any = None
+
+
+class ExcitationTable(Table):
+    amplitude: Numbers
+    seed: int | None = Field(None, ge=0)
+    signal: Literal["binary", "sinusoids"] | None = None
+    hold: int = Field(1, ge=1, le=10_000)
+    sinusoids: int = Field(100, ge=1, le=1000)
+
+
+class PidTable(Table):
+    kp: Numbers
+    ki: Numbers = Field(default_factory=lambda: [0.0])
+    kd: Numbers = Field(default_factory=lambda: [0.0])
+    setpoint: Numbers = Field(default_factory=lambda: [0.0])
+    derivative_filter: float | None = Field(None, gt=0)
+
+
+class LearningTable(Table):
+    method: Literal["auto", "vi", "pi", "si", "none"] = "auto"
+    start_gain: PathText | None = None
+    pid: PidTable | None = None
+    u0: Numbers | None = None
+    budget: float | None = Field(None, gt=0, le=1e9)
+
+
+class InternalModelTable(Table):
+    order: int | None = Field(None, ge=1, le=40)
+    poles: Numbers | None = None
+    A_eps: Any = None
+    eta_eps0: Numbers | None = None
+
+
+class RegulationTable(Table):
+    integral: bool = False
+    setpoint: Numbers | None = None
+    blend: int = Field(0, ge=0, le=1_000_000)
+
+
+class ChannelsTable(Table):
+    inputs: Texts | None = None
+    input_units: Texts | None = None
+    outputs: Texts | None = None
+    output_units: Texts | None = None
+
+
+class ControlTable(Table):
+    endpoint: str | None = None
+    secret_key: PathText | None = None
+    allowed_clients: Texts = Field(default_factory=list)
+
+
+class TelemetryTable(Table):
+    endpoint: str | None = None
+
+
+class LogTable(Table):
+    directory: PathText = "runs"
+    max_megabytes: float | None = Field(None, gt=0, le=1e9)
+    min_free_megabytes: float = Field(100.0, ge=0, le=1e9)
+
+
+class RealtimeTable(Table):
+    priority: int = Field(40, ge=0, le=98)
+    lock_memory: bool = True
+    cpu: int | None = Field(None, ge=0, le=4095)
+    spin: float = Field(200e-6, ge=0, le=0.01)
+    max_overruns: int = Field(50, ge=0, le=100)
+
+
+class RigFile(Table):
+    period: float = Field(ge=1e-5, le=3600)
+    plant: PlantTable
+    limits: LimitsTable
+    cost: CostTable = CostTable()
+    excitation: ExcitationTable | None = None
+    learning: LearningTable = LearningTable()
+    internal_model: InternalModelTable = InternalModelTable()
+    regulation: RegulationTable = RegulationTable()
+    channels: ChannelsTable = ChannelsTable()
+    control: ControlTable = ControlTable()
+    telemetry: TelemetryTable = TelemetryTable()
+    log: LogTable = LogTable()
+    realtime: RealtimeTable = RealtimeTable()

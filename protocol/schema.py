@@ -1,0 +1,94 @@
+"""Checking a hand-written file against a pydantic model, with errors that say what to write."""
+
+import difflib
+import re
+import tomllib
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic_core import ErrorDetails
+
+from protocol.arrays import brief
+from protocol.errors import BadInput
+
+
+class Table(BaseModel):
+    """A table of a file. Nothing is coerced or ignored, so a slip of the hand cannot go unseen."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+
+T = TypeVar("T", bound=Table)
+
+# What word processors and web pages put in place of the characters that TOML wants.
+_LOOKALIKES = {
+    "“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "−": "-", "–": "-", "\u00a0": "a plain space",
+    "\u202f": "a plain space", "\u200b": "nothing", "\u3000": "a plain space",
+}  # fmt: skip
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        found = re.search(r"line (\d+)", str(error))
+        lines = text.split("\n")
+        line = lines[min(int(found[1]), len(lines)) - 1] if found else text.rstrip().rpartition("\n")[2]
+        raise BadInput(f"not valid TOML: {error}\n    {line.strip()[:100]}\n{_toml_hint(line)}") from None
+    except (RecursionError, ValueError):
+        raise BadInput("not valid TOML: it nests too deeply or holds a huge number") from None
+
+
+def _toml_hint(line: str) -> str:
+    for character, plain in _LOOKALIKES.items():
+        if character in line:
+            return f"The line holds {character!r}; write {plain} in its place."
+    if re.search(r"=\s*-?\d+,\d", line):
+        return "Write numbers with a decimal point, as in 0.5."
+    if re.search(r"(?<![\d\w])\.\d|\d\.(?![\d\w])", line.partition("#")[0]):
+        return "Write a digit on each side of a decimal point, as in 0.5 or 5.0."
+    if "\\" in line:
+        return "Write paths with / or inside 'single quotes'."
+    return 'Each key stands once, as key = value, with text in "quotes" and lists as [1.0, 2.0].'
+
+
+def validate(model: type[T], data: Any) -> T:
+    """The data as `model`, or BadInput with a line for each key that is wrong."""
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        # A misspelt key is also a missing one, and the spelling is the cause.
+        details = sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
+        raise BadInput("\n  ".join(_explain(model, detail) for detail in details[:10])) from None
+
+
+def _keys(model: type[BaseModel], prefix: str = "") -> list[str]:
+    keys = []
+    for name, field in model.model_fields.items():
+        keys.append(prefix + name)
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if isinstance(kind, type) and issubclass(kind, BaseModel):
+                keys += _keys(kind, f"{prefix}{name}.")
+    return keys
+
+
+def _nearest(model: type[BaseModel], key: str) -> str:
+    table, _, name = key.lower().rpartition(".")
+
+    def likeness(known: str) -> float:
+        known_table, _, known_name = known.lower().rpartition(".")
+        return difflib.SequenceMatcher(None, name, known_name).ratio() + 0.25 * (known_table == table)
+
+    return max(_keys(model), key=likeness)
+
+
+def _explain(model: type[BaseModel], detail: ErrorDetails) -> str:
+    key = ".".join(str(part) for part in detail["loc"])
+    if detail["type"] == "extra_forbidden":
+        return f"unknown key {key}. Did you mean {_nearest(model, key)}?"
+    if detail["type"] == "missing":
+        return f"{key} is missing, and is required"
+    if detail["type"] == "value_error":
+        return f"{key}: {detail['ctx']['error']}".removeprefix(": ")
+    wanted = "a table" if detail["type"] == "model_type" else detail["msg"].removeprefix("Input should be ")
+    return f"{key or 'the file'} must be {wanted}; found {brief(detail['input'])}"

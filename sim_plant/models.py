@@ -1,0 +1,153 @@
+"""Linear plant models: the paper's two by name, and any other from a file."""
+
+import difflib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from protocol.arrays import Array, finite_array, matrix, vector
+from protocol.errors import BadInput
+from protocol.files import read_text
+from protocol.plant_messages import MAX_CHANNELS
+from protocol.schema import Table, parse_toml, validate
+
+# From Xie, Guay, Wang, Deng and Lu, who take the aircraft from Rizvi and Lin (2019).
+EXAMPLES: dict[str, dict[str, Any]] = {
+    "aircraft": {
+        "A": [[0.906488, 0.0816012, -0.0005], [0.0741349, 0.90121, -0.0007083], [0.0, 0.0, 0.132655]],
+        "B": [[-0.00150808], [-0.0096], [0.867345]],
+        "C": [[1.0, 0.0, 0.0]],
+        "x0": [0.2, 0.2, 0.2],
+    },
+    "example1": {"A": [[1.0, 0.5], [0.0, 0.6]], "B": [[1.0], [0.0]], "C": [[1.0, 1.0]], "x0": [0.0, 10.0]},
+}
+
+
+class _ModelFile(Table):
+    A: Any
+    B: Any
+    C: Any
+    D: Any = None
+    x0: Any = None
+    name: str | None = None
+    source: str | None = None
+    continuous: bool = False
+    period: float | None = Field(None, gt=0)
+    sensor_noise: Any = 0.0
+    sensor_offset: Any = 0.0
+    disturbance: Any = 0.0
+    quantisation: Any = 0.0
+    saturation: Any = None
+    delay: int = Field(0, ge=0, le=10_000)
+    seed: int = Field(0, ge=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """x⁺ = A·x + B·(sat(u(k − delay)) + d) and y = quantise(C·x + offset + v), with d and v white."""
+
+    name: str
+    A: Array
+    B: Array
+    C: Array
+    x0: Array
+    period: float | None
+    sensor_noise: Array  # the standard deviation of v
+    sensor_offset: Array
+    disturbance: Array  # the standard deviation of d
+    quantisation: Array  # the step of each sensor; 0 for none
+    saturation: Array  # 2 x m: the least and the greatest input
+    delay: int
+    seed: int
+
+
+def load_model(
+    name_or_path: str | Path, period: float | None = None, overrides: dict[str, Any] | None = None
+) -> Model:
+    """An example by name, or a TOML or JSON file. A continuous model is sampled at `period`."""
+    name = str(name_or_path)
+    try:
+        data = EXAMPLES[name] if name in EXAMPLES else _read(Path(name))
+        return _build(validate(_ModelFile, data | (overrides or {})), Path(name).stem, period)
+    except BadInput as error:
+        raise BadInput(f"{name}: {error}") from None
+
+
+def _read(path: Path) -> dict[str, Any]:
+    if not path.exists():
+        nearest = difflib.get_close_matches(str(path).lower(), EXAMPLES, 1)
+        hint = f"Did you mean {nearest[0]}?" if nearest else f"The names are {' and '.join(EXAMPLES)}."
+        raise BadInput(f"there is no plant or file of that name. {hint}")
+    text = read_text(path, "model file", 16 * 2**20)
+    if not text.lstrip().startswith("{"):
+        return parse_toml(text)
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise BadInput(f"not valid JSON: {error}") from None
+
+
+def _build(file: _ModelFile, name: str, period: float | None) -> Model:
+    n = len(matrix("A", file.A))
+    A, B, C = matrix("A", file.A, n, n), matrix("B", file.B, n), matrix("C", file.C, None, n)
+    m, p = B.shape[1], len(C)
+    if max(m, p) > MAX_CHANNELS:
+        raise BadInput(f"a plant may have {MAX_CHANNELS} inputs and as many outputs; found {m} and {p}")
+    if file.D is not None and finite_array("D", file.D).any():
+        raise BadInput("D must be zero: y(k) is sampled before u(k) acts. Model the sensor's lag instead.")
+    period = period or file.period
+    if file.continuous:
+        if period is None:
+            raise BadInput(
+                "a continuous model needs a sample time. Add period to the file, or give --period."
+            )
+        A, B = _zero_order_hold(A, B, period)
+    return Model(
+        file.name or name,
+        A,
+        B,
+        C,
+        np.zeros(n) if file.x0 is None else vector("x0", file.x0, n),
+        period,
+        _each("sensor_noise", file.sensor_noise, p),
+        _each("sensor_offset", file.sensor_offset, p, least=-np.inf),
+        _each("disturbance", file.disturbance, m),
+        _each("quantisation", file.quantisation, p),
+        _saturation(file.saturation, m),
+        file.delay,
+        file.seed,
+    )
+
+
+def _zero_order_hold(A: Array, B: Array, period: float) -> tuple[Array, Array]:
+    from scipy.linalg import expm
+
+    n, m = B.shape
+    with np.errstate(all="ignore"):
+        held = expm(period * np.block([[A, B], [np.zeros((m, n + m))]]))
+    if not np.isfinite(held).all():
+        raise BadInput(f"the model overflows within one period of {period:g} s. Use a shorter period.")
+    return held[:n, :n], held[:n, n:]
+
+
+def _each(name: str, value: Any, count: int, least: float = 0.0) -> Array:
+    values = vector(name, value)
+    values = np.full(count, values[0]) if len(values) == 1 else vector(name, value, count)
+    if values.min() < least:
+        raise BadInput(f"{name} must not be negative; found {values.min():g}")
+    return values
+
+
+def _saturation(value: Any, m: int) -> Array:
+    if value is None:
+        return np.array([[-np.inf] * m, [np.inf] * m])
+    if finite_array("saturation", value).ndim < 2:
+        return np.outer([-1, 1], _each("saturation", value, m))
+    bounds = matrix("saturation", value, m, 2).T
+    if (bounds[0] >= bounds[1]).any():
+        raise BadInput(f"saturation must be a [least, greatest] pair for each input; found {value}")
+    return bounds
