@@ -1,0 +1,116 @@
+"""One tick: from a sample to the next input, u = limit(u0 − K·η + ξ).
+
+Loops over channels use `while` and plain floats. An iterator would allocate, floats come from
+CPython's free list, and for a few channels this is several times faster than a NumPy call.
+"""
+
+from dataclasses import dataclass
+from math import isfinite
+
+import numpy as np
+
+from controller.core.controller import Controller, doubles
+from controller.core.excitation import Exploration
+from protocol.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    u_min: Array
+    u_max: Array
+    u_safe: Array
+    u_step: Array  # the most an input may move in one tick; inf for no limit
+    y_min: Array  # ±inf where there is no limit
+    y_max: Array
+
+
+class Tick:
+    """Write col(u, y) into `sample`, call `step`, send `u`; then call `settle` and `prepare`.
+
+    Only `step` lies between a sample and the input that answers it.
+    """
+
+    def __init__(self, limits: Limits, active: Controller) -> None:
+        m = len(limits.u_min)
+        sample = np.zeros(m + len(limits.y_min))
+        self.sample, self.y = doubles(sample), sample[m:]
+        self._y = doubles(self.y)
+        self.u: list[float] = limits.u_safe.tolist()
+        self.xi = [0.0] * m
+        self.saturated = False  # a limit changed `u`
+        self.active = active
+        self.fallback: Controller | None = None  # kept running, so that it can take over at once
+        self._exploration: Exploration | None = None
+        self._outgoing: Controller | None = None
+        self._outgoing_share = self._blend_step = 0.0
+        self._u_min, self._u_max = limits.u_min.tolist(), limits.u_max.tolist()
+        self._u_step = limits.u_step.tolist()
+        self._low, self._high = self._u_min.copy(), self._u_max.copy()
+        self._narrow()
+
+    def step(self) -> bool:
+        """Advance η by `sample`, and work out `u`. False if the law has left the finite numbers."""
+        self.active.observe(self.sample)
+        if self._outgoing is not None:
+            self._outgoing.observe(self.sample)
+        return self.command()
+
+    def command(self) -> bool:
+        """Work out `u` from η as it stands. False, with `u` unusable, if that is not finite."""
+        feedback, outgoing = self.active.feedback, self._outgoing
+        saturated, i = False, len(self.u)
+        while i:
+            i -= 1
+            u = feedback[i]
+            if outgoing is not None:
+                u += self._outgoing_share * (outgoing.feedback[i] - u)
+            u += self.xi[i]
+            if not self._low[i] <= u <= self._high[i]:
+                if not isfinite(u):
+                    return False
+                saturated, u = True, self._low[i] if u < self._low[i] else self._high[i]
+            self.u[i] = u
+        self.saturated = saturated
+        return True
+
+    def settle(self) -> None:
+        """The rest of the work on `sample`."""
+        self.active.flush()
+        if self.fallback is not None:
+            self.fallback.observe(self.sample)
+            self.fallback.flush()
+        if self._exploration is not None:
+            self._exploration.observe(self._y)
+
+    def prepare(self) -> None:
+        """`u` has gone out: get ready for the input after it."""
+        self._narrow()
+        if self._exploration is not None:
+            self._exploration.write(self.xi)
+        if self._outgoing is not None:
+            self._outgoing_share -= self._blend_step
+            if self._outgoing_share < self._blend_step / 2:
+                self._outgoing = None
+
+    def _narrow(self) -> None:
+        """Fold the rate limit into the bounds of the next input."""
+        i = len(self.u)
+        while i:
+            i -= 1
+            low, high = self.u[i] - self._u_step[i], self.u[i] + self._u_step[i]
+            self._low[i] = low if low > self._u_min[i] else self._u_min[i]
+            self._high[i] = high if high < self._u_max[i] else self._u_max[i]
+
+    def swap(self, active: Controller, fallback: Controller | None, blend: int = 0) -> None:
+        """Change the gain. Over `blend` inputs, the old law's share falls evenly to nothing."""
+        self._outgoing = self.active if blend else None
+        self._blend_step = 1 / (blend + 1)
+        self._outgoing_share = 1 - self._blend_step
+        self.active, self.fallback = active, fallback
+
+    def explore(self, exploration: Exploration | None) -> None:
+        """Start ξ, or stop it, from the next input on."""
+        self._exploration = exploration
+        self.xi[:] = [0.0] * len(self.xi)
+        if exploration is not None:
+            exploration.write(self.xi)
