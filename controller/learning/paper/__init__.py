@@ -1,5 +1,7 @@
-"""The paper's learners, for noise-free data from a plant of known order."""
+"""The paper's learners, for noise-free data from a plant of known order. See docs/method.md."""
 
 from controller.learning.paper.filter_bank import FilterBank, filter_bank
+from controller.learning.paper.learner import learn
+from controller.learning.paper.rank import RankStatus, rank_status
 
-__all__ = ["FilterBank", "filter_bank"]
+__all__ = ["FilterBank", "RankStatus", "filter_bank", "learn", "rank_status"]

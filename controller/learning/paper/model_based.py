@@ -1,0 +1,76 @@
+"""What the paper computes from a known model. It serves to check the learners, which never use it."""
+
+import numpy as np
+
+from controller.learning.closed_loop import spectral_radius
+from controller.learning.paper.bellman import Dynamics, FactoredBellman
+from controller.learning.paper.filter_bank import FilterBank
+from controller.learning.paper.iteration import Outcome, converge, policy_iteration, value_iteration
+from protocol.arrays import Array
+from protocol.errors import Refusal
+
+
+def model_based_vi(plant: Dynamics, Qy: Array, R: Array) -> tuple[Array, Array]:
+    """Algorithm 1: the optimal K* of u = −K*·x, and the Riccati solution P*."""
+    with np.errstate(all="ignore"):
+        return _optimum(converge(value_iteration(FactoredBellman(plant, Qy, R), np.eye(len(plant.A)))))
+
+
+def model_based_pi(plant: Dynamics, Qy: Array, R: Array, K0: Array) -> tuple[Array, Array]:
+    """Algorithm 2: K* and P*, from a stabilising K0."""
+    if spectral_radius(plant.A - plant.B @ K0) >= 1:
+        raise Refusal("policy iteration needs a start gain that stabilises the plant. Use value iteration.")
+    return _optimum(converge(policy_iteration(FactoredBellman(plant, Qy, R), K0)))
+
+
+def _optimum(outcome: Outcome) -> tuple[Array, Array]:
+    if not outcome.converged:
+        raise Refusal("the iteration did not converge. Check that the inputs can move every unstable mode.")
+    return outcome.last.K, outcome.last.P
+
+
+def observer_gain(plant: Dynamics, bank: FilterBank) -> Array:
+    """An L that gives A − L·C the filter's poles, for a plant of the bank's order.
+
+    With one output it is unique. With several, Ackermann's formula is applied to a mix of the outputs,
+    after a random output injection has made that mix observe the whole state (Heymann's lemma).
+    """
+    A, _, C = plant
+    n, p = len(A), len(C)
+    unit = 1 / np.linalg.norm(C, axis=1).clip(min=np.finfo(float).tiny)
+    random = np.random.default_rng(0)
+    candidates = []
+    for attempt in range(1 if p == 1 else 16):
+        mix = unit * (random.normal(size=p) if p > 1 else 1.0)
+        injection = (attempt % 2) * random.normal(size=(n, p)) * unit / n
+        shifted = A - injection @ C
+        powers = [np.linalg.matrix_power(shifted, k) for k in range(n + 1)]
+        observability = np.array([mix @ C @ power for power in powers[:n]])
+        if np.linalg.matrix_rank(observability) == n:
+            Lambda = powers[n] - np.tensordot(bank.G1[n - 1, :n], powers[:n], 1)
+            column = Lambda @ np.linalg.solve(observability, np.eye(n)[-1])
+            candidates.append(injection + np.outer(column, mix))
+    if not candidates:
+        raise Refusal("the model is not observable from its outputs. Remove the states that they do not see.")
+    return min(candidates, key=lambda L: float(np.linalg.norm(L / unit)))
+
+
+def parameterisation(plant: Dynamics, x0: Array, bank: FilterBank) -> Array:
+    """The M of Theorem 1: x(k) = M·η(k) for all k, when the plant starts at x0 and η at bank.eta0."""
+    n = bank.order
+    L = observer_gain(plant, bank)
+    A_L = plant.A - L @ plant.C
+    alpha = -bank.G1[n - 1, :n]
+
+    def numerator(column: Array) -> Array:
+        """The coefficients of adj(zI − A_L)·column by rising power of z (Faddeev's recursion)."""
+        falling = [column]
+        for coefficient in alpha[:0:-1]:
+            falling.append(A_L @ falling[-1] + coefficient * column)
+        return np.column_stack(falling[::-1])
+
+    def path(transition: Array, start: Array) -> Array:
+        return np.array([np.linalg.matrix_power(transition, k) @ start for k in range(n)])
+
+    M_eps = np.linalg.solve(path(bank.G1[-n:, -n:], bank.eta0[-n:]), path(A_L, x0)).T
+    return np.hstack([*(numerator(column) for column in np.hstack([plant.B, L]).T), M_eps])
