@@ -88,7 +88,8 @@ class MonomialBellman(Bellman):
         targets = np.column_stack([_monomials(data.s_next), stage])
         solution, _, rank, _ = np.linalg.lstsq(Pi / scale, targets, rcond=1e-13)
         self.rank, self.columns = int(rank), Pi.shape[1]
-        forms = factor.T @ _symmetric(solution.T / scale, len(factor)) @ factor
+        whiten = np.linalg.inv(factor)
+        forms = whiten @ _symmetric(solution.T / scale, len(factor)) @ whiten.T
         self._upper = np.triu_indices(r)
         self._per_entry = forms[:-1]  # H for each entry of vech(P)
         self.cost = forms[-1].copy()
