@@ -7,8 +7,9 @@ import numpy as np
 from protocol.arrays import Array
 from protocol.gain import Gain
 
-# Adding and subtracting this rounds anything under 1e-166 to zero, and changes nothing over 1e-134.
-_FLUSH = 1e-150
+# Far below any signal, and so far above the denormals that no state gets there between two flushes.
+_NEGLIGIBLE = 1e-100
+_FLUSH_EVERY = 32
 
 
 def doubles(array: Array) -> Any:
@@ -33,7 +34,7 @@ class Controller:
         self._dot = stacked.dot
         self._z = np.concatenate((eta, centre, [1.0]))
         self._next = np.concatenate((eta, centre + readout @ eta))
-        self._flush, self._scratch = np.full(n, _FLUSH), np.empty(n)
+        self._since_flush = 0
 
         self.eta = self._z[:n]
         self.feedback = doubles(self._next[n : n + m])  # the next input, before ξ and the limits
@@ -50,5 +51,10 @@ class Controller:
 
     def flush(self) -> None:
         """Zero the states that have all but died out, before they turn denormal and slow."""
-        np.add(self.eta, self._flush, self._scratch)  # in place, NumPy allocates when n is 1
-        np.subtract(self._scratch, self._flush, self.eta)
+        self._since_flush = (self._since_flush + 1) % _FLUSH_EVERY
+        eta = self._eta_in
+        i = 0 if self._since_flush else len(eta)
+        while i:
+            i -= 1
+            if abs(eta[i]) < _NEGLIGIBLE:
+                eta[i] = 0.0
