@@ -1,0 +1,8 @@
+"""The `auto` learner: an estimator that holds under noise, and a check that knows how little it knows."""
+
+from controller.learning.auto.excitation import excitation_rank
+from controller.learning.auto.judge import Judge, Verdict
+from controller.learning.auto.learner import learn
+from controller.learning.auto.summary import describe
+
+__all__ = ["Judge", "Verdict", "describe", "excitation_rank", "learn"]

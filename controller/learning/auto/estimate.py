@@ -1,0 +1,104 @@
+"""The model to design on: the best fit, with a predictor that is fit for feedback."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.learning.auto.linear import lyapunov
+from controller.learning.auto.model import Model, kalman, whitener, with_extra_drive, with_variances
+from controller.learning.auto.refine import Fit, evaluate, plausible_models, refine, with_best_offset
+from controller.learning.auto.regression import Memory
+from controller.learning.auto.samples import delayed, liveliest
+from controller.learning.auto.search import Search, exact_model
+from controller.learning.closed_loop import spectral_radius
+from controller.learning.record import Record
+from protocol.arrays import Array
+from protocol.errors import NeedMoreData
+
+ASSUMED_DISTURBANCE = 0.1  # at most this share of each input's spread, where the data show none
+ASSUMED_RATIO = 10.0  # and at most this many times the sensor noise, in scaled units
+SLOWEST_POLE = 0.9999
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    fit: Fit  # what the data say
+    model: Model  # the same plant, with the predictor that the controller runs
+    rivals: list[Model]  # draws from the posterior, treated alike; none for noise-free data
+    measured: Array  # the covariance of that predictor's error on the record
+    innovation: Array  # the covariance that the design expects
+    sensor_noise: Array  # the part of it that is not the plant's
+    disturbance_assumed: bool
+
+
+def estimate(record: Record, memory: Memory, order: int | None, progress: Callable[[str], None]) -> Estimate:
+    """Fit a scaled record."""
+    m, p = record.u.shape[1], record.y.shape[1]
+    part = liveliest(record)
+    if memory.exact:
+        noise = (ASSUMED_DISTURBANCE / ASSUMED_RATIO) ** 2 * np.eye(p)
+        variances = np.r_[np.full(m, ASSUMED_DISTURBANCE**2), np.diag(noise)]
+        model = with_variances(exact_model(part, memory, order), variances)
+        fit = _fit_as_it_is(model, part, noise)
+        innovation = model.C @ kalman(model, variances)[1] @ model.C.T + noise
+        return Estimate(fit, fit.model, [], fit.innovation, innovation, noise, True)
+
+    fit = Search(part, memory, order).run(progress)
+    rows = delayed(record, fit.model.delays)
+    if len(part) < len(record):
+        progress(f"fitting all {len(record):,} samples")
+    fit = refine(evaluate(fit.model, rows, fit.innovation) or fit, rows, 3)
+    rivals = plausible_models(fit, rows, 24 if fit.model.order + sum(fit.model.delays) < 50 else 8)
+    sensors = _sensor_noise(fit)
+    if _shows_disturbance(fit, len(rows)):
+        return Estimate(fit, fit.model, rivals, fit.innovation, fit.innovation, sensors, False)
+
+    # The best predictor of an undisturbed plant ignores y, and a controller built on it has no feedback.
+    assumed = min(ASSUMED_DISTURBANCE**2, ASSUMED_RATIO**2 * np.diag(fit.innovation).min())
+
+    def disturbed(model: Model) -> Model:
+        drive = assumed * (model.B @ model.B.T + 1e-4 * np.trace(model.B @ model.B.T) * np.eye(model.order))
+        return with_extra_drive(model, fit.innovation, drive)
+
+    used = _fit_as_it_is(disturbed(fit.model), part, fit.innovation)
+    rivals = [disturbed(rival) for rival in rivals]
+    return Estimate(fit, used.model, rivals, used.innovation, used.innovation, sensors, True)
+
+
+def _fit_as_it_is(model: Model, record: Record, innovation: Array) -> Fit:
+    rows = delayed(record, model.delays)
+    fit = None
+    if spectral_radius(model.G1) < 1:
+        fit = evaluate(with_best_offset(model, rows), rows, innovation)
+    if fit is None:
+        raise NeedMoreData(
+            "the outputs hold a lasting motion that the inputs do not reach, such as a ramp or a clock. "
+            "Check that the right channels are chosen."
+        )
+    return fit
+
+
+def _sensor_noise(fit: Fit) -> Array:
+    model = fit.model
+    if model.variances is None:
+        return fit.innovation / 2  # a free L does not tell the two apart
+    sensors = model.variances[len(model.delays) :]
+    predicted = np.diag(model.C @ kalman(model, model.variances)[1] @ model.C.T) + sensors
+    return np.diag(np.diag(fit.innovation) * sensors / predicted)
+
+
+def _shows_disturbance(fit: Fit, samples: int) -> bool:
+    """Whether the predictor makes real use of y, and forgets its start in good time."""
+    model = fit.model
+    if spectral_radius(model.G1) > min(SLOWEST_POLE, 1 - 4 / samples):
+        return False
+    if model.variances is None:
+        return True
+    m, whiten = len(model.delays), whitener(fit.innovation)
+    calm = with_variances(model, model.variances * np.r_[np.full(m, 1e-8), np.ones(len(model.C))])
+    colour = np.linalg.inv(whiten)
+    # How much worse the predictor for no disturbance would do, in units of deviance.
+    drive = (model.L - calm.L) @ colour
+    lost = np.trace(whiten @ model.C @ lyapunov(calm.G1, drive @ drive.T) @ model.C.T @ whiten.T)
+    return not samples * lost < 4

@@ -1,0 +1,127 @@
+"""A fitted plant model, and its one-step prediction errors on a record."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from controller.learning.auto.linear import free_response, propagate, riccati
+from controller.learning.closed_loop import PlantModel
+from controller.learning.record import Record
+from protocol.arrays import Array
+
+NOISE_FLOOR = 1e-16  # a variance in scaled units: keeps a perfectly predicted output from dividing by zero
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """x⁺ = A·x + B·u + L·(y − C·x) and y = C·x + offset + e, where input j acts delays[j] samples late.
+
+    With `variances`, L is not free: it is the Kalman gain for white disturbances on the m inputs and white
+    noise on the p sensors, whose variances these are, up to a common factor.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    L: Array
+    offset: Array
+    delays: tuple[int, ...]
+    variances: Array | None = None
+
+    @property
+    def order(self) -> int:
+        return len(self.A)
+
+    @cached_property
+    def G1(self) -> Array:
+        return self.A - self.L @ self.C
+
+    @property
+    def parameters(self) -> int:
+        (n, m), p = self.B.shape, len(self.C)
+        return n * (m + p) + (n * p if self.variances is None else m + p - 1)
+
+    def states(self, record: Record) -> Array:
+        """x for each row, from x = 0, on a record whose inputs are already delayed."""
+        return propagate(self.G1.T, record.u @ self.B.T + record.y @ self.L.T)
+
+    def plant(self) -> PlantModel:
+        """The same model with a shift register for each dead time, after the model's own states."""
+        n, extra = self.order, sum(self.delays)
+        A = linalg.block_diag(self.A, np.eye(extra, k=1))
+        B = np.zeros((n + extra, len(self.delays)))
+        oldest = n
+        for channel, delay in enumerate(self.delays):
+            if delay:
+                newest = oldest + delay - 1
+                A[:n, oldest], A[newest], B[newest, channel] = self.B[:, channel], 0, 1
+                oldest += delay
+            else:
+                B[:n, channel] = self.B[:, channel]
+        blank = np.zeros((len(self.C), extra))
+        return PlantModel(A, B, np.hstack([self.C, blank]), np.vstack([self.L, blank.T]))
+
+
+def kalman(model: Model, variances: Array) -> tuple[Array, Array]:
+    """(L, the covariance of the state's error) for the given input disturbances and sensor noise."""
+    m = len(model.delays)
+    drive = (model.B * variances[:m]) @ model.B.T
+    drive = drive + 1e-12 * variances[m:].min() * np.eye(model.order)  # reaches every unstable mode
+    gain, P = riccati(model.A.T, model.C.T, drive, np.diag(variances[m:]))
+    return gain.T, P
+
+
+def with_variances(model: Model, variances: Array) -> Model:
+    return replace(model, L=kalman(model, variances)[0], variances=variances)
+
+
+def with_extra_drive(model: Model, innovation: Array, drive: Array) -> Model:
+    """The model whose state is also driven by white noise of covariance `drive`. Its G1 is stable."""
+    gain, _ = riccati(model.G1.T, model.C.T, drive, innovation)
+    return replace(model, L=model.L + gain.T, variances=None)
+
+
+class Transients:
+    """The predictor's response to the unknown state at the start of each stretch, and its removal."""
+
+    def __init__(self, G1: Array, C: Array, record: Record) -> None:
+        stretches = record.stretches()
+        starts = np.array([stretch.start for stretch in stretches])
+        lengths = np.array([stretch.stop - stretch.start for stretch in stretches])
+        response = free_response(G1, C, lengths.max())
+        lengths = np.minimum(lengths, len(response))
+        p, n = C.shape
+        # Stretches of like length are padded and solved together: a lossy link leaves thousands.
+        self._groups = []
+        sizes = np.ceil(np.log2(lengths))
+        for size in np.unique(sizes):
+            group = sizes == size
+            steps = np.arange(lengths[group].max() * p)
+            inside = steps < p * lengths[group, None]
+            shapes = response.reshape(-1, n)[steps] * inside[:, :, None]
+            basis, strength, _ = np.linalg.svd(shapes, full_matrices=False)
+            basis *= (strength > 1e-9 * strength[:, :1])[:, None]
+            self._groups.append(((p * starts[group, None] + steps) * inside, inside, basis))
+        self.count = int(np.minimum(lengths * p, n).sum())
+
+    def remove(self, columns: Array) -> None:
+        """Take the transients out of each column, in place. Rows are (sample, output) pairs."""
+        for rows, inside, basis in self._groups:
+            columns[rows[inside]] -= (basis @ (np.swapaxes(basis, 1, 2) @ columns[rows]))[inside]
+
+
+def prediction_errors(model: Model, record: Record, whiten: Array) -> tuple[Array, Array, Transients]:
+    """(whiten·e for each row, the states, the transients) on a record whose inputs are already delayed."""
+    x = model.states(record)
+    errors = (record.y - x @ model.C.T - model.offset) @ whiten.T
+    transients = Transients(model.G1, whiten @ model.C, record)
+    transients.remove(errors.reshape(-1, 1))
+    return errors, x, transients
+
+
+def whitener(covariance: Array) -> Array:
+    """W such that W·covariance·Wᵀ = I."""
+    floor = NOISE_FLOOR + 1e-12 * np.diag(covariance)
+    return np.linalg.inv(np.linalg.cholesky(covariance + np.diag(floor)))

@@ -1,0 +1,193 @@
+"""Maximum likelihood: Levenberg-Marquardt on the one-step prediction error."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controller.learning.auto.linear import lyapunov, propagate, transposed
+from controller.learning.auto.model import (
+    NOISE_FLOOR,
+    Model,
+    Transients,
+    kalman,
+    prediction_errors,
+    whitener,
+    with_variances,
+)
+from controller.learning.auto.samples import blocks
+from controller.learning.closed_loop import spectral_radius
+from controller.learning.record import Record
+from protocol.arrays import Array
+
+SLOWEST_PREDICTOR = 1 - 1e-7
+LOG_VARIANCE_SPREAD = 2.0  # bounds steps and draws of a variance that the data do not pin down
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A model, and how well it predicts a record."""
+
+    model: Model
+    innovation: Array  # the covariance of e
+    deviance: float  # −2·log likelihood, less a constant
+    last_block: tuple[Array, Array, Transients, Array]  # errors, states, transients and their whitener
+
+
+def evaluate(model: Model, record: Record, innovation: Array) -> Fit | None:
+    """The fit of `model` with its best offset, or None if its predictor is unstable.
+
+    `innovation` is a guess, which weighs the outputs when the starting states are fitted.
+    """
+    if not spectral_radius(model.G1) < SLOWEST_PREDICTOR:
+        return None
+    p, whiten = len(model.C), whitener(innovation)
+    squares, spent = np.zeros((p, p)), 0
+    for block in blocks(record):
+        errors, x, transients = prediction_errors(model, block, whiten)
+        squares += errors.T @ errors
+        spent += transients.count
+    rows = len(record) - spent / p
+    if rows < p + 1 or not np.isfinite(squares).all():
+        return None
+    colour = np.linalg.inv(whiten)
+    innovation = colour @ squares @ colour.T / rows + NOISE_FLOOR * np.eye(p)
+    deviance = -2 * len(record) * np.log(np.diag(whitener(innovation))).sum()
+    return Fit(model, innovation, float(deviance), (errors, x, transients, whiten))
+
+
+def with_best_offset(model: Model, record: Record) -> Model:
+    """The model with the offset that fits best, the starting states being free."""
+    p, block = len(model.C), next(blocks(record))
+    errors, _, transients = prediction_errors(model, block, np.eye(p))
+    constants = np.tile(np.eye(p), (len(block), 1))
+    transients.remove(constants)
+    return replace(model, offset=model.offset + np.linalg.lstsq(constants, errors.ravel())[0])
+
+
+class Chart:
+    """Coordinates for the models near one model, with few to spare.
+
+    A step (F, ΔB, ΔL, T, Δoffset) gives ΔC = T·V and ΔA = F·V + L·ΔC, where V spans the rows of C: up to a
+    change of state coordinates, that reaches every nearby model. Where L is a Kalman gain, steps in the
+    logarithms of the variances take the place of ΔL.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        (n, m), p = model.B.shape, len(model.C)
+        self._V = np.linalg.svd(model.C, full_matrices=False)[2]
+        r = len(self._V)
+        self._shapes = [(r, n), (m, n), (p, n), (r, p), (p,)]
+        self._edges = np.cumsum([0, r * n, m * n, p * n, r * p, p])
+        self._free = np.eye(self._edges[-1])  # each coordinate, as a step of a model with free L
+        self.prior = np.zeros(len(self._free))
+        if model.variances is not None:
+            self._tie_gain_to(model.variances)
+
+    def _parts(self, step: Array) -> list[Array]:
+        spans = zip(self._edges, self._edges[1:], self._shapes, strict=False)
+        return [step[..., a:b].reshape(*step.shape[:-1], *shape) for a, b, shape in spans]
+
+    def _tie_gain_to(self, variances: Array) -> None:
+        """Differentiate the Riccati equation along each coordinate."""
+        model, m, gain = self.model, len(self.model.delays), slice(self._edges[2], self._edges[3])
+        plant = np.delete(self._free, gain, axis=0)
+        free = np.vstack([plant, np.zeros((len(variances), len(self._free)))])
+        change = np.vstack([np.zeros((len(plant), len(variances))), np.diag(variances)])[:, None]
+        F, dB, _, T, _ = self._parts(free)
+        dG, dC = transposed(F) @ self._V, transposed(T) @ self._V
+        G1, B, C, L, P = model.G1, model.B, model.C, model.L, kalman(model, variances)[1]
+        half = dG @ P @ G1.T + (B * variances[:m]) @ dB
+        noise = (B * change[..., :m]) @ B.T + (L * change[..., m:]) @ L.T
+        dP = lyapunov(G1, half + transposed(half) + noise)
+        dL = dG @ P @ C.T + G1 @ (dP @ C.T + P @ transposed(dC)) - L * change[..., m:]
+        dL = dL @ np.linalg.inv(C @ P @ C.T + np.diag(variances[m:]))
+        free[:, gain] = transposed(dL).reshape(len(free), -1)
+        self._free = free
+        self.prior = np.r_[np.zeros(len(plant)), np.full(len(variances), LOG_VARIANCE_SPREAD**-2)]
+
+    def move(self, step: Array) -> Model:
+        model = self.model
+        F, dB, dL, T, shift = self._parts(step @ self._free)
+        dC = T.T @ self._V
+        A, L = model.A + F.T @ self._V + model.L @ dC, model.L + dL.T
+        moved = Model(A, model.B + dB.T, model.C + dC, L, model.offset + shift, model.delays)
+        if model.variances is None:
+            return moved
+        variances = model.variances * np.exp(np.clip(step[-len(model.variances) :], -4, 4))
+        return with_variances(moved, np.maximum(variances, 1e-14 * variances.max()))
+
+    def normal_equations(self, fit: Fit, record: Record) -> tuple[Array, Array]:
+        """(JᵀJ, Jᵀe), where J is the derivative of the whitened prediction."""
+        model, (p, n), size = self.model, self.model.C.shape, self._edges[-1]
+        errors, x, transients, whiten = fit.last_block
+        reusable = (
+            len(x) == len(record) and np.abs(whiten @ fit.innovation @ whiten.T - np.eye(p)).max() < 0.1
+        )
+        whiten = whiten if reusable else whitener(fit.innovation)
+        information, slope = np.zeros((size, size)), np.zeros(size)
+        for block in blocks(record):
+            if not reusable:
+                errors, x, transients = prediction_errors(model, block, whiten)
+            seen = x @ self._V.T
+            signals = np.hstack([seen, block.u, block.y - x @ model.C.T])
+            spread = np.kron(np.eye(signals.shape[1]), whiten @ model.C).reshape(-1, p, signals.shape[1] * n)
+            drive = (signals @ spread.reshape(len(spread), -1)).reshape(len(block), -1, n)
+            direct = np.c_[seen, np.ones(len(block))]
+            J = np.empty((len(block) * p, size))
+            J[:, : self._edges[3]] = propagate(model.G1, drive).reshape(len(J), -1)
+            J[:, self._edges[3] :] = (direct[:, None, :, None] * whiten[:, None]).reshape(len(J), -1)
+            transients.remove(J)
+            information += J.T @ J
+            slope += J.T @ errors.ravel()
+        return self._free @ information @ self._free.T + np.diag(self.prior), self._free @ slope
+
+
+def _spectrum(information: Array) -> tuple[Array, Array]:
+    """(values, directions) such that directions·diag(1/values)·directionsᵀ inverts `information`."""
+    scale = np.sqrt(np.diag(information)) + 1e-150
+    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    return np.maximum(values, 0), vectors / scale[:, None]
+
+
+def refine(fit: Fit, record: Record, steps: int, tolerance: float = 0.3, goal: float = np.inf) -> Fit:
+    """Descend until the deviance falls by less than `tolerance`, or too slowly ever to get below `goal`."""
+    damping = 1e-6
+    for remaining in range(steps, 0, -1):
+        try:
+            chart = Chart(fit.model)
+            information, slope = chart.normal_equations(fit, record)
+            values, directions = _spectrum(information)
+        except np.linalg.LinAlgError:
+            break
+        pull = slope @ directions
+        for _ in range(6):
+            if (pull**2 / (values + damping)).sum() < tolerance / 4:
+                return fit
+            trial = _try_step(chart, directions @ (pull / (values + damping)), record, fit.innovation)
+            if trial and trial.deviance < fit.deviance:
+                break
+            damping *= 20
+        else:
+            break
+        gained, fit, damping = fit.deviance - trial.deviance, trial, max(damping / 10, 1e-11)
+        if gained < tolerance or (remaining < steps - 1 and fit.deviance - gained * remaining > goal):
+            break
+    return fit
+
+
+def _try_step(chart: Chart, step: Array, record: Record, innovation: Array) -> Fit | None:
+    try:
+        return evaluate(chart.move(step), record, innovation)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def plausible_models(fit: Fit, record: Record, count: int) -> list[Model]:
+    """Draws from the Gaussian approximation of the posterior, in opposite pairs."""
+    chart = Chart(fit.model)
+    values, directions = _spectrum(chart.normal_equations(fit, record)[0])
+    told = values > 1e-11  # the rest only change the state coordinates
+    normal = np.random.default_rng(0).standard_normal((count // 2, len(values)))
+    steps = (normal[:, told] / np.sqrt(values[told])) @ directions[:, told].T
+    return [chart.move(sign * step) for step in steps for sign in (1, -1)]

@@ -1,0 +1,200 @@
+"""The long regression of y(k) on a window of past (u, y). It needs no order, and holds in closed loop."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, signal
+
+from controller.learning.auto.samples import BLOCK_ROWS, ages, delayed
+from controller.learning.record import Record
+from protocol.arrays import Array
+from protocol.errors import NeedMoreData
+
+RIDGE = 1e-10  # per sample, in scaled units: settles only what the data leave exactly open
+EXACT = 1e-6  # a prediction error below this share of the output's steps means noise-free data
+SPARE_ROWS = 6
+LONGEST_WINDOW = 50
+LONGEST_DELAY = 100
+MOST_COLUMNS = 160
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Regressors. Term i is channel[i] of col(u, y), lag[i] samples ago, low-passed with pole[i] (or 0)."""
+
+    channel: np.ndarray
+    lag: np.ndarray
+    pole: Array
+
+    @classmethod
+    def window(cls, depths: list[int], poles: tuple[float, ...] = ()) -> "Terms":
+        """Lags 1 to depths[c] of each channel c, newest first, then each channel through each low-pass."""
+        channels = range(len(depths))
+        terms = [(c, lag, 0.0) for lag in range(1, max(depths) + 1) for c in channels if lag <= depths[c]]
+        terms += [(c, 1, pole) for pole in poles for c in channels]
+        return cls(*(np.array(column) for column in zip(*terms, strict=True)))
+
+    def __len__(self) -> int:
+        return len(self.lag)
+
+    def response(self, z: np.ndarray) -> np.ndarray:
+        """Each term's transfer function from its channel, as terms x points."""
+        lags = np.cumprod(np.broadcast_to(1 / z, (self.lag.max(), len(z))), axis=0)
+        response = lags[self.lag - 1]
+        slow = self.pole[self.pole > 0, None]
+        response[self.pole > 0] *= (1 - slow) / (1 - slow / z)
+        return response
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The triangular factor of the columns (terms, y(k), u(k)), with any offset taken out."""
+
+    terms: Terms
+    factor: Array
+    rows: int  # less one for each offset that was fitted
+    outputs: int
+
+    @property
+    def freedom(self) -> int:
+        return self.rows - len(self.terms)
+
+    def coefficients(self) -> Array:
+        """θ in ŷ(k) = θᵀ·terms(k), as terms x p."""
+        d = len(self.terms)
+        return linalg.solve_triangular(self.factor[:d, :d], self.factor[:d, d : d + self.outputs])
+
+    def noise_root(self) -> Array:
+        """The upper triangle U such that UᵀU is the covariance of the prediction error."""
+        outputs = slice(len(self.terms), len(self.terms) + self.outputs)
+        return self.factor[outputs, outputs] / np.sqrt(max(self.freedom, 1))
+
+    def first(self, count: int) -> "Regression":
+        """The regression on the first `count` terms alone, over the same rows."""
+        terms = Terms(self.terms.channel[:count], self.terms.lag[:count], self.terms.pole[:count])
+        columns = np.r_[:count, len(self.terms) : len(self.factor)]
+        return Regression(terms, np.linalg.qr(self.factor[:, columns], mode="r"), self.rows, self.outputs)
+
+
+def regress(record: Record, terms: Terms) -> Regression:
+    """Factor the regression block by block, over each row whose window crosses no break."""
+    m, p = record.u.shape[1], record.y.shape[1]
+    channels = np.hstack([record.u, record.y])
+    poles = np.unique(terms.pole)
+    # The low-passes run on through a break, since a restart would upset them more than a lost sample does.
+    bank = np.hstack([signal.lfilter([1 - a], [1, -a], channels, axis=0) if a else channels for a in poles])
+    column = np.r_[np.searchsorted(poles, terms.pole) * (m + p) + terms.channel, m : m + p, :m]
+    back = column - np.r_[terms.lag, np.zeros(m + p, dtype=int)] * bank.shape[1]
+    offsets = np.r_[1.0, poles[poles > 0]]  # a constant, and each low-pass's unknown start
+    rows = np.flatnonzero(ages(record) >= terms.lag.max())
+    factor = RIDGE * np.sqrt(max(len(rows), 1)) * np.eye(len(offsets) + len(column))
+    for start in range(0, len(rows), BLOCK_ROWS):
+        part = rows[start : start + BLOCK_ROWS, None]
+        block = np.hstack([offsets ** np.minimum(part, 4000), bank.take(part * bank.shape[1] + back)])
+        factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
+    return Regression(terms, factor[len(offsets) :, len(offsets) :], len(rows) - len(offsets), p)
+
+
+def rows_by_depth(record: Record, deepest: int) -> np.ndarray:
+    """How many rows have a whole window behind them, for each depth from 0 to `deepest`."""
+    counts = np.bincount(np.minimum(ages(record), deepest), minlength=deepest + 1)
+    return np.cumsum(counts[::-1])[::-1]
+
+
+def longest_window(record: Record, rows_per_term: float) -> int:
+    """The deepest window that the record can fit; 0 if there is none."""
+    m, p = record.u.shape[1], record.y.shape[1]
+    depth = np.arange(max(4, min(LONGEST_WINDOW, MOST_COLUMNS // (m + p))) + 1)
+    rows = rows_by_depth(record, depth[-1])
+    fits = (rows >= rows_per_term * depth * (m + p) + p + SPARE_ROWS) & (rows >= len(record) / 4)
+    return int(depth[fits].max(initial=0))
+
+
+def choose_window(record: Record) -> tuple[int, bool]:
+    """(depth, whether the data are noise-free): the shortest exact window, or else the best by AICc."""
+    m, p = record.u.shape[1], record.y.shape[1]
+    deepest = longest_window(record, 1)
+    if not deepest:
+        raise NeedMoreData(
+            f"too few rows: {len(record)} samples in {len(record.stretches())} unbroken stretch(es) cannot "
+            f"fit even a first-order model. Record a few hundred samples without gaps."
+        )
+    covariances, _ = _errors_by_depth(record, deepest)
+    steps = np.diff(record.y, axis=0).var(axis=0)
+    errors = np.diagonal(covariances, axis1=1, axis2=2)
+    exact = (errors < EXACT**2 * steps + (30 * RIDGE) ** 2).all(axis=1)
+    if exact.any():
+        # A slightly deeper window may still be far better, where a mode is faint but real.
+        sharp = (errors < 100 * errors[-1] + (30 * RIDGE) ** 2).all(axis=1)
+        return int((exact & sharp).argmax() if (exact & sharp).any() else exact.argmax()) + 1, True
+    roomy = max(1, longest_window(record, 3))
+    covariances, rows = _errors_by_depth(record, roomy) if roomy < deepest else (covariances, _)
+    terms = np.arange(1, roomy + 1) * (m + p)
+    misfit = np.linalg.slogdet(covariances + 1e-16 * np.eye(p))[1] + p * np.log(1 - terms / rows)
+    return int(np.argmin(misfit + p * (rows + terms) / (rows - terms - p - 1))) + 1, False
+
+
+def _errors_by_depth(record: Record, deepest: int) -> tuple[Array, int]:
+    """The unbiased covariance of the prediction error at each depth from 1, and the rows behind it."""
+    width, p = record.u.shape[1] + record.y.shape[1], record.y.shape[1]
+    fit = regress(record, Terms.window([deepest] * width))
+    parts = fit.factor[:, len(fit.terms) : len(fit.terms) + p]
+    unexplained = np.cumsum((parts[:, :, None] * parts[:, None])[::-1], axis=0)[::-1]
+    terms = np.arange(1, deepest + 1) * width
+    return unexplained[terms] / (fit.rows - terms)[:, None, None], fit.rows
+
+
+def find_delays(record: Record) -> tuple[int, ...]:
+    """For each input, the leading lags that show no effect on any output: its dead time, or a little more."""
+    m, p = record.u.shape[1], record.y.shape[1]
+    depth = np.arange(min(LONGEST_DELAY + 10, 2 * MOST_COLUMNS // (m + 1)) + 1)
+    own = np.minimum(depth, max(4, 24 // p))
+    rows = rows_by_depth(record, depth[-1])
+    fits = (rows >= 2.5 * (m * depth + p * own) + SPARE_ROWS) & (rows >= len(record) / 6)
+    deepest = int(depth[fits].max(initial=0))
+    # A short window is sharper, so the long one is only for what the short one cannot see.
+    for reach in sorted({min(deepest, 16), min(deepest, 48), deepest} - {0, 1}):
+        fit = regress(record, Terms.window([reach] * m + [own[reach]] * p))
+        silent = _silent_lags(fit, m)
+        if max(silent) < reach - 4:
+            break
+    else:
+        if deepest < 2:
+            return (0,) * m
+    return tuple(lags if lags < min(reach, 200 // m) else 0 for lags in silent)
+
+
+def _silent_lags(fit: Regression, m: int) -> list[int]:
+    d, p = len(fit.terms), fit.outputs
+    spread = linalg.solve_triangular(fit.factor[:d, :d], np.eye(d))
+    theta = fit.coefficients() @ np.linalg.inv(fit.noise_root())
+    silent = []
+    for channel in range(m):
+        own = fit.terms.channel == channel
+        # Each lag's own χ² statistic, given that the lags before it are zero.
+        scores = linalg.solve_triangular(np.linalg.qr(spread[own].T, mode="r"), theta[own], trans="T")
+        surplus = np.cumsum((scores**2).sum(axis=1) - (2 * p + 2))
+        silent.append(int(np.argmin(np.r_[0, surplus])))
+    return silent
+
+
+@dataclass(frozen=True)
+class Memory:
+    """How far back the plant remembers."""
+
+    delays: tuple[int, ...]  # of each input, in samples
+    window: int  # lags that matter after the delay
+    exact: bool  # whether that window predicts the outputs without error
+
+
+def find_memory(record: Record) -> Memory:
+    """The dead times and the window of a scaled record."""
+    delays = find_delays(record)
+    if any(delays) and longest_window(shifted := delayed(record, delays), 2) > 1:
+        memory = Memory(delays, *choose_window(shifted))
+        if memory.exact or len(record) > 600:
+            return memory
+        # A short noise-free record can show a dead time that is not there.
+        direct = Memory((0,) * len(delays), *choose_window(record))
+        return direct if direct.exact else memory
+    return Memory((0,) * len(delays), *choose_window(record))

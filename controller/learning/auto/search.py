@@ -1,0 +1,149 @@
+"""Choosing the internal model: its order, its dead times and the form of its noise."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from controller.learning.auto.model import Model, with_variances
+from controller.learning.auto.refine import Fit, evaluate, refine, with_best_offset
+from controller.learning.auto.regression import Memory, longest_window
+from controller.learning.auto.samples import delayed
+from controller.learning.auto.subspace import Subspace
+from controller.learning.record import Record
+from protocol.errors import NeedMoreData
+
+HIGHEST_ORDER = 24
+STEPS = 15
+
+
+def exact_model(record: Record, memory: Memory, order: int | None) -> Model:
+    """The minimal model of noise-free data, with L = 0."""
+    subspace = Subspace(delayed(record, memory.delays), memory.delays, memory.window, exact=True)
+    noise = np.sqrt(np.trace(subspace.innovation))
+    found = max(1, int((subspace.strengths > max(10 * noise, 1e-9 * subspace.strengths[0])).sum()))
+    A, B, C = subspace.plant(min(order or found, found))
+    return Model(A, B, C, np.zeros_like(C.T), np.zeros(len(C)), memory.delays)
+
+
+class Search:
+    """A greedy search for the least deviance plus a price for each parameter."""
+
+    def __init__(self, record: Record, memory: Memory, order: int | None) -> None:
+        self._record, self._memory, self._order = record, memory, order
+        self._data: dict[tuple[int, ...], Record] = {}
+        self._fits: dict[tuple[tuple[int, ...], int, bool], Fit] = {}
+        self._rows = len(self._rows_for(memory.delays))
+        self._price = 0.6 * np.log(self._rows)
+
+    def run(self, progress: Callable[[str], None]) -> Fit:
+        delays = self._memory.delays
+        progress("choosing the order")
+        self._search_orders(delays)
+        if any(delays):
+            progress("choosing the dead time")
+            self._shorten_delays()
+            if self._best().model.delays != delays or max(delays) <= 6:
+                shorter = self._best().model.delays
+                self._search_orders(shorter if shorter != delays else (0,) * len(delays))
+        best = self._best()
+        return refine(best, self._rows_for(best.model.delays), 2 * STEPS, 0.05)
+
+    def _rows_for(self, delays: tuple[int, ...]) -> Record:
+        """Every candidate predicts the same rows, so that their deviances compare."""
+        if delays not in self._data:
+            self._data[delays] = delayed(self._record, delays, max(self._memory.delays))
+        return self._data[delays]
+
+    def _penalty(self, model: Model) -> float:
+        spare = self._rows * len(model.C) - model.parameters - 1
+        crowding = 2 * model.parameters**2 / spare if spare > 0 else np.inf  # AICc's small-sample term
+        return self._price * model.parameters + crowding
+
+    def _score(self, fit: Fit) -> float:
+        return fit.deviance + self._penalty(fit.model)
+
+    def _best(self) -> Fit:
+        if not self._fits:
+            raise NeedMoreData(
+                "no model with a stable predictor fits these data. Record for longer, with more excitation."
+            )
+        return min(self._fits.values(), key=self._score)
+
+    def _enter(self, start: Fit | None) -> Fit | None:
+        """Refine a candidate and keep it, unless a better one of its kind is known."""
+        if start is None:
+            return None
+        model = start.model
+        goal = self._score(self._best()) - self._penalty(model) if self._fits else np.inf
+        fit = refine(start, self._rows_for(model.delays), STEPS, 0.5, goal)
+        kind = (model.delays, model.order, model.variances is None)
+        if kind not in self._fits or fit.deviance < self._fits[kind].deviance:
+            self._fits[kind] = fit
+        return fit
+
+    def _start(self, model: Model, innovation: np.ndarray) -> Fit | None:
+        record = self._rows_for(model.delays)
+        try:
+            return evaluate(with_best_offset(model, record), record, innovation)
+        except np.linalg.LinAlgError:
+            return None
+
+    def _search_orders(self, delays: tuple[int, ...]) -> None:
+        record = self._rows_for(delays)
+        wanted = self._memory.window + max(self._memory.delays) - max(delays)
+        window = max(
+            min(max(wanted, 6), longest_window(record, 3)), -(-(self._order or 1) // record.y.shape[1])
+        )
+        subspace = Subspace(record, delays, window)
+        highest = min(HIGHEST_ORDER, subspace.highest_order)
+        starts: dict[int, Fit] = {}
+        for order in [min(self._order, subspace.highest_order)] if self._order else range(1, highest + 1):
+            try:
+                start = self._start(subspace.model(order), subspace.innovation)
+            except np.linalg.LinAlgError:
+                continue
+            if start:
+                starts[order] = start
+                if order >= max(8, 4 + min(starts, key=lambda n: self._score(starts[n]))):
+                    break
+        if not starts:
+            return
+        scores: dict[int, float] = {}
+        centre = min(starts, key=lambda n: self._score(starts[n]))
+        while pending := [n for n in (centre, centre - 1, centre + 1) if n in starts and n not in scores]:
+            free = self._enter(starts[pending[0]])
+            tied = self._enter(self._tie_noise(free)) if free else None
+            scores[pending[0]] = min(self._score(fit) for fit in (free, tied) if fit)
+            centre = min(scores, key=lambda n: scores[n])
+
+    def _tie_noise(self, free: Fit) -> Fit | None:
+        """The same plant, with its noise explained by input disturbances and sensor noise alone."""
+        m, sensors = len(free.model.delays), np.diag(free.innovation)
+        best = None
+        for ratio in (1e2, 1e0, 1e4, 1e-2, 1e6, 1e-4):
+            if best and best.model.variances is not None and ratio in (1e4, 1e-2, 1e6, 1e-4):
+                if not 1e-3 < best.model.variances[0] / (ratio * sensors.min()) < 1e3:
+                    continue
+            try:
+                tied = with_variances(free.model, np.r_[np.full(m, ratio * sensors.min()), sensors])
+            except np.linalg.LinAlgError:
+                continue
+            fit = self._start(tied, free.innovation)
+            if fit and (best is None or fit.deviance < best.deviance):
+                best = fit
+        return best
+
+    def _shorten_delays(self) -> None:
+        """A response that starts gently looks like dead time, so try less of it while that fits better."""
+        tried = {self._memory.delays}
+        while True:
+            best = self._best()
+            delays = np.array(best.model.delays)
+            cuts = [np.ones_like(delays), *np.eye(len(delays), dtype=int)]
+            for shorter in (tuple(np.maximum(delays - cut, 0).tolist()) for cut in cuts):
+                if shorter not in tried and self._best() is best:
+                    tried.add(shorter)
+                    self._enter(self._start(replace(best.model, delays=shorter), best.innovation))
+            if self._best() is best:
+                return

@@ -1,0 +1,54 @@
+"""First models of every order, from the long regression: the few directions of the past that predict."""
+
+import numpy as np
+
+from controller.learning.auto.model import Model, whitener, with_extra_drive
+from controller.learning.auto.regression import Terms, regress
+from controller.learning.closed_loop import spectral_radius
+from controller.learning.record import Record
+from protocol.arrays import Array
+
+
+class Subspace:
+    """Predictor-based subspace identification, on a record whose inputs are already delayed."""
+
+    def __init__(self, record: Record, delays: tuple[int, ...], window: int, *, exact: bool = False) -> None:
+        m, p = record.u.shape[1], record.y.shape[1]
+        self._delays, self._means = delays, (record.u.mean(axis=0), record.y.mean(axis=0))
+        fit = regress(record, Terms.window([window] * (m + p)))
+        d = len(fit.terms)
+        self.innovation = fit.noise_root().T @ fit.noise_root()
+        theta = fit.coefficients().T
+        weighted = theta if exact else whitener(self.innovation) @ theta
+        # Row block i holds what the past before k adds to the prediction of y(k + i).
+        hankel = np.zeros((window, p, d))
+        for ahead in range(window):
+            hankel[ahead, :, : d - ahead * (m + p)] = weighted[:, ahead * (m + p) :]
+        columns = fit.factor / np.sqrt(fit.rows)
+        past, self._y, self._u = columns[:, :d], columns[:, d : d + p], columns[:, d + p :]
+        left, self.strengths, _ = np.linalg.svd(hankel.reshape(-1, d) @ past.T, full_matrices=False)
+        to_state = (left.T @ hankel.reshape(-1, d)).T / np.maximum(self.strengths, 1e-300)
+        self._x = past @ to_state
+        self._next = np.hstack([self._u, self._y, past[:, : d - m - p]]) @ to_state
+
+    @property
+    def highest_order(self) -> int:
+        return max(1, int((self.strengths > 1e-13 * self.strengths[0]).sum()))
+
+    def plant(self, order: int) -> tuple[Array, Array, Array]:
+        """(A, B, C) from noise-free data, where y(k) adds nothing to x(k) and u(k)."""
+        x = self._x[:, :order]
+        step = np.linalg.lstsq(np.hstack([x, self._u]), self._next[:, :order])[0].T
+        return step[:, :order], step[:, order:], np.linalg.lstsq(x, self._y)[0].T
+
+    def model(self, order: int) -> Model:
+        """The model on the `order` strongest directions. Its predictor is stable."""
+        x, m = self._x[:, :order], len(self._delays)
+        C = np.linalg.lstsq(x, self._y)[0].T
+        causes = np.hstack([x, self._u, self._y - x @ C.T])
+        A, B, L = np.split(np.linalg.lstsq(causes, self._next[:, :order], 1e-9)[0].T, [order, order + m], 1)
+        model = Model(A, B, C, L, np.zeros(len(C)), self._delays)
+        if spectral_radius(model.G1) > 0.9999:
+            noise = np.linalg.inv(whitener(self.innovation))
+            model = with_extra_drive(model, noise @ noise.T, 1e-4 * np.trace(noise @ noise.T) * np.eye(order))
+        return model

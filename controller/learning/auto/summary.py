@@ -1,0 +1,109 @@
+"""A gain's evidence in plain words."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from protocol.gain import Gain
+
+Evidence = Mapping[str, Any]
+
+
+def describe(gain: Gain) -> list[str]:
+    """One short line for each piece of evidence that the gain carries."""
+    lines = []
+    if gain.grade == "firm":
+        lines.append("Grade: firm.")
+    elif gain.grade == "provisional":
+        lines.append("Grade: provisional. The loop may be unstable: the data cannot rule that out.")
+    for line in _LINES:
+        # A gain file may come from another method or version, or have been edited.
+        with suppress(KeyError, TypeError, ValueError, OverflowError):
+            lines.append(line(gain.evidence))
+    if gain.grade == "provisional":
+        lines.append(f"Next: {gain.evidence.get('advice') or 'Record for longer, with a larger amplitude.'}")
+    return [line for line in lines if line]
+
+
+def _model(evidence: Evidence) -> str:
+    line = f"Model: order {evidence['order']}"
+    if any(evidence.get("dead_time") or ()):
+        line += f" plus a dead time of {', '.join(map(str, evidence['dead_time']))} sample(s)"
+    if "samples" in evidence:
+        line += f", from {evidence['samples']:,} {'noise-free ' * bool(evidence.get('noise_free'))}samples"
+    return line + (" in closed loop." if evidence.get("closed_loop") else ".")
+
+
+def _disturbance(evidence: Evidence) -> str:
+    if not evidence["disturbance_assumed"]:
+        return ""
+    return "The data show no disturbance, so the gain and its costs assume a small one at the inputs."
+
+
+def _held_out(evidence: Evidence) -> str:
+    held_out = evidence["held_out"]
+    fits = ", ".join(f"{fit:.1%}" for fit in held_out["fit"])
+    return f"Fit, one step ahead, on {held_out['samples']:,} samples not used for fitting: {fits}."
+
+
+def _residuals(evidence: Evidence) -> str:
+    white, independent = evidence["residuals"]["whiteness_p"], evidence["residuals"]["independence_p"]
+    return (
+        f"Residuals: {'not ' * (white < 0.01)}white (p = {white:.2g}), "
+        f"{'not ' * (independent < 0.01)}independent of past inputs (p = {independent:.2g})."
+        + " The plant may be nonlinear, or may have changed."
+        * (min(white, independent) < 1e-4)
+    )
+
+
+def _margins(evidence: Evidence) -> str:
+    margins = evidence["margins"]
+    gain = "over 100" if margins["gain"] > 100 else f"{margins['gain']:.3g}"
+    return (
+        f"Margins at the inputs: a factor of {gain} in gain, {margins['phase_degrees']:.0f} degrees in phase. "
+        f"Slowest pole: {margins['spectral_radius']:.4f}."
+    )
+
+
+def _cost(evidence: Evidence) -> str:
+    line = f"Predicted cost per sample: {evidence['cost']:.4g}"
+    low, high = evidence.get("cost_low"), evidence.get("cost_high")
+    if low is not None and low != high:
+        line += f" (likely {low:.4g} to {'unbounded' if high is None else format(high, '.4g')})"
+    if evidence.get("cost_before") is not None:
+        line += f", against {evidence['cost_before']:.4g} before"
+    return line + "."
+
+
+def _excess(evidence: Evidence) -> str:
+    return f"More data could lower the cost by about {evidence['expected_excess']:.1%}."
+
+
+def _back_off(evidence: Evidence) -> str:
+    if not evidence["back_off"]:
+        return "Back-off: none."
+    return (
+        f"Back-off: {evidence['back_off']:g}. The optimal gain was not firm; this gentler one costs "
+        f"{evidence['back_off_cost']:.1%} more."
+    )
+
+
+def _check(evidence: Evidence) -> str:
+    check = evidence["check"]
+    return (
+        f"Check: stabilises {check['plain_share']:.1%} of the models that fit the data, and "
+        f"{check['slow_share']:.1%} of those that allow for a slow hidden mode."
+    )
+
+
+_LINES: tuple[Callable[[Evidence], str], ...] = (
+    _model,
+    _disturbance,
+    _held_out,
+    _residuals,
+    _margins,
+    _cost,
+    _excess,
+    _back_off,
+    _check,
+)
