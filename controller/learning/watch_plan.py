@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from controller.core.watch import OutputPlan, WatchPlan
+from controller.core.symptoms import OutputPlan
+from controller.core.watch import WatchPlan
 from controller.learning.closed_loop import spectral_radius
+from controller.learning.integral import has_integral_action
 from controller.learning.nominal import NominalLoop, gramian_root, nominal_loop
 from protocol.arrays import Array
 from protocol.gain import Gain
@@ -27,9 +29,12 @@ def plan_watch(gain: Gain, y_min: Array, y_max: Array) -> WatchPlan | None:
         wander = np.hypot(noise, np.linalg.norm(loop.C @ root, axis=1))
         settling = _settling(loop)
     calm = _SIGMAS * wander
-    sizes = np.array([_SIGMAS * noise, calm, np.maximum(1.0, 1.5 * calm)]) * loop.y_scale
+    room = np.minimum(y_max - gain.y0, gain.y0 - y_min) / loop.y_scale
+    far = np.maximum(np.minimum(1.0, room / 3), 1.5 * calm)
+    sizes = np.array([_SIGMAS * noise, calm, far]) * loop.y_scale
     rows = np.vstack([gain.y0, y_min, y_max, sizes]).T.tolist()
-    return WatchPlan(tuple(OutputPlan(*row) for row in rows), settling)
+    integrates = gain.inputs >= gain.outputs and has_integral_action(gain)
+    return WatchPlan(tuple(OutputPlan(*row) for row in rows), settling, integrates)
 
 
 def _settling(loop: NominalLoop) -> float:
