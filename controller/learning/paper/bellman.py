@@ -103,7 +103,8 @@ class MonomialBellman(Bellman):
         rows = policy_rows(K)
         closed = (rows.T @ self._per_entry @ rows)[:, *self._upper].T
         stage = (rows.T @ self.cost @ rows)[self._upper]
-        return _symmetric(np.linalg.solve(np.eye(len(closed)) - closed, stage), K.shape[1])
+        vech = np.linalg.solve(np.eye(len(closed)) - closed, stage)
+        return _symmetric(np.asarray(vech, dtype=float), K.shape[1])
 
 
 def lyapunov(transition: Array, stage: Array) -> Array:

@@ -1,115 +1,44 @@
-"""What must be true of the data, and of a gain, before the gain is handed over."""
+"""The tests that a gain K of u = −K·s must pass before it is handed over."""
 
 from dataclasses import replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from controller.learning.closed_loop import spectral_radius
-from controller.learning.paper.bellman import Dynamics, FactoredBellman, fit_dynamics
-from controller.learning.paper.subspace import Transitions, column_norms, row_weights
+from controller.learning.paper.bellman import FactoredBellman, fit_dynamics
+from controller.learning.paper.diagnosis import STABLE_BELOW
+from controller.learning.paper.problem import Problem
+from controller.learning.paper.subspace import column_norms
 from protocol.arrays import Array
-from protocol.errors import Refusal
 
-# A fitted integrator lands on either side of 1.
-STABLE_BELOW = 1 - 1e-7
-# A misfit above this is noise whatever it would do to the gain. Single precision stays below it.
-_NOISY = 1e-6
-# An offset or a higher order is the cause of a misfit when allowing for it removes all but this share.
-_EXPLAINED = 1e-4
 _RESAMPLES = 4
 
-USE_AUTO = 'Use method = "auto", which handles noise, offsets and an unknown order.'
+
+def closed_loop_radius(problem: Problem, K: Array) -> float:
+    """The fitted loop's spectral radius. Off the subspace η has the filter's poles, whatever the gain."""
+    return spectral_radius(problem.dynamics.A - problem.dynamics.B @ K)
 
 
-def misfit(data: Transitions, dynamics: Dynamics) -> float:
-    """The share of an output that η does not explain, for the worst output."""
-    return float((np.linalg.norm(data.y - data.s @ dynamics.C.T, axis=0) / column_norms(data.y)).max())
+def stabilises(problem: Problem, K: Array) -> bool:
+    """The sound stability test."""
+    return closed_loop_radius(problem, K) < STABLE_BELOW
 
 
-def require_exact_data(u: Array, y: Array, order: int, data: Transitions, dynamics: Dynamics) -> None:
-    """Refuse, with the cause, unless y is a linear function of η as Theorem 1 has it."""
-    if not y.any():
-        raise Refusal("the outputs never left zero. Check the sensors and the actuators.")
-    share = misfit(data, dynamics)
-    if share <= data.rounding:
-        return
-    at_order = _recursion_misfit(u, y, order, offset=False)
-    for higher in range(order, order + 9):
-        for offset in (False, True):
-            if _recursion_misfit(u, y, higher, offset) < min(_EXPLAINED * at_order, _NOISY):
-                raise Refusal(_structural_cause(order, higher, offset))
-    if share > _NOISY:
-        raise Refusal(
-            f"the data are noisy, or the plant is not linear of order {order}: {share:.2g} of an output is "
-            f"unexplained, and vi, pi and si need exact data. The cause may be sensor noise, a disturbance, "
-            f"an offset or an order that is too low. {USE_AUTO}"
-        )
-
-
-def _structural_cause(order: int, fitting_order: int, offset: bool) -> str:
-    if fitting_order == order:
-        return f"a sensor or an input has a constant offset, which vi, pi and si do not allow for. {USE_AUTO}"
-    besides = ", once a constant offset is taken off" if offset else ""
-    return (
-        f"order {order} is too low: the data fit order {fitting_order} exactly{besides}. Raise the order "
-        f'(dead time counts towards it), or use method = "auto", which finds it.'
-    )
-
-
-def _recursion_misfit(u: Array, y: Array, lags: int, offset: bool) -> float:
-    """The worst output's share that the last `lags` samples do not explain; infinite on too few rows."""
-    signals = np.hstack([u, y])
-    if len(u) - lags < lags * signals.shape[1] + offset + 2:
-        return np.inf
-    weights = row_weights(u, y, lags)[lags:, None]
-    past = sliding_window_view(signals[:-1], lags, axis=0).reshape(len(weights), -1)
-    past = np.hstack([past, np.ones((len(past), int(offset)))]) * weights
-    past, target = past / column_norms(past), y[lags:] * weights
-    residual = target - past @ np.linalg.lstsq(past, target, rcond=1e-14)[0]
-    return float((np.linalg.norm(residual, axis=0) / column_norms(target)).max())
-
-
-def require_stabilisable(data: Transitions, dynamics: Dynamics) -> None:
-    """Refuse when the data hold a lasting mode that no input moves (the Hautus test)."""
-    A, B, _ = dynamics
-    for pole in np.linalg.eigvals(A):
-        if abs(pole) < STABLE_BELOW:
-            continue
-        pencil = np.hstack([A - pole * np.eye(len(A)), B * column_norms(data.u)])
-        if np.linalg.svd(pencil, compute_uv=False)[-1] > 1e-8:
-            continue
-        if abs(pole - 1) < 1e-6:
-            raise Refusal(
-                "the outputs hold a constant that no input can remove, such as a sensor offset or a steady "
-                f"disturbance, so the cost has no finite optimum. {USE_AUTO}"
-            )
-        raise Refusal(
-            f"the outputs hold a mode that does not decay (its pole has magnitude {abs(pole):.4g}) and that "
-            "no input can move, so no gain stabilises the plant. Check the actuators, or remove the disturbance."
-        )
-
-
-def closed_loop_radius(dynamics: Dynamics, K: Array) -> float:
-    """The sound stability test. The modes of η outside the subspace are the filter's, whatever the gain."""
-    return spectral_radius(dynamics.A - dynamics.B @ K)
-
-
-def distance_to_optimum(K: Array, data: Transitions, dynamics: Dynamics, Qy: Array, R: Array) -> float:
+def distance_to_optimum(problem: Problem, K: Array) -> float:
     """The relative change that one Newton step makes to K·W: its error, to first order."""
-    if closed_loop_radius(dynamics, K) >= STABLE_BELOW:
+    if not stabilises(problem, K):
         return np.inf
-    bellman = FactoredBellman(dynamics, Qy, R)
+    data, bellman = problem.data, FactoredBellman(problem.dynamics, problem.Qy, problem.R)
     change = bellman.improve(bellman.evaluate(K))[0] - K
     # Entries are compared by what they add to an input, so that units do not matter.
     eta_size, u_size = np.linalg.norm(data.V, axis=1), column_norms(data.u)[:, None]
-    error, size = (np.linalg.norm(gain @ data.W * eta_size / u_size) for gain in (change, K))
-    return float(error / max(size, 1e-6))  # where doing nothing is optimal, K is all rounding error
+    error, size = (float(np.linalg.norm(gain @ data.W * eta_size / u_size)) for gain in (change, K))
+    return error / max(size, 1e-6)  # where doing nothing is optimal, K is all rounding error
 
 
-def uncertainty(K: Array, data: Transitions, dynamics: Dynamics, Qy: Array, R: Array) -> float:
+def uncertainty(problem: Problem, K: Array) -> float:
     """How far the optimum moves when the fit's residuals are drawn again (a wild bootstrap)."""
-    A, B, C = dynamics
+    data, (A, B, C) = problem.data, problem.dynamics
     state_residual = data.s_next - data.s @ A.T - data.u @ B.T
     output_residual = data.y - data.s @ C.T
     rows, columns = data.z.shape
@@ -118,4 +47,4 @@ def uncertainty(K: Array, data: Transitions, dynamics: Dynamics, Qy: Array, R: A
         replace(data, s_next=data.s_next + draw * state_residual, y=data.y + draw * output_residual)
         for draw in draws
     )
-    return max(distance_to_optimum(K, data, fit_dynamics(other), Qy, R) for other in redrawn)
+    return max(distance_to_optimum(replace(problem, dynamics=fit_dynamics(other)), K) for other in redrawn)

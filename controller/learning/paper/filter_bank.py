@@ -83,8 +83,11 @@ def filter_bank(
 
 
 def default_poles(order: int) -> Array:
-    """Distinct poles around 0.5: a disturbance is soon forgotten, without a deadbeat observer's gain."""
-    return 0.3 + 0.4 * (np.arange(order) + 0.5) / order
+    """Distinct poles around 0.5: a disturbance is soon forgotten, without a deadbeat observer's gain.
+
+    Above order 5 they move towards 0, since the companion form's condition number would grow as 3ⁿ.
+    """
+    return (0.3 + 0.4 * (np.arange(order) + 0.5) / order) * min(1.0, 5 / order)
 
 
 def _check_order(order: Any, blocks: int) -> None:

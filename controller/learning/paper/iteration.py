@@ -10,11 +10,10 @@ from controller.learning.paper.bellman import Bellman, policy_rows
 from protocol.arrays import Array
 
 # Value iteration closes in at the square of the slowest closed-loop pole: this allows one of 0.9998.
-MAX_VALUE_STEPS = 100_000
+_MAX_VALUE_STEPS = 100_000
 _MAX_POLICY_STEPS = 100
 _ROUNDING = 4 * np.finfo(float).eps
-# Steps this small that no longer shrink are rounding error.
-_SMALL = 1e-7
+_SMALL = 1e-8
 
 
 class Step(NamedTuple):
@@ -28,7 +27,7 @@ class Step(NamedTuple):
 def value_iteration(bellman: Bellman, P0: Array, Q_eps: Array | float = 0.0) -> Iterator[Step]:
     """Algorithms 1 and 3, from any P0 ≥ 0. `Q_eps` is an extra cost on the state."""
     P = P0
-    for _ in range(MAX_VALUE_STEPS):
+    for _ in range(_MAX_VALUE_STEPS):
         K, following = bellman.improve(P)
         yield Step(P, K, False)
         P = following + Q_eps
@@ -70,6 +69,7 @@ def stability_criterion(bellman: Bellman, step: Step, W_eps: Array) -> float:
 class Outcome:
     last: Step
     converged: bool
+    gains: list[Array]  # K at every iteration
     sizes: list[float]  # ‖P_j − P_j−1‖ / ‖P_j‖ for j = 1, 2, ...
     switch: tuple[int, Step] | None  # the last step of VI before PI took over, counted from 1
 
@@ -77,20 +77,26 @@ class Outcome:
 def converge(steps: Iterator[Step]) -> Outcome:
     """Iterate until only rounding error moves P, so that there is no tolerance to choose."""
     last, switch = next(steps), None
+    gains = [last.K]
     sizes: list[float] = []
-    least, least_at = np.inf, 0
     for j, step in enumerate(steps, start=1):
         if step.evaluated and not last.evaluated:
-            switch, least = (j, last), np.inf
-        size = float(np.linalg.norm(step.P - last.P) / (np.linalg.norm(step.P) or 1.0))
-        sizes.append(size)
-        last = step
-        if not np.isfinite(size):
+            switch = (j, last)
+        scale = np.linalg.norm(step.P)
+        if not np.isfinite(scale):
             break
-        if size < least:
-            least, least_at = size, j
-        # The steps of VI may swell for a while as complex poles turn.
-        patience = 2 if step.evaluated else max(20, j // 5)
-        if size <= _ROUNDING or (least < _SMALL and j - least_at >= patience):
-            return Outcome(last, True, sizes, switch)
-    return Outcome(last, False, sizes, switch)
+        gains.append(step.K)
+        sizes.append(float(np.linalg.norm(step.P - last.P) / (scale or 1.0)))
+        last = step
+        if sizes[-1] <= _ROUNDING or _stalled(sizes, step.evaluated):
+            return Outcome(last, True, gains, sizes, switch)
+    return Outcome(last, False, gains, sizes, switch)
+
+
+def _stalled(sizes: list[float], evaluated: bool) -> bool:
+    """Whether the steps are small and have stopped shrinking, which leaves only rounding error."""
+    if evaluated:
+        return len(sizes) > 1 and sizes[-2] <= sizes[-1] < _SMALL
+    # The steps of VI dip and swell as complex poles turn, so compare whole stretches, now and then.
+    quarter = len(sizes) // 4
+    return len(sizes) % 100 == 0 and max(sizes[-2 * quarter : -quarter]) <= max(sizes[-quarter:]) < _SMALL

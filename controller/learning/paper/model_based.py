@@ -6,6 +6,7 @@ from controller.learning.closed_loop import spectral_radius
 from controller.learning.paper.bellman import Dynamics, FactoredBellman
 from controller.learning.paper.filter_bank import FilterBank
 from controller.learning.paper.iteration import Outcome, converge, policy_iteration, value_iteration
+from controller.learning.paper.subspace import column_norms
 from protocol.arrays import Array
 from protocol.errors import Refusal
 
@@ -37,16 +38,18 @@ def observer_gain(plant: Dynamics, bank: FilterBank) -> Array:
     """
     A, _, C = plant
     n, p = len(A), len(C)
-    unit = 1 / np.linalg.norm(C, axis=1).clip(min=np.finfo(float).tiny)
+    unit = 1 / column_norms(C.T)
     random = np.random.default_rng(0)
     candidates = []
     for attempt in range(1 if p == 1 else 16):
         mix = unit * (random.normal(size=p) if p > 1 else 1.0)
         injection = (attempt % 2) * random.normal(size=(n, p)) * unit / n
-        shifted = A - injection @ C
-        powers = [np.linalg.matrix_power(shifted, k) for k in range(n + 1)]
-        observability = np.array([mix @ C @ power for power in powers[:n]])
-        if np.linalg.matrix_rank(observability) == n:
+        injected = A - injection @ C
+        # Taking off the mean pole leaves the formula as it is, and saves it when all poles are near 1.
+        centred = injected - np.trace(injected) / n * np.eye(n)
+        observability = np.array([mix @ C @ np.linalg.matrix_power(centred, k) for k in range(n)])
+        if np.linalg.matrix_rank(observability / column_norms(observability.T)[:, None]) == n:
+            powers = np.array([np.linalg.matrix_power(injected, k) for k in range(n + 1)])
             Lambda = powers[n] - np.tensordot(bank.G1[n - 1, :n], powers[:n], 1)
             column = Lambda @ np.linalg.solve(observability, np.eye(n)[-1])
             candidates.append(injection + np.outer(column, mix))

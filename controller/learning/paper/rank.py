@@ -64,7 +64,8 @@ def assess(record: Record, bank: FilterBank) -> tuple[RankStatus, Transitions | 
         return RankStatus(rank, needed, True, f"the rank condition holds: {rank} of {needed}", 1), data
     message = f"collecting data: rank {rank} of {needed}"
     if missing:
-        message = f"the excitation is too poor (rank {rank} of {needed}): {_remedy(record.u[rows], bank)}"
+        remedy = _remedy(record.u[rows], bank, data.ran_away)
+        message = f"the excitation is too poor (rank {rank} of {needed}): {remedy}"
     return RankStatus(rank, needed, False, message, max(1, needed - growing)), None
 
 
@@ -82,10 +83,12 @@ def _missing_excitation(u: Array, weights: Array, order: int) -> int:
     return -((_rank(windows * weights[depth - 1 :, None]) - windows.shape[1]) // u.shape[1])
 
 
-def _remedy(u: Array, bank: FilterBank) -> str:
+def _remedy(u: Array, bank: FilterBank, ran_away: bool) -> str:
     still = np.flatnonzero(np.ptp(u, axis=0) == 0)
     if len(still):
         return f"input {still[0] + 1} never moves. Raise its amplitude, and keep it off its limits."
+    if ran_away:
+        return "the signals have run away and drown it. Explore under a start gain that holds the plant."
     if _rank(np.diff(u, axis=0)) < bank.inputs:
         return "the inputs move together. Give each its own excitation."
     return (

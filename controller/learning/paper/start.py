@@ -4,28 +4,25 @@ import numpy as np
 
 from controller.learning.closed_loop import loop_matrix, spectral_radius
 from controller.learning.paper.bellman import Dynamics, FactoredBellman, lyapunov
-from controller.learning.paper.checks import STABLE_BELOW
-from controller.learning.paper.filter_bank import FilterBank
-from controller.learning.paper.subspace import Transitions
+from controller.learning.paper.diagnosis import STABLE_BELOW
+from controller.learning.paper.problem import Problem
 from protocol.arrays import Array
 from protocol.errors import Refusal
 from protocol.gain import Gain
 
 
-def admissible_gain(
-    start: Gain | None, bank: FilterBank, data: Transitions, dynamics: Dynamics, Qy: Array, R: Array
-) -> Array:
+def admissible_gain(start: Gain | None, problem: Problem) -> Array:
     """`start` as a gain on s, or a stabilising gain derived from it when its internal model is another."""
-    A, B, C = dynamics
+    bank, (A, B, C) = problem.bank, problem.dynamics
     if start is None or not start.K.any():
         _require_stable(A, "the plant is not stable by itself, and there is no start gain to stabilise it")
         return np.zeros(B.T.shape)
     unstable = "the start gain does not stabilise the plant"
     if np.array_equal(start.G1, bank.G1) and np.array_equal(start.G2, bank.G2):
-        K = start.K @ data.V
+        K = start.K @ problem.data.V
     else:
         _require_stable(loop_matrix(A, B, C, start), unstable)
-        K = _improved(start, dynamics, Qy, R)
+        K = _improved(start, problem.dynamics, problem.Qy, problem.R)
     _require_stable(A - B @ K, unstable)
     return K
 

@@ -4,17 +4,20 @@ With several outputs, an order set too high or a plant at rest, η is linearly d
 therefore works on s = W·η, whose entries are independent and orthonormal over the record.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from controller.learning.closed_loop import spectral_radius
 from controller.learning.paper.filter_bank import FilterBank
 from controller.learning.record import Record
 from protocol.arrays import Array
 from protocol.errors import BadInput
 
 # A direction counts as reached when it stands this far above the rounding error of η.
-_ABOVE_ROUNDING = 300.0
+_ABOVE_ROUNDING = 30.0
+# What a simulated plant's own arithmetic may add, relative to its signals.
+_PLANT_ROUNDING = 1e-12
 # Squares of larger values overflow.
 _LARGEST = 1e150
 
@@ -35,6 +38,26 @@ class Transitions:
     @property
     def z(self) -> Array:
         return np.hstack([self.s, self.u])
+
+    @property
+    def ran_away(self) -> bool:
+        """Whether the signals have grown so far that further samples show nothing of the excitation."""
+        return bool(self.weights[-1] < 1e-9)
+
+    def aligned(self, A: Array, B: Array, order: int) -> "Transitions":
+        """The same data, rotated so that the axes of s run from the easiest to steer to the hardest.
+
+        An unstable mode fills the record yet may barely feel the input, so its gain is huge. On an axis
+        of its own that costs no precision; spread over all of them it would drown the rest.
+        """
+        free = len(A) - order  # η_ε, which comes last, cannot be steered at all
+        step = A[:free, :free] / max(1.0, spectral_radius(A))
+        responses = [B[:free] * column_norms(self.u)]
+        for _ in range(free):
+            responses.append(step @ responses[-1])
+        turn = np.eye(len(A))
+        turn[:free, :free] = np.linalg.svd(np.hstack(responses), full_matrices=False)[0]
+        return replace(self, s=self.s @ turn, s_next=self.s_next @ turn, W=turn.T @ self.W, V=self.V @ turn)
 
 
 def usable_rows(record: Record, bank: FilterBank) -> slice:
@@ -76,33 +99,45 @@ def transitions(u: Array, y: Array, bank: FilterBank) -> Transitions:
     """
     n = bank.order
     weights = row_weights(u, y, n)
-    eta = bank.run(u, y)
-    weighted = eta * np.append(weights, weights[-1])[:, None]
-    filters, eps = weighted[:, :-n], weighted[:, -n:]
-
-    eps_scale = column_norms(eps)
-    eps_basis, eps_factor = np.linalg.qr(eps / eps_scale)
-    whiten_eps = np.linalg.inv(eps_factor) / eps_scale[:, None]
-    from_eps = whiten_eps @ (eps_basis.T @ filters)  # the part of the filters that η_ε explains
-
     channel_scale = column_norms(np.hstack([u, y]) * weights[:, None])
-    per_noise = np.kron(np.diag(1 / channel_scale), _unit_noise_coordinates(bank, len(eta)))
-    _, sizes, directions = np.linalg.svd((filters - eps @ from_eps) @ per_noise, full_matrices=False)
-    operands = (np.abs(filters) + np.abs(eps) @ np.abs(from_eps)) @ np.abs(per_noise)
-    rounding = float(_ABOVE_ROUNDING * np.finfo(float).eps * np.linalg.norm(operands))
+    per_noise = np.kron(np.diag(1 / channel_scale), _unit_noise_coordinates(bank, len(u)))
+
+    eta = bank.run(u, y)
+    eta_weights = np.append(weights, weights[-1])[:, None]
+    weighted = eta * eta_weights
+    own, from_eps, whiten_eps = _without_eps(weighted, n)
+    _, sizes, directions = np.linalg.svd(own @ per_noise, full_matrices=False)
+    candidates = per_noise @ directions.T
+
+    # Filters differ by many powers of ten in how they round, so measure it: a scaled copy rounds otherwise.
+    copy = replace(bank, eta0=bank.eta0 * np.pi).run(u * np.pi, y * np.pi) / np.pi
+    measured = np.linalg.norm((_without_eps(copy * eta_weights, n)[0] - own) @ candidates, axis=0)
+    rounding = _ABOVE_ROUNDING * measured + _PLANT_ROUNDING
     reached = sizes > rounding
-    whiten_filters = per_noise @ directions[reached].T / sizes[reached]
+    whiten_filters = candidates[:, reached] / sizes[reached]
 
     W = np.block(
         [
             [whiten_filters.T, -(from_eps @ whiten_filters).T],
-            [np.zeros((n, filters.shape[1])), whiten_eps.T],
+            [np.zeros((n, own.shape[1])), whiten_eps.T],
         ]
     )
     s = eta @ W.T
     V = np.linalg.lstsq(weighted @ W.T, weighted, rcond=None)[0].T
     scale = weights[:, None]
-    return Transitions(s[:-1] * scale, u * scale, y * scale, s[1:] * scale, W, V, weights, rounding)
+    return Transitions(
+        s[:-1] * scale, u * scale, y * scale, s[1:] * scale, W, V, weights, float(rounding.max())
+    )
+
+
+def _without_eps(eta: Array, n: int) -> tuple[Array, Array, Array]:
+    """The filters less the part that η_ε explains, that part's coefficients, and what whitens η_ε."""
+    filters, eps = eta[:, :-n], eta[:, -n:]
+    scale = column_norms(eps)
+    basis, factor = np.linalg.qr(eps / scale)
+    whiten = np.linalg.inv(factor) / scale[:, None]
+    explained = basis.T @ filters
+    return filters - basis @ explained, whiten @ explained, whiten
 
 
 def _unit_noise_coordinates(bank: FilterBank, samples: int) -> Array:

@@ -1,12 +1,13 @@
-"""Plants, records and oracles for the tests of the paper's learners. Nothing here calls a learner."""
+"""Plants, records and oracles for the tests of the paper's learners."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from controller.learning.closed_loop import loop_matrix, spectral_radius
 from controller.learning.paper import filter_bank, learn, rank_status
+from controller.learning.paper.bellman import Dynamics
 from controller.learning.record import Record
 from protocol.errors import NeedMoreData
 from protocol.gain import Gain
@@ -33,6 +34,9 @@ class Plant:
         P = solve_discrete_are(self.A, self.B, self.C.T @ self.Qy @ self.C, self.R)
         return np.linalg.solve(self.R + self.B.T @ P @ self.B, self.B.T @ P @ self.A), P
 
+    def dynamics(self):
+        return Dynamics(self.A, self.B, self.C)
+
     def radius(self, gain):
         return spectral_radius(loop_matrix(self.A, self.B, self.C, gain))
 
@@ -58,6 +62,10 @@ AIRCRAFT_UNSTABLE_GAIN = np.array(
     [[1.1069, 3.3440, -0.1596, 469.8189, -3114.9114, 2609.3162, 399.8526, -382.6236, -418.7970]]
 )
 
+_A = [[0.8, 0.3, 0], [-0.3, 0.8, 0.2], [0.1, 0, -0.4]]
+TWO_OUTPUTS = Plant(_A, [[0.2], [0], [1]], [[1, 0, 0], [0, 1, 0.5]], [1, -1, 2], np.diag([2, 5]), 0.3)
+TWO_INPUTS = Plant(_A, [[0.2, 1], [0, 0.5], [1, 0]], [[1, 0, 0]], [1, -1, 2], 4, [[2, 0.5], [0.5, 1]])
+
 
 def random_plant(seed):
     """Order up to 5, up to 2 inputs and outputs; a third are unstable, and a third start at rest."""
@@ -80,6 +88,15 @@ def sinusoids(samples, inputs, seed, count=100):
 
 def on_bank(bank, K):
     return Gain(bank.G1, bank.G2, K, np.zeros(bank.inputs), np.zeros(bank.outputs))
+
+
+def observer_controller(plant):
+    """A stabilising, far from optimal controller whose internal model is a Kalman filter."""
+    A, B, C = plant.A, plant.B, plant.C
+    X = solve_discrete_are(A.T, C.T, np.eye(len(A)), np.eye(len(C)))
+    L = A @ X @ C.T @ np.linalg.inv(C @ X @ C.T + np.eye(len(C)))
+    K = replace(plant, R=100 * plant.R).riccati()[0]
+    return Gain(A - L @ C, np.hstack([B, L]), K, np.zeros(B.shape[1]), np.zeros(len(C)))
 
 
 def simulate(plant, excitation, gain=None, eta0=None, limit=np.inf):

@@ -1,0 +1,121 @@
+"""Algorithms 3, 4 and 5, run to the end and checked."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from controller.learning.paper.bellman import Bellman, FactoredBellman, MonomialBellman
+from controller.learning.paper.checks import distance_to_optimum, stabilises, uncertainty
+from controller.learning.paper.diagnosis import USE_AUTO, misfit
+from controller.learning.paper.iteration import (
+    Outcome,
+    Step,
+    converge,
+    policy_iteration,
+    switched_iteration,
+    value_iteration,
+)
+from controller.learning.paper.problem import Problem
+from controller.learning.paper.rank import unknowns
+from controller.learning.paper.start import admissible_gain
+from protocol.errors import NeedMoreData, Refusal
+from protocol.gain import Gain
+
+# The largest relative error of a gain that is handed over.
+MAX_ERROR = 1e-5
+# The printed regression gives way to its factored form when it is less exact than this, or too costly.
+_MAX_PRINTED_ERROR = 1e-7
+_MAX_PRINTED_COLUMNS, _MAX_PRINTED_ROWS, _MAX_PRINTED_STEPS = 300, 10_000, 5_000
+# A misfit above this does not come from double precision.
+_BEYOND_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    bellman: Bellman
+    outcome: Outcome
+    error: float  # an estimate of the gain's relative error
+
+
+def solve(problem: Problem, method: str, start: Gain | None = None) -> Solution:
+    """Iterate on the paper's regression as printed, or failing that on its factored form."""
+    solution = _attempt_printed(problem, method, start) or _attempt(
+        problem, FactoredBellman(problem.dynamics, problem.Qy, problem.R), method, start
+    )
+    if solution is None or solution.error > MAX_ERROR:
+        raise _noise(problem) or _no_optimum(problem, method)
+    with np.errstate(all="ignore"):
+        error = max(uncertainty(problem, solution.outcome.last.K), solution.error)
+    if not error <= MAX_ERROR:
+        raise _noise(problem) or _imprecise(problem, error)
+    return Solution(solution.bellman, solution.outcome, error)
+
+
+def _attempt_printed(problem: Problem, method: str, start: Gain | None) -> Solution | None:
+    rows, dimensions = problem.data.z.shape
+    if unknowns(dimensions) > _MAX_PRINTED_COLUMNS or rows > _MAX_PRINTED_ROWS:
+        return None
+    bellman = MonomialBellman(problem.data, problem.Qy, problem.R)
+    if bellman.rank < bellman.columns:
+        return None
+    solution = _attempt(problem, bellman, method, start, _MAX_PRINTED_STEPS)
+    return solution if solution and solution.error <= _MAX_PRINTED_ERROR else None
+
+
+def _attempt(
+    problem: Problem, bellman: Bellman, method: str, start: Gain | None, most_steps: int | None = None
+) -> Solution | None:
+    try:
+        with np.errstate(all="ignore"):
+            outcome = converge(islice(_steps(problem, bellman, method, start), most_steps))
+            error = distance_to_optimum(problem, outcome.last.K)
+    except np.linalg.LinAlgError:
+        return None
+    return Solution(bellman, outcome, error) if np.isfinite(error) else None
+
+
+def _steps(problem: Problem, bellman: Bellman, method: str, start: Gain | None) -> Iterator[Step]:
+    if method == "pi":
+        return policy_iteration(bellman, admissible_gain(start, problem))
+    # The record's whole cost, on every direction: P0 > 0 also stabilises the modes that Qy leaves out.
+    y, u = problem.data.y, problem.data.u
+    P0 = (np.sum(y @ problem.Qy * y) + np.sum(u @ problem.R * u)) * np.eye(len(problem.data.W))
+    if method == "vi":
+        return value_iteration(bellman, P0)
+    return switched_iteration(bellman, P0, P0, lambda step: stabilises(problem, step.K))
+
+
+def _noise(problem: Problem) -> Refusal | None:
+    share = misfit(problem.data, problem.dynamics)
+    if share <= max(problem.data.rounding, _BEYOND_ROUNDING):
+        return None
+    return Refusal(
+        f"the data are noisy or rounded, or the order is too low: {share:.2g} of an output is unexplained, "
+        f"and on this plant that is too much for vi, pi and si to find the exact gain. {USE_AUTO}"
+    )
+
+
+def _no_optimum(problem: Problem, method: str) -> Refusal:
+    remedy = "Check that Qy weighs every mode that does not decay by itself, and that the inputs can move it."
+    if problem.data.ran_away:
+        remedy += " The signals ran away: explore under a start gain that holds the plant."
+    if method == "vi":
+        remedy += ' If the plant is very slow for its period, use method = "si".'
+    return Refusal(f"{method.upper()} did not reach a stabilising optimum. {remedy}")
+
+
+def _imprecise(problem: Problem, error: float) -> Refusal:
+    doubt = f"uncertain by {error:.1g} of its size" if error < 1 else "undetermined"
+    if problem.data.ran_away:
+        return Refusal(
+            f"the signals ran away, and rounding error leaves the gain {doubt}. "
+            "Explore under a start gain that holds the plant."
+        )
+    # Averaging gains only the square root of the samples added.
+    may_help = len(problem.data.s) * (error / MAX_ERROR) ** 2 < 100 * problem.rank
+    return (NeedMoreData if may_help else Refusal)(
+        f"rounding error leaves the gain {doubt}: some mode barely shows in the data. Use a longer period, "
+        'a larger excitation, a lower order, filter poles nearer the plant\'s, or method = "auto".'
+    )

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from controller.learning.paper.model_based import model_based_pi, model_based_vi, parameterisation
+from protocol.errors import Refusal
+from tests.learning.paper.plants import (
+    AIRCRAFT,
+    AIRCRAFT_BANK,
+    AIRCRAFT_GAIN,
+    EXAMPLE1,
+    EXAMPLE1_BANK,
+    EXAMPLE1_GAIN,
+    Plant,
+    random_plant,
+    relative_error,
+    simulate,
+    sinusoids,
+)
+
+
+@pytest.mark.parametrize(
+    ("plant", "bank", "gain", "value_norm"),
+    [
+        (EXAMPLE1, EXAMPLE1_BANK, EXAMPLE1_GAIN, 6.104569),
+        (AIRCRAFT, AIRCRAFT_BANK, AIRCRAFT_GAIN, 4.244378e6),
+    ],
+)
+def test_reproduces_the_papers_optimum(plant, bank, gain, value_norm):
+    K, P = model_based_vi(plant.dynamics(), plant.Qy, plant.R)
+    M = parameterisation(plant.dynamics(), plant.x0, bank)
+    np.testing.assert_allclose(K @ M, gain, atol=1e-7)
+    assert np.linalg.norm(M.T @ P @ M, 2) == pytest.approx(value_norm, rel=1e-6)
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6))
+def test_both_iterations_solve_the_riccati_equation(seed):
+    plant = random_plant(seed)
+    gentle = model_based_vi(plant.dynamics(), plant.Qy, 100 * plant.R)[0]
+    by_vi = model_based_vi(plant.dynamics(), plant.Qy, plant.R)
+    by_pi = model_based_pi(plant.dynamics(), plant.Qy, plant.R, gentle)
+    for found, wanted in zip(by_vi + by_pi, plant.riccati() * 2, strict=True):
+        assert relative_error(found, wanted) < 1e-8
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6))
+def test_the_state_is_a_constant_function_of_eta(seed):
+    plant = random_plant(seed)
+    bank = plant.bank()
+    record, x = simulate(plant, sinusoids(30, bank.inputs, seed))
+    M = parameterisation(plant.dynamics(), plant.x0, bank)
+    assert relative_error(bank.run(record.u, record.y)[:-1] @ M.T, x) < 1e-7
+
+
+def test_parameterises_twin_plants_that_no_single_output_observes():
+    twins = Plant(0.9 * np.eye(2), np.eye(2), np.eye(2), [1, 2], np.eye(2), np.eye(2))
+    record, x = simulate(twins, sinusoids(30, 2, 0))
+    M = parameterisation(twins.dynamics(), twins.x0, twins.bank())
+    assert relative_error(twins.bank().run(record.u, record.y)[:-1] @ M.T, x) < 1e-10
+
+
+def test_refuses_what_the_paper_assumes_away():
+    with pytest.raises(Refusal, match="stabilises"):
+        model_based_pi(EXAMPLE1.dynamics(), EXAMPLE1.Qy, EXAMPLE1.R, np.zeros((1, 2)))
+    stuck = Plant([[2, 0], [0, 0.5]], [[0], [1]], [[1, 1]], [1, 1], 1, 1)
+    with pytest.raises(Refusal, match="did not converge"):
+        model_based_vi(stuck.dynamics(), stuck.Qy, stuck.R)
+    blind = Plant([[0.2, 0], [0, 0.5]], [[1], [1]], [[1, 0]], [1, 1], 1, 1)
+    with pytest.raises(Refusal, match="not observable"):
+        parameterisation(blind.dynamics(), blind.x0, blind.bank())
