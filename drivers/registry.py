@@ -15,3 +15,12 @@ def make_link(settings: LinkSettings) -> Link:
     from drivers.zmq_link import ZmqLink
 
     return ZmqLink(settings)
+
+
+def make_safe(link: Link) -> None:
+    """Open a closed link just long enough to give the plant its safe input. Raises LinkError."""
+    try:
+        link.open(patience=5.0)
+        link.stop()
+    finally:
+        link.close()

@@ -68,6 +68,11 @@ def constant_gain(u0: Array, outputs: int, period: float | None = None) -> Gain:
     return Gain(np.zeros((1, 1)), np.zeros((1, m + outputs)), np.zeros((m, 1)), u0, np.zeros(outputs), period)
 
 
+def same_internal_model(a: Gain, b: Gain) -> bool:
+    """Whether η means the same to both."""
+    return all(np.array_equal(getattr(a, name), getattr(b, name)) for name in ("G1", "G2", "u0", "y0"))
+
+
 def plain(value: Any) -> Any:
     """A value as JSON and MessagePack can carry it: lists for arrays, and None for NaN or infinity."""
     if isinstance(value, np.ndarray | np.generic):

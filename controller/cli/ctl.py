@@ -1,0 +1,138 @@
+"""`etaloop ctl`: command a running daemon."""
+
+import json
+import time
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Context, Option, Typer
+
+from controller.cli.connection import Connection, DaemonKey, Endpoint, RigPath, SecretKey
+from controller.cli.status_text import status_lines
+from controller.runtime.client import Unreachable
+from controller.runtime.lifecycle import State
+from protocol.errors import Refusal
+
+app = Typer(no_args_is_help=True)
+
+Blend = Annotated[int, Option(help="Fade from the old gain to the new over this many ticks.", min=0)]
+
+
+@app.callback()
+def connect(
+    context: Context,
+    endpoint: Endpoint = None,
+    rig: RigPath = None,
+    secret_key: SecretKey = None,
+    daemon_key: DaemonKey = None,
+) -> None:
+    """Command a running daemon."""
+    context.obj = Connection(endpoint, rig, secret_key, daemon_key)
+
+
+@app.command()
+def status(
+    context: Context,
+    as_json: Annotated[bool, Option("--json", help="Print the whole reply as JSON.")] = False,
+) -> None:
+    """Show the state, the signals, learning, timing and any fault."""
+    reply = context.obj.ask("status")
+    lines = (f"{label:<10} {text}" for label, text in status_lines(reply))
+    print(json.dumps(reply, indent=2) if as_json else "\n".join(lines))
+
+
+@app.command()
+def arm(
+    context: Context,
+    resume: Annotated[bool, Option("--resume", help="Regulate on the last gain, without learning.")] = False,
+) -> None:
+    """Start driving the plant."""
+    print(f"armed from tick {context.obj.ask('arm', resume=resume)['tick']}")
+
+
+@app.command()
+def stop(context: Context) -> None:
+    """Apply the safe input, and go idle."""
+    context.obj.ask("stop")
+    print("stopped: the plant has its safe input")
+
+
+@app.command()
+def reset(context: Context) -> None:
+    """Clear a fault, reconnecting if need be. Does not arm."""
+    context.obj.ask("reset")
+    print("idle. Start with `etaloop ctl arm`.")
+
+
+@app.command()
+def relearn(context: Context) -> None:
+    """Explore again under the running gain, and learn a new one."""
+    print(f"exploring from tick {context.obj.ask('relearn')['tick']}")
+
+
+@app.command()
+def get_gain(context: Context) -> None:
+    """Print the running gain, as a gain file."""
+    print(json.dumps(context.obj.ask("get_gain")["gain"]))
+
+
+@app.command()
+def set_gain(
+    context: Context,
+    file: Annotated[Path, Argument(help="A gain file; K alone keeps the internal model.", readable=False)],
+    force: Annotated[bool, Option("--force", help="Even if it is provisional or looks unstable.")] = False,
+    blend: Blend = 0,
+) -> None:
+    """Swap a gain in, between two ticks."""
+    from protocol.gain import load_gain, read_gain_file
+
+    content = read_gain_file(file)
+    if not isinstance(content, dict) or "G1" in content or "K" not in content:
+        load_gain(file)  # a bad file is the file's fault, not the daemon's refusal
+    print(
+        f"the gain is in from tick {context.obj.ask('set_gain', gain=content, force=force, blend=blend)['tick']}"
+    )
+
+
+@app.command()
+def rollback(context: Context, blend: Blend = 0) -> None:
+    """Bring the previous gain back."""
+    print(f"the previous gain is back from tick {context.obj.ask('rollback', blend=blend)['tick']}")
+
+
+@app.command(context_settings={"ignore_unknown_options": True})  # so that -1.5 is a value
+def setpoint(
+    context: Context,
+    values: Annotated[list[float], Argument(help="One value for each output.")],
+    blend: Blend = 0,
+) -> None:
+    """Hold the outputs at these values."""
+    print(f"setpoint {values} from tick {context.obj.ask('setpoint', y=values, blend=blend)['tick']}")
+
+
+@app.command()
+def wait(
+    context: Context,
+    state: Annotated[State, Argument(help="The state to wait for.")] = State.REGULATING,
+    timeout: Annotated[float, Option(help="Seconds after which to give up.", min=0)] = 3600.0,
+) -> None:
+    """Wait until the daemon is in a state. Fails on a fault, or if learning ends without a gain."""
+    began, reply = time.monotonic(), None
+    while True:
+        try:
+            reply = context.obj.ask("status")
+        except Unreachable:
+            if reply or time.monotonic() - began > min(timeout, 30):  # it may still be starting
+                raise
+        else:
+            learning = reply.get("learning") or {}
+            if state is State.REGULATING and learning.get("failed"):
+                raise Refusal(f"learning ended without a gain: {learning['message']}")
+            if reply["state"] == state and (reply["connected"] or state is State.FAULT):
+                print(f"{state} at tick {reply['tick']}")
+                return
+            if reply["state"] == State.FAULT:
+                raise Refusal(f"the daemon is in a fault: {reply['fault']}")
+            if time.monotonic() - began > timeout:
+                raise Refusal(f"still {reply['state']} after {timeout:g} s. See `etaloop ctl status`.")
+        time.sleep(0.1)

@@ -1,0 +1,65 @@
+"""A daemon's status in plain lines."""
+
+from collections.abc import Iterator
+from typing import Any
+
+Line = tuple[str, str]  # a label, and what it says
+
+
+def _number(value: float | None) -> str:
+    return "?" if value is None else f"{value:.5g}"
+
+
+def _signals(channels: list[dict[str, str]], values: list[float] | None) -> str:
+    pairs = zip(channels, values or [None] * len(channels), strict=True)
+    return ", ".join(f"{c['name']} = {_number(value)} {c['unit']}".rstrip() for c, value in pairs)
+
+
+def _gain(gain: dict[str, Any]) -> str:
+    if gain["source"] == "none":
+        return "none: a constant input"
+    facts = [{"start": "the start gain", "operator": "the operator's"}.get(gain["source"], gain["source"])]
+    facts += filter(None, [gain["grade"], f"{gain['states']} states"])
+    facts += [f"{name} {gain['evidence'][name]}" for name in ("method", "order") if name in gain["evidence"]]
+    return ", ".join(facts) + ("" if gain["tick"] is None else f", since tick {gain['tick']}")
+
+
+def _timing(timing: dict[str, Any]) -> Iterator[Line]:
+    for name in ("lateness", "turnaround"):
+        if spread := timing[f"{name}_us"]:
+            yield (
+                name,
+                f"median {spread['p50']:.4g} µs, p99 {spread['p99']:.5g} µs, max {spread['max']:.6g} µs",
+            )
+    yield "real time", f"{', '.join(timing['realtime']['obtained']) or 'none'}; {timing['overruns']} overruns"
+    for missing in timing["realtime"]["missing"]:
+        yield "missing", missing
+
+
+def status_lines(status: dict[str, Any]) -> Iterator[Line]:
+    """The most urgent first."""
+    yield "state", f"{status['state']} at tick {status['tick']}, period {status['period']:g} s"
+    if status["fault"]:
+        yield "fault", status["fault"]
+        yield "", "Mend the cause, then `etaloop ctl reset` and `etaloop ctl arm`."
+    if rollback := status.get("rollback"):
+        yield "rollback", f"at tick {rollback['tick']}: {rollback['reason']}"
+    for warning in status["warnings"]:
+        yield "warning", warning
+    if "gain" not in status:  # no plant has answered yet
+        return
+    yield "inputs", _signals(status["inputs"], status["u"])
+    yield "outputs", _signals(status["outputs"], status["y"])
+    if status["setpoint"]:
+        yield "setpoint", _signals(status["outputs"], status["setpoint"])
+    yield "gain", _gain(status["gain"])
+    if learning := status["learning"]:
+        if status["state"] in ("exploring", "learning"):
+            samples = f"{learning['samples']} of at most {learning['budget_samples']} samples"
+            rank = f"rank {learning['rank']} of {learning['rank_needed']}"
+            yield "progress", f"{learning['progress']:.0%}: {samples}, {rank}"
+        yield "learning", learning["message"]
+    yield from _timing(status["timing"])
+    yield "link", ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in status["link"].items())
+    log = status["log"]
+    yield "log", f"{log['path'] or 'none'}" + (f" ({log['dropped']} ticks dropped)" if log["dropped"] else "")

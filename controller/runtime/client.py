@@ -1,0 +1,121 @@
+"""Finding a daemon and sending it requests. Imports nothing heavy: people stop a rig with this."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import msgpack
+import zmq
+
+from protocol.control_messages import (
+    MAX_REQUEST_BYTES,
+    SERVICE_FOLDERS,
+    Message,
+    is_private,
+    socket_folders,
+    socket_name,
+)
+from protocol.endpoints import ipc_path, resolve_endpoint
+from protocol.errors import BadInput, EtaloopError, Refusal
+from protocol.sockets import ClientKeys, connect, is_listening
+
+CONNECT_TIMEOUT = 2.0
+REPLY_TIMEOUT = 60.0  # a reset may wait for a board to boot, and a gain for its check
+
+
+class Unreachable(EtaloopError):
+    """No daemon answered."""
+
+
+def _live_sockets() -> Iterator[Path]:
+    folders = []
+    for folder in socket_folders():
+        with suppress(OSError):
+            folders += [folder] if is_private(folder) else []
+    if "ETALOOP_RUNTIME_DIR" not in os.environ:
+        with suppress(OSError):
+            folders += sorted(SERVICE_FOLDERS.iterdir())
+    for folder in folders:
+        with suppress(OSError):
+            yield from (path for path in sorted(folder.glob("*.sock")) if is_listening(path))
+
+
+def find_endpoint(endpoint: str | None = None, rig: Path | None = None) -> str:
+    """The control endpoint: the one given, the rig file's, or that of the only daemon that runs."""
+    if endpoint:
+        return resolve_endpoint("the endpoint", endpoint, Path.cwd()).replace("//*:", "//127.0.0.1:")
+    live = [path for path in _live_sockets() if rig is None or path.name == socket_name(rig)]
+    if len(live) == 1:
+        return f"ipc://{live[0]}"
+    if live:
+        choices = "".join(f"\n  --endpoint ipc://{path}" for path in live)
+        raise BadInput(f"several daemons are running. Choose one with --rig RIG.toml, or with:{choices}")
+    if rig:
+        from protocol.rig import load_rig
+
+        if own := load_rig(rig).control_endpoint:
+            return find_endpoint(own)
+    raise Unreachable(
+        f"no daemon is running{f' for {rig}' if rig else ''}. Start one with `etaloop run RIG.toml`. If its "
+        "rig file sets control.endpoint, name it with --rig or --endpoint; if it is a service, use sudo."
+    )
+
+
+def request(
+    endpoint: str,
+    command: str,
+    *,
+    keys: ClientKeys | None = None,
+    timeout: float = REPLY_TIMEOUT,
+    **fields: Any,
+) -> Message:
+    """The reply to one request. Raises Refusal with the daemon's reason, or Unreachable."""
+    try:
+        frame = msgpack.packb({"command": command, **fields})
+    except (TypeError, ValueError, OverflowError) as error:
+        raise BadInput(f"the request cannot be sent: {error}") from None
+    if len(frame) > MAX_REQUEST_BYTES:
+        raise BadInput(f"the request has {len(frame):,} bytes, and the limit is {MAX_REQUEST_BYTES:,}")
+    path = ipc_path(endpoint)
+    absent = Unreachable(
+        f"no daemon answers at {endpoint}. Check that `etaloop run` is running, and that you have the "
+        "right user or, for an encrypted socket, an allowed key."
+    )
+    if path and not is_listening(path):
+        raise absent
+    socket = zmq.Context.instance().socket(zmq.REQ)
+    with socket, socket.get_monitor_socket(zmq.EVENT_DISCONNECTED) as monitor:
+        try:
+            connect(socket, endpoint, keys)
+            if not socket.poll(1000 * min(timeout, CONNECT_TIMEOUT), zmq.POLLOUT):
+                raise absent
+            socket.send(frame, zmq.DONTWAIT)
+            reply = _await_reply(socket, monitor, timeout)
+        except zmq.ZMQError:
+            raise absent from None
+        finally:
+            socket.disable_monitor()
+    if reply is None:
+        raise absent
+    if not reply.get("ok"):
+        raise Refusal(str(reply.get("error")))
+    return reply
+
+
+def _await_reply(socket: zmq.Socket, monitor: zmq.Socket, timeout: float) -> Message | None:
+    """None if the daemon hangs up, as it does on a key that it does not know."""
+    poller = zmq.Poller()
+    poller.register(socket, zmq.POLLIN)
+    poller.register(monitor, zmq.POLLIN)
+    if not poller.poll(1000 * timeout):
+        raise Unreachable(
+            f"the daemon did not reply within {timeout:g} s. See its status before trying again."
+        )
+    if not socket.poll(100):
+        return None
+    with suppress(ValueError):
+        if isinstance(reply := msgpack.unpackb(socket.recv()), dict):
+            return reply
+    return None

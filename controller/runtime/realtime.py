@@ -1,0 +1,72 @@
+"""Asking Linux for real-time treatment, and saying what was obtained."""
+
+import ctypes
+import os
+import resource
+from dataclasses import dataclass, field
+
+_MCL_CURRENT, _MCL_FUTURE, _MCL_ONFAULT = 1, 2, 4
+_PR_SET_TIMERSLACK = 29
+_PR_SET_PDEATHSIG = 1
+
+
+@dataclass(frozen=True)
+class RealtimePlan:
+    priority: int  # of SCHED_FIFO; 0 for ordinary scheduling
+    lock_memory: bool
+    cpu: int | None
+    spin: float  # seconds before a deadline at which sleeping gives way to spinning
+    max_overruns: int  # in any 100 ticks
+
+
+@dataclass
+class Scheduling:
+    obtained: list[str] = field(default_factory=list)
+    missing: list[str] = field(default_factory=list)  # each with its remedy
+
+
+def _prctl(option: int, value: int) -> None:
+    ctypes.CDLL(None).prctl(option, *map(ctypes.c_ulong, (value, 0, 0, 0)))
+
+
+def die_with_parent(signal_number: int) -> None:
+    _prctl(_PR_SET_PDEATHSIG, signal_number)
+
+
+def enter_realtime(plan: RealtimePlan) -> Scheduling:
+    """Apply the plan to this thread, and so to the threads it starts later, such as ZeroMQ's."""
+    result = Scheduling()
+    _prctl(_PR_SET_TIMERSLACK, 1)  # ordinary scheduling lets a sleep run 50 µs over
+    if plan.cpu is not None:
+        try:
+            os.sched_setaffinity(0, {plan.cpu})
+            result.obtained.append(f"CPU {plan.cpu}")
+        except OSError:
+            result.missing.append(
+                f"CPU {plan.cpu}: set realtime.cpu to one of {sorted(os.sched_getaffinity(0))}"
+            )
+    if plan.priority:
+        name = f"SCHED_FIFO priority {plan.priority}"
+        try:
+            os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(plan.priority))
+            result.obtained.append(name)
+        except OSError:
+            result.missing.append(
+                f"{name}: allow it with `rtprio {plan.priority}` in /etc/security/limits.conf, "
+                "or LimitRTPRIO= in a systemd unit"
+            )
+    if plan.lock_memory:
+        if _lock_memory():
+            result.obtained.append("locked memory")
+        else:
+            result.missing.append(
+                "locked memory: allow it with `memlock unlimited` in /etc/security/limits.conf, "
+                "or LimitMEMLOCK=infinity in a systemd unit"
+            )
+    return result
+
+
+def _lock_memory() -> bool:
+    # Under a finite limit, locking future pages would make some later allocation fail.
+    unlimited = resource.getrlimit(resource.RLIMIT_MEMLOCK)[0] == resource.RLIM_INFINITY or os.geteuid() == 0
+    return ctypes.CDLL(None).mlockall(_MCL_CURRENT | _MCL_ONFAULT | (_MCL_FUTURE if unlimited else 0)) == 0

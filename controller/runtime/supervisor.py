@@ -1,0 +1,268 @@
+"""The daemon's main process: it starts the others, connects them, and answers the control socket."""
+
+import os
+import signal
+import time
+from contextlib import ExitStack, closing, suppress
+from typing import Any
+
+import zmq
+
+from controller.runtime import messages as m
+from controller.runtime.console import Console
+from controller.runtime.control_server import ControlServer, Reply
+from controller.runtime.learner_handle import LearnerHandle
+from controller.runtime.lifecycle import State
+from controller.runtime.link_setup import claim_plant, link_settings
+from controller.runtime.loop_handle import LoopHandle
+from controller.runtime.rig_setup import check_before_connecting, check_plant, realtime_plan
+from controller.runtime.ring import create_memory
+from controller.runtime.run import Run
+from controller.runtime.systemd import Systemd
+from controller.runtime.telemetry import Telemetry
+from drivers.link import LinkError, PlantInfo
+from drivers.registry import make_link, make_safe
+from protocol.control_messages import Message, default_control_endpoint
+from protocol.errors import EtaloopError, Refusal
+from protocol.rig import Rig
+from protocol.sockets import load_server_keys
+
+POLL_MS = 20
+FIRST_PATIENCE = 10.0  # seconds for the plant to answer
+RESET_PATIENCE = 5.0
+SLOW_TO_CONNECT = 1.5
+MAX_HELD = 64  # requests that wait for a connection
+
+
+class Supervisor:
+    def __init__(self, rig: Rig, arm: bool, lockstep: bool, resources: ExitStack) -> None:
+        self._rig, self._arm, self._lockstep = rig, arm, lockstep
+        self._ending = False
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+                signal.signal(number, lambda *_: setattr(self, "_ending", True))
+        check_before_connecting(rig, lockstep)
+        self._link = link_settings(rig, lockstep)
+        resources.enter_context(claim_plant(rig))
+        self._console = resources.enter_context(closing(Console()))
+        self._control = resources.enter_context(closing(_control_server(rig)))
+        self._telemetry = None
+        if rig.telemetry_endpoint:
+            self._telemetry = resources.enter_context(closing(Telemetry(rig.telemetry_endpoint)))
+        self._memory = create_memory()
+        self._learner = resources.enter_context(closing(LearnerHandle(self._warn)))
+        self._loop = LoopHandle(m.Setup(self._link, realtime_plan(rig, lockstep), False), self._memory)
+        resources.callback(self._shut_down)
+        self._systemd = Systemd()
+        self._run: Run | None = None
+        self._held: list[tuple[Message, Reply]] = []
+        self._connecting_since: float | None = None
+        self._slow = False  # the first connection is taking its time
+        self._loop_lost = False  # until the next reset
+        self._scheduling_told = False
+
+    def run(self) -> None:
+        while not self._ending:
+            self._wait()
+            self._hear_loop()
+            self._learner.turn()
+            self._hear_loop()
+            if self._run is None:
+                self._start_up()
+            if self._run or self._slow:
+                for request, reply in self._control.requests():
+                    self._hear_loop()
+                    self._answer(request, reply)
+            if self._run:
+                self._run.turn()
+            self._loop.allow(self._run.allowance() if self._run else m.Allow(0, 0))
+
+    def _wait(self) -> None:
+        poller = zmq.Poller()
+        if self._run or self._slow:
+            poller.register(self._control.socket, zmq.POLLIN)
+        for channel in (self._loop.child.channel, self._learner.child.channel):
+            if not channel.closed:
+                poller.register(channel.fileno(), zmq.POLLIN | (zmq.POLLOUT if channel.backlog else 0))
+        poller.poll(POLL_MS)
+
+    def _warn(self, text: str) -> None:
+        if self._run:
+            self._run.journal.warn(text)
+        else:
+            self._console.say(f"warning: {text}")
+
+    # The loop and the plant
+
+    def _start_up(self) -> None:
+        if self._connecting_since is None:
+            # An unstable start gain must not be left exploring while the learner loads.
+            if self._learner.ready or self._learner.restarts or self._rig.method == "none":
+                self._connect(FIRST_PATIENCE)
+        elif not self._slow and time.monotonic() - self._connecting_since > SLOW_TO_CONNECT:
+            self._slow = True
+            self._console.say(f"waiting for the plant at {self._link.address}")
+
+    def _connect(self, patience: float) -> None:
+        self._connecting_since = time.monotonic()
+        self._loop.tell(m.Connect(patience))
+
+    def _hear_loop(self) -> None:
+        events = self._loop.events()
+        if self._run:
+            self._run.read_ring()
+        for event in events:
+            match event:
+                case m.Report():
+                    self._reported(event)
+                case m.Connected(plant):
+                    self._connected(plant)
+                case m.Unreachable(cause):
+                    self._not_connected(LinkError(cause))
+                case m.Faulted(k, cause) if self._run:
+                    self._run.regulator.faulted(k, cause)
+                case m.RolledBack() if self._run:
+                    self._run.regulator.rolled_back(event)
+        if not self._ending and (cause := self._loop.replace_if_lost()):
+            self._loop_lost = True
+            if self._connecting_since is not None or self._run is None:
+                self._not_connected(LinkError(cause))
+            if self._run:
+                self._run.regulator.faulted(None, cause)
+
+    def _reported(self, report: m.Report) -> None:
+        if self._run and not self._loop_lost:
+            self._systemd.ping()
+        if not self._scheduling_told and self._run:
+            self._scheduling_told = True
+            if report.scheduling.obtained:
+                self._console.say(f"real time: obtained {', '.join(report.scheduling.obtained)}")
+            for missing in report.scheduling.missing:
+                self._console.say(f"real time: running without {missing}")
+
+    def _connected(self, plant: PlantInfo) -> None:
+        try:
+            check_plant(self._rig, plant, self._lockstep, self._run.outputs if self._run else None)
+            run = self._run or self._begin_run(plant)
+        except EtaloopError as error:
+            self._loop.tell(m.Disconnect())
+            self._not_connected(error)
+            return
+        run.configure_loop()
+        if self._arm:
+            self._arm = False
+            run.regulator.arm()
+        self._loop.tell(m.Begin())
+        self._connecting_since, self._loop_lost = None, False
+        held, self._held = self._held, []
+        for request, reply in held:
+            self._answer(request, reply)
+
+    def _begin_run(self, plant: PlantInfo) -> Run:
+        rig, console = self._rig, self._console
+        run = Run(
+            rig, plant, self._lockstep, self._memory, self._loop, self._learner, console, self._telemetry
+        )
+        self._run = run
+        pace = "in lockstep" if self._lockstep else f"every {rig.period:g} s on the {plant.clock}'s clock"
+        console.say(f"{self._link.address}: {plant.inputs} input(s), {plant.outputs} output(s), {pace}")
+        console.say(f"control socket {self._control.endpoint}")
+        if not self._arm:
+            console.say("idle, holding the safe input. Start with `etaloop ctl arm`.")
+        self._systemd.notify("READY=1")
+        return run
+
+    def _not_connected(self, error: EtaloopError) -> None:
+        if self._run is None:
+            raise error
+        self._connecting_since = None
+        self._run.regulator.fault = str(error)
+        self._console.say(f"cannot reset: {error}")
+        held, self._held = self._held, []
+        for _, reply in held:
+            reply(error)
+
+    def _shut_down(self) -> None:
+        self._systemd.notify("STOPPING=1")
+        if not self._loop.close() and self._run:
+            with suppress(LinkError):
+                make_safe(make_link(self._link))
+        if self._run:
+            self._run.close()
+            self._console.say(
+                f"stopped, with the safe input applied. The log is {self._run.journal.recorder.path}"
+            )
+
+    # Requests
+
+    def _answer(self, request: Message, reply: Reply) -> None:
+        command, run = request["command"], self._run
+        try:
+            if command == "status":
+                reply(self._status())
+            elif self._connecting_since is not None or run is None:
+                self._hold(request, reply)
+            elif command == "reset":
+                self._reset(run, request, reply)
+            else:
+                run.commands.handle(request, reply)
+        except EtaloopError as error:
+            reply(error)
+        except (ArithmeticError, ValueError) as error:  # such as a LinAlgError, from a gain of wild numbers
+            reply(Refusal(f"the numbers in the request defeat the arithmetic ({error}). Check their scale."))
+
+    def _hold(self, request: Message, reply: Reply) -> None:
+        """While connecting nothing moves, so `stop` has only to cancel what is waiting to arm."""
+        if request["command"] == "stop":
+            for held in [held for held in self._held if held[0]["command"] == "arm"]:
+                self._held.remove(held)
+                held[1](Refusal("a `stop` came before the plant had answered"))
+            self._arm = False
+            reply({})
+        elif len(self._held) < MAX_HELD:
+            self._held.append((request, reply))
+        else:
+            raise Refusal("still connecting to the plant. Try again shortly.")
+
+    def _reset(self, run: Run, request: Message, reply: Reply) -> None:
+        if run.regulator.state is State.FAULT and not self._loop.linked:
+            self._held.append((request, reply))
+            self._connect(RESET_PATIENCE)
+        else:
+            run.regulator.reset()
+            reply({})
+
+    def _status(self) -> Message:
+        status: dict[str, Any] = {"state": State.IDLE.value, "tick": 0, "fault": None}
+        warnings = self._control.troubles()
+        if self._run:
+            status = self._run.status()
+            warnings += [*self._run.journal.warnings, *filter(None, [status["log"]["problem"]])]
+        if self._connecting_since is not None:
+            warnings.append(f"waiting for the plant at {self._link.address}")
+        return status | {
+            "rig": str(self._rig.folder / self._rig.path.name),
+            "period": self._rig.period,
+            "connected": self._run is not None and self._loop.linked,
+            "control": self._control.counters,
+            "processes": {
+                "supervisor": os.getpid(),
+                "loop": self._loop.child.pid,
+                "learner": self._learner.child.pid,
+            },
+            "warnings": warnings,
+        }
+
+
+def _control_server(rig: Rig) -> ControlServer:
+    table = rig.file.control
+    with rig.blamed():
+        secret = rig.locate(table.secret_key) if table.secret_key else None
+        keys = load_server_keys(secret, [rig.locate(path) for path in table.allowed_clients])
+    return ControlServer(rig.control_endpoint or default_control_endpoint(rig.path), keys)
+
+
+def run_daemon(rig: Rig, arm: bool, lockstep: bool) -> None:
+    """Until SIGINT or SIGTERM. However it ends, the plant is left with its safe input."""
+    with ExitStack() as resources:
+        Supervisor(rig, arm, lockstep, resources).run()
