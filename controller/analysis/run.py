@@ -2,7 +2,8 @@
 
 import json
 import math
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -13,11 +14,11 @@ from numpy.typing import NDArray
 from pydantic_core import from_json
 
 from protocol.arrays import Array, brief
-from protocol.errors import BadInput
+from protocol.errors import BadInput, Refusal
 from protocol.mcap_file import MAGIC, CutOff, read_messages
 from protocol.runlog_schemas import FORMAT, SCHEMAS, STATES
 
-_BATCH = 512  # ticks parsed at once: few enough to stay in the cache
+_BATCH = 128  # ticks parsed at once: few enough to stay in the cache
 
 
 class Channel(NamedTuple):
@@ -78,43 +79,73 @@ class Run:
         return np.arange(len(self)) * self.period + extra
 
 
-def read_run(path: Path | str) -> Run:
+def read_run(path: Path | str, *, progress: Callable[[str], None] | None = None) -> Run:
     """Read a run log, up to where it ends or is damaged."""
     try:
         with Path(path).open("rb") as file:
             if file.read(len(MAGIC)) != MAGIC:
                 raise BadInput("it is not an MCAP file. Give a .mcap file from the rig's log directory.")
-            return _read(read_messages(file))
+            return _read(read_messages(file), progress)
     except OSError as error:
         raise BadInput(f"cannot read the run log {path}: {error.strerror}. Check the path.") from None
     except BadInput as error:
-        raise BadInput(f"cannot read the run log {path}: {error}") from None
+        raise BadInput(f"{path}: {error}") from None
 
 
-def _read(messages: Iterator[tuple[str, int, bytes]]) -> Run:
+class _Ticks:
+    """Arrays that grow in place, so that a long log needs no second copy of them."""
+
+    def __init__(self, m: int, p: int) -> None:
+        self.count = 0
+        self._widths = m, p
+        self._empty = _tick_arrays([], [], m, p)
+        self._bytes = {key: bytearray() for key in self._empty}
+
+    def extend(self, times: list[int], encoded: list[bytes]) -> None:
+        for key, array in _tick_arrays(times, encoded, *self._widths).items():
+            self._bytes[key] += array.tobytes()
+        self.count += len(times)
+        if sum(map(len, self._bytes.values())) > _memory() // 2:
+            raise Refusal(
+                f"this log's first {self.count:,} ticks fill half of this machine's memory. "
+                "Read it on a machine with more."
+            )
+
+    def arrays(self) -> dict[str, Any]:
+        return {
+            key: np.frombuffer(self._bytes[key], empty.dtype).reshape(self.count, *empty.shape[1:])
+            for key, empty in self._empty.items()
+        }
+
+
+def _memory() -> int:
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**63
+
+
+def _read(messages: Iterator[tuple[str, int, bytes]], progress: Callable[[str], None] | None) -> Run:
     started_ns, header = _header(messages)
     inputs, outputs = _channels(header, "inputs"), _channels(header, "outputs")
-    m, p = len(inputs), len(outputs)
-    blocks = [_tick_arrays([], [], m, p)]
+    ticks = _Ticks(len(inputs), len(outputs))
     events: list[Event] = []
     times: list[int] = []
-    ticks: list[bytes] = []
+    encoded: list[bytes] = []
     cut_off = False
     try:
         for topic, time_ns, data in messages:
             if topic == "/tick":
                 times.append(time_ns)
-                ticks.append(data)
-                if len(ticks) == _BATCH:
-                    blocks.append(_tick_arrays(times, ticks, m, p))
-                    times, ticks = [], []
+                encoded.append(data)
+                if len(times) == _BATCH:
+                    ticks.extend(times, encoded)
+                    times, encoded = [], []
+                    if progress and ticks.count % 2**16 == 0:
+                        progress(f"reading: {ticks.count:,} ticks")
             elif topic in SCHEMAS:
-                row = (len(blocks) - 1) * _BATCH + len(ticks)
-                events.append(Event(topic, time_ns, row, _object(topic, data)))
+                events.append(Event(topic, time_ns, ticks.count + len(times), _object(topic, data)))
     except CutOff:
         cut_off = True
-    blocks.append(_tick_arrays(times, ticks, m, p))
-    arrays = {key: np.concatenate([block.pop(key) for block in blocks]) for key in list(blocks[0])}
+    ticks.extend(times, encoded)
+    arrays = ticks.arrays()
     # Ticks that were dropped, or cut out by another tool, leave a break that the writer never saw.
     arrays["follows"][1:] &= np.diff(arrays["k"]) == 1
     arrays["follows"][:1] = False

@@ -1,0 +1,120 @@
+"""Telling a recording's format from its first bytes, and handing it to the right reader."""
+
+import stat
+import tempfile
+import zipfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from controller.analysis.recordings.names import split_names
+from controller.analysis.recordings.recording import Mark, Recording, Request, check_size
+from controller.analysis.recordings.runlog import read_log
+from controller.analysis.recordings.text import read_text_table
+from controller.analysis.recordings.variables import read_mat, read_numpy
+from controller.analysis.recordings.workbook import read_workbook
+from protocol.errors import BadInput
+from protocol.mcap_file import MAGIC as MCAP_MAGIC
+
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password. Save it as .xlsx or CSV.",
+    b"MATLAB 7.3": "a MATLAB v7.3 file. Save it again with save(FILE, '-v7').",
+    b"\x89HDF": "an HDF5 file. Save the data as CSV, .npz or .mat (-v7).",
+    b"# Created by Octave": "in Octave's own format. Save it again with save('-v7', FILE).",
+    b"\x1f\x8b": "compressed with gzip. Unpack it first.",
+    b"%PDF": "a PDF document. Save the data as CSV.",
+}
+
+Columns = str | Sequence[str | int] | None
+
+
+def read_recording(
+    path: Path | str,
+    inputs: Columns = None,
+    outputs: Columns = None,
+    *,
+    sheet: str | None = None,
+    decimal: Mark | None = None,
+    skip_bad_rows: bool = False,
+    progress: Callable[[str], None] | None = None,
+) -> Recording:
+    """Read the named or numbered (from 1) columns of a text, Excel, MATLAB or NumPy file, or a run log.
+
+    Only a run log needs no `inputs` and `outputs`. Whatever could be read in two ways raises BadInput.
+    """
+    path = Path(path)
+    request = Request(
+        split_names("--inputs", inputs),
+        split_names("--outputs", outputs),
+        sheet,
+        decimal,
+        skip_bad_rows,
+        progress or (lambda message: None),
+    )
+    try:
+        if stat.S_ISFIFO(path.stat().st_mode):
+            return _read_pipe(path, request)
+        return _read(path, request)
+    except OSError as error:
+        raise BadInput(
+            f"cannot read the recording {path}: {error.strerror or error}. Check the path."
+        ) from None
+    except BadInput as error:
+        raise BadInput(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+
+
+def _read_pipe(path: Path, request: Request) -> Recording:
+    with path.open("rb") as pipe, tempfile.NamedTemporaryFile() as copy:
+        while block := pipe.read(2**20):
+            copy.write(block)
+            check_size(size=copy.tell())
+        copy.flush()
+        return _read(Path(copy.name), request)
+
+
+def _read(path: Path, request: Request) -> Recording:
+    if not (path.is_file() or path.is_dir()):
+        raise BadInput("it is a device, not a file. Record its data to a file first.")
+    with path.open("rb") as file:
+        head = file.read(128)
+    if not head:
+        raise BadInput("the file is empty. Save the recording again.")
+    if not head.startswith(MCAP_MAGIC):  # of a run log, only a part is kept
+        check_size(size=path.stat().st_size)
+    reader = _reader(path, head)
+    if request.sheet is not None and reader is not read_workbook:
+        raise BadInput("--sheet is for Excel workbooks, and this is none. Leave it out.")
+    if reader is not read_log and not (request.inputs and request.outputs):
+        raise BadInput("say which columns to use, by name or by number: --inputs 1 --outputs 2,3")
+    return reader(path, request)
+
+
+def _reader(path: Path, head: bytes) -> Callable[[Path, Request], Recording]:
+    for magic, what in _UNREAD.items():
+        if head.startswith(magic):
+            raise BadInput(f"it is {what}")
+    if head.startswith(MCAP_MAGIC):
+        return read_log
+    if head.startswith(b"\x93NUMPY"):
+        return read_numpy
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _archive_reader(path)
+    version_4 = path.suffix.lower() == ".mat" and b"\0" in head[:4]  # it has no magic
+    if version_4 or head[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return read_mat
+    return read_text_table
+
+
+def _archive_reader(path: Path) -> Callable[[Path, Request], Recording]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = archive.infolist()
+    except (zipfile.BadZipFile, ValueError, NotImplementedError):
+        raise BadInput("the file is damaged or cut short. Save or copy it again.") from None
+    check_size(size=sum(member.file_size for member in members))
+    if any(member.filename.endswith(".npy") for member in members):
+        return read_numpy
+    if any(
+        member.filename.startswith("xl/") and member.filename.endswith("workbook.xml") for member in members
+    ):
+        return read_workbook
+    raise BadInput("it is an archive, but neither .xlsx nor .npz. Unpack it, or save it as .xlsx or CSV.")

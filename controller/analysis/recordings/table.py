@@ -1,0 +1,190 @@
+"""Reading the chosen columns from the rows of a text file or a sheet."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain, islice
+
+import numpy as np
+
+from controller.analysis.recordings.assemble import Columns, assemble
+from controller.analysis.recordings.cells import (
+    AmbiguousMark,
+    Cell,
+    is_blank,
+    is_number,
+    proven_mark,
+    to_numbers,
+    why_bad,
+)
+from controller.analysis.recordings.clock import Clock, clock_column, clock_from_dates, unit_seconds
+from controller.analysis.recordings.layout import Row, count_values, find_layout, used_length
+from controller.analysis.recordings.names import label
+from controller.analysis.recordings.recording import Mark, Recording, Request, check_size
+from protocol.arrays import Array, brief
+from protocol.errors import BadInput
+
+HEAD_ROWS = 1000
+_FOOTER_ROWS = 20
+
+
+@dataclass
+class _Body:
+    """The cells of the columns that matter, row by row."""
+
+    cells: dict[int, list[Cell]]
+    lines: list[int] = field(default_factory=list)
+    breaks: list[int] = field(default_factory=list)
+    misshapen: dict[int, str] = field(default_factory=dict)  # row: what is wrong with it
+    tail: list[Row] = field(default_factory=list)
+
+
+class Table:
+    """Rows with none empty. `separator` is None for a sheet. Raises BadInput if the columns are not there."""
+
+    def __init__(self, rows: Iterator[Row], request: Request, separator: str | None) -> None:
+        self._request, self._separator, self._rest = request, separator, rows
+        self._unit = "row" if separator is None else "line"
+        self._notes: list[str] = []
+        self._head = list(islice(rows, HEAD_ROWS))
+        self._turn_if_wide()
+        self.layout = find_layout(self._head, request.columns, delimited=separator is not None)
+        self.first_rows = [row for row in self._head[self.layout.start :] if not row.comment]
+        self.preamble = self._head[: self.layout.start]
+
+    def _turn_if_wide(self) -> None:
+        rows = [row.cells for row in self._head if not row.comment and len(row.cells) > 50]
+        if rows and len(self._head) <= 40 and all(2 * sum(map(is_number, row[:50])) > 50 for row in rows):
+            if len({len(row) for row in rows}) > 1:
+                raise BadInput(
+                    "each row seems to be a channel, but they differ in length. Save one channel to a column."
+                )
+            self._head = [Row(number, cells) for number, cells in enumerate(zip(*rows, strict=True), 1)]
+            self._head, self._rest = self._head[:HEAD_ROWS], iter(self._head[HEAD_ROWS:])
+            self._unit = "position"
+            self._notes.append("The table is far wider than long, so each of its rows is read as a column.")
+
+    def read(self) -> Recording:
+        layout, names = self.layout, self.layout.names
+        spare = [name if index not in layout.chosen else "" for index, name in enumerate(names)]
+        timed = clock_column(spare)
+        follows = spare.index("follows") if "follows" in spare else None  # in a run exported as CSV
+        body = self._collect([index for index in (*layout.chosen, timed, follows) if index is not None])
+        self._trim_footer(body)
+        if not body.lines:
+            raise BadInput("the chosen columns hold no numbers. Check --inputs and --outputs.")
+        usual = self._usual_mark()
+        values = np.column_stack([self._numbers(body, index, usual) for index in layout.chosen])
+        values[list(body.misshapen)] = np.nan
+        if follows is not None:
+            body.breaks += [row for row, cell in enumerate(body.cells[follows]) if cell in ("0", 0)]
+        if layout.offset:
+            self._notes.append(f"Columns are counted from the first in use, after {layout.offset} empty.")
+        self._notes.insert(0, f"The data are in {self._unit}s {body.lines[0]:,} to {body.lines[-1]:,}.")
+
+        def complaint(row: int, column: int) -> str:
+            place, index = f"{self._unit} {body.lines[row]}", layout.chosen[column]
+            if row in body.misshapen:
+                return f"{place} {body.misshapen[row]}"
+            return f"{place}, {self._column(index)} {why_bad(body.cells[index][row])}"
+
+        clock = None if timed is None else self._clock(body.cells[timed], timed, usual)
+        labels = [label(names, index) for index in layout.chosen]
+        columns = Columns(values, labels, len(self._request.inputs), complaint, clock, body.breaks)
+        return assemble(columns, self._request, self._notes)
+
+    def _column(self, index: int) -> str:
+        name = self.layout.names[index]
+        return f"column {index + 1}" + (f" ({brief(name)})" if name else "")
+
+    def _collect(self, indices: Sequence[int]) -> _Body:
+        layout = self.layout
+        body = _Body({index: [] for index in indices})
+        targets = [(index + layout.offset, cells.append) for index, cells in body.cells.items()]
+        needed = max(column for column, _ in targets) + 1
+        titles = {_text(row) for row in self.preamble if not any(map(is_number, row.cells))}
+        first_cells = {title[0] for title in titles}
+        for row in chain(self._head[layout.start :], self._rest):
+            cells, count = row.cells, len(body.lines)
+            if row.comment:
+                commented_out = count_values(row, layout.numeric) == len(layout.numeric)
+                if commented_out or (layout.header and _text(row) == _text(layout.header)):
+                    body.breaks.append(count)
+                continue
+            if str(cells[0]).strip() in first_cells and _text(row) in titles:  # two files joined into one
+                body.breaks.append(count)
+                continue
+            if len(cells) != layout.length and (problem := self._misshapen(row)):
+                body.misshapen[count] = problem
+            if len(cells) < needed:
+                cells = [*cells, *[""] * needed]
+            for column, append in targets:
+                append(cells[column])
+            body.lines.append(row.line)
+            body.tail.append(row)
+            if count % 2**14 == 2**14 - 1:
+                check_size(rows=count)
+                del body.tail[:-_FOOTER_ROWS]
+                self._request.progress(f"reading: {count + 1:,} rows")
+        return body
+
+    def _misshapen(self, row: Row) -> str | None:
+        layout, used = self.layout, used_length(row.cells)
+        named = used_length(layout.header.cells) if layout.header else 0
+        holds_all = len(row.cells) >= min(layout.length, layout.numeric[-1] + 1)
+        extra_numbers = any(map(is_number, row.cells[max(layout.length, named) :]))
+        shifted = (
+            used > layout.numeric[-1] + 1 and self._separator == "," and used > max(layout.length, named)
+        )
+        if self._separator is None or (holds_all and not extra_numbers and not shifted):
+            return None
+        text = brief(self._separator.join(row.cells))
+        return f"has {len(row.cells)} cell(s) where the others have {layout.length}: {text}"
+
+    def _trim_footer(self, body: _Body) -> None:
+        """Leave out closing remarks, totals, a last line cut short, and the end of longer columns."""
+        layout, end = self.layout, len(body.lines)
+        captions_differ = not any(map(layout.is_caption, self.first_rows[:3]))
+        for row in reversed(body.tail[-_FOOTER_ROWS:]):
+            remark = count_values(row, layout.numeric) == 0
+            totals = captions_differ and layout.is_caption(row) and 0 not in layout.chosen
+            short = end - 1 in body.misshapen and len(row.cells) < layout.length
+            if not (remark or totals or (short and (end == len(body.lines) or layout.is_caption(row)))):
+                break
+            end -= 1
+        while end and all(is_blank(body.cells[index][end - 1]) for index in layout.chosen):
+            end -= 1
+        if 0 < end < len(body.lines):
+            self._notes.append(f"From {self._unit} {body.lines[end]:,} on there is no whole row of data.")
+        for column in (body.lines, *body.cells.values()):
+            del column[end:]
+        body.misshapen = {row: problem for row, problem in body.misshapen.items() if row < end}
+
+    def _usual_mark(self) -> Mark | None:
+        proven = proven_mark(cell for row in self.first_rows[:200] for cell in row.cells[:100])
+        return proven or ("," if self._separator == ";" and self._has_commas() else None)
+
+    def _has_commas(self) -> bool:
+        return any("," in cell and is_number(cell) for row in self.first_rows for cell in row.cells)
+
+    def _numbers(self, body: _Body, index: int, usual: Mark | None) -> Array:
+        try:
+            return to_numbers(body.cells[index], self._request.decimal, usual)
+        except AmbiguousMark as doubt:
+            raise BadInput(
+                f"{self._unit} {body.lines[doubt.row]}, {self._column(index)} holds "
+                f"{brief(body.cells[index][doubt.row].strip())}, which is ambiguous: the mark may set off "
+                "decimals or thousands. Give --decimal point or --decimal comma."
+            ) from None
+
+    def _clock(self, cells: list[Cell], index: int, usual: Mark | None) -> Clock | None:
+        name = label(self.layout.names, index)
+        if not any(map(is_number, cells[:5])):
+            return clock_from_dates(name, cells)
+        with contextlib.suppress(AmbiguousMark):
+            return Clock(name, to_numbers(cells, self._request.decimal, usual), unit_seconds(name))
+        return None
+
+
+def _text(row: Row) -> tuple[str, ...]:
+    return tuple(str(cell).strip() for cell in row.cells[: used_length(row.cells)]) or ("",)

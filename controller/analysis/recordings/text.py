@@ -1,0 +1,197 @@
+"""Splitting a text recording into rows of cells, whatever its encoding and separator."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from pathlib import Path
+
+from controller.analysis.recordings.cells import is_missing, is_number
+from controller.analysis.recordings.layout import Row, used_length
+from controller.analysis.recordings.recording import Recording, Request, check_size
+from controller.analysis.recordings.table import HEAD_ROWS, Table
+from protocol.errors import BadInput
+from protocol.files import detect_encoding
+
+_SPACES = " "  # as a separator: any run of spaces and tabs
+_MAX_LINE = 2**25
+_COMMENT = re.compile(r"\s*(#+|%+|//+|```|!|;(?=.*[^\W\d]))\s*")
+_SPACED_CELL = re.compile(r'"([^"]*)"|([^ \t]+)')
+_SPACED_NAME = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^()\[\]]*[)\]])?)')
+_SPLIT_DECIMALS = re.compile(r"0[0-9]+|-0")
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("etaloop-cp1252", _as_cp1252)
+
+
+def read_text_table(path: Path, request: Request) -> Recording:
+    encoding = _check_bytes(path)
+    errors = "replace" if encoding.startswith(("utf-16", "utf-32")) else "etaloop-cp1252"
+    with path.open(encoding=encoding, errors=errors) as file:
+        lines = _lines(iter(lambda: file.readline(_MAX_LINE), ""))
+        head = list(islice(lines, HEAD_ROWS))
+        separator = _find_separator(head)
+        table = Table(
+            _rows(chain(head, lines), separator, _usual_length(head, separator)), request, separator
+        )
+        if separator == "," and request.decimal != ".":
+            _refuse_split_decimals(table)
+        return table.read()
+
+
+def _check_bytes(path: Path) -> str:
+    """The encoding, after a quick pass that refuses a file that is binary or too long."""
+    with path.open("rb") as file:
+        block = file.read(2**22)
+        encoding = detect_encoding(block) or "utf-8"
+        start = block[:4096].decode(encoding, "replace")
+        if len(re.findall(r"[\x00-\x08\x0e-\x19]", start)) > len(start) // 20 + 1:
+            raise BadInput("it is neither text nor a .xlsx, .mat, .npz or .mcap file. Save the data as CSV.")
+        feeds = returns = 0
+        while block and encoding.startswith("utf-8"):
+            feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
+            check_size(rows=(feeds or returns) - HEAD_ROWS)
+            block = file.read(2**22)
+    return encoding
+
+
+def _lines(raw: Iterable[str]) -> Iterator[tuple[int, str]]:
+    """The lines that hold something, with their numbers."""
+    for number, line in enumerate(raw, 1):
+        if len(line) >= _MAX_LINE:
+            raise BadInput(f"line {number} has over {_MAX_LINE:,} characters. Save one sample to a line.")
+        line = line.strip("\n\ufeff\x1a\0")
+        if line and not line.isspace():
+            yield number, line
+
+
+def _comment(line: str, separator: str) -> str | None:
+    """The text of a comment line. #N/A, or a semicolon that separates cells, begins none."""
+    found = _COMMENT.match(line)
+    if not found or found[1] == separator or is_missing(re.split(r"[,;|\s]", line.strip(), maxsplit=1)[0]):
+        return None
+    return line[found.end() :]
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == _SPACES:
+        if line.isascii() and '"' not in line:
+            return line.split()
+        return [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]
+    if '"' not in line:
+        return line.split(separator)
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return line.split(separator)
+
+
+def _sample(head: Sequence[tuple[int, str]], separator: str) -> list[list[str]]:
+    """Rows from well below any title."""
+    lines = [
+        line[:20_000] for _, line in head if _comment(line, separator) is None and re.search(r"\d", line)
+    ]
+    return [_split(line, separator) for line in lines[len(lines) // 2 :][-60:]]
+
+
+def _usual_length(head: Sequence[tuple[int, str]], separator: str) -> int:
+    lengths = Counter(map(len, _sample(head, separator)))
+    return lengths.most_common(1)[0][0] if lengths else 0
+
+
+def _find_separator(head: Sequence[tuple[int, str]]) -> str:
+    if head and (declared := re.fullmatch(r'"?sep=([^"])"?', head[0][1], re.IGNORECASE)):
+        return declared[1]
+    spaced = _sample(head, _SPACES)
+    # The comma comes last, since beside any other separator it is a decimal mark.
+    for least in (2, 1):
+        for separator in "\t;|,":
+            rows = _sample(head, separator)
+            fitting = sum(len(row) > 1 and sum(map(is_number, row[:200])) >= least for row in rows)
+            run_together = sum(any(_holds_several(cell, separator) for cell in row[:200]) for row in rows)
+            aligned_by_tabs = separator == "\t" and len(set(map(len, rows))) > 1 == len(set(map(len, spaced)))
+            if 2 * fitting >= len(rows) > 10 * run_together and not aligned_by_tabs:
+                return separator
+        if spaced and 2 * sum(sum(map(is_number, row[:200])) >= 2 for row in spaced) >= len(spaced):
+            break
+    return _SPACES
+
+
+def _holds_several(cell: str, separator: str) -> bool:
+    parts = _SPACED_CELL.findall(cell)
+    thousands = separator != "," and is_number(cell)
+    return len(parts) > 1 and not thousands and all(is_number(bare) for _, bare in parts)
+
+
+def _rows(lines: Iterator[tuple[int, str]], separator: str, length: int) -> Iterator[Row]:
+    opens_quote = re.compile(rf'(?:^|{re.escape(separator)})\s*"(?:[^"]|"")*$')
+    for count, (number, line) in enumerate(lines):
+        comment = None if line[0] in "0123456789-" else _comment(line, separator)
+        if comment is not None:
+            yield Row(number, _split_names(comment, separator, length), comment=True)
+            continue
+        if line.count('"') % 2 and opens_quote.search(line):
+            line = _close_quote(number, line, lines, separator)
+        cells = _split(line, separator)
+        if count < HEAD_ROWS and len(cells) != length and sum(map(is_number, cells[:200])) < length:
+            cells = _split_names(line, separator, length)
+        if cells and (cells[0].strip() or used_length(cells)):
+            yield Row(number, cells)
+
+
+def _close_quote(number: int, line: str, lines: Iterator[tuple[int, str]], separator: str) -> str:
+    """Join the lines of a quoted cell. A stray quote must not swallow rows of data in silence."""
+    for _, more in islice(lines, 50):
+        line += " " + more
+        if more.count('"') % 2:
+            if re.match(rf'(?:[^"]|"")*"\s*(?:{re.escape(separator)}|$)', more):
+                return line
+            break
+        if sum(map(is_number, _split(more, separator))) > 1 and not re.search(r"[^\W\deE]", more):
+            break
+    raise BadInput(f"line {number} opens a quotation mark that is not closed. Close it or remove it.")
+
+
+def _split_names(line: str, separator: str, length: int) -> list[str]:
+    """Split what may be a header. People often set names apart in another way than the numbers."""
+    usual = _split(line, separator)
+    if separator == _SPACES:
+        usual = [name.rstrip(",;") for name in usual]
+    if (
+        len(usual) == length
+        or is_number(usual[0] if usual else "")
+        or (separator != _SPACES and len(usual) > 1)
+    ):
+        return usual
+    ways = (
+        re.split(r"\s*\t\s*|\s{2,}", line.strip()),
+        _split(line, ","),
+        _split(line, ";"),
+        [quoted or bare for quoted, bare in _SPACED_NAME.findall(line)],
+    )
+    return next((way for way in ways if len(way) == length), usual)
+
+
+def _refuse_split_decimals(table: Table) -> None:
+    """1,5,2,25 may be four whole numbers, or two with decimal commas."""
+    rows = table.first_rows
+    if any("." in cell or "," in cell for row in rows for cell in row.cells if is_number(cell)):
+        return
+    width = max(used_length(row.cells) for row in rows)
+    named = used_length(table.preamble[-1].cells) if table.preamble else 0
+    if table.layout.header and used_length(table.layout.header.cells) >= width:
+        return
+    odd = (row for row in rows if any(_SPLIT_DECIMALS.fullmatch(cell) for cell in row.cells[1:]))
+    suspect = next(odd, rows[0] if 1 < named < width <= 2 * named else None)
+    if suspect:
+        raise BadInput(
+            f"line {suspect.line} is ambiguous: its commas seem to be both separators and decimal marks. "
+            "Save it with semicolons between the columns, or give --decimal point if all numbers are whole."
+        )

@@ -1,0 +1,93 @@
+"""`etaloop learn`: learn and check a gain from a recording."""
+
+import enum
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from controller.cli.file_work import check_destination, progress_line
+from protocol.errors import BadInput
+
+if TYPE_CHECKING:
+    from controller.analysis.recordings import Recording
+
+
+class DecimalMark(enum.StrEnum):
+    point = "point"
+    comma = "comma"
+
+
+_COLUMNS = "Column names, or numbers from 1, with commas between. A run log needs none."
+_WEIGHT = "one number or a diagonal. Default: the run log's, or else scaled by the data."
+
+
+def command(
+    recording: Annotated[Path, typer.Argument(help="CSV or other text, .xlsx, .mat, .npz, or a run log.")],
+    out: Annotated[Path, typer.Option(help="The gain file to write.")],
+    inputs: Annotated[str | None, typer.Option(metavar="COLS", help=_COLUMNS)] = None,
+    outputs: Annotated[str | None, typer.Option(metavar="COLS", help=_COLUMNS)] = None,
+    qy: Annotated[str | None, typer.Option(metavar="W", help=f"Weight on the outputs: {_WEIGHT}")] = None,
+    r: Annotated[str | None, typer.Option(metavar="W", help=f"Weight on the inputs: {_WEIGHT}")] = None,
+    period: Annotated[
+        float | None, typer.Option(metavar="S", help="Seconds between rows. Default: what the file says.")
+    ] = None,
+    sheet: Annotated[str | None, typer.Option(help="The sheet, if several have these columns.")] = None,
+    decimal: Annotated[DecimalMark | None, typer.Option(help="The decimal mark, if it is ambiguous.")] = None,
+    skip_bad_rows: Annotated[
+        bool, typer.Option("--skip-bad-rows", help="Leave a gap at each row with a missing or bad cell.")
+    ] = False,
+) -> None:
+    """Learn and check a gain from recorded inputs and outputs."""
+    from controller.analysis.recordings import read_recording
+    from controller.learning.auto import describe, learn
+    from protocol.arrays import weight
+    from protocol.gain import save_gain
+
+    if period is not None and not 0 < period < math.inf:
+        raise BadInput(f"--period must be a number of seconds above 0; found {period}")
+    on_outputs, on_inputs = _diagonal("--qy", qy), _diagonal("--r", r)
+    check_destination(out, recording, "gain.json")
+    with progress_line() as progress:
+        found = read_recording(
+            recording,
+            inputs,
+            outputs,
+            sheet=sheet,
+            decimal=None if decimal is None else "." if decimal is DecimalMark.point else ",",
+            skip_bad_rows=skip_bad_rows,
+            progress=progress,
+        )
+    Qy = found.Qy if on_outputs is None else weight("--qy", on_outputs, len(found.outputs), definite=False)
+    R = found.R if on_inputs is None else weight("--r", on_inputs, len(found.inputs), definite=True)
+    print("\n".join(_summary(found, period)), end="\n\n", flush=True)
+    with progress_line() as progress:
+        gain = learn(
+            found.record, Qy, R, period=period or found.period, holder=found.holder, progress=progress
+        )
+    save_gain(gain, out)
+    print("\n".join(describe(gain)))
+    print(f"\nWrote the {gain.grade} gain to {out}")
+
+
+def _diagonal(flag: str, text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(item) for item in text.split(",")]
+    except ValueError:
+        raise BadInput(f"{flag} must be one number, or numbers with commas between; found {text!r}") from None
+
+
+def _summary(found: "Recording", period: float | None) -> list[str]:
+    record = found.record
+    gaps = f" in {len(record.stretches()):,} stretches" if record.breaks else ""
+    spacing = f", {period or found.period:g} s apart" if period or found.period else ""
+    lines = [f"Read {len(record):,} samples{gaps}{spacing}.", *found.notes]
+    if period and found.period and abs(period / found.period - 1) > 0.02:
+        lines.append(
+            f"Warning: --period is {period:g} s, but the file's samples are {found.period:g} s apart."
+        )
+    for kind, names, values in (("input", found.inputs, record.u), ("output", found.outputs, record.y)):
+        for number, (name, column) in enumerate(zip(names, values.T, strict=True), 1):
+            lines.append(f"  {kind} {number}: {name}, from {column.min():.6g} to {column.max():.6g}")
+    return lines

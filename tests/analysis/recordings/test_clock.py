@@ -1,0 +1,60 @@
+import datetime
+
+import numpy as np
+import pytest
+
+from controller.analysis.recordings import read_recording
+
+K = np.arange(100)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(name, times):
+        lines = [f"{name},u,y", *(f"{time},{row},0.5" for row, time in enumerate(times))]
+        (tmp_path / "a.csv").write_text("\n".join(lines))
+        return read_recording(tmp_path / "a.csv", "u", "y")
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("name", "times", "period"),
+    [
+        ("Time (s)", 0.0125 * K, 0.0125),
+        ("time_ms", 20 * K, 0.02),
+        ("Time [min]", K, 60),
+        ("Time (sec)", 3.002 * K + np.random.default_rng(0).normal(0, 0.01, 100), 3),
+        ("time", K, None),
+        (
+            "Timestamp",
+            [datetime.datetime(2024, 3, 1, 23, 59) + datetime.timedelta(seconds=2 * k) for k in range(100)],
+            2,
+        ),
+    ],
+)
+def test_the_period_needs_a_stated_unit(read, name, times, period):
+    found = read(name, times)
+    assert (found.period, found.record.breaks) == (period, ())
+
+
+@pytest.mark.parametrize(
+    ("times", "breaks"),
+    [(K + (K >= 40), (40,)), (K + 500 * (K >= 40), (40,)), (K % 60, (60,)), (K + 0.9 * (K == 40), ())],
+)
+def test_lost_samples_are_a_gap_but_a_late_stamp_is_not(read, times, breaks):
+    assert read("t", times).record.breaks == breaks
+
+
+def test_newest_first_is_turned_round(read):
+    found = read("time (s)", (K + 5 * (K >= 30))[::-1])
+    assert np.array_equal(found.record.u[:, 0], K[::-1]) and found.record.breaks == (30,)
+
+
+def test_a_coarse_clock_gives_a_warning_and_no_gaps(read):
+    found = read("time (s)", K // 10)
+    assert (found.period, found.record.breaks) == (None, ()) and "evenly" in found.notes[-1]
+
+
+def test_a_falling_temperature_is_no_clock(read):
+    assert np.array_equal(read("T", 200 - K).record.u[:, 0], K)

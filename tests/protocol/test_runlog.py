@@ -1,0 +1,126 @@
+"""The run log's writer, judged by the mcap package's own reader."""
+
+import contextlib
+import errno
+import io
+import json
+import math
+import signal
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from mcap.exceptions import EndOfFile
+from mcap.reader import NonSeekingReader, make_reader
+
+from protocol.runlog import RunLogWriter
+from tests.analysis.run_logs import header, ticks, time_of, write_log
+
+
+def strict_json(data):
+    return json.loads(data, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
+
+
+def messages(data, topic):
+    reader = NonSeekingReader(io.BytesIO(data), validate_crcs=True)
+    found = []
+    with contextlib.suppress(EndOfFile):
+        for _, _, message in reader.iter_messages([topic], log_time_order=False):
+            found.append(strict_json(message.data))
+    return found
+
+
+def test_a_finished_log_has_schemas_statistics_and_the_rig_file(tmp_path):
+    event = ("/state", {"k": 1, "state": "fault", "cause": 'said "no"'})
+    path = write_log(tmp_path / "a.mcap", ticks([1.0, 2.0], [3.0, 4.0]), event, rig_text="# é\n")
+    with path.open("rb") as file:
+        reader = make_reader(file, validate_crcs=True)
+        statistics = reader.get_summary().statistics
+        found = {
+            channel.topic: (schema, channel, message) for schema, channel, message in reader.iter_messages()
+        }
+    assert (statistics.message_count, statistics.message_start_time) == (4, time_of(0))
+    for schema, channel, message in found.values():
+        assert (schema.encoding, channel.message_encoding) == ("jsonschema", "json")
+        assert json.loads(message.data).keys() == json.loads(schema.data)["properties"].keys()
+    run = json.loads(found["/run"][2].data)
+    assert (run["format"], run["rig_text"], run["Qy"]) == (1, "# é\n", [[100]])
+    assert found["/tick"][2].log_time == time_of(1)
+    assert json.loads(found["/state"][2].data) == event[1]
+
+
+@given(st.lists(st.floats(), min_size=1, max_size=20))
+def test_floats_come_back_exactly_and_the_rest_are_null(values):
+    file = io.BytesIO()
+    writer = RunLogWriter(file, "", header())
+    writer.ticks(
+        [(1, k, "idle", True, None, v, (v,), np.array([v]), [v], None) for k, v in enumerate(values)]
+    )
+    writer.event("/learning", 1, {"k": 0, "expected_excess": values[0]})
+    writer.flush()
+    wanted = [repr(value if math.isfinite(value) else None) for value in values]
+    found = messages(file.getvalue(), "/tick")
+    assert [repr(tick["u"][0]) for tick in found] == [repr(tick["y"][0]) for tick in found] == wanted
+    assert repr(messages(file.getvalue(), "/learning")[0]["expected_excess"]) == wanted[0]
+
+
+def test_everything_flushed_survives_a_kill(tmp_path):
+    script = """
+import os, signal, sys
+from protocol.runlog import RunLogWriter
+from tests.analysis.run_logs import header, ticks
+writer = RunLogWriter(open(sys.argv[1], "wb"), "", header())
+writer.ticks(ticks(range(500), range(500)))
+writer.flush()
+writer.ticks(ticks([0], [0], first=500))
+os.kill(os.getpid(), signal.SIGKILL)
+"""
+    path = tmp_path / "a.mcap"
+    assert subprocess.run([sys.executable, "-c", script, path]).returncode == -signal.SIGKILL
+    assert [tick["y"] for tick in messages(path.read_bytes(), "/tick")] == [[k] for k in range(500)]
+
+
+class SmallDisk(io.FileIO):
+    room = 10**9
+
+    def write(self, data):
+        if self.tell() >= self.room:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return super().write(data[: self.room - self.tell()])
+
+
+@pytest.mark.parametrize("wrap", [lambda raw: raw, io.BufferedWriter])
+@pytest.mark.parametrize("count", [3, 3000])
+def test_a_disk_that_fills_and_is_cleared_leaves_a_sound_log(tmp_path, wrap, count):
+    disk = SmallDisk(tmp_path / "a.mcap", "w")
+    with wrap(disk) as file:
+        writer = RunLogWriter(file, "", header())
+        disk.room = disk.tell() + 40
+        writer.ticks(ticks(np.sin(range(count)), np.cos(range(count))))
+        for _ in range(2):
+            with pytest.raises(OSError, match="No space"):
+                writer.flush()
+        disk.room = 10**9
+        writer.ticks(ticks([0], [0], first=count))
+        writer.finish()
+    found = messages((tmp_path / "a.mcap").read_bytes(), "/tick")
+    assert [tick["k"] for tick in found] == list(range(count + 1))
+
+
+def test_memory_does_not_grow_with_the_run(tmp_path):
+    rows = ticks([1.0], [2.0])
+    with (tmp_path / "a.mcap").open("wb") as file:
+        writer = RunLogWriter(file, "", header())
+        sizes = []
+        tracemalloc.start()
+        for _ in range(2):
+            for _ in range(1500):
+                writer.ticks(rows)
+                writer.flush()
+            sizes.append(tracemalloc.get_traced_memory()[0])
+        tracemalloc.stop()
+    assert sizes[1] - sizes[0] < 1500 * 8  # less than a pointer per flush
