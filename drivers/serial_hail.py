@@ -1,0 +1,157 @@
+"""Finding out what is on a serial port, and at which baud rate, without moving the plant."""
+
+import time
+from dataclasses import dataclass
+
+from drivers.link import LinkError, PlantInfo
+from drivers.port_list import other_users
+from drivers.serial_port import SerialPort
+from protocol import serial_messages as wire
+from protocol.serial_frames import FrameReader, frame
+from protocol.serial_messages import Identity
+
+USUAL_BAUDS = (115200, 9600, 57600, 250000, 500000, 1000000, 230400, 38400, 19200, 460800, 921600)
+TCLAB_INFO = PlantInfo(inputs=2, outputs=2, clock="host")
+TCLAB_NAME = b"TCLab Firmware"
+
+# Each question starts by ending whatever came before it.
+_QUESTIONS = {"tclab": b"\r\nVER\r\n", "serial": frame(bytes([wire.QUERY]))}
+_DEVICES = {"tclab": "a TCLab", "serial": "etaloop's firmware"}
+_REPLY_TIME = 0.06  # seconds: a reply at 9600 baud, and an adapter's latency timer
+_SEARCH_TIME = 2 * _REPLY_TIME * len(USUAL_BAUDS)
+_LONGEST_PAUSE = 1.6
+
+
+@dataclass(frozen=True)
+class Answer:
+    driver: str
+    baud: int
+    info: PlantInfo
+
+
+def plant_info(identity: Identity) -> PlantInfo:
+    if identity.version != wire.VERSION:
+        raise LinkError(
+            f"the board speaks version {identity.version} of the serial protocol, and etaloop speaks "
+            f"{wire.VERSION}. Update the older one."
+        )
+    if identity.own_clock:  # a float32 has seven digits
+        return PlantInfo(identity.inputs, identity.outputs, "plant", float(f"{identity.period:.7g}") or None)
+    return PlantInfo(identity.inputs, identity.outputs, "host")
+
+
+class Hail:
+    """One attempt to reach a device on an open port."""
+
+    def __init__(self, port: SerialPort) -> None:
+        self._port = port
+        self._baud = port.baud
+        self._reader = FrameReader()
+        self._recent = b""
+        self._heard = b""  # the last bytes at the baud rate that the user chose
+
+    def find(self, drivers: tuple[str, ...], patience: float) -> Answer:
+        """Ask for the devices of `drivers` until one answers; at the end, for any device at any rate.
+
+        So the answer may be of another driver or baud rate. The port is left at the answer's.
+        """
+        deadline = time.monotonic() + patience
+        search_time = min(_SEARCH_TIME, patience / 3)
+        answer = self._persist(drivers, deadline - search_time) or self._search(deadline)
+        if answer is None:
+            raise LinkError(self._explain(drivers, patience))
+        return answer
+
+    def _persist(self, drivers: tuple[str, ...], deadline: float) -> Answer | None:
+        # Opening the port resets an Arduino. The pauses grow, since some bootloaders leave only in silence.
+        pause = _REPLY_TIME
+        while (left := deadline - time.monotonic()) > 0:
+            if answer := self._ask(drivers, min(pause, left)):
+                return answer
+            pause = min(1.5 * pause, _LONGEST_PAUSE)
+        return None
+
+    def _search(self, deadline: float) -> Answer | None:
+        for baud in dict.fromkeys((self._baud, *USUAL_BAUDS)):
+            left = deadline - time.monotonic()
+            if left <= 0 or not self._port.set_baud(baud):
+                continue
+            if answer := self._ask(tuple(_QUESTIONS), min(2 * _REPLY_TIME, left)):
+                return answer
+        return None
+
+    def _ask(self, drivers: tuple[str, ...], duration: float) -> Answer | None:
+        """In turn, with the TCLab first: it turns its heaters off at anything that it does not know."""
+        for driver in drivers:
+            self._port.write(_QUESTIONS[driver])
+            deadline = time.monotonic() + duration / len(drivers)
+            while (left := deadline - time.monotonic()) > 0:
+                if answer := self._listen(left):
+                    return answer
+        return None
+
+    def _listen(self, timeout: float) -> Answer | None:
+        data, baud = self._port.read(timeout), self._port.baud
+        if baud == self._baud:
+            self._heard = (self._heard + data)[-200:]
+        self._recent = self._recent[-len(TCLAB_NAME) :] + data
+        if TCLAB_NAME in self._recent:
+            return Answer("tclab", baud, TCLAB_INFO)
+        for message in self._reader.feed(data):
+            if message[0] == wire.IDENTITY and (identity := Identity.unpack(message)):
+                return Answer("serial", baud, plant_info(identity))
+            if message[0] == wire.FAULT:  # it has just started
+                self._port.write(_QUESTIONS["serial"])
+        return None
+
+    def _explain(self, drivers: tuple[str, ...], patience: float) -> str:
+        path, heard = self._port.path, self._heard
+        wanted = " or ".join(_DEVICES[driver] for driver in drivers)
+        flash = "Flash the TCLab's sketch" if drivers == ("tclab",) else "Flash the Etaloop sketch"
+        if users := other_users(path):
+            return f"the serial port {path} is busy: {', '.join(users)} also has it open. Close that."
+        if not heard:
+            return (
+                f"no answer from {path} within {patience:g} s, at {self._baud} baud or other usual rates. "
+                f"{flash}, and check plant.port and plant.baud."
+            )
+        if text := _as_text(heard):
+            return (
+                f"the device on {path} runs foreign firmware, not {wanted}: it says {text!r}. "
+                f"{flash}, or correct plant.port."
+            )
+        return (
+            f"the device on {path} sends only unreadable bytes at {self._baud} baud. Either the baud rate is "
+            f"wrong (set plant.baud to the sketch's Serial.begin), or it is not {wanted}."
+        )
+
+
+def _as_text(data: bytes) -> str:
+    """The longest line, if `data` is mostly text."""
+    lines = [
+        line for line in data.splitlines() if line.isascii() and line.decode().expandtabs().isprintable()
+    ]
+    if 2 * sum(len(line) + 1 for line in lines) < len(data):
+        return ""
+    return max(lines, key=len, default=b"").decode().strip()[:80]
+
+
+def connect(
+    port: SerialPort, driver: str, baud: int, patience: float, *, any_baud: bool = False
+) -> PlantInfo:
+    """Open `port` and reach the device that `driver` is for, or raise LinkError."""
+    deadline = time.monotonic() + patience
+    port.open(baud, patience)
+    answer = Hail(port).find((driver,), max(round(deadline - time.monotonic(), 1), 0.2))
+    if answer.driver != driver:
+        raise LinkError(
+            f"the device on {port.path} runs other firmware: it is {_DEVICES[answer.driver]}. "
+            f'Set plant.driver = "{answer.driver}", or flash the right sketch.'
+        )
+    if answer.baud != baud and not any_baud:
+        raise LinkError(
+            f"wrong baud rate: the device on {port.path} answers at {answer.baud} baud, not at {baud}. "
+            f"Set plant.baud = {answer.baud}."
+        )
+    port.keep_to_this_board()
+    return answer.info

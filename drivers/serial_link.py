@@ -1,0 +1,198 @@
+"""The plant link over a serial port, to etaloop's firmware. See docs/serial-protocol.md."""
+
+import math
+import statistics
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+
+from drivers.link import Link, LinkError, LinkSettings, PlantInfo, Sample
+from drivers.round_trip import check_round_trip
+from drivers.serial_hail import connect, plant_info
+from drivers.serial_port import DEFAULT_BAUD, SerialPort
+from protocol import serial_messages as wire
+from protocol.serial_frames import FRAME_OVERHEAD, FrameReader, frame
+from protocol.serial_messages import INPUT, SAMPLE, Fault, Identity, unwrap
+
+_PROBES = 11
+_PROBING_TIME = 0.5  # seconds after which three probes will do
+_FIRST_RETRY = 0.05
+_LEAST_GREETING_TIME = 1.0  # once the board has answered, even if patience has run out
+_STOP = 3 * frame(bytes([wire.STOP]))  # it has no reply, so it is repeated against damage
+
+_FAULTS: dict[int, str] = {
+    Fault.NO_SESSION: "restarted, and went to its safe input. Check its power supply, and that the sketch "
+    "does not hang.",
+    Fault.TIMED_OUT: "went to its safe input, since the host was silent for plant.timeout. Check the cable "
+    "and the host's load.",
+    Fault.BAD_HELLO: "did not understand the handshake. Flash it with this version's Etaloop library.",
+    Fault.BAD_TIMING: "refuses the timing. Set a period from 0.0001 to 1000 s, and a longer plant.timeout.",
+    Fault.BAD_SAFE_INPUT: "refuses limits.u_safe, which is outside the board's own limits. Change it, or "
+    "LIMITS in the sketch.",
+}
+
+
+class SerialLink(Link):
+    def __init__(self, settings: LinkSettings) -> None:
+        super().__init__(settings)
+        names = ("damaged_samples", "damaged_inputs", "missed_inputs", "round_trip_us")
+        self.counters.update(dict.fromkeys(names, 0))
+        self._port = SerialPort(settings.address)
+        self._reader = FrameReader()
+        self._messages: deque[bytes] = deque()
+        self._input = wire.input_layout(len(settings.u_safe))
+        self._sample = wire.sample_layout(0, 0)
+        self._u_start = 0  # where u begins among a sample's fields
+        self._k = self._sequence = 0  # of the last input, and of the next
+        self._board_damaged = self._board_missed = 0  # the board's counts, modulo 256
+        self._awaiting_start = False
+        self._first_input: tuple[float, list[float]] | None = None  # when to repeat it, and u
+
+    def open(self, patience: float) -> PlantInfo:
+        deadline = time.monotonic() + patience
+        try:
+            info = connect(self._port, "serial", self.settings.baud or DEFAULT_BAUD, patience)
+            self._reader, self._messages = FrameReader(), deque()
+            self._sample, self._u_start = wire.sample_layout(info.inputs, info.outputs), 5 + info.outputs
+            info = self._greet(info, max(deadline, time.monotonic() + _LEAST_GREETING_TIME))
+            round_trip = self._measure_round_trip()
+            if not self.settings.lockstep:
+                wire_bytes = self._input.size + self._sample.size + 2 * FRAME_OVERHEAD
+                check_round_trip(round_trip, self.settings.period, self._port, wire_bytes)
+        except LinkError:
+            self.close()
+            raise
+        self.counters["round_trip_us"] = round(1e6 * round_trip)
+        self._reader.damaged = self._sequence = 0
+        self._awaiting_start, self._first_input = info.clock == "plant", None
+        return info
+
+    def _greet(self, info: PlantInfo, deadline: float) -> PlantInfo:
+        settings = self.settings
+        if info.inputs != len(settings.u_safe):
+            raise LinkError(
+                f"the board on {self._port.path} has {info.inputs} input(s), and the rig file has limits for "
+                f"{len(settings.u_safe)}. Make them agree."
+            )
+        layout = wire.hello_layout(info.inputs)
+        try:
+            hello = layout.pack(wire.HELLO, wire.VERSION, settings.period, settings.timeout, *settings.u_safe)
+        except OverflowError:
+            raise LinkError("period, plant.timeout and limits.u_safe must fit a 32-bit float") from None
+        welcome, _ = self._request(lambda _: hello, lambda reply, _: reply[0] == wire.WELCOME, deadline)
+        if (identity := Identity.unpack(welcome)) is None:
+            raise LinkError(f"the board on {self._port.path} sent a malformed welcome. Check its firmware.")
+        info = plant_info(identity)
+        # A board counts whole microseconds, far finer than its crystal is true.
+        if math.isclose(info.period or 0, settings.period, rel_tol=1e-6, abs_tol=1e-6):
+            return replace(info, period=settings.period)
+        return info
+
+    def _measure_round_trip(self) -> float:
+        """The median time from a probe to its echo. They are as long as an input and a sample."""
+        times: list[float] = []
+        start = time.monotonic()
+        while len(times) < 3 or (len(times) < _PROBES and time.monotonic() < start + _PROBING_TIME):
+            echo, seconds = self._request(
+                lambda k: self._input.pack(wire.PROBE, 0, k, *self.settings.u_safe),
+                lambda reply, k: reply[0] == wire.ECHO and self._sample_fields(reply)[1] == k,
+                time.monotonic() + _LEAST_GREETING_TIME + 4 * self.settings.period,
+                wait=max(_FIRST_RETRY, 2 * times[-1] if times else 0),
+            )
+            times.append(seconds)
+        self._board_damaged, self._board_missed = self._sample_fields(echo)[3:5]
+        return statistics.median(times)
+
+    def _request(
+        self,
+        question: Callable[[int], bytes],
+        is_answer: Callable[[bytes, int], bool],
+        deadline: float,
+        wait: float = _FIRST_RETRY,
+    ) -> tuple[bytes, float]:
+        """Repeat a question, numbering each try, until it is answered. Also gives the seconds it took."""
+        while (sent := time.monotonic()) < deadline:
+            self._k = (self._k + 1) & 0xFFFF
+            self._port.write(frame(question(self._k)))
+            while (left := min(sent + wait, deadline) - time.monotonic()) > 0:
+                for reply in self._reader.feed(self._port.read(left)):
+                    if is_answer(reply, self._k):
+                        return reply, time.monotonic() - sent
+                    if reply[0] == wire.FAULT and reply[1:] > bytes(
+                        [Fault.TIMED_OUT]
+                    ):  # not of a past session
+                        raise self._fault(reply)
+            wait *= 1.5
+        raise LinkError(
+            f"the board on {self._port.path} stopped answering during the handshake. Check the cable, that "
+            "no other program reads the port, and that readOutputs in the sketch takes less than a period."
+        )
+
+    def send(self, k: int, u: list[float]) -> None:
+        try:
+            message = self._input.pack(INPUT, self._sequence, k & 0xFFFF, *u)
+        except OverflowError:
+            raise LinkError(f"the input {u} does not fit a 32-bit float. Narrow the limits.") from None
+        self._port.write(frame(message))  # one that finds the queue full shows among the missed inputs
+        self._k, self._sequence = k, (self._sequence + 1) & 0xFF
+        if self._awaiting_start:
+            self._first_input = time.monotonic() + self.settings.timeout / 4, list(u)
+
+    def receive(self, timeout: float) -> Sample | None:
+        messages = self._messages
+        deadline = time.monotonic() + timeout
+        while True:
+            while messages:
+                message = messages.popleft()
+                if message[0] == SAMPLE:
+                    return self._take_sample(message)
+                if message[0] == wire.FAULT:
+                    raise self._fault(message)
+            if timeout < 0:
+                return None
+            if not (data := self._port.read(timeout)):
+                self._repeat_first_input()
+                return None
+            reader = self._reader
+            messages += reader.feed(data)
+            if reader.damaged:
+                self.counters["damaged_samples"] += reader.damaged
+                reader.damaged = 0
+            timeout = deadline - time.monotonic()
+
+    def _repeat_first_input(self) -> None:
+        """A board's clock starts at the first input, so without that one no sample would ever come."""
+        if self._first_input and time.monotonic() > self._first_input[0]:
+            self.send(self._k, self._first_input[1])
+
+    def _sample_fields(self, message: bytes) -> tuple:
+        if len(message) != self._sample.size:
+            raise LinkError(
+                f"bad sample: the board on {self._port.path} sent {len(message)} bytes where its channels "
+                f"need {self._sample.size}. Check its firmware."
+            )
+        return self._sample.unpack(message)
+
+    def _take_sample(self, message: bytes) -> Sample:
+        fields = self._sample_fields(message)
+        _, k, input_k, damaged, missed = fields[:5]
+        if damaged != self._board_damaged or missed != self._board_missed:
+            self.counters["damaged_inputs"] += (damaged - self._board_damaged) & 0xFF
+            self.counters["missed_inputs"] += (missed - self._board_missed) & 0xFF
+            self._board_damaged, self._board_missed = damaged, missed
+        self._awaiting_start, self._first_input = False, None
+        y, u = list(fields[5 : self._u_start]), list(fields[self._u_start :])
+        return unwrap(k, self._k), y, u, unwrap(input_k, self._k)
+
+    def _fault(self, message: bytes) -> LinkError:
+        code = message[1] if len(message) > 1 else 0
+        why = _FAULTS.get(code, f"reports fault {code}. See its firmware for the meaning.")
+        return LinkError(f"the board on {self._port.path} {why}")
+
+    def stop(self) -> None:
+        self._first_input = None
+        self._port.write_urgently(_STOP)
+
+    def close(self) -> None:
+        self._port.close()

@@ -1,0 +1,164 @@
+"""A serial port held exclusively, whose every failure names its remedy."""
+
+import contextlib
+import errno
+import fcntl
+import grp
+import os
+import select
+import termios
+import time
+
+import serial
+
+from drivers.link import LinkError
+from drivers.port_list import list_ports, other_users, stable_path
+
+DEFAULT_BAUD = 115200
+
+_ENUMERATION_TIME = 3.0  # seconds that a board may take to appear after it is plugged in
+_DRAIN_TIME = 0.2
+_PORT_ERRORS = (OSError, termios.error)  # pyserial's own are OSErrors
+
+
+class SerialPort:
+    """pyserial sets the port up. The bytes go straight through its descriptor, and never block."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.baud = DEFAULT_BAUD
+        self.low_latency = False  # whether the adapter granted it
+        self._serial: serial.Serial | None = None
+        self._fd = -1
+        self._poll = select.poll()
+
+    @property
+    def is_open(self) -> bool:
+        return self._serial is not None
+
+    def open(self, baud: int, patience: float) -> None:
+        self.close()
+        deadline = time.monotonic() + min(patience, _ENUMERATION_TIME)
+        while not os.path.exists(self.path) and time.monotonic() < deadline:
+            time.sleep(0.02)
+        try:
+            port = serial.Serial(self.path, DEFAULT_BAUD, timeout=0, exclusive=True)
+        except (*_PORT_ERRORS, ValueError) as error:
+            raise LinkError(self._why_not_open(getattr(error, "errno", None), error)) from None
+        self._serial, self._fd = port, port.fileno()
+        self._poll.register(self._fd, select.POLLIN)
+        # pyserial's lock binds only programs that ask for it; this keeps out the rest, root aside.
+        # On a pseudo-terminal it would outlive a killed daemon, and lock out the next.
+        if not _is_pseudo_terminal(self.path):
+            with contextlib.suppress(OSError):
+                fcntl.ioctl(self._fd, termios.TIOCEXCL)
+        try:
+            port.set_low_latency_mode(True)
+            self.low_latency = True
+        except (ValueError, NotImplementedError):
+            self.low_latency = False
+        if not self.set_baud(baud):
+            self.close()
+            raise LinkError(f"{self.path} cannot run at {baud} baud. Set plant.baud to a usual rate.")
+
+    def keep_to_this_board(self) -> None:
+        """Reopen by the stable name from now on: a board that is plugged in again may get another."""
+        if not os.path.islink(self.path):  # a link is already the user's choice of name
+            self.path = stable_path(self.path) or self.path
+
+    def set_baud(self, baud: int) -> bool:
+        """Whether the port took the rate."""
+        assert self._serial is not None
+        try:
+            self._serial.baudrate = baud
+        except (*_PORT_ERRORS, ValueError, OverflowError):
+            return False
+        self.baud = baud
+        return True
+
+    def read(self, timeout: float) -> bytes:
+        """What has arrived, as soon as there is any; nothing after `timeout` seconds."""
+        if not self._poll.poll(1000 * timeout if timeout > 0 else 0):
+            return b""
+        try:
+            if data := os.read(self._fd, 4096):
+                return data
+        except BlockingIOError:
+            return b""
+        except OSError:
+            pass
+        raise self._gone()
+
+    def write(self, data: bytes) -> bool:
+        """Whether all of `data` fitted the port's queue."""
+        try:
+            return os.write(self._fd, data) == len(data)
+        except BlockingIOError:
+            return False
+        except OSError:
+            raise self._gone() from None
+
+    def write_urgently(self, data: bytes) -> None:
+        """Write, dropping what is queued if there is no room. Never raises."""
+        with contextlib.suppress(LinkError, *_PORT_ERRORS):
+            if self._serial is not None and not self.write(data):
+                self._serial.reset_output_buffer()
+                self.write(data)
+
+    def close(self) -> None:
+        port, self._serial = self._serial, None
+        if port is None:
+            return
+        deadline = time.monotonic() + _DRAIN_TIME
+        with contextlib.suppress(*_PORT_ERRORS):
+            while port.out_waiting:
+                if time.monotonic() > deadline:
+                    port.reset_output_buffer()  # or the kernel would hold close() for 30 s
+                    break
+                time.sleep(0.002)
+            fcntl.ioctl(self._fd, termios.TIOCNXCL)
+        self._poll.unregister(self._fd)
+        self._fd = -1
+        with contextlib.suppress(*_PORT_ERRORS):
+            port.close()
+
+    def _gone(self) -> LinkError:
+        return LinkError(
+            f"lost {self.path}: the board was unplugged, or another program is reading the port. "
+            "Check the cable and the board's power."
+        )
+
+    def _why_not_open(self, code: int | None, error: Exception) -> str:
+        path = self.path
+        if code in (errno.ENOENT, errno.ENODEV, errno.ENXIO, errno.ENOTDIR):
+            present = ", ".join(
+                f"{port.path} ({port.description})" if port.description else port.path
+                for port in list_ports()
+            )
+            return (
+                f"the serial port {path} does not exist. Plug the board in, or correct plant.port. "
+                f"Ports present: {present or 'none'}."
+            )
+        if code in (errno.EBUSY, errno.EAGAIN):
+            users = ", ".join(other_users(path)) or "another program"
+            return (
+                f"the serial port {path} is busy: it is in use by {users}. Close that; the usual ones are "
+                "a serial monitor, another etaloop and ModemManager."
+            )
+        if code in (errno.EACCES, errno.EPERM):
+            return (
+                f"no permission to open the serial port {path}. Join its group with "
+                f"`sudo usermod -aG {_group_of(path)} $USER`, then log in again."
+            )
+        return f"{path} does not work as a serial port: {error}. Check plant.port."
+
+
+def _is_pseudo_terminal(path: str) -> bool:
+    return os.path.realpath(path).startswith("/dev/pts/")
+
+
+def _group_of(path: str) -> str:
+    with contextlib.suppress(OSError, KeyError):
+        if (group := grp.getgrgid(os.stat(path).st_gid).gr_name) not in ("root", "tty"):
+            return group
+    return "dialout"

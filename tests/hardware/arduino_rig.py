@@ -1,0 +1,75 @@
+"""An emulated Uno on a pseudo-terminal, in real time, with a plant between its PWM pin and its ADC."""
+
+import math
+import random
+import time
+from collections import deque
+
+from tests.hardware.terminal import Terminal
+from tests.hardware.uno import Uno
+
+STEP = 0.0005  # seconds
+
+
+class TwoLags:
+    """Two buffered RC stages from a 5 V pin to a sensor with 10 mV of noise."""
+
+    TIME_CONSTANTS = (0.15, 0.06)
+    NOISE = 0.01
+
+    def __init__(self):
+        self.middle = self.volts = 0.0
+        self._random = random.Random(1)
+
+    def step(self, duty):
+        first, second = (-math.expm1(-STEP / tau) for tau in self.TIME_CONSTANTS)
+        self.volts += second * (self.middle - self.volts)
+        self.middle += first * (5 * duty - self.middle)
+        return self.volts + self._random.gauss(0, self.NOISE)
+
+
+class ArduinoRig(Terminal):
+    def __init__(self, link, elf, boot_time=0.0, boot_text=b""):
+        """For `boot_time` seconds from the host's first byte, a bootloader swallows all it hears."""
+        super().__init__(link)
+        self.uno, self.plant = Uno(elf), TwoLags()
+        self.last_heard = self.last_driven = 0.0  # in the board's time
+        self.stalled = False  # while set, what the board sends piles up
+        self.volts = deque(maxlen=round(2 / STEP))  # the plant's true output over the last 2 s
+        self._boot_time, self._boot_text = boot_time, boot_text
+        self._to_host = b""
+        self._reset_pressed = False
+        self._due = 0.0
+
+    def press_reset(self):
+        self._reset_pressed = True
+
+    def turn(self):
+        if self._boot_time:
+            self._run_bootloader()
+            return
+        uno, now = self.uno, time.monotonic()
+        self._due = max(self._due + STEP, now - 4 * STEP)  # on a busy machine, time just runs slower
+        if data := self.read(max(self._due - now, 0)):
+            uno.write(self.at_baud(uno.baud, data))
+            self.last_heard = uno.time
+        if self._reset_pressed:
+            self._reset_pressed = False
+            uno.reset()
+        uno.volts = self.plant.step(uno.duty or 0)
+        self.volts.append(self.plant.volts)
+        uno.run(STEP)
+        if uno.duty:
+            self.last_driven = uno.time
+        self._to_host += uno.read()
+        if self._to_host and not self.stalled:
+            self.write(self.at_baud(uno.baud, self._to_host))
+            self._to_host = b""
+
+    def _run_bootloader(self):
+        if self.read(0.01):
+            end = time.monotonic() + self._boot_time
+            while time.monotonic() < end:
+                self.read(0.01)
+            self.write(self._boot_text)
+            self._boot_time = 0
