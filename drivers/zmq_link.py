@@ -15,7 +15,8 @@ from protocol.plant_messages import MAX_CHANNELS, MAX_SAMPLE_NUMBER, VERSION, Me
 from protocol.sockets import connect
 
 # pyzmq's Python-level wrappers and enums cost more than the calls beneath them.
-_send, _get = zmq.backend.Socket.send, zmq.backend.Socket.get
+_send: Any = zmq.backend.Socket.send
+_get: Any = zmq.backend.Socket.get
 _DONTWAIT, _POLLIN = int(zmq.DONTWAIT), int(zmq.POLLIN)
 
 
@@ -91,7 +92,8 @@ class ZmqLink(Link):
         if message is None:
             raise LinkError("bad sample: the plant sent a message that is not a MessagePack map")
         if message.get("type") != "sample":
-            return self._other(message)
+            self._other(message)
+            return None
         k = message.get("k")
         input_k = message.get("input_k", k)
         if type(k) is not int or not 0 <= k < MAX_SAMPLE_NUMBER:

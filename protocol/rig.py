@@ -113,12 +113,13 @@ class Rig:
             raise BadInput(f"internal_model.poles must lie strictly between -1 and 1; found {model.poles}")
         if model.poles and model.order not in (None, len(model.poles)):
             raise BadInput(f"internal_model.order is {model.order}, but there are {len(model.poles)} poles")
+        amplitude = excitation.amplitude if excitation else None
         half_range = self.u_max / 2 - self.u_min / 2
-        self.amplitude = per_channel("excitation.amplitude", excitation and excitation.amplitude, self.inputs)
+        self.amplitude = per_channel("excitation.amplitude", amplitude, self.inputs)
         if excitation and ((self.amplitude <= 0) | (self.amplitude > 2 * half_range)).any():
             raise BadInput(
-                f"excitation.amplitude must be above 0 and within the input range, {(2 * half_range).tolist()}; "
-                f"found {excitation.amplitude}"
+                "excitation.amplitude must be above 0 and within the input range, "
+                f"{(2 * half_range).tolist()}; found {excitation.amplitude}"
             )
         # By default explore as near the safe input as leaves room for ξ on both sides.
         room = np.minimum(self.amplitude, half_range)
@@ -163,7 +164,7 @@ class Rig:
     def _implied_outputs(self) -> int:
         """As many outputs as the file suggests, so that it can be checked before the plant is met."""
         file = self.file
-        Qy = [] if file.cost.Qy is None else np.atleast_1d(finite_array("cost.Qy", file.cost.Qy))
+        Qy: Any = [] if file.cost.Qy is None else np.atleast_1d(finite_array("cost.Qy", file.cost.Qy))
         lists: tuple[Any, ...] = (Qy, file.limits.y_min, file.limits.y_max, file.regulation.setpoint)
         names = (file.channels.outputs, file.channels.output_units)
         return max(1, *(len(values) for values in (*lists, *names) if values is not None))

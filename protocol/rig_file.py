@@ -46,8 +46,8 @@ class PlantTable(Table):
     driver: Literal["zmq", "serial", "tclab"]
     endpoint: str | None = None
     port: PathText | None = None
-    baud: int | None = Field(None, ge=300, le=12_000_000)
-    timeout: float | None = Field(None, gt=0, le=86_400)
+    baud: int | None = Field(default=None, ge=300, le=12_000_000)
+    timeout: float | None = Field(default=None, gt=0, le=86_400)
     secret_key: PathText | None = None
     plant_key: PathText | None = None
     trusted_network: bool = False
@@ -69,10 +69,10 @@ class CostTable(Table):
 
 class ExcitationTable(Table):
     amplitude: Numbers
-    seed: int | None = Field(None, ge=0)
+    seed: int | None = Field(default=None, ge=0)
     signal: Literal["binary", "sinusoids"] | None = None
-    hold: int = Field(1, ge=1, le=10_000)
-    sinusoids: int = Field(100, ge=1, le=1000)
+    hold: int = Field(default=1, ge=1, le=10_000)
+    sinusoids: int = Field(default=100, ge=1, le=1000)
 
 
 class PidTable(Table):
@@ -80,7 +80,7 @@ class PidTable(Table):
     ki: Numbers = Field(default_factory=lambda: [0.0])
     kd: Numbers = Field(default_factory=lambda: [0.0])
     setpoint: Numbers = Field(default_factory=lambda: [0.0])
-    derivative_filter: float | None = Field(None, gt=0)
+    derivative_filter: float | None = Field(default=None, gt=0)
 
 
 class LearningTable(Table):
@@ -88,11 +88,11 @@ class LearningTable(Table):
     start_gain: PathText | None = None
     pid: PidTable | None = None
     u0: Numbers | None = None
-    budget: float | None = Field(None, gt=0, le=1e9)
+    budget: float | None = Field(default=None, gt=0, le=1e9)
 
 
 class InternalModelTable(Table):
-    order: int | None = Field(None, ge=1, le=40)
+    order: int | None = Field(default=None, ge=1, le=40)
     poles: Numbers | None = None
     A_eps: Any = None
     eta_eps0: Numbers | None = None
@@ -101,7 +101,7 @@ class InternalModelTable(Table):
 class RegulationTable(Table):
     integral: bool = False
     setpoint: Numbers | None = None
-    blend: int = Field(0, ge=0, le=1_000_000)
+    blend: int = Field(default=0, ge=0, le=1_000_000)
 
 
 class ChannelsTable(Table):
@@ -123,16 +123,16 @@ class TelemetryTable(Table):
 
 class LogTable(Table):
     directory: PathText = "runs"
-    max_megabytes: float | None = Field(None, gt=0, le=1e9)
-    min_free_megabytes: float = Field(100.0, ge=0, le=1e9)
+    max_megabytes: float | None = Field(default=None, gt=0, le=1e9)
+    min_free_megabytes: float = Field(default=100.0, ge=0, le=1e9)
 
 
 class RealtimeTable(Table):
-    priority: int = Field(40, ge=0, le=98)
+    priority: int = Field(default=40, ge=0, le=98)
     lock_memory: bool = True
-    cpu: int | None = Field(None, ge=0, le=4095)
-    spin: float = Field(200e-6, ge=0, le=0.01)
-    max_overruns: int = Field(50, ge=0, le=100)
+    cpu: int | None = Field(default=None, ge=0, le=4095)
+    spin: float = Field(default=200e-6, ge=0, le=0.01)
+    max_overruns: int = Field(default=50, ge=0, le=100)
 
 
 class RigFile(Table):

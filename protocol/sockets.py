@@ -122,7 +122,7 @@ class Listener:
             self._path = None
             self.close()
             raise Refusal(
-                f"cannot listen on {endpoint}: {zmq.strerror(error.errno)}. "
+                f"cannot listen on {endpoint}: {zmq.strerror(error.errno or 0)}. "
                 "Choose another endpoint, or stop the program that holds this one."
             ) from None
         finally:

@@ -89,9 +89,8 @@ def set_gain(
     content = read_gain_file(file)
     if not isinstance(content, dict) or "G1" in content or "K" not in content:
         load_gain(file)  # a bad file is the file's fault, not the daemon's refusal
-    print(
-        f"the gain is in from tick {context.obj.ask('set_gain', gain=content, force=force, blend=blend)['tick']}"
-    )
+    reply = context.obj.ask("set_gain", gain=content, force=force, blend=blend)
+    print(f"the gain is in from tick {reply['tick']}")
 
 
 @app.command()

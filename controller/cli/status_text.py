@@ -10,7 +10,7 @@ def _number(value: float | None) -> str:
     return "?" if value is None else f"{value:.5g}"
 
 
-def _signals(channels: list[dict[str, str]], values: list[float] | None) -> str:
+def _signals(channels: list[dict[str, str]], values: list[Any] | None) -> str:
     pairs = zip(channels, values or [None] * len(channels), strict=True)
     return ", ".join(f"{c['name']} = {_number(value)} {c['unit']}".rstrip() for c, value in pairs)
 

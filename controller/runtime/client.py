@@ -85,7 +85,7 @@ def request(
     )
     if path and not is_listening(path):
         raise absent
-    socket = zmq.Context.instance().socket(zmq.REQ)
+    socket: zmq.Socket = zmq.Context.instance().socket(zmq.REQ)
     with socket, socket.get_monitor_socket(zmq.EVENT_DISCONNECTED) as monitor:
         try:
             connect(socket, endpoint, keys)
@@ -109,7 +109,7 @@ def _await_reply(socket: zmq.Socket, monitor: zmq.Socket, timeout: float) -> Mes
     poller = zmq.Poller()
     poller.register(socket, zmq.POLLIN)
     poller.register(monitor, zmq.POLLIN)
-    if not poller.poll(1000 * timeout):
+    if not poller.poll(int(1000 * timeout)):
         raise Unreachable(
             f"the daemon did not reply within {timeout:g} s. See its status before trying again."
         )

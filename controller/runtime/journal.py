@@ -135,9 +135,8 @@ class Journal:
             self._console.say(f"NO GAIN: {status['message']}")
         elif time.monotonic() - self._progress_told > _PROGRESS_EVERY and not campaign.lesson.gain:
             self._progress_told = time.monotonic()
-            self._console.say(
-                f"{campaign.looked_at} samples, rank {status['rank']} of {status['rank_needed']}: {status['message']}"
-            )
+            rank = f"rank {status['rank']} of {status['rank_needed']}"
+            self._console.say(f"{campaign.looked_at} samples, {rank}: {status['message']}")
 
     def warn(self, text: str) -> None:
         self.warnings.append(f"tick {self.k + 1}: {text}")

@@ -70,7 +70,7 @@ class Install:
     """Arm with a law, or swap to it. Answered by Done or Declined."""
 
     law: Law
-    fallback: Law | None
+    fallback: Law
     row: int | None  # each `eta` is the state before this ring row; None: before the next input
     replaces: int | None  # the serial that must be running; None to arm
     blend: int

@@ -38,7 +38,7 @@ class Pilot:
         self.waiting = arm.row is None
         active = self._warm(arm.law, arm.row, [])
         self.tick = Tick(limits, active.controller)
-        self._take(active, arm.fallback and self._warm(arm.fallback, arm.row, []), 0, arm.explore)
+        self._take(active, self._warm(arm.fallback, arm.row, []), 0, arm.explore)
 
     @property
     def serial(self) -> int:
@@ -53,7 +53,7 @@ class Pilot:
             raise Refusal("the watch changed the gain meanwhile. Look at the status, then try again.")
         running = [slot for slot in (self._active, self._fallback) if slot and not self.waiting]
         active = self._warm(command.law, command.row, running)
-        fallback = command.fallback and self._warm(command.fallback, command.row, running)
+        fallback = self._warm(command.fallback, command.row, running)
         self.waiting = False
         self._take(active, fallback, command.blend, command.explore)
 
@@ -81,7 +81,7 @@ class Pilot:
 
     def explore(self, command: Explore) -> None:
         limits = self._limits
-        self._exploration = command.plan and Exploration(command.plan, limits.y_min, limits.y_max)
+        self._exploration = Exploration(command.plan, limits.y_min, limits.y_max) if command.plan else None
         self.tick.explore(self._exploration)
         self.exploration, self.explored, self.pause_after = command.number, 0, command.pause_after
 

@@ -121,7 +121,8 @@ def check_before_connecting(rig: Rig, lockstep: bool) -> None:
     """Find every mistake that can be found without the plant."""
     if rig.timeout <= rig.period and not lockstep:
         raise BadInput(
-            f"{rig.path}: plant.timeout must be longer than the period, {rig.period:g} s; found {rig.timeout:g}"
+            f"{rig.path}: plant.timeout must be longer than the period, {rig.period:g} s; "
+            f"found {rig.timeout:g}"
         )
     if not rig.file.learning.start_gain:
         start_of(rig, rig.inputs if rig.file.learning.pid else 1)

@@ -5,6 +5,7 @@ import os
 import struct
 import zlib
 from enum import IntFlag
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,7 +60,7 @@ class Ring:
         self._whole(self._memory, self.written % self.capacity * self._size, body, zlib.crc32(body))
         self.written += 1
 
-    def sample(self, index: int) -> memoryview:
+    def sample(self, index: int) -> Any:
         """The writer's look back at col(u, y) of a row still in the ring."""
         start = index % self.capacity * self._size
         return memoryview(self._memory)[start : start + self._size][self._sample].cast("d")

@@ -21,6 +21,7 @@ from protocol.rig import Rig
 
 LOCKSTEP_LEAD = 2048  # rows that the loop may run ahead of the log
 _STATUS_EVERY = 5.0
+_BULKY = ("response", "convergence")  # evidence that is left to `get_gain`
 
 
 class Run:
@@ -102,8 +103,9 @@ class Run:
         regulator, journal, report = self.regulator, self.journal, self._loop.report
         entry, recorder, campaign = regulator.book.current, journal.recorder, regulator.campaign
         evidence = {key: value for key, value in entry.gain.evidence.items() if key not in _BULKY}
-        learning = campaign and campaign.status() | {"excitation_scale": report.excitation_scale}
-        if learning and regulator.exploring and report.excitation_scale < 0.5:
+        learning: dict[str, Any] = campaign.status() if campaign else {}
+        learning["excitation_scale"] = report.excitation_scale
+        if regulator.exploring and report.excitation_scale < 0.5:
             learning["message"] += (
                 f" ξ is down to {report.excitation_scale:.0%}, because an output is near its limit: "
                 "lower excitation.amplitude, or move learning.u0."
@@ -117,7 +119,7 @@ class Run:
                 "u": journal.u,
                 "y": journal.y,
                 "setpoint": entry.setpoint,
-                "learning": learning,
+                "learning": learning if campaign else None,
                 "gain": {
                     "source": entry.source,
                     "tick": regulator.gain_tick,
@@ -140,6 +142,3 @@ class Run:
         self.read_ring()
         self._log_status()
         self.journal.recorder.close()
-
-
-_BULKY = ("response", "convergence")  # `get_gain` has them

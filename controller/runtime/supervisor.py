@@ -123,12 +123,12 @@ class Supervisor:
                     self._run.regulator.faulted(k, cause)
                 case m.RolledBack() if self._run:
                     self._run.regulator.rolled_back(event)
-        if not self._ending and (cause := self._loop.replace_if_lost()):
+        if not self._ending and (loss := self._loop.replace_if_lost()):
             self._loop_lost = True
             if self._connecting_since is not None or self._run is None:
-                self._not_connected(LinkError(cause))
+                self._not_connected(LinkError(loss))
             if self._run:
-                self._run.regulator.faulted(None, cause)
+                self._run.regulator.faulted(None, loss)
 
     def _reported(self, report: m.Report) -> None:
         if self._run and not self._loop_lost:
