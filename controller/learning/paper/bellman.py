@@ -27,7 +27,7 @@ def fit_dynamics(data: Transitions) -> Dynamics:
     """Least squares of s⁺ on (s, u), and of y on s."""
     scale = column_norms(data.z)
     Phi = np.linalg.lstsq(data.z / scale, data.s_next, rcond=None)[0].T / scale
-    C = np.linalg.lstsq(data.s, data.y, rcond=None)[0].T
+    C = np.linalg.lstsq(data.s, data.y, rcond=None)[0].T.astype(float)
     return Dynamics(Phi[:, : len(Phi)], Phi[:, len(Phi) :], C)
 
 
@@ -51,7 +51,7 @@ class Bellman(ABC):
         """The gain K = 𝒫_uu⁻¹·𝒫_ηuᵀ that is greedy for P, and the next value 𝒫_ηη − 𝒫_ηu·K."""
         r = len(P)
         H = self.cost + self.next_value(P)
-        K = np.linalg.solve(H[r:, r:], H[r:, :r])
+        K = np.linalg.solve(H[r:, r:], H[r:, :r]).astype(float)
         value = H[:r, :r] - H[:r, r:] @ K
         return K, (value + value.T) / 2
 
@@ -79,13 +79,13 @@ class FactoredBellman(Bellman):
 class MonomialBellman(Bellman):
     """The paper's regression Π·vech(H) = Ψ·vech(P) + ℒ, with Π factored once for all iterations."""
 
-    def __init__(self, data: Transitions, Qy: Array, R: Array) -> None:
-        r = data.s.shape[1]
-        white, factor = np.linalg.qr(data.z)
+    def __init__(self, z: Array, s_next: Array, y: Array, Qy: Array, R: Array) -> None:
+        r = s_next.shape[1]
+        white, factor = np.linalg.qr(z)
         Pi = _monomials(white)
-        stage = np.einsum("ki,ij,kj->k", data.y, Qy, data.y)
+        stage = np.einsum("ki,ij,kj->k", y, Qy, y)
         scale = column_norms(Pi)
-        targets = np.column_stack([_monomials(data.s_next), stage])
+        targets = np.column_stack([_monomials(s_next), stage])
         solution, _, rank, _ = np.linalg.lstsq(Pi / scale, targets, rcond=1e-13)
         self.rank, self.columns = int(rank), Pi.shape[1]
         whiten = np.linalg.inv(factor)
@@ -104,7 +104,7 @@ class MonomialBellman(Bellman):
         closed = (rows.T @ self._per_entry @ rows)[:, *self._upper].T
         stage = (rows.T @ self.cost @ rows)[self._upper]
         vech = np.linalg.solve(np.eye(len(closed)) - closed, stage)
-        return _symmetric(np.asarray(vech, dtype=float), K.shape[1])
+        return _symmetric(vech.astype(float), K.shape[1])
 
 
 def lyapunov(transition: Array, stage: Array) -> Array:

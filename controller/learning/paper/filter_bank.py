@@ -77,7 +77,7 @@ def filter_bank(
     channels = inputs + outputs
     G1 = np.kron(np.eye(channels + 1), companion) + 0.0
     G1[-order:, -order:] = A_eps
-    G2 = np.kron(np.eye(channels + 1, channels), b)
+    G2 = np.kron(np.eye(channels + 1, channels), b).astype(float)
     eta0 = np.concatenate([np.zeros(channels * order), eta_eps0])
     return FilterBank(G1, G2, eta0, int(order), inputs, outputs)
 

@@ -30,6 +30,15 @@ def _optimum(outcome: Outcome) -> tuple[Array, Array]:
     return outcome.last.K, outcome.last.P
 
 
+def path(transition: Array, start: Array, steps: int) -> Array:
+    """The first `steps` states of x⁺ = transition·x, as rows."""
+    states = np.empty((steps, len(start)))
+    states[0] = start
+    for k in range(1, steps):
+        states[k] = transition @ states[k - 1]
+    return states
+
+
 def observer_gain(plant: Dynamics, bank: FilterBank) -> Array:
     """An L that gives A − L·C the filter's poles, for a plant of the bank's order.
 
@@ -72,8 +81,5 @@ def parameterisation(plant: Dynamics, x0: Array, bank: FilterBank) -> Array:
             falling.append(A_L @ falling[-1] + coefficient * column)
         return np.column_stack(falling[::-1])
 
-    def path(transition: Array, start: Array) -> Array:
-        return np.array([np.linalg.matrix_power(transition, k) @ start for k in range(n)])
-
-    M_eps = np.linalg.solve(path(bank.G1[-n:, -n:], bank.eta0[-n:]), path(A_L, x0)).T
+    M_eps = np.linalg.solve(path(bank.G1[-n:, -n:], bank.eta0[-n:], n), path(A_L, x0, n)).T
     return np.hstack([*(numerator(column) for column in np.hstack([plant.B, L]).T), M_eps])

@@ -54,10 +54,11 @@ def solve(problem: Problem, method: str, start: Gain | None = None) -> Solution:
 
 
 def _attempt_printed(problem: Problem, method: str, start: Gain | None) -> Solution | None:
-    rows, dimensions = problem.data.z.shape
+    data = problem.data
+    rows, dimensions = data.z.shape
     if unknowns(dimensions) > _MAX_PRINTED_COLUMNS or rows > _MAX_PRINTED_ROWS:
         return None
-    bellman = MonomialBellman(problem.data, problem.Qy, problem.R)
+    bellman = MonomialBellman(data.z, data.s_next, data.y, problem.Qy, problem.R)
     if bellman.rank < bellman.columns:
         return None
     solution = _attempt(problem, bellman, method, start, _MAX_PRINTED_STEPS)

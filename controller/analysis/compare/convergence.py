@@ -1,0 +1,94 @@
+"""How VI, PI and SI close in on the optimum, with etaloop's settings and with the paper's."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from controller.analysis.compare.case import Case, PaperSetup
+from controller.analysis.compare.experiment import Experiment
+from controller.learning.paper.bellman import MonomialBellman
+from controller.learning.paper.iteration import (
+    Step,
+    converge,
+    policy_iteration,
+    stability_criterion,
+    switched_iteration,
+    value_iteration,
+)
+from controller.learning.paper.problem import Problem, pose
+from controller.learning.paper.solution import solve
+from controller.learning.paper.subspace import column_norms
+from protocol.arrays import Array
+from protocol.gain import Gain
+
+
+@dataclass(frozen=True, eq=False)
+class Convergence:
+    K: Array  # the last gain, on η
+    errors: list[float]  # the relative error of the gain at each iteration
+    switch: int | None  # the last iteration of VI in SI
+
+
+def with_defaults(
+    case: Case, experiment: Experiment, method: str, start: Gain | None, optimum: Array
+) -> Convergence:
+    """As the daemon learns. `optimum` is K*·M."""
+    problem = pose(experiment.record, case.bank, case.Qy, case.R)
+    outcome = solve(problem, method, start).outcome
+    return _measured(problem, outcome.gains, outcome.switch[0] if outcome.switch else None, optimum)
+
+
+def as_printed(
+    case: Case, paper: PaperSetup, experiment: Experiment, method: str, optimum: Array
+) -> Convergence:
+    """With the paper's regression, 𝒫₀, Q_ε, stability criterion and stopping rule, all stated on η."""
+    problem = pose(experiment.record, case.bank, case.Qy, case.R)
+    data, W = problem.data, problem.data.W
+    bellman = MonomialBellman(data.z, data.s_next, data.y, case.Qy, case.R)
+    identity = data.V.T @ data.V  # ηᵀ·η as a form in s
+
+    def criterion_holds(step: Step) -> bool:
+        return stability_criterion(bellman, step, W[:, -case.bank.order :]) < 0
+
+    iterations: dict[str, Iterator[Step]] = {
+        "vi": value_iteration(bellman, paper.P0 * identity),
+        "pi": policy_iteration(bellman, np.zeros((case.bank.inputs, len(W)))),
+        "si": switched_iteration(bellman, paper.P0 * identity, paper.Q_eps * identity, criterion_holds),
+    }
+    steps: list[Step] = []
+    for step in iterations[method]:
+        steps.append(step)
+        if len(steps) > 1 and np.linalg.norm(W.T @ (step.P - steps[-2].P) @ W, 2) < paper.epsilon:
+            break
+    by_vi = sum(not step.evaluated for step in steps)
+    return _measured(problem, [step.K for step in steps], by_vi if 0 < by_vi < len(steps) else None, optimum)
+
+
+def without_eta_eps(case: Case, experiment: Experiment) -> Array | None:
+    """The gain that VI learns on the filters alone, as the earlier method does, or None if it diverges.
+
+    Its Bellman equation holds only once the observer error has died away.
+    """
+    record = experiment.record
+    filters = case.bank.run(record.u, record.y)[:, : -case.bank.order]
+    scale = column_norms(filters)
+    s, sizes, directions = np.linalg.svd(filters / scale, full_matrices=False)
+    kept = sizes > 1e-10 * sizes[0]
+    s, W = s[:, kept], directions[kept] / sizes[kept, None] / scale
+    bellman = MonomialBellman(np.hstack([s[:-1], record.u]), s[1:], record.y, case.Qy, case.R)
+    try:
+        with np.errstate(all="ignore"):
+            outcome = converge(islice(value_iteration(bellman, np.zeros((len(W), len(W)))), 5000))
+    except np.linalg.LinAlgError:
+        return None
+    return outcome.last.K @ W if outcome.converged else None
+
+
+def _measured(problem: Problem, gains: list[Array], switch: int | None, optimum: Array) -> Convergence:
+    # Where the gain is not unique, compare it with the optimum that makes the same choice.
+    W = problem.data.W
+    wanted = optimum @ problem.data.V @ W
+    errors = np.linalg.norm(np.array(gains) @ W - wanted, axis=(1, 2)) / (np.linalg.norm(wanted) or 1.0)
+    return Convergence(gains[-1] @ W, errors.tolist(), switch)

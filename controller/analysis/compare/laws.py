@@ -1,0 +1,93 @@
+"""The control laws that the paper compares, and how each runs a plant."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.learning.closed_loop import loop_matrix, spectral_radius
+from controller.learning.paper.bellman import Dynamics
+from controller.learning.paper.model_based import path
+from controller.learning.record import Record
+from protocol.arrays import Array
+from protocol.gain import Gain
+
+_MAX_HORIZON = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """u = −F·x − K·ζ and ζ⁺ = G1·ζ + G2·col(u, y), from ζ = start. A law has F or K, never both."""
+
+    F: Array
+    dynamic: Gain
+    start: Array
+
+    def after(self, record: Record) -> Array:
+        """ζ once it has followed the record, whoever ran the plant."""
+        state = self.start
+        for signals in np.hstack([record.u, record.y]):
+            state = self.dynamic.G1 @ state + self.dynamic.G2 @ signals
+        return state
+
+
+class Transient(NamedTuple):
+    u: Array
+    y: Array
+    x: Array
+    cost: float
+
+
+def dynamic_law(G1: Array, G2: Array, K: Array, start: Array, plant: Dynamics) -> Law:
+    gain = Gain(G1, G2, K, np.zeros(len(K)), np.zeros(len(plant.C)))
+    return Law(np.zeros(plant.B.T.shape), gain, start)
+
+
+def state_feedback(plant: Dynamics, F: Array) -> Law:
+    """u = −F·x. With F = K_y·C this is static output feedback."""
+    m, p = len(F), len(plant.C)
+    stateless = Gain(np.zeros((0, 0)), np.zeros((0, m + p)), np.zeros((m, 0)), np.zeros(m), np.zeros(p))
+    return Law(F, stateless, np.zeros(0))
+
+
+def luenberger(plant: Dynamics, K: Array, L: Array) -> Law:
+    """u = −K·x̂ from x̂ = 0, which is what the earlier parameterisation x̂ = W̄·ϖ amounts to."""
+    A, B, C = plant
+    return dynamic_law(A - L @ C, np.hstack([B, L]), K, np.zeros(len(A)), plant)
+
+
+def reconstruction_matrix(plant: Dynamics) -> Array:
+    """M̄ of x(k) = M̄·col(u(k−1), y(k−1), ..., u(k−n), y(k−n))."""
+    A, B, C = plant
+    (n, m), p = B.shape, len(C)
+    # Step through the window, keeping x and each y as a function of its first state and of the inputs.
+    from_first, from_window = np.eye(n), np.zeros((n, n * (m + p)))
+    observability, free_response = [], []
+    for column in range((n - 1) * (m + p), -1, -(m + p)):
+        observability.append(C @ from_first)
+        free_response.append(np.eye(p, n * (m + p), column + m) - C @ from_window)
+        from_first, from_window = A @ from_first, A @ from_window + B @ np.eye(m, n * (m + p), column)
+    return from_window + from_first @ np.linalg.pinv(np.vstack(observability)) @ np.vstack(free_response)
+
+
+def reconstruction(plant: Dynamics, K: Array) -> Law:
+    """u = −K·M̄·(the last n inputs and outputs), from an empty window."""
+    window = reconstruction_matrix(plant)
+    size, channels = window.shape[1], len(K) + len(plant.C)
+    return dynamic_law(np.eye(size, k=-channels), np.eye(size, channels), K @ window, np.zeros(size), plant)
+
+
+def run(law: Law, plant: Dynamics, Qy: Array, R: Array, x: Array, state: Array) -> Transient:
+    """The loop from (x, ζ) until it has died away, and its cost Σ yᵀ·Qy·y + uᵀ·R·u."""
+    A, B, C = plant
+    transition = loop_matrix(A - B @ law.F, B, C, law.dynamic)
+    radius = spectral_radius(transition)
+    # Rounding scatters the eigenvalues of repeated poles, so the radius only sets the length of the run.
+    decay = np.log(1e-10) / np.log(np.clip(radius, 0.1, 1 - 1e-9))
+    with np.errstate(all="ignore"):
+        states = path(transition, np.concatenate([x, state]), int(min(200 + decay, _MAX_HORIZON)))
+        u, xs = -states @ np.hstack([law.F, law.dynamic.K]).T, states[:, : len(A)]
+        y = xs @ C.T
+        stages = np.sum(y @ Qy * y, axis=1) + np.sum(u @ R * u, axis=1)
+        settled = stages[-100:].sum() <= 1e-9 * stages.sum()
+    return Transient(u, y, xs, float(stages.sum()) if settled else np.inf)
