@@ -122,7 +122,7 @@ class TelemetryTable(Table):
 
 
 class LogTable(Table):
-    directory: PathText = "runs"
+    directory: PathText | None = None
     max_megabytes: float | None = Field(default=None, gt=0, le=1e9)
     min_free_megabytes: float = Field(default=100.0, ge=0, le=1e9)
 

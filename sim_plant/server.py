@@ -60,6 +60,15 @@ class PlantServer:
             self._sample()
 
     def _hello(self, hello: Message) -> None:
+        if hello.get("u_safe"):  # else it only asks who is there
+            self._begin_session(hello)
+        reply = {"type": "hello", "version": VERSION, "clock": self._clock}
+        reply |= {"inputs": self._plant.inputs, "outputs": self._plant.outputs}
+        if self._clock == "plant":
+            reply["period"] = self._own_period or hello.get("period")
+        self._transport.send(reply)
+
+    def _begin_session(self, hello: Message) -> None:
         timing = [hello.get("period"), hello.get("timeout")]
         self._greeted = (
             hello.get("version") == VERSION
@@ -71,11 +80,6 @@ class PlantServer:
             self._period, self._timeout = self._own_period or hello["period"], hello["timeout"]
             self._u_safe = hello["u_safe"]
         self._u, self._k = self._u_safe, None
-        reply = {"type": "hello", "version": VERSION, "clock": self._clock}
-        reply |= {"inputs": self._plant.inputs, "outputs": self._plant.outputs}
-        if self._clock == "plant":
-            reply["period"] = self._own_period or hello.get("period")
-        self._transport.send(reply)
 
     def _input(self, message: Message, now: float) -> None:
         k, u = message.get("k"), message.get("u")

@@ -24,7 +24,7 @@ class ZmqTransport:
         self.address = endpoint
         self._listener = Listener(zmq.ROUTER, endpoint, MAX_MESSAGE_BYTES, 1000, keys)
         self._socket = self._listener.socket
-        self._daemon = b""
+        self._daemon = self._greeter = b""
 
     def _ready(self) -> bool:
         return bool(self._socket.poll(0))
@@ -38,11 +38,14 @@ class ZmqTransport:
         sender, *frames = self._socket.recv_multipart()
         message = decode(frames[-1])
         if message and message.get("type") == "hello":
-            self._daemon = sender
+            self._greeter = sender
+            self._daemon = sender if message.get("u_safe") else self._daemon
+            return message
         return message if sender == self._daemon else None
 
     def send(self, message: Message) -> None:
-        self._socket.send_multipart((self._daemon, encode(message)))
+        peer = self._greeter if message["type"] == "hello" else self._daemon
+        self._socket.send_multipart((peer, encode(message)))
 
     def close(self) -> None:
         self._listener.close()

@@ -8,11 +8,11 @@ from typer import Argument
 
 def command(rig: Annotated[Path, Argument(help="The rig file.", metavar="RIG.toml", readable=False)]) -> None:
     """Apply the rig's safe input, after a crash. A running daemon takes `etaloop ctl stop` instead."""
-    from controller.runtime.link_setup import claim_plant, link_settings
+    from controller.runtime.link_setup import claim_address, link_settings
     from drivers.registry import make_link, make_safe
     from protocol.rig import load_rig
 
     checked = load_rig(rig)
-    with claim_plant(checked):
+    with claim_address(checked.plant_address):
         make_safe(make_link(link_settings(checked, lockstep=True)))  # no deadline, so any link will do
     print(f"the plant at {checked.plant_address} has been sent its safe input, {checked.u_safe.tolist()}")

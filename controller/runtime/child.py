@@ -12,22 +12,27 @@ from typing import Any
 from controller.runtime.channel import Channel
 
 
+def child_environment() -> dict[str, str]:
+    """A child finds the same packages as its parent, keeps BLAS to one thread, and leaves systemd alone."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(path for path in sys.path if path)}
+    environment |= dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    environment.pop("NOTIFY_SOCKET", None)
+    return environment
+
+
 class Child:
     """The parent's side. `module` runs with its end of the channel, and `shared`, as arguments."""
 
     def __init__(self, module: str, shared: tuple[int, ...] = ()) -> None:
         ours, theirs = socket.socketpair()
         descriptors = (theirs.fileno(), *shared)
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(path for path in sys.path if path)}
-        environment |= dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-        environment.pop("NOTIFY_SOCKET", None)
         with theirs:
             # -P keeps a user's own protocol.py off the path. A new session keeps Ctrl-Z from freezing
             # the loop together with its supervisor.
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", module, *map(str, descriptors)],
                 pass_fds=descriptors,
-                env=environment,
+                env=child_environment(),
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 start_new_session=True,

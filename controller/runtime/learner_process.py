@@ -10,11 +10,13 @@ from controller.runtime.jobs import Alive, Failed, Learn
 from controller.runtime.lessons import Assessor, look
 from controller.runtime.realtime import die_with_parent
 
+NICENESS = 10
+
 
 def main() -> None:
     channel, sending = parent_channel(), threading.Lock()
     die_with_parent(signal.SIGKILL)
-    os.nice(10)
+    os.nice(NICENESS)
 
     def send(message: object) -> None:
         with sending:

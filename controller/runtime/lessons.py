@@ -25,8 +25,8 @@ def _look_paper(job: Learn, tell: Callable[[Rank], None]) -> Lesson:
     assert job.bank
     status = paper.rank_status(job.record, job.bank)
     tell(Rank(status.rank, status.needed, status.holds))
-    # Once the rank is overdue, looking after every sample would only burn the processor.
-    more = max(status.more, (len(job.record) - status.needed) // 8)
+    # Look often enough to show progress. Once the rank is overdue, that would only burn the processor.
+    more = max(min(status.more, 1 + status.needed // 8), (len(job.record) - status.needed) // 8)
     if not status.holds:
         return Lesson(status.message, more=more)
     Qy = np.eye(job.bank.outputs) if job.Qy is None else job.Qy

@@ -22,9 +22,8 @@ def link_settings(rig: Rig, lockstep: bool = False) -> LinkSettings:
     )
 
 
-def claim_plant(rig: Rig) -> socket.socket:
+def claim_address(address: str) -> socket.socket:
     """Be the only etaloop on this plant, for as long as the result is open."""
-    address = rig.plant_address
     path = ipc_path(address) if "://" in address else address
     held = claim(f"plant {os.path.realpath(path) if path else address}")
     if held is None:

@@ -28,7 +28,7 @@ class Recorder:
 
     def __init__(self, rig: Rig, header: dict[str, Any]) -> None:
         self._rig, self._header, self._table = rig, header, rig.file.log
-        self._folder = rig.locate(self._table.directory)
+        self._folder = rig.locate(self._table.directory or os.environ.get("ETALOOP_LOG_DIR") or "runs")
         self._stem = f"{rig.path.stem}-{time.strftime('%Y%m%d-%H%M%S')}"
         self.latest_gain = self._folder / f"{rig.path.stem}-latest-gain.json"
         self.path: Path | None = None

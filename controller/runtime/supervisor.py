@@ -13,7 +13,7 @@ from controller.runtime.console import Console
 from controller.runtime.control_server import ControlServer, Reply
 from controller.runtime.learner_handle import LearnerHandle
 from controller.runtime.lifecycle import State
-from controller.runtime.link_setup import claim_plant, link_settings
+from controller.runtime.link_setup import claim_address, link_settings
 from controller.runtime.loop_handle import LoopHandle
 from controller.runtime.rig_setup import check_before_connecting, check_plant, realtime_plan
 from controller.runtime.ring import create_memory
@@ -31,6 +31,7 @@ POLL_MS = 20
 FIRST_PATIENCE = 10.0  # seconds for the plant to answer
 RESET_PATIENCE = 5.0
 SLOW_TO_CONNECT = 1.5
+_ONLY_LOOKING = ("get_gain", "trace")
 MAX_HELD = 64  # requests that wait for a connection
 
 
@@ -43,7 +44,7 @@ class Supervisor:
                 signal.signal(number, lambda *_: setattr(self, "_ending", True))
         check_before_connecting(rig, lockstep)
         self._link = link_settings(rig, lockstep)
-        resources.enter_context(claim_plant(rig))
+        resources.enter_context(claim_address(rig.plant_address))
         self._console = resources.enter_context(closing(Console()))
         self._control = resources.enter_context(closing(_control_server(rig)))
         self._telemetry = None
@@ -200,7 +201,7 @@ class Supervisor:
         try:
             if command == "status":
                 reply(self._status())
-            elif self._connecting_since is not None or run is None:
+            elif run is None or (self._connecting_since is not None and command not in _ONLY_LOOKING):
                 self._hold(request, reply)
             elif command == "reset":
                 self._reset(run, request, reply)
