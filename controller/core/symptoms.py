@@ -22,6 +22,25 @@ class OutputPlan:
     far: float  # an error beyond this matters
 
 
+class Envelope:
+    """The size of the innovation, held over its passes through zero."""
+
+    def __init__(self, plan: OutputPlan) -> None:
+        self._abnormal = 0.75 * plan.surprise
+        self._a = self._b = self._c = self._d = self.size = 0.0  # oldest first
+
+    def add(self, miss: float) -> None:
+        self._a, self._b = self._b, self._c
+        self._c, self._d = self._d, self.size
+        self.size = miss if miss > 0.97 * self.size else 0.97 * self.size
+
+    def surge(self) -> float:
+        """The growth in two ticks, if it has at least doubled twice running from an abnormal size; else 0."""
+        if self._a > self._abnormal and self._c > 2 * self._a and self.size > 2 * self._c:
+            return sqrt(self.size / self._a)
+        return 0.0
+
+
 class Approach:
     """The last guard: the output is about to cross a limit."""
 
@@ -39,17 +58,23 @@ class Approach:
         if share > self._NEAR - 0.1:
             self._near = (1 + share) / 2
 
-    def seen(self, error: float, last: float, before: float) -> bool:
+    def seen(self, error: float, last: float, before: float, miss: float, envelope: Envelope) -> bool:
+        """`last` and `before` are the two errors before this one, and `miss` the innovation's size."""
         share, last, before = error * self._per_unit, last * self._per_unit, before * self._per_unit
         if share < 0.5 and last < 0.5:
             self._near = self._NEAR
         if share > self._near and last > self._near:
             return True
+        # A fading innovation means that the loop is answering a spike, as the model says it would.
+        if share < 0.3 or miss < envelope.size / 2:
+            return False
+        if share * envelope.surge() > 1:
+            return True
         step, last_step = share - last, last - before
         # A spike is one large step; a runaway is at least two.
-        if share < 0.3 or last_step < self._noise or not 0 < step < 5 * last_step:
+        if share < 0.45 or last < 0 or last_step < self._noise or not 0 < step < 5 * last_step:
             return False
-        growth = step / last_step
+        growth = step / last_step if step < 1.5 * last_step else 1.5
         return share + step * growth * (1 + growth) > 1
 
 
@@ -88,6 +113,8 @@ class Growth:
             mean = (f - b) / 4
             if c - b > mean / 4 and d - c > mean / 4 and e - d > mean / 4 and f - e > 0.6 * mean:
                 return "keeps drifting away from its setpoint"
+        if f > 30 * far and f > 1.5 * d > 2.25 * b and c > b > a > far and self._length >= 8:
+            return "runs away"
         if f > 2 * far and f > 8 * a > 0 and c > b > a:
             # Only an exponential doubles at even intervals. A disturbance grows like a power of time.
             mean = log(f / a) / 5
@@ -143,6 +170,8 @@ class Swings:
         next_turn = self._turn + self._direction * size * growth
         turn_after = next_turn - self._direction * size * growth * growth
         low, high = 0.9 * (self._plan.low - self._plan.y0), 0.9 * (self._plan.high - self._plan.y0)
+        if 0.45 * low < self._turn < 0.45 * high:
+            return False
         return not (low < next_turn < high and low < turn_after < high)
 
     def _lasts(self, size: float, tick: float) -> bool:

@@ -5,7 +5,7 @@ The loop process owns a Watch. `update` allocates nothing until it has a reason 
 
 from dataclasses import dataclass
 
-from controller.core.symptoms import Approach, Freeze, Growth, Latch, OutputPlan, Swings
+from controller.core.symptoms import Approach, Envelope, Freeze, Growth, Latch, OutputPlan, Swings
 from protocol.arrays import Array
 
 _LONGEST_BURST = 200.0  # ticks: a disturbance that lasts longer is no longer passing
@@ -50,6 +50,7 @@ class _OutputWatch:
     def __init__(self, plan: OutputPlan, settling: float, integrates: bool) -> None:
         self._plan = plan
         self._upper, self._lower = Approach(plan, plan.high), Approach(plan, plan.low)
+        self._envelope = Envelope(plan)
         self._growth = Growth(2.0, max(settling / 2, _LONGEST_BURST / 4))
         self._swings = Swings(plan, settling)
         self._latch = Latch(_LONGEST_BURST + settling)
@@ -69,8 +70,10 @@ class _OutputWatch:
             self._start(error, predicted)
         last, before = self._last, self._before
         self._last, self._before = error, last
+        miss = abs(y - predicted)
+        self._envelope.add(miss)
         # ξ makes every flaw of the model show in the innovation.
-        if abs(y - predicted) > (plan.surprise + plan.far / 2 if exploring else plan.surprise):
+        if miss > (plan.surprise + plan.far / 2 if exploring else plan.surprise):
             self._surprised_until = tick + _SURPRISE_MEMORY
         surprised = tick < self._surprised_until
         unexplained = surprised or not moving
@@ -79,7 +82,8 @@ class _OutputWatch:
         if self._freeze.seen(error - last, predicted, not (surprised or exploring)):
             return "has stopped changing: its sensor is frozen, or the input no longer acts"
         if abs(error) > plan.calm:
-            if (self._upper if error > 0 else self._lower).seen(error, last, before) and unexplained:
+            approach = self._upper if error > 0 else self._lower
+            if approach.seen(error, last, before, miss, self._envelope) and unexplained:
                 return "is about to cross its limit, which the model did not predict"
             if self._unrest < 50:
                 self._unrest += 1

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 
+from controller.learning.record import Record
 from protocol.gain import Gain, Predictor
 
 
@@ -75,3 +76,17 @@ def run(plant, gain, ticks, *, load=0.0, offset=0.0, limit=np.inf, x=None, eta=N
         eta = gain.G1 @ eta + gain.G2 @ np.concatenate([us[k] - gain.u0, ys[k] - gain.y0])
         x = plant.A @ x + plant.B @ (us[k] + load)
     return us, ys
+
+
+def explore(rng, plant, samples, noise=0.02):
+    """A record under white excitation. A plant with a lasting mode is held by a gentle gain."""
+    lasting = np.abs(np.linalg.eigvals(plant.A)).max() >= 1
+    holder, size = lqg(plant, effort=10.0), spread(plant)
+    x, eta = np.zeros(len(plant.A)), np.zeros(holder.states)
+    u, y = rng.normal(size=(samples, holder.inputs)), noise * size * rng.normal(size=(samples, len(size)))
+    for k, load in enumerate(noise * rng.normal(size=u.shape)):
+        u[k] -= holder.K @ eta if lasting else 0.0
+        y[k] += plant.C @ x
+        eta = holder.G1 @ eta + holder.G2 @ np.concatenate([u[k], y[k]])
+        x = plant.A @ x + plant.B @ (u[k] + load)
+    return Record(u, y), holder if lasting else None

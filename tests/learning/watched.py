@@ -36,6 +36,7 @@ class Outcome(NamedTuple):
     reason: str | None
     tripped: bool  # an output crossed its limit first
     tick: int
+    size: float = 0.0  # of the largest output at a rollback, in spreads
 
 
 def play(scene):
@@ -58,7 +59,7 @@ def play(scene):
             return Outcome(None, True, k)
         reason = watch.update(y, gain.y0 + gain.predictor.C @ eta, u.tolist() != wanted.tolist(), exploring)
         if reason:
-            return Outcome(reason, False, k)
+            return Outcome(reason, False, k, np.abs(y / spread(scene.plant)).max())
         eta = gain.G1 @ eta + gain.G2 @ np.concatenate([u - gain.u0, y - gain.y0])
         x = A @ x + B @ (u + scene.load[k])
     return Outcome(None, False, len(scene.load))

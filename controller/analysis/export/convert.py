@@ -1,0 +1,161 @@
+"""From one kind of file to another: all that `etaloop export` does."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from controller.analysis.export.c_code import SIGNATURE, c_code, c_identifier, survives_single_precision
+from controller.analysis.export.matlab import mat_file, read_mat_controller
+from controller.analysis.export.python_control import python_script
+from controller.analysis.run import Run, read_run
+from controller.analysis.run_csv import write_run_csv
+from controller.learning.conditioning import conditioned
+from controller.runtime.rig_setup import check_gain, limits_of
+from protocol.errors import BadInput, Refusal
+from protocol.files import write_atomically
+from protocol.gain import Gain, gain_from_dict, load_gain, save_gain
+from protocol.mcap_file import MAGIC as MCAP_MAGIC
+from protocol.rig import Rig, load_rig
+
+FORMATS = {".py": "python", ".mat": "mat", ".c": "c", ".h": "c", ".json": "gain", ".csv": "csv"}
+_IMPORTED_BY_THE_SCRIPT = ("control.py", "numpy.py", "scipy.py", "matplotlib.py")
+
+
+@dataclass(frozen=True)
+class Options:
+    format: str | None = None
+    rig: Path | None = None
+    period: float | None = None  # this and the next two are for a controller from MATLAB
+    positive_feedback: bool = False
+    add_delay: bool = False
+
+
+def convert(source: Path, out: Path, options: Options, warn: Callable[[str], None]) -> list[Path]:
+    """Write `source` as `out`, and return the files written."""
+    form = options.format or FORMATS.get(out.suffix.lower())
+    if form is None:
+        raise BadInput(
+            f"cannot tell the format from the name {out}. End it in {', '.join(FORMATS)}, or give --format."
+        )
+    kind = _kind(source)
+    if any(kept and kept.exists() and out.exists() and out.samefile(kept) for kept in (source, options.rig)):
+        raise BadInput(f"--out {out} would overwrite a file that is being read. Choose another name.")
+    if kind != "mat" and (options.period is not None or options.positive_feedback or options.add_delay):
+        raise BadInput("--period, --positive-feedback and --add-delay are for a .mat source. Leave them out.")
+    if form == "csv":
+        if kind != "run":
+            raise BadInput(f"only a run log can be written as CSV, and {source} is none. Give a .mcap file.")
+        write_run_csv(read_run(source), out)
+        return [out]
+
+    rig = load_rig(options.rig) if options.rig else None
+    if kind == "run":
+        run = read_run(source)
+        gain = _last_gain(run, source, warn)
+        rig = _recorded_rig(run, source) if rig is None and form == "c" else rig
+    elif kind == "mat":
+        period = rig.period if rig and options.period is None else options.period
+        gain = read_mat_controller(
+            source, period=period, positive_feedback=options.positive_feedback, add_delay=options.add_delay
+        )
+    else:
+        gain = load_gain(source)
+    if rig:
+        check_gain(gain, rig, gain.outputs)
+        gain = replace(gain, period=gain.period or rig.period)
+    if gain.grade == "provisional":
+        warn("the gain is provisional: the data cannot rule out that the loop is unstable")
+    return _write_c(gain, rig, out, warn) if form == "c" else _write(gain, form, out)
+
+
+def _kind(source: Path) -> str:
+    """The source's kind, by its first bytes where it has a signature."""
+    try:
+        if source.is_fifo():  # looking would use it up
+            return "gain"
+        with source.open("rb") as file:
+            head = file.read(len(MCAP_MAGIC))
+    except OSError as error:
+        raise BadInput(f"cannot read {source}: {error.strerror}. Check the path.") from None
+    suffix = source.suffix.lower()
+    if head == MCAP_MAGIC or suffix == ".mcap":
+        return "run"
+    if head.startswith(b"MATLAB") or suffix == ".mat":
+        return "mat"
+    if suffix == ".py":
+        raise BadInput(
+            "etaloop does not run scripts. In yours, call controller.api.from_control on the controller, "
+            "and save_gain on the result."
+        )
+    return "gain"
+
+
+def _last_gain(run: Run, source: Path, warn: Callable[[str], None]) -> Gain:
+    events = run.on("/gain")
+    last = events[-1].message if events else {}
+    try:
+        gain = gain_from_dict(last.get("gain")) if events else None
+    except BadInput as error:
+        raise BadInput(f"{source}: its last gain is damaged: {error}") from None
+    rolled_back = last.get("source") in ("watch", "rollback")
+    if gain is None or not gain.K.any():
+        why = "its gain was rolled back" if rolled_back else "no gain was running"
+        raise Refusal(f"the run {source} ended without feedback: {why}. Choose another run, or a gain file.")
+    if rolled_back:
+        warn("the run's newest gain was rolled back, so this is the one before it")
+    if run.cut_off:
+        warn("the run log is unfinished, so this is the last gain that it holds")
+    return replace(gain, period=gain.period or run.period)
+
+
+def _recorded_rig(run: Run, source: Path) -> Rig:
+    try:
+        return Rig(Path(str(run.header.get("rig"))), run.rig_text)
+    except BadInput as error:
+        raise BadInput(f"cannot use the rig file recorded in {source}, so give --rig. {error}") from None
+
+
+def _write(gain: Gain, form: str, out: Path) -> list[Path]:
+    if form == "gain":
+        save_gain(gain, out)
+    elif form == "mat":
+        write_atomically(out, mat_file(gain))
+    elif out.name in _IMPORTED_BY_THE_SCRIPT:
+        raise BadInput(
+            f"a script named {out.name} would hide a library that it imports. Choose another name."
+        )
+    else:
+        write_atomically(out, python_script(gain).encode())
+    return [out]
+
+
+def _write_c(gain: Gain, rig: Rig | None, out: Path, warn: Callable[[str], None]) -> list[Path]:
+    if rig is None:
+        raise BadInput(
+            "the C code includes the limits, which a gain file does not hold. Give --rig RIG.toml."
+        )
+    if conditioned(gain) is not gain:
+        warn("the gain's G1 is not stable, so its state can wind up at the input limits")
+    if not survives_single_precision(gain):
+        warn("this gain needs double precision, which an AVR or ETALOOP_REAL=float does not have")
+    channels = rig.channels(gain.outputs)
+    header, code = c_code(gain, limits_of(rig, channels), channels, c_identifier(out.stem))
+    files = {out: code}
+    if out.suffix in (".c", ".h"):
+        files = {out.with_suffix(".c"): code, out.with_suffix(".h"): header}
+    for path in files:
+        if path != out and not _ours_to_write(path):
+            raise Refusal(
+                f"{path} is in the way, and etaloop did not write it. Move it, or choose another name."
+            )
+    for path, text in files.items():
+        write_atomically(path, text.encode())
+    return list(files)
+
+
+def _ours_to_write(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(len(SIGNATURE)) == SIGNATURE.encode()
+    except OSError as error:
+        return isinstance(error, FileNotFoundError)

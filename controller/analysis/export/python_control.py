@@ -1,0 +1,109 @@
+"""Interchange with python-control, as objects and as a script."""
+
+from types import ModuleType
+from typing import Any
+
+from controller.analysis.export.state_space import controller_matrices, gain_from_matrices, model_matrices
+from protocol.arrays import Array
+from protocol.errors import BadInput, Refusal
+from protocol.gain import Gain
+
+
+def _control() -> ModuleType:
+    try:
+        import control
+    except ImportError:
+        raise Refusal("this needs python-control, which is not installed: pip install control") from None
+    return control
+
+
+def to_control(gain: Gain) -> Any:
+    """The gain as a `control.StateSpace` from the error y0 − y to u − u0, without the input limits.
+
+    `control.feedback(plant, to_control(gain))` is the closed loop.
+    """
+    return _control().ss(*controller_matrices(gain), gain.period or True)
+
+
+def from_control(
+    system: Any,
+    *,
+    period: float | None = None,
+    u0: Any = None,
+    y0: Any = None,
+    positive_feedback: bool = False,
+    add_delay: bool = False,
+) -> Gain:
+    """The gain for a python-control `StateSpace` or `TransferFunction` from the error y0 − y to u − u0.
+
+    With `positive_feedback` its input is y − y0 instead. A continuous system is discretised at `period`.
+    One with direct feedthrough is refused, unless `add_delay` lets it run one sample late.
+    """
+    control = _control()
+    if not isinstance(system, control.StateSpace | control.TransferFunction):
+        raise BadInput(
+            f"the controller must be a StateSpace or TransferFunction; found {type(system).__name__}"
+        )
+    try:
+        matrices = control.ssdata(system)
+    except (ValueError, NotImplementedError) as error:
+        raise BadInput(
+            f"python-control cannot turn the controller into state space: {error}. Give a proper transfer "
+            "function (a derivative needs a filter), or a StateSpace."
+        ) from None
+    if system.dt is None and len(matrices[0]):
+        raise BadInput("the controller has dt=None, so it may be continuous or discrete. Set its dt.")
+    return gain_from_matrices(
+        matrices,
+        None if system.dt is True or system.dt is None else float(system.dt),
+        period=period,
+        u0=u0,
+        y0=y0,
+        positive_feedback=positive_feedback,
+        add_delay=add_delay,
+    )
+
+
+_OPENING = '''"""A controller exported by etaloop.
+
+    u = u0 - K @ eta
+    eta_next = G1 @ eta + G2 @ np.concatenate([u - u0, y - y0])    # with u as it was applied
+
+`controller` is that law within the input limits, from the error y0 - y to u - u0.
+The closed loop is control.feedback(plant, controller).
+"""
+
+import control
+import numpy as np
+
+'''
+_CONTROLLER = """
+inputs = len(u0)
+controller = control.ss(G1 - G2[:, :inputs] @ K, -G2[:, inputs:], -K, 0, dt)
+"""
+_MODEL = """model = control.ss(model_A, model_B, model_C, 0, dt)
+
+if __name__ == "__main__":
+    print("closed-loop poles on the learned model:", control.feedback(model, controller).poles())
+"""
+
+
+def python_script(gain: Gain) -> str:
+    """A module that needs only python-control. It defines `controller`, and `model` for a learned gain."""
+    text = _OPENING + f"dt = {float(gain.period) if gain.period else True!r}\n"
+    text += "".join(_assignment(name, getattr(gain, name)) for name in ("u0", "y0", "G1", "G2", "K"))
+    text += _CONTROLLER
+    if model := model_matrices(gain):
+        text += "\n# The plant as it was learned, from u - u0 to y - y0.\n"
+        text += "".join(
+            _assignment(f"model_{name}", part) for name, part in zip("ABC", model[:3], strict=True)
+        )
+        text += _MODEL
+    return text
+
+
+def _assignment(name: str, array: Array) -> str:
+    if array.ndim == 1:
+        return f"{name} = np.array({array.tolist()})\n"
+    rows = "".join(f"    {row},\n" for row in array.tolist())
+    return f"{name} = np.array([\n{rows}])\n"

@@ -1,0 +1,120 @@
+"""A gain as the controller (A, B, C, D) of other tools, and back.
+
+There, a controller takes the error y0 − y and gives u − u0, so it closes the loop by negative feedback.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.linalg import expm
+
+from controller.learning.closed_loop import plant_model
+from controller.learning.conditioning import conditioned
+from protocol.arrays import Array, matrix, vector
+from protocol.errors import BadInput, Refusal
+from protocol.gain import MAX_STATES, Gain
+
+StateSpace = tuple[Array, Array, Array, Array]
+
+
+def controller_matrices(gain: Gain) -> StateSpace:
+    """The gain within its input limits. The state is η."""
+    m = gain.inputs
+    return gain.G1 - gain.G2[:, :m] @ gain.K, -gain.G2[:, m:], -gain.K, np.zeros((m, gain.outputs))
+
+
+def model_matrices(gain: Gain) -> StateSpace | None:
+    """The learned plant, from u − u0 to y − y0, without the states that integral action added."""
+    if gain.predictor is None:
+        return None
+    A, B, C, _ = plant_model(gain, gain.predictor)
+    seen = C.any(axis=0)
+    for _ in range(len(A)):
+        seen |= A[seen].any(axis=0)
+    return A[np.ix_(seen, seen)], B[seen], C[:, seen], np.zeros((gain.outputs, gain.inputs))
+
+
+def same_period(a: float, b: float) -> bool:
+    return math.isclose(a, b, rel_tol=1e-3)
+
+
+def gain_from_matrices(
+    system: tuple[Any, Any, Any, Any],
+    sample_time: float | None,
+    *,
+    period: float | None = None,
+    u0: Any = None,
+    y0: Any = None,
+    positive_feedback: bool = False,
+    add_delay: bool = False,
+) -> Gain:
+    """`sample_time` is the controller's own: 0 if it is continuous, and None if discrete but not stated."""
+    A, B, C, D = _checked(*system)
+    if period is not None and not 0 < period < math.inf:
+        raise BadInput(f"the period must be a number of seconds above 0; found {period}")
+    if D.any() and not add_delay:
+        raise Refusal(
+            "the controller has direct feedthrough (D is not zero), and etaloop computes each input one "
+            "sample ahead. Give --add-delay (add_delay=True in Python) to run it one sample late, once you "
+            "have checked that your loop tolerates that; or design a strictly proper controller."
+        )
+    if sample_time == 0 and len(A):
+        if period is None:
+            raise BadInput(
+                "the controller is continuous. Give --period (period= in Python) to discretise it."
+            )
+        A, B, C, D = (_tustin if add_delay else _held)(A, B, C, D, period)
+    elif sample_time and period and not same_period(sample_time, period):
+        raise BadInput(
+            f"the controller is for a period of {sample_time:g} s, not {period:g} s. Discretise it again."
+        )
+    (m, p), n = D.shape, len(A)
+    if add_delay:
+        A = np.block([[A, np.zeros((n, m))], [C, np.zeros((m, m))]])
+        B, C = np.vstack([B, D]), np.eye(m, n + m, n)
+    if not 0 < len(A) <= MAX_STATES:
+        raise BadInput(f"the controller has {len(A)} states, and a gain has from 1 to {MAX_STATES}.")
+    if not all(np.isfinite(part).all() for part in (A, B, C)):
+        raise BadInput("the controller overflows when it is discretised. Check its poles and the period.")
+    G2 = np.hstack([np.zeros((len(A), m)), B if positive_feedback else -B])
+    u0 = np.zeros(m) if u0 is None else vector("u0", u0, m)
+    y0 = np.zeros(p) if y0 is None else vector("y0", y0, p)
+    gain = conditioned(Gain(A, G2, -C, u0, y0, sample_time or period))
+    if gain is None:
+        raise Refusal(
+            "the controller has an unstable state that does not show in its output, so nothing could keep "
+            "it bounded. Remove it with minreal."
+        )
+    return gain
+
+
+def _checked(A: Any, B: Any, C: Any, D: Any) -> StateSpace:
+    if np.size(A) == 0:
+        D = matrix("D", D)
+        return np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D
+    n = len(matrix("A", A))
+    if n > MAX_STATES:
+        raise BadInput(f"the controller has {n} states, and the limit is {MAX_STATES}. Reduce its order.")
+    A, B, C = matrix("A", A, n, n), matrix("B", B, n), matrix("C", C, None, n)
+    if np.size(D) == 0 or (np.size(D) == 1 and not matrix("D", D).any()):  # MATLAB's shorthand for no D
+        D = np.zeros((len(C), B.shape[1]))
+    return A, B, C, matrix("D", D, len(C), B.shape[1])
+
+
+def _held(A: Array, B: Array, C: Array, D: Array, period: float) -> StateSpace:
+    """Zero-order hold, which keeps a controller strictly proper."""
+    n = len(A)
+    with np.errstate(all="ignore"):
+        step = expm(np.pad(np.hstack([A, B]), ((0, B.shape[1]), (0, 0))) * period)
+    return step[:n, :n], step[:n, n:], C, D
+
+
+def _tustin(A: Array, B: Array, C: Array, D: Array, period: float) -> StateSpace:
+    """The bilinear rule, which adds no lag of its own and copes with a fast derivative filter."""
+    identity = np.eye(len(A))
+    try:
+        ahead = np.linalg.inv(identity - A * period / 2)
+    except np.linalg.LinAlgError:
+        raise BadInput("the controller has a pole at 2/period. Choose a shorter period.") from None
+    return 2 * ahead - identity, ahead @ B * period, C @ ahead, D + C @ ahead @ B * period / 2

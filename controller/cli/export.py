@@ -1,0 +1,43 @@
+"""`etaloop export`: take a gain or a run to other tools, or bring a controller in."""
+
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+
+class Format(StrEnum):
+    python = "python"
+    mat = "mat"
+    c = "c"
+    gain = "gain"
+    csv = "csv"
+
+
+def _inward(text: str, *names: str) -> Any:
+    return Option(*names, help=text, rich_help_panel="For a controller from MATLAB")
+
+
+def command(
+    source: Annotated[Path, Argument(help="A gain file, a run log, or a .mat file with A, B, C, D and Ts.")],
+    out: Annotated[Path, Option(help="The file to write: .py, .mat, .c, .json (a gain file) or .csv.")],
+    format: Annotated[Format | None, Option(help="The format, if the name does not tell.")] = None,
+    rig: Annotated[Path | None, Option(help="The rig file whose limits go into the C code.")] = None,
+    period: Annotated[float | None, _inward("Seconds per sample, to discretise a continuous one.")] = None,
+    positive_feedback: Annotated[
+        bool,
+        _inward("Its input is y, not the error: as lqg, reg and hinfsyn return it.", "--positive-feedback"),
+    ] = False,
+    add_delay: Annotated[
+        bool, _inward("Run it one sample late, as one with D ≠ 0 must.", "--add-delay")
+    ] = False,
+) -> None:
+    """Write a gain for python-control, MATLAB or C, or a run as CSV; or bring a MATLAB controller in."""
+    from controller.analysis.export.convert import Options, convert
+
+    options = Options(format, rig, period, positive_feedback, add_delay)
+    written = convert(source, out, options, lambda warning: print(f"warning: {warning}", file=sys.stderr))
+    # On standard error, since --out may be /dev/stdout.
+    print(f"wrote {' and '.join(map(str, written))}", file=sys.stderr)

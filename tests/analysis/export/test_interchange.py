@@ -1,0 +1,133 @@
+import runpy
+import sys
+from contextlib import suppress
+
+import control
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.io import loadmat, savemat
+from scipy.sparse import csc_matrix
+
+from controller.analysis.export import from_control, to_control
+from controller.analysis.export.matlab import mat_file, read_mat_controller
+from controller.analysis.export.python_control import python_script
+from controller.learning.closed_loop import loop_matrix, spectral_radius
+from protocol.errors import BadInput, EtaloopError, Refusal
+from tests.learning.regulated import lqg, random_plant, run, siso
+from tests.learning.watched import aimed
+
+POINTS = np.exp(1j * np.array([0.01, 0.3, 2.0]))
+LAG = {"A": 0.5, "B": 1.0, "C": 0.2, "D": 0.0, "Ts": 0.01}
+
+
+def assert_same_response(found, wanted):
+    np.testing.assert_allclose(found(POINTS), wanted(POINTS), rtol=1e-8, atol=1e-12)
+
+
+@pytest.mark.parametrize(("m", "p"), [(1, 1), (2, 2), (2, 1), (1, 2)])
+def test_every_export_closes_the_same_loop(tmp_path, m, p):
+    plant = random_plant(np.random.default_rng(m + 2 * p), m, p, 1.02)
+    gain = aimed(lqg(plant))
+    (tmp_path / "law.py").write_text(python_script(gain))
+    (tmp_path / "law.mat").write_bytes(mat_file(gain))
+    script, mat = runpy.run_path(tmp_path / "law.py", run_name="__main__"), loadmat(tmp_path / "law.mat")
+    true = control.ss(*plant, 0, 0.01)
+    wanted = np.poly(loop_matrix(*plant, gain))  # the poles' polynomial, since some are repeated
+    from_mat = control.ss(*(mat[name] for name in "ABCD"), mat["Ts"].item())
+    for law in (to_control(gain), script["controller"], from_mat):
+        np.testing.assert_allclose(np.poly(control.feedback(true, law).poles()), wanted, atol=1e-9)
+    assert script["model"].nstates == len(mat["model_A"]) == len(plant.A)
+    assert_same_response(script["model"], true)
+    back = read_mat_controller(tmp_path / "law.mat")
+    assert_same_response(to_control(back), to_control(gain))
+
+
+def test_feedthrough_needs_the_explicit_delay():
+    pi = control.tf([1.1, -1], [1, -1], 0.01)
+    with pytest.raises(Refusal, match="add_delay"):
+        from_control(pi)
+    assert_same_response(to_control(from_control(pi, add_delay=True)), pi * control.tf(1, [1, 0], 0.01))
+
+
+def test_a_static_gain_and_the_sign_convention():
+    for positive, sign in ((False, -1), (True, 1)):
+        gain = from_control(control.tf(2, 1), add_delay=True, positive_feedback=positive, u0=[1], y0=[3])
+        u, _ = run(siso(0.0, 0.0), gain, 3, offset=4.0)
+        assert u[:, 0].tolist() == [1, 1 + 2 * sign, 1 + 2 * sign]
+
+
+def test_continuous_controllers_are_discretised():
+    lag, lead = control.tf(3, [1, 2, 0]), control.tf([1, 1], [0.001, 1])
+    with pytest.raises(BadInput, match="continuous"):
+        from_control(lag)
+    assert_same_response(to_control(from_control(lag, period=0.05)), lag.sample(0.05))
+    late = lead.sample(0.05, "tustin") * control.tf(1, [1, 0], 0.05)
+    assert_same_response(to_control(from_control(lead, period=0.05, add_delay=True)), late)
+
+
+def test_an_imported_integrator_cannot_wind_up():
+    gain = from_control(control.tf(0.05, [1, -1], 0.01), y0=[1.0])
+    assert spectral_radius(gain.G1) < 1
+    assert run(siso(0.5), gain, 500)[1][-1] == pytest.approx(1.0)
+
+
+@pytest.mark.parametrize(
+    ("system", "options", "words"),
+    [
+        (np.eye(2), {}, "StateSpace or TransferFunction"),
+        (control.tf([1, 0], [1]), {"period": 0.1}, "proper"),
+        (control.tf(1, [1, 0.5], 0.1), {"period": 0.2}, "period of 0.1 s"),
+        (control.tf(1, [1, 0.5], None), {}, "dt=None"),
+        (control.tf(1, [1, -1e6]), {"period": 1.0}, "overflows"),
+        (control.tf(1, [1, 1]), {"period": -1.0}, "above 0"),
+        (control.ss(np.diag([2, 0.5]), [[1], [1]], [[0, 1]], 0, 0.1), {}, "minreal"),
+    ],
+)
+def test_unusable_systems_get_a_reason(system, options, words):
+    with pytest.raises(EtaloopError, match=words):
+        from_control(system, **options)
+
+
+def test_a_missing_python_control_is_explained(monkeypatch):
+    monkeypatch.setitem(sys.modules, "control", None)
+    with pytest.raises(Refusal, match="pip install control"):
+        to_control(lqg(siso(0.5)))
+
+
+@pytest.mark.parametrize("options", [{}, {"format": "4"}, {"do_compression": True}])
+def test_mat_files_as_matlab_saves_them(tmp_path, options):
+    A, B = np.diag([0.5, 0.25]), np.eye(2, dtype=np.uint8)
+    content = {"A": csc_matrix(A), "B": B, "C": np.ones((1, 2)), "D": 0, "Ts": -1, "y0": [1, 2], "note": "x"}
+    savemat(tmp_path / "k.mat", content, **options)
+    gain = read_mat_controller(tmp_path / "k.mat")
+    assert gain.period is None and gain.y0.tolist() == [1, 2]
+    assert_same_response(to_control(gain), control.ss(A, B, np.ones((1, 2)), 0, True))
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"Ts": None}, "no variable Ts.*ssdata"),
+        ({"Ts": -2}, "Ts must be"),
+        ({"A": np.nan}, "A must be finite"),
+        ({"A": 1j}, "A is not an array of real numbers"),
+        ({"C": {"a": 1}}, "C is not an array"),
+        ({"B": np.ones((2, 1))}, "B must have shape 1x1"),
+        ({"u0": [1, 2]}, "u0 must have 1"),
+    ],
+)
+def test_bad_mat_files_get_a_reason(tmp_path, change, words):
+    savemat(tmp_path / "k.mat", {name: value for name, value in (LAG | change).items() if value is not None})
+    with pytest.raises(BadInput, match=words):
+        read_mat_controller(tmp_path / "k.mat")
+
+
+@given(st.integers(0, 400))
+def test_a_mat_file_cut_short_never_gives_another_controller(tmp_path_factory, length):
+    path = tmp_path_factory.getbasetemp() / "cut.mat"
+    savemat(path, LAG)
+    path.write_bytes(path.read_bytes()[:length])
+    with suppress(BadInput):
+        assert read_mat_controller(path).period == 0.01

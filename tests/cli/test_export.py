@@ -1,0 +1,98 @@
+import csv
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+from controller.analysis.export.convert import Options, convert
+from protocol.errors import EtaloopError
+from protocol.gain import constant_gain, gain_to_dict, load_gain, save_gain
+from tests.analysis.run_logs import first_order_data, ticks, write_log
+from tests.learning.regulated import lqg, siso
+from tests.support.processes import ETALOOP
+
+GAIN = lqg(siso(0.8, 0.5))
+RIG = """period = 0.01
+plant = {driver = "zmq", endpoint = "tcp://127.0.0.1:5601"}
+limits = {u_min = [-9.0], u_max = [7.5], u_rate = [200.0]}
+excitation = {amplitude = 1.0}
+"""
+
+
+def swap(source, gain):
+    return "/gain", {"k": 0, "source": source, "reason": None, "gain": gain_to_dict(gain)}
+
+
+@pytest.fixture
+def folder(tmp_path):
+    save_gain(GAIN, tmp_path / "gain.json")
+    save_gain(replace(GAIN, period=0.5), tmp_path / "slow.json")
+    (tmp_path / "rig.toml").write_text(RIG)
+    (tmp_path / "mine.h").write_text("/* mine */")
+    (tmp_path / "design.py").write_text("")
+    savemat(tmp_path / "pi.mat", {"A": 0.0, "B": 1.0, "C": 2.0, "D": 3.0, "Ts": 0.0})
+    rows, none = ticks(*first_order_data(50)), constant_gain(np.zeros(1), 1)
+    write_log(tmp_path / "run.mcap", swap("start", none), rows, swap("learned", GAIN), rig_text=RIG)
+    write_log(tmp_path / "undone.mcap", swap("learned", GAIN), rows, swap("watch", none), rig_text=RIG)
+    write_log(tmp_path / "idle.mcap", rows)
+    return tmp_path
+
+
+def export(folder, *arguments):
+    return subprocess.run([*ETALOOP, "export", *arguments], cwd=folder, capture_output=True, text=True)
+
+
+def test_a_run_log_gives_its_last_gain_with_the_recorded_limits(folder):
+    assert export(folder, "run.mcap", "--out", "law.c").stderr == "wrote law.c and law.h\n"
+    code = (folder / "law.c").read_text()
+    assert "law_u_max[1] = {7.5}" in code and "law_u_step[1] = {2.0}" in code
+    convert(folder / "run.mcap", folder / "last.json", Options(), pytest.fail)
+    assert gain_to_dict(load_gain(folder / "last.json")) == gain_to_dict(GAIN)
+    assert len(convert(folder / "run.mcap", folder / "law.h", Options(), pytest.fail)) == 2  # its own files
+
+
+def test_a_run_log_as_csv_on_standard_output(folder):
+    result = export(folder, "run.mcap", "--out", "/dev/stdout", "--format", "csv")
+    rows = list(csv.DictReader(result.stdout.splitlines()))
+    assert [float(row["heater (V)"]) for row in rows] == first_order_data(50)[0].tolist()
+
+
+def test_a_matlab_controller_comes_in(folder):
+    refused = export(folder, "pi.mat", "--out", "pi.json", "--period", "0.1")
+    assert refused.returncode == 1 and "--add-delay" in refused.stderr
+    assert export(folder, "pi.mat", "--out", "pi.json", "--rig", "rig.toml", "--add-delay").returncode == 0
+    assert load_gain(folder / "pi.json").period == 0.01
+
+
+def test_a_provisional_gain_comes_with_a_warning(folder):
+    save_gain(replace(GAIN, grade="provisional"), folder / "gain.json")
+    warnings = []
+    convert(folder / "gain.json", folder / "law.py", Options(), warnings.append)
+    assert len(warnings) == 1 and "provisional" in warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("source", "out", "with_rig", "status", "words"),
+    [
+        ("absent.json", "a.py", False, 2, "cannot read"),
+        ("gain.json", "a.txt", False, 2, "--format"),
+        ("gain.json", "gain.json", False, 2, "would overwrite"),
+        ("gain.json", "a.csv", False, 2, "only a run log"),
+        ("gain.json", "a.c", False, 2, "--rig"),
+        ("gain.json", "control.py", False, 2, "hide a library"),
+        ("gain.json", "nowhere/a.mat", False, 2, "cannot write"),
+        ("gain.json", "mine.c", True, 1, "mine.h is in the way"),
+        ("slow.json", "a.c", True, 2, "period of 0.5 s"),
+        ("design.py", "a.json", False, 2, "from_control"),
+        ("undone.mcap", "a.c", False, 1, "rolled back"),
+        ("idle.mcap", "a.py", False, 1, "no gain was running"),
+    ],
+)
+def test_a_refusal_names_the_cause_and_writes_nothing(folder, source, out, with_rig, status, words):
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    with pytest.raises(EtaloopError, match=words) as caught:
+        convert(folder / source, folder / out, Options(rig=folder / "rig.toml" if with_rig else None), print)
+    assert caught.value.exit_status == status
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
