@@ -147,7 +147,7 @@ def read_messages(file: BinaryIO) -> Iterator[tuple[str, int, bytes]]:
             opcode, length = _RECORD.unpack(head)
             if opcode == Opcode.DATA_END:
                 return
-            if opcode == 0 or length > MAX_RECORD_BYTES:  # a power cut can leave zeros
+            if not Opcode.HEADER <= opcode < Opcode.DATA_END or length > MAX_RECORD_BYTES:
                 raise CutOff
             body = file.read(length)
             if len(body) < length:

@@ -43,14 +43,14 @@ def _blocks(run: Run) -> Iterator[bytes]:
         *map(_heading, run.inputs + run.outputs),
         *(_heading(channel, " excitation") for channel in run.inputs),
         *(_heading(channel, " setpoint") for channel in run.outputs),
-        *("lateness (us)", "turnaround (us)", "follows", "state"),
+        *("lateness (us)", "turnaround (us)", "epoch time (s)", "follows", "state"),
     ]
     line = io.StringIO()
     csv.writer(line, lineterminator="\n").writerow(headings)
     # Excel reads UTF-8 only after a byte-order mark.
     yield line.getvalue().encode("ascii" if line.getvalue().isascii() else "utf-8-sig")
     seconds = run.seconds().round(9)
-    numbers = (run.u, run.y, run.xi, run.setpoint, run.lateness_us, run.turnaround_us)
+    numbers = (run.u, run.y, run.xi, run.setpoint, run.lateness_us, run.turnaround_us, run.time_ns / 1e9)
     for start in range(0, len(run), _BLOCK):
         rows = slice(start, start + _BLOCK)
         values = np.column_stack([array[rows] for array in numbers])

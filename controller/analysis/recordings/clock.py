@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller.analysis.recordings.cells import Cell
 from controller.analysis.recordings.names import name_and_unit
@@ -27,6 +28,7 @@ _NAME = re.compile(
 _TIME_OF_DAY = re.compile(
     r"(?<![\d:+])(\d{1,2}):(\d\d):(\d\d(?:[.,]\d+)?)(?![\d:])\s*([ap]m)?", re.IGNORECASE
 )
+_COUNTERS = ("sample", "index", "tick")
 _DAY = 86400.0
 
 
@@ -43,13 +45,18 @@ class Timing(NamedTuple):
     newest_first: bool = False
 
 
-def clock_column(names: Sequence[str]) -> int | None:
-    """The first column named like a time. A capital T alone is a temperature."""
+def clock_column(names: Sequence[str], first_cells: Sequence[Cell] = ()) -> int | None:
+    """The first column named like a time, or else holding one, or else counting samples.
+
+    A capital T alone is a temperature.
+    """
     for index, name in enumerate(names):
         stem, unit = name_and_unit(name)
         if _NAME.fullmatch(stem) and (stem != "t" or unit in _SECONDS or name.strip() == "t"):
             return index
-    return None
+    stamps = (index for index, cell in enumerate(first_cells) if math.isfinite(_time_of_day(cell)))
+    counters = (index for index, name in enumerate(names) if name == "k" or name.lower() in _COUNTERS)
+    return next(stamps, next(counters, None))
 
 
 def unit_seconds(name: str) -> float | None:
@@ -100,12 +107,25 @@ def read_clock(clock: Clock) -> Timing:
     # A stamp that is merely late is made up for by its neighbours; lost samples are not.
     lasting = np.convolve(excess, np.ones(7), "same")
     gaps = np.flatnonzero(~regular & known & ((np.abs(lasting) >= 0.5) | (np.abs(excess) > 4))) + 1
+    if _is_rounding(steps, gaps):
+        gaps, regular = gaps[:0], known
     if len(gaps):
         notes.append(
             f"{clock.name} jumps in {len(gaps):,} place(s), first at sample {gaps[0] + 1:,}: each is a gap."
         )
     period = None if clock.unit is None else _round_period(steps[regular] * clock.unit)
     return Timing(notes, gaps.tolist(), period, newest_first)
+
+
+def _is_rounding(steps: Array, gaps: NDArray[np.intp]) -> bool:
+    """Stamps in whole seconds, 1.02 s apart, jump by two at even intervals with nothing lost."""
+    if len(gaps) < 4:
+        return False
+    usual, spacing = np.nanmedian(steps), np.diff(gaps)
+    exact = np.allclose(np.delete(steps, gaps - 1), usual, rtol=1e-3)
+    by_one = np.allclose(np.abs(steps[gaps - 1] - usual), usual, rtol=1e-3)
+    throughout = max(gaps[0], len(steps) - gaps[-1]) < 1.5 * spacing.mean()
+    return bool(exact and by_one and throughout and spacing.std() < 0.1 * spacing.mean())
 
 
 def _round_period(steps: Array) -> float:

@@ -50,6 +50,8 @@ class Table:
         self._turn_if_wide()
         self.layout = find_layout(self._head, request.columns, delimited=separator is not None)
         self.first_rows = [row for row in self._head[self.layout.start :] if not row.comment]
+        if not self.first_rows:
+            raise BadInput("it has names, but no rows of numbers below them. Check that it was saved whole.")
         self.preamble = self._head[: self.layout.start]
 
     def _turn_if_wide(self) -> None:
@@ -67,7 +69,7 @@ class Table:
     def read(self) -> Recording:
         layout, names = self.layout, self.layout.names
         spare = [name if index not in layout.chosen else "" for index, name in enumerate(names)]
-        timed = clock_column(spare)
+        timed = clock_column(spare, self.first_rows[0].cells[layout.offset :][: len(names)])
         follows = spare.index("follows") if "follows" in spare else None  # in a run exported as CSV
         body = self._collect([index for index in (*layout.chosen, timed, follows) if index is not None])
         self._trim_footer(body)

@@ -18,6 +18,7 @@ from protocol.files import detect_encoding
 _SPACES = " "  # as a separator: any run of spaces and tabs
 _MAX_LINE = 2**25
 _COMMENT = re.compile(r"\s*(#+|%+|//+|```|!|;(?=.*[^\W\d]))\s*")
+_END_COMMENT = re.compile(r'(?<=[0-9])[ \t]+# [^"]*$')
 _SPACED_CELL = re.compile(r'"([^"]*)"|([^ \t]+)')
 _SPACED_NAME = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^()\[\]]*[)\]])?)')
 _SPLIT_DECIMALS = re.compile(r"0[0-9]+|-0")
@@ -137,6 +138,12 @@ def _rows(lines: Iterator[tuple[int, str]], separator: str, length: int) -> Iter
         if comment is not None:
             yield Row(number, _split_names(comment, separator, length), comment=True)
             continue
+        if (
+            "# " in line
+            and (remark := _END_COMMENT.search(line))
+            and (separator == _SPACES or separator not in remark[0])
+        ):
+            line = line[: remark.start()]
         if line.count('"') % 2 and opens_quote.search(line):
             line = _close_quote(number, line, lines, separator)
         cells = _split(line, separator)

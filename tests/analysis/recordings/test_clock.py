@@ -51,6 +51,17 @@ def test_newest_first_is_turned_round(read):
     assert np.array_equal(found.record.u[:, 0], K[::-1]) and found.record.breaks == (30,)
 
 
+def test_stamps_rounded_to_the_period_are_no_gaps(read):
+    found = read("time (s)", np.floor(K * 1.06))
+    assert found.record.breaks == () and found.period == pytest.approx(1.06, abs=0.01)
+
+
+def test_a_counter_or_unnamed_stamps_serve_as_the_clock(read):
+    assert read("Sample", K + (K >= 40)).record.breaks == (40,)
+    found = read("logged", [f"3/1/2024 1:{k // 60:02}:{k % 60:02} PM" for k in K[::-1]])
+    assert found.period == 1 and np.array_equal(found.record.u[:, 0], K[::-1])
+
+
 def test_a_coarse_clock_gives_a_warning_and_no_gaps(read):
     found = read("time (s)", K // 10)
     assert (found.period, found.record.breaks) == (None, ()) and "evenly" in found.notes[-1]

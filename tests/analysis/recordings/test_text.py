@@ -72,6 +72,7 @@ def test_every_saved_form_gives_the_same_numbers(
         ["u,y", *(f"{u:.6e},{y}".replace("e", "D") for u, y in DATA)],
         ["u,y,longer", *(row + ",1" for row in ROWS), ",,1", ",,1"],
         ["u,y", *ROWS, "1.2"],
+        ["u,y", ROWS[0] + "  # door 2 opened", *ROWS[1:]],
         [",u,y", *(f"{k},{row}" for k, row in enumerate(ROWS))],
     ],
 )

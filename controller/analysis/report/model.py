@@ -1,0 +1,150 @@
+"""The plant as a gain models it: the fit to the log, and the frequency response."""
+
+import contextlib
+from itertools import pairwise
+
+import numpy as np
+
+from controller.analysis.report import plots
+from controller.analysis.report.loop import frequency_response
+from controller.analysis.report.markup import Html, join, note
+from controller.analysis.report.story import Story, Tenure
+from controller.learning.closed_loop import plant_model, spectral_radius
+from protocol.arrays import Array
+from protocol.gain import Gain
+
+_SHOWN = 250  # ticks
+_WARM_UP = 1000
+_MOST_CHANNELS = 4
+
+
+def model_section(story: Story) -> Html:
+    tenure = story.learned or story.modelled
+    if tenure is None or tenure.gain.predictor is None:
+        return note("No gain of this run came with a model of the plant.")
+    return join([_fit_picture(story, tenure), _response_picture(story, tenure.gain)])
+
+
+def predict(gain: Gain, u: Array, y: Array) -> tuple[Array, Array]:
+    """η and ŷ = y0 + C·η at each row, from the initial η that fits best, since the log holds none."""
+    assert gain.predictor
+    C, spread = gain.predictor.C, np.where(gain.predictor.y_spread > 0, gain.predictor.y_spread, 1.0)
+    drive = np.hstack([u - gain.u0, y - gain.y0]) @ gain.G2.T
+
+    def replay(eta: Array) -> Array:
+        states = np.empty((len(u), gain.states))
+        for row, push in enumerate(drive):
+            states[row], eta = eta, gain.G1 @ eta + push
+        return states
+
+    from_rest = replay(np.zeros(gain.states))
+    free = [C / spread[:, None]]
+    for _ in range(min(len(u), _SHOWN) - 1):
+        free.append(free[-1] @ gain.G1)
+    errors = ((y - gain.y0 - from_rest @ C.T) / spread)[: len(free)]
+    states = replay(np.linalg.lstsq(np.vstack(free), errors.ravel(), rcond=1e-10)[0].astype(float))
+    return states, gain.y0 + states @ C.T
+
+
+def _longest_stretch(story: Story, rows: slice) -> slice:
+    run = story.run
+    sound = np.count_nonzero(~np.isfinite(np.hstack([run.u[rows], run.y[rows]])), axis=1) == 0
+    cuts = np.flatnonzero(~run.follows[rows] | ~sound | ~np.roll(sound, 1))
+    spans = [(a, b) for a, b in pairwise([0, *cuts.tolist(), len(sound)]) if b > a and sound[a]]
+    start, stop = max(spans, key=lambda span: span[1] - span[0], default=(0, 0))
+    return slice(rows.start + max(start, stop - _SHOWN - _WARM_UP), rows.start + stop)
+
+
+def _fit_picture(story: Story, tenure: Tenure) -> Html:
+    run, gain = story.run, tenure.gain
+    assert gain.predictor
+    rows = _longest_stretch(
+        story, story.exploration if story.learned else slice(tenure.event.row, tenure.stop)
+    )
+    if rows.stop - rows.start < gain.states + 5:
+        return note("The log has no unbroken stretch long enough to show the model's fit.")
+    try:
+        states, predicted = (part[-_SHOWN:] for part in predict(gain, run.u[rows], run.y[rows]))
+    except np.linalg.LinAlgError:
+        return note("The model's prediction overflows on this run's data.")
+    time, u, y = story.time[rows][-_SHOWN:], run.u[rows][-_SHOWN:], run.y[rows][-_SHOWN:]
+    A, B, C, _ = plant_model(gain, gain.predictor)
+    simulated, x = np.full_like(y, np.nan), states[0]
+    for row in range(len(y) if spectral_radius(A) < 1 else 0):
+        simulated[row], x = gain.y0 + C @ x, A @ x + B @ (u[row] - gain.u0)
+    figure, grid = plots.new_figure(0.9 + 1.6 * len(run.outputs), len(run.outputs), sharex=True)
+    for column, (axes,) in enumerate(grid):
+        axes.plot(time, plots.drawable(y[:, column]), color="#b9c2cc", linewidth=3, label="measured")
+        axes.plot(
+            time,
+            plots.drawable(predicted[:, column]),
+            color=plots.BLUE,
+            linewidth=1,
+            label="predicted one step ahead",
+        )
+        if np.isfinite(simulated).all():
+            axes.plot(
+                time,
+                plots.drawable(simulated[:, column]),
+                color=plots.AMBER,
+                label="simulated from the inputs alone",
+            )
+        fit = 1 - np.linalg.norm((y - predicted)[:, column]) / np.linalg.norm(
+            y[:, column] - y[:, column].mean()
+        )
+        axes.set(ylabel=plots.channel_label(run.outputs[column]))
+        axes.set_title(f"one-step fit {fit:.1%}" if fit > -10 else "", loc="right", size=9, weight="normal")
+    grid[0, 0].set_title("Fit")
+    grid[-1, 0].set_xlabel(story.time_label)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.align_ylabels()
+    source = "of the exploration, which the learner may have fitted" if story.learned else "under this gain"
+    return plots.picture(
+        figure,
+        f"{len(y)} ticks {source}. The fit is 1 − (RMS error) / (the output's spread). "
+        "A simulation knows nothing of the disturbances, so it strays where they are large.",
+    )
+
+
+def _response(gain: Gain) -> tuple[Array, Array, list[Array]]:
+    """Radians per sample, the p x m x frequencies magnitude, and the band's two edges if it has one."""
+    assert gain.predictor
+    with contextlib.suppress(KeyError, TypeError, ValueError):
+        given = gain.evidence["response"]
+        frequency, best, *band = (
+            np.array(given[key], float) for key in ("frequency", "magnitude", "low", "high")
+        )
+        if {curve.shape for curve in (best, *band)} == {(gain.outputs, gain.inputs, len(frequency))}:
+            return frequency, best, band if (band[0] < band[1]).any() else []
+    frequency = np.geomspace(1e-3, np.pi, 200)
+    A, B, C, _ = plant_model(gain, gain.predictor)
+    return frequency, np.abs(frequency_response(A, B, C, frequency)).transpose(1, 2, 0), []
+
+
+def _response_picture(story: Story, gain: Gain) -> Html:
+    run = story.run
+    frequency, magnitude, band = _response(gain)
+    hertz = frequency / (2 * np.pi * run.period)
+    p, m = min(gain.outputs, _MOST_CHANNELS), min(gain.inputs, _MOST_CHANNELS)
+    figure, grid = plots.new_figure(1.0 + 1.9 * p, p, m, sharex=True)
+    for (row, column), axes in np.ndenumerate(grid):
+        best, *edges = (20 * np.log10(np.maximum(curve[row, column], 1e-300)) for curve in (magnitude, *band))
+        if edges:
+            axes.fill_between(hertz, *edges, color=plots.BLUE, alpha=0.2, linewidth=0)
+        axes.plot(hertz, best, color=plots.BLUE)
+        plots.logarithmic(axes, "x")
+        names = (
+            plots.channel_label(c._replace(unit=""), 48 // m).partition("\n")[0]
+            for c in (run.inputs[column], run.outputs[row])
+        )
+        axes.set(title=" → ".join(names), ylabel="" if column else "magnitude (dB)")
+        axes.set(xlabel="frequency (Hz)" if row == p - 1 else "", xlim=(hertz[0], hertz[-1]))
+    caption = "The model's frequency response, in the channels' own units. "
+    caption += (
+        "The band holds 90 % of the models that fit the data."
+        if band
+        else "The gain states no uncertainty for it."
+    )
+    if (p, m) != (gain.outputs, gain.inputs):
+        caption += f" Only the first {_MOST_CHANNELS} inputs and outputs are shown."
+    return plots.picture(figure, caption)

@@ -1,0 +1,140 @@
+"""The look of the figures, and thinning a long trace without losing its extremes."""
+
+import contextlib
+import io
+import re
+import textwrap
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import matplotlib
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from controller.analysis.report.markup import Html, printable, tag
+from controller.analysis.run import Channel
+from protocol.arrays import Array
+
+INK, GREY, BLUE, TEAL, AMBER, RED, VIOLET = (
+    "#1d2733", "#8793a1", "#1f66c1", "#12866f", "#d98a0b", "#c93434", "#7a4fc4",
+)  # fmt: skip
+WIDTH = 10.5  # inches
+BUCKETS = 900  # about one to a pixel
+_LARGEST = 1e150  # an axis cannot span the whole range of floats
+
+_STYLE: dict[Any, Any] = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "etaloop",
+    "text.parse_math": False,  # a $ in a channel's name is only a $
+    "path.simplify": False,
+    "font.size": 9,
+    "text.color": INK,
+    "axes.labelcolor": INK,
+    "axes.edgecolor": "#c4ccd5",
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "axes.titleweight": "bold",
+    "axes.titlelocation": "left",
+    "axes.formatter.useoffset": False,
+    "grid.color": "#e9edf1",
+    "xtick.color": "#5b6876",
+    "ytick.color": "#5b6876",
+    "lines.linewidth": 1.2,
+    "legend.frameon": False,
+}
+
+
+@contextlib.contextmanager
+def report_style() -> Iterator[None]:
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings(), np.errstate(all="ignore"):
+        # The browser supplies the glyphs that matplotlib's own font lacks.
+        warnings.filterwarnings("ignore", category=UserWarning)
+        yield
+
+
+def new_figure(height: float, rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, Any]:
+    """A figure of the page's width, and its rows x columns array of axes."""
+    figure = Figure(figsize=(WIDTH, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def picture(figure: Figure, caption: str) -> Html:
+    """The figure as inline SVG, in which matplotlib has escaped all text."""
+    text = io.StringIO()
+    figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    box, body = re.split(r'<svg [^>]*viewBox="([^"]*)"[^>]*>', text.getvalue(), maxsplit=1)[1:]
+    body = re.sub(r'<path d="[^"]*"', _compact_path, re.sub(r'<g id="[^"]*"', "<g", body))
+    body = re.sub(r'(<text style="[^"]*?)font-family: [^;"]*;? ?', r"\1", body)
+    svg = Html(f'<svg viewBox="{box}" role="img">' + re.sub(r">\s+<", "><", body))
+    return tag("figure", tag("div", svg, class_="wide"), tag("figcaption", caption))
+
+
+def _compact_path(path: re.Match[str]) -> str:
+    return re.sub(r"(\.\d\d)\d+", r"\1", re.sub(r"\s+", " ", path[0])).replace(" L ", "L")
+
+
+def channel_label(channel: Channel, width: int = 18) -> str:
+    name = " ".join(printable(channel.name).split())
+    lines = textwrap.wrap(name, width, max_lines=2, placeholder="…")
+    return "\n".join([*lines, f"({printable(channel.unit)[:width]})"] if channel.unit else lines)
+
+
+def logarithmic(axes: Axes, which: str) -> None:
+    """A log scale with plain numbers, since mathematical text is off."""
+    (axes.set_xscale if which == "x" else axes.set_yscale)("log")
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    low, high = axes.get_xlim() if which == "x" else axes.get_ylim()
+    if 0 < high < 100 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+    axis.set_tick_params(which="minor", length=0)
+
+
+def thinned(time: Array, values: Array) -> tuple[Array, Array]:
+    """The least and the greatest sample of each bucket, in order, so that no spike can hide.
+
+    The line is lifted where there are no numbers, and across a pause wide enough to see.
+    """
+    count = len(values)
+    rows = np.arange(count)
+    if count > 2 * BUCKETS:
+        size = -(-count // BUCKETS)
+        extremes = [0, count - 1]
+        for start in range(0, count, size):
+            bucket = values[start : start + size]
+            blank = np.isnan(bucket)
+            if not blank.all():
+                extremes += [start + int(np.nanargmin(bucket)), start + int(np.nanargmax(bucket))]
+            if blank[-1]:
+                extremes.append(start + len(bucket) - 1)
+        rows = np.array(extremes)
+    steps = np.diff(time)
+    pauses = (
+        np.flatnonzero(steps > max((time[-1] - time[0]) / 200, 3 * np.median(steps)))
+        if count > 1
+        else rows[:0]
+    )
+    rows = np.unique(np.concatenate([rows, pauses, pauses + 1]))
+    lifts = np.searchsorted(rows, pauses) + 1
+    return np.insert(time[rows], lifts, time[pauses]), np.insert(drawable(values[rows]), lifts, np.nan)
+
+
+def drawable(values: Array) -> Array:
+    return np.clip(values, -_LARGEST, _LARGEST)
+
+
+def trace(axes: Axes, time: Array, values: Array, color: str, **style: Any) -> None:
+    x, y = thinned(time, values)
+    axes.plot(x, y, color=color, **{"linewidth": 0.7 if len(values) > 600 else 1.1, **style})
+    joined = np.pad(np.isfinite(y), 1)
+    alone = joined[1:-1] & ~joined[:-2] & ~joined[2:]  # a line of one point would be invisible
+    if alone.any():
+        axes.plot(x[alone], y[alone], ".", color=color, markersize=3)

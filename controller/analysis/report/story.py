@@ -1,0 +1,152 @@
+"""What happened in a run, worked out once for all of the page's sections."""
+
+import contextlib
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from controller.analysis.report.markup import duration, number, sentence
+from controller.analysis.run import Event, Run
+from protocol.arrays import Array
+from protocol.errors import BadInput
+from protocol.gain import Gain, gain_from_dict
+from protocol.runlog_schemas import STATES
+
+_SOURCES = {
+    "start": "Armed",
+    "learned": "Learned gain in",
+    "operator": "Operator's gain in",
+    "rollback": "Rolled back by the operator",
+    "watch": "Rolled back by the watch",
+    "setpoint": "New setpoint",
+}
+
+
+class Moment(NamedTuple):
+    event: Event
+    kind: str  # a gain's source, or fault, idle, stalled or dropped
+    title: str
+    detail: str
+
+
+class Tenure(NamedTuple):
+    """A gain, and the rows from its swap to the next."""
+
+    event: Event
+    gain: Gain
+    stop: int
+
+
+class Story:
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        real_time = np.maximum.accumulate(run.time_ns - run.time_ns[:1]) / 1e9
+        self.seconds = run.seconds() if run.header.get("lockstep") else real_time
+        span = self.seconds[-1] if len(run) else 0.0
+        self._per_unit, unit = (3600, "h") if span > 3 * 3600 else (60, "min") if span > 1200 else (1, "s")
+        self.time = self.seconds / self._per_unit
+        self.time_label = f"{'plant time' if run.header.get('lockstep') else 'time'} ({unit})"
+        self.moments = self._find_moments()
+
+    def of_kind(self, *kinds: str) -> list[Moment]:
+        return [moment for moment in self.moments if moment.kind in kinds]
+
+    def seconds_at(self, event: Event) -> float:
+        run = self.run
+        if event.row < len(run):
+            return float(self.seconds[event.row])
+        if not len(run):
+            return 0.0
+        late = 0.0 if run.header.get("lockstep") else (event.time_ns - int(run.time_ns[-1])) / 1e9
+        return float(self.seconds[-1]) + max(late, run.period)
+
+    def time_at(self, event: Event) -> float:
+        """Where the event stands on a time axis."""
+        return float(self.time[min(event.row, len(self.run) - 1)])
+
+    def when(self, event: Event) -> str:
+        return f"{duration(self.seconds_at(event))} (tick {event.message.get('k')})"
+
+    @cached_property
+    def final_state(self) -> str:
+        changes = self.run.on("/state")
+        if changes and (
+            not len(self.run)
+            or changes[-1].message.get("state") == "fault"
+            or changes[-1].row >= len(self.run)
+        ):
+            return str(changes[-1].message.get("state"))
+        return STATES[self.run.state[-1]] if len(self.run) else "idle"
+
+    @cached_property
+    def learned(self) -> Tenure | None:
+        """The last gain that this run learned."""
+        return self._last(lambda message: message.get("source") == "learned")
+
+    @cached_property
+    def modelled(self) -> Tenure | None:
+        """The last gain that has a model of the plant."""
+        return self._last(lambda message: message["gain"].get("predictor") is not None)
+
+    @cached_property
+    def subject(self) -> Tenure | None:
+        """The gain that the page is about: the last learned, or else the last that was given."""
+        given = ("start", "operator")
+        return self.learned or self._last(
+            lambda message: message.get("source") in given and bool(np.any(message["gain"].get("K")))
+        )
+
+    def _last(self, wanted: Callable[[dict[str, Any]], bool]) -> Tenure | None:
+        run, stop = self.run, len(self.run)
+        for event in reversed(run.on("/gain")):
+            with contextlib.suppress(BadInput, KeyError, TypeError, ValueError, AttributeError):
+                if wanted(event.message):
+                    gain = gain_from_dict(event.message["gain"])
+                    if (gain.inputs, gain.outputs) == (len(run.inputs), len(run.outputs)):
+                        return Tenure(event, gain, stop)
+            stop = event.row
+        return None
+
+    @cached_property
+    def exploration(self) -> slice:
+        """The last exploration before the learned gain, or the last of all if there is none."""
+        stop = self.learned.event.row if self.learned else len(self.run)
+        exploring = self.run.in_state("exploring", "learning")[:stop]
+        if not exploring.any():
+            return slice(stop, stop)
+        stop -= int(np.argmax(exploring[::-1]))
+        earlier = np.flatnonzero(~exploring[:stop])
+        return slice(int(earlier[-1]) + 1 if len(earlier) else 0, stop)
+
+    def _find_moments(self) -> list[Moment]:
+        moments, state = [], "idle"
+        for event in self.run.events:
+            message = event.message
+            detail = sentence(text) if (text := message.get("cause") or message.get("reason")) else ""
+            if event.topic == "/gain":
+                source = str(message.get("source"))
+                if source == "setpoint" and event.row < len(self.run):
+                    detail = ", ".join(map(number, self.run.setpoint[event.row]))
+                moments.append(Moment(event, source, _SOURCES.get(source, source), detail))
+            elif event.topic == "/dropped":
+                title = f"{message.get('count')} ticks not logged"
+                moments.append(Moment(event, "dropped", title, detail))
+            elif event.topic == "/state":
+                previous, state = state, str(message.get("state"))
+                if state == "fault":
+                    moments.append(Moment(event, "fault", "Fault", detail))
+                elif detail and previous in ("exploring", "learning") and state != "exploring":
+                    moments.append(Moment(event, "stalled", "Exploration ended with no gain", detail))
+                elif state == "idle" and previous != "idle":
+                    moments.append(
+                        Moment(event, "idle", "Reset" if previous == "fault" else "Stopped", detail)
+                    )
+                elif state == "exploring" and previous == "regulating":
+                    moments.append(Moment(event, "relearn", "Exploring again", detail))
+        return sorted(moments, key=lambda moment: moment.event.row)
+
+
+def finite(values: Array) -> Array:
+    return values[np.isfinite(values)]

@@ -1,0 +1,28 @@
+"""`etaloop report`: one HTML page about a run."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from controller.cli.file_work import check_destination, progress_line
+
+
+def command(
+    run: Annotated[Path, typer.Argument(help="A run log, the .mcap file that `etaloop run` wrote.")],
+    out: Annotated[Path, typer.Option(help="The HTML file to write.")],
+) -> None:
+    """Write a self-contained HTML report on a run."""
+    from controller.analysis.report import render_report
+    from controller.analysis.report.markup import printable
+    from controller.analysis.run import read_run
+    from protocol.files import write_atomically
+
+    check_destination(out, run, "report.html")
+    with progress_line() as progress:
+        logged = read_run(run, progress=progress)
+        progress("drawing the figures")
+        page, verdict = render_report(logged)
+    write_atomically(out, page.encode())
+    print(printable("\n  ".join([f"{verdict.headline}.", *verdict.lines])))
+    print(f"Wrote {out}")

@@ -1,0 +1,46 @@
+"""`etaloop report` and `etaloop learn` on the real daemon's log."""
+
+import json
+import signal
+
+from controller.analysis.run import read_run
+from tests.analysis.report.browser import visit
+from tests.analysis.run_logs import ticks, write_log
+from tests.support.processes import wait_for
+
+
+def test_a_killed_daemon_s_log_gives_a_report_and_a_gain(bench):
+    bench.plant({"A": [[0.8]], "B": [[0.5]], "C": [[1.0]], "sensor_noise": 0.02, "disturbance": 0.2})
+    daemon = bench.daemon("--arm", "--lockstep", cost={"Qy": 10.0, "R": 2.0})
+    daemon.wait_for_state("regulating")
+    (log,) = wait_for(lambda: list(bench.folder.glob("runs/*.mcap")))
+    wait_for(lambda: log.stat().st_size > 10_000 and read_run(log).in_state("regulating").sum() > 100)
+    daemon.end(signal.SIGKILL)
+
+    assert "Learned a firm gain" in bench.run("report", log, "--out", "report.html", check=True).stdout
+    page = bench.folder / "report.html"
+    requests, console, (figures, verdict) = visit(
+        page, '[document.querySelectorAll("svg").length, document.querySelector("#verdict").innerText]'
+    )
+    assert (requests, console) == ([page.as_uri()], [])
+    assert figures >= 7 and "regulated with it; the log is cut off" in verdict
+
+    bench.run("learn", log, "--out", "gain.json", check=True)
+    gain = json.loads((bench.folder / "gain.json").read_text())
+    assert (gain["period"], gain["evidence"]["Qy"], gain["evidence"]["R"]) == (0.005, [[10]], [[2]])
+    assert gain["evidence"]["samples"] == read_run(log).in_state("exploring", "learning").sum()
+
+
+def test_a_wrong_file_is_refused_and_no_log_is_overwritten(bench):
+    log = write_log(bench.folder / "a.mcap", ticks([1], [2]))
+    other = write_log(bench.folder / "older", ticks([1], [2]))
+    before = log.read_bytes(), other.read_bytes()
+    (bench.folder / "notes").write_text("hello")
+    for source, out, message in (
+        ("notes", "a.html", "not an MCAP file"),
+        (log, log, "the file being read"),
+        (log, other, "would overwrite a data file"),
+    ):
+        result = bench.run("report", source, "--out", out)
+        assert result.returncode == 2 and message in result.stderr
+    assert (log.read_bytes(), other.read_bytes()) == before and not (bench.folder / "a.html").exists()
