@@ -62,6 +62,8 @@ def as_printed(
         steps.append(step)
         if len(steps) > 1 and np.linalg.norm(W.T @ (step.P - steps[-2].P) @ W, 2) < paper.epsilon:
             break
+    if not steps[-1].evaluated:
+        steps.pop()  # Algorithm 3 returns the gain that came with the last 𝒫, not the one greedy for it
     by_vi = sum(not step.evaluated for step in steps)
     return _measured(problem, [step.K for step in steps], by_vi if 0 < by_vi < len(steps) else None, optimum)
 

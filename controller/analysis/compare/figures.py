@@ -46,7 +46,7 @@ def _convergence(figure: Figure, study: Study) -> str:
     learned = {method: found for method, found in study.defaults.items() if isinstance(found, Convergence)}
     panels = {"the paper's settings": study.printed} if study.printed else {}
     panels["etaloop's defaults"] = learned
-    figure.set_size_inches(2 + 4.5 * len(panels), 4)
+    figure.set_size_inches(2 + 4.5 * len(panels), 4.6)
     row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     for axes, (title, runs) in zip(row, panels.items(), strict=True):
         for method, found in runs.items():
@@ -57,7 +57,7 @@ def _convergence(figure: Figure, study: Study) -> str:
                 point = (found.switch, errors[found.switch - 1])
                 axes.plot(*point, "o", color=_METHODS[method], label="SI switches to PI")
         axes.set(title=title, xlabel="iteration")
-        axes.legend(loc="lower left")
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2, frameon=False)
     row[0].set_ylabel("relative error of the gain")
     return "convergence"
 

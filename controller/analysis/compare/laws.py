@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.learning.closed_loop import loop_matrix, spectral_radius
-from controller.learning.paper.bellman import Dynamics
+from controller.learning.paper.bellman import Dynamics, lyapunov
 from controller.learning.paper.model_based import path
 from controller.learning.record import Record
 from protocol.arrays import Array
 from protocol.gain import Gain
 
-_MAX_HORIZON = 200_000
+_STEPS = 3000
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,16 +78,16 @@ def reconstruction(plant: Dynamics, K: Array) -> Law:
 
 
 def run(law: Law, plant: Dynamics, Qy: Array, R: Array, x: Array, state: Array) -> Transient:
-    """The loop from (x, ζ) until it has died away, and its cost Σ yᵀ·Qy·y + uᵀ·R·u."""
+    """The loop's first steps from (x, ζ), and its cost Σ yᵀ·Qy·y + uᵀ·R·u over all time."""
     A, B, C = plant
     transition = loop_matrix(A - B @ law.F, B, C, law.dynamic)
-    radius = spectral_radius(transition)
-    # Rounding scatters the eigenvalues of repeated poles, so the radius only sets the length of the run.
-    decay = np.log(1e-10) / np.log(np.clip(radius, 0.1, 1 - 1e-9))
+    to_u, to_y = -np.hstack([law.F, law.dynamic.K]), C @ np.eye(len(A), len(transition))
     with np.errstate(all="ignore"):
-        states = path(transition, np.concatenate([x, state]), int(min(200 + decay, _MAX_HORIZON)))
-        u, xs = -states @ np.hstack([law.F, law.dynamic.K]).T, states[:, : len(A)]
-        y = xs @ C.T
-        stages = np.sum(y @ Qy * y, axis=1) + np.sum(u @ R * u, axis=1)
-        settled = stages[-100:].sum() <= 1e-9 * stages.sum()
-    return Transient(u, y, xs, float(stages.sum()) if settled else np.inf)
+        states = path(transition, np.concatenate([x, state]), _STEPS + 1)
+        u, y, last = states[:-1] @ to_u.T, states[:-1] @ to_y.T, states[-1]
+        cost = np.sum(y @ Qy * y) + np.sum(u @ R * u)
+        # A Lyapunov equation loses digits on the filters' repeated poles, so it is left only the tail.
+        if not np.linalg.norm(last) <= 1e-12 * np.linalg.norm(states[0]):
+            value = lyapunov(transition, to_y.T @ Qy @ to_y + to_u.T @ R @ to_u)
+            cost += last @ value @ last if spectral_radius(transition) < 1 else np.inf
+    return Transient(u, y, states[:-1, : len(A)], float(cost) if np.isfinite(cost) else np.inf)

@@ -28,7 +28,7 @@ def optimal_static_gain(plant: Dynamics, Qy: Array, R: Array) -> Array | None:
 def _value(plant: Dynamics, Qy: Array, R: Array, K: Array) -> Array | None:
     A, B, C = plant
     closed = A - B @ K @ C
-    return lyapunov(closed, C.T @ (Qy + K.T @ R @ K) @ C) if spectral_radius(closed) < 1 else None
+    return lyapunov(closed, C.T @ (Qy + K.T @ R @ K) @ C) if spectral_radius(closed) < 1 - 1e-9 else None
 
 
 def _descend(plant: Dynamics, Qy: Array, R: Array, K: Array, steps: int) -> Array:
@@ -39,11 +39,13 @@ def _descend(plant: Dynamics, Qy: Array, R: Array, K: Array, steps: int) -> Arra
         if P is None:
             break
         X = lyapunov((A - B @ K @ C).T, np.eye(len(A)))
+        if not np.isfinite(X).all():  # on the very edge of stability
+            break
         target = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A @ X @ C.T) @ np.linalg.pinv(C @ X @ C.T)
         for length in 0.5 ** np.arange(20):
             trial = K + length * (target - K)
             better = _value(plant, Qy, R, trial)
-            if better is not None and np.trace(better) < np.trace(P) * (1 - 1e-13):
+            if better is not None and 0 <= np.trace(better) < np.trace(P) * (1 - 1e-13):
                 K, P = trial, better
                 break
         else:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_discrete_are
 
 from controller.analysis.compare import laws
 from controller.analysis.compare.case import Case
@@ -12,7 +13,7 @@ from controller.analysis.compare.laws import Law, Transient
 from controller.analysis.compare.static_feedback import optimal_static_gain
 from controller.learning.closed_loop import spectral_radius
 from controller.learning.paper.learner import METHODS
-from controller.learning.paper.model_based import model_based_vi, observer_gain, parameterisation, path
+from controller.learning.paper.model_based import observer_gain, parameterisation, path
 from controller.learning.paper.subspace import column_norms
 from protocol.arrays import Array
 from protocol.errors import NeedMoreData, Refusal
@@ -45,9 +46,34 @@ class Study:
 
 
 def run_study(case: Case, seed: int = 0) -> Study:
+    """Learn by each method, then run each law. `seed` picks the excitation."""
+    try:
+        with np.errstate(all="ignore"):
+            return _study(case, seed)
+    except np.linalg.LinAlgError:
+        raise Refusal(f"{case.name} is too badly scaled to study. Check its units and its period.") from None
+
+
+def _riccati(case: Case, R: Array) -> tuple[Array, Array]:
+    """K* and P* by SciPy, so that the learners are judged by something other than their own iterations."""
+    A, B, C = case.plant
+    try:
+        P = solve_discrete_are(A, B, C.T @ case.Qy @ C, R)
+        K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        if spectral_radius(A - B @ K) < 1:
+            return K, P
+    except ValueError:
+        pass
+    raise Refusal(
+        f"{case.name} has no stabilising optimum. Check that the inputs can move, and that --qy weighs, "
+        "every mode that does not decay by itself."
+    )
+
+
+def _study(case: Case, seed: int) -> Study:
     plant, bank, n = case.plant, case.bank, len(case.x0)
     L = observer_gain(plant, bank)
-    K, P = model_based_vi(plant, case.Qy, case.R)
+    K, P = _riccati(case, case.R)
     M = parameterisation(plant, case.x0, bank)
     optimum = K @ M
 
@@ -107,7 +133,7 @@ def _start_laws(case: Case, L: Array) -> dict[str, Law | None]:
     if case.paper or spectral_radius(plant.A) < 1 - 1e-6:
         return dict.fromkeys(METHODS)
     # As on a rig, an unstable plant is explored under a controller that holds it but is far from optimal.
-    gentle = model_based_vi(plant, case.Qy, 100 * case.R)[0]
+    gentle = _riccati(case, 100 * case.R)[0]
     return dict.fromkeys(METHODS, laws.luenberger(plant, gentle, L))
 
 

@@ -25,7 +25,7 @@ def misfit(data: Transitions, dynamics: Dynamics) -> float:
 
 def require_exact_data(u: Array, y: Array, order: int, data: Transitions, dynamics: Dynamics) -> None:
     """Refuse, with the cause, unless y is a linear function of η as Theorem 1 has it."""
-    if not y.any():
+    if not (y**2).any():
         raise Refusal("the outputs never left zero. Check the sensors and the actuators.")
     share = misfit(data, dynamics)
     if share <= data.rounding:

@@ -56,11 +56,11 @@ def switched_iteration(
 def stability_criterion(bellman: Bellman, step: Step, W_eps: Array) -> float:
     """The largest eigenvalue of the paper's ℋ_j over its largest in magnitude; the paper asks for < 0.
 
-    ℋ_j is the change in value over one closed-loop step, seen from η_ε alone (s = W_eps·η_ε).
-    That is not enough to prove stability.
+    ℋ_j is the change in value over one closed-loop step plus the input's cost, seen from η_ε alone
+    (s = W_eps·η_ε). That is not enough to prove stability.
     """
-    rows = policy_rows(step.K)
-    change = rows.T @ bellman.next_value(step.P) @ rows - step.P
+    r, rows = len(step.P), policy_rows(step.K)
+    change = rows.T @ bellman.next_value(step.P) @ rows - step.P + step.K.T @ bellman.cost[r:, r:] @ step.K
     eigenvalues = np.linalg.eigvalsh(W_eps.T @ change @ W_eps)
     return float(eigenvalues[-1] / (np.abs(eigenvalues).max() or 1.0))
 

@@ -80,9 +80,9 @@ def _attempt(
 def _steps(problem: Problem, bellman: Bellman, method: str, start: Gain | None) -> Iterator[Step]:
     if method == "pi":
         return policy_iteration(bellman, admissible_gain(start, problem))
-    # The record's whole cost, on every direction: P0 > 0 also stabilises the modes that Qy leaves out.
+    # A little of the record's cost on every direction, so that modes that Qy leaves out are stabilised too.
     y, u = problem.data.y, problem.data.u
-    P0 = (np.sum(y @ problem.Qy * y) + np.sum(u @ problem.R * u)) * np.eye(len(problem.data.W))
+    P0 = 1e-4 * (np.sum(y @ problem.Qy * y) + np.sum(u @ problem.R * u)) * np.eye(len(problem.data.W))
     if method == "vi":
         return value_iteration(bellman, P0)
     return switched_iteration(bellman, P0, P0, lambda step: stabilises(problem, step.K))
