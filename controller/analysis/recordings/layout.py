@@ -37,9 +37,9 @@ def used_length(cells: Sequence[Cell]) -> int:
 
 
 def count_values(row: Row, columns: Sequence[int]) -> int:
-    """How many of these cells hold a number, or a mark for a missing one."""
+    """How many of these cells hold a number, or a mark for a missing one. A dash is also a unit."""
     cells = (row.cells[column] for column in columns if column < len(row.cells))
-    return sum(is_number(cell) or is_missing(cell) for cell in cells)
+    return sum(is_number(cell) or (is_missing(cell) and cell.strip() != "-") for cell in cells)
 
 
 def _is_word(cell: Cell) -> bool:
@@ -130,7 +130,10 @@ def _titles(rows: Sequence[Row], numeric: Sequence[int]) -> list[bool]:
             isinstance(cell, str) and not is_blank(cell) and not _is_bare_number(cell) for cell in cells
         )
 
-    return [2 * named(row) > len(numeric) for row in rows]
+    return [
+        2 * named(row) > len(numeric) and not "".join(map(str, row.cells[:1])).endswith((":", "="))
+        for row in rows
+    ]
 
 
 def _is_bare_number(cell: str) -> bool:

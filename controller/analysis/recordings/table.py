@@ -164,10 +164,7 @@ class Table:
 
     def _usual_mark(self) -> Mark | None:
         proven = proven_mark(cell for row in self.first_rows[:200] for cell in row.cells[:100])
-        return proven or ("," if self._separator == ";" and self._has_commas() else None)
-
-    def _has_commas(self) -> bool:
-        return any("," in cell and is_number(cell) for row in self.first_rows for cell in row.cells)
+        return proven or ("," if self._separator == ";" else None)
 
     def _numbers(self, body: _Body, index: int, usual: Mark | None) -> Array:
         try:

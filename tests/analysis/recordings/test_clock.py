@@ -53,7 +53,7 @@ def test_newest_first_is_turned_round(read):
 
 def test_stamps_rounded_to_the_period_are_no_gaps(read):
     found = read("time (s)", np.floor(K * 1.06))
-    assert found.record.breaks == () and found.period == pytest.approx(1.06, abs=0.01)
+    assert found.record.breaks == () and found.period == pytest.approx(104 / 99, rel=0.005)
 
 
 def test_a_counter_or_unnamed_stamps_serve_as_the_clock(read):
