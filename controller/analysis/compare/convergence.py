@@ -32,16 +32,18 @@ class Convergence:
 
 
 def with_defaults(
-    case: Case, experiment: Experiment, method: str, start: Gain | None, optimum: Array
+    case: Case, experiment: Experiment, method: str, start: Gain | None, K_star: Array
 ) -> Convergence:
-    """As the daemon learns. `optimum` is K*·M."""
+    """As the daemon learns. `K_star` is the optimal gain on x."""
     problem = pose(experiment.record, case.bank, case.Qy, case.R)
     outcome = solve(problem, method, start).outcome
-    return _measured(problem, outcome.gains, outcome.switch[0] if outcome.switch else None, optimum)
+    return _measured(
+        problem, experiment, outcome.gains, outcome.switch[0] if outcome.switch else None, K_star
+    )
 
 
 def as_printed(
-    case: Case, paper: PaperSetup, experiment: Experiment, method: str, optimum: Array
+    case: Case, paper: PaperSetup, experiment: Experiment, method: str, K_star: Array
 ) -> Convergence:
     """With the paper's regression, 𝒫₀, Q_ε, stability criterion and stopping rule, all stated on η."""
     problem = pose(experiment.record, case.bank, case.Qy, case.R)
@@ -65,7 +67,9 @@ def as_printed(
     if not steps[-1].evaluated:
         steps.pop()  # Algorithm 3 returns the gain that came with the last 𝒫, not the one greedy for it
     by_vi = sum(not step.evaluated for step in steps)
-    return _measured(problem, [step.K for step in steps], by_vi if 0 < by_vi < len(steps) else None, optimum)
+    return _measured(
+        problem, experiment, [step.K for step in steps], by_vi if 0 < by_vi < len(steps) else None, K_star
+    )
 
 
 def without_eta_eps(case: Case, experiment: Experiment) -> Array | None:
@@ -88,9 +92,12 @@ def without_eta_eps(case: Case, experiment: Experiment) -> Array | None:
     return outcome.last.K @ W if outcome.converged else None
 
 
-def _measured(problem: Problem, gains: list[Array], switch: int | None, optimum: Array) -> Convergence:
-    # Where the gain is not unique, compare it with the optimum that makes the same choice.
-    W = problem.data.W
-    wanted = optimum @ problem.data.V @ W
+def _measured(
+    problem: Problem, experiment: Experiment, gains: list[Array], switch: int | None, K_star: Array
+) -> Convergence:
+    # Where M is not unique, this is the one that makes the same choice as the learner.
+    data, W = problem.data, problem.data.W
+    M = np.linalg.lstsq(data.s, experiment.x[:-1] * data.weights[:, None], rcond=None)[0].T @ W
+    wanted = K_star @ M
     errors = np.linalg.norm(np.array(gains) @ W - wanted, axis=(1, 2)) / (np.linalg.norm(wanted) or 1.0)
     return Convergence(gains[-1] @ W, errors.tolist(), switch)

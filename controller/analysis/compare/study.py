@@ -75,16 +75,15 @@ def _study(case: Case, seed: int) -> Study:
     L = observer_gain(plant, bank)
     K, P = _riccati(case, case.R)
     M = parameterisation(plant, case.x0, bank)
-    optimum = K @ M
 
     starts = _start_laws(case, L)
     least = least_samples(case, seed, starts["vi"])
-    experiments, defaults = _learn(case, seed, starts, case.paper.samples if case.paper else least, optimum)
+    experiments, defaults = _learn(case, seed, starts, case.paper.samples if case.paper else least, K)
     learned = next((found.K for found in defaults.values() if isinstance(found, Convergence)), None)
     if learned is None:
         raise Refusal(f"no learner gave a gain for {case.name}: {defaults['si']}")
     printed = {
-        method: as_printed(case, case.paper, experiments[method], method, optimum)
+        method: as_printed(case, case.paper, experiments[method], method, K)
         for method in METHODS
         if case.paper and method in case.paper.reported
     }
@@ -109,7 +108,7 @@ def _study(case: Case, seed: int) -> Study:
     earlier, W_bar = without_eta_eps(case, experiment), M[:, :-n]
     return Study(
         case,
-        optimum,
+        K @ M,
         float(np.linalg.norm(M.T @ P @ M, 2)),
         least,
         experiment,
@@ -138,7 +137,7 @@ def _start_laws(case: Case, L: Array) -> dict[str, Law | None]:
 
 
 def _learn(
-    case: Case, seed: int, starts: dict[str, Law | None], samples: int, optimum: Array
+    case: Case, seed: int, starts: dict[str, Law | None], samples: int, K_star: Array
 ) -> tuple[dict[str, Experiment], dict[str, Convergence | str]]:
     """Each method's exploration and result. All explore for longer when one of them asks for more data."""
     for length in (samples, 4 * samples, 16 * samples):
@@ -148,7 +147,7 @@ def _learn(
         for method, start in starts.items():
             try:
                 gain = start.dynamic if start else None
-                results[method] = with_defaults(case, experiments[method], method, gain, optimum)
+                results[method] = with_defaults(case, experiments[method], method, gain, K_star)
             except Refusal as refusal:
                 results[method] = str(refusal)
                 enough &= not isinstance(refusal, NeedMoreData)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from controller.learning.closed_loop import spectral_radius
-from controller.learning.paper.bellman import FactoredBellman, fit_dynamics
+from controller.learning.paper.bellman import FactoredBellman, fit_dynamics, lyapunov
 from controller.learning.paper.diagnosis import STABLE_BELOW
 from controller.learning.paper.problem import Problem
 from controller.learning.paper.subspace import column_norms
@@ -25,15 +25,27 @@ def stabilises(problem: Problem, K: Array) -> bool:
 
 
 def distance_to_optimum(problem: Problem, K: Array) -> float:
-    """The relative change that one Newton step makes to K·W: its error, to first order."""
+    """The relative error of K, to first order: the change that one Newton step makes.
+
+    It is the larger of the error in the entries of K·W and the error in the feedback as the loop runs.
+    The two differ when the entries nearly cancel, or when the loop goes where the record hardly did.
+    """
     if not stabilises(problem, K):
         return np.inf
-    data, bellman = problem.data, FactoredBellman(problem.dynamics, problem.Qy, problem.R)
-    change = bellman.improve(bellman.evaluate(K))[0] - K
+    data, (A, B, _) = problem.data, problem.dynamics
+    bellman = FactoredBellman(problem.dynamics, problem.Qy, problem.R)
+    u_size = column_norms(data.u)
+    change, gain = (k / u_size[:, None] for k in (bellman.improve(bellman.evaluate(K))[0] - K, K))
     # Entries are compared by what they add to an input, so that units do not matter.
-    eta_size, u_size = np.linalg.norm(data.V, axis=1), column_norms(data.u)[:, None]
-    error, size = (float(np.linalg.norm(gain @ data.W * eta_size / u_size)) for gain in (change, K))
-    return error / max(size, 1e-6)  # where doing nothing is optimal, K is all rounding error
+    entries = data.W * np.linalg.norm(data.V, axis=1)
+    X = lyapunov((A - B @ K).T, B * u_size**2 @ B.T)  # the covariance of s under a white excitation
+    return max(_ratio(change, gain, entries @ entries.T), _ratio(change, gain, X))
+
+
+def _ratio(change: Array, gain: Array, covariance: Array) -> float:
+    error, size = (np.sqrt(np.abs(np.trace(k @ covariance @ k.T))) for k in (change, gain))
+    ratio = float(error / max(size, 1e-6))  # where doing nothing is optimal, K is all rounding error
+    return np.inf if np.isnan(ratio) else ratio
 
 
 def uncertainty(problem: Problem, K: Array) -> float:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from controller.learning.paper.bellman import Dynamics, fit_dynamics
-from controller.learning.paper.diagnosis import require_exact_data, require_stabilisable
+from controller.learning.paper.diagnosis import diagnose, require_stabilisable
 from controller.learning.paper.filter_bank import FilterBank
 from controller.learning.paper.rank import assess
 from controller.learning.paper.subspace import Transitions, usable_rows
@@ -22,6 +22,7 @@ class Problem:
     dynamics: Dynamics  # the linear fit to `data`, by which every gain is judged
     Qy: Array
     R: Array
+    flaw: str | None  # what to blame if the gain turns out inexact
 
 
 def pose(record: Record, bank: FilterBank, Qy: Any, R: Any) -> Problem:
@@ -34,6 +35,6 @@ def pose(record: Record, bank: FilterBank, Qy: Any, R: Any) -> Problem:
     data = data.aligned(A, B, bank.order)
     dynamics = fit_dynamics(data)
     rows = usable_rows(record, bank)
-    require_exact_data(record.u[rows], record.y[rows], bank.order, data, dynamics)
+    flaw = diagnose(record.u[rows], record.y[rows], bank.order, data, dynamics)
     require_stabilisable(data, dynamics)
-    return Problem(bank, rows, status.rank, data, dynamics, Qy, R)
+    return Problem(bank, rows, status.rank, data, dynamics, Qy, R, flaw)

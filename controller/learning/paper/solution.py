@@ -8,7 +8,6 @@ import numpy as np
 
 from controller.learning.paper.bellman import Bellman, FactoredBellman, MonomialBellman
 from controller.learning.paper.checks import distance_to_optimum, stabilises, uncertainty
-from controller.learning.paper.diagnosis import USE_AUTO, misfit
 from controller.learning.paper.iteration import (
     Outcome,
     Step,
@@ -28,8 +27,6 @@ MAX_ERROR = 1e-5
 # The printed regression gives way to its factored form when it is less exact than this, or too costly.
 _MAX_PRINTED_ERROR = 1e-7
 _MAX_PRINTED_COLUMNS, _MAX_PRINTED_ROWS, _MAX_PRINTED_STEPS = 300, 10_000, 5_000
-# A misfit above this does not come from double precision.
-_BEYOND_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +42,11 @@ def solve(problem: Problem, method: str, start: Gain | None = None) -> Solution:
         problem, FactoredBellman(problem.dynamics, problem.Qy, problem.R), method, start
     )
     if solution is None or solution.error > MAX_ERROR:
-        raise _noise(problem) or _no_optimum(problem, method)
+        raise Refusal(problem.flaw) if problem.flaw else _no_optimum(problem, method)
     with np.errstate(all="ignore"):
         error = max(uncertainty(problem, solution.outcome.last.K), solution.error)
     if not error <= MAX_ERROR:
-        raise _noise(problem) or _imprecise(problem, error)
+        raise Refusal(problem.flaw) if problem.flaw else _imprecise(problem, error)
     return Solution(solution.bellman, solution.outcome, error)
 
 
@@ -86,16 +83,6 @@ def _steps(problem: Problem, bellman: Bellman, method: str, start: Gain | None) 
     if method == "vi":
         return value_iteration(bellman, P0)
     return switched_iteration(bellman, P0, P0, lambda step: stabilises(problem, step.K))
-
-
-def _noise(problem: Problem) -> Refusal | None:
-    share = misfit(problem.data, problem.dynamics)
-    if share <= max(problem.data.rounding, _BEYOND_ROUNDING):
-        return None
-    return Refusal(
-        f"the data are noisy or rounded, or the order is too low: {share:.2g} of an output is unexplained, "
-        f"and on this plant that is too much for vi, pi and si to find the exact gain. {USE_AUTO}"
-    )
 
 
 def _no_optimum(problem: Problem, method: str) -> Refusal:

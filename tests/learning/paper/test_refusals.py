@@ -87,6 +87,12 @@ def test_a_mode_that_no_input_moves_is_named():
     assert "magnitude 1.05" in refusal(plant, explore(plant, 100), plant.bank())
 
 
+def test_filters_that_magnify_rounding_are_not_mistaken_for_noise():
+    plant = random_plant(89)
+    bank = plant.bank(poles=[-0.91, -0.92, -0.93, -0.94, -0.95])
+    assert "filters magnify" in refusal(plant, explore(plant, 300, 89), bank)
+
+
 def test_a_dead_sensor_is_named():
     plant = Plant(0.5, 1, 0, [0], 1, 1)
     assert "never left zero" in refusal(plant, explore(plant, 100), plant.bank())
