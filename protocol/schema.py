@@ -62,13 +62,13 @@ def validate(model: type[T], data: Any) -> T:
         raise BadInput("\n  ".join(_explain(model, detail) for detail in details[:10])) from None
 
 
-def _keys(model: type[BaseModel], prefix: str = "") -> list[str]:
+def known_keys(model: type[BaseModel], prefix: str = "") -> list[str]:
     keys = []
     for name, field in model.model_fields.items():
         keys.append(prefix + name)
         for kind in (field.annotation, *get_args(field.annotation)):
             if isinstance(kind, type) and issubclass(kind, BaseModel):
-                keys += _keys(kind, f"{prefix}{name}.")
+                keys += known_keys(kind, f"{prefix}{name}.")
     return keys
 
 
@@ -79,7 +79,7 @@ def _nearest(model: type[BaseModel], key: str) -> str:
         known_table, _, known_name = known.lower().rpartition(".")
         return difflib.SequenceMatcher(None, name, known_name).ratio() + 0.25 * (known_table == table)
 
-    return max(_keys(model), key=likeness)
+    return max(known_keys(model), key=likeness)
 
 
 def _explain(model: type[BaseModel], detail: ErrorDetails) -> str:

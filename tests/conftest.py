@@ -7,7 +7,7 @@ import pytest
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 
-pytest.register_assert_rewrite("tests.support")
+pytest.register_assert_rewrite("tests.support.processes")
 
 from hypothesis import settings  # noqa: E402
 

@@ -79,9 +79,8 @@ class Demo:
         self._compare(K, _optimum())
 
         self._step("4. Hot-swap gains through the control socket")
-        say(
-            f"   Half the gain: in force from tick {rig.ask('set_gain', gain={'K': (K / 2).tolist()})['tick']}."
-        )
+        tick = rig.ask("set_gain", gain={"K": (K / 2).tolist()})["tick"]
+        say(f"   Half the gain: in force from tick {tick}.")
         try:
             rig.ask("set_gain", gain={"K": (-10 * K).tolist()})
         except Refusal as refusal:

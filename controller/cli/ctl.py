@@ -1,17 +1,15 @@
 """`etaloop ctl`: command a running daemon."""
 
 import json
-import time
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Context, Option, Typer
 
-from controller.cli.connection import Connection, DaemonKey, Endpoint, RigPath, SecretKey
+from controller.cli.connection import DaemonKey, Endpoint, RigPath, SecretKey
 from controller.cli.status_text import status_lines
-from controller.runtime.client import Unreachable
+from controller.runtime.client import Connection
 from controller.runtime.lifecycle import State
-from protocol.errors import Refusal
 
 app = Typer(no_args_is_help=True)
 
@@ -116,22 +114,4 @@ def wait(
     timeout: Annotated[float, Option(help="Seconds after which to give up.", min=0)] = 3600.0,
 ) -> None:
     """Wait until the daemon is in a state. Fails on a fault, or if learning ends without a gain."""
-    began, reply = time.monotonic(), None
-    while True:
-        try:
-            reply = context.obj.ask("status")
-        except Unreachable:
-            if reply or time.monotonic() - began > min(timeout, 30):  # it may still be starting
-                raise
-        else:
-            learning = reply.get("learning") or {}
-            if state is State.REGULATING and learning.get("failed"):
-                raise Refusal(f"learning ended without a gain: {learning['message']}")
-            if reply["state"] == state and (reply["connected"] or state is State.FAULT):
-                print(f"{state} at tick {reply['tick']}")
-                return
-            if reply["state"] == State.FAULT:
-                raise Refusal(f"the daemon is in a fault: {reply['fault']}")
-            if time.monotonic() - began > timeout:
-                raise Refusal(f"still {reply['state']} after {timeout:g} s. See `etaloop ctl status`.")
-        time.sleep(0.1)
+    print(f"{state} at tick {context.obj.wait(state, timeout)['tick']}")

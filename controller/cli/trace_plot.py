@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from rich.text import Text
 
 _DOTS = ((0x01, 0x02, 0x04, 0x40), (0x08, 0x10, 0x20, 0x80))
-_AXIS = 10  # characters
+_AXIS = 11  # characters
 
 
 def _cells(

@@ -1,5 +1,6 @@
 """`etaloop watch`: a live view of a running daemon."""
 
+import os
 import time
 from contextlib import suppress
 from typing import Annotated, Any
@@ -9,9 +10,9 @@ from rich.live import Live
 from rich.text import Text
 from typer import Option
 
-from controller.cli.connection import Connection, DaemonKey, Endpoint, RigPath, SecretKey
+from controller.cli.connection import DaemonKey, Endpoint, RigPath, SecretKey
 from controller.cli.watch_screen import absent, frame
-from controller.runtime.client import Unreachable
+from controller.runtime.client import Connection, Unreachable
 
 REFRESH = 0.25
 _PATIENCE = 2.0
@@ -38,11 +39,14 @@ def command(
         trace = connection.ask("trace", _PATIENCE, samples=samples) if "gain" in status else _NO_TRACE
         return frame(status, trace, *console.size)
 
-    if once or not console.is_terminal:
+    if once or not console.file.isatty():
         console.print(_page(look()))
         return
     with suppress(KeyboardInterrupt), Live(console=console, screen=True, auto_refresh=False) as live:
         while True:
+            # An exported LINES or COLUMNS would hide a resize from rich.
+            window = os.get_terminal_size(console.file.fileno())
+            console.size = (window.columns or 80, window.lines or 24)
             try:
                 lines = look()
             except Unreachable as error:

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from controller.learning.record import Record
-from controller.runtime.jobs import Lesson, Rank
-from controller.runtime.lessons import WORTH_EXPLORING
+from controller.runtime.jobs import LEAST_NOISY_RECORD, WORTH_EXPLORING, Lesson, Rank
 from controller.runtime.ring import Flag, Rows
 from protocol.gain import Gain
 
@@ -68,7 +67,8 @@ class Campaign:
             return min(0.99, self.rank.rank / max(self.rank.needed, 1))
         if not self.lesson.firm or not self.lesson.expected_excess:
             return spent
-        return max(spent, min(0.95, WORTH_EXPLORING / self.lesson.expected_excess))
+        needed = max(LEAST_NOISY_RECORD, self.looked_at * self.lesson.expected_excess / WORTH_EXPLORING)
+        return max(spent, min(0.95, self.samples / needed))
 
     def status(self) -> dict[str, Any]:
         return {

@@ -1,8 +1,10 @@
 """Finding a daemon and sending it requests. Imports nothing heavy: people stop a rig with this."""
 
 import os
+import time
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +21,10 @@ from protocol.control_messages import (
 )
 from protocol.endpoints import ipc_path, resolve_endpoint
 from protocol.errors import BadInput, EtaloopError, Refusal
-from protocol.sockets import ClientKeys, connect, is_listening
+from protocol.sockets import ClientKeys, connect, is_listening, load_client_keys
 
 CONNECT_TIMEOUT = 2.0
+START_UP = 30.0
 REPLY_TIMEOUT = 60.0  # a reset may wait for a board to boot, and a gain for its check
 
 
@@ -89,7 +92,7 @@ def request(
     with socket, socket.get_monitor_socket(zmq.EVENT_DISCONNECTED) as monitor:
         try:
             connect(socket, endpoint, keys)
-            if not socket.poll(1000 * min(timeout, CONNECT_TIMEOUT), zmq.POLLOUT):
+            if not socket.poll(int(1000 * min(timeout, CONNECT_TIMEOUT)), zmq.POLLOUT):
                 raise absent
             socket.send(frame, zmq.DONTWAIT)
             reply = _await_reply(socket, monitor, timeout)
@@ -119,3 +122,43 @@ def _await_reply(socket: zmq.Socket, monitor: zmq.Socket, timeout: float) -> Mes
         if isinstance(reply := msgpack.unpackb(socket.recv()), dict):
             return reply
     return None
+
+
+@dataclass(frozen=True)
+class Connection:
+    """How to reach a daemon. It is looked for anew at each request, so it may restart meanwhile."""
+
+    endpoint: str | None = None
+    rig: Path | None = None
+    secret_key: Path | None = None
+    daemon_key: Path | None = None
+
+    def ask(self, command: str, timeout: float = REPLY_TIMEOUT, **fields: Any) -> Message:
+        keys = load_client_keys(self.secret_key, self.daemon_key)
+        return request(find_endpoint(self.endpoint, self.rig), command, keys=keys, timeout=timeout, **fields)
+
+    def wait(self, state: str, timeout: float) -> Message:
+        """The first status in `state`. Raises Refusal once that can no longer come by itself."""
+        began, status = time.monotonic(), None
+        while True:
+            try:
+                status = self.ask("status")
+            except Unreachable:
+                if status or time.monotonic() - began > min(timeout, START_UP):
+                    raise
+            else:
+                if _has_reached(status, state):
+                    return status
+                if time.monotonic() - began > timeout:
+                    raise Refusal(f"still {status['state']} after {timeout:g} s. See `etaloop ctl status`.")
+            time.sleep(0.1)
+
+
+def _has_reached(status: Message, state: str) -> bool:
+    if status["fault"] and state != "fault":
+        raise Refusal(f"the daemon is in a fault: {status['fault']}")
+    learning = status.get("learning") or {}
+    # A gain that went in since then, such as an operator's, has made the failure old news.
+    if state == "regulating" and learning.get("failed") and status["gain"]["source"] != "operator":
+        raise Refusal(f"learning ended without a gain: {learning['message']}")
+    return bool(status["state"] == state and (status["connected"] or state == "fault"))

@@ -7,6 +7,9 @@ from controller.learning.record import Record
 from protocol.arrays import Array
 from protocol.gain import Gain
 
+WORTH_EXPLORING = 0.01  # go on while more data are expected to take this share off the cost
+LEAST_NOISY_RECORD = 300  # samples; fewer say too little of the noise, the steady gain and slow modes
+
 
 @dataclass(frozen=True, eq=False)
 class Learn:

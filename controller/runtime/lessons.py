@@ -7,12 +7,18 @@ import numpy as np
 
 from controller.learning import auto, paper
 from controller.learning.tracking import choose_integral_rate
-from controller.runtime.jobs import Assess, Assessment, Learn, Lesson, Rank
+from controller.runtime.jobs import (
+    LEAST_NOISY_RECORD,
+    WORTH_EXPLORING,
+    Assess,
+    Assessment,
+    Learn,
+    Lesson,
+    Rank,
+)
 from protocol.errors import NeedMoreData, Refusal
 from protocol.gain import Gain
 
-WORTH_EXPLORING = 0.01  # go on while more data are expected to take this share off the cost
-_EXACT = 1e-6
 _GROWTH = 0.3
 
 
@@ -50,16 +56,20 @@ def _look_auto(job: Learn, tell: Callable[[Rank], None]) -> Lesson:
         )
     except Refusal as error:
         return Lesson(str(error), more=more)
-    excess = gain.evidence.get("expected_excess")
+    excess = gain.evidence["expected_excess"]
     if gain.grade != "firm":
         advice = gain.evidence.get("advice") or "More data are needed."
         return Lesson(f"the gain is still provisional. {advice}", expected_excess=excess, more=more)
     # Among many looks at noisy data one may pass by luck, so two in a row must.
-    settled = excess is not None and (excess < _EXACT or (job.was_firm and excess < WORTH_EXPLORING))
+    confirmed = job.was_firm and len(job.record) >= LEAST_NOISY_RECORD
+    settled = gain.evidence["noise_free"] or (confirmed and excess < WORTH_EXPLORING)
     if settled or job.last_look:
         return Lesson(f"learned a firm gain from {len(job.record)} samples", gain, True, excess)
-    gap = "" if excess is None else f", and more data may take {excess:.1%} off its cost"
-    return Lesson(f"the gain is firm{gap}", None, True, excess, more)
+    if excess < WORTH_EXPLORING:
+        return Lesson("the gain is firm; confirming it on more data", None, True, excess, more)
+    return Lesson(
+        f"the gain is firm, and more data may take {excess:.1%} off its cost", None, True, excess, more
+    )
 
 
 def with_checked_integral(gain: Gain, job: Learn) -> Gain:

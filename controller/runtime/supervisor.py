@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+import warnings
 from contextlib import ExitStack, closing, suppress
 from typing import Any
 
@@ -235,12 +236,12 @@ class Supervisor:
 
     def _status(self) -> Message:
         status: dict[str, Any] = {"state": State.IDLE.value, "tick": 0, "fault": None}
-        warnings = self._control.troubles()
+        troubles = self._control.troubles()
         if self._run:
             status = self._run.status()
-            warnings += [*self._run.journal.warnings, *filter(None, [status["log"]["problem"]])]
+            troubles += [*self._run.journal.warnings, *filter(None, [status["log"]["problem"]])]
         if self._connecting_since is not None:
-            warnings.append(f"waiting for the plant at {self._link.address}")
+            troubles.append(f"waiting for the plant at {self._link.address}")
         return status | {
             "rig": str(self._rig.folder / self._rig.path.name),
             "period": self._rig.period,
@@ -251,7 +252,7 @@ class Supervisor:
                 "loop": self._loop.child.pid,
                 "learner": self._learner.child.pid,
             },
-            "warnings": warnings,
+            "warnings": troubles,
         }
 
 
@@ -265,5 +266,7 @@ def _control_server(rig: Rig) -> ControlServer:
 
 def run_daemon(rig: Rig, arm: bool, lockstep: bool) -> None:
     """Until SIGINT or SIGTERM. However it ends, the plant is left with its safe input."""
+    # A gain of wild numbers is refused or faults, with a reason; NumPy's warnings would add only noise.
+    warnings.simplefilter("ignore", RuntimeWarning)
     with ExitStack() as resources:
         Supervisor(rig, arm, lockstep, resources).run()

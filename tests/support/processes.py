@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -38,6 +39,11 @@ def toml(content):
         if isinstance(table, dict):
             lines += [f"[{name}]", *(f"{k} = {_toml_value(v)}" for k, v in table.items() if v is not None)]
     return "\n".join(lines) + "\n"
+
+
+def free_endpoint():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
 
 
 def is_running(pid):
@@ -81,13 +87,13 @@ class Daemon(Process):
     rig: Path
 
     def raw(self, *frames):
-        with zmq.Context.instance().socket(zmq.REQ) as socket:
-            socket.linger, socket.reconnect_ivl = 0, 10
-            socket.connect(self.endpoint)
-            socket.send_multipart(frames)
-            wait_for(lambda: socket.poll(100) or self.popen.poll() is not None, lambda: self.output)
-            assert socket.poll(0), self.output
-            return msgpack.unpackb(socket.recv())
+        with zmq.Context.instance().socket(zmq.REQ) as client:
+            client.linger, client.reconnect_ivl = 0, 10
+            client.connect(self.endpoint)
+            client.send_multipart(frames)
+            wait_for(lambda: client.poll(100) or self.popen.poll() is not None, lambda: self.output)
+            assert client.poll(0), self.output
+            return msgpack.unpackb(client.recv())
 
     def ask(self, command, **fields):
         return self.raw(msgpack.packb({"command": command, **fields}))

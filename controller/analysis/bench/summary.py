@@ -60,7 +60,8 @@ def lines(results: dict[str, Any]) -> Iterator[str]:
         ours, theirs, ratios = result["daemon"], result["cyclictest"], ""
         if theirs:
             yield _row(f"cyclictest, {load}", theirs)
-            ratios = f"   median {ours['p50'] / theirs['mean']:.3f} x its mean, p99 {ours['p99'] / theirs['p99']:.2f} x"
+            ratios = f"   median {ours['p50'] / theirs['mean']:.3f} x its mean"
+            ratios += f", p99 {ours['p99'] / theirs['p99']:.2f} x"
         yield _row(f"etaloop, {load}", ours) + ratios
     idle = results["lateness"]["idle"]
     if not idle["cyclictest"]:

@@ -1,0 +1,204 @@
+"""etaloop from Python. The names in `__all__` are public, and keep working in later releases.
+
+A gain means u = u0 − K·η and η⁺ = G1·η + G2·col(u − u0, y − y0). See docs/python-api.md.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from controller.analysis import run as run_log
+from controller.analysis.export import from_control, to_control
+from controller.learning import auto
+from controller.learning.record import Record
+from controller.runtime import client
+from protocol import gain as gain_file
+from protocol.arrays import Array, vector, weight
+from protocol.errors import BadInput, EtaloopError, Refusal
+from protocol.gain import Gain
+from protocol.runlog_schemas import STATES
+
+__all__ = [
+    "BadInput",
+    "Daemon",
+    "EtaloopError",
+    "Gain",
+    "Refusal",
+    "Run",
+    "from_control",
+    "learn",
+    "load_gain",
+    "read_run",
+    "save_gain",
+    "to_control",
+]
+
+_Path = str | PathLike[str]
+
+
+def _columns(name: str, values: ArrayLike) -> Array:
+    try:
+        array = np.asarray(values).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise BadInput(f"{name} must be an array of real numbers") from None
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or not 0 < array.shape[1] <= len(array):
+        raise BadInput(
+            f"{name} must have a row per sample and a column per channel; found shape {array.shape}"
+        )
+    for row in np.flatnonzero(~np.isfinite(array).all(axis=1))[:1]:
+        raise BadInput(f"{name}[{row}] is not finite. Remove that row, and name the gap in `breaks`.")
+    return array
+
+
+def learn(
+    u: ArrayLike,
+    y: ArrayLike,
+    *,
+    Qy: ArrayLike | None = None,
+    R: ArrayLike | None = None,
+    period: float | None = None,
+    breaks: Sequence[int] = (),
+) -> Gain:
+    """Learn and check the gain that minimises the mean of yᵀ·Qy·y + uᵀ·R·u.
+
+    Row k of `u` (N x m) is the input held from sample k to k + 1, and row k of `y` (N x p) is the output
+    at sample k. Each weight is a number, a diagonal or a matrix, and by default is scaled by the data.
+    `breaks` lists the rows that do not directly follow the one before.
+
+    Look at the result's `grade`: with "provisional", the loop may be unstable. Raises Refusal for data
+    that cannot answer.
+    """
+    inputs, outputs = _columns("u", u), _columns("y", y)
+    if len(inputs) != len(outputs):
+        raise BadInput(f"u has {len(inputs)} rows and y has {len(outputs)}; each needs one per sample")
+    if not all(isinstance(row, int | np.integer) and 0 <= row < len(inputs) for row in breaks):
+        raise BadInput(f"breaks must be row numbers from 0 to {len(inputs) - 1}")
+    if period is not None and not 0 < period < math.inf:
+        raise BadInput(f"period must be a number of seconds above 0; found {period}")
+    return auto.learn(
+        Record(inputs, outputs, tuple(sorted({int(row) for row in breaks if row}))),
+        None if Qy is None else weight("Qy", Qy, outputs.shape[1], definite=False),
+        None if R is None else weight("R", R, inputs.shape[1], definite=True),
+        period=period,
+    )
+
+
+def load_gain(path: _Path) -> Gain:
+    """Read and check a gain file."""
+    return gain_file.load_gain(Path(path))
+
+
+def save_gain(gain: Gain, path: _Path) -> None:
+    """Write a gain file, atomically."""
+    gain_file.save_gain(gain_file.gain_from_dict(gain_file.gain_to_dict(gain)), Path(path))
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A run log. Each array has a row per tick, and NaN where the log has no number."""
+
+    period: float
+    inputs: list[str]  # names
+    outputs: list[str]
+    k: NDArray[np.int64]
+    time: Array  # seconds since the epoch
+    state: NDArray[np.str_]
+    u: Array  # as applied, ξ included
+    y: Array
+    xi: Array
+    setpoint: Array
+    breaks: list[int]  # rows that do not directly follow the one before
+    gains: list[tuple[int, Gain]]  # each with the first k whose input used it
+    complete: bool  # False if the daemon was killed, or is still running
+
+
+def read_run(path: _Path) -> Run:
+    """Read a run log, also one that a crash has cut off."""
+    log = run_log.read_run(Path(path))
+    return Run(
+        log.period,
+        [channel.name for channel in log.inputs],
+        [channel.name for channel in log.outputs],
+        log.k,
+        log.time_ns / 1e9,
+        np.array(STATES)[log.state],
+        log.u,
+        log.y,
+        log.xi,
+        log.setpoint,
+        (np.flatnonzero(~log.follows[1:]) + 1).tolist(),
+        [(event.message["k"], gain_file.gain_from_dict(event.message["gain"])) for event in log.on("/gain")],
+        not log.cut_off,
+    )
+
+
+class Daemon:
+    """A running daemon: the one at `endpoint`, the one that runs `rig`, or else the only one.
+
+    Each call is one request, so the object outlives a restart. A refused command raises Refusal, and a
+    daemon that cannot be reached EtaloopError. Commands that change the input return the first tick that
+    they affect.
+    """
+
+    def __init__(
+        self,
+        endpoint: str | None = None,
+        *,
+        rig: _Path | None = None,
+        secret_key: _Path | None = None,
+        daemon_key: _Path | None = None,
+    ) -> None:
+        paths = (Path(path) if path else None for path in (rig, secret_key, daemon_key))
+        self._connection = client.Connection(endpoint, *paths)
+
+    def _tick(self, command: str, **fields: Any) -> int:
+        return int(self._connection.ask(command, **fields)["tick"])
+
+    def status(self) -> dict[str, Any]:
+        """The status reply, as in docs/protocols.md."""
+        return self._connection.ask("status")
+
+    def wait(self, state: str = "regulating", timeout: float = 3600.0) -> dict[str, Any]:
+        """The status once it is in `state`. Raises Refusal on a fault, or if learning ends without a gain."""
+        if state not in STATES:
+            raise BadInput(f"the states are {', '.join(STATES)}; found {state!r}")
+        return self._connection.wait(state, timeout)
+
+    def arm(self, *, resume: bool = False) -> int:
+        """Start exploring, or with `resume` regulate on the last gain."""
+        return self._tick("arm", resume=resume)
+
+    def stop(self) -> None:
+        """Apply the safe input, and go idle."""
+        self._connection.ask("stop")
+
+    def reset(self) -> None:
+        """Clear a fault. Does not arm."""
+        self._connection.ask("reset")
+
+    def relearn(self) -> int:
+        """Explore again, under the running gain."""
+        return self._tick("relearn")
+
+    def get_gain(self) -> Gain:
+        """The gain as it runs."""
+        return gain_file.gain_from_dict(self._connection.ask("get_gain")["gain"])
+
+    def set_gain(self, gain: Gain, *, force: bool = False, blend: int = 0) -> int:
+        """Swap a gain in, over `blend` ticks. `force` overrules the stability check."""
+        return self._tick("set_gain", gain=gain_file.gain_to_dict(gain), force=force, blend=blend)
+
+    def rollback(self, *, blend: int = 0) -> int:
+        """Bring the previous gain back."""
+        return self._tick("rollback", blend=blend)
+
+    def setpoint(self, y: ArrayLike, *, blend: int = 0) -> int:
+        """Hold the outputs at `y`."""
+        return self._tick("setpoint", y=vector("y", y).tolist(), blend=blend)

@@ -1,0 +1,112 @@
+"""Installing, the demo, and what every command owes its user."""
+
+import json
+import re
+import shutil
+import signal
+import site
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from controller.cli.main import COMMANDS
+from tests.support.processes import is_running, wait_for
+from tests.support.tools import require
+
+ROOT = Path(__file__).parents[2]
+
+
+def demo_processes(output):
+    return map(int, re.search(r"process (\d+) and the daemon (\d+)", output).groups())
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_demo_works_when_installed_outside_the_checkout(bench, source):
+    def run(*command):
+        result = subprocess.run(command, cwd=bench.folder, capture_output=True, text=True)
+        assert result.returncode == 0, result.stdout + result.stderr
+        return result.stdout
+
+    copy = bench.folder / "source"
+    shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "__pycache__", "runs"))
+    if source == "wheel":
+        run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", "dist", copy)
+        package = next(bench.folder.glob("dist/*.whl"))
+    else:
+        git = [
+            require("git", "git"),
+            "-C",
+            copy,
+            "-c",
+            "user.name=test",
+            "-c",
+            "user.email=test@example.invalid",
+        ]
+        for command in (["init"], ["add", "."], ["commit", "-m", "all"]):
+            run(*git, *command)
+        package = f"git+file://{copy}"
+    run(sys.executable, "-m", "venv", "--without-pip", "venv")
+    # The dependencies are borrowed, so that no network is needed. The checkout is not: a folder named in a
+    # .pth file does not have its own .pth files read.
+    packages = next(bench.folder.glob("venv/lib/*/site-packages"))
+    (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
+    python = bench.folder / "venv/bin/python"
+    run(
+        python,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-index",
+        "--no-build-isolation",
+        "--ignore-installed",
+        package,
+    )
+    shutil.rmtree(copy)
+    assert run(python, "-c", "import controller; print(controller.__file__)").startswith(str(packages))
+    output = run(bench.folder / "venv/bin/etaloop", "demo")
+    assert "rank 55 of 55" in output
+    assert "refused" in output
+    assert float(re.search(r"Relative error: (\S+)", output)[1]) < 1e-5
+    assert not any(map(is_running, demo_processes(output)))
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_demo_leaves_nothing_behind(bench, number):
+    (scratch := bench.folder / "tmp").mkdir()
+    demo = bench.start("demo", TMPDIR=str(scratch))
+    demo.wait_for_output("rank")
+    demo.end(number)
+    wait_for(lambda: not any(map(is_running, demo_processes(demo.output))))
+    assert list(scratch.iterdir()) == []
+
+
+def test_ctl_starts_without_the_heavy_libraries(bench):
+    bench.env["PYTHONPROFILEIMPORTTIME"] = "1"
+    result = bench.run("ctl", "stop")
+    assert (result.returncode, "no daemon is running" in result.stderr) == (1, True)
+    assert not re.search(r"\| +(numpy|scipy|matplotlib|pydantic)$", result.stderr, re.MULTILINE)
+
+
+def test_help_lists_every_command_and_bad_usage_exits_with_2(bench):
+    listing = bench.run("--help").stdout
+    assert [name for name in COMMANDS if f" {name} " not in listing] == []
+    for arguments in (
+        ["frobnicate"],
+        ["run"],
+        ["run", "absent.toml"],
+        ["plant", "aircarft"],
+        ["ctl", "jump"],
+    ):
+        assert bench.run(*arguments).returncode == 2
+
+
+def test_bench_measures_each_part_idle_and_while_learning(bench):
+    results = json.loads(bench.run("bench", "--seconds", "0.1", "--json").stdout)
+    assert results["tick"].keys() == {"regulating", "exploring", "python_control"}
+    for part in ("turnaround", "lateness"):
+        for load in ("idle", "learning"):
+            spread = results[part][load]["daemon"]
+            assert 0 <= spread["p50"] <= spread["p99"] <= spread["max"]

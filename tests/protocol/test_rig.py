@@ -1,0 +1,137 @@
+import codecs
+import contextlib
+import random
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from controller.runtime.rig_setup import check_before_connecting
+from protocol.errors import BadInput
+from protocol.rig import Rig, load_rig
+from protocol.rig_file import RigFile
+from protocol.schema import known_keys, parse_toml
+from tests.support.fuzz import mutated
+from tests.support.processes import toml
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+TEXT = (DEPLOY / "aircraft.toml").read_text()
+
+
+def changed(key, value):
+    content = parse_toml(TEXT)
+    table, _, name = key.rpartition(".")
+    (content.setdefault(table, {}) if table else content)[name] = value
+    return content
+
+
+def check(content):
+    rig = Rig(Path("rig.toml"), toml(content))
+    check_before_connecting(rig, lockstep=False)
+    return rig
+
+
+@pytest.mark.parametrize("path", [p for p in sorted(DEPLOY.glob("*.toml")) if "model" not in p.name], ids=str)
+def test_the_example_rigs_load(path):
+    rig = load_rig(path)
+    check_before_connecting(rig, lockstep=False)
+    assert (rig.u_min <= rig.u_safe).all()
+
+
+@pytest.mark.parametrize(
+    ("mark", "encoding"),
+    [(codecs.BOM_UTF8, "utf-8"), (codecs.BOM_UTF16_LE, "utf-16-le"), (codecs.BOM_UTF16_BE, "utf-16-be"),
+     (b"", "utf-16-le"), (b"", "cp1252")],
+)  # fmt: skip
+def test_a_file_saved_on_windows_works(tmp_path, mark, encoding):
+    text = TEXT + '[channels]\noutput_units = ["°C"]\n'
+    (path := tmp_path / "rig.toml").write_bytes(mark + text.replace("\n", "\r\n").encode(encoding))
+    assert load_rig(path).file == Rig(path, text).file
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "words"),
+    [
+        ("perod", 0.1, "unknown key perod. Did you mean period?"),
+        ("limits.umax", [1], "Did you mean limits.u_max?"),
+        ("cost.qy", 1, "Did you mean cost.Qy?"),
+        ("learning.amplitude", 1, "Did you mean excitation.amplitude?"),
+        ("limit.u_min", [1], "Did you mean limits?"),
+        ("period", -1, "period must be greater than or equal to 0.00001; found -1"),
+        ("period", "0.1", "period must be a valid number; found '0.1'"),
+        ("period", None, "period is missing"),
+        ("plant.driver", "zeromq", "'zmq', 'serial' or 'tclab'; found 'zeromq'"),
+        ("plant.driver", "serial", "plant.endpoint does not go with"),
+        ("plant.endpoint", "127.0.0.1:5601", "must look like tcp://"),
+        ("plant.endpoint", "tcp://rig.invalid:5601", "trusted_network"),
+        ("plant.timeout", 0.001, "longer than the period"),
+        ("control.endpoint", "tcp://*:5602", "control.allowed_clients"),
+        ("limits.u_max", [1, 2], "must have 1 value(s); found 2"),
+        ("limits.u_max", [-30], "below limits.u_max; found [-25.0] and [-30.0]"),
+        ("limits.u_min", [1], "u_safe is required"),
+        ("limits.u_safe", [26], "limits.u_safe must lie between"),
+        ("limits.u_min", [True], "limits.u_min: wanted a number"),
+        ("limits.y_min", [9], "y_min must be below"),
+        ("cost.R", 0, "cost.R must be positive"),
+        ("cost.Qy", [[1, 2], [0, 1]], "cost.Qy must be symmetric"),
+        ("excitation.amplitude", 0, "excitation.amplitude must be above 0"),
+        ("internal_model.poles", [0.5, 1.0, 0.2], "between -1 and 1"),
+        ("internal_model.A_eps", [[0.5]], "A_eps must have shape 3x3; found 1x1"),
+        ("learning.method", "none", "learning.start_gain"),
+        ("learning.start_gain", "absent.json", "cannot read the gain file"),
+        ("regulation.setpoint", [7], "between limits.y_min and y_max"),
+    ],
+)
+def test_a_mistake_names_its_key_and_what_is_wanted(key, value, words):
+    with pytest.raises(BadInput) as error:
+        check(changed(key, value))
+    assert words in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [("period = 0,01", "decimal point"), ("period = .01", "digit on each side"), ("period = “1”", 'write "')],
+)
+def test_a_syntax_slip_shows_its_line_and_the_remedy(line, words):
+    with pytest.raises(BadInput, match="line 2") as error:
+        Rig(Path("rig.toml"), TEXT.replace("period = 0.01", line))
+    assert line in str(error.value)
+    assert words in str(error.value)
+
+
+def test_a_trusted_network_opens_the_plant_link_and_not_the_control_socket():
+    content = changed("plant.endpoint", "tcp://rig.invalid:5601")
+    content["plant"]["trusted_network"] = True
+    assert check(content).plant_address == "tcp://rig.invalid:5601"
+    with pytest.raises(BadInput, match=r"control\.endpoint"):
+        check(content | {"control": {"endpoint": "tcp://rig.invalid:5602"}})
+
+
+def test_by_default_a_heater_is_explored_with_room_for_the_test_signal():
+    content = changed("limits.u_min", [0])
+    assert check(content).u0.tolist() == [1.0]
+
+
+def assert_refused_or_sound(text):
+    with contextlib.suppress(BadInput):
+        rig = Rig(Path("rig.toml"), text)
+        check_before_connecting(rig, lockstep=False)
+        assert np.isfinite([rig.u_min, rig.u_max]).all()
+        assert ((rig.u_min <= [rig.u_safe, rig.u0]) & (rig.u_max >= [rig.u_safe, rig.u0])).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_fuzzed_values_are_refused_or_sound():
+    rng, content = random.Random(0), changed("learning.pid", {"kp": [1.0], "ki": 0.5})
+    keys = [key for key in known_keys(RigFile) if key.count(".") == 1]
+    for _ in range(3000):
+        source = rng.choice([content, changed(rng.choice(keys), rng.choice([1.0, [1.0], "x", 3, True]))])
+        if isinstance(spoilt := mutated(rng, source), dict):
+            assert_refused_or_sound(toml(spoilt))
+
+
+@given(st.integers(0, len(TEXT)), st.integers(0, 9), st.text(max_size=4))
+def test_fuzzed_text_is_refused_or_sound(at, cut, insert):
+    assert_refused_or_sound(TEXT[:at] + insert + TEXT[at + cut :])
