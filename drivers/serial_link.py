@@ -18,6 +18,7 @@ from protocol.serial_messages import INPUT, SAMPLE, Fault, Identity, unwrap
 _PROBES = 11
 _PROBING_TIME = 0.5  # seconds after which three probes will do
 _FIRST_RETRY = 0.05
+_SLOWEST_SENSOR = 2.0
 _LEAST_GREETING_TIME = 1.0  # once the board has answered, even if patience has run out
 _STOP = 3 * frame(bytes([wire.STOP]))  # it has no reply, so it is repeated against damage
 
@@ -93,14 +94,17 @@ class SerialLink(Link):
         """The median time from a probe to its echo. They are as long as an input and a sample."""
         times: list[float] = []
         start = time.monotonic()
+        # A sensor may take most of a period to read, and probes sent meanwhile would pile up behind it.
+        wait = min(max(self.settings.period, _FIRST_RETRY), _SLOWEST_SENSOR)
         while len(times) < 3 or (len(times) < _PROBES and time.monotonic() < start + _PROBING_TIME):
             echo, seconds = self._request(
                 lambda k: self._input.pack(wire.PROBE, 0, k, *self.settings.u_safe),
                 lambda reply, k: reply[0] == wire.ECHO and self._sample_fields(reply)[1] == k,
-                time.monotonic() + _LEAST_GREETING_TIME + 4 * self.settings.period,
-                wait=max(_FIRST_RETRY, 2 * times[-1] if times else 0),
+                time.monotonic() + _LEAST_GREETING_TIME + 4 * wait,
+                wait,
             )
             times.append(seconds)
+            wait = max(2 * seconds, _FIRST_RETRY)
         self._board_damaged, self._board_missed = self._sample_fields(echo)[3:5]
         return statistics.median(times)
 

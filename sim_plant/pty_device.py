@@ -63,7 +63,7 @@ class Device:
         if len(message) != layout.size or message[1] != wire.VERSION:
             return self._refuse(Fault.BAD_HELLO)
         _, _, period, timeout, *u_safe = layout.unpack(message)
-        if not 0 < period < timeout < math.inf:
+        if not (0 < period < math.inf and (period if identity.own_clock else 0) < timeout < math.inf):
             return self._refuse(Fault.BAD_TIMING)
         if not all(map(math.isfinite, u_safe)):
             return self._refuse(Fault.BAD_SAFE_INPUT)

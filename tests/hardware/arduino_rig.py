@@ -5,6 +5,8 @@ import random
 import time
 from collections import deque
 
+from protocol.serial_frames import FrameReader
+from protocol.serial_messages import INPUT
 from tests.hardware.terminal import Terminal
 from tests.hardware.uno import Uno
 
@@ -34,11 +36,13 @@ class ArduinoRig(Terminal):
         super().__init__(link)
         self.uno, self.plant = Uno(elf), TwoLags()
         self.last_heard = self.last_driven = 0.0  # in the board's time
+        self.inputs_heard, self._tap = 0, FrameReader()
         self.stalled = False  # while set, what the board sends piles up
         self.volts = deque(maxlen=round(2 / STEP))  # the plant's true output over the last 2 s
         self._boot_time, self._boot_text = boot_time, boot_text
         self._to_host = b""
         self._reset_pressed = False
+        self.duty = None  # of the pin, for other threads, which must not look at a chip in mid-instruction
         self._due = 0.0
 
     def press_reset(self):
@@ -53,14 +57,16 @@ class ArduinoRig(Terminal):
         if data := self.read(max(self._due - now, 0)):
             uno.write(self.at_baud(uno.baud, data))
             self.last_heard = uno.time
+            self.inputs_heard += sum(message[0] == INPUT for message in self._tap.feed(data))
         if self._reset_pressed:
             self._reset_pressed = False
             uno.reset()
-        uno.volts = self.plant.step(uno.duty or 0)
+        uno.volts = self.plant.step(self.duty or 0)
         self.volts.append(self.plant.volts)
         uno.run(STEP)
         if uno.duty:
             self.last_driven = uno.time
+        self.duty = uno.duty
         self._to_host += uno.read()
         if self._to_host and not self.stalled:
             self.write(self.at_baud(uno.baud, self._to_host))

@@ -83,7 +83,9 @@ class InstantHost:
     def hello(self, period=0.01, timeout=0.1, u_safe=0.0):
         layout = wire.hello_layout(self._channels)
         self.send(layout.pack(wire.HELLO, wire.VERSION, period, timeout, *[u_safe] * self._channels))
-        return self.receive()
+        while (reply := self.receive())[0] == wire.SAMPLE:  # of the session before
+            pass
+        return reply
 
     def input(self, k, u, kind=wire.INPUT):
         self.send(wire.input_layout(self._channels).pack(kind, self._sequence, k, *[u] * self._channels))

@@ -140,7 +140,7 @@ static void on_input(etaloop_device *device, const uint8_t *message, uint32_t no
   }
   if (device->state == ETALOOP_READY) {
     device->k = device->input_k;
-    device->next_edge = now;
+    device->first_edge_due = true;
   }
   device->state = ETALOOP_DRIVING;
   device->last_input = now;
@@ -181,6 +181,8 @@ static void keep_time(etaloop_device *device, uint32_t now) {
     send_fault(device, FAULT_TIMED_OUT);
     return;
   }
+  if (device->first_edge_due) device->next_edge = now;
+  device->first_edge_due = false;
   uint32_t late = now - device->next_edge;
   if (late > INT32_MAX) return; /* the edge is still to come */
   if (late >= device->period) { /* edges that were missed are skipped, and show as lost samples */

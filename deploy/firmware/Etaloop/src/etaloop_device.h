@@ -36,6 +36,7 @@ typedef struct {
   etaloop_rig rig;
   etaloop_state state;
   uint32_t period, timeout, next_edge, last_input; /* microseconds */
+  bool first_edge_due;
   uint16_t k, input_k;
   uint8_t next_sequence, missed;
   float safe[ETALOOP_MAX_CHANNELS], wanted[ETALOOP_MAX_CHANNELS];
