@@ -185,21 +185,30 @@ def test_a_board_that_returns_under_another_name_is_found(tmp_path, monkeypatch)
 
 
 def test_another_version_is_refused(tmp_path):
-    with scripted(tmp_path / "port", version=2) as board, link_to(board.port) as link:
-        with pytest.raises(LinkError, match="speaks version 2"):
-            link.open(PATIENCE)
+    with (
+        scripted(tmp_path / "port", version=2) as board,
+        link_to(board.port) as link,
+        pytest.raises(LinkError, match="speaks version 2"),
+    ):
+        link.open(PATIENCE)
 
 
 def test_the_wrong_number_of_inputs_is_refused():
-    with SoftwareBoard() as board, link_to(board.port, u_safe=(0.0, 0.0)) as link:
-        with pytest.raises(LinkError, match=r"has 1 input.*limits for 2"):
-            link.open(PATIENCE)
+    with (
+        SoftwareBoard() as board,
+        link_to(board.port, u_safe=(0.0, 0.0)) as link,
+        pytest.raises(LinkError, match=r"has 1 input.*limits for 2"),
+    ):
+        link.open(PATIENCE)
 
 
 def test_a_tclab_is_pointed_to_its_own_driver(tmp_path):
-    with TCLabBoard(tmp_path / "port") as board, link_to(board.port) as link:
-        with pytest.raises(LinkError, match='plant.driver = "tclab"'):
-            link.open(2)
+    with (
+        TCLabBoard(tmp_path / "port") as board,
+        link_to(board.port) as link,
+        pytest.raises(LinkError, match='driver = "tclab"'),
+    ):
+        link.open(2)
 
 
 def test_writing_never_blocks_on_a_board_that_has_stopped_reading(tmp_path):

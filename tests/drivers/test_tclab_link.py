@@ -96,9 +96,11 @@ def test_unplugging_is_a_fault(board, link):
 
 def test_old_firmware_is_found_at_9600_baud_unless_another_rate_is_set(tmp_path):
     with TCLabBoard(tmp_path / "port", baud=9600) as board:
-        with link_to(board.port, baud=115200) as link:
-            with pytest.raises(LinkError, match="Set plant.baud = 9600"):
-                link.open(1.5)
+        with (
+            link_to(board.port, baud=115200) as link,
+            pytest.raises(LinkError, match=r"Set plant.baud = 9600"),
+        ):
+            link.open(1.5)
         with link_to(board.port) as link:
             link.open(1.5)
             assert exchange(link, 0, [1.0, 2.0])[2] == [1.0, 2.0]
@@ -116,6 +118,9 @@ def test_a_period_too_short_is_refused(board):
 
 
 def test_our_own_firmware_is_pointed_to_its_driver():
-    with SoftwareBoard() as board, link_to(board.port) as link:
-        with pytest.raises(LinkError, match='plant.driver = "serial"'):
-            link.open(2)
+    with (
+        SoftwareBoard() as board,
+        link_to(board.port) as link,
+        pytest.raises(LinkError, match='driver = "serial"'),
+    ):
+        link.open(2)
