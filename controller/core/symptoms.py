@@ -27,17 +27,22 @@ class Envelope:
 
     def __init__(self, plan: OutputPlan) -> None:
         self._abnormal = 0.75 * plan.surprise
-        self._a = self._b = self._c = self._d = self.size = 0.0  # oldest first
+        self._a = self._b = self._c = self._d = self._size = 0.0  # oldest first
+        self._jumped = False
+        self.after_spike = False  # the innovation jumped at once, and has fallen since
 
     def add(self, miss: float) -> None:
         self._a, self._b = self._b, self._c
-        self._c, self._d = self._d, self.size
-        self.size = miss if miss > 0.97 * self.size else 0.97 * self.size
+        self._c, self._d = self._d, self._size
+        self._size *= 0.97
+        if miss > self._size:
+            self._jumped, self._size = miss > 4 * self._size, miss
+        self.after_spike = self._jumped and miss < self._size / 2
 
     def surge(self) -> float:
         """The growth in two ticks, if it has at least doubled twice running from an abnormal size; else 0."""
-        if self._a > self._abnormal and self._c > 2 * self._a and self.size > 2 * self._c:
-            return sqrt(self.size / self._a)
+        if self._a > self._abnormal and self._c > 2 * self._a and self._size > 2 * self._c:
+            return sqrt(self._size / self._a)
         return 0.0
 
 
@@ -58,15 +63,14 @@ class Approach:
         if share > self._NEAR - 0.1:
             self._near = (1 + share) / 2
 
-    def seen(self, error: float, last: float, before: float, miss: float, envelope: Envelope) -> bool:
-        """`last` and `before` are the two errors before this one, and `miss` the innovation's size."""
+    def seen(self, error: float, last: float, before: float, envelope: Envelope) -> bool:
+        """`last` and `before` are the two errors before this one."""
         share, last, before = error * self._per_unit, last * self._per_unit, before * self._per_unit
         if share < 0.5 and last < 0.5:
             self._near = self._NEAR
         if share > self._near and last > self._near:
             return True
-        # A fading innovation means that the loop is answering a spike, as the model says it would.
-        if share < 0.3 or miss < envelope.size / 2:
+        if share < 0.3 or envelope.after_spike:  # the loop's answer to a spike passes by itself
             return False
         if share * envelope.surge() > 1:
             return True
@@ -84,12 +88,14 @@ class Growth:
     The lengths double from one scale to the next, and the scales take turns so that each tick closes one block.
     """
 
-    def __init__(self, length: float, drift_block: float) -> None:
-        self._length, self._judges_drift = length, length >= drift_block
-        self._longer = Growth(2 * length, drift_block) if length < _LONGEST_BLOCK else None
+    def __init__(self, length: float, drift_block: float, shorter: "Growth | None" = None) -> None:
+        self._length = length
+        self._halves = shorter if length >= drift_block else None  # only long blocks can show a drift
+        self._longer = Growth(2 * length, drift_block, self) if length < _LONGEST_BLOCK else None
         self._my_turn = False
-        self.energy = 0.0  # the sum of squared errors in the open block
-        self._a = self._b = self._c = self._d = self._e = inf
+        # Each is a float of its own, to be recycled when it is replaced, however late that is.
+        self.energy = float("0")  # the sum of squared errors in the open block
+        self._a, self._b, self._c, self._d, self._e = (float("inf") for _ in range(5))  # oldest first
 
     def seen(self, far: float) -> str | None:
         """Call once per tick on the shortest scale, after adding to its `energy`."""
@@ -106,12 +112,16 @@ class Growth:
         self._d, self._e = self._e, size
         return symptom
 
+    def _rises_by(self, step: float) -> bool:
+        return self._e - step > self._d > self._c + step and self._c - step > self._b > self._a + step
+
     def _judge(self, f: float, far: float) -> str | None:
         a, b, c, d, e = self._a, self._b, self._c, self._d, self._e
-        if self._judges_drift and f > 1.2 * b:
-            # The response to a step has levelled off within blocks this long.
+        if self._halves is not None and f > 1.2 * b:
+            # The response to a step levels off within blocks this long, and two steps show in their halves.
             mean = (f - b) / 4
-            if c - b > mean / 4 and d - c > mean / 4 and e - d > mean / 4 and f - e > 0.6 * mean:
+            steady = c - b > mean / 4 and d - c > mean / 4 and e - d > mean / 4 and f - e > 0.6 * mean
+            if steady and self._halves._rises_by(mean / 12):
                 return "keeps drifting away from its setpoint"
         if f > 30 * far and f > 1.5 * d > 2.25 * b and c > b > a > far and self._length >= 8:
             return "runs away"

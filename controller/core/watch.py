@@ -83,7 +83,7 @@ class _OutputWatch:
             return "has stopped changing: its sensor is frozen, or the input no longer acts"
         if abs(error) > plan.calm:
             approach = self._upper if error > 0 else self._lower
-            if approach.seen(error, last, before, miss, self._envelope) and unexplained:
+            if approach.seen(error, last, before, self._envelope) and unexplained:
                 return "is about to cross its limit, which the model did not predict"
             if self._unrest < 50:
                 self._unrest += 1

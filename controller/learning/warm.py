@@ -9,7 +9,7 @@ from protocol.gain import Gain
 
 MARGINAL = 1 - 1e-6  # a pole this large remembers more than any history holds
 _BLOCK = 64  # rows replayed by one matrix product
-_FORGOTTEN = 1e-40  # far below rounding, since states may differ by many powers of ten
+_TIME_CONSTANTS = 60  # after which a row has faded far below rounding
 
 
 def warm_state(gain: Gain, u: Array, y: Array, eta: Array | None = None) -> Array:
@@ -40,28 +40,26 @@ def warm_state(gain: Gain, u: Array, y: Array, eta: Array | None = None) -> Arra
 
 def _replay(gain: Gain, G1: Array, G2: Array, u: Array, y: Array, state: Array) -> Array:
     """Run x⁺ = G1·x + G2·col(u − u0, y − y0) over the rows, for a stable G1."""
-    rows = _memory(G1, len(u))
+    rows = min(_memory(G1), len(u))
     if rows < len(u):
         state = np.zeros(len(G1))
     signals = np.hstack([u[-rows:] - gain.u0, y[-rows:] - gain.y0])
-    singly = rows if rows < 4 * _BLOCK else rows % _BLOCK
-    for drive in signals[:singly] @ G2.T:
-        state = G1 @ state + drive
-    if singly < rows:
+    if rows >= 4 * _BLOCK:
         leap, responses = np.eye(len(G1)), []
         for _ in range(_BLOCK):
             responses.append(leap @ G2)
             leap = G1 @ leap
-        blocks = signals[singly:].reshape(-1, _BLOCK * G2.shape[1])
-        for drive in blocks @ np.hstack(responses[::-1]).T:
-            state = leap @ state + drive
+        # With clustered poles a power of G1 is a difference of large numbers, and too inexact to use.
+        if spectral_radius(np.abs(leap)) < 100:
+            whole, signals = np.split(signals, [rows - rows % _BLOCK])
+            for drive in whole.reshape(-1, _BLOCK * G2.shape[1]) @ np.hstack(responses[::-1]).T:
+                state = leap @ state + drive
+    for drive in signals @ G2.T:
+        state = G1 @ state + drive
     return state
 
 
-def _memory(G1: Array, rows: int) -> int:
-    """How many of the newest rows still show in the state."""
-    span, power = 1, G1
-    with np.errstate(all="ignore"):
-        while span < rows and not np.abs(power).max(initial=0.0) < _FORGOTTEN:
-            span, power = 2 * span, power @ power
-    return min(span, rows)
+def _memory(G1: Array) -> int:
+    """How many of the newest rows still show in the state. Each repeat of a pole prolongs that."""
+    time_constant = -1 / np.log(np.clip(spectral_radius(G1), 1e-3, MARGINAL))
+    return len(G1) + int((_TIME_CONSTANTS + 3 * len(G1)) * time_constant)
