@@ -72,18 +72,21 @@ class Exploration:
     """ξ, faded as an output nears its limit."""
 
     FADE_FROM, FADE_TO = 0.5, 0.85  # shares of the way from where an output began to its limit
+    LOOK_AHEAD = 2.0  # ticks: the input that is on its way, and the one being chosen
     RECOVERY = 0.005  # per tick; slow, because a plant goes on moving after its input has stopped
 
     def __init__(self, plan: ExcitationPlan, y_min: Array, y_max: Array) -> None:
         self._signal = Sinusoids(plan) if plan.signal == "sinusoids" else RandomBinary(plan)
         self._y_min, self._y_max = y_min.tolist(), y_max.tolist()
-        self._origin = [0.0] * len(y_min)
+        self._origin, self._last = [0.0] * len(y_min), [0.0] * len(y_min)
+        self._limited = bool(np.isfinite([y_min, y_max]).any())
         self._begun = False
         self.scale = 1.0
+        self.advance = self._signal.advance
+        self.advance()
 
     def write(self, xi: list[float]) -> None:
-        """Put the next value into `xi`."""
-        self._signal.advance()
+        """Put the current value into `xi`."""
         value, i = self._signal.value, len(xi)
         while i:
             i -= 1
@@ -91,12 +94,13 @@ class Exploration:
 
     def observe(self, y: Any) -> None:
         """Set the scale by the output that is furthest on its way to a limit."""
-        furthest, j = 0.0, len(y)
+        furthest, j = 0.0, len(y) if self._limited else 0
         while j:
             j -= 1
             if not self._begun:
-                self._origin[j] = y[j]
-            moved = y[j] - self._origin[j]
+                self._origin[j] = self._last[j] = y[j]
+            moved = y[j] + self.LOOK_AHEAD * (y[j] - self._last[j]) - self._origin[j]
+            self._last[j] = y[j]
             room = (self._y_max[j] if moved > 0.0 else self._y_min[j]) - self._origin[j]
             if room and moved / room > furthest:
                 furthest = moved / room

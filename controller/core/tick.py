@@ -53,6 +53,9 @@ class Tick:
         self.active.observe(self.sample)
         if self._outgoing is not None:
             self._outgoing.observe(self.sample)
+        if self._exploration is not None:
+            self._exploration.observe(self._y)
+            self._exploration.write(self.xi)
         return self.command()
 
     def command(self) -> bool:
@@ -79,14 +82,12 @@ class Tick:
         if self.fallback is not None:
             self.fallback.observe(self.sample)
             self.fallback.flush()
-        if self._exploration is not None:
-            self._exploration.observe(self._y)
 
     def prepare(self) -> None:
         """`u` has gone out: get ready for the input after it."""
         self._narrow()
         if self._exploration is not None:
-            self._exploration.write(self.xi)
+            self._exploration.advance()
         if self._outgoing is not None:
             self._outgoing_share -= self._blend_step
             if self._outgoing_share < self._blend_step / 2:
