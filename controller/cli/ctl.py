@@ -51,8 +51,12 @@ def arm(
 @app.command()
 def stop(context: Context) -> None:
     """Apply the safe input, and go idle."""
-    context.obj.ask("stop")
-    print("stopped: the plant has its safe input")
+    connected = context.obj.ask("stop")["connected"]
+    print(
+        "stopped: the plant has its safe input"
+        if connected
+        else "stopped, but the link is down: check the plant"
+    )
 
 
 @app.command()

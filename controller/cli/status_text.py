@@ -24,6 +24,11 @@ def _gain(gain: dict[str, Any]) -> str:
     return ", ".join(facts) + ("" if gain["tick"] is None else f", since tick {gain['tick']}")
 
 
+def _counter(name: str, value: int) -> str:
+    words = name.replace("_", " ")
+    return f"{words.removesuffix(' us')} {value} µs" if name.endswith("_us") else f"{value} {words}"
+
+
 def _timing(timing: dict[str, Any]) -> Iterator[Line]:
     for name in ("lateness", "turnaround"):
         if spread := timing[f"{name}_us"]:
@@ -60,6 +65,7 @@ def status_lines(status: dict[str, Any]) -> Iterator[Line]:
             yield "progress", f"{learning['progress']:.0%}: {samples}, {rank}"
         yield "learning", learning["message"]
     yield from _timing(status["timing"])
-    yield "link", ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in status["link"].items())
+    counters = ", ".join(_counter(name, value) for name, value in status["link"].items())
+    yield "link", counters if status["connected"] else f"DOWN; {counters}"
     log = status["log"]
     yield "log", f"{log['path'] or 'none'}" + (f" ({log['dropped']} ticks dropped)" if log["dropped"] else "")

@@ -68,8 +68,7 @@ class Commands:
             raise BadInput(f"unknown command {brief(command)}. The commands are {known}.")
 
     def _stop(self, _: Message) -> Message:
-        self._regulator.stop()
-        return {}
+        return {"connected": self._regulator.stop()}
 
     def _setpoint(self, request: Message) -> Message:
         y = vector("the setpoint y", request.get("y"), self._regulator.book.current.gain.outputs)

@@ -104,9 +104,11 @@ class Regulator:
         self._go(event, k)
         return self._went_in(k, "start")
 
-    def stop(self, cause: str | None = None) -> None:
+    def stop(self, cause: str | None = None) -> bool:
+        """False if the link is down, so that only the plant can say whether it is safe."""
         if self.state is not State.FAULT:
             self._go(Event.STOP, self._loop.ask(m.Stop()), cause)
+        return self._loop.linked
 
     def faulted(self, k: int | None, cause: str) -> None:
         if self.state is not State.FAULT:

@@ -4,7 +4,7 @@ import os
 import signal
 import time
 import warnings
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from typing import Any
 
 import zmq
@@ -186,14 +186,21 @@ class Supervisor:
 
     def _shut_down(self) -> None:
         self._systemd.notify("STOPPING=1")
+        reached = self._loop.linked
         if not self._loop.close() and self._run:
-            with suppress(LinkError):
+            try:
                 make_safe(make_link(self._link))
+                reached = True
+            except LinkError:
+                reached = False
         if self._run:
             self._run.close()
-            self._console.say(
-                f"stopped, with the safe input applied. The log is {self._run.journal.recorder.path}"
+            how = (
+                "with the safe input applied"
+                if reached
+                else "with the link down: check that the plant is safe"
             )
+            self._console.say(f"stopped, {how}. The log is {self._run.journal.recorder.path}")
 
     # Requests
 
@@ -220,7 +227,7 @@ class Supervisor:
                 self._held.remove(held)
                 held[1](Refusal("a `stop` came before the plant had answered"))
             self._arm = False
-            reply({})
+            reply({"connected": False})
         elif len(self._held) < MAX_HELD:
             self._held.append((request, reply))
         else:

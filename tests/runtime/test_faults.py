@@ -79,6 +79,7 @@ def test_a_restarted_plant_gets_no_input_until_it_is_reset_and_armed(bench):
     wider = WirePlant(bench, **LAG | {"C": [[1.0], [2.0]]})
     assert "silent" in daemon.wait_for_state("fault")["fault"]
     assert wider.messages == []
+    assert daemon.do("stop")["connected"] is False
     assert "other channel counts" in daemon.ask("reset")["error"]
     assert "other channel counts" in daemon.status()["fault"]
     assert "input" not in {message["type"] for message in wider.messages}
