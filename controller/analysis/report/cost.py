@@ -95,11 +95,13 @@ def cost_section(story: Story, costs: Costs | None) -> Html:
     means = np.add.reduceat(np.where(known, costs.per_tick, 0), starts) / np.add.reduceat(
         known, starts, dtype=int
     )
-    means = plots.drawable(np.where(means > 0, np.maximum(means, 1e-9 * np.nanmax([0, *means])), np.nan))
+    means = plots.drawable(np.where(means > 0, np.maximum(means, 1e-100), np.nan))
     edges = np.append(story.time[starts], story.time[-1])
     left.plot(edges, np.append(means, means[-1]), color=plots.BLUE, drawstyle="steps-post")
     left.set(title="Measured cost per tick", xlabel=story.time_label)
     if np.isfinite(means).any():
+        top = 2 * np.nanmax(means)
+        left.set_ylim(max(np.nanmin(means) / 2, 1e-9 * top), top)  # on clean data the cost falls for ever
         plots.logarithmic(left, "y")
     draw_marks(left, story, 0, len(story.run))
     bars = [

@@ -23,6 +23,7 @@ class Loop(NamedTuple):
     plant_poles: Complex
     regulator_poles: Complex
     filter_poles: Complex
+    frequency: Array  # radians per sample
     open_loop: Complex  # frequencies x m x m, broken at the inputs, for negative feedback
     sensitivity: Array  # its largest singular value at each frequency
     disk: float
@@ -35,7 +36,7 @@ class Loop(NamedTuple):
     @property
     def gain_margin(self) -> str:
         factor = (2 + self.disk) / (2 - self.disk) if self.disk < 2 else np.inf
-        return "over 100" if factor > 100 else f"{factor:.3g}"
+        return "over 100" if factor > 100 else f"{factor:.{4 if factor < 1.1 else 3}g}"
 
     @property
     def phase_margin(self) -> float:
@@ -53,15 +54,25 @@ def analyse_loop(gain: Gain) -> Loop | None:
     try:
         loop = nominal_loop(gain, gain.predictor)
         A = loop.G1 + loop.L @ loop.C
-        controller = frequency_response(loop.G1 - loop.B @ loop.K, loop.L, loop.K, _FREQUENCY)
-        open_loop = controller @ frequency_response(A, loop.B, loop.C, _FREQUENCY)
+        plant, regulator, estimator = map(np.linalg.eigvals, (A, loop.closed, loop.G1))
+        # A lightly damped pole makes a peak that a fixed grid could step over.
+        peaks = np.abs(np.angle(np.r_[regulator, estimator]))
+        frequency = np.union1d(_FREQUENCY, peaks[peaks > _FREQUENCY[0]])
+        controller = frequency_response(loop.G1 - loop.B @ loop.K, loop.L, loop.K, frequency)
+        open_loop = controller @ frequency_response(A, loop.B, loop.C, frequency)
         identity = np.eye(gain.inputs)
         S = np.linalg.inv(identity + open_loop)
-        plant, regulator, estimator = map(np.linalg.eigvals, (A, loop.closed, loop.G1))
         disk = 1 / np.linalg.norm(S - identity / 2, 2, axis=(1, 2)).max()
         sensitivity = np.linalg.norm(S, 2, axis=(1, 2))
         return Loop(
-            plant, regulator, estimator, open_loop, sensitivity, float(disk), has_integral_action(gain)
+            plant,
+            regulator,
+            estimator,
+            frequency,
+            open_loop,
+            sensitivity,
+            float(disk),
+            has_integral_action(gain),
         )
     except (np.linalg.LinAlgError, ValueError):
         return None
@@ -74,7 +85,7 @@ def loop_section(story: Story, loop: Loop | None) -> Html:
     figure, (panels,) = plots.new_figure(3.7, 1, 2 + single, width_ratios=[1, 1, 1] if single else [1, 1.7])
     _draw_poles(panels[0], loop)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower left", ncols=3)
-    hertz = _FREQUENCY / (2 * np.pi * period)
+    hertz = loop.frequency / (2 * np.pi * period)
     panels[1].plot(hertz, 20 * np.log10(loop.sensitivity), color=plots.BLUE)
     panels[1].axhline(0, color=plots.GREY, linewidth=0.8)
     panels[1].set(title="Sensitivity", xlabel="frequency (Hz)", ylabel="dB", xlim=(hertz[0], hertz[-1]))
@@ -96,7 +107,7 @@ def loop_section(story: Story, loop: Loop | None) -> Html:
         )
         row = (
             f"a factor of {loop.gain_margin}",
-            f"±{loop.phase_margin:.0f}°",
+            f"±{loop.phase_margin:.2g}°",
             number(loop.sensitivity.max(), 3),
             slowest,
         )

@@ -10,6 +10,8 @@ from controller.analysis.report.markup import counted, duration, number, sentenc
 from controller.analysis.report.story import Story, finite
 from controller.analysis.report.timing import overruns
 
+_THIN_DISK = 0.25  # a factor of 1.3 in gain, or 14° in phase
+
 
 class Verdict(NamedTuple):
     tone: str  # good, neutral, warning or bad
@@ -20,6 +22,12 @@ class Verdict(NamedTuple):
 def judge_run(story: Story, costs: Costs | None, loop: Loop | None) -> Verdict:
     lines = [*_troubles(story), _gain(story), _cost(costs), _margins(loop), _timing(story), *_gaps(story)]
     tone, headline = _headline(story, loop)
+    if tone == "good" and loop and loop.disk < _THIN_DISK:
+        tone, headline = "warning", f"{headline}, but its margins are thin"
+    elif (
+        tone == "good" and costs and costs.after > 3 * costs.exploring and np.isnan(story.run.setpoint).all()
+    ):
+        tone, headline = "warning", f"{headline}, but the cost rose"
     if story.run.cut_off:
         tone, headline = "warning" if tone != "bad" else tone, f"{headline}; the log is cut off"
     return Verdict(tone, headline, [line for line in lines if line])
@@ -109,7 +117,9 @@ def _margins(loop: Loop | None) -> str:
         return "The last gain with a model is unstable on that model."
     return (
         f"On its model the loop{', with integral action,' * loop.integrates} tolerates a factor of "
-        f"{loop.gain_margin} in gain or {loop.phase_margin:.0f}° in phase."
+        f"{loop.gain_margin} in gain or {loop.phase_margin:.2g}° in phase."
+        + " That is thin: a small change in the plant may make it unstable."
+        * (loop.disk < _THIN_DISK)
     )
 
 

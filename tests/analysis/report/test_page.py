@@ -71,6 +71,8 @@ def log(tmp_path):
             "Learned",
             "lacks 7 ticks",
         ),
+        ([*EXPLORING, swap(200, "learned", K=[[3.4]]), regulating(200)], "warning", "thin", "That is thin"),
+        ([*LEARNED[:-1], regulating(200, u=50)], "warning", "the cost rose", "measured 5,001"),
         (EXPLORING, "warning", "No gain was learned", "Too little excitation."),
         ([*EXPLORING, state(200, "idle", "the budget ended")], "warning", "No gain", "The budget ended."),
         ([swap(0, "start", predictor=None), regulating(0)], "neutral", "Ran a given gain", "0.5 s"),
