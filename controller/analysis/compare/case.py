@@ -74,7 +74,7 @@ def load_case(name_or_path: str, *, Qy: Any = None, R: Any = None, period: float
         raise Refusal(f"the model has {n} states, and compare takes at most {MAX_ORDER}. Reduce its order.")
     paper_Qy, filters, paper = EXAMPLES.get(name_or_path, (1.0, {"order": n}, None))
     case = Case(
-        model.name,
+        "".join(letter if letter.isprintable() else " " for letter in model.name).strip(),
         Dynamics(model.A, model.B, model.C),
         model.x0 if model.x0.any() else np.ones(n),
         weight("--qy", paper_Qy if Qy is None else Qy, p, definite=False),

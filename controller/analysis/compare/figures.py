@@ -28,7 +28,7 @@ _MOST_CHANNELS = 3
 
 def save_figures(study: Study, folder: Path) -> list[Path]:
     """Write NAME-convergence.png, NAME-transients.png and NAME-observer.png."""
-    stem = re.sub(r"[^\w-]+", "_", study.case.name)[:80].strip("_") or "model"
+    stem = re.sub(r"[^A-Za-z0-9-]+", "_", study.case.name)[:80].strip("_") or "model"
     paths = []
     for kind, draw in (("convergence", _convergence), ("transients", _transients), ("observer", _observer)):
         figure = Figure(layout="constrained")

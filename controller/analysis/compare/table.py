@@ -61,7 +61,7 @@ def _costs(study: Study) -> list[str]:
         rows.append([name])
         for runs in (study.from_start, study.from_swap):
             cost, least = runs[name].cost, runs[FULL_STATE].cost
-            ratio = f"{cost / least:#.7g}" if least > 0 and np.isfinite(cost + least) else "-"
+            ratio = f"{cost / least:#.7g}".rstrip(".") if least > 0 and np.isfinite(cost + least) else "-"
             rows[-1] += [f"{cost:.7g}" if np.isfinite(cost) else "does not settle", ratio]
     missing = ["No static output feedback was found that stabilises this plant."]
     return _columns(rows) + missing * (STATIC not in study.from_start)
