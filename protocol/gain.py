@@ -101,7 +101,9 @@ def gain_from_dict(data: Any, running: Gain | None = None) -> Gain:
     if not isinstance(data, Mapping):
         raise BadInput(f"a gain must be a map with G1, G2 and K; found {brief(data)}")
     version = data.get("format", FORMAT)
-    if version != FORMAT or isinstance(version, bool):
+    if type(version) not in (int, float):
+        raise BadInput(f"format must be the number {FORMAT}; found {brief(version)}")
+    if version != FORMAT:
         raise BadInput(
             f"the gain has format {brief(version)}, and this etaloop reads {FORMAT}. Upgrade etaloop."
         )

@@ -43,6 +43,8 @@ def _toml_hint(line: str) -> str:
     for character, plain in _LOOKALIKES.items():
         if character in line:
             return f"The line holds {character!r}; write {plain} in its place."
+    if line.lstrip().startswith("```"):
+        return "That line is a Markdown fence, copied with the text. Remove it."
     if re.search(r"=\s*-?\d+,\d", line):
         return "Write numbers with a decimal point, as in 0.5."
     if re.search(r"(?<![\d\w])\.\d|\d\.(?![\d\w])", line.partition("#")[0]):

@@ -36,7 +36,7 @@ def signal_group(group, number):
     return False
 
 
-@pytest.mark.parametrize("page", filter(runs_something, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(runs_something, PAGES)], ids=lambda page: page.name)
 def test_the_samples_run(bench, page):
     shutil.copytree(ROOT / "deploy", bench.folder / "deploy", ignore=shutil.ignore_patterns("runs"))
     env = bench.env | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "PYTHONPATH": str(ROOT)}

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from controller.learning.paper import filter_bank
 from tests.runtime.rigs import example, lqr, write_gain
 
 AIRCRAFT = {
@@ -57,6 +58,14 @@ def test_it_gets_there_from_the_destabilising_gain(bench, method):
     learning = {"method": method, "start_gain": write_gain(bench, {"K": [DESTABILISING]})}
     daemon = bench.daemon("--arm", "--lockstep", learning=learning, **AIRCRAFT)
     assert assert_optimal("aircraft", plant, daemon) <= 60
+
+
+def test_it_gets_there_from_the_destabilising_gain_begun_at_zero(bench):
+    """The input then bangs between its limits, which tells little, so this takes longer."""
+    plant, bank = example(bench, "aircraft"), filter_bank(1, 1, **AIRCRAFT["internal_model"])
+    start = write_gain(bench, {"G1": bank.G1, "G2": bank.G2, "K": [DESTABILISING]})
+    daemon = bench.daemon("--arm", "--lockstep", learning={"method": "si", "start_gain": start}, **AIRCRAFT)
+    assert assert_optimal("aircraft", plant, daemon) < 400
 
 
 def test_pi_refuses_a_destabilising_start_and_goes_safe(bench):
