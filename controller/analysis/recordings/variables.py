@@ -1,8 +1,6 @@
 """Reading a recording from the named arrays of a MATLAB or NumPy file."""
 
-import math
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,8 +9,9 @@ import numpy as np
 
 from controller.analysis.recordings.assemble import Columns, assemble
 from controller.analysis.recordings.clock import Clock, clock_column, unit_seconds
+from controller.analysis.recordings.mat_loader import load_mat
 from controller.analysis.recordings.names import check_distinct, is_position, label, matches, suggestion
-from controller.analysis.recordings.recording import Recording, Request, check_size
+from controller.analysis.recordings.recording import MAX_BYTES, Recording, Request, check_size
 from protocol.arrays import brief
 from protocol.errors import BadInput
 
@@ -22,29 +21,12 @@ _OBJECT = "is not a plain array of numbers (a table, timeseries or iddata must b
 
 
 def read_mat(path: Path, request: Request) -> Recording:
-    from scipy.io import loadmat, whosmat
-
-    try:
-        with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            check_size(size=8 * sum(math.prod(shape) for _, shape, _ in _listed(whosmat, file)))
-            file.seek(0)
-            content = loadmat(file, simplify_cells=True)
-    except BadInput:
-        raise
-    except Exception:  # SciPy raises a dozen kinds for a damaged file
-        raise BadInput(
-            "the MATLAB file is damaged or cut short. Save it again with save(FILE, '-v7')."
-        ) from None
-    named = {name: value for name, value in content.items() if not name.startswith("__")}
-    return _read(dict(_flatten("", named)), request)
-
-
-def _listed(whosmat: Any, file: Any) -> list[tuple[str, tuple[int, ...], str]]:
-    try:
-        return whosmat(file)
-    except TypeError:  # it cannot list MATLAB's objects, though the arrays beside them load
-        return []
+    loaded = load_mat(path, MAX_BYTES)
+    if loaded is None:
+        raise BadInput("the MATLAB file is damaged or cut short. Save it again with save(FILE, '-v7').")
+    size, variables = loaded
+    check_size(size=size)
+    return _read(dict(_flatten("", variables)), request)
 
 
 def read_numpy(path: Path, request: Request) -> Recording:
