@@ -40,8 +40,8 @@ class Envelope:
         self.after_spike = self._jumped and miss < self._size / 2
 
     def surge(self) -> float:
-        """The growth in two ticks, if it has at least doubled twice running from an abnormal size; else 0."""
-        if self._a > self._abnormal and self._c > 2 * self._a and self._size > 2 * self._c:
+        """The growth in two ticks, if it has nearly doubled twice running from an abnormal size; else 0."""
+        if self._a > self._abnormal and self._c > 1.7 * self._a and self._size > 1.7 * self._c:
             return sqrt(self._size / self._a)
         return 0.0
 
@@ -70,9 +70,9 @@ class Approach:
             self._near = self._NEAR
         if share > self._near and last > self._near:
             return True
-        if share < 0.3 or envelope.after_spike:  # the loop's answer to a spike passes by itself
+        if share < 0.2 or envelope.after_spike:  # the loop's answer to a spike passes by itself
             return False
-        if share * envelope.surge() > 1:
+        if share * envelope.surge() > self._NEAR:
             return True
         step, last_step = share - last, last - before
         # A spike is one large step; a runaway is at least two.
@@ -85,7 +85,7 @@ class Approach:
 class Growth:
     """An error that keeps growing, judged by its RMS in the last six blocks at each of many block lengths.
 
-    The lengths double from one scale to the next, and the scales take turns so that each tick closes one block.
+    The lengths double from scale to scale, and the scales take turns, so each tick closes one block.
     """
 
     def __init__(self, length: float, drift_block: float, shorter: "Growth | None" = None) -> None:
@@ -118,7 +118,7 @@ class Growth:
     def _judge(self, f: float, far: float) -> str | None:
         a, b, c, d, e = self._a, self._b, self._c, self._d, self._e
         if self._halves is not None and f > 1.2 * b:
-            # The response to a step levels off within blocks this long, and two steps show in their halves.
+            # A step's response levels off within blocks this long, and two steps show in their halves.
             mean = (f - b) / 4
             steady = c - b > mean / 4 and d - c > mean / 4 and e - d > mean / 4 and f - e > 0.6 * mean
             if steady and self._halves._rises_by(mean / 12):
@@ -143,7 +143,7 @@ class Swings:
         self._plan, self._longest_gap = plan, 2 * settling + 50
         self._direction, self._extreme, self._turn = 1.0, 0.0, 0.0
         self._turned_at = self._opened_at = -inf
-        self._last = self._before = self._third = inf  # the sizes of the latest swings
+        self._last = self._before = inf  # the sizes of the latest swings
         self._count = self._largest = self._largest_before = self._windows = 0.0
 
     def turned(self, error: float) -> bool:
@@ -157,13 +157,13 @@ class Swings:
         """Call after a turn. Swings smaller than `least` do not count as lasting."""
         size = abs(self._extreme - self._turn)
         if tick - self._turned_at > self._longest_gap:
-            self._last = self._before = self._third = inf
+            self._last = self._before = inf
             self.forget(tick)
         self._turn, self._extreme, self._direction = self._extreme, error, -self._direction
         self._turned_at = tick
         if unexplained and self._outgrows_limit(size):
             return "swings wider and wider, and is about to cross its limit"
-        self._last, self._before, self._third = size, self._last, self._before
+        self._last, self._before = size, self._last
         return "keeps oscillating" if size >= least and self._lasts(size, tick) else None
 
     def forget(self, tick: float) -> None:
@@ -172,7 +172,7 @@ class Swings:
         self._count = self._largest = self._largest_before = self._windows = 0.0
 
     def _outgrows_limit(self, size: float) -> bool:
-        if not size > self._last > self._before > self._third:
+        if not size > self._last > self._before:
             return False
         growth = size / self._last
         if self._last / self._before < growth:
@@ -180,7 +180,7 @@ class Swings:
         next_turn = self._turn + self._direction * size * growth
         turn_after = next_turn - self._direction * size * growth * growth
         low, high = 0.9 * (self._plan.low - self._plan.y0), 0.9 * (self._plan.high - self._plan.y0)
-        if 0.45 * low < self._turn < 0.45 * high:
+        if 0.55 * low < self._turn < 0.55 * high:
             return False
         return not (low < next_turn < high and low < turn_after < high)
 
@@ -221,28 +221,29 @@ class Freeze:
 
     def __init__(self, plan: OutputPlan) -> None:
         self._plan = plan
-        self._still = self._step = self._predicted = 0.0
+        self._still = self._predicted = self._innovation = self._change = 0.0
         self._finest = inf  # the sensor's resolution is no coarser than this
-        self._jitter = self._usual = 0.0  # running means: the share of steps that reverse, and their size
+        self._jitter = 0.0  # the share of ticks in which the innovation turns round: 2/3 for white noise
+        self._lately = 0.0  # the size of the last few steps
 
-    def seen(self, step: float, predicted: float, quiet: bool) -> bool:
-        """`step` is the change in the reading; `quiet` says that only noise is moving it."""
+    def start(self, predicted: float) -> None:
+        self._predicted = predicted
+
+    def seen(self, step: float, predicted: float, innovation: float, quiet: bool) -> bool:
+        """`step` is the change in the reading; `quiet` says that the innovation is only noise."""
         if step:
-            size = abs(step)
+            size, change = abs(step), innovation - self._innovation
             if size < self._finest:
                 self._finest = size
-            reverses = quiet and self._still == 0 and step * self._step < 0
-            self._jitter += ((1.0 if reverses else 0.0) - self._jitter) / 32
-            self._usual += (size - self._usual) / 8
-            self._still, self._step, self._predicted = 0.0, step, predicted
+            turns = quiet and self._still == 0 and change * self._change < 0
+            self._jitter += ((1.0 if turns else 0.0) - self._jitter) / 32
+            self._lately += (size - self._lately) / 2
+            self._innovation, self._change = innovation, change
+            self._still, self._predicted = 0.0, predicted
             return False
         self._still += 1
         if self._still < self._TICKS:
             return False
-        noisy = (
-            self._jitter > 0.35 and self._usual > 3 * self._finest and self._usual > self._plan.surprise / 100
-        )
-        return noisy or abs(predicted - self._predicted) > self._plan.far
-
-    def start(self, predicted: float) -> None:
-        self._predicted = predicted
+        # A reading that comes to rest by itself ends on the smallest steps that the sensor can take.
+        abrupt = self._lately > 4 * self._finest and self._lately > 1e-5 * self._plan.surprise
+        return (abrupt and self._jitter > 0.35) or abs(predicted - self._predicted) > self._plan.far

@@ -79,7 +79,7 @@ class _OutputWatch:
         unexplained = surprised or not moving
         distance = _median(abs(error), abs(last), abs(before))  # blind to a spike
 
-        if self._freeze.seen(error - last, predicted, not (surprised or exploring)):
+        if self._freeze.seen(error - last, predicted, y - predicted, not (surprised or exploring)):
             return "has stopped changing: its sensor is frozen, or the input no longer acts"
         if abs(error) > plan.calm:
             approach = self._upper if error > 0 else self._lower
@@ -121,7 +121,7 @@ class _OutputWatch:
         if exploring and not (self._saturated_in_swing and unexplained):
             least = 12 * self._plan.far
         self._saturated_in_swing = False
-        return self._swings.seen(error, tick, least, unexplained)
+        return self._swings.seen(error, tick, least, unexplained and not self._envelope.after_spike)
 
 
 def _median(a: float, b: float, c: float) -> float:

@@ -77,7 +77,7 @@ def gramian_root(A: Array, B: Array) -> Array:
     """Z with Z·Zᵀ = Σ Aᵏ·B·Bᵀ·Aᵏᵀ, for a stable A. Working on the root keeps weak directions accurate."""
     root = B
     for _ in range(_DOUBLINGS):
-        root = np.linalg.qr(np.hstack([root, A @ root]).T, mode="r").T
+        root = np.asarray(np.linalg.qr(np.hstack([root, A @ root]).T, mode="r")).T
         A = A @ A
         if np.abs(A).max(initial=0.0) < 1e-12:
             break

@@ -67,13 +67,13 @@ def choose_integral_rate(gain: Gain, accepts: Callable[[Gain], bool]) -> float |
 def _with_integral_action(gain: Gain) -> Gain:
     assert gain.predictor
     design = IntegralDesign(gain, gain.predictor)
-    rate = gain.predictor.integral_rate or next(design.good_rates(), RATES[-1]) / _CAUTION
     try:
+        rate = gain.predictor.integral_rate or next(design.good_rates()) / _CAUTION
         aimed = design.at(min(rate, RATES[0]))
-    except np.linalg.LinAlgError:
+    except (StopIteration, np.linalg.LinAlgError):
         raise Refusal(
-            "no integral action fits this gain's model, which says too little about steady behaviour. "
-            "Learn again from a longer record."
+            "no integral action has sound margins on the learned model, which is close to a zero at DC. "
+            "Learn again from a longer record with slow steps."
         ) from None
     if aimed.states > MAX_STATES:
         raise Refusal(
