@@ -172,7 +172,7 @@ class Swings:
         self._count = self._largest = self._largest_before = self._windows = 0.0
 
     def _outgrows_limit(self, size: float) -> bool:
-        if not size > self._last > self._before:
+        if not size > self._last > self._before > 0:
             return False
         growth = size / self._last
         if self._last / self._before < growth:

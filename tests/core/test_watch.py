@@ -7,6 +7,8 @@ from itertools import repeat
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from tclab import TCLabModel
 
 from controller.core.watch import Watch
@@ -140,6 +142,25 @@ def test_setpoints_on_the_tclab_simulator():
             assert watch.update(y, gain.y0 + gain.predictor.C @ eta, 0 in u or 100 in u, False) is None
             eta = gain.G1 @ eta + gain.G2 @ np.concatenate([u - gain.u0, y - gain.y0])
         assert np.mean(ys[-100:], axis=0) == pytest.approx(setpoint, abs=0.1)
+
+
+readings = st.one_of(st.sampled_from([0.0, 1.0, -1.0, 2.0, -3.0]), st.floats())
+stretches = st.tuples(readings, readings, st.sampled_from([1, -2, 1.5]), st.integers(1, 40), st.booleans())
+
+
+@settings(max_examples=300)
+@given(st.lists(stretches, max_size=20), st.sampled_from([0.0, 4.0, np.inf]), st.booleans())
+def test_no_signal_makes_the_watch_raise(signal, limit, exploring):
+    watch = Watch(plan_watch(lqg(LAG), np.full(1, -limit), np.full(1, limit)))
+    for y, predicted, growth, ticks, saturated in signal:
+        for k in range(ticks):
+            reason = watch.update(np.array([y * growth**k]), np.array([predicted]), saturated, exploring)
+            assert reason is None or reason.startswith("output 1 ")
+
+
+def test_a_first_swing_of_no_size_is_no_base_for_growth():
+    watch = Watch(plan_watch(lqg(LAG), np.full(1, -9.0), np.full(1, 9.0)))
+    assert not any(watch.update(y, np.zeros(1), False, False) for y in np.array([[0, -1, 1, -1.0]]).T)
 
 
 def test_update_allocates_nothing():
