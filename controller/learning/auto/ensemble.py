@@ -27,7 +27,7 @@ def no_feedback(m: int, p: int) -> Feedback:
     return lambda z: (np.zeros((len(z), m, p), dtype=complex), np.ones(len(z), dtype=complex))
 
 
-def determinants(M: np.ndarray) -> np.ndarray:
+def _determinants(M: np.ndarray) -> np.ndarray:
     if M.shape[-1] == 1:
         return M[..., 0, 0]
     if M.shape[-1] == 2:
@@ -85,5 +85,5 @@ def _turns(theta: Array, seen: np.ndarray, own: np.ndarray) -> Array:
     loop = (theta.reshape(-1, d) @ flat).view(complex).reshape(count, p, len(own), p).transpose(0, 2, 1, 3)
     for output in range(p):
         loop[..., output, output] -= 1
-    values = determinants(loop) * own
+    values = _determinants(loop) * own
     return np.angle(values[:, 1:] * values[:, :-1].conj())

@@ -1,6 +1,7 @@
 """The model to design on: the best fit, with a predictor that is fit for feedback."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,26 +26,38 @@ SLOWEST_POLE = 0.9999
 class Estimate:
     fit: Fit  # what the data say
     model: Model  # the same plant, with the predictor that the controller runs
-    rivals: list[Model]  # draws from the posterior, treated alike; none for noise-free data
+    rivals: list[Model]  # shrunken draws from the posterior, treated alike; none for noise-free data
     measured: Array  # the covariance of that predictor's error on the record
     innovation: Array  # the covariance that the design expects
     sensor_noise: Array  # the part of it that is not the plant's
     disturbance_assumed: bool
+    samples: int
 
 
-def estimate(record: Record, memory: Memory, order: int | None, progress: Callable[[str], None]) -> Estimate:
-    """Fit a scaled record."""
-    m, p = record.u.shape[1], record.y.shape[1]
+def estimates(
+    record: Record, memory: Memory, order: int | None, progress: Callable[[str], None]
+) -> Iterator[Estimate]:
+    """The best fit of a scaled record and then, if asked for, one with a faint slow mode added."""
     part = liveliest(record)
     if memory.exact:
-        noise = (ASSUMED_DISTURBANCE / ASSUMED_RATIO) ** 2 * np.eye(p)
-        variances = np.r_[np.full(m, ASSUMED_DISTURBANCE**2), np.diag(noise)]
-        model = with_variances(exact_model(part, memory, order), variances)
-        fit = _fit_as_it_is(model, part, noise)
-        innovation = model.C @ kalman(model, variances)[1] @ model.C.T + noise
-        return Estimate(fit, fit.model, [], fit.innovation, innovation, noise, True)
+        yield _from_exact(exact_model(part, memory, order), part, len(record))
+        return
+    search = Search(part, memory, order)
+    yield _from_noisy(search.run(progress), record, part, progress)
+    if order is None and (fit := search.with_slow_mode()):
+        with suppress(NeedMoreData, np.linalg.LinAlgError):
+            yield _from_noisy(fit, record, part, progress)
 
-    fit = Search(part, memory, order).run(progress)
+
+def _from_exact(model: Model, record: Record, samples: int) -> Estimate:
+    noise = (ASSUMED_DISTURBANCE / ASSUMED_RATIO) ** 2 * np.eye(len(model.C))
+    variances = np.r_[np.full(len(model.delays), ASSUMED_DISTURBANCE**2), np.diag(noise)]
+    fit = _fit_as_it_is(with_variances(model, variances), record, noise)
+    innovation = model.C @ kalman(model, variances)[1] @ model.C.T + noise
+    return Estimate(fit, fit.model, [], fit.innovation, innovation, noise, True, samples)
+
+
+def _from_noisy(fit: Fit, record: Record, part: Record, progress: Callable[[str], None]) -> Estimate:
     rows = delayed(record, fit.model.delays)
     if len(part) < len(record):
         progress(f"fitting all {len(record):,} samples")
@@ -52,7 +65,7 @@ def estimate(record: Record, memory: Memory, order: int | None, progress: Callab
     rivals = plausible_models(fit, rows, 24 if fit.model.order + sum(fit.model.delays) < 50 else 8)
     sensors = _sensor_noise(fit)
     if _shows_disturbance(fit, len(rows)):
-        return Estimate(fit, fit.model, rivals, fit.innovation, fit.innovation, sensors, False)
+        return Estimate(fit, fit.model, rivals, fit.innovation, fit.innovation, sensors, False, len(record))
 
     # The best predictor of an undisturbed plant ignores y, and a controller built on it has no feedback.
     assumed = min(ASSUMED_DISTURBANCE**2, ASSUMED_RATIO**2 * np.diag(fit.innovation).min())
@@ -63,7 +76,7 @@ def estimate(record: Record, memory: Memory, order: int | None, progress: Callab
 
     used = _fit_as_it_is(disturbed(fit.model), part, fit.innovation)
     rivals = [disturbed(rival) for rival in rivals]
-    return Estimate(fit, used.model, rivals, used.innovation, used.innovation, sensors, True)
+    return Estimate(fit, used.model, rivals, used.innovation, used.innovation, sensors, True, len(record))
 
 
 def _fit_as_it_is(model: Model, record: Record, innovation: Array) -> Fit:

@@ -5,18 +5,19 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from controller.learning.auto.design import feedback_of, mean_cost, stage_cost
+from controller.learning.auto.design import feedback_of, mean_cost
 from controller.learning.auto.estimate import Estimate
 from controller.learning.auto.linear import resolvent, riccati, transposed
 from controller.learning.auto.model import Model, prediction_errors, whitener
-from controller.learning.auto.refine import evaluate, refine
-from controller.learning.auto.samples import BLOCK_ROWS, Units, delayed, liveliest
+from controller.learning.auto.refine import SHRINK, evaluate, refine
+from controller.learning.auto.samples import Units, delayed, liveliest
 from controller.learning.closed_loop import PlantModel, spectral_radius
 from controller.learning.record import Record
 from protocol.arrays import Array
 
 HELD_OUT = 0.25
 RESIDUAL_LAGS = 15
+MODEL_CHOICE = 1.5  # the posterior takes the order as known, and so understates the excess by about this
 
 
 def held_out_fit(estimate: Estimate, record: Record) -> dict[str, Any] | None:
@@ -42,8 +43,7 @@ def held_out_fit(estimate: Estimate, record: Record) -> dict[str, Any] | None:
 def residual_tests(estimate: Estimate, record: Record) -> dict[str, float]:
     """Portmanteau p-values: are the prediction errors white, and unrelated to past inputs?"""
     fit = estimate.fit
-    rows = delayed(liveliest(record), fit.model.delays).rows(0, 2 * BLOCK_ROWS)
-    rows = rows.rows(0, len(rows.u))
+    rows = delayed(liveliest(record), fit.model.delays)
     errors = prediction_errors(fit.model, rows, whitener(fit.innovation))[0]
     lags = max(1, min(RESIDUAL_LAGS, len(errors) // (5 * max(rows.u.shape[1], rows.y.shape[1]))))
 
@@ -58,7 +58,7 @@ def residual_tests(estimate: Estimate, record: Record) -> dict[str, float]:
 
 
 def margins(plant: PlantModel, K: Array) -> dict[str, float]:
-    """The disk margin at the plant's inputs, as the gain and phase changes it allows, and the slowest pole."""
+    """The disk margin at the plant's inputs, as changes of gain and phase, and the slowest pole."""
     z = np.exp(1j * np.r_[np.geomspace(1e-4, 0.1, 60), np.linspace(0.1, np.pi, 140)])
     loop = resolvent(*feedback_of(plant, K), z) @ resolvent(plant.A, plant.B, plant.C, z)
     identity = np.eye(len(K))
@@ -73,36 +73,35 @@ def margins(plant: PlantModel, K: Array) -> dict[str, float]:
     }
 
 
-def costs(estimate: Estimate, K: Array, Qy: Array, R: Array) -> dict[str, Any]:
+def costs(estimate: Estimate, K: Array, Qy: Array, R: Array) -> dict[str, float]:
     """The predicted mean cost of a sample with its 10 to 90 % range, and the expected excess.
 
-    The excess is the mean, over the rival models, of how much more this gain costs than the rival's own
+    The excess is the mean, over the posterior, of how much more this gain costs than each model's own
     optimal one. The sensors' own noise, which no gain can change, is left out of that ratio.
     """
-    plant, innovation = estimate.model.plant(), estimate.innovation
-    feedback = feedback_of(plant, K)
-    cost = float(mean_cost(plant, innovation, feedback, Qy, R))
+    plants = [model.plant() for model in (estimate.model, *estimate.rivals)]
+    stack, innovation = PlantModel(*map(np.array, zip(*plants, strict=True))), estimate.innovation
+    ours = mean_cost(stack, innovation, feedback_of(plants[0], K), Qy, R)
+    cost = float(ours[0])
     if not estimate.rivals:
         return {"cost": cost, "cost_low": cost, "cost_high": cost, "expected_excess": 0.0}
-    plants = [rival.plant() for rival in estimate.rivals]
-    rivals = PlantModel(*(np.array(stack) for stack in zip(*plants, strict=True)))
-    ours = mean_cost(rivals, innovation, feedback, Qy, R)
-    n = len(plant.A)
-    _, P = riccati(rivals.A, rivals.B, np.array([stage_cost(each, Qy, R)[:n, :n] for each in plants]), R)
-    least = (P * (rivals.L @ innovation @ transposed(rivals.L))).sum(axis=(1, 2)) + (Qy * innovation).sum()
+    _, P = riccati(stack.A, stack.B, transposed(stack.C) @ Qy @ stack.C, R)
+    least = (P * (stack.L @ innovation @ transposed(stack.L))).sum(axis=(1, 2)) + (Qy * innovation).sum()
     excess = (ours - least) / (least - (Qy * estimate.sensor_noise).sum())
-    low, high = np.quantile(ours, [0.1, 0.9], method="nearest")
+    expected = max(excess[0], 0) + MODEL_CHOICE * max(excess[1:].mean() - excess[0], 0) / SHRINK**2
+    slope = np.log(ours[1::2] / ours[2::2]) / (2 * SHRINK)
+    spread = np.exp(1.28 * np.sqrt(np.mean(slope**2) + 2 / estimate.samples))
     return {
         "cost": cost,
-        "cost_low": min(low, cost),
-        "cost_high": max(high, cost),
-        "expected_excess": np.where(excess < 1, np.maximum(excess, 0), 1).mean(),
+        "cost_low": cost / spread,
+        "cost_high": cost * spread * (1 + expected),
+        "expected_excess": expected if expected < 1 else 1.0,
     }
 
 
-def response(estimate: Estimate, units: Units, samples: int) -> dict[str, Array]:
+def response(estimate: Estimate, units: Units) -> dict[str, Array]:
     """The magnitude from each input to each output in the record's units, with its 5 to 95 % band."""
-    frequency = np.geomspace(max(1e-4, min(0.01, np.pi / samples)), np.pi, 60)
+    frequency = np.geomspace(max(1e-4, min(0.01, np.pi / estimate.samples)), np.pi, 60)
     scale = units.spread[units.inputs :, None] / units.spread[: units.inputs]
 
     def magnitude(model: Model) -> Array:
@@ -110,11 +109,7 @@ def response(estimate: Estimate, units: Units, samples: int) -> dict[str, Array]
         return values.transpose(1, 2, 0)
 
     best = magnitude(estimate.model)
-    low, high = np.quantile([best, *map(magnitude, estimate.rivals)], [0.05, 0.95], axis=0)
-    curves = {
-        "frequency": frequency,
-        "magnitude": best,
-        "low": np.fmin(low, best),
-        "high": np.fmax(high, best),
-    }
+    changes = [np.log(magnitude(rival) / best) / SHRINK for rival in estimate.rivals] or [0 * best]
+    band = np.exp(np.fmin(1.64 * np.sqrt(np.mean(np.square(changes), axis=0)), 7))
+    curves = {"frequency": frequency, "magnitude": best, "low": best / band, "high": best * band}
     return {name: np.char.mod("%.4g", values).astype(float) for name, values in curves.items()}

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize, special
 
-from controller.learning.auto.holder import InputLaw
+from controller.learning.auto.holder import input_news
 from controller.learning.auto.regression import Regression
 from controller.learning.auto.samples import Units, ages, liveliest
 from controller.learning.record import Record
@@ -16,7 +16,7 @@ RICH_INPUT = "Drive every input with its own random or pseudo-random signal"
 
 
 def excitation_rank(record: Record) -> tuple[int, int]:
-    """(reached, wanted): the rank of col(u(k), …, u(k − 7)) over the record's liveliest part, and its size."""
+    """(reached, wanted): the rank of col(u(k), …, u(k − 7)) over the liveliest rows, and its size."""
     wanted = RANK_DEPTH * record.u.shape[1]
     if len(record) <= RANK_DEPTH:
         return 0, wanted
@@ -89,9 +89,9 @@ def _period_of_sine(u: Array) -> float | None:
     return len(u) / (peak + best.x) if best.fun < 1e-3 else None
 
 
-def require_news(law: InputLaw) -> None:
+def require_news(fit: Regression) -> None:
     """Refuse an input that follows from what came before, since it tests nothing new."""
-    for channel, (news, without_outputs) in enumerate(zip(law.news, law.news_without_outputs, strict=True)):
+    for channel, (news, without_outputs) in enumerate(zip(*input_news(fit), strict=True)):
         if without_outputs < 1e-7:
             raise NeedMoreData(
                 f"input {channel + 1} follows exactly from the inputs before it: it holds too few "

@@ -1,38 +1,41 @@
-"""Where the recorded input came from: feedback on the outputs, and what was added to it."""
+"""Where the recorded input came from: feedback on the outputs, or a signal of its own."""
 
 import numpy as np
 from scipy import special
 
-from controller.learning.auto.ensemble import Feedback, determinants
-from controller.learning.auto.regression import Regression
+from controller.learning.auto.regression import Regression, Terms, regress
+from controller.learning.record import Record
 from protocol.arrays import Array
 
-SIGNIFICANCE = 1e-4
+
+def input_news(fit: Regression) -> tuple[Array, Array]:
+    """The spread of what is new in each u(k): given the past and y(k), and given past inputs alone."""
+    now = len(fit.terms) + fit.outputs
+    m = len(fit.factor) - now
+    alone = np.linalg.qr(fit.factor[:, np.r_[np.flatnonzero(fit.terms.channel < m), now : now + m]], mode="r")
+    return np.abs(np.diag(fit.factor)[-m:]) / np.sqrt(fit.rows), np.abs(np.diag(alone)[-m:]) / np.sqrt(
+        fit.rows
+    )
 
 
-class InputLaw:
-    """The regression of u(k) on the past and on y(k)."""
+def p_value_of_no_feedback(fit: Regression) -> float:
+    """Granger's test that the outputs add nothing to the inputs' own past. It misses gentle feedback."""
+    news, alone = input_news(fit)
+    extra = (fit.terms.channel >= len(news)).sum() + fit.outputs
+    statistic = 2 * max(fit.freedom - fit.outputs, 0) * np.log(alone / news).sum()
+    return float(special.chdtrc(len(news) * extra, statistic))
 
-    def __init__(self, fit: Regression) -> None:
-        self._terms, d, p = fit.terms, len(fit.terms), fit.outputs
-        m = len(fit.factor) - d - p
-        own = np.flatnonzero(fit.terms.channel < m)
-        self._theta = np.linalg.solve(fit.factor[:-m, :-m], fit.factor[:-m, -m:])
-        alone = np.linalg.qr(fit.factor[:, np.r_[own, d + p : d + p + m]], mode="r")
-        # What is new in each input: given all that came before, and given the inputs' own past alone.
-        self.news: Array = np.abs(np.diag(fit.factor)[-m:]) / np.sqrt(fit.rows)
-        self.news_without_outputs: Array = np.abs(np.diag(alone)[-m:]) / np.sqrt(fit.rows)
-        statistic = 2 * max(fit.freedom - p, 0) * np.log(self.news_without_outputs / self.news).sum()
-        self.closed_loop = bool(special.chdtrc(m * (d + p - len(own)), statistic) < SIGNIFICANCE)
 
-    def feedback(self) -> Feedback:
-        terms, (past, present) = self._terms, np.split(self._theta, [len(self._terms)])
-        p, m = present.shape
-        by_channel = past[:, :, None] * (terms.channel[:, None] == np.arange(m + p))[:, None]
+def p_value_of_plain_input(record: Record) -> float:
+    """The test that u(k) depends on u(k − 1) alone, as white noise, filtered noise and random steps do.
 
-        def at(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            law = (terms.response(z).T @ by_channel.reshape(len(terms), -1)).reshape(len(z), m, m + p)
-            own = np.eye(m) - law[..., :m]
-            return np.linalg.solve(own, law[..., m:] + present.T), determinants(own)
+    Even gentle feedback fails it, since it reshapes the input's spectrum. So do some open-loop signals.
+    """
+    m, p = record.u.shape[1], record.y.shape[1]
+    fit = regress(record, Terms.window([1] * m + [2] * p, (0.9,)))
+    d = len(fit.terms)
 
-        return at
+    def misfit(terms: int) -> float:
+        return float(np.linalg.slogdet(fit.factor[terms:, -m:].T @ fit.factor[terms:, -m:])[1])
+
+    return float(special.chdtrc(m * (d - m), max(fit.freedom, 0) * max(misfit(m) - misfit(d), 0)))

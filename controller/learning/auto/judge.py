@@ -1,21 +1,32 @@
 """The check: a gain is judged against every model that the data cannot rule out."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
 from controller.learning.auto import excitation
 from controller.learning.auto.ensemble import Ensemble, Feedback, no_feedback, state_space_feedback
-from controller.learning.auto.holder import InputLaw
+from controller.learning.auto.holder import p_value_of_no_feedback, p_value_of_plain_input
 from controller.learning.auto.numerics import guarded
 from controller.learning.auto.regression import Regression, Terms, find_memory, regress
 from controller.learning.auto.samples import Units, liveliest
+from controller.learning.closed_loop import plant_model, spectral_radius
 from controller.learning.record import Record
+from protocol.arrays import Array
 from protocol.errors import BadInput
 from protocol.gain import Gain
 
-PASS_SHARE = 0.95
+# Shares of the plausible models that a gain must stabilise. The slow models' flat prior overstates hidden
+# modes, so their share depends on how much cause there is to suspect one.
+USUAL_SHARE = 0.95
+SHARE_WITHOUT_SUSPICION = 0.75
+SHARE_UNDER_SUSPICION = 0.99
+
+# p-values of a plain input: below the first, feedback is possible, and below the second it is likely.
+FEEDBACK_POSSIBLE = 0.05
+FEEDBACK_LIKELY = 0.003
 FEWEST_MODELS = 60
 
 
@@ -33,68 +44,117 @@ class Judge:
     """
 
     def __init__(self, record: Record, holder: Gain | None = None) -> None:
-        self._shape = m, p = record.u.shape[1], record.y.shape[1]
-        self._samples = len(record)
+        self._shape = record.u.shape[1], record.y.shape[1]
         excitation.require_movement(record)
         with guarded():
             self.units = Units.of(record)
             self.scaled = self.units.scale(record)
             excitation.require_independent_inputs(self.scaled)
             self.memory = memory = find_memory(liveliest(self.scaled))
-            depths = [memory.window + delay for delay in memory.delays] + [memory.window] * p
-            plain = regress(self.scaled, Terms.window(depths))
-            law = InputLaw(plain)
-            excitation.require_news(law)
+            self._depths = [memory.window + delay for delay in memory.delays + (0,) * self._shape[1]]
+            plain = regress(self.scaled, Terms.window(self._depths))
+            excitation.require_news(plain)
             excitation.require_response(plain)
-            self.closed_loop = bool(holder.K.any()) if holder else law.closed_loop
-            self._holder = self._feedback(holder) if holder else None
-            self._plain = self._ensemble(plain)
-            self._slow: Ensemble | None = self._plain
-            if not memory.exact:
-                poles = np.exp(-1 / np.geomspace(8, np.clip(len(record) / 20, 16, 100), 3))
-                slow = regress(self.scaled, Terms.window(depths, tuple(poles)))
-                self._slow = self._ensemble(slow) if slow.freedom > 2 * (m + p) + 10 else None
+            self._holder: Feedback | None = None
+            if holder:
+                self.closed_loop = bool(holder.K.any())
+                self._p_plain_input = float(not self.closed_loop)
+                self._holder = state_space_feedback(*self._scaled(holder))
+            else:
+                self.closed_loop = p_value_of_no_feedback(plain) < 1e-4
+                self._p_plain_input = 0.0 if self.closed_loop else p_value_of_plain_input(self.scaled)
+                if self._p_plain_input > FEEDBACK_POSSIBLE:
+                    self._holder = no_feedback(*self._shape)
+            self._plain = Ensemble(plain, 8) if memory.exact else self._held(plain)
+            self._slow = None if memory.exact else self._with_low_passes(8, min(len(record) / 20, 100), 3)
 
-    def _feedback(self, gain: Gain) -> Feedback:
+    def _scaled(self, gain: Gain) -> tuple[Array, Array, Array]:
         if (gain.inputs, gain.outputs) != self._shape:
             raise BadInput(
                 f"the gain is for {gain.inputs} input(s) and {gain.outputs} output(s), and the data have "
                 f"{self._shape[0]} and {self._shape[1]}"
             )
-        return state_space_feedback(*self.units.feedback(gain))
+        return self.units.feedback(gain)
 
-    def _ensemble(self, fit: Regression) -> Ensemble:
+    def _held(self, fit: Regression) -> Ensemble:
         """The posterior, less the models that would have run away under the controller in force."""
-        ensemble = Ensemble(fit, 8) if self.memory.exact else Ensemble(fit)
-        if self.memory.exact:
-            return ensemble
-        holder = self._holder or (InputLaw(fit).feedback() if self.closed_loop else no_feedback(*self._shape))
-        held = ensemble.stabilised_by(holder, 1 + 1 / self._samples)
-        if held.sum() >= FEWEST_MODELS:
-            ensemble.keep(held)
+        ensemble = Ensemble(fit)
+        if self._holder:
+            held = ensemble.stabilised_by(self._holder, 1 + 1 / len(self.scaled))
+            if held.sum() >= FEWEST_MODELS:
+                ensemble.keep(held)
         return ensemble
 
+    def _with_low_passes(self, fastest: float, slowest: float, count: int) -> Ensemble | None:
+        """Models that can express what the window cannot; None if the record is too short to fit them."""
+        poles = np.exp(-1 / np.geomspace(fastest, max(slowest, 16), count))
+        fit = regress(self.scaled, Terms.window(self._depths, tuple(poles)))
+        return self._held(fit) if fit.freedom > 2 * sum(self._shape) + 10 else None
+
+    @cached_property
+    def _very_slow(self) -> Ensemble | None:
+        return self._with_low_passes(4, min(len(self.scaled) / 5, 400), 4)
+
+    @property
+    def _settling_radius(self) -> float:
+        """A mode beyond this radius does not settle within the record."""
+        return max(1 - 2 / len(self.scaled), 0.97)
+
+    @cached_property
+    def _needs_feedback(self) -> bool:
+        """Whether the data show an unstable or integrating mode, which explains why feedback was on."""
+        idle = no_feedback(*self._shape)
+        return self._slow is not None and self._slow.stabilised_by(idle, self._settling_radius).mean() < 0.75
+
     def assess(self, gain: Gain) -> Verdict:
-        """Firm if the gain stabilises nearly all models of both kinds; provisional if of one kind only."""
+        """Firm if the gain passes on the plain and the slow models; provisional if on one kind only."""
         try:
             with np.errstate(all="ignore"):
-                return self.assess_feedback(self._feedback(gain))
+                believed = plant_model(gain, gain.predictor).A if gain.predictor else None
+                return self.assess_scaled(self._scaled(gain), believed)
         except np.linalg.LinAlgError:
             return Verdict("refused", "the gain's numbers are too large to judge", {})
 
-    def assess_feedback(self, feedback: Feedback) -> Verdict:
-        """The same for a controller in scaled units."""
-        plain = slow = float(self._plain.stabilised_by(feedback).mean())
-        if self._slow is not self._plain:
-            slow = float(self._slow.stabilised_by(feedback).mean()) if self._slow else 0.0
-        evidence = {"plain_share": plain, "slow_share": slow, "required_share": PASS_SHARE}
-        shares = (
-            f"it stabilises {plain:.0%} of the models that fit the data, and {slow:.0%} of those that allow "
-            "for a slow hidden mode"
-        )
-        if min(plain, slow) >= PASS_SHARE:
+    def assess_scaled(
+        self, controller: tuple[Array, Array, Array], believed: Array | None, least: float = 0.0
+    ) -> Verdict:
+        """The same for (A, B, C) from scaled y to scaled u, designed for a plant whose A is `believed`.
+
+        The slow models' share must be at least `least`.
+        """
+        feedback = state_space_feedback(*controller)
+        plain = slow = _share(self._plain, feedback)
+        needed = USUAL_SHARE
+        if not self.memory.exact:
+            slow, needed = _share(self._slow, feedback), max(least, self._needed_share(controller, believed))
+            if slow >= needed == SHARE_UNDER_SUSPICION:
+                slow = min(slow, _share(self._very_slow, feedback))
+        evidence = {
+            "plain_share": plain,
+            "plain_needed": USUAL_SHARE,
+            "slow_share": slow,
+            "slow_needed": needed,
+        }
+        shares = f"it stabilises {plain:.0%} of the models that fit the data"
+        if not self.memory.exact:
+            shares += f", and {slow:.0%} of those that allow for a slow hidden mode"
+        if plain >= USUAL_SHARE and slow >= needed:
             return Verdict("firm", shares, evidence)
-        if max(plain, slow) >= PASS_SHARE:
+        if max(plain, slow) >= USUAL_SHARE:
             return Verdict("provisional", f"the loop may be unstable: {shares}", evidence)
-        outlook = "would be unstable" if max(plain, slow) <= 1 - PASS_SHARE else "may well be unstable"
+        outlook = "would be unstable" if max(plain, slow) <= 1 - USUAL_SHARE else "may well be unstable"
         return Verdict("refused", f"the loop {outlook}: {shares}", evidence)
+
+    def _needed_share(self, controller: tuple[Array, Array, Array], believed: Array | None) -> float:
+        """Feedback on a plant that looks stable may be hiding the very mode that it was there to hold."""
+        if self._p_plain_input <= FEEDBACK_POSSIBLE:
+            expected = believed is None or spectral_radius(believed) > self._settling_radius
+            if not (expected and self._needs_feedback):
+                return SHARE_UNDER_SUSPICION if self._p_plain_input < FEEDBACK_LIKELY else USUAL_SHARE
+        # Integral action stakes all on the sign of the static gain, and a foreign gain has no fit behind it.
+        integrates = np.abs(np.linalg.eigvals(controller[0]) - 1).min() < 1e-6
+        return USUAL_SHARE if integrates or believed is None else SHARE_WITHOUT_SUSPICION
+
+
+def _share(ensemble: Ensemble | None, feedback: Feedback) -> float:
+    return float(ensemble.stabilised_by(feedback).mean()) if ensemble else 0.0

@@ -20,6 +20,7 @@ from controller.learning.record import Record
 from protocol.arrays import Array
 
 SLOWEST_PREDICTOR = 1 - 1e-7
+SHRINK = 0.02
 LOG_VARIANCE_SPREAD = 2.0  # bounds steps and draws of a variance that the data do not pin down
 
 
@@ -184,10 +185,14 @@ def _try_step(chart: Chart, step: Array, record: Record, innovation: Array) -> F
 
 
 def plausible_models(fit: Fit, record: Record, count: int) -> list[Model]:
-    """Draws from the Gaussian approximation of the posterior, in opposite pairs."""
+    """Draws from the Gaussian approximation of the posterior, in opposite pairs, shrunk by SHRINK.
+
+    A full-size step along a direction that the data hardly fix would leave the curved valley of good fits.
+    So figures are taken on the shrunken draws, and their changes are scaled up again.
+    """
     chart = Chart(fit.model)
     values, directions = _spectrum(chart.normal_equations(fit, record)[0])
     told = values > 1e-11  # the rest only change the state coordinates
     normal = np.random.default_rng(0).standard_normal((count // 2, len(values)))
-    steps = (normal[:, told] / np.sqrt(values[told])) @ directions[:, told].T
+    steps = SHRINK * (normal[:, told] / np.sqrt(values[told])) @ directions[:, told].T
     return [chart.move(sign * step) for step in steps for sign in (1, -1)]

@@ -1,9 +1,11 @@
 """Choosing the internal model: its order, its dead times and the form of its noise."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
 from controller.learning.auto.model import Model, with_variances
 from controller.learning.auto.refine import Fit, evaluate, refine, with_best_offset
@@ -15,6 +17,7 @@ from protocol.errors import NeedMoreData
 
 HIGHEST_ORDER = 24
 STEPS = 15
+SLOW_POLES = (0.92, 0.985)
 
 
 def exact_model(record: Record, memory: Memory, order: int | None) -> Model:
@@ -120,19 +123,40 @@ class Search:
     def _tie_noise(self, free: Fit) -> Fit | None:
         """The same plant, with its noise explained by input disturbances and sensor noise alone."""
         m, sensors = len(free.model.delays), np.diag(free.innovation)
-        best = None
-        for ratio in (1e2, 1e0, 1e4, 1e-2, 1e6, 1e-4):
-            if best and best.model.variances is not None and ratio in (1e4, 1e-2, 1e6, 1e-4):
-                if not 1e-3 < best.model.variances[0] / (ratio * sensors.min()) < 1e3:
-                    continue
-            try:
-                tied = with_variances(free.model, np.r_[np.full(m, ratio * sensors.min()), sensors])
-            except np.linalg.LinAlgError:
-                continue
-            fit = self._start(tied, free.innovation)
-            if fit and (best is None or fit.deviance < best.deviance):
-                best = fit
-        return best
+        fits: dict[int, Fit | None] = {}
+
+        def deviance(power: int) -> float:
+            if power not in fits:
+                fits[power] = None
+                with suppress(np.linalg.LinAlgError):
+                    variances = np.r_[np.full(m, 100.0**power * sensors.min()), sensors]
+                    fits[power] = self._start(with_variances(free.model, variances), free.innovation)
+            return fit.deviance if (fit := fits[power]) else np.inf
+
+        power = 1
+        while (better := min(power, max(power - 1, -2), min(power + 1, 4), key=deviance)) != power:
+            power = better
+        return fits[power]
+
+    def with_slow_mode(self) -> Fit | None:
+        """The best model with one slow state more, if the data at least hint at one."""
+        best = self._best()
+        model, record = best.model, self._rows_for(best.model.delays)
+        row = ((0, 1), (0, 0))
+        B, L = np.pad(model.B, row), np.pad(model.L, row)
+        C = np.c_[model.C, np.linalg.svd(model.C)[0][:, 0] * np.abs(model.C).max()]
+        trials = []
+        for pole in SLOW_POLES:
+            A = linalg.block_diag(model.G1, pole) + L @ C
+            if start := evaluate(Model(A, B, C, L, model.offset, model.delays), record, best.innovation):
+                trials.append(refine(start, record, 1))
+        if not trials:
+            return None
+        free = refine(min(trials, key=self._score), record, STEPS)
+        if free.deviance > best.deviance - self._price:
+            return None
+        tied = self._tie_noise(free)
+        return min(free, refine(tied, record, STEPS) if tied else free, key=self._score)
 
     def _shorten_delays(self) -> None:
         """A response that starts gently looks like dead time, so try less of it while that fits better."""

@@ -60,7 +60,7 @@ def _margins(evidence: Evidence) -> str:
     margins = evidence["margins"]
     gain = "over 100" if margins["gain"] > 100 else f"{margins['gain']:.3g}"
     return (
-        f"Margins at the inputs: a factor of {gain} in gain, {margins['phase_degrees']:.0f} degrees in phase. "
+        f"Margins: a factor of {gain} in gain, {margins['phase_degrees']:.0f} degrees in phase. "
         f"Slowest pole: {margins['spectral_radius']:.4f}."
     )
 

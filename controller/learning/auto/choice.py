@@ -1,0 +1,82 @@
+"""Which gain to hand over: the optimal one if it is firm, or else the nearest one that is."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.learning.auto import design, evidence
+from controller.learning.auto.estimate import Estimate
+from controller.learning.auto.judge import USUAL_SHARE, Judge, Verdict
+from controller.learning.auto.samples import liveliest
+from protocol.arrays import Array
+from protocol.errors import NeedMoreData
+
+BACK_OFFS = (0.0003, 0.003, 0.03, 0.3, 3.0)
+# The extra cost worth paying to make a provisional gain firm: this many times the expected excess, since
+# an unsure optimum is little loss, and within these bounds.
+DOUBT_FACTOR = 10.0
+AFFORDABLE = (0.015, 0.3)
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    estimate: Estimate
+    K: Array
+    verdict: Verdict
+    back_off: float = 0.0
+    extra_cost: float = 0.0  # as a share of the optimal gain's, on the fitted model
+
+
+def choose_gain(judge: Judge, estimates: Iterator[Estimate], Qy: Array, R: Array) -> Choice:
+    """Try each estimate's optimal gain, then gentler ones. Raises NeedMoreData if all are refused."""
+    tried: list[Choice] = []
+    for estimate in estimates:
+        plant = estimate.model.plant()
+        K = design.optimal_gain(plant, design.stage_cost(plant, Qy, R))
+        # Among several tries one may pass by luck, so only the first gets any lenience.
+        verdict = judge.assess_scaled(design.feedback_of(plant, K), plant.A, USUAL_SHARE if tried else 0.0)
+        tried.append(Choice(estimate, K, verdict))
+        if verdict.grade == "firm":
+            return tried[-1]
+    choice = _back_off(judge, tried[0], Qy, R)
+    for candidate in (choice, *tried):
+        if candidate.verdict.grade != "refused":
+            return candidate
+    raise NeedMoreData(
+        f"no gain passes the check, not even a gentle one. With the optimal gain {tried[0].verdict.reason}. "
+        f"{advice(judge)}"
+    )
+
+
+def _back_off(judge: Judge, optimal: Choice, Qy: Array, R: Array) -> Choice:
+    """Charge more and more for leaving the recorded data, until the gain is firm or too dear."""
+    estimate, plant = optimal.estimate, optimal.estimate.model.plant()
+
+    def avoidable_cost(K: Array) -> Array:
+        cost = design.mean_cost(plant, estimate.innovation, design.feedback_of(plant, K), Qy, R)
+        return cost - (Qy * estimate.sensor_noise).sum()
+
+    doubt = evidence.costs(estimate, optimal.K, Qy, R)["expected_excess"]
+    affordable, least = np.clip(DOUBT_FACTOR * doubt, *AFFORDABLE), avoidable_cost(optimal.K)
+    W = design.stage_cost(plant, Qy, R)
+    straying = design.straying_cost(plant, liveliest(judge.scaled), W)
+    best = optimal
+    for back_off in BACK_OFFS:
+        K = design.optimal_gain(plant, W + back_off * straying)
+        extra = float(avoidable_cost(K) / least - 1)
+        if best.verdict.grade == "provisional" and not extra < best.extra_cost + affordable:
+            break
+        verdict = judge.assess_scaled(design.feedback_of(plant, K), plant.A, USUAL_SHARE)
+        if verdict.grade == "firm":
+            return Choice(estimate, K, verdict, back_off, extra)
+        if verdict.grade == "provisional" and best.verdict.grade == "refused":
+            best = Choice(estimate, K, verdict, back_off, extra)
+    return best
+
+
+def advice(judge: Judge) -> str:
+    return (
+        f"Record at least {2 * len(judge.scaled):,} samples, with a larger amplitude and with slow steps "
+        "added to every input, so that slow modes show."
+    )
