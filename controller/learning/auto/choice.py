@@ -43,9 +43,16 @@ def choose_gain(judge: Judge, estimates: Iterator[Estimate], Qy: Array, R: Array
     for candidate in (choice, *tried):
         if candidate.verdict.grade != "refused":
             return candidate
+    verdict = tried[0].verdict
+    remedy = advice(judge, verdict)
+    if verdict.evidence["plain_share"] < 1 - USUAL_SHARE:
+        remedy = (
+            "So the best low-order model is at odds with the data, as when the plant is nonlinear or the "
+            "inputs are too smooth. Record near one operating point, with a fast random signal on every "
+            "input, or raise R."
+        )
     raise NeedMoreData(
-        f"no gain passes the check, not even a gentle one. With the optimal gain {tried[0].verdict.reason}. "
-        f"{advice(judge)}"
+        f"no gain passes the check, not even a gentle one. With the optimal gain {verdict.reason}. {remedy}"
     )
 
 
@@ -75,7 +82,10 @@ def _back_off(judge: Judge, optimal: Choice, Qy: Array, R: Array) -> Choice:
     return best
 
 
-def advice(judge: Judge) -> str:
+def advice(judge: Judge, verdict: Verdict) -> str:
+    """What to record next, for a gain that is not firm."""
+    if "worse_half_share" in verdict.evidence:
+        return "The halves of this record disagree. Record again near one operating point, once warmed up."
     return (
         f"Record at least {2 * len(judge.scaled):,} samples, with a larger amplitude and with slow steps "
         "added to every input, so that slow modes show."

@@ -70,5 +70,5 @@ def operating_point(model: Model, record: Record, preferred: Array | None) -> Ar
         low, high = record.y.min(axis=0), record.y.max(axis=0)
         if (np.abs(y - (low + high) / 2) < 1.5 * (high - low)).all():
             return np.r_[preferred, y]
-    freedom = np.r_[np.full(m, 1.0 if preferred is None else 0.3), np.ones(p)]
+    freedom = np.r_[np.full(m, 0.2), np.ones(p)]
     return target + freedom * np.linalg.lstsq(balance * freedom, miss)[0]

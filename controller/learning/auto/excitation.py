@@ -112,6 +112,7 @@ def require_response(fit: Regression) -> None:
     statistic = 2 * fit.freedom * np.log(np.abs(np.diag(without)[-p:] / np.diag(fit.factor)[d : d + p])).sum()
     if special.chdtrc(p * (d - len(own)), statistic) > 1e-4:
         raise NeedMoreData(
-            "the outputs show no response to the inputs above the noise. Check that the right channels "
-            "are chosen and connected, raise the excitation's amplitude, or record for longer."
+            "the outputs show no response to the inputs that can be told from noise or drift. Check that the "
+            "right channels are chosen and connected, move the inputs further and more often, or record for "
+            "longer."
         )

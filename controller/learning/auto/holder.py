@@ -26,8 +26,8 @@ def p_value_of_no_feedback(fit: Regression) -> float:
     return float(special.chdtrc(len(news) * extra, statistic))
 
 
-def p_value_of_plain_input(record: Record) -> float:
-    """The test that u(k) depends on u(k − 1) alone, as white noise, filtered noise and random steps do.
+def may_be_feedback(record: Record) -> bool:
+    """Whether the input fails the test that u(k) depends on u(k − 1) alone, as noise and random steps do.
 
     Even gentle feedback fails it, since it reshapes the input's spectrum. So do some open-loop signals.
     """
@@ -38,4 +38,6 @@ def p_value_of_plain_input(record: Record) -> float:
     def misfit(terms: int) -> float:
         return float(np.linalg.slogdet(fit.factor[terms:, -m:].T @ fit.factor[terms:, -m:])[1])
 
-    return float(special.chdtrc(m * (d - m), max(fit.freedom, 0) * max(misfit(m) - misfit(d), 0)))
+    p_value = special.chdtrc(m * (d - m), max(fit.freedom, 0) * max(misfit(m) - misfit(d), 0))
+    # A short record shows feedback only faintly, so there a hint is enough.
+    return bool(p_value < np.clip(0.1 * (200 / len(record)) ** 2, 0.001, 0.5))

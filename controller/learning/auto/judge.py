@@ -5,10 +5,11 @@ from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
+from scipy import special
 
 from controller.learning.auto import excitation
 from controller.learning.auto.ensemble import Ensemble, Feedback, no_feedback, state_space_feedback
-from controller.learning.auto.holder import p_value_of_no_feedback, p_value_of_plain_input
+from controller.learning.auto.holder import may_be_feedback, p_value_of_no_feedback
 from controller.learning.auto.numerics import guarded
 from controller.learning.auto.regression import Regression, Terms, find_memory, regress
 from controller.learning.auto.samples import Units, liveliest
@@ -21,12 +22,8 @@ from protocol.gain import Gain
 # Shares of the plausible models that a gain must stabilise. The slow models' flat prior overstates hidden
 # modes, so their share depends on how much cause there is to suspect one.
 USUAL_SHARE = 0.95
-SHARE_WITHOUT_SUSPICION = 0.75
+SHARE_WITHOUT_SUSPICION = 2 / 3
 SHARE_UNDER_SUSPICION = 0.99
-
-# p-values of a plain input: below the first, feedback is possible, and below the second it is likely.
-FEEDBACK_POSSIBLE = 0.05
-FEEDBACK_LIKELY = 0.003
 FEWEST_MODELS = 60
 
 
@@ -52,18 +49,18 @@ class Judge:
             excitation.require_independent_inputs(self.scaled)
             self.memory = memory = find_memory(liveliest(self.scaled))
             self._depths = [memory.window + delay for delay in memory.delays + (0,) * self._shape[1]]
-            plain = regress(self.scaled, Terms.window(self._depths))
+            self._whole = plain = regress(self.scaled, Terms.window(self._depths))
             excitation.require_news(plain)
             excitation.require_response(plain)
             self._holder: Feedback | None = None
             if holder:
                 self.closed_loop = bool(holder.K.any())
-                self._p_plain_input = float(not self.closed_loop)
+                self._maybe_feedback = self.closed_loop
                 self._holder = state_space_feedback(*self._scaled(holder))
             else:
                 self.closed_loop = p_value_of_no_feedback(plain) < 1e-4
-                self._p_plain_input = 0.0 if self.closed_loop else p_value_of_plain_input(self.scaled)
-                if self._p_plain_input > FEEDBACK_POSSIBLE:
+                self._maybe_feedback = self.closed_loop or may_be_feedback(self.scaled)
+                if not self._maybe_feedback:
                     self._holder = no_feedback(*self._shape)
             self._plain = Ensemble(plain, 8) if memory.exact else self._held(plain)
             self._slow = None if memory.exact else self._with_low_passes(8, min(len(record) / 20, 100), 3)
@@ -80,7 +77,10 @@ class Judge:
         """The posterior, less the models that would have run away under the controller in force."""
         ensemble = Ensemble(fit)
         if self._holder:
-            held = ensemble.stabilised_by(self._holder, 1 + 1 / len(self.scaled))
+            # With no feedback, an integrator or a very slow drift would not have run away in the time.
+            held = ensemble.stabilised_by(
+                self._holder, 1 + (1e-7 if self.closed_loop else 1 / len(self.scaled))
+            )
             if held.sum() >= FEWEST_MODELS:
                 ensemble.keep(held)
         return ensemble
@@ -94,6 +94,23 @@ class Judge:
     @cached_property
     def _very_slow(self) -> Ensemble | None:
         return self._with_low_passes(4, min(len(self.scaled) / 5, 400), 4)
+
+    @cached_property
+    def _unlike_halves(self) -> list[Ensemble]:
+        """The models of each half of the record, if Chow's test says that the halves differ."""
+        whole, rows = self._whole, len(self.scaled)
+        halves = [
+            regress(self.scaled.rows(*span), whole.terms) for span in ((0, rows // 2), (rows // 2, rows))
+        ]
+        if self.memory.exact or min(half.freedom for half in halves) < len(whole.terms) + 20:
+            return []
+        freedom = sum(half.freedom for half in halves)
+        apart = np.vstack([half.noise_root() * np.sqrt(half.freedom) for half in halves])
+        together = whole.noise_root() * np.sqrt(whole.freedom)
+        ratio = np.diag(together) / np.diag(np.linalg.qr(apart, mode="r"))
+        statistic = max(2 * freedom * np.log(np.abs(ratio)).sum(), 0)
+        differ = special.chdtrc(whole.outputs * (whole.freedom - freedom), statistic) < 1e-6
+        return [self._held(half) for half in halves] if differ else []
 
     @property
     def _settling_radius(self) -> float:
@@ -127,7 +144,7 @@ class Judge:
         needed = USUAL_SHARE
         if not self.memory.exact:
             slow, needed = _share(self._slow, feedback), max(least, self._needed_share(controller, believed))
-            if slow >= needed == SHARE_UNDER_SUSPICION:
+            if slow >= needed == SHARE_UNDER_SUSPICION and not self._holder:
                 slow = min(slow, _share(self._very_slow, feedback))
         evidence = {
             "plain_share": plain,
@@ -139,6 +156,13 @@ class Judge:
         if not self.memory.exact:
             shares += f", and {slow:.0%} of those that allow for a slow hidden mode"
         if plain >= USUAL_SHARE and slow >= needed:
+            worse_half = min((_share(half, feedback) for half in self._unlike_halves), default=1.0)
+            if worse_half < 0.5:
+                reason = (
+                    "the loop may be unstable: the two halves of the record disagree, as when a plant is "
+                    f"nonlinear or has changed, and it stabilises {worse_half:.0%} of the models of one half"
+                )
+                return Verdict("provisional", reason, evidence | {"worse_half_share": worse_half})
             return Verdict("firm", shares, evidence)
         if max(plain, slow) >= USUAL_SHARE:
             return Verdict("provisional", f"the loop may be unstable: {shares}", evidence)
@@ -147,10 +171,10 @@ class Judge:
 
     def _needed_share(self, controller: tuple[Array, Array, Array], believed: Array | None) -> float:
         """Feedback on a plant that looks stable may be hiding the very mode that it was there to hold."""
-        if self._p_plain_input <= FEEDBACK_POSSIBLE:
+        if self._maybe_feedback:
             expected = believed is None or spectral_radius(believed) > self._settling_radius
             if not (expected and self._needs_feedback):
-                return SHARE_UNDER_SUSPICION if self._p_plain_input < FEEDBACK_LIKELY else USUAL_SHARE
+                return SHARE_UNDER_SUSPICION
         # Integral action stakes all on the sign of the static gain, and a foreign gain has no fit behind it.
         integrates = np.abs(np.linalg.eigvals(controller[0]) - 1).min() < 1e-6
         return USUAL_SHARE if integrates or believed is None else SHARE_WITHOUT_SUSPICION

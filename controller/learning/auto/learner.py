@@ -62,7 +62,7 @@ def learn(
         preferred = None if u0 is None else (u0 - units.centre[:m]) / u_spread
         point = design.operating_point(found.model, judge.scaled, preferred)
         rest = units.centre + units.spread * point
-        if u0 is not None and np.array_equal(point[:m], preferred):
+        if preferred is not None and np.array_equal(point[:m], preferred):
             rest[:m] = u0
         C, innovation = plant.C * y_spread[:, None], found.measured * y_spread * y_spread[:, None]
         G2, K = np.hstack([plant.B, plant.L]) / units.spread, choice.K * u_spread[:, None]
@@ -95,5 +95,5 @@ def _facts(judge: Judge, choice: Choice) -> dict[str, Any]:
         "back_off": choice.back_off,
         "back_off_cost": choice.extra_cost,
         "check": choice.verdict.evidence,
-        "advice": None if choice.verdict.grade == "firm" else advice(judge),
+        "advice": None if choice.verdict.grade == "firm" else advice(judge, choice.verdict),
     }

@@ -64,7 +64,8 @@ def riccati(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
         if not np.abs(F).max() > 1e-9:
             break
     P = (P + transposed(P)) / 2
-    return np.linalg.solve(R + transposed(B) @ P @ B, transposed(B) @ P @ A), P
+    K = np.linalg.solve(R + transposed(B) @ P @ B, transposed(B) @ P @ A)
+    return np.asarray(K, dtype=float), P
 
 
 def resolvent(A: Array, B: Array, C: Array, z: np.ndarray) -> np.ndarray:

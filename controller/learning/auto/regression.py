@@ -15,6 +15,7 @@ EXACT = 1e-6  # a prediction error below this share of the output's steps means 
 SPARE_ROWS = 6
 LONGEST_WINDOW = 50
 LONGEST_DELAY = 100
+MOST_DELAY_STATES = 200  # leaves room for the model within a gain's limit on states
 MOST_COLUMNS = 160
 
 
@@ -69,12 +70,6 @@ class Regression:
         outputs = slice(len(self.terms), len(self.terms) + self.outputs)
         return self.factor[outputs, outputs] / np.sqrt(max(self.freedom, 1))
 
-    def first(self, count: int) -> "Regression":
-        """The regression on the first `count` terms alone, over the same rows."""
-        terms = Terms(self.terms.channel[:count], self.terms.lag[:count], self.terms.pole[:count])
-        columns = np.r_[:count, len(self.terms) : len(self.factor)]
-        return Regression(terms, np.linalg.qr(self.factor[:, columns], mode="r"), self.rows, self.outputs)
-
 
 def regress(record: Record, terms: Terms) -> Regression:
     """Factor the regression block by block, over each row whose window crosses no break."""
@@ -119,7 +114,7 @@ def choose_window(record: Record) -> tuple[int, bool]:
             f"too few rows: {len(record)} samples in {len(record.stretches())} unbroken stretch(es) cannot "
             f"fit even a first-order model. Record a few hundred samples without gaps."
         )
-    covariances, _ = _errors_by_depth(record, deepest)
+    covariances, rows = _errors_by_depth(record, deepest)
     steps = np.diff(record.y, axis=0).var(axis=0)
     errors = np.diagonal(covariances, axis1=1, axis2=2)
     exact = (errors < EXACT**2 * steps + (30 * RIDGE) ** 2).all(axis=1)
@@ -128,7 +123,8 @@ def choose_window(record: Record) -> tuple[int, bool]:
         sharp = (errors < 100 * errors[-1] + (30 * RIDGE) ** 2).all(axis=1)
         return int((exact & sharp).argmax() if (exact & sharp).any() else exact.argmax()) + 1, True
     roomy = max(1, longest_window(record, 3))
-    covariances, rows = _errors_by_depth(record, roomy) if roomy < deepest else (covariances, _)
+    if roomy < deepest:
+        covariances, rows = _errors_by_depth(record, roomy)
     terms = np.arange(1, roomy + 1) * (m + p)
     misfit = np.linalg.slogdet(covariances + 1e-16 * np.eye(p))[1] + p * np.log(1 - terms / rows)
     return int(np.argmin(misfit + p * (rows + terms) / (rows - terms - p - 1))) + 1, False
@@ -152,16 +148,14 @@ def find_delays(record: Record) -> tuple[int, ...]:
     rows = rows_by_depth(record, depth[-1])
     fits = (rows >= 2.5 * (m * depth + p * own) + SPARE_ROWS) & (rows >= len(record) / 6)
     deepest = int(depth[fits].max(initial=0))
-    # A short window is sharper, so the long one is only for what the short one cannot see.
-    for reach in sorted({min(deepest, 16), min(deepest, 48), deepest} - {0, 1}):
-        fit = regress(record, Terms.window([reach] * m + [own[reach]] * p))
-        silent = _silent_lags(fit, m)
+    if deepest < 2:
+        return (0,) * m
+    # A short window is sharper, so a long one is only for what the short one cannot see.
+    for reach in sorted({min(deepest, 16), min(deepest, 48), deepest}):
+        silent = _silent_lags(regress(record, Terms.window([reach] * m + [own[reach]] * p)), m)
         if max(silent) < reach - 4:
             break
-    else:
-        if deepest < 2:
-            return (0,) * m
-    return tuple(lags if lags < min(reach, 200 // m) else 0 for lags in silent)
+    return tuple(lags if lags < min(reach, MOST_DELAY_STATES // m) else 0 for lags in silent)
 
 
 def _silent_lags(fit: Regression, m: int) -> list[int]:

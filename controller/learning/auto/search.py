@@ -17,6 +17,7 @@ from protocol.errors import NeedMoreData
 
 HIGHEST_ORDER = 24
 STEPS = 15
+FREE_NOISE_PRICE = 6.0  # a free L that wins by chance misplaces the disturbance, which costs a loop dearly
 SLOW_POLES = (0.92, 0.985)
 
 
@@ -61,7 +62,9 @@ class Search:
     def _penalty(self, model: Model) -> float:
         spare = self._rows * len(model.C) - model.parameters - 1
         crowding = 2 * model.parameters**2 / spare if spare > 0 else np.inf  # AICc's small-sample term
-        return self._price * model.parameters + crowding
+        return (
+            self._price * model.parameters + crowding + (FREE_NOISE_PRICE if model.variances is None else 0)
+        )
 
     def _score(self, fit: Fit) -> float:
         return fit.deviance + self._penalty(fit.model)
@@ -116,7 +119,9 @@ class Search:
         centre = min(starts, key=lambda n: self._score(starts[n]))
         while pending := [n for n in (centre, centre - 1, centre + 1) if n in starts and n not in scores]:
             free = self._enter(starts[pending[0]])
-            tied = self._enter(self._tie_noise(free)) if free else None
+            # Tying the noise saves parameters but never fits better, so it cannot rescue a poor fit.
+            hopeful = free and free.deviance < self._best().deviance + 10 * self._price
+            tied = self._enter(self._tie_noise(free)) if free and hopeful else None
             scores[pending[0]] = min(self._score(fit) for fit in (free, tied) if fit)
             centre = min(scores, key=lambda n: scores[n])
 

@@ -1,0 +1,69 @@
+"""The building blocks against SciPy, plain loops and finite differences."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg
+
+from controller.learning.auto.linear import lyapunov, propagate, riccati
+from controller.learning.auto.model import Model, prediction_errors, whitener, with_variances
+from controller.learning.auto.refine import Chart, evaluate
+from controller.learning.auto.regression import Terms, regress
+from controller.learning.closed_loop import spectral_radius
+from controller.learning.record import Record
+from tests.learning.auto.rigs import lqr, named_rig
+
+seeds, orders = st.integers(0, 2**32), st.integers(1, 6)
+
+
+def random_matrix(rng, n, radius):
+    A = rng.standard_normal((n, n))
+    return A * radius / spectral_radius(A)
+
+
+@given(seeds, orders, st.integers(1, 70))
+def test_propagate_is_the_recursion(seed, n, steps):
+    rng = np.random.default_rng(seed)
+    M, drive, x = random_matrix(rng, n, 0.99), rng.standard_normal((steps, 2, n)), np.zeros((2, n))
+    for found, push in zip(propagate(M, drive), drive, strict=True):
+        np.testing.assert_allclose(found, x, atol=1e-8)
+        x = x @ M + push
+
+
+@given(seeds, orders)
+def test_riccati_and_lyapunov_agree_with_scipy(seed, n):
+    rng = np.random.default_rng(seed)
+    A, B, Q, R = random_matrix(rng, n, 1.2), rng.standard_normal((n, 2)), np.eye(n), np.diag([1, 0.01])
+    np.testing.assert_allclose(riccati(A, B, Q, R)[0], lqr(A, B, Q, R), atol=1e-7)
+    stable, unstable = lyapunov(np.array([A / 1.25, A]), Q)
+    np.testing.assert_allclose(stable, linalg.solve_discrete_lyapunov(A / 1.25, Q), rtol=1e-6, atol=1e-6)
+    assert not np.isfinite(unstable).any()
+
+
+def test_the_regression_never_crosses_a_break():
+    rng = np.random.default_rng(0)
+    u = rng.standard_normal((60, 1))
+    y = 3 * np.roll(u, 2, axis=0) + 7
+    y[[0, 1, 30, 31]] = 1000
+    fit = regress(Record(u, y, (30,)), Terms.window([2, 0]))
+    assert fit.coefficients().ravel() == pytest.approx([0, 3], abs=1e-9)
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_the_slope_of_the_likelihood_matches_finite_differences(tied):
+    rig = named_rig("two_heaters")
+    record = rig.record(300)
+    model = Model(rig.A, rig.B, rig.C, np.zeros((4, 2)), np.zeros(2), (0, 0))
+    model = with_variances(model, np.r_[0.04, 0.04, rig.noise**2])
+    if not tied:
+        model = Model(model.A, model.B, model.C, model.L, model.offset, model.delays)
+    fit = evaluate(model, record, np.eye(2))
+    chart, whiten = Chart(model), whitener(fit.innovation)
+    slope = chart.normal_equations(fit, record)[1]
+
+    def squares(step):
+        return (prediction_errors(chart.move(step), record, whiten)[0] ** 2).sum()
+
+    numeric = [(squares(-step) - squares(step)) / 4e-7 for step in 1e-7 * np.eye(len(slope))]
+    assert linalg.norm(slope - numeric) < 0.05 * linalg.norm(slope)
