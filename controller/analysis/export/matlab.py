@@ -1,18 +1,24 @@
 """Interchange with MATLAB and Octave, through .mat files of plain arrays."""
 
 import io
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.io import loadmat, savemat
+from scipy.io import savemat
 
-from controller.analysis.export.state_space import controller_matrices, gain_from_matrices, model_matrices
-from protocol.arrays import vector
+from controller.analysis.export.state_space import (
+    StateSpace,
+    controller_matrices,
+    gain_from_matrices,
+    model_matrices,
+)
+from controller.analysis.recordings.mat_loader import load_mat
+from protocol.arrays import Array, vector
 from protocol.errors import BadInput
 from protocol.gain import Gain
 
+_MAX_BYTES = 2**28
 _NEEDED = ("A", "B", "C", "D", "Ts")
 _HOW = "In MATLAB: [A, B, C, D, Ts] = ssdata(controller); save('FILE.mat', 'A', 'B', 'C', 'D', 'Ts', '-v7')"
 
@@ -44,7 +50,7 @@ def read_mat_controller(
                 f"Ts must be the period in seconds, 0 for continuous or -1 for unstated; found {Ts:g}"
             )
         return gain_from_matrices(
-            (content["A"], content["B"], content["C"], content["D"]),
+            _matrices(*(content[name] for name in "ABCD")),
             None if Ts == -1 else Ts,
             period=period,
             positive_feedback=positive_feedback,
@@ -55,20 +61,32 @@ def read_mat_controller(
         raise BadInput(f"{path}: {error}") from None
 
 
-def _variables(path: Path) -> dict[str, Any]:
-    wanted = (*_NEEDED, "u0", "y0")
-    try:
-        with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            content = loadmat(file, variable_names=wanted)
-    except Exception:  # SciPy raises a dozen kinds for a damaged file
-        raise BadInput(f"it is damaged, or not a MATLAB file of version 7 or older. {_HOW}") from None
-    variables = {}
-    for name in (name for name in wanted if name in content):
-        value = content[name]
-        if np.prod(np.shape(value), dtype=float) > 1e6:
-            raise BadInput(f"{name} is far too large for a controller. {_HOW}")
-        variables[name] = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
-        if variables[name].dtype.kind not in "fiu":
-            raise BadInput(f"{name} is not an array of real numbers. {_HOW}")
+def _variables(path: Path) -> dict[str, Array]:
+    loaded = load_mat(path, _MAX_BYTES)
+    if loaded is None:
+        raise BadInput(f"it is damaged, or not a MATLAB file of version 7 or older. {_HOW}")
+    size, content = loaded
+    if size > _MAX_BYTES:
+        raise BadInput(f"it holds far more than a controller. {_HOW}")
+    variables = {name: np.asarray(content[name]) for name in (*_NEEDED, "u0", "y0") if name in content}
+    for name, array in variables.items():
+        if array.dtype.kind not in "fiu":
+            raise BadInput(f"{name} is not an array of real numbers, or is sparse. {_HOW}")
     return variables
+
+
+def _matrices(A: Array, B: Array, C: Array, D: Array) -> StateSpace:
+    """The loader drops dimensions of length 1. The number of states tells where they were."""
+    if A.size == 0:
+        if D.ndim == 1 and D.size > 1:
+            raise BadInput(
+                "the controller has no states, so it is unclear whether D is a row or a column. Save it "
+                "with one idle state: A = 0, and B and C all zero."
+            )
+        return A, B, C, np.atleast_2d(D)
+    A, C, B = np.atleast_2d(A), np.atleast_2d(C), np.atleast_2d(B)
+    if len(A) == 1 and len(C) == 1:
+        C = C.T
+    if len(A) > 1 and len(B) == 1:
+        B = B.T
+    return A, B, C, D[:, None] if D.ndim == 1 and len(C) > 1 else np.atleast_2d(D)

@@ -1,12 +1,9 @@
 import runpy
 import sys
-from contextlib import suppress
 
 import control
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.io import loadmat, savemat
 from scipy.sparse import csc_matrix
 
@@ -99,7 +96,7 @@ def test_a_missing_python_control_is_explained(monkeypatch):
 @pytest.mark.parametrize("options", [{}, {"format": "4"}, {"do_compression": True}])
 def test_mat_files_as_matlab_saves_them(tmp_path, options):
     A, B = np.diag([0.5, 0.25]), np.eye(2, dtype=np.uint8)
-    content = {"A": csc_matrix(A), "B": B, "C": np.ones((1, 2)), "D": 0, "Ts": -1, "y0": [1, 2], "note": "x"}
+    content = {"A": A, "B": B, "C": np.ones((1, 2)), "D": 0, "Ts": -1, "y0": [1, 2], "note": "x"}
     savemat(tmp_path / "k.mat", content, **options)
     gain = read_mat_controller(tmp_path / "k.mat")
     assert gain.period is None and gain.y0.tolist() == [1, 2]
@@ -113,8 +110,9 @@ def test_mat_files_as_matlab_saves_them(tmp_path, options):
         ({"Ts": -2}, "Ts must be"),
         ({"A": np.nan}, "A must be finite"),
         ({"A": 1j}, "A is not an array of real numbers"),
+        ({"A": csc_matrix([[0.5]])}, "sparse"),
         ({"C": {"a": 1}}, "C is not an array"),
-        ({"B": np.ones((2, 1))}, "B must have shape 1x1"),
+        ({"B": np.ones((2, 2))}, "B must have shape 1x2"),
         ({"u0": [1, 2]}, "u0 must have 1"),
     ],
 )
@@ -124,10 +122,23 @@ def test_bad_mat_files_get_a_reason(tmp_path, change, words):
         read_mat_controller(tmp_path / "k.mat")
 
 
-@given(st.integers(0, 400))
-def test_a_mat_file_cut_short_never_gives_another_controller(tmp_path_factory, length):
-    path = tmp_path_factory.getbasetemp() / "cut.mat"
+@pytest.mark.parametrize(("n", "m", "p"), [(1, 2, 1), (1, 1, 2), (1, 2, 2), (2, 2, 1), (2, 1, 2), (0, 1, 1)])
+def test_rows_and_columns_keep_their_shape(tmp_path, n, m, p):
+    rng = np.random.default_rng(0)
+    A, B, C, D = (0.3 * rng.normal(size=shape) for shape in ((n, n), (n, p), (m, n), (m, p)))
+    savemat(tmp_path / "k.mat", {"A": A, "B": B, "C": C, "D": D, "Ts": 0.1})
+    found = to_control(read_mat_controller(tmp_path / "k.mat", add_delay=True))
+    np.testing.assert_allclose(found(POINTS) * POINTS, control.ss(A, B, C, D, 0.1)(POINTS), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: b"", lambda data: data[:200], lambda data: data[:176] + b"\xee" + data[177:]],
+    ids=["empty", "cut short", "an unknown type"],
+)
+def test_a_damaged_mat_file_gets_a_message(tmp_path, damage):
+    path = tmp_path / "k.mat"
     savemat(path, LAG)
-    path.write_bytes(path.read_bytes()[:length])
-    with suppress(BadInput):
-        assert read_mat_controller(path).period == 0.01
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(BadInput, match="damaged"):
+        read_mat_controller(path)
