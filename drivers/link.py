@@ -44,6 +44,8 @@ class Link(ABC):
     The loop numbers the inputs, and deals with lost, repeated and stale samples, bursts and silence.
     """
 
+    lossy = True  # a frame may vanish with nothing broken
+
     def __init__(self, settings: LinkSettings) -> None:
         self.settings = settings
         self.counters: dict[str, int] = {}  # the driver's own, such as damaged frames; shown in the status

@@ -9,7 +9,6 @@ import msgpack
 import zmq
 
 from drivers.link import Link, LinkError, LinkSettings, PlantInfo, Sample
-from protocol import plant_messages
 from protocol.arrays import brief
 from protocol.plant_messages import MAX_CHANNELS, MAX_SAMPLE_NUMBER, VERSION, Message, decode, encode
 from protocol.sockets import connect
@@ -18,9 +17,12 @@ from protocol.sockets import connect
 _send: Any = zmq.backend.Socket.send
 _get: Any = zmq.backend.Socket.get
 _DONTWAIT, _POLLIN = int(zmq.DONTWAIT), int(zmq.POLLIN)
+_HANG_UP_BYTES = 2**22  # far over the protocol's limit, since after hanging up no `stop` can be sent
 
 
 class ZmqLink(Link):
+    lossy = False
+
     def __init__(self, settings: LinkSettings) -> None:
         super().__init__(settings)
         self.counters["unknown_messages"] = 0
@@ -59,7 +61,7 @@ class ZmqLink(Link):
         self._socket = context.socket(zmq.DEALER)
         # A silent reconnection would hand a restarted plant the old controller's inputs.
         self._socket.reconnect_ivl = -1
-        self._socket.maxmsgsize = plant_messages.MAX_MESSAGE_BYTES
+        self._socket.maxmsgsize = _HANG_UP_BYTES
         self._wait_ms, self._exchanging = -1, False
         connect(self._socket, self.settings.address, self.settings.curve)
 
@@ -75,7 +77,7 @@ class ZmqLink(Link):
             _send(self._socket, self._pack({"type": "input", "k": k, "u": u}), _DONTWAIT)
         except zmq.Again:
             raise LinkError(
-                f"the plant at {self.settings.address} went silent: it closed the connection or restarted"
+                f"the plant at {self.settings.address} went silent: the connection closed, as on a restart"
             ) from None
 
     def receive(self, timeout: float) -> Sample | None:

@@ -16,6 +16,10 @@ app = Typer(no_args_is_help=True)
 Blend = Annotated[int, Option(help="Fade from the old gain to the new over this many ticks.", min=0)]
 
 
+def _when(reply: dict[str, object]) -> str:
+    return f"from tick {reply['tick']}" if reply["armed"] else "from the next `arm`"
+
+
 @app.callback()
 def connect(
     context: Context,
@@ -92,13 +96,13 @@ def set_gain(
     if not isinstance(content, dict) or "G1" in content or "K" not in content:
         load_gain(file)  # a bad file is the file's fault, not the daemon's refusal
     reply = context.obj.ask("set_gain", gain=content, force=force, blend=blend)
-    print(f"the gain is in from tick {reply['tick']}")
+    print(f"the gain is in {_when(reply)}")
 
 
 @app.command()
 def rollback(context: Context, blend: Blend = 0) -> None:
     """Bring the previous gain back."""
-    print(f"the previous gain is back from tick {context.obj.ask('rollback', blend=blend)['tick']}")
+    print(f"the previous gain is back {_when(context.obj.ask('rollback', blend=blend))}")
 
 
 @app.command(context_settings={"ignore_unknown_options": True})  # so that -1.5 is a value

@@ -43,6 +43,7 @@ class Tick:
         self._exploration: Exploration | None = None
         self._outgoing: Controller | None = None
         self._outgoing_share = self._blend_step = 0.0
+        self._outgoing_offset = [0.0] * m
         self._u_min, self._u_max = limits.u_min.tolist(), limits.u_max.tolist()
         self._u_step = limits.u_step.tolist()
         self._low, self._high = self._u_min.copy(), self._u_max.copy()
@@ -66,7 +67,7 @@ class Tick:
             i -= 1
             u = feedback[i]
             if outgoing is not None:
-                u += self._outgoing_share * (outgoing.feedback[i] - u)
+                u += self._outgoing_share * (outgoing.feedback[i] + self._outgoing_offset[i] - u)
             u += self.xi[i]
             if not self._low[i] <= u <= self._high[i]:
                 if not isfinite(u):
@@ -104,7 +105,17 @@ class Tick:
 
     def swap(self, active: Controller, fallback: Controller | None, blend: int = 0) -> None:
         """Change the gain. Over `blend` inputs, the old law's share falls evenly to nothing."""
-        self._outgoing = self.active if blend else None
+        offset = [0.0] * len(self.u)
+        outgoing = self.active
+        if self._outgoing is not None:
+            # A blend is cut short. Its larger part carries on, shifted to where the mix stands.
+            old, share = self._outgoing, self._outgoing_share
+            shifted = np.add(old.feedback, self._outgoing_offset)
+            outgoing = old if share > 0.5 else self.active
+            offset = (
+                share * shifted + (1 - share) * np.array(self.active.feedback) - outgoing.feedback
+            ).tolist()
+        self._outgoing, self._outgoing_offset = outgoing if blend else None, offset
         self._blend_step = 1 / (blend + 1)
         self._outgoing_share = 1 - self._blend_step
         self.active, self.fallback = active, fallback

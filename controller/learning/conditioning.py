@@ -9,15 +9,19 @@ from controller.learning.closed_loop import spectral_radius
 from controller.learning.warm import MARGINAL
 from protocol.gain import Gain
 
+MOST_STATES = 64  # beyond this, the Riccati equation would keep the supervisor from its socket too long
+
 
 def conditioned(gain: Gain) -> Gain | None:
-    """The same controller with a stable G1, or None if there is none.
+    """The same controller with a stable G1, or None if none is to be had.
 
     η is corrected by L·(u − u0 + K·η), the gap between the applied input and its own. While this
     controller drives within the limits the gap is zero, and nothing changes.
     """
     if spectral_radius(gain.G1) < MARGINAL:
         return gain
+    if gain.states > MOST_STATES:
+        return None
     K, m = gain.K, gain.inputs
     try:
         trust = np.diag((K**2).sum(axis=1) + np.finfo(float).tiny)

@@ -6,10 +6,11 @@ from typing import Any
 
 from controller.learning.closed_loop import loop_matrix, plant_model, spectral_radius
 from controller.runtime.control_server import Reply
-from controller.runtime.gain_book import Entry
+from controller.runtime.gain_book import Entry, refusing_wild_numbers
 from controller.runtime.history import History
 from controller.runtime.jobs import Assess, Assessment, Failed
 from controller.runtime.learner_handle import LearnerHandle
+from controller.runtime.lifecycle import ARMED
 from controller.runtime.regulator import Regulator
 from controller.runtime.rig_setup import check_gain
 from controller.runtime.ring import Flag
@@ -46,12 +47,13 @@ class Commands:
 
     def __init__(self, rig: Rig, regulator: Regulator, learner: LearnerHandle, history: History) -> None:
         self._rig, self._regulator, self._learner, self._history = rig, regulator, learner, history
+        self._checked_swaps = 0
         self._immediate: dict[str, Callable[[Message], Message]] = {
             "arm": lambda request: {"tick": regulator.arm(_flag(request, "resume"))},
             "stop": self._stop,
             "relearn": lambda _: {"tick": regulator.relearn()},
             "get_gain": lambda _: {"gain": gain_to_dict(regulator.book.current.gain)},
-            "rollback": lambda request: {"tick": regulator.roll_back(_blend(request))},
+            "rollback": lambda request: self._swapped(regulator.roll_back(_blend(request))),
             "setpoint": self._setpoint,
             "trace": self._trace,
         }
@@ -66,6 +68,9 @@ class Commands:
         else:
             known = ", ".join(sorted([*self._immediate, "set_gain", "status", "reset"]))
             raise BadInput(f"unknown command {brief(command)}. The commands are {known}.")
+
+    def _swapped(self, tick: int) -> Message:
+        return {"tick": tick, "armed": self._regulator.state in ARMED}
 
     def _stop(self, _: Message) -> Message:
         return {"connected": self._regulator.stop()}
@@ -95,9 +100,9 @@ class Commands:
         if force or not campaign or not campaign.samples:
             if not force:
                 self._check_on_model(entry.gain)
-            reply({"tick": put()})
+            reply(self._swapped(put()))
             return
-        asked_at = regulator.disarmings, regulator.book.current.setpoint
+        asked_at = regulator.changes - self._checked_swaps
 
         def judged(answer: Assessment | Failed) -> None:
             try:
@@ -106,11 +111,12 @@ class Commands:
                 if answer.grade not in (None, "firm"):
                     verdict = "provisional" if answer.grade == "provisional" else "destabilising"
                     raise Refusal(f"by the data so far the gain is {verdict}: {answer.reason} {_FORCE}")
-                if asked_at[0] != regulator.disarmings or asked_at[1] is not regulator.book.current.setpoint:
-                    raise Refusal(
-                        "the rig was stopped or re-aimed while the gain was checked. Send it again."
-                    )
-                reply({"tick": put(), "grade": answer.grade})
+                # Checked gains go in in the order they came. Anything else that came later must stand.
+                if asked_at != regulator.changes - self._checked_swaps:
+                    raise Refusal("a stop or another gain came while this one was checked. Send it again.")
+                result = self._swapped(put()) | {"grade": answer.grade}
+                self._checked_swaps += 1
+                reply(result)
             except EtaloopError as error:
                 reply(error)
 
@@ -131,6 +137,7 @@ class Commands:
         check_gain(gain, self._rig, current.gain.outputs)
         return self._regulator.prepare(gain, keep_setpoint=aim_it)
 
+    @refusing_wild_numbers()
     def _check_on_model(self, gain: Gain) -> None:
         """With no record at hand, a start gain that was learned earlier still carries what the data said."""
         known = self._regulator.book.current.base

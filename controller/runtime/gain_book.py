@@ -1,7 +1,8 @@
 """Which gain is current, which came before it, and how each is aimed at the setpoint. No I/O."""
 
 from collections import deque
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 from controller.core.tick import Limits
@@ -12,6 +13,15 @@ from protocol.errors import Refusal
 from protocol.gain import Gain, constant_gain
 
 DEPTH = 16  # gains that can be rolled back
+
+
+@contextmanager
+def refusing_wild_numbers() -> Iterator[None]:
+    """A gain may be finite and well formed, and still overflow or make a matrix singular."""
+    try:
+        yield
+    except (ArithmeticError, ValueError) as error:
+        raise Refusal(f"the gain's numbers defeat the arithmetic ({error}). Check their scale.") from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +44,7 @@ class GainBook:
         self.earlier: deque[Entry] = deque(maxlen=DEPTH)
         self.donor: Gain | None = None  # the last learned gain, whose model other gains may borrow
 
+    @refusing_wild_numbers()
     def aimed(self, entry: Entry, setpoint: Array | None, *, borrow: bool = True) -> Entry:
         """The entry with integral action; None keeps its own y0. Raises Refusal if that cannot be held."""
         limits, donor = self._limits, self.donor if borrow else None
@@ -55,6 +66,7 @@ class GainBook:
     def before(self, steps: int) -> Entry:
         return self.earlier[-steps] if len(self.earlier) >= steps else self.safe
 
+    @refusing_wild_numbers()
     def standby(self, entry: Entry, setpoint: Array | None) -> Entry:
         """An earlier entry in a form that can run beside another for days, and take over at any tick."""
         entry = self.returning(entry, setpoint)

@@ -9,7 +9,7 @@ from controller.core.tick import Limits
 from controller.learning.warm import warm_state
 from controller.learning.watch_plan import plan_watch
 from controller.runtime import messages as m
-from controller.runtime.gain_book import Entry
+from controller.runtime.gain_book import Entry, refusing_wild_numbers
 from controller.runtime.history import History
 from controller.runtime.loop_handle import LoopHandle
 from protocol.arrays import Array
@@ -43,6 +43,7 @@ class Installer:
         row, eta = origin if origin and origin[0] >= self._history.start else (0, None)
         return self._install(entry, fallback, self._running, blend, explore, eta, row)
 
+    @refusing_wild_numbers()
     def _install(
         self,
         entry: Entry,

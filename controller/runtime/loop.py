@@ -4,7 +4,6 @@ It touches no disk, takes no lock, collects no garbage, and outside lockstep wai
 """
 
 import math
-import time
 from time import monotonic
 from typing import Any
 
@@ -15,13 +14,14 @@ from controller.runtime.pilot import Pilot
 from controller.runtime.realtime import Scheduling
 from controller.runtime.ring import Flag, Ring
 from controller.runtime.sample_check import SampleCheck
-from drivers.link import Link, LinkError, Sample
+from controller.runtime.sample_stream import COUNTERS, MOST_LATE_IN_A_ROW, SampleStream
+from controller.runtime.sleeper import wait_until
+from drivers.link import Link, LinkError
 from protocol.errors import Refusal
 
 SLICE = 0.02  # the longest that a command waits for the loop's attention
 REPORT_EVERY = 0.1
 SUPERVISOR_SILENCE = 5.0
-LONGEST_GAP = 1000  # samples
 LONG_STALL = 3  # missed deadlines in a row that break the record
 
 # Plain ints: arithmetic on an enum costs a microsecond.
@@ -40,14 +40,14 @@ class Loop:
         self._plan, self._scheduling = setup.realtime, scheduling
         self._period, self._timeout = setup.link.period, setup.link.timeout
         self._lockstep, self._u_safe = setup.link.lockstep, list(setup.link.u_safe)
-        self._slice = min(SLICE, self._timeout / 6)
         self._pilot: Pilot | None = None  # None: the safe input
         self._faulted = setup.replacement
         self._linked = self._begun = self._plant_clock = False
-        self._counters = dict.fromkeys(("lost", "stale", "late_inputs", "bursts"), 0)
+        self._counters = dict.fromkeys(COUNTERS, 0)
         self._overruns = self._rows_allowed = 0
         self._deadlines = Deadlines(self._period, 0.0)
-        self._k = 0  # the next input's number
+        self._stream = SampleStream(link, False, 0, self._counters, self._attend, SLICE)
+        self._within_limits = self._reset_asked = False
         self._supervisor_heard = self._reported = monotonic()
         self.interrupted = False  # set by a signal
 
@@ -61,91 +61,60 @@ class Loop:
             except LinkError as error:
                 self._channel.send(m.Unlinked())
                 self._fault(str(error))
+                self._answer_reset(str(error))
                 self._disconnect()
 
     # One tick
 
     def _exchange(self) -> None:
         self._deadlines = Deadlines(self._period, monotonic() + SLICE)
-        self._awaited: int | None = None  # the next sample's number; a plant's own clock chooses the first
-        self._newer: Sample | None = None  # read ahead
-        self._gap, self._in_burst = _AFTER_GAP, False
+        self._gap, self._lateness = _AFTER_GAP, math.nan
         self._y = [0.0] * len(self._configure.output_names)
-        self._lateness, self._heard = math.nan, monotonic()
+        stream = self._stream
+        stream.excuse(monotonic() - stream.sent)
         self._await_turn()
         self._in_force = self._send()
         while True:
-            k, values, flags = self._receive()
+            k, y, u = stream.next()
+            values, flags = self._check.usual(u, y), 0
+            if values is None or self._faulted:
+                values, flags = self._unusual(k, u, y)
             self._absorb(values)
             if self._may_answer_now():
                 sent = self._send()
-                self._record(k, values, flags, self._sent_at)
+                self._record(k, values, flags, stream.sent)
             else:
                 self._record(k, values, flags, monotonic())
-                if self._in_burst:
+                if stream.behind:
+                    self._attend(0.0)
                     continue
                 self._await_turn()
                 sent = self._send()
             self._in_force = sent
+            if stream.late_in_a_row >= MOST_LATE_IN_A_ROW and self._plan.max_overruns < WINDOW:
+                self._fault(
+                    f"too many overruns: the last {MOST_LATE_IN_A_ROW} inputs all came late for the plant's "
+                    "clock. Use a longer period, or a faster link."
+                )
             self._attend(0.0)
 
-    def _receive(self) -> tuple[int, list[float], int]:
-        """The next sample in order, checked; on the host's clock, a stand-in if it does not come."""
-        while True:
-            sample, self._newer = self._newer or self._link.receive(self._slice), None
-            now = self._arrived = monotonic()
-            if now - self._heard > self._timeout:
-                raise LinkError(self._silence(now))
-            if sample is not None:
-                k, y, u, input_k = sample
-                if k == self._awaited or self._admit(k):
-                    break
-            elif not self._plant_clock and now - self._sent_at > self._timeout / 3:
-                return self._stand_in(self._k - 1)
-            self._attend(0.0)
-        self._awaited = self._k = k + 1
-        self._heard = now
-        if input_k < k:
-            self._counters["late_inputs"] += 1
-        return k, self._check.usual(u, y) or self._unusual(k, u, y), 0
-
-    def _silence(self, now: float) -> str:
-        silent = f"{now - self._heard:.2f} s, and the timeout is {self._timeout:g} s"
-        if now - max(self._reported, self._sent_at) > self._timeout:
-            return f"the loop was frozen for {silent}"
-        return f"the plant went silent: no new sample for {silent}. Check that it runs, and the link."
-
-    def _admit(self, k: int) -> bool:
-        """Deal with a sample that is not the awaited one. False if it is of no use."""
-        if self._awaited is None:
-            return True
-        if k < self._awaited:
-            self._counters["stale"] += 1
-            return False
-        if k - self._awaited > LONGEST_GAP:
-            raise LinkError(f"bad sample: its number jumped from {self._awaited - 1} to {k}")
-        for lost in range(self._awaited, k):
-            _, values, flags = self._stand_in(lost)
-            self._absorb(values)
-            self._record(lost, values, flags, math.nan)
-        return True
-
-    def _stand_in(self, k: int) -> tuple[int, list[float], int]:
-        self._counters["lost"] += 1
-        self._awaited = self._k = k + 1
-        self._gap = _AFTER_GAP
-        return k, self._u + (self._pilot.guess(self._y) if self._pilot else self._y), _BRIDGED
-
-    def _unusual(self, k: int, u: Any, y: Any) -> list[float]:
+    def _unusual(self, k: int, u: Any, y: Any) -> tuple[list[float], int]:
+        """col(u, y) and its flags, for a sample that is lost or suspect, or that comes during a fault."""
+        if y is ...:
+            self._gap |= _AFTER_GAP
+            return self._u + (self._pilot.guess(self._y) if self._pilot else self._y), _BRIDGED
         values = self._check.numbers(u, y)
         if cause := self._check.not_finite(values):
             self._pilot = None
             self._link.stop()
             self._record(k, values, _INVALID, math.nan)
             raise LinkError(cause)
-        if cause := self._check.past_limit(values):
+        cause = self._check.past_limit(values)
+        self._within_limits = cause is None
+        if cause:
             self._fault(cause)
-        return values
+        self._answer_reset(cause)
+        return values, 0
 
     def _absorb(self, values: list[float]) -> None:
         pilot = self._pilot
@@ -156,29 +125,14 @@ class Loop:
 
     def _may_answer_now(self) -> bool:
         pilot = self._pilot
-        if self._plant_clock:
-            # Of a burst, every sample feeds η, and only the newest is answered.
-            self._newer = self._link.receive(0.0)
-            if self._newer is not None and self._newer[0] < self._k:
-                self._counters["stale"] += 1  # a repeat must not cost the real sample its answer
-                self._newer = None
-            if self._newer is not None:
-                self._counters["bursts"] += not self._in_burst
-            self._in_burst = self._newer is not None
-            if self._in_burst:
-                return False
-        if pilot is None or pilot.waiting:
+        if pilot is None or pilot.waiting or self._stream.behind:
             return False
         return self._plant_clock or (self._lockstep and self._allowed(pilot, 1))
 
     def _send(self) -> tuple[Any, ...]:
         """Send the next input. Returns what the ring is to say about it once its sample has come."""
         pilot = self._pilot
-        self._link.send(self._k, self._u_safe if pilot is None else pilot.tick.u)
-        self._sent_at = monotonic()
-        if not self._plant_clock:
-            self._awaited = self._k
-        self._k += 1
+        self._stream.send(self._u_safe if pilot is None else pilot.tick.u)
         if pilot is None:
             self._u = self._u_safe
             return _FAULTED * self._faulted, 0, 0, self._lateness, [0.0] * len(self._u)
@@ -191,24 +145,17 @@ class Loop:
         measured = not flags
         if measured:
             flags, self._gap, self._y = self._gap, 0, values[len(xi) :]
-        turnaround = answered - self._arrived if measured else math.nan
+        arrived = self._stream.arrived
+        turnaround = answered - arrived if measured else math.nan
         self._ring.write(
-            k,
-            int(self._arrived * 1e9),
-            state | flags,
-            serial,
-            exploration,
-            lateness,
-            turnaround,
-            *values,
-            *xi,
+            k, int(arrived * 1e9), state | flags, serial, exploration, lateness, turnaround, *values, *xi
         )
         pilot = self._pilot
         if pilot is None or pilot.waiting:
             return
         pilot.explored += measured and exploration == pilot.exploration
         if reason := pilot.settle(measured):
-            self._channel.send(m.RolledBack(self._k, reason))
+            self._channel.send(m.RolledBack(self._stream.k, reason))
             self._recommand(pilot)
 
     # Waiting
@@ -229,7 +176,7 @@ class Loop:
                 self._attend(SLICE)
         elif not self._plant_clock:
             self._await_deadline(self._deadlines.next(began))
-        self._heard += monotonic() - began  # a plant that has not been asked is not silent
+        self._stream.excuse(monotonic() - began)
         if self._pilot is not None:
             self._pilot.waiting = False
 
@@ -242,13 +189,7 @@ class Loop:
                     f"too many overruns: {deadlines.recent_overruns} of the last {WINDOW} ticks missed their "
                     "deadline. Use a longer period; `etaloop bench` shows what this machine can hold."
                 )
-        wake = deadline - min(self._plan.spin, self._period / 3)
-        while (left := wake - monotonic()) > 0.003:
-            self._attend(min(left - 0.002, SLICE))
-        if left > 0:
-            time.sleep(left)
-        while (now := monotonic()) < deadline:
-            pass
+        now = wait_until(deadline, min(self._plan.spin, self._period / 3), self._attend, SLICE)
         self._lateness = now - deadline
         if self._lateness > self._timeout:
             raise LinkError(f"the loop was frozen for {self._lateness:.2f} s, longer than the timeout")
@@ -261,17 +202,25 @@ class Loop:
     def _fault(self, cause: str) -> None:
         if self._faulted:
             return
-        self._pilot, self._faulted = None, True
+        self._pilot, self._faulted, self._within_limits = None, True, False
         self._link.stop()
-        self._channel.send(m.Faulted(self._k, cause))
+        self._channel.send(m.Faulted(self._stream.k, cause))
 
     def _overflowed(self) -> None:
         self._fault("the controller's state η or its input u is no longer finite. Check the gain.")
 
+    def _answer_reset(self, objection: str | None) -> None:
+        if not self._reset_asked:
+            return
+        self._reset_asked, self._faulted = False, objection is not None
+        self._deadlines.forgive()
+        self._stream.late_in_a_row = 0
+        self._channel.send(m.StillFaulted(objection) if objection else m.Cleared(self._stream.k))
+
     def _disconnect(self) -> None:
         self._link.stop()
         self._link.close()
-        self._linked = self._begun = False
+        self._linked = self._begun = self._within_limits = False
         self._pilot = None
 
     # Commands
@@ -304,18 +253,25 @@ class Loop:
                 self._rows_allowed = rows
                 if self._pilot is not None:
                     self._pilot.pause_after = explored
-            case m.Install() | m.Explore() | m.Stop() | m.Reset():
+            case m.Install() | m.Explore() | m.Stop():
                 try:
                     self._change(command)
-                    self._channel.send(m.Done(self._k))
+                    self._channel.send(m.Done(self._stream.k))
                 except Refusal as refusal:
                     self._channel.send(m.Declined(str(refusal)))
+            case m.Reset():
+                self._reset_asked = True  # unless it is settled here, the next sample decides
+                if self._within_limits or not self._linked:
+                    self._answer_reset(None if self._linked else "the link went down. Try again.")
             case m.Connect(patience):
                 self._connect(patience)
             case m.Configure(limits, names, row, k):
                 self._configure, self._check = command, SampleCheck(limits, names)
                 self._ring = Ring(self._memory, len(limits.u_min), len(names))
-                self._ring.written, self._k = row, max(self._k, k)
+                self._ring.written, k = row, max(self._stream.k, k)
+                self._stream = SampleStream(
+                    self._link, self._plant_clock, k, self._counters, self._attend, SLICE
+                )
             case m.Begin():
                 self._begun = True
             case m.Disconnect():
@@ -323,15 +279,10 @@ class Loop:
             case m.Quit():
                 raise Finished
 
-    def _change(self, command: m.Install | m.Explore | m.Stop | m.Reset) -> None:
+    def _change(self, command: m.Install | m.Explore | m.Stop) -> None:
         if isinstance(command, m.Stop):
             self._pilot = None
             self._link.stop()
-        elif isinstance(command, m.Reset):
-            if not self._linked:
-                raise Refusal("the link is down")
-            self._faulted = False
-            self._deadlines.forgive()
         elif self._faulted:
             raise Refusal("a fault came first. See the status.")
         elif isinstance(command, m.Install) and command.replaces is None:

@@ -11,12 +11,13 @@ from controller.runtime.realtime import Scheduling
 from protocol.errors import Refusal
 
 _START_UP = 30.0  # seconds for a new process to load, on a slow board
+_LONGEST_SILENCE = 2.0  # the loop reports ten times a second, however long the period
 
 
 class LoopHandle:
     def __init__(self, setup: m.Setup, memory: int) -> None:
         self._setup, self._memory = setup, memory
-        self._patience = setup.link.timeout + 0.5
+        self._patience = min(setup.link.timeout, _LONGEST_SILENCE) + 0.5
         self._events: deque[Any] = deque()
         self._allowed, self._allowed_at = m.Allow(0, 0), 0.0
         self.report = m.Report({}, 0, 1.0, Scheduling())
@@ -36,7 +37,7 @@ class LoopHandle:
         elif isinstance(command, m.Disconnect):
             self.linked = False
 
-    def ask(self, command: m.Install | m.Explore | m.Stop | m.Reset) -> int:
+    def ask(self, command: m.Install | m.Explore | m.Stop) -> int:
         """Have the loop carry out a command between two ticks. Returns the first input that it affects."""
         self.tell(command)
         while True:
@@ -96,5 +97,5 @@ class LoopHandle:
         """End the loop. False if it could not be trusted to leave the plant safe."""
         self.tell(m.Quit())
         # While it connects nothing has moved yet, and it cannot hear us.
-        ending = self.child.end(0.0 if self._connecting else min(self._patience, 3.0) + 1.0)
+        ending = self.child.end(0.0 if self._connecting else self._patience + 1.0)
         return ending == "exited with status 0" or (self._connecting and not self._owes_stop)

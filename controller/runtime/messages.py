@@ -84,7 +84,7 @@ class Stop:
 
 @dataclass(frozen=True)
 class Reset:
-    """Clear the fault. Answered by Done, or by Declined if the link is closed."""
+    """Clear the fault once a sample is within the limits. Answered by Cleared or StillFaulted."""
 
 
 @dataclass(frozen=True)
@@ -128,6 +128,16 @@ class Declined:
 @dataclass(frozen=True)
 class Faulted:
     k: int
+    cause: str
+
+
+@dataclass(frozen=True)
+class Cleared:
+    k: int
+
+
+@dataclass(frozen=True)
+class StillFaulted:
     cause: str
 
 

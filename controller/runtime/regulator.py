@@ -52,7 +52,7 @@ class Regulator:
         self._configured = self._first
         self.state = State.IDLE
         self.fault: str | None = None
-        self.disarmings = 0  # lets a slow request notice that the rig was stopped meanwhile
+        self.changes = 0  # of gain, or to unarmed: lets a slow request notice that it has been overtaken
         self.gain_tick: int | None = None
         self.rollback: dict[str, Any] | None = None  # the watch's last
         self.campaign: Campaign | None = None  # the latest, running or not
@@ -66,7 +66,7 @@ class Regulator:
             self._journal.state(state, self.state, k, cause)
         self.state = state
         self.exploring = state in (State.EXPLORING, State.LEARNING)
-        self.disarmings += state not in ARMED
+        self.changes += state not in ARMED
 
     def _as_configured(self, entry: Entry, setpoint: Array | None) -> Entry:
         wanted = setpoint is not None or self._rig.file.regulation.integral
@@ -76,7 +76,7 @@ class Regulator:
         return self.book.standby(earlier, entry.setpoint)
 
     def _went_in(self, k: int, source: str, reason: str | None = None) -> int:
-        self.gain_tick = k
+        self.gain_tick, self.changes = k, self.changes + 1
         self._journal.gain(k, source, reason, self.book.current)
         return k
 
@@ -115,13 +115,9 @@ class Regulator:
             self.fault = cause
             self._go(Event.FAULT, k, cause)
 
-    def reset(self) -> None:
-        """Needs an open link."""
-        after(self.state, Event.RESET)
-        if self.state is State.FAULT:
-            k = self._loop.ask(m.Reset())
-            self.fault = None
-            self._go(Event.RESET, k)
+    def cleared(self, k: int) -> None:
+        self.fault = None
+        self._go(Event.RESET, k)
 
     def relearn(self) -> int:
         after(self.state, Event.RELEARN)

@@ -113,6 +113,8 @@ def start_of(rig: Rig, outputs: int) -> Start:
         elif learning.start_gain:
             gain = load_gain(rig.locate(learning.start_gain), bare if bank else None)
             check_gain(gain, rig, outputs)
+            if learning.u0 and rig.method != "none" and not gain.u0.any():
+                gain = replace(gain, u0=rig.u0)
     eta = bank.eta0 if bank and gain.G1 is bank.G1 else np.zeros(gain.states)
     return Start(gain, gain is not bare, bank, eta)
 

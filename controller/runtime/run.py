@@ -1,6 +1,7 @@
 """One run: everything that exists once the plant has said how many channels it has."""
 
 import time
+from collections.abc import Iterator
 from typing import Any
 
 from controller.runtime import messages as m
@@ -10,6 +11,7 @@ from controller.runtime.history import History
 from controller.runtime.installer import Installer
 from controller.runtime.journal import Journal, run_header
 from controller.runtime.learner_handle import LearnerHandle
+from controller.runtime.lifecycle import State
 from controller.runtime.loop_handle import LoopHandle
 from controller.runtime.regulator import Regulator
 from controller.runtime.rig_setup import limits_of, start_of
@@ -98,6 +100,17 @@ class Run:
         self._status_logged = time.monotonic()
         status = {"k": self.journal.k, "timing": self._timing(), "link": self._loop.report.counters}
         self.journal.recorder.event("/status", status)
+
+    def troubles(self) -> Iterator[str]:
+        """What an operator should know, though the loop runs on."""
+        regulator, journal = self.regulator, self.journal
+        yield from journal.warnings
+        if problem := journal.recorder.problem:
+            yield problem
+        if regulator.state is State.REGULATING and regulator.book.current.source == "none":
+            yield "there is no gain, and the plant has its safe input. Send `relearn`, or set a gain."
+        if (late := self._loop.report.counters.get("late_inputs", 0)) > 10 + self._ring.read_to / 20:
+            yield f"{late} inputs came late for the plant's clock, which adds delay. Use a longer period."
 
     def status(self) -> dict[str, Any]:
         regulator, journal, report = self.regulator, self.journal, self._loop.report

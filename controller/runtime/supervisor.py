@@ -1,17 +1,16 @@
 """The daemon's main process: it starts the others, connects them, and answers the control socket."""
 
-import os
 import signal
 import time
 import warnings
 from contextlib import ExitStack, closing
-from typing import Any
 
 import zmq
 
 from controller.runtime import messages as m
 from controller.runtime.console import Console
-from controller.runtime.control_server import ControlServer, Reply
+from controller.runtime.control_server import ControlServer
+from controller.runtime.desk import Desk
 from controller.runtime.learner_handle import LearnerHandle
 from controller.runtime.lifecycle import State
 from controller.runtime.link_setup import claim_address, link_settings
@@ -23,8 +22,8 @@ from controller.runtime.systemd import Systemd
 from controller.runtime.telemetry import Telemetry
 from drivers.link import LinkError, PlantInfo
 from drivers.registry import make_link, make_safe
-from protocol.control_messages import Message, default_control_endpoint
-from protocol.errors import EtaloopError, Refusal
+from protocol.control_messages import default_control_endpoint
+from protocol.errors import EtaloopError
 from protocol.rig import Rig
 from protocol.sockets import load_server_keys
 
@@ -32,13 +31,11 @@ POLL_MS = 20
 FIRST_PATIENCE = 10.0  # seconds for the plant to answer
 RESET_PATIENCE = 5.0
 SLOW_TO_CONNECT = 1.5
-_ONLY_LOOKING = ("get_gain", "trace")
-MAX_HELD = 64  # requests that wait for a connection
 
 
 class Supervisor:
     def __init__(self, rig: Rig, arm: bool, lockstep: bool, resources: ExitStack) -> None:
-        self._rig, self._arm, self._lockstep = rig, arm, lockstep
+        self._rig, self._lockstep = rig, lockstep
         self._ending = False
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
@@ -57,9 +54,9 @@ class Supervisor:
         resources.callback(self._shut_down)
         self._systemd = Systemd()
         self._run: Run | None = None
-        self._held: list[tuple[Message, Reply]] = []
+        self._desk = Desk(rig, self._control, self._loop, self._learner, self._begin_reset)
+        self._desk.arm_at_start = arm
         self._connecting_since: float | None = None
-        self._slow = False  # the first connection is taking its time
         self._loop_lost = False  # until the next reset
         self._scheduling_told = False
 
@@ -71,18 +68,16 @@ class Supervisor:
             self._hear_loop()
             if self._run is None:
                 self._start_up()
-            if self._run or self._slow:
-                for request, reply in self._control.requests():
-                    self._hear_loop()
-                    self._answer(request, reply)
+            for request, reply in self._control.requests():
+                self._hear_loop()
+                self._desk.answer(request, reply)
             if self._run:
                 self._run.turn()
             self._loop.allow(self._run.allowance() if self._run else m.Allow(0, 0))
 
     def _wait(self) -> None:
         poller = zmq.Poller()
-        if self._run or self._slow:
-            poller.register(self._control.socket, zmq.POLLIN)
+        poller.register(self._control.socket, zmq.POLLIN)
         for channel in (self._loop.child.channel, self._learner.child.channel):
             if not channel.closed:
                 poller.register(channel.fileno(), zmq.POLLIN | (zmq.POLLOUT if channel.backlog else 0))
@@ -94,20 +89,24 @@ class Supervisor:
         else:
             self._console.say(f"warning: {text}")
 
-    # The loop and the plant
-
     def _start_up(self) -> None:
         if self._connecting_since is None:
             # An unstable start gain must not be left exploring while the learner loads.
             if self._learner.ready or self._learner.restarts or self._rig.method == "none":
                 self._connect(FIRST_PATIENCE)
-        elif not self._slow and time.monotonic() - self._connecting_since > SLOW_TO_CONNECT:
-            self._slow = True
+        elif not self._desk.slow_start and time.monotonic() - self._connecting_since > SLOW_TO_CONNECT:
+            self._desk.note_slow_start()
             self._console.say(f"waiting for the plant at {self._link.address}")
 
     def _connect(self, patience: float) -> None:
         self._connecting_since = time.monotonic()
         self._loop.tell(m.Connect(patience))
+
+    def _begin_reset(self) -> None:
+        if self._loop.linked:
+            self._loop.tell(m.Reset())
+        else:
+            self._connect(RESET_PATIENCE)
 
     def _hear_loop(self) -> None:
         events = self._loop.events()
@@ -119,16 +118,19 @@ class Supervisor:
                     self._reported(event)
                 case m.Connected(plant):
                     self._connected(plant)
-                case m.Unreachable(cause):
-                    self._not_connected(LinkError(cause))
+                case m.Cleared(k) if self._run:
+                    self._run.regulator.cleared(k)
+                    self._desk.open(self._run)
+                case m.Unreachable(cause) | m.StillFaulted(cause):
+                    self._not_ready(LinkError(cause))
                 case m.Faulted(k, cause) if self._run:
                     self._run.regulator.faulted(k, cause)
                 case m.RolledBack() if self._run:
                     self._run.regulator.rolled_back(event)
         if not self._ending and (loss := self._loop.replace_if_lost()):
             self._loop_lost = True
-            if self._connecting_since is not None or self._run is None:
-                self._not_connected(LinkError(loss))
+            if not self._desk.is_open:
+                self._not_ready(LinkError(loss))
             if self._run:
                 self._run.regulator.faulted(None, loss)
 
@@ -148,17 +150,18 @@ class Supervisor:
             run = self._run or self._begin_run(plant)
         except EtaloopError as error:
             self._loop.tell(m.Disconnect())
-            self._not_connected(error)
+            self._not_ready(error)
             return
         run.configure_loop()
-        if self._arm:
-            self._arm = False
+        if self._desk.arm_at_start:
+            self._desk.arm_at_start = False
             run.regulator.arm()
         self._loop.tell(m.Begin())
         self._connecting_since, self._loop_lost = None, False
-        held, self._held = self._held, []
-        for request, reply in held:
-            self._answer(request, reply)
+        if run.regulator.state is State.FAULT:
+            self._loop.tell(m.Reset())
+        else:
+            self._desk.open(run)
 
     def _begin_run(self, plant: PlantInfo) -> Run:
         rig, console = self._rig, self._console
@@ -169,20 +172,18 @@ class Supervisor:
         pace = "in lockstep" if self._lockstep else f"every {rig.period:g} s on the {plant.clock}'s clock"
         console.say(f"{self._link.address}: {plant.inputs} input(s), {plant.outputs} output(s), {pace}")
         console.say(f"control socket {self._control.endpoint}")
-        if not self._arm:
+        if not self._desk.arm_at_start:
             console.say("idle, holding the safe input. Start with `etaloop ctl arm`.")
         self._systemd.notify("READY=1")
         return run
 
-    def _not_connected(self, error: EtaloopError) -> None:
+    def _not_ready(self, error: EtaloopError) -> None:
         if self._run is None:
             raise error
         self._connecting_since = None
         self._run.regulator.fault = str(error)
         self._console.say(f"cannot reset: {error}")
-        held, self._held = self._held, []
-        for _, reply in held:
-            reply(error)
+        self._desk.open(self._run, error)
 
     def _shut_down(self) -> None:
         self._systemd.notify("STOPPING=1")
@@ -201,66 +202,6 @@ class Supervisor:
                 else "with the link down: check that the plant is safe"
             )
             self._console.say(f"stopped, {how}. The log is {self._run.journal.recorder.path}")
-
-    # Requests
-
-    def _answer(self, request: Message, reply: Reply) -> None:
-        command, run = request["command"], self._run
-        try:
-            if command == "status":
-                reply(self._status())
-            elif run is None or (self._connecting_since is not None and command not in _ONLY_LOOKING):
-                self._hold(request, reply)
-            elif command == "reset":
-                self._reset(run, request, reply)
-            else:
-                run.commands.handle(request, reply)
-        except EtaloopError as error:
-            reply(error)
-        except (ArithmeticError, ValueError) as error:  # such as a LinAlgError, from a gain of wild numbers
-            reply(Refusal(f"the numbers in the request defeat the arithmetic ({error}). Check their scale."))
-
-    def _hold(self, request: Message, reply: Reply) -> None:
-        """While connecting nothing moves, so `stop` has only to cancel what is waiting to arm."""
-        if request["command"] == "stop":
-            for held in [held for held in self._held if held[0]["command"] == "arm"]:
-                self._held.remove(held)
-                held[1](Refusal("a `stop` came before the plant had answered"))
-            self._arm = False
-            reply({"connected": False})
-        elif len(self._held) < MAX_HELD:
-            self._held.append((request, reply))
-        else:
-            raise Refusal("still connecting to the plant. Try again shortly.")
-
-    def _reset(self, run: Run, request: Message, reply: Reply) -> None:
-        if run.regulator.state is State.FAULT and not self._loop.linked:
-            self._held.append((request, reply))
-            self._connect(RESET_PATIENCE)
-        else:
-            run.regulator.reset()
-            reply({})
-
-    def _status(self) -> Message:
-        status: dict[str, Any] = {"state": State.IDLE.value, "tick": 0, "fault": None}
-        troubles = self._control.troubles()
-        if self._run:
-            status = self._run.status()
-            troubles += [*self._run.journal.warnings, *filter(None, [status["log"]["problem"]])]
-        if self._connecting_since is not None:
-            troubles.append(f"waiting for the plant at {self._link.address}")
-        return status | {
-            "rig": str(self._rig.folder / self._rig.path.name),
-            "period": self._rig.period,
-            "connected": self._run is not None and self._loop.linked,
-            "control": self._control.counters,
-            "processes": {
-                "supervisor": os.getpid(),
-                "loop": self._loop.child.pid,
-                "learner": self._learner.child.pid,
-            },
-            "warnings": troubles,
-        }
 
 
 def _control_server(rig: Rig) -> ControlServer:

@@ -72,6 +72,15 @@ def test_a_blend_moves_evenly_from_the_old_law_to_the_new():
     assert play(tick, np.zeros((5, 2))).ravel().tolist() == [1, 2, 3, 4, 4]
 
 
+@pytest.mark.parametrize("elapsed", [2, 8])
+def test_a_blend_during_a_blend_starts_from_the_mix(elapsed):
+    tick = Tick(limits(1, 1), running(constant_gain(np.array([0.0]), 1)))
+    tick.swap(running(constant_gain(np.array([10.0]), 1)), None, blend=9)
+    play(tick, np.zeros((elapsed, 2)))
+    tick.swap(running(constant_gain(np.array([0.0]), 1)), None, blend=2)
+    assert play(tick, np.zeros((3, 2))).ravel() == pytest.approx((elapsed + 1) * np.array([2, 1, 0]) / 3)
+
+
 def test_a_dying_state_goes_to_zero_without_turning_denormal():
     gain = Gain(np.array([[0.9]]), np.zeros((1, 2)), np.ones((1, 1)), np.zeros(1), np.zeros(1))
     inputs = play(Tick(limits(1, 1), Controller(gain, np.ones(1))), np.zeros((8000, 2)))
@@ -105,10 +114,10 @@ def test_excitation_fades_near_an_output_limit_and_recovers_slowly():
         ExcitationPlan("binary", np.ones(1), (0,)), np.array([-np.inf]), np.array([30.0])
     )
     scales = []
-    for y in (20, -500, 24, 27, 29, 20):
+    for y in (20, 21, 23, 24.5, 27, 20, -500):
         exploration.observe([float(y)])
         scales.append(exploration.scale)
-    assert scales == pytest.approx([1, 1, 1, 3 / 7, 0, 0.005])
+    assert scales == pytest.approx([1, 1, 3 / 7, 2 / 7, 0, 0.005, 0.01])
 
 
 def peak_bytes(signal, n, m, p, ticks, extra=lambda: None):

@@ -1,7 +1,12 @@
 """`auto` on noisy plants, between real processes."""
 
+import os
+import signal
+
+import msgpack
 import numpy as np
 import pytest
+import zmq
 
 from tests.runtime.rigs import lqg, mean_cost, write_gain
 from tests.support.wire_plant import WirePlant
@@ -149,3 +154,29 @@ def test_excitation_shrinks_before_an_output_limit_trips(bench):
     tick = learned(daemon)["gain"]["tick"]
     xi = abs(plant.column("asked")[:tick])
     assert (xi.max(), xi.min() < 2.0) == (3.0, True)
+
+
+def test_a_gain_that_is_still_being_checked_cannot_undo_a_later_rollback(bench):
+    WirePlant(bench, **MOTOR, **FLAWS)
+    daemon = learning_rig(bench)
+    learner, gain = learned(daemon)["processes"]["learner"], daemon.do("get_gain")["gain"]
+    wild = gain | {"predictor": gain["predictor"] | {"y_spread": [5e-324]}}
+    assert daemon.ask("set_gain", gain=wild).keys() & {"tick", "error"}
+    with zmq.Context() as context, context.socket(zmq.DEALER) as client:
+        client.linger, client.rcvtimeo = 0, 60_000
+        client.connect(daemon.endpoint)
+        os.kill(learner, signal.SIGSTOP)
+        client.send(msgpack.packb({"command": "set_gain", "gain": gain}))
+        client.send(msgpack.packb({"command": "rollback"}))
+        rolled_back = msgpack.unpackb(client.recv())
+        os.kill(learner, signal.SIGCONT)
+        assert not msgpack.unpackb(client.recv())["ok"]
+    assert daemon.status()["gain"]["tick"] == rolled_back["tick"]
+
+
+def test_a_start_gain_without_an_operating_point_explores_around_u0(bench):
+    plant = WirePlant(bench, **MOTOR)
+    start = write_gain(bench, {"G1": [[0.0]], "G2": [[0.0, 0.0]], "K": [[0.0]]})
+    learning_rig(bench, learning={"start_gain": start, "u0": [5.0]})
+    plant.wait_for_tick(30)
+    assert set(plant.column("asked")[:30].ravel()) == {4.0, 6.0}

@@ -45,6 +45,7 @@ def test_every_kind_of_bad_sample(bench):
         ("list of numbers", {"y": [True]}),
         ("list of numbers", {"u": None}),
         ("wrong length", {"y": [1.0, 2.0]}),
+        ("wrong length", {"y": [1.0] * 10_000}),
         ("wrong length", {"y": [], "u": [1.0, 2.0]}),
         ("past its limit y_max = 50", {"y": [50.5]}),
         ("past its limit y_min = -50", {"y": [-51]}),
@@ -56,6 +57,7 @@ def test_every_kind_of_bad_sample(bench):
             lambda s, change=change, marks=marks: marks.append(len(plant.messages)) or [s | change]
         )
         assert_latched(plant, daemon, cause)
+        plant.wait_ticks(2 * ("past" in cause))
         assert all(m["type"] == "stop" or m["u"] == SAFE for m in plant.messages[marks[0] :])
         assert_recovers(plant, daemon)
     plant.tamper_once(lambda _: [b"\xc1"])
@@ -213,3 +215,44 @@ def test_the_safe_command_reaches_a_plant_that_was_left_driven(bench):
     assert plant.u != SAFE
     assert bench.run("safe", daemon.rig).returncode == 0
     assert plant.u == SAFE
+
+
+def test_a_stop_during_start_up_comes_before_arming(bench):
+    plant = WirePlant(bench, **LAG)
+    daemon = bench.daemon("--arm")
+    daemon.do("stop")
+    answered_first = not plant.messages  # as it is, unless this process was held up for a second
+    daemon.wait_for_state("idle")
+    plant.wait_ticks(5)
+    assert not (answered_first and plant.column("asked").any())
+
+
+def test_reset_is_refused_while_an_output_is_past_its_limit(bench):
+    plant, daemon = pushing(bench)
+    plant.offset = 100.0
+    assert_latched(plant, daemon, "past its limit")
+    assert "past its limit" in daemon.ask("reset")["error"]
+    assert not daemon.ask("arm")["ok"]
+    plant.offset = 0.0
+    plant.wait_ticks(2)
+    assert_recovers(plant, daemon)
+
+
+@pytest.mark.parametrize(
+    ("input_k", "cause"), [(lambda k: k - 3, "came late"), (lambda _: 0, "taken no input")]
+)
+def test_inputs_that_do_not_reach_the_plants_clock_in_time(bench, input_k, cause):
+    realtime = {"max_overruns": 99 if "late" in cause else 100}
+    plant, daemon = pushing(bench, plant=QUICK, plant_options={"period": 0.005}, realtime=realtime)
+    plant.tamper = lambda sample: [sample | {"input_k": input_k(sample["k"])}]
+    assert_latched(plant, daemon, cause)
+    plant.tamper = lambda sample: [sample]
+    plant.wait_ticks(2)
+    assert_recovers(plant, daemon)
+
+
+def test_a_slow_answer_within_the_timeout_is_no_loss(bench):
+    plant, daemon = pushing(bench, "--lockstep", plant={"timeout": 6.0})
+    plant.tamper_once(lambda sample: time.sleep(2.2) or [sample])
+    daemon.wait_ticks(5000)
+    assert daemon.status()["link"]["lost"] == 0
