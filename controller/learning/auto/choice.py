@@ -47,9 +47,9 @@ def choose_gain(judge: Judge, estimates: Iterator[Estimate], Qy: Array, R: Array
     remedy = advice(judge, verdict)
     if verdict.evidence["plain_share"] < 1 - USUAL_SHARE:
         remedy = (
-            "So the best low-order model is at odds with the data, as when the plant is nonlinear or the "
-            "inputs are too smooth. Record near one operating point, with a fast random signal on every "
-            "input, or raise R."
+            "So the best low-order model is at odds with the data, as when the plant is nonlinear or of very "
+            "high order, or the inputs are too smooth. Record near one operating point, with a fast random "
+            "signal on every input."
         )
     raise NeedMoreData(
         f"no gain passes the check, not even a gentle one. With the optimal gain {verdict.reason}. {remedy}"

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from controller.learning.auto.refine import Fit, evaluate, plausible_models, ref
 from controller.learning.auto.regression import Memory
 from controller.learning.auto.samples import delayed, liveliest
 from controller.learning.auto.search import Search, exact_model
-from controller.learning.closed_loop import spectral_radius
 from controller.learning.record import Record
 from protocol.arrays import Array
 from protocol.errors import NeedMoreData
@@ -32,6 +31,7 @@ class Estimate:
     sensor_noise: Array  # the part of it that is not the plant's
     disturbance_assumed: bool
     samples: int
+    runners_up: tuple[tuple[float, Fit], ...] = ()  # other orders and noise models, with their chances
 
 
 def estimates(
@@ -43,7 +43,9 @@ def estimates(
         yield _from_exact(exact_model(part, memory, order), part, len(record))
         return
     search = Search(part, memory, order)
-    yield _from_noisy(search.run(progress), record, part, progress)
+    best = _from_noisy(search.run(progress), record, part, progress)
+    comparable = len(part) == len(record) and not best.disturbance_assumed
+    yield replace(best, runners_up=tuple(search.runners_up())) if comparable else best
     if order is None and (fit := search.with_slow_mode()):
         with suppress(NeedMoreData, np.linalg.LinAlgError):
             yield _from_noisy(fit, record, part, progress)
@@ -64,11 +66,14 @@ def _from_noisy(fit: Fit, record: Record, part: Record, progress: Callable[[str]
     fit = refine(evaluate(fit.model, rows, fit.innovation) or fit, rows, 3)
     rivals = plausible_models(fit, rows, 24 if fit.model.order + sum(fit.model.delays) < 50 else 8)
     sensors = _sensor_noise(fit)
-    if _shows_disturbance(fit, len(rows)):
+    shown = _shows_disturbance(fit, len(rows))
+    if shown and fit.model.predictor_radius <= SLOWEST_POLE:
         return Estimate(fit, fit.model, rivals, fit.innovation, fit.innovation, sensors, False, len(record))
 
     # The best predictor of an undisturbed plant ignores y, and a controller built on it has no feedback.
+    # Where a disturbance does show, a trace more is enough to make the predictor forget its start.
     assumed = min(ASSUMED_DISTURBANCE**2, ASSUMED_RATIO**2 * np.diag(fit.innovation).min())
+    assumed *= 1e-4 if shown else 1
 
     def disturbed(model: Model) -> Model:
         drive = assumed * (model.B @ model.B.T + 1e-4 * np.trace(model.B @ model.B.T) * np.eye(model.order))
@@ -76,13 +81,15 @@ def _from_noisy(fit: Fit, record: Record, part: Record, progress: Callable[[str]
 
     used = _fit_as_it_is(disturbed(fit.model), part, fit.innovation)
     rivals = [disturbed(rival) for rival in rivals]
-    return Estimate(fit, used.model, rivals, used.innovation, used.innovation, sensors, True, len(record))
+    return Estimate(
+        fit, used.model, rivals, used.innovation, used.innovation, sensors, not shown, len(record)
+    )
 
 
 def _fit_as_it_is(model: Model, record: Record, innovation: Array) -> Fit:
     rows = delayed(record, model.delays)
     fit = None
-    if spectral_radius(model.G1) < 1:
+    if model.predictor_radius < 1:
         fit = evaluate(with_best_offset(model, rows), rows, innovation)
     if fit is None:
         raise NeedMoreData(
@@ -102,16 +109,11 @@ def _sensor_noise(fit: Fit) -> Array:
 
 
 def _shows_disturbance(fit: Fit, samples: int) -> bool:
-    """Whether the predictor makes real use of y, and forgets its start in good time."""
-    model = fit.model
-    if spectral_radius(model.G1) > min(SLOWEST_POLE, 1 - 4 / samples):
-        return False
-    if model.variances is None:
-        return True
-    m, whiten = len(model.delays), whitener(fit.innovation)
-    calm = with_variances(model, model.variances * np.r_[np.full(m, 1e-8), np.ones(len(model.C))])
-    colour = np.linalg.inv(whiten)
-    # How much worse the predictor for no disturbance would do, in units of deviance.
-    drive = (model.L - calm.L) @ colour
-    lost = np.trace(whiten @ model.C @ lyapunov(calm.G1, drive @ drive.T) @ model.C.T @ whiten.T)
-    return not samples * lost < 4
+    """Whether the predictor for an undisturbed plant would do clearly worse on the record."""
+    model, whiten = fit.model, whitener(fit.innovation)
+    sensors = np.diag(fit.innovation) if model.variances is None else model.variances[len(model.delays) :]
+    calm = with_variances(model, np.r_[np.full(len(model.delays), 1e-12 * sensors.min()), sensors])
+    drive = (model.L - calm.L) @ np.linalg.inv(whiten)
+    # An integrator's error would grow for ever, but a record shows only so much of that.
+    strayed = lyapunov(calm.G1 * (1 - 10 / max(samples, 100)), drive @ drive.T)
+    return not samples * np.trace(whiten @ model.C @ strayed @ model.C.T @ whiten.T) < 4

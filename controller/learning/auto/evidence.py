@@ -17,7 +17,7 @@ from protocol.arrays import Array
 
 HELD_OUT = 0.25
 RESIDUAL_LAGS = 15
-MODEL_CHOICE = 1.5  # the posterior takes the order as known, and so understates the excess by about this
+HEAVY_TAILS = 1.5  # a margin, since the Gaussian posterior has lighter tails than the real error
 
 
 def held_out_fit(estimate: Estimate, record: Record) -> dict[str, Any] | None:
@@ -85,10 +85,8 @@ def costs(estimate: Estimate, K: Array, Qy: Array, R: Array) -> dict[str, float]
     cost = float(ours[0])
     if not estimate.rivals:
         return {"cost": cost, "cost_low": cost, "cost_high": cost, "expected_excess": 0.0}
-    _, P = riccati(stack.A, stack.B, transposed(stack.C) @ Qy @ stack.C, R)
-    least = (P * (stack.L @ innovation @ transposed(stack.L))).sum(axis=(1, 2)) + (Qy * innovation).sum()
-    excess = (ours - least) / (least - (Qy * estimate.sensor_noise).sum())
-    expected = max(excess[0], 0) + MODEL_CHOICE * max(excess[1:].mean() - excess[0], 0) / SHRINK**2
+    excess = _excess(stack, ours, estimate, Qy, R)
+    expected = max(excess[0], 0) + HEAVY_TAILS * max(excess[1:].mean() - excess[0], 0) / SHRINK**2
     slope = np.log(ours[1::2] / ours[2::2]) / (2 * SHRINK)
     spread = np.exp(1.28 * np.sqrt(np.mean(slope**2) + 2 / estimate.samples))
     return {
@@ -97,6 +95,26 @@ def costs(estimate: Estimate, K: Array, Qy: Array, R: Array) -> dict[str, float]
         "cost_high": cost * spread * (1 + expected),
         "expected_excess": expected if expected < 1 else 1.0,
     }
+
+
+def _excess(plant: PlantModel, cost: Array, estimate: Estimate, Qy: Array, R: Array) -> Array:
+    """How far `cost` lies above the least possible on `plant`, as a share. Takes stacks."""
+    _, P = riccati(plant.A, plant.B, transposed(plant.C) @ Qy @ plant.C, R)
+    drive = plant.L @ estimate.innovation @ transposed(plant.L)
+    least = (P * drive).sum(axis=(-1, -2)) + (Qy * estimate.innovation).sum()
+    return (cost - least) / (least - (Qy * estimate.sensor_noise).sum())
+
+
+def excess_from_runners_up(estimate: Estimate, K: Array, Qy: Array, R: Array) -> float:
+    """What the gain stands to lose if another order or noise model is the right one."""
+    feedback, total = feedback_of(estimate.model.plant(), K), 0.0
+    for chance, fit in estimate.runners_up:
+        plant = fit.model.plant()
+        excess = float(
+            _excess(plant, mean_cost(plant, estimate.innovation, feedback, Qy, R), estimate, Qy, R)
+        )
+        total += chance * (excess if -1e-9 < excess < 1 else 1)
+    return total
 
 
 def response(estimate: Estimate, units: Units) -> dict[str, Array]:

@@ -24,6 +24,7 @@ from protocol.gain import Gain
 USUAL_SHARE = 0.95
 SHARE_WITHOUT_SUSPICION = 2 / 3
 SHARE_UNDER_SUSPICION = 0.99
+SHORT_RECORD = 150  # noisy samples; fewer are themselves cause for suspicion
 FEWEST_MODELS = 60
 
 
@@ -98,11 +99,13 @@ class Judge:
     @cached_property
     def _unlike_halves(self) -> list[Ensemble]:
         """The models of each half of the record, if Chow's test says that the halves differ."""
+        if self.memory.exact:
+            return []
         whole, rows = self._whole, len(self.scaled)
         halves = [
             regress(self.scaled.rows(*span), whole.terms) for span in ((0, rows // 2), (rows // 2, rows))
         ]
-        if self.memory.exact or min(half.freedom for half in halves) < len(whole.terms) + 20:
+        if min(half.freedom for half in halves) < len(whole.terms) + 20:
             return []
         freedom = sum(half.freedom for half in halves)
         apart = np.vstack([half.noise_root() * np.sqrt(half.freedom) for half in halves])
@@ -154,7 +157,7 @@ class Judge:
         }
         shares = f"it stabilises {plain:.0%} of the models that fit the data"
         if not self.memory.exact:
-            shares += f", and {slow:.0%} of those that allow for a slow hidden mode"
+            shares += f", and {slow:.1%} of those that allow for a slow hidden mode ({needed:.0%} are needed)"
         if plain >= USUAL_SHARE and slow >= needed:
             worse_half = min((_share(half, feedback) for half in self._unlike_halves), default=1.0)
             if worse_half < 0.5:
@@ -171,6 +174,8 @@ class Judge:
 
     def _needed_share(self, controller: tuple[Array, Array, Array], believed: Array | None) -> float:
         """Feedback on a plant that looks stable may be hiding the very mode that it was there to hold."""
+        if len(self.scaled) < SHORT_RECORD:
+            return SHARE_UNDER_SUSPICION
         if self._maybe_feedback:
             expected = believed is None or spectral_radius(believed) > self._settling_radius
             if not (expected and self._needs_feedback):

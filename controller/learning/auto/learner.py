@@ -46,7 +46,7 @@ def learn(
         scaled_R = np.eye(m) if R is None else R * u_spread * u_spread[:, None]
         choice = choose_gain(judge, estimates(judge.scaled, judge.memory, order, tell), scaled_Qy, scaled_R)
         found = choice.estimate
-        facts = {
+        facts: dict[str, Any] = {
             "method": "auto",
             "samples": len(record),
             "Qy": np.diag(y_spread**-2) if Qy is None else Qy,
@@ -54,6 +54,8 @@ def learn(
             **_facts(judge, choice),
             **evidence.costs(found, choice.K, scaled_Qy, scaled_R),
         }
+        unsure = evidence.excess_from_runners_up(found, choice.K, scaled_Qy, scaled_R)
+        facts["expected_excess"] = min(facts["expected_excess"] + unsure, 1.0)
         plant = found.model.plant()
         if holder:
             before = design.mean_cost(plant, found.innovation, units.feedback(holder), scaled_Qy, scaled_R)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from controller.learning.auto.linear import free_response, propagate, riccati
-from controller.learning.closed_loop import PlantModel
+from controller.learning.closed_loop import PlantModel, spectral_radius
 from controller.learning.record import Record
 from protocol.arrays import Array
 
@@ -37,6 +37,10 @@ class Model:
     @cached_property
     def G1(self) -> Array:
         return self.A - self.L @ self.C
+
+    @cached_property
+    def predictor_radius(self) -> float:
+        return spectral_radius(self.G1)
 
     @property
     def parameters(self) -> int:

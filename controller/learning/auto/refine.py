@@ -15,12 +15,11 @@ from controller.learning.auto.model import (
     with_variances,
 )
 from controller.learning.auto.samples import blocks
-from controller.learning.closed_loop import spectral_radius
 from controller.learning.record import Record
 from protocol.arrays import Array
 
 SLOWEST_PREDICTOR = 1 - 1e-7
-SHRINK = 0.02
+SHRINK = 0.002
 LOG_VARIANCE_SPREAD = 2.0  # bounds steps and draws of a variance that the data do not pin down
 
 
@@ -39,7 +38,7 @@ def evaluate(model: Model, record: Record, innovation: Array) -> Fit | None:
 
     `innovation` is a guess, which weighs the outputs when the starting states are fitted.
     """
-    if not spectral_radius(model.G1) < SLOWEST_PREDICTOR:
+    if not model.predictor_radius < SLOWEST_PREDICTOR:
         return None
     p, whiten = len(model.C), whitener(innovation)
     squares, spent = np.zeros((p, p)), 0
@@ -193,6 +192,9 @@ def plausible_models(fit: Fit, record: Record, count: int) -> list[Model]:
     chart = Chart(fit.model)
     values, directions = _spectrum(chart.normal_equations(fit, record)[0])
     told = values > 1e-11  # the rest only change the state coordinates
-    normal = np.random.default_rng(0).standard_normal((count // 2, len(values)))
-    steps = SHRINK * (normal[:, told] / np.sqrt(values[told])) @ directions[:, told].T
+    axes = directions[:, told] / np.sqrt(values[told])
+    axes /= np.maximum(
+        np.abs(axes).max(axis=0), 1
+    )  # parameters are near 1 in size; longer steps mean nothing
+    steps = SHRINK * np.random.default_rng(0).standard_normal((count // 2, len(values)))[:, told] @ axes.T
     return [chart.move(sign * step) for step in steps for sign in (1, -1)]

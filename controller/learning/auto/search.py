@@ -53,6 +53,13 @@ class Search:
         best = self._best()
         return refine(best, self._rows_for(best.model.delays), 2 * STEPS, 0.05)
 
+    def runners_up(self) -> list[tuple[float, Fit]]:
+        """The other candidates that the data leave a real chance, each with that chance."""
+        best, *others = sorted(self._fits.values(), key=self._score)
+        odds = np.exp([(self._score(best) - self._score(fit)) / 2 for fit in others])
+        chances = zip((odds / (1 + odds.sum())).tolist(), others, strict=True)
+        return [(chance, fit) for chance, fit in chances if chance > 0.005]
+
     def _rows_for(self, delays: tuple[int, ...]) -> Record:
         """Every candidate predicts the same rows, so that their deviances compare."""
         if delays not in self._data:
@@ -62,9 +69,12 @@ class Search:
     def _penalty(self, model: Model) -> float:
         spare = self._rows * len(model.C) - model.parameters - 1
         crowding = 2 * model.parameters**2 / spare if spare > 0 else np.inf  # AICc's small-sample term
-        return (
-            self._price * model.parameters + crowding + (FREE_NOISE_PRICE if model.variances is None else 0)
-        )
+        penalty = self._price * model.parameters + crowding
+        if model.variances is None:
+            # A free predictor with a pole on the unit circle is mostly fitting its own starting state.
+            lingers = model.predictor_radius > 1 - 2 / self._rows
+            penalty += FREE_NOISE_PRICE * (1 + lingers)
+        return penalty
 
     def _score(self, fit: Fit) -> float:
         return fit.deviance + self._penalty(fit.model)

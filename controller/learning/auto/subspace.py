@@ -4,7 +4,6 @@ import numpy as np
 
 from controller.learning.auto.model import Model, whitener, with_extra_drive
 from controller.learning.auto.regression import Terms, regress
-from controller.learning.closed_loop import spectral_radius
 from controller.learning.record import Record
 from protocol.arrays import Array
 
@@ -48,7 +47,7 @@ class Subspace:
         causes = np.hstack([x, self._u, self._y - x @ C.T])
         A, B, L = np.split(np.linalg.lstsq(causes, self._next[:, :order], 1e-9)[0].T, [order, order + m], 1)
         model = Model(A, B, C, L, np.zeros(len(C)), self._delays)
-        if spectral_radius(model.G1) > 0.9999:
+        if model.predictor_radius > 0.9999:
             noise = np.linalg.inv(whitener(self.innovation))
             model = with_extra_drive(model, noise @ noise.T, 1e-4 * np.trace(noise @ noise.T) * np.eye(order))
         return model

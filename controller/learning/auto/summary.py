@@ -90,10 +90,11 @@ def _back_off(evidence: Evidence) -> str:
 
 def _check(evidence: Evidence) -> str:
     check = evidence["check"]
-    return (
-        f"Check: stabilises {check['plain_share']:.1%} of the models that fit the data, and "
-        f"{check['slow_share']:.1%} of those that allow for a slow hidden mode."
-    )
+    line = f"Check: stabilises {check['plain_share']:.1%} of the models that fit the data"
+    if not evidence.get("noise_free"):
+        line += f", and {check['slow_share']:.1%} of those that allow for a slow hidden mode"
+        line += f" ({check['slow_needed']:.0%} are needed)" if "slow_needed" in check else ""
+    return line + "."
 
 
 _LINES: tuple[Callable[[Evidence], str], ...] = (

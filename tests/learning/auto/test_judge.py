@@ -113,3 +113,22 @@ def test_describe_takes_any_evidence():
     assert describe(gain) == []
     odd = {"order": 3, "margins": None, "cost": "high", "check": [], "held_out": {"fit": [None]}}
     assert describe(replace(gain, evidence=odd)) == ["Model: order 3."]
+
+
+def test_a_plant_that_changed_halfway_gives_no_firm_gain():
+    rig = named_rig("lag")
+    early, late = rig.record(1000, 0), replace(rig, B=-0.3 * rig.B).record(1000, 1)
+    record = Record(np.r_[early.u, late.u], np.r_[early.y, late.y], (1000,))
+    gain = learn(record, rig.Qy, rig.R)
+    assert gain.grade == "provisional"
+    assert "halves" in describe(gain)[-1]
+
+
+def test_backing_off_turns_a_doubtful_gain_into_a_stable_one():
+    rig = named_rig("belt_drive", noise=0.05, effort=1e-4)
+    gains = [learn(rig.record(300, seed, colour=0.97), rig.Qy, rig.R) for seed in range(8)]
+    gentler = [gain for gain in gains if gain.evidence["back_off"] and gain.grade == "firm"]
+    assert gentler
+    for gain in gentler:
+        assert rig.is_stabilised_by(gain)
+        assert gain.evidence["expected_excess"] >= min(1, 0.99 * gain.evidence["back_off_cost"])

@@ -160,7 +160,7 @@ def test_the_predictor_and_the_costs_match_the_true_plant():
 
 def test_the_expected_excess_is_honest():
     rig = named_rig("inverse_response")
-    gains = [learn(rig.record(300, seed), rig.Qy, rig.R) for seed in range(12)]
+    gains = [learn(rig.record(300, seed), rig.Qy, rig.R) for seed in range(50)]
     real = np.mean([rig.cost_ratio(gain) - 1 for gain in gains])
     assert 1 / 3 < np.mean([gain.evidence["expected_excess"] for gain in gains]) / real < 3
 

@@ -36,7 +36,8 @@ def test_riccati_and_lyapunov_agree_with_scipy(seed, n):
     rng = np.random.default_rng(seed)
     A, B, Q, R = random_matrix(rng, n, 1.2), rng.standard_normal((n, 2)), np.eye(n), np.diag([1, 0.01])
     np.testing.assert_allclose(riccati(A, B, Q, R)[0], lqr(A, B, Q, R), atol=1e-7)
-    stable, unstable = lyapunov(np.array([A / 1.25, A]), Q)
+    with np.errstate(all="ignore"):
+        stable, unstable = lyapunov(np.array([A / 1.25, A]), Q)
     np.testing.assert_allclose(stable, linalg.solve_discrete_lyapunov(A / 1.25, Q), rtol=1e-6, atol=1e-6)
     assert not np.isfinite(unstable).any()
 
