@@ -20,6 +20,7 @@ class OutputPlan:
     surprise: float  # an innovation beyond this is abnormal
     calm: float  # an error beyond this is abnormal
     far: float  # an error beyond this matters
+    coast: float  # ticks for which the output goes on after an input has stopped pushing it
 
 
 class Envelope:
@@ -29,11 +30,13 @@ class Envelope:
         self._abnormal = 0.75 * plan.surprise
         self._a = self._b = self._c = self._d = self._size = 0.0  # oldest first
         self._jumped = False
+        self.rising = 0.0  # ticks in a row in which it grew, from an abnormal size
         self.after_spike = False  # the innovation jumped at once, and has fallen since
 
     def add(self, miss: float) -> None:
         self._a, self._b = self._b, self._c
         self._c, self._d = self._d, self._size
+        self.rising = self.rising + 1 if miss > 1.05 * self._size and miss > self._abnormal else 0.0
         self._size *= 0.97
         if miss > self._size:
             self._jumped, self._size = miss > 4 * self._size, miss
@@ -50,12 +53,13 @@ class Approach:
     """The last guard: the output is about to cross a limit."""
 
     _NEAR = 0.8  # of the way from y0 to the limit
+    _RUNAWAY = 4  # ticks of growing surprise
 
     def __init__(self, plan: OutputPlan, limit: float) -> None:
         room = limit - plan.y0
         self._per_unit = 1 / room if room else 0.0
         self._noise = plan.surprise * abs(self._per_unit)
-        self._near = self._NEAR
+        self._near, self._coast = self._NEAR, plan.coast
 
     def start(self, error: float) -> None:
         """An output that starts near its limit is given half of the way that is left."""
@@ -76,10 +80,14 @@ class Approach:
             return True
         step, last_step = share - last, last - before
         # A spike is one large step; a runaway is at least two.
-        if share < 0.45 or last < 0 or last_step < self._noise or not 0 < step < 5 * last_step:
+        if last < 0 or last_step < self._noise or not 0 < step < 5 * last_step:
             return False
         growth = step / last_step if step < 1.5 * last_step else 1.5
-        return share + step * growth * (1 + growth) > 1
+        ahead = share + step * growth * (1 + growth)
+        if envelope.rising >= self._RUNAWAY and growth > 1:
+            # Still gathering speed, so what matters is where it would come to rest after a rollback.
+            return ahead + step * growth * growth * self._coast > 1
+        return share >= 0.45 and ahead > 1
 
 
 class Growth:
@@ -125,7 +133,7 @@ class Growth:
                 return "keeps drifting away from its setpoint"
         if f > 30 * far and f > 1.5 * d > 2.25 * b and c > b > a > far and self._length >= 8:
             return "runs away"
-        if f > 2 * far and f > 8 * a > 0 and c > b > a:
+        if f > 8 * a > 0 and c > b > a:
             # Only an exponential doubles at even intervals. A disturbance grows like a power of time.
             mean = log(f / a) / 5
             even = log(b / a) > mean / 2 and log(c / b) > mean / 2 and log(d / c) > mean / 2

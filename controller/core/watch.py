@@ -27,6 +27,7 @@ class Watch:
     def __init__(self, plan: WatchPlan) -> None:
         self._outputs = [_OutputWatch(output, plan.settling, plan.integrates) for output in plan.outputs]
         self._tick = 0.0
+        self.uneasy = False  # the last sample was a surprise, so a verdict may be near
         self._transient = self._transient_ends = 2 * plan.settling + 20
 
     def update(self, y: Array, predicted: Array, saturated: bool, exploring: bool) -> str | None:
@@ -35,7 +36,7 @@ class Watch:
         if exploring or (saturated and tick < self._transient_ends):
             self._transient_ends = tick + self._transient
         moving = tick < self._transient_ends
-        i = len(self._outputs)
+        i, self.uneasy = len(self._outputs), False
         while i:
             i -= 1
             symptom = self._outputs[i].update(
@@ -43,6 +44,7 @@ class Watch:
             )
             if symptom is not None:
                 return f"output {i + 1} {symptom}"
+            self.uneasy = self.uneasy or tick < self._outputs[i].surprised_until
         return None
 
 
@@ -57,7 +59,7 @@ class _OutputWatch:
         self._standoff = Latch(_LONGEST_BURST + 4 * settling) if integrates else None
         self._freeze = Freeze(plan)
         self._last = self._before = 0.0  # the two errors before this one
-        self._surprised_until = 0.0
+        self.surprised_until = 0.0
         self._unrest = 0.0  # abnormal samples less normal ones
         self._saturated_in_swing = False
 
@@ -74,8 +76,8 @@ class _OutputWatch:
         self._envelope.add(miss)
         # ξ makes every flaw of the model show in the innovation.
         if miss > (plan.surprise + plan.far / 2 if exploring else plan.surprise):
-            self._surprised_until = tick + _SURPRISE_MEMORY
-        surprised = tick < self._surprised_until
+            self.surprised_until = tick + _SURPRISE_MEMORY
+        surprised = tick < self.surprised_until
         unexplained = surprised or not moving
         distance = _median(abs(error), abs(last), abs(before))  # blind to a spike
 

@@ -14,6 +14,7 @@ _NOISE_FLOOR = 0.01  # of the output's spread: no model is trusted to predict be
 _SIGMAS = 5.0
 _LONGEST_SETTLING = 2.0**16
 _DEFAULT_SETTLING = 100.0
+_LONGEST_COAST = 8  # ticks: a trend says little about more
 
 
 def plan_watch(gain: Gain, y_min: Array, y_max: Array) -> WatchPlan | None:
@@ -32,9 +33,20 @@ def plan_watch(gain: Gain, y_min: Array, y_max: Array) -> WatchPlan | None:
     room = np.minimum(y_max - gain.y0, gain.y0 - y_min) / loop.y_scale
     far = np.maximum(np.minimum(1.0, room / 3), 1.5 * calm)
     sizes = np.array([_SIGMAS * noise, calm, far]) * loop.y_scale
-    rows = np.vstack([gain.y0, y_min, y_max, sizes]).T.tolist()
+    rows = np.vstack([gain.y0, y_min, y_max, sizes, _coasting(loop)]).T.tolist()
     integrates = gain.inputs >= gain.outputs and has_integral_action(gain)
     return WatchPlan(tuple(OutputPlan(*row) for row in rows), settling, integrates)
+
+
+def _coasting(loop: NominalLoop) -> Array:
+    """For each output, the ticks until its response to an input pulse first stops growing."""
+    A, x, sizes = loop.G1 + loop.L @ loop.C, loop.B, []
+    for _ in range(_LONGEST_COAST):
+        sizes.append(np.linalg.norm(loop.C @ x, axis=1))
+        x = A @ x
+    size = np.array(sizes)
+    past_peak = (np.diff(size, axis=0, append=-1.0) <= 0) & (size >= 0.3 * size.max(axis=0))
+    return 1.0 + past_peak.argmax(axis=0)
 
 
 def _settling(loop: NominalLoop) -> float:

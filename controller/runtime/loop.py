@@ -125,7 +125,7 @@ class Loop:
 
     def _may_answer_now(self) -> bool:
         pilot = self._pilot
-        if pilot is None or pilot.waiting or self._stream.behind:
+        if pilot is None or pilot.waiting or pilot.uneasy or self._stream.behind:
             return False
         return self._plant_clock or (self._lockstep and self._allowed(pilot, 1))
 

@@ -74,6 +74,7 @@ class Pilot:
 
     def _take(self, active: _Running, fallback: _Running | None, blend: int, explore: Explore | None) -> None:
         self._active, self._fallback = active, fallback
+        self.uneasy = False  # the watch should see the next sample before it is answered
         self.tick.swap(active.controller, fallback.controller if fallback else None, blend)
         self._expected[:] = active.controller.predicted
         if explore:
@@ -95,6 +96,7 @@ class Pilot:
         tick.settle()
         if watch and measured and self._fallback:
             reason = watch.update(tick.y, self._expected, tick.saturated, self.exploration != 0)
+            self.uneasy = watch.uneasy
             if reason:
                 self._take(self._fallback, None, 0, Explore(None))
                 return reason

@@ -37,6 +37,13 @@ class Outcome(NamedTuple):
     tripped: bool  # an output crossed its limit first
     tick: int
     size: float = 0.0  # of the largest output at a rollback, in spreads
+    coasted: bool = False  # a stable plant went on past its limit after the rollback, on no input
+
+
+def _coasts_past(A, C, x, limit):
+    if spectral_radius(A) >= 1:
+        return False
+    return any((np.abs(C @ (x := A @ x)) > limit).any() for _ in range(100))
 
 
 def play(scene):
@@ -59,7 +66,9 @@ def play(scene):
             return Outcome(None, True, k)
         reason = watch.update(y, gain.y0 + gain.predictor.C @ eta, u.tolist() != wanted.tolist(), exploring)
         if reason:
-            return Outcome(reason, False, k, np.abs(y / spread(scene.plant)).max())
+            x = A @ x + B @ u
+            coasted = (np.abs(C @ x) > limit).any() or _coasts_past(A, C, x, limit)
+            return Outcome(reason, False, k, np.abs(y / spread(scene.plant)).max(), bool(coasted))
         eta = gain.G1 @ eta + gain.G2 @ np.concatenate([u - gain.u0, y - gain.y0])
         x = A @ x + B @ (u + scene.load[k])
     return Outcome(None, False, len(scene.load))
