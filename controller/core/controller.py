@@ -9,7 +9,7 @@ from protocol.gain import Gain
 
 # Far below any signal, and so far above the denormals that no state gets there between two flushes.
 _NEGLIGIBLE = 1e-100
-_FLUSH_EVERY = 32
+FLUSH_EVERY = 32  # ticks
 
 
 def doubles(array: Array) -> Any:
@@ -34,7 +34,6 @@ class Controller:
         self._dot = stacked.dot
         self._z = np.concatenate((eta, centre, [1.0]))
         self._next = np.concatenate((eta, centre + readout @ eta))
-        self._since_flush = 0
 
         self.eta = self._z[:n]
         self.feedback = doubles(self._next[n : n + m])  # the next input, before ξ and the limits
@@ -51,9 +50,8 @@ class Controller:
 
     def flush(self) -> None:
         """Zero the states that have all but died out, before they turn denormal and slow."""
-        self._since_flush = (self._since_flush + 1) % _FLUSH_EVERY
         eta = self._eta_in
-        i = 0 if self._since_flush else len(eta)
+        i = len(eta)
         while i:
             i -= 1
             if abs(eta[i]) < _NEGLIGIBLE:

@@ -76,37 +76,37 @@ class Exploration:
     RECOVERY = 0.005  # per tick; slow, because a plant goes on moving after its input has stopped
 
     def __init__(self, plan: ExcitationPlan, y_min: Array, y_max: Array) -> None:
-        self._signal = Sinusoids(plan) if plan.signal == "sinusoids" else RandomBinary(plan)
-        self._y_min, self._y_max = y_min.tolist(), y_max.tolist()
-        self._origin, self._last = [0.0] * len(y_min), [0.0] * len(y_min)
-        self._limited = bool(np.isfinite([y_min, y_max]).any())
-        self._begun = False
+        signal = Sinusoids(plan) if plan.signal == "sinusoids" else RandomBinary(plan)
+        self.value, self.advance = signal.value, signal.advance  # ξ is `scale` times `value`
         self.scale = 1.0
-        self.advance = self._signal.advance
+        self._limits = list(zip(y_min.tolist(), y_max.tolist(), strict=True))
+        self._origin, self._last = [0.0] * len(y_min), [0.0] * len(y_min)
+        # Between these an output leaves ξ alone. They are empty until the first sample.
+        self._low, self._high = [0.0] * len(y_min), [0.0] * len(y_min)
+        self._outputs = len(y_min) if np.isfinite([y_min, y_max]).any() else 0
         self.advance()
-
-    def write(self, xi: list[float]) -> None:
-        """Put the current value into `xi`."""
-        value, i = self._signal.value, len(xi)
-        while i:
-            i -= 1
-            xi[i] = self.scale * value[i]
 
     def observe(self, y: Any) -> None:
         """Set the scale by the output that is furthest on its way to a limit."""
-        furthest, j = 0.0, len(y) if self._limited else 0
+        if self.scale < 1.0:
+            self.scale = self.scale + self.RECOVERY if self.scale < 1.0 - self.RECOVERY else 1.0
+        j = self._outputs
         while j:
             j -= 1
-            if not self._begun:
-                self._origin[j] = self._last[j] = y[j]
-            moved = y[j] + self.LOOK_AHEAD * (y[j] - self._last[j]) - self._origin[j]
-            self._last[j] = y[j]
-            room = (self._y_max[j] if moved > 0.0 else self._y_min[j]) - self._origin[j]
-            if room and moved / room > furthest:
-                furthest = moved / room
-        self._begun = True
-        allowed = (self.FADE_TO - furthest) / (self.FADE_TO - self.FADE_FROM)
-        scale = self.scale + self.RECOVERY
-        if allowed < scale:
-            scale = allowed
-        self.scale = 1.0 if scale > 1.0 else scale if scale > 0.0 else 0.0
+            now = y[j]
+            heading, self._last[j] = now + self.LOOK_AHEAD * (now - self._last[j]), now
+            if not self._low[j] < heading < self._high[j]:
+                self._fade(j, heading)
+
+    def _fade(self, j: int, heading: float) -> None:
+        least, most = self._limits[j]
+        if self._low[j] == self._high[j]:
+            origin = self._origin[j] = self._last[j]
+            self._low[j] = origin + self.FADE_FROM * (least - origin)
+            self._high[j] = origin + self.FADE_FROM * (most - origin)
+            return
+        moved = heading - self._origin[j]
+        room = (most if moved > 0.0 else least) - self._origin[j]
+        allowed = (self.FADE_TO - moved / room) / (self.FADE_TO - self.FADE_FROM) if room else 1.0
+        if allowed < self.scale:
+            self.scale = allowed if allowed > 0.0 else 0.0

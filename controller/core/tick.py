@@ -9,7 +9,7 @@ from math import isfinite
 
 import numpy as np
 
-from controller.core.controller import Controller, doubles
+from controller.core.controller import FLUSH_EVERY, Controller, doubles
 from controller.core.excitation import Exploration
 from protocol.arrays import Array
 
@@ -46,6 +46,8 @@ class Tick:
         self._outgoing_offset = [0.0] * m
         self._u_min, self._u_max = limits.u_min.tolist(), limits.u_max.tolist()
         self._u_step = limits.u_step.tolist()
+        self._rate_limited = bool(np.isfinite(limits.u_step).any())
+        self._since_flush = 0
         self._low, self._high = self._u_min.copy(), self._u_max.copy()
         self._narrow()
 
@@ -56,19 +58,20 @@ class Tick:
             self._outgoing.observe(self.sample)
         if self._exploration is not None:
             self._exploration.observe(self._y)
-            self._exploration.write(self.xi)
         return self.command()
 
     def command(self) -> bool:
         """Work out `u` from η as it stands. False, with `u` unusable, if that is not finite."""
-        feedback, outgoing = self.active.feedback, self._outgoing
+        feedback, outgoing, exploration = self.active.feedback, self._outgoing, self._exploration
         saturated, i = False, len(self.u)
         while i:
             i -= 1
             u = feedback[i]
             if outgoing is not None:
                 u += self._outgoing_share * (outgoing.feedback[i] + self._outgoing_offset[i] - u)
-            u += self.xi[i]
+            if exploration is not None:
+                xi = self.xi[i] = exploration.scale * exploration.value[i]
+                u += xi
             if not self._low[i] <= u <= self._high[i]:
                 if not isfinite(u):
                     return False
@@ -79,14 +82,18 @@ class Tick:
 
     def settle(self) -> None:
         """The rest of the work on `sample`."""
-        self.active.flush()
         if self.fallback is not None:
             self.fallback.observe(self.sample)
-            self.fallback.flush()
+        self._since_flush = (self._since_flush + 1) % FLUSH_EVERY
+        if not self._since_flush:
+            self.active.flush()
+            if self.fallback is not None:
+                self.fallback.flush()
 
     def prepare(self) -> None:
         """`u` has gone out: get ready for the input after it."""
-        self._narrow()
+        if self._rate_limited:
+            self._narrow()
         if self._exploration is not None:
             self._exploration.advance()
         if self._outgoing is not None:
@@ -124,5 +131,3 @@ class Tick:
         """Start ξ, or stop it, from the next input on."""
         self._exploration = exploration
         self.xi[:] = [0.0] * len(self.xi)
-        if exploration is not None:
-            exploration.write(self.xi)

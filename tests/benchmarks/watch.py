@@ -91,7 +91,8 @@ def main(plants=200, first_seed=1000):
     for name in sorted(counts, key=lambda name: name in CHANGES | FAILURES):
         count, median = counts[name], f"{np.median(delays[name]):.0f}" if delays[name] else ""
         print(
-            f"{name:24}{count['runs']:6}{count['fired']:13}{count['tripped']:13}{count['coasted']:14}{median:>14}"
+            f"{name:24}{count['runs']:6}{count['fired']:13}{count['tripped']:13}"
+            f"{count['coasted']:14}{median:>14}"
         )
     for outputs in (1, 2, 4):
         watch, law = cost_per_tick(outputs)
