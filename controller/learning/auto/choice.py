@@ -44,7 +44,7 @@ def choose_gain(judge: Judge, estimates: Iterator[Estimate], Qy: Array, R: Array
         if candidate.verdict.grade != "refused":
             return candidate
     verdict = tried[0].verdict
-    remedy = advice(judge, verdict)
+    remedy = advice(judge)
     if verdict.evidence["plain_share"] < 1 - USUAL_SHARE:
         remedy = (
             "So the best low-order model is at odds with the data, as when the plant is nonlinear or of very "
@@ -82,10 +82,13 @@ def _back_off(judge: Judge, optimal: Choice, Qy: Array, R: Array) -> Choice:
     return best
 
 
-def advice(judge: Judge, verdict: Verdict) -> str:
+def advice(judge: Judge) -> str:
     """What to record next, for a gain that is not firm."""
-    if "worse_half_share" in verdict.evidence:
-        return "The halves of this record disagree. Record again near one operating point, once warmed up."
+    if judge.halves_differ:
+        return (
+            "The halves of this record disagree, as when a plant is nonlinear or has changed. Record again, "
+            "for longer, near one operating point and with a random signal on every input."
+        )
     return (
         f"Record at least {2 * len(judge.scaled):,} samples, with a larger amplitude and with slow steps "
         "added to every input, so that slow modes show."

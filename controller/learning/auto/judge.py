@@ -23,6 +23,7 @@ from protocol.gain import Gain
 # modes, so their share depends on how much cause there is to suspect one.
 USUAL_SHARE = 0.95
 SHARE_WITHOUT_SUSPICION = 2 / 3
+SHARE_IF_UNSTABLE = 0.9  # the plant's instability explains the feedback, but also blurs its slow modes
 SHARE_UNDER_SUSPICION = 0.99
 SHORT_RECORD = 150  # noisy samples; fewer are themselves cause for suspicion
 FEWEST_MODELS = 60
@@ -116,6 +117,10 @@ class Judge:
         return [self._held(half) for half in halves] if differ else []
 
     @property
+    def halves_differ(self) -> bool:
+        return bool(self._unlike_halves)
+
+    @property
     def _settling_radius(self) -> float:
         """A mode beyond this radius does not settle within the record."""
         return max(1 - 2 / len(self.scaled), 0.97)
@@ -182,7 +187,9 @@ class Judge:
                 return SHARE_UNDER_SUSPICION
         # Integral action stakes all on the sign of the static gain, and a foreign gain has no fit behind it.
         integrates = np.abs(np.linalg.eigvals(controller[0]) - 1).min() < 1e-6
-        return USUAL_SHARE if integrates or believed is None else SHARE_WITHOUT_SUSPICION
+        if integrates or believed is None:
+            return USUAL_SHARE
+        return SHARE_IF_UNSTABLE if self._maybe_feedback else SHARE_WITHOUT_SUSPICION
 
 
 def _share(ensemble: Ensemble | None, feedback: Feedback) -> float:

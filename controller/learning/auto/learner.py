@@ -97,5 +97,5 @@ def _facts(judge: Judge, choice: Choice) -> dict[str, Any]:
         "back_off": choice.back_off,
         "back_off_cost": choice.extra_cost,
         "check": choice.verdict.evidence,
-        "advice": None if choice.verdict.grade == "firm" else advice(judge, choice.verdict),
+        "advice": None if choice.verdict.grade == "firm" else advice(judge),
     }
