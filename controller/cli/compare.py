@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.learn import _diagonal
+from controller.cli.file_work import parse_diagonal
 from protocol.errors import BadInput
 
 _WEIGHT = "one number or a diagonal. Default: the paper's, or 1."
@@ -30,7 +30,7 @@ def command(
 
     if period is not None and not 0 < period < math.inf:
         raise BadInput(f"--period must be a number of seconds above 0; found {period}")
-    Qy, R = _diagonal("--qy", qy), _diagonal("--r", r)
+    Qy, R = parse_diagonal("--qy", qy), parse_diagonal("--r", r)
     names = EXAMPLES if name_or_file is None else [name_or_file]
     cases = [load_case(name, Qy=Qy, R=R, period=period) for name in names]
     if out:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.cli.file_work import check_destination, progress_line
+from controller.cli.file_work import check_destination, parse_diagonal, progress_line
 from protocol.errors import BadInput
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def command(
 
     if period is not None and not 0 < period < math.inf:
         raise BadInput(f"--period must be a number of seconds above 0; found {period}")
-    on_outputs, on_inputs = _diagonal("--qy", qy), _diagonal("--r", r)
+    on_outputs, on_inputs = parse_diagonal("--qy", qy), parse_diagonal("--r", r)
     check_destination(out, recording, "gain.json")
     with progress_line() as progress:
         found = read_recording(
@@ -69,13 +69,6 @@ def command(
     save_gain(gain, out)
     print("\n".join(describe(gain)))
     print(f"\nWrote the {gain.grade} gain to {out}")
-
-
-def _diagonal(flag: str, text: str | None) -> list[float] | None:
-    try:
-        return None if text is None else [float(item) for item in text.split(",")]
-    except ValueError:
-        raise BadInput(f"{flag} must be one number, or numbers with commas between; found {text!r}") from None
 
 
 def _summary(found: "Recording", period: float | None) -> list[str]:

@@ -55,7 +55,9 @@ def _look_auto(job: Learn, tell: Callable[[Rank], None]) -> Lesson:
             job.record, job.Qy, job.R, period=job.period, holder=job.holder, u0=job.u0, order=job.order
         )
     except Refusal as error:
-        return Lesson(str(error), more=more)
+        # The learner's advice would alarm someone whose rig has only just begun to move.
+        early = len(job.record) < LEAST_NOISY_RECORD and not job.last_look
+        return Lesson("collecting data: too few to tell yet" if early else str(error), more=more)
     excess = gain.evidence["expected_excess"]
     if gain.grade != "firm":
         advice = gain.evidence.get("advice") or "More data are needed."

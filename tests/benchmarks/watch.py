@@ -85,14 +85,12 @@ def main(plants=200, first_seed=1000):
                     runs=1, fired=bool(outcome.reason), tripped=outcome.tripped, coasted=outcome.coasted
                 )
                 delays[name] += [delay] if outcome.reason else []
-    print(
-        f"{'event':24}{'runs':>6}{'rolled back':>13}{'limit first':>13}{'coasted past':>14}{'median ticks':>14}"
-    )
+    print(f"{'event':24}{'runs':>6}{'rolled back':>13}{'limit first':>13}{'coasted':>9}{'median ticks':>14}")
     for name in sorted(counts, key=lambda name: name in CHANGES | FAILURES):
         count, median = counts[name], f"{np.median(delays[name]):.0f}" if delays[name] else ""
         print(
             f"{name:24}{count['runs']:6}{count['fired']:13}{count['tripped']:13}"
-            f"{count['coasted']:14}{median:>14}"
+            f"{count['coasted']:9}{median:>14}"
         )
     for outputs in (1, 2, 4):
         watch, law = cost_per_tick(outputs)

@@ -2,13 +2,12 @@
 
 import atexit
 import functools
-import os
 import shutil
 import subprocess
 import tempfile
 from pathlib import Path
 
-import pytest
+from tests.support.tools import give_up
 
 HERE = Path(__file__).parent
 LIBRARY = HERE.parents[1] / "deploy/firmware/Etaloop"
@@ -36,8 +35,7 @@ _CORE += ["HardwareSerial.cpp", "HardwareSerial0.cpp"]
 def require(*packages):
     missing = [name for name in packages or _PACKAGES if not _PACKAGES[name]()]
     if missing:
-        give_up = pytest.fail if os.environ.get("ETALOOP_REQUIRE_TOOLS") == "1" else pytest.skip
-        give_up(f"the firmware tests need: sudo apt-get install {' '.join(missing)}")
+        give_up(" ".join(missing))
 
 
 @functools.cache

@@ -8,7 +8,7 @@ import pytest
 
 def give_up(what_to_install):
     leave = pytest.fail if os.environ.get("ETALOOP_REQUIRE_TOOLS") == "1" else pytest.skip
-    leave(f"to run this test: apt install {what_to_install}")
+    leave(f"to run this test: sudo apt-get install {what_to_install}")
 
 
 def require(program, package):

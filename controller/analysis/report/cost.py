@@ -55,12 +55,12 @@ def measure_costs(story: Story) -> Costs | None:
             with contextlib.suppress(KeyError, TypeError, ValueError):
                 per_tick[rows] = cost(rows, event.message["gain"]["u0"], event.message["gain"]["y0"])
     swap = subject.event.row
-    regulating = np.append(run.in_state("regulating")[swap : subject.stop], False)
+    regulated = int(np.argmin(np.append(run.in_state("regulating")[swap : subject.stop], False)))
     return Costs(
         per_tick,
         _mean(per_tick[_quiet_spell(story, gain, story.exploration.start if story.learned else swap)]),
         _mean(per_tick[story.exploration]) if story.learned else np.nan,
-        _mean(per_tick[swap : swap + int(np.argmin(regulating))]),
+        _mean(per_tick[swap + regulated // 2 : swap + regulated]),  # once the exploration has died away
         *(_figure(gain.evidence.get(key)) if story.learned else np.nan for key in ("cost_before", "cost")),
     )
 

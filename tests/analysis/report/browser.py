@@ -7,7 +7,7 @@ import subprocess
 import tempfile
 from typing import NamedTuple
 
-import pytest
+from tests.support.tools import give_up
 
 _FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
@@ -24,8 +24,7 @@ class Visit(NamedTuple):
 def _chromium():
     found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if not found:
-        give_up = pytest.fail if os.environ.get("ETALOOP_REQUIRE_TOOLS") == "1" else pytest.skip
-        give_up("the browser test needs: sudo apt-get install chromium")
+        give_up("chromium")
     return found
 
 
