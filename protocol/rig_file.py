@@ -130,6 +130,7 @@ class LogTable(Table):
 class RealtimeTable(Table):
     priority: int = Field(default=40, ge=0, le=98)
     lock_memory: bool = True
+    stay_awake: bool | None = None
     cpu: int | None = Field(default=None, ge=0, le=4095)
     spin: float = Field(default=200e-6, ge=0, le=0.01)
     max_overruns: int = Field(default=50, ge=0, le=100)

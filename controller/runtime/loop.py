@@ -79,8 +79,7 @@ class Loop:
             values, flags = self._check.usual(u, y), 0
             if values is None or self._faulted:
                 values, flags = self._unusual(k, u, y)
-            self._absorb(values)
-            if self._may_answer_now():
+            if self._absorb(values):
                 sent = self._send()
                 self._record(k, values, flags, stream.sent)
             else:
@@ -116,16 +115,16 @@ class Loop:
         self._answer_reset(cause)
         return values, 0
 
-    def _absorb(self, values: list[float]) -> None:
+    def _absorb(self, values: list[float]) -> bool:
+        """Step the law. True if its input should go out at once, ahead of all bookkeeping."""
         pilot = self._pilot
-        if pilot is not None and not pilot.waiting:
-            self._check.store(pilot.tick.sample, 0, *values)
-            if not pilot.tick.step():
-                self._overflowed()
-
-    def _may_answer_now(self) -> bool:
-        pilot = self._pilot
-        if pilot is None or pilot.waiting or pilot.uneasy or self._stream.behind:
+        if pilot is None or pilot.waiting:
+            return False
+        self._check.store(pilot.tick.sample, 0, *values)
+        if not pilot.tick.step():
+            self._overflowed()
+            return False
+        if pilot.uneasy or self._stream.behind:
             return False
         return self._plant_clock or (self._lockstep and self._allowed(pilot, 1))
 

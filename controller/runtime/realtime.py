@@ -8,12 +8,14 @@ from dataclasses import dataclass, field
 _MCL_CURRENT, _MCL_FUTURE, _MCL_ONFAULT = 1, 2, 4
 _PR_SET_TIMERSLACK = 29
 _PR_SET_PDEATHSIG = 1
+_LATENCY_REQUEST = "/dev/cpu_dma_latency"
 
 
 @dataclass(frozen=True)
 class RealtimePlan:
     priority: int  # of SCHED_FIFO; 0 for ordinary scheduling
     lock_memory: bool
+    stay_awake: bool  # keep the processors out of idle states that are slow to leave
     cpu: int | None
     spin: float  # seconds before a deadline at which sleeping gives way to spinning
     max_overruns: int  # in any 100 ticks
@@ -63,7 +65,24 @@ def enter_realtime(plan: RealtimePlan) -> Scheduling:
                 "locked memory: allow it with `memlock unlimited` in /etc/security/limits.conf, "
                 "or LimitMEMLOCK=infinity in a systemd unit"
             )
+    if plan.stay_awake:
+        if _stay_awake():
+            result.obtained.append("no deep idle")
+        else:
+            result.missing.append(
+                f"deep idle turned off: that needs write access to {_LATENCY_REQUEST}, which etaloop's "
+                "udev rule grants"
+            )
     return result
+
+
+def _stay_awake() -> bool:
+    """The request stands for as long as the descriptor is open, which is until the process ends."""
+    try:
+        os.write(os.open(_LATENCY_REQUEST, os.O_WRONLY), bytes(4))
+    except OSError:
+        return False
+    return True
 
 
 def _lock_memory() -> bool:

@@ -20,9 +20,12 @@ MAX_BUDGET = 400_000  # samples: the most that the learner is measured with
 
 
 def realtime_plan(rig: Rig, lockstep: bool) -> RealtimePlan:
-    plan = RealtimePlan(**rig.file.realtime.model_dump())
+    table = rig.file.realtime
+    # It costs power, and only a fast loop feels the time that a processor takes to wake.
+    stay_awake = rig.period < 0.005 if table.stay_awake is None else table.stay_awake
+    plan = RealtimePlan(**table.model_dump() | {"stay_awake": stay_awake})
     # A loop that never sleeps would, at real-time priority, starve everything else.
-    return replace(plan, priority=0, lock_memory=False) if lockstep else plan
+    return replace(plan, priority=0, lock_memory=False, stay_awake=False) if lockstep else plan
 
 
 def limits_of(rig: Rig, channels: Channels) -> Limits:

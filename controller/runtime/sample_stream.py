@@ -28,6 +28,7 @@ class SampleStream:
         self._slice = min(slice_, self._timeout / 8)
         # On a link that loses nothing by itself, a missing answer is most likely just slow.
         self._patience = self._timeout / 3 if link.lossy else 0.75 * self._timeout
+        self._early, self._overdue = 0.5 * link.settings.period, 1.5 * link.settings.period
         self.k = k  # the next input's number
         self.behind = False  # a newer sample is already here, so this one gets no answer
         self.late_in_a_row = 0
@@ -66,9 +67,11 @@ class SampleStream:
             self._looked = now
             self._attend(0.0)
         self._awaited = self.k = k + 1
-        self._heard = now
+        gap, self._heard = now - self._heard, now
         if self._plant_clock:
-            self._look_ahead()
+            # A sample on the beat has no newer one behind it, and looking costs a system call.
+            if self.behind or not self._early < gap < self._overdue:
+                self._look_ahead()
             if input_k < k:
                 self._late(input_k, now)
             else:

@@ -11,7 +11,9 @@ from controller.runtime.realtime import RealtimePlan, enter_realtime
 
 def echo(endpoint: str, priority: int) -> None:
     """The least that a pyzmq program can do with a sample, scheduled as the loop is."""
-    enter_realtime(RealtimePlan(priority, False, None, 0.0, 0))
+    enter_realtime(
+        RealtimePlan(priority, lock_memory=True, stay_awake=True, cpu=None, spin=0.0, max_overruns=0)
+    )
     socket = zmq.Context().socket(zmq.DEALER)
     socket.connect(endpoint)
     socket.send(b"")
