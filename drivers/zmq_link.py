@@ -15,6 +15,7 @@ from protocol.sockets import connect
 
 # pyzmq's Python-level wrappers and enums cost more than the calls beneath them.
 _send: Any = zmq.backend.Socket.send
+_recv: Any = zmq.backend.Socket.recv
 _get: Any = zmq.backend.Socket.get
 _DONTWAIT, _POLLIN = int(zmq.DONTWAIT), int(zmq.POLLIN)
 _HANG_UP_BYTES = 2**22  # far over the protocol's limit, since after hanging up no `stop` can be sent
@@ -88,7 +89,7 @@ class ZmqLink(Link):
         elif (wait_ms := math.ceil(1000 * timeout)) != self._wait_ms:
             socket.rcvtimeo = self._wait_ms = wait_ms
         try:
-            message = decode(socket.recv())
+            message = decode(_recv(socket))
         except zmq.Again:
             return None
         if message is None:
