@@ -17,7 +17,7 @@ from controller.runtime.ring import Flag
 from protocol.arrays import brief, vector
 from protocol.control_messages import Message
 from protocol.errors import BadInput, EtaloopError, Refusal
-from protocol.gain import Gain, gain_from_dict, gain_to_dict
+from protocol.gain import Gain, gain_from_dict, gain_to_dict, same_internal_model
 from protocol.rig import Rig
 
 MAX_TRACE = 5000
@@ -97,8 +97,10 @@ class Commands:
         if entry.base.grade == "provisional" and not force:
             raise Refusal(f"the gain is provisional: its loop may be unstable. {_FORCE}")
         campaign = regulator.finished or regulator.campaign
-        if force or not campaign or not campaign.samples:
-            if not force:
+        running = regulator.book.current.gain
+        unchecked = force or (same_internal_model(entry.gain, running) and (entry.gain.K == running.K).all())
+        if unchecked or not campaign or not campaign.samples:
+            if not unchecked:
                 self._check_on_model(entry.gain)
             reply(self._swapped(put()))
             return
@@ -110,7 +112,7 @@ class Commands:
                     raise Refusal(f"the gain could not be checked: {answer.cause}. Try again.")
                 if answer.grade not in (None, "firm"):
                     verdict = "provisional" if answer.grade == "provisional" else "destabilising"
-                    raise Refusal(f"by the data so far the gain is {verdict}: {answer.reason} {_FORCE}")
+                    raise Refusal(f"by the data so far the gain is {verdict}: {answer.reason}. {_FORCE}")
                 # Checked gains go in in the order they came. Anything else that came later must stand.
                 if asked_at != regulator.changes - self._checked_swaps:
                     raise Refusal("a stop or another gain came while this one was checked. Send it again.")

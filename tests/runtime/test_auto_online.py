@@ -122,7 +122,8 @@ def test_relearn_keeps_the_setpoint_and_an_operators_gain_is_checked(bench):
     bad = {"G1": [[0.0]], "G2": [[0.0, 1.0]], "K": [[-5.0]], "y0": [2.0]}
     assert not daemon.ask("set_gain", gain=bad)["ok"]
     assert "destabilising" in daemon.ask("set_gain", gain={"K": (-9 * np.array(good["K"])).tolist()})["error"]
-    assert daemon.do("set_gain", gain=good)["grade"] == "firm"
+    assert daemon.do("set_gain", gain=good)["armed"]
+    assert daemon.do("set_gain", gain={"K": (0.999 * np.array(good["K"])).tolist()})["grade"] == "firm"
     daemon.do("relearn")
     status = learned(daemon)
     assert (status["gain"]["tick"] > first, status["setpoint"]) == (True, [2.0])
@@ -160,8 +161,10 @@ def test_a_gain_that_is_still_being_checked_cannot_undo_a_later_rollback(bench):
     WirePlant(bench, **MOTOR, **FLAWS)
     daemon = learning_rig(bench)
     learner, gain = learned(daemon)["processes"]["learner"], daemon.do("get_gain")["gain"]
+    gain["K"] = (0.9 * np.array(gain["K"])).tolist()
     wild = gain | {"predictor": gain["predictor"] | {"y_spread": [5e-324]}}
     assert daemon.ask("set_gain", gain=wild).keys() & {"tick", "error"}
+    gain["K"] = (0.9 * np.array(gain["K"])).tolist()
     with zmq.Context() as context, context.socket(zmq.DEALER) as client:
         client.linger, client.rcvtimeo = 0, 60_000
         client.connect(daemon.endpoint)
