@@ -16,6 +16,7 @@ from protocol.files import read_text
 from protocol.rig_file import RigFile
 from protocol.schema import parse_toml, validate
 
+_MAX_BYTES = 2**20
 PAPER_METHODS = ("vi", "pi", "si")
 
 
@@ -46,7 +47,12 @@ class Rig:
         self.path, self.text = path, text
         self.folder = Path(os.path.abspath(path)).parent
         with self.blamed():
-            self.file = validate(RigFile, parse_toml(text))
+            content = parse_toml(text)
+            if {"A", "B", "C"} <= content.keys():
+                raise BadInput(
+                    "this is a plant model, for `etaloop plant`. `etaloop init` writes a rig file."
+                )
+            self.file = validate(RigFile, content)
             self.period = self.file.period
             self.timeout = self.file.plant.timeout or max(0.5, 3 * self.period)
             self._read_limits()
@@ -63,6 +69,13 @@ class Rig:
             yield
         except BadInput as error:
             raise BadInput(f"{self.path}: {error}") from None
+
+    def has_changed(self) -> bool:
+        path = self.folder / self.path.name
+        try:
+            return path.is_file() and read_text(path, "rig file", _MAX_BYTES) != self.text
+        except BadInput:
+            return False
 
     def locate(self, path: str) -> Path:
         """A path of the rig file, which is relative to that file."""
@@ -210,4 +223,4 @@ def _named(
 
 
 def load_rig(path: Path) -> Rig:
-    return Rig(path, read_text(path, "rig file", 2**20))
+    return Rig(path, read_text(path, "rig file", _MAX_BYTES))

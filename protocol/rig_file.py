@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, PlainValidator
+from pydantic import Field, PlainValidator, model_validator
 
 from protocol.arrays import brief
 from protocol.schema import Table
@@ -81,6 +81,13 @@ class PidTable(Table):
     kd: Numbers = Field(default_factory=lambda: [0.0])
     setpoint: Numbers = Field(default_factory=lambda: [0.0])
     derivative_filter: float | None = Field(default=None, gt=0)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _parallel_form(cls, table: Any) -> Any:
+        if isinstance(table, dict) and {"ti", "td"} & {key.lower() for key in table}:
+            raise ValueError("give kp, ki and kd, where ki = kp/Ti and kd = kp·Td")
+        return table
 
 
 class LearningTable(Table):

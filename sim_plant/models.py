@@ -72,6 +72,10 @@ def load_model(
     name = str(name_or_path)
     try:
         data = EXAMPLES[name] if name in EXAMPLES else _read(Path(name))
+        if "limits" in data:
+            raise BadInput(
+                "this is a rig file, for `etaloop run`. A plant model has the matrices A, B and C."
+            )
         return _build(validate(_ModelFile, data | (overrides or {})), Path(name).stem, period)
     except BadInput as error:
         raise BadInput(f"{name}: {error}") from None

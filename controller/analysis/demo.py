@@ -127,4 +127,5 @@ def run_demo(keep_log: Path | None) -> None:
                 shutil.copyfile(next(rig.folder.glob("runs/*.mcap")), keep_log)
             except (OSError, StopIteration) as error:
                 raise BadInput(f"cannot keep the log as {keep_log}: {error}") from None
-    console.print("\nBoth processes have stopped. For a rig of your own, start with `etaloop init`.")
+    console.print("\nBoth processes have stopped. That was the paper's learner, on exact data.")
+    console.print("A real rig, with noise and no known order, uses `auto`: start with `etaloop init`.")

@@ -1,12 +1,14 @@
 """`etaloop ctl`: command a running daemon."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Context, Option, Typer
 
 from controller.cli.connection import DaemonKey, Endpoint, RigPath, SecretKey
+from controller.cli.questions import parse_numbers
 from controller.cli.status_text import status_lines
 from controller.runtime.client import Connection
 from controller.runtime.lifecycle import State
@@ -18,6 +20,11 @@ Blend = Annotated[int, Option(help="Fade from the old gain to the new over this 
 
 def _when(reply: dict[str, object]) -> str:
     return f"from tick {reply['tick']}" if reply["armed"] else "from the next `arm`"
+
+
+def _show_warnings(context: Context) -> None:
+    for warning in context.obj.ask("status")["warnings"]:
+        print(f"warning: {warning}", file=sys.stderr)
 
 
 @app.callback()
@@ -50,6 +57,7 @@ def arm(
 ) -> None:
     """Start driving the plant."""
     print(f"armed from tick {context.obj.ask('arm', resume=resume)['tick']}")
+    _show_warnings(context)
 
 
 @app.command()
@@ -67,7 +75,8 @@ def stop(context: Context) -> None:
 def reset(context: Context) -> None:
     """Clear a fault, reconnecting if need be. Does not arm."""
     context.obj.ask("reset")
-    print("idle. Start with `etaloop ctl arm`.")
+    print("idle. Learn anew with `etaloop ctl arm`, or go back to the last gain with `arm --resume`.")
+    _show_warnings(context)
 
 
 @app.command()
@@ -101,18 +110,19 @@ def set_gain(
 
 @app.command()
 def rollback(context: Context, blend: Blend = 0) -> None:
-    """Bring the previous gain back."""
+    """Bring the previous gain back. The setpoint stays."""
     print(f"the previous gain is back {_when(context.obj.ask('rollback', blend=blend))}")
 
 
 @app.command(context_settings={"ignore_unknown_options": True})  # so that -1.5 is a value
 def setpoint(
     context: Context,
-    values: Annotated[list[float], Argument(help="One value for each output.")],
+    values: Annotated[list[str], Argument(help="One value for each output.")],
     blend: Blend = 0,
 ) -> None:
     """Hold the outputs at these values."""
-    print(f"setpoint {values} from tick {context.obj.ask('setpoint', y=values, blend=blend)['tick']}")
+    y = parse_numbers(" ".join(values))
+    print(f"setpoint {y} from tick {context.obj.ask('setpoint', y=y, blend=blend)['tick']}")
 
 
 @app.command()

@@ -7,6 +7,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from controller.cli.file_work import newest_log_in
+
 
 class Format(StrEnum):
     python = "python"
@@ -38,6 +40,8 @@ def command(
     from controller.analysis.export.convert import Options, convert
 
     options = Options(format, rig, period, positive_feedback, add_delay)
-    written = convert(source, out, options, lambda warning: print(f"warning: {warning}", file=sys.stderr))
+    written = convert(
+        newest_log_in(source), out, options, lambda warning: print(f"warning: {warning}", file=sys.stderr)
+    )
     # On standard error, since --out may be /dev/stdout.
     print(f"wrote {' and '.join(map(str, written))}", file=sys.stderr)

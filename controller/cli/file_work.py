@@ -13,6 +13,18 @@ _DATA_SUFFIXES = (".csv", ".dat", ".mat", ".mcap", ".npy", ".npz", ".toml", ".ts
 _QUIET_SECONDS = 2.0
 
 
+def newest_log_in(path: Path) -> Path:
+    """A folder stands for its newest run log; any other path for itself."""
+    if not path.is_dir():
+        return path
+    logs = [log for log in path.glob("*.mcap") if log.is_file()]
+    if not logs:
+        raise BadInput(f"{path} is a folder with no run log in it. Name a file, or the rig's log directory.")
+    newest = max(logs, key=lambda log: (log.stat().st_mtime_ns, log.name))
+    print(f"Reading the newest log, {newest}", file=sys.stderr)
+    return newest
+
+
 def check_destination(out: Path, source: Path, example: str) -> None:
     """Refuse, before any long work, an --out that cannot be written or that would destroy data."""
     remedy = f"Give --out another name, such as {example}."

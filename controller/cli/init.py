@@ -60,14 +60,19 @@ def command(
             found = find_on_port(address, baud)
         kind = "a TCLab" if found.driver == "tclab" else "a plant"
         typer.echo(f"Found {kind} with {found.plant.inputs} input(s) and {found.plant.outputs} output(s).")
-        text = rig_text(found, _answers(ask, found, flags), rig)
+        answers = _answers(ask, found, flags)
     except typer.Abort:
         raise BadInput(
             "\nno answer, so nothing was written. To be asked nothing, give --port or --endpoint, "
             "--u-min and --u-max."
         ) from None
+    text = rig_text(found, answers, rig)
     Rig(rig, text).channels(found.plant.outputs)
     write_atomically(rig, text.encode())
+    if not (answers.y_min or answers.y_max):
+        typer.echo(
+            "warning: with no output limits, nothing stops a runaway. Add y_min and y_max to the file."
+        )
     typer.echo(f"Wrote {rig}. To explore, learn and regulate:\n  etaloop run {rig} --arm")
 
 

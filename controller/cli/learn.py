@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.cli.file_work import check_destination, parse_diagonal, progress_line
+from controller.cli.file_work import check_destination, newest_log_in, parse_diagonal, progress_line
 from protocol.errors import BadInput
 
 if TYPE_CHECKING:
@@ -48,6 +48,7 @@ def command(
     if period is not None and not 0 < period < math.inf:
         raise BadInput(f"--period must be a number of seconds above 0; found {period}")
     on_outputs, on_inputs = parse_diagonal("--qy", qy), parse_diagonal("--r", r)
+    recording = newest_log_in(recording)
     check_destination(out, recording, "gain.json")
     with progress_line() as progress:
         found = read_recording(

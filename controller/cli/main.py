@@ -3,6 +3,7 @@
 import importlib
 import os
 import sys
+from itertools import islice
 
 import typer
 
@@ -13,6 +14,19 @@ COMMANDS = (
     "demo", "init", "run", "ctl", "watch", "learn", "report", "export", "compare", "plant", "bench", "keys",
     "safe",
 )  # fmt: skip
+_OF_CTL = (
+    "status",
+    "arm",
+    "stop",
+    "reset",
+    "relearn",
+    "get-gain",
+    "set-gain",
+    "rollback",
+    "setpoint",
+    "wait",
+)
+_CONNECTION_FLAGS = ("--endpoint", "--rig", "--secret-key", "--daemon-key")
 
 
 def _show_version(wanted: bool) -> None:
@@ -41,6 +55,19 @@ def build_app(names: tuple[str, ...]) -> typer.Typer:
     return app
 
 
+def _connection_flags_first(arguments: list[str]) -> list[str]:
+    """Let `ctl status --rig X` mean `ctl --rig X status`."""
+    if arguments[:1] != ["ctl"]:
+        return arguments
+    flags, others, rest = [], [], iter(arguments[1:])
+    for argument in rest:
+        if argument.partition("=")[0] in _CONNECTION_FLAGS:
+            flags += [argument] if "=" in argument else [argument, *islice(rest, 1)]
+        else:
+            others.append(argument)
+    return ["ctl", *flags, *others]
+
+
 def main() -> None:
     # The matrices are small: BLAS threads would only slow them down, and compete with the loop.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -48,9 +75,13 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a terminal without UTF-8 must not crash on "η"
-    asked = tuple(name for name in COMMANDS if sys.argv[1:2] == [name])
+    arguments = _connection_flags_first(sys.argv[1:])
+    if arguments[:1] and arguments[0] in _OF_CTL:
+        print(f"etaloop: that is a command of `ctl`: etaloop ctl {' '.join(arguments)}", file=sys.stderr)
+        sys.exit(2)
+    asked = tuple(name for name in COMMANDS if arguments[:1] == [name])
     try:
-        build_app(asked or COMMANDS)(prog_name="etaloop")
+        build_app(asked or COMMANDS)(arguments, prog_name="etaloop")
     except EtaloopError as error:
         print(f"etaloop: {error}", file=sys.stderr)
         sys.exit(error.exit_status)

@@ -5,11 +5,11 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.file_work import check_destination, progress_line
+from controller.cli.file_work import check_destination, newest_log_in, progress_line
 
 
 def command(
-    run: Annotated[Path, typer.Argument(help="A run log, the .mcap file that `etaloop run` wrote.")],
+    run: Annotated[Path, typer.Argument(help="A run log (.mcap), or its folder for the newest.")],
     out: Annotated[Path, typer.Option(help="The HTML file to write.")],
 ) -> None:
     """Write a self-contained HTML report on a run."""
@@ -18,6 +18,7 @@ def command(
     from controller.analysis.run import read_run
     from protocol.files import write_atomically
 
+    run = newest_log_in(run)
     check_destination(out, run, "report.html")
     with progress_line() as progress:
         logged = read_run(run, progress=progress)

@@ -17,10 +17,14 @@ def _signals(channels: list[dict[str, str]], values: list[Any] | None) -> str:
 
 def _gain(gain: dict[str, Any]) -> str:
     if gain["source"] == "none":
-        return "none: a constant input"
+        return "none: no feedback"
     facts = [{"start": "the start gain", "operator": "the operator's"}.get(gain["source"], gain["source"])]
     facts += filter(None, [gain["grade"], f"{gain['states']} states"])
-    facts += [f"{name} {gain['evidence'][name]}" for name in ("method", "order") if name in gain["evidence"]]
+    facts += [
+        f"{name.replace('_', ' ')} {gain['evidence'][name]}"
+        for name in ("method", "order", "dead_time")
+        if name in gain["evidence"]
+    ]
     return ", ".join(facts) + ("" if gain["tick"] is None else f", since tick {gain['tick']}")
 
 

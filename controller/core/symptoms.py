@@ -96,25 +96,29 @@ class Growth:
     The lengths double from scale to scale, and the scales take turns, so each tick closes one block.
     """
 
-    def __init__(self, length: float, drift_block: float, shorter: "Growth | None" = None) -> None:
+    def __init__(self, length: float, drift_block: float) -> None:
         self._length = length
-        self._halves = shorter if length >= drift_block else None  # only long blocks can show a drift
-        self._longer = Growth(2 * length, drift_block, self) if length < _LONGEST_BLOCK else None
+        self._shows_drift = length >= drift_block  # only long blocks can show a drift
+        self._longer = Growth(2 * length, drift_block) if length < _LONGEST_BLOCK else None
         self._my_turn = False
         # Each is a float of its own, to be recycled when it is replaced, however late that is.
         self.energy = float("0")  # the sum of squared errors in the open block
         self._a, self._b, self._c, self._d, self._e = (float("inf") for _ in range(5))  # oldest first
 
-    def seen(self, far: float) -> str | None:
-        """Call once per tick on the shortest scale, after adding to its `energy`."""
+    def seen(self, far: float, halves: "Growth | None" = None) -> str | None:
+        """Call once per tick on the shortest scale, after adding to its `energy`.
+
+        The next shorter scale is handed up, not kept: the loop collects no cycle of references.
+        """
         self._my_turn = not self._my_turn
         longer = self._longer
         if not self._my_turn:
-            return None if longer is None else longer.seen(far)
+            return None if longer is None else longer.seen(far, self)
         size = sqrt(self.energy / self._length)
         if longer is not None:
             longer.energy += self.energy
-        symptom = self._judge(size, far) if size > far and size > self._e > self._d > self._c else None
+        rising = size > far and size > self._e > self._d > self._c
+        symptom = self._judge(size, far, halves) if rising else None
         self.energy = 0.0
         self._a, self._b, self._c = self._b, self._c, self._d
         self._d, self._e = self._e, size
@@ -123,13 +127,13 @@ class Growth:
     def _rises_by(self, step: float) -> bool:
         return self._e - step > self._d > self._c + step and self._c - step > self._b > self._a + step
 
-    def _judge(self, f: float, far: float) -> str | None:
+    def _judge(self, f: float, far: float, halves: "Growth | None") -> str | None:
         a, b, c, d, e = self._a, self._b, self._c, self._d, self._e
-        if self._halves is not None and f > 1.2 * b:
+        if self._shows_drift and halves is not None and f > 1.2 * b:
             # A step's response levels off within blocks this long, and two steps show in their halves.
             mean = (f - b) / 4
             steady = c - b > mean / 4 and d - c > mean / 4 and e - d > mean / 4 and f - e > 0.6 * mean
-            if steady and self._halves._rises_by(mean / 12):
+            if steady and halves._rises_by(mean / 12):
                 return "keeps drifting away from its setpoint"
         if f > 30 * far and f > 1.5 * d > 2.25 * b and c > b > a > far and self._length >= 8:
             return "runs away"

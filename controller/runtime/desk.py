@@ -46,7 +46,7 @@ class Desk:
         held, self._held = self._held, []
         for request, reply in held:
             if error:
-                reply(error)
+                reply(Refusal(f"cannot reset: {error}"))
             else:
                 self.answer(request, reply)
 
@@ -84,6 +84,10 @@ class Desk:
     def _status(self) -> Message:
         run = self._run
         troubles = [*self._control.troubles(), *(run.troubles() if run else ())]
+        if self._rig.has_changed():
+            troubles.append(
+                f"{self._rig.path} has changed, and is read only at start-up. Restart the daemon."
+            )
         if not self.is_open:
             troubles.append(f"waiting for the plant at {self._rig.plant_address}")
         children = {"loop": self._loop.child.pid, "learner": self._learner.child.pid}

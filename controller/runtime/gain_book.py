@@ -4,9 +4,11 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from controller.core.tick import Limits
 from controller.learning.conditioning import conditioned
+from controller.learning.integral import has_integral_action
 from controller.learning.tracking import aim
 from protocol.arrays import Array
 from protocol.errors import Refusal
@@ -30,6 +32,14 @@ class Entry:
     gain: Gain  # as it runs: with integral action, at the setpoint, if there is one
     source: str  # start | learned | operator | none
     setpoint: Array | None = None
+
+    @cached_property
+    def held(self) -> Array | None:
+        """The setpoint, or the y0 at which a gain's own integral action holds the outputs."""
+        if self.setpoint is None:
+            with suppress(Refusal), refusing_wild_numbers():
+                return self.gain.y0 if has_integral_action(self.gain) else None
+        return self.setpoint
 
     @classmethod
     def of(cls, gain: Gain, source: str) -> "Entry":

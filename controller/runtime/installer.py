@@ -69,8 +69,8 @@ class Installer:
     def _law(self, entry: Entry, eta: Array | None, *, watched: bool) -> m.Law:
         self._serials += 1
         self.setpoints.pop(self._serials - _REMEMBERED, None)
-        if entry.setpoint is not None:
-            self.setpoints[self._serials] = entry.setpoint.tolist()
+        if entry.held is not None:
+            self.setpoints[self._serials] = entry.held.tolist()
         gain = replace(entry.gain, evidence={})
         watch = plan_watch(gain, self._limits.y_min, self._limits.y_max) if watched else None
         start = np.zeros(gain.states) if eta is None else eta

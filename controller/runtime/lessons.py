@@ -50,17 +50,17 @@ def _look_auto(job: Learn, tell: Callable[[Rank], None]) -> Lesson:
     rank, needed = auto.excitation_rank(job.record)
     tell(Rank(rank, needed, rank >= needed))
     more = int(_GROWTH * len(job.record)) + 1
+    # The learner's advice would mislead someone whose rig has only just begun to move.
+    early = len(job.record) < LEAST_NOISY_RECORD and not job.last_look
     try:
         gain = auto.learn(
             job.record, job.Qy, job.R, period=job.period, holder=job.holder, u0=job.u0, order=job.order
         )
     except Refusal as error:
-        # The learner's advice would alarm someone whose rig has only just begun to move.
-        early = len(job.record) < LEAST_NOISY_RECORD and not job.last_look
         return Lesson("collecting data: too few to tell yet" if early else str(error), more=more)
     excess = gain.evidence["expected_excess"]
     if gain.grade != "firm":
-        advice = gain.evidence.get("advice") or "More data are needed."
+        advice = "Collecting data." if early else gain.evidence["advice"]
         return Lesson(f"the gain is still provisional. {advice}", expected_excess=excess, more=more)
     # Among many looks at noisy data one may pass by luck, so two in a row must.
     confirmed = job.was_firm and len(job.record) >= LEAST_NOISY_RECORD

@@ -131,7 +131,7 @@ class Run:
                 **{key: journal.header[key] for key in ("clock", "lockstep", "inputs", "outputs", "limits")},
                 "u": journal.u,
                 "y": journal.y,
-                "setpoint": entry.setpoint,
+                "setpoint": entry.held,
                 "learning": learning if campaign else None,
                 "gain": {
                     "source": entry.source,

@@ -10,6 +10,7 @@ from drivers.link import LinkError
 from protocol.arrays import brief
 
 _LARGEST = sys.float_info.max
+_REMEDY = "Let it come back. If it recurs, lower the amplitude, or check that the start gain holds the plant."
 
 
 class SampleCheck:
@@ -54,5 +55,5 @@ class SampleCheck:
         for name, y, (low, high) in zip(self._names, values[self._m :], self._bounds[self._m :], strict=True):
             if not low <= y <= high:
                 limit = f"y_min = {low:g}" if y < low else f"y_max = {high:g}"
-                return f"output {name} = {y:.6g} is past its limit {limit}"
+                return f"output {name} = {y:.6g} is past its limit {limit}. {_REMEDY}"
         return None

@@ -42,3 +42,10 @@ def test_no_name_becomes_a_formula(tmp_path, name, separator):
 def test_a_defused_name_is_still_found(tmp_path):
     path = export(tmp_path, ticks(*first_order_data(30)), head=header(inputs=["+5V rail"]))
     assert len(read_recording(path, "+5V rail", "temperature").record) == 30
+
+
+def test_learn_takes_only_the_exploration_of_an_exported_run(tmp_path):
+    u, y = first_order_data(100)
+    explored = ticks(u[:60], y[:60], state="exploring")
+    path = export(tmp_path, explored, ticks(u[60:], y[60:], first=60, state="regulating"))
+    assert np.array_equal(read_recording(path, "heater", "temperature").record.y[:, 0], y[:60])

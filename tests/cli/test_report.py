@@ -23,7 +23,7 @@ def test_a_killed_daemon_s_log_gives_a_report_and_a_gain(bench):
         page, '[document.querySelectorAll("svg").length, document.querySelector("#verdict").innerText]'
     )
     assert (requests, console) == ([page.as_uri()], [])
-    assert figures >= 7 and "regulated with it; the log is cut off" in verdict
+    assert figures >= 7 and "regulated with it; the log is unfinished" in verdict
 
     bench.run("learn", log, "--out", "gain.json", check=True)
     gain = json.loads((bench.folder / "gain.json").read_text())

@@ -79,6 +79,7 @@ def test_a_file_saved_on_windows_works(tmp_path, mark, encoding):
         ("excitation.amplitude", 0, "excitation.amplitude must be above 0"),
         ("internal_model.poles", [0.5, 1.0, 0.2], "between -1 and 1"),
         ("internal_model.A_eps", [[0.5]], "A_eps must have shape 3x3; found 1x1"),
+        ("learning.pid", {"kp": 1, "Ti": 2}, "ki = kp/Ti"),
         ("learning.method", "none", "learning.start_gain"),
         ("learning.start_gain", "absent.json", "cannot read the gain file"),
         ("regulation.setpoint", [7], "between limits.y_min and y_max"),

@@ -1,5 +1,6 @@
 """The runtime's parts that need no process."""
 
+import gc
 import mmap
 import os
 from itertools import pairwise
@@ -9,15 +10,21 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from controller.core.excitation import ExcitationPlan
 from controller.learning.conditioning import conditioned
+from controller.learning.watch_plan import plan_watch
 from controller.runtime.campaign import Campaign
 from controller.runtime.deadlines import Deadlines
 from controller.runtime.history import History
 from controller.runtime.lifecycle import ARMED, Event, State, after
+from controller.runtime.messages import Explore, Install, Law
+from controller.runtime.pilot import Pilot
 from controller.runtime.ring import Flag, Ring, create_memory
 from controller.runtime.timing import Percentiles
 from protocol.errors import Refusal
 from protocol.gain import constant_gain, gain_from_dict, gain_to_dict
+from tests.core.test_tick import limits
+from tests.protocol.test_gain import FORMAT_1
 from tests.runtime.rigs import law
 
 
@@ -106,3 +113,18 @@ def test_a_conditioned_integrator_drives_alike_and_does_not_wind_up_on_standby()
     own = law(integrator, 0 * y, y)
     np.testing.assert_allclose(law(standby, own, y), own, atol=1e-9)
     assert law(standby, 2 * y, y)[-1] == pytest.approx(2, abs=0.3)
+
+
+def test_a_swap_leaves_nothing_for_the_garbage_collector_that_the_loop_turns_off(rings):
+    gain, bounds = gain_from_dict(FORMAT_1), limits(1, 1, y=9)
+    watched = Law(1, gain, np.zeros(2), plan_watch(gain, bounds.y_min, bounds.y_max))
+    explore = Explore(ExcitationPlan("binary", np.ones(1), (0,)), 1)
+    pilot = Pilot(bounds, rings[0], Install(watched, watched, 0, None, 0, explore))
+    gc.collect()
+    gc.disable()
+    try:
+        for _ in range(3):
+            pilot.install(Install(watched, watched, 0, 1, 5, explore))
+        assert gc.collect() == 0
+    finally:
+        gc.enable()

@@ -131,7 +131,10 @@ def test_ctl_finds_the_daemon_unaided_and_a_restart_can_use_the_saved_gain(bench
     assert (bench.folder / "sockets").stat().st_mode & 0o777 == 0o700
     assert bench.run("ctl", "set-gain", write_gain(bench, {"K": [[0.25]]}, "k.json")).returncode == 0
     assert json.loads(bench.run("ctl", "get-gain").stdout)["K"] == [[0.25]]
-    assert "regulating at tick" in bench.run("ctl", "--rig", rig, "status").stdout
+    assert "has changed" not in bench.run("ctl", "--rig", rig, "status").stdout
+    rig.write_text(rig.read_text().replace("25.0", "2.5"))
+    assert "has changed" in bench.run("ctl", "status", "--rig", rig).stdout
+    assert "etaloop ctl stop" in bench.run("stop").stderr
     assert json.loads(bench.run("ctl", "status", "--json").stdout)["gain"]["source"] == "operator"
     saved = bench.folder / "runs" / "rig-latest-gain.json"
     wait_for(saved.exists)

@@ -20,6 +20,7 @@ class Columns(NamedTuple):
     complaint: Callable[[int, int], str]  # the place and the cause of a bad cell, from its row and column
     clock: Clock | None
     breaks: Sequence[int] = ()
+    excited: NDArray[np.bool_] | None = None  # the rows with a test signal, where the file tells
 
 
 def kept_rows(values: Array, inputs: int, follows: NDArray[np.bool_], keep: NDArray[np.bool_]) -> Record:
@@ -43,6 +44,9 @@ def assemble(columns: Columns, request: Request, notes: Sequence[str]) -> Record
             more = f" ({count:,} rows are bad in all)" if count > 1 else ""
             raise BadInput(f"{complaint}{more}. Correct it, or give --skip-bad-rows to leave a gap there.")
         notes.append(f"Skipped {count:,} bad row(s), each as a gap. The first: {complaint}.")
+    if columns.excited is not None and (keep & columns.excited).any():
+        keep &= columns.excited
+        notes.append(f"It is an exported run, so only its {keep.sum():,} rows of exploration are used.")
     joined = np.ones(len(values) + 1, bool)  # entry i: whether rows i - 1 and i are neighbours in time
     joined[[row for row in columns.breaks if row <= len(values)]] = False
     period = None

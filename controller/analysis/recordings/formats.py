@@ -84,7 +84,9 @@ def _read(path: Path, request: Request) -> Recording:
     if request.sheet is not None and reader is not read_workbook:
         raise BadInput("--sheet is for Excel workbooks, and this is none. Leave it out.")
     if reader is not read_log and not (request.inputs and request.outputs):
-        raise BadInput("say which columns to use, by name or by number: --inputs 1 --outputs 2,3")
+        raise BadInput(
+            "say which columns to use, by name or by number from 1, as in --inputs u1 --outputs y1,y2"
+        )
     return reader(path, request)
 
 

@@ -71,7 +71,10 @@ class Table:
         spare = [name if index not in layout.chosen else "" for index, name in enumerate(names)]
         timed = clock_column(spare, self.first_rows[0].cells[layout.offset :][: len(names)])
         follows = spare.index("follows") if "follows" in spare else None  # in a run exported as CSV
-        body = self._collect([index for index in (*layout.chosen, timed, follows) if index is not None])
+        state = spare.index("state") if follows is not None and "state" in spare else None
+        body = self._collect(
+            [index for index in (*layout.chosen, timed, follows, state) if index is not None]
+        )
         self._trim_footer(body)
         if not body.lines:
             raise BadInput("the chosen columns hold no numbers. Check --inputs and --outputs.")
@@ -92,7 +95,8 @@ class Table:
 
         clock = None if timed is None else self._clock(body.cells[timed], timed, usual)
         labels = [label(names, index) for index in layout.chosen]
-        columns = Columns(values, labels, len(self._request.inputs), complaint, clock, body.breaks)
+        excited = None if state is None else np.isin(body.cells[state], ["exploring", "learning"])
+        columns = Columns(values, labels, len(self._request.inputs), complaint, clock, body.breaks, excited)
         return assemble(columns, self._request, self._notes)
 
     def _column(self, index: int) -> str:

@@ -29,7 +29,7 @@ def judge_run(story: Story, costs: Costs | None, loop: Loop | None) -> Verdict:
     ):
         tone, headline = "warning", f"{headline}, but the cost rose"
     if story.run.cut_off:
-        tone, headline = "warning" if tone != "bad" else tone, f"{headline}; the log is cut off"
+        tone, headline = "warning" if tone != "bad" else tone, f"{headline}; the log is unfinished"
     return Verdict(tone, headline, [line for line in lines if line])
 
 
@@ -148,6 +148,6 @@ def _gaps(story: Story) -> list[str]:
         )
     if story.run.cut_off:
         lines.append(
-            "The log has no proper end: the daemon was killed or still runs, or the file is damaged."
+            "The log has no end yet: the daemon is still running, was killed, or the file is damaged."
         )
     return lines

@@ -95,7 +95,7 @@ def test_the_page_opens_with_what_happened(log, parts, tone, headline, detail):
 
 def test_a_killed_run_says_so(log):
     verdict = render_report(log(finish=False))[1]
-    assert (verdict.tone, verdict.headline) == ("warning", "No tick was logged; the log is cut off")
+    assert (verdict.tone, verdict.headline) == ("warning", "No tick was logged; the log is unfinished")
 
 
 def test_the_cost_is_the_weighted_square_about_the_operating_point(log):
