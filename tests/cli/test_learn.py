@@ -88,7 +88,7 @@ def test_data_that_cannot_answer_get_the_reason_and_no_gain(learn, tmp_path, u, 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["a.csv"], "--inputs 1 --outputs"),
+        (["a.csv"], "--inputs u1 --outputs"),
         (["nowhere.csv", *COLUMNS], "No such file"),
         ([".", *COLUMNS], "directory"),
         (["a.csv", *COLUMNS, "--qy", "much"], "--qy must be one number"),
