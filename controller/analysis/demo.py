@@ -81,11 +81,14 @@ class Demo:
         self._step("4. Hot-swap gains through the control socket")
         tick = rig.ask("set_gain", gain={"K": (K / 2).tolist()})["tick"]
         say(f"   Half the gain: in force from tick {tick}.")
+        rig.wait_until(lambda status: status["tick"] >= tick + 10)
         try:
             rig.ask("set_gain", gain={"K": (-10 * K).tolist()})
         except Refusal as refusal:
             say(f"   Minus ten times the gain: refused, as {str(refusal).partition(':')[0]}.", markup=False)
-        say(f"   Rollback: the learned gain is back from tick {rig.ask('rollback')['tick']}.")
+        tick = rig.ask("rollback")["tick"]
+        say(f"   Rollback: the learned gain is back from tick {tick}.")
+        rig.wait_until(lambda status: status["tick"] >= tick + 10)
 
         self._step("5. Hold a setpoint")
         tick = rig.ask("setpoint", y=[0.1])["tick"]
