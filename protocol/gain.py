@@ -73,6 +73,10 @@ def same_internal_model(a: Gain, b: Gain) -> bool:
     return all(np.array_equal(getattr(a, name), getattr(b, name)) for name in ("G1", "G2", "u0", "y0"))
 
 
+def same_period(a: float, b: float) -> bool:
+    return math.isclose(a, b, rel_tol=1e-3)  # a timer, or a recording's time column, is not exact
+
+
 def plain(value: Any) -> Any:
     """A value as JSON and MessagePack can carry it: lists for arrays, and None for NaN or infinity."""
     if isinstance(value, np.ndarray | np.generic):

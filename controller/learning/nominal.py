@@ -18,7 +18,7 @@ class NominalLoop:
     """x⁺ = G1·x + B·u + L·y, y = C·x + e and u = −K·x + q.
 
     u, y and e are deviations from the operating point, in units of `u_scale` and `y_scale`.
-    η = x·state_scale.
+    x is η with each state rescaled.
     """
 
     G1: Array
@@ -29,7 +29,6 @@ class NominalLoop:
     innovation: Array
     u_scale: Array
     y_scale: Array
-    state_scale: Array
 
     @cached_property
     def closed(self) -> Array:
@@ -69,7 +68,6 @@ def nominal_loop(gain: Gain, predictor: Predictor) -> NominalLoop:
         innovation=predictor.innovation / y_scale / y_scale[:, None],
         u_scale=u_scale,
         y_scale=y_scale,
-        state_scale=scale,
     )
 
 

@@ -42,7 +42,7 @@ def _look_paper(job: Learn, tell: Callable[[Rank], None]) -> Lesson:
     except NeedMoreData as error:
         return Lesson(str(error), more=more)
     except Refusal as error:
-        return Lesson(str(error), start_is_unstable=str(error).startswith("PI cannot start"))
+        return Lesson(str(error), start_is_unstable=isinstance(error, paper.UnstableStart))
     return Lesson(f"learned by {job.method.upper()} from {len(job.record)} samples", gain, firm=True)
 
 

@@ -1,6 +1,5 @@
 """What the daemon's parts need, worked out from the rig file."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +12,7 @@ from controller.runtime.realtime import RealtimePlan
 from drivers.link import PlantInfo
 from protocol.arrays import Array
 from protocol.errors import BadInput, Refusal
-from protocol.gain import Gain, constant_gain, load_gain, read_gain_file
+from protocol.gain import Gain, constant_gain, load_gain, read_gain_file, same_period
 from protocol.rig import PAPER_METHODS, Channels, Rig, per_channel
 
 MAX_BUDGET = 400_000  # samples: the most that the learner is measured with
@@ -63,15 +62,11 @@ def check_plant(rig: Rig, plant: PlantInfo, lockstep: bool, outputs: int | None)
         )
     if plant.clock == "plant" and lockstep:
         raise BadInput("--lockstep needs a plant on the host's clock, and this one keeps its own")
-    if plant.period and not _same_period(plant.period, rig.period):
+    if plant.period and not same_period(plant.period, rig.period):
         raise BadInput(
             f"the plant's clock has a period of {plant.period:g} s, and {rig.path} has period = "
             f"{rig.period:g}. Make them equal."
         )
-
-
-def _same_period(a: float, b: float) -> bool:
-    return math.isclose(a, b, rel_tol=1e-3)  # a timer, or a recording's time column, is not exact
 
 
 def check_gain(gain: Gain, rig: Rig, outputs: int) -> None:
@@ -80,7 +75,7 @@ def check_gain(gain: Gain, rig: Rig, outputs: int) -> None:
             f"the gain has the wrong shape: it is for {gain.inputs} input(s) and {gain.outputs} output(s), "
             f"and the plant has {rig.inputs} and {outputs}"
         )
-    if gain.period and not _same_period(gain.period, rig.period):
+    if gain.period and not same_period(gain.period, rig.period):
         raise BadInput(
             f"the gain is for a period of {gain.period:g} s, and the rig runs at {rig.period:g} s. "
             "Use a gain made for this period."

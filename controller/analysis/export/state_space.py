@@ -13,7 +13,7 @@ from controller.learning.closed_loop import plant_model
 from controller.learning.conditioning import conditioned
 from protocol.arrays import Array, matrix, vector
 from protocol.errors import BadInput, Refusal
-from protocol.gain import MAX_STATES, Gain
+from protocol.gain import MAX_STATES, Gain, same_period
 
 StateSpace = tuple[Array, Array, Array, Array]
 
@@ -33,10 +33,6 @@ def model_matrices(gain: Gain) -> StateSpace | None:
     for _ in range(len(A)):
         seen |= A[seen].any(axis=0)
     return A[np.ix_(seen, seen)], B[seen], C[:, seen], np.zeros((gain.outputs, gain.inputs))
-
-
-def same_period(a: float, b: float) -> bool:
-    return math.isclose(a, b, rel_tol=1e-3)
 
 
 def gain_from_matrices(

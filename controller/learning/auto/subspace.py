@@ -13,7 +13,7 @@ class Subspace:
 
     def __init__(self, record: Record, delays: tuple[int, ...], window: int, *, exact: bool = False) -> None:
         m, p = record.u.shape[1], record.y.shape[1]
-        self._delays, self._means = delays, (record.u.mean(axis=0), record.y.mean(axis=0))
+        self._delays = delays
         fit = regress(record, Terms.window([window] * (m + p)))
         d = len(fit.terms)
         self.innovation = fit.noise_root().T @ fit.noise_root()

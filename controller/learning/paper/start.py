@@ -11,6 +11,10 @@ from protocol.errors import Refusal
 from protocol.gain import Gain
 
 
+class UnstableStart(Refusal):
+    """The controller in force does not hold the plant, so it must not be left running."""
+
+
 def admissible_gain(start: Gain | None, problem: Problem) -> Array:
     """`start` as a gain on s, or a stabilising gain derived from it when its internal model is another."""
     bank, (A, B, C) = problem.bank, problem.dynamics
@@ -49,7 +53,7 @@ def _improved(start: Gain, dynamics: Dynamics, Qy: Array, R: Array) -> Array:
 def _require_stable(transition: Array, cause: str) -> None:
     radius = spectral_radius(transition)
     if radius >= STABLE_BELOW:
-        raise Refusal(
+        raise UnstableStart(
             f"PI cannot start: {cause} (spectral radius {radius:.4g}). "
             'Use SI (method = "si"), which needs no stabilising start.'
         )
