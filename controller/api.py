@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from controller import client
 from controller.analysis import run as run_log
 from controller.analysis.export import from_control, to_control
 from controller.learning import auto
 from controller.learning.record import Record
-from controller.runtime import client
 from protocol import gain as gain_file
 from protocol.arrays import Array, vector, weight
 from protocol.errors import BadInput, EtaloopError, Refusal

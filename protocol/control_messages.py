@@ -4,6 +4,7 @@ import hashlib
 import os
 import re
 import stat
+from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,14 @@ MAX_NESTING = 16
 SERVICE_FOLDERS = Path("/run/etaloop")  # the systemd unit keeps a folder here for each rig
 
 Message = dict[str, Any]
+
+
+class State(StrEnum):
+    IDLE = "idle"
+    EXPLORING = "exploring"
+    LEARNING = "learning"
+    REGULATING = "regulating"
+    FAULT = "fault"
 
 
 def _nesting(value: Any) -> int:

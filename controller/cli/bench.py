@@ -13,7 +13,7 @@ def command(
     as_json: Annotated[bool, Option("--json", help="Print the figures as JSON.")] = False,
 ) -> None:
     """Measure the tick, the turnaround and wake-up lateness, idle and while learning."""
-    from controller.analysis.bench.summary import lines, measure
+    from controller.tools.bench.summary import lines, measure
 
     with progress_line() as progress:
         results = measure(seconds, progress)

@@ -10,8 +10,8 @@ from typer import Argument, Context, Option, Typer
 from controller.cli.connection import DaemonKey, Endpoint, RigPath, SecretKey
 from controller.cli.questions import parse_numbers
 from controller.cli.status_text import status_lines
-from controller.runtime.client import Connection
-from controller.runtime.lifecycle import State
+from controller.client import Connection
+from protocol.control_messages import State
 
 app = Typer(no_args_is_help=True)
 

@@ -10,6 +10,6 @@ def command(
     log: Annotated[Path | None, Option(help="Keep the run's log here, to try `etaloop report` on.")] = None,
 ) -> None:
     """Watch the real daemon learn a simulated aircraft and swap gains. Needs no hardware."""
-    from controller.analysis.demo import run_demo
+    from controller.tools.demo import run_demo
 
     run_demo(log)

@@ -15,7 +15,7 @@ from protocol.errors import BadInput, EtaloopError
 from protocol.files import write_atomically
 
 if TYPE_CHECKING:
-    from controller.analysis.new_rig import Answers, Found
+    from controller.tools.new_rig import Answers, Found
 
 
 def _values(text: str) -> Any:
@@ -39,7 +39,7 @@ def command(
     force: Annotated[bool, typer.Option("--force", help="Overwrite the file if it exists.")] = False,
 ) -> None:
     """Find the plant without moving it, and write a rig file. With --u-min and --u-max it asks nothing."""
-    from controller.analysis.new_rig import find_at_endpoint, find_on_port, rig_text
+    from controller.tools.new_rig import find_at_endpoint, find_on_port, rig_text
     from protocol.rig import Rig
 
     ask = Questions(interactive=u_min is None or u_max is None)
@@ -129,7 +129,7 @@ def _above(low: list[float], finite: bool = True) -> Check:
 
 
 def _answers(ask: Questions, found: "Found", flags: dict[str, str | None]) -> "Answers":
-    from controller.analysis.new_rig import Answers
+    from controller.tools.new_rig import Answers
 
     m, p, tclab = found.plant.inputs, found.plant.outputs, found.driver == "tclab"
 

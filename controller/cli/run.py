@@ -24,6 +24,6 @@ def command(
     from protocol.rig import load_rig
 
     checked = load_rig(rig)
-    from controller.runtime.supervisor import run_daemon
+    from controller.runtime.supervisor.process import run_daemon
 
     run_daemon(checked, arm, lockstep)

@@ -8,7 +8,7 @@ from typer import Argument
 
 def command(rig: Annotated[Path, Argument(help="The rig file.", metavar="RIG.toml", readable=False)]) -> None:
     """Apply the rig's safe input, after a crash. A running daemon takes `etaloop ctl stop` instead."""
-    from controller.runtime.link_setup import claim_address, link_settings
+    from controller.runtime.supervisor.link_setup import claim_address, link_settings
     from drivers.registry import make_link, make_safe
     from protocol.rig import load_rig
 

@@ -12,7 +12,7 @@ from typer import Option
 
 from controller.cli.connection import DaemonKey, Endpoint, RigPath, SecretKey
 from controller.cli.watch_screen import absent, frame
-from controller.runtime.client import Connection, Unreachable
+from controller.client import Connection, Unreachable
 
 REFRESH = 0.25
 _PATIENCE = 2.0

@@ -10,7 +10,7 @@ from controller.analysis.export.convert import Options, convert
 from protocol.errors import EtaloopError
 from protocol.gain import constant_gain, gain_to_dict, load_gain, save_gain
 from tests.analysis.run_logs import first_order_data, ticks, write_log
-from tests.learning.regulated import lqg, siso
+from tests.design.regulated import lqg, siso
 from tests.support.processes import ETALOOP
 
 GAIN = lqg(siso(0.8, 0.5))

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.runtime.rig_setup import check_before_connecting
+from controller.runtime.supervisor.rig_setup import check_before_connecting
 from protocol.errors import BadInput
 from protocol.rig import Rig, load_rig
 from protocol.rig_file import RigFile

@@ -11,16 +11,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.core.excitation import ExcitationPlan
-from controller.learning.conditioning import conditioned
-from controller.learning.watch_plan import plan_watch
-from controller.runtime.campaign import Campaign
-from controller.runtime.deadlines import Deadlines
-from controller.runtime.history import History
-from controller.runtime.lifecycle import ARMED, Event, State, after
-from controller.runtime.messages import Explore, Install, Law
-from controller.runtime.pilot import Pilot
-from controller.runtime.ring import Flag, Ring, create_memory
-from controller.runtime.timing import Percentiles
+from controller.design.conditioning import conditioned
+from controller.design.monitor_plan import plan_watch
+from controller.runtime.ipc.messages import Explore, Install, Law
+from controller.runtime.ipc.ring import Flag, Ring, create_memory
+from controller.runtime.loop.deadlines import Deadlines
+from controller.runtime.loop.pilot import Pilot
+from controller.runtime.supervisor.campaign import Campaign
+from controller.runtime.supervisor.history import History
+from controller.runtime.supervisor.lifecycle import ARMED, Event, State, after
+from controller.runtime.supervisor.timing import Percentiles
 from protocol.errors import Refusal
 from protocol.gain import constant_gain, gain_from_dict, gain_to_dict
 from tests.core.test_tick import limits

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.learning.closed_loop import loop_matrix, spectral_radius
+from controller.design.closed_loop import loop_matrix, spectral_radius
 from controller.learning.paper.bellman import Dynamics, lyapunov
 from controller.learning.paper.model_based import path
 from controller.learning.record import Record

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.learning.closed_loop import spectral_radius
+from controller.design.closed_loop import spectral_radius
 from controller.learning.paper.bellman import Dynamics, lyapunov
 from protocol.arrays import Array
 

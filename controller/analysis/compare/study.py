@@ -11,7 +11,7 @@ from controller.analysis.compare.convergence import Convergence, as_printed, wit
 from controller.analysis.compare.experiment import Experiment, explore, least_samples
 from controller.analysis.compare.laws import Law, Transient
 from controller.analysis.compare.static_feedback import optimal_static_gain
-from controller.learning.closed_loop import spectral_radius
+from controller.design.closed_loop import spectral_radius
 from controller.learning.paper.learner import METHODS
 from controller.learning.paper.model_based import observer_gain, parameterisation, path
 from controller.learning.paper.subspace import column_norms

@@ -9,8 +9,8 @@ from controller.analysis.export.matlab import mat_file, read_mat_controller
 from controller.analysis.export.python_control import python_script
 from controller.analysis.run import Run, read_run
 from controller.analysis.run_csv import write_run_csv
-from controller.learning.conditioning import conditioned
-from controller.runtime.rig_setup import check_gain, limits_of
+from controller.design.conditioning import conditioned
+from controller.runtime.supervisor.rig_setup import check_gain, limits_of
 from protocol.errors import BadInput, Refusal
 from protocol.files import write_atomically
 from protocol.gain import Gain, gain_from_dict, load_gain, save_gain

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import expm
 
-from controller.learning.closed_loop import plant_model
-from controller.learning.conditioning import conditioned
+from controller.design.closed_loop import plant_model
+from controller.design.conditioning import conditioned
 from protocol.arrays import Array, matrix, vector
 from protocol.errors import BadInput, Refusal
 from protocol.gain import MAX_STATES, Gain, same_period

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from controller.analysis.report import plots
 from controller.analysis.report.markup import Html, duration, join, note, number, table
 from controller.analysis.report.story import Story
-from controller.learning.integral import has_integral_action
-from controller.learning.nominal import nominal_loop
+from controller.design.integral import has_integral_action
+from controller.design.nominal import nominal_loop
 from protocol.arrays import Array
 from protocol.gain import Gain
 

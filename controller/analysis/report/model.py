@@ -9,7 +9,7 @@ from controller.analysis.report import plots
 from controller.analysis.report.loop import frequency_response
 from controller.analysis.report.markup import Html, join, note
 from controller.analysis.report.story import Story, Tenure
-from controller.learning.closed_loop import plant_model, spectral_radius
+from controller.design.closed_loop import plant_model, spectral_radius
 from protocol.arrays import Array
 from protocol.gain import Gain
 

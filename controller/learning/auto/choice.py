@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.learning.auto import design, evidence
+from controller.design import lq
+from controller.learning.auto import evidence, explored
 from controller.learning.auto.estimate import Estimate
 from controller.learning.auto.judge import USUAL_SHARE, Judge, Verdict
 from controller.learning.auto.samples import liveliest
@@ -33,9 +34,9 @@ def choose_gain(judge: Judge, estimates: Iterator[Estimate], Qy: Array, R: Array
     tried: list[Choice] = []
     for estimate in estimates:
         plant = estimate.model.plant()
-        K = design.optimal_gain(plant, design.stage_cost(plant, Qy, R))
+        K = lq.optimal_gain(plant, lq.stage_cost(plant, Qy, R))
         # Among several tries one may pass by luck, so only the first gets any lenience.
-        verdict = judge.assess_scaled(design.feedback_of(plant, K), plant.A, USUAL_SHARE if tried else 0.0)
+        verdict = judge.assess_scaled(lq.feedback_of(plant, K), plant.A, USUAL_SHARE if tried else 0.0)
         tried.append(Choice(estimate, K, verdict))
         if verdict.grade == "firm":
             return tried[-1]
@@ -61,20 +62,20 @@ def _back_off(judge: Judge, optimal: Choice, Qy: Array, R: Array) -> Choice:
     estimate, plant = optimal.estimate, optimal.estimate.model.plant()
 
     def avoidable_cost(K: Array) -> Array:
-        cost = design.mean_cost(plant, estimate.innovation, design.feedback_of(plant, K), Qy, R)
+        cost = lq.mean_cost(plant, estimate.innovation, lq.feedback_of(plant, K), Qy, R)
         return cost - (Qy * estimate.sensor_noise).sum()
 
     doubt = evidence.costs(estimate, optimal.K, Qy, R)["expected_excess"]
     affordable, least = np.clip(DOUBT_FACTOR * doubt, *AFFORDABLE), avoidable_cost(optimal.K)
-    W = design.stage_cost(plant, Qy, R)
-    straying = design.straying_cost(plant, liveliest(judge.scaled), W)
+    W = lq.stage_cost(plant, Qy, R)
+    straying = explored.straying_cost(plant, liveliest(judge.scaled), W)
     best = optimal
     for back_off in BACK_OFFS:
-        K = design.optimal_gain(plant, W + back_off * straying)
+        K = lq.optimal_gain(plant, W + back_off * straying)
         extra = float(avoidable_cost(K) / least - 1)
         if best.verdict.grade == "provisional" and not extra < best.extra_cost + affordable:
             break
-        verdict = judge.assess_scaled(design.feedback_of(plant, K), plant.A, USUAL_SHARE)
+        verdict = judge.assess_scaled(lq.feedback_of(plant, K), plant.A, USUAL_SHARE)
         if verdict.grade == "firm":
             return Choice(estimate, K, verdict, back_off, extra)
         if verdict.grade == "provisional" and best.verdict.grade == "refused":

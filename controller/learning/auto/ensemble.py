@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from controller.learning.auto.linear import resolvent
 from controller.learning.auto.regression import Regression
+from controller.linalg import resolvent
 from protocol.arrays import Array
 
 DRAWS = 400

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.learning.auto.linear import lyapunov
 from controller.learning.auto.model import Model, kalman, whitener, with_extra_drive, with_variances
 from controller.learning.auto.refine import Fit, evaluate, plausible_models, refine, with_best_offset
 from controller.learning.auto.regression import Memory
 from controller.learning.auto.samples import delayed, liveliest
 from controller.learning.auto.search import Search, exact_model
 from controller.learning.record import Record
+from controller.linalg import lyapunov
 from protocol.arrays import Array
 from protocol.errors import NeedMoreData
 

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from controller.learning.auto.design import feedback_of, mean_cost
+from controller.design.closed_loop import PlantModel, spectral_radius
+from controller.design.lq import feedback_of, mean_cost
 from controller.learning.auto.estimate import Estimate
-from controller.learning.auto.linear import resolvent, riccati, transposed
 from controller.learning.auto.model import Model, prediction_errors, whitener
 from controller.learning.auto.refine import SHRINK, evaluate, refine
 from controller.learning.auto.samples import Units, delayed, liveliest
-from controller.learning.closed_loop import PlantModel, spectral_radius
 from controller.learning.record import Record
+from controller.linalg import resolvent, riccati, transposed
 from protocol.arrays import Array
 
 HELD_OUT = 0.25

@@ -7,13 +7,13 @@ from typing import Any, Literal
 import numpy as np
 from scipy import special
 
+from controller.design.closed_loop import plant_model, spectral_radius
 from controller.learning.auto import excitation
 from controller.learning.auto.ensemble import Ensemble, Feedback, no_feedback, state_space_feedback
 from controller.learning.auto.holder import may_be_feedback, p_value_of_no_feedback
 from controller.learning.auto.numerics import guarded
 from controller.learning.auto.regression import Regression, Terms, find_memory, regress
 from controller.learning.auto.samples import Units, liveliest
-from controller.learning.closed_loop import plant_model, spectral_radius
 from controller.learning.record import Record
 from protocol.arrays import Array
 from protocol.errors import BadInput

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from controller.learning.auto import design, evidence
+from controller.design import lq
+from controller.learning.auto import evidence, explored
 from controller.learning.auto.choice import Choice, advice, choose_gain
 from controller.learning.auto.estimate import estimates
 from controller.learning.auto.judge import Judge
@@ -58,11 +59,11 @@ def learn(
         facts["expected_excess"] = min(facts["expected_excess"] + unsure, 1.0)
         plant = found.model.plant()
         if holder:
-            before = design.mean_cost(plant, found.innovation, units.feedback(holder), scaled_Qy, scaled_R)
+            before = lq.mean_cost(plant, found.innovation, units.feedback(holder), scaled_Qy, scaled_R)
             facts["cost_before"] = float(before)
         facts["response"] = evidence.response(found, units)
         preferred = None if u0 is None else (u0 - units.centre[:m]) / u_spread
-        point = design.operating_point(found.model, judge.scaled, preferred)
+        point = explored.operating_point(found.model, judge.scaled, preferred)
         rest = units.centre + units.spread * point
         if preferred is not None and np.array_equal(point[:m], preferred):
             rest[:m] = u0

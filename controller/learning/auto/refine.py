@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.learning.auto.linear import lyapunov, propagate, transposed
 from controller.learning.auto.model import (
     NOISE_FLOOR,
     Model,
@@ -16,6 +15,7 @@ from controller.learning.auto.model import (
 )
 from controller.learning.auto.samples import blocks
 from controller.learning.record import Record
+from controller.linalg import lyapunov, propagate, transposed
 from protocol.arrays import Array
 
 SLOWEST_PREDICTOR = 1 - 1e-7

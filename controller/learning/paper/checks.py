@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.learning.closed_loop import spectral_radius
+from controller.design.closed_loop import spectral_radius
 from controller.learning.paper.bellman import FactoredBellman, fit_dynamics, lyapunov
 from controller.learning.paper.diagnosis import STABLE_BELOW
 from controller.learning.paper.problem import Problem

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.learning.closed_loop import spectral_radius
+from controller.design.closed_loop import spectral_radius
 from controller.learning.paper.bellman import Dynamics, FactoredBellman
 from controller.learning.paper.filter_bank import FilterBank
 from controller.learning.paper.iteration import Outcome, converge, policy_iteration, value_iteration

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.learning.closed_loop import loop_matrix, spectral_radius
+from controller.design.closed_loop import loop_matrix, spectral_radius
 from controller.learning.paper.bellman import Dynamics, FactoredBellman, lyapunov
 from controller.learning.paper.diagnosis import STABLE_BELOW
 from controller.learning.paper.problem import Problem

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.learning.closed_loop import spectral_radius
+from controller.design.closed_loop import spectral_radius
 from controller.learning.paper.filter_bank import FilterBank
 from controller.learning.record import Record
 from protocol.arrays import Array

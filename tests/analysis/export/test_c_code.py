@@ -8,12 +8,12 @@ from controller.analysis.export.c_code import c_identifier, survives_single_prec
 from controller.analysis.export.convert import Options, convert
 from controller.core.controller import Controller
 from controller.core.tick import Tick
-from controller.runtime.rig_setup import limits_of
+from controller.runtime.supervisor.rig_setup import limits_of
 from protocol.gain import save_gain
 from protocol.rig import load_rig
+from tests.core.monitor.scenes import aimed
+from tests.design.regulated import lqg, random_plant
 from tests.hardware.toolchain import flash_and_ram, require
-from tests.learning.regulated import lqg, random_plant
-from tests.learning.watched import aimed
 
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Werror"]
 RIG = r"""

@@ -10,10 +10,10 @@ from scipy.sparse import csc_matrix
 from controller.analysis.export import from_control, to_control
 from controller.analysis.export.matlab import mat_file, read_mat_controller
 from controller.analysis.export.python_control import python_script
-from controller.learning.closed_loop import loop_matrix, spectral_radius
+from controller.design.closed_loop import loop_matrix, spectral_radius
 from protocol.errors import BadInput, EtaloopError, Refusal
-from tests.learning.regulated import lqg, random_plant, run, siso
-from tests.learning.watched import aimed
+from tests.core.monitor.scenes import aimed
+from tests.design.regulated import lqg, random_plant, run, siso
 
 POINTS = np.exp(1j * np.array([0.01, 0.3, 2.0]))
 LAG = {"A": 0.5, "B": 1.0, "C": 0.2, "D": 0.0, "Ts": 0.01}

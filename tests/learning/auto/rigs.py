@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, signal
 
-from controller.learning.closed_loop import loop_matrix, spectral_radius
+from controller.design.closed_loop import loop_matrix, spectral_radius
 from controller.learning.record import Record
 from protocol.gain import Gain
 

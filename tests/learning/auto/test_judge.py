@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import linalg
 
+from controller.design.closed_loop import loop_matrix, spectral_radius
 from controller.learning.auto import Judge, describe, excitation_rank, learn
-from controller.learning.closed_loop import loop_matrix, spectral_radius
 from controller.learning.record import Record
 from protocol.errors import BadInput, NeedMoreData, Refusal
 from protocol.gain import Gain, constant_gain

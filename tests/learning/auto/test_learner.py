@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from controller.design.closed_loop import plant_model, spectral_radius
 from controller.learning.auto import describe, learn
-from controller.learning.closed_loop import plant_model, spectral_radius
 from controller.learning.record import Record
 from protocol.errors import BadInput, NeedMoreData, Refusal
 from protocol.gain import constant_gain, gain_from_dict, gain_to_dict

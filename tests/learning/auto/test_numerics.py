@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg
 
-from controller.learning.auto.linear import lyapunov, propagate, riccati
+from controller.design.closed_loop import spectral_radius
 from controller.learning.auto.model import Model, prediction_errors, whitener, with_variances
 from controller.learning.auto.refine import Chart, evaluate
 from controller.learning.auto.regression import Terms, regress
-from controller.learning.closed_loop import spectral_radius
 from controller.learning.record import Record
+from controller.linalg import lyapunov, propagate, riccati
 from tests.learning.auto.rigs import lqr, named_rig
 
 seeds, orders = st.integers(0, 2**32), st.integers(1, 6)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import solve_discrete_lyapunov
 
-from controller.learning.closed_loop import loop_matrix, plant_model, spectral_radius
+from controller.design.closed_loop import loop_matrix, plant_model, spectral_radius
 from controller.learning.paper import learn
 from controller.learning.paper.model_based import parameterisation
 from controller.learning.record import Record

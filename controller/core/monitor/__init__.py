@@ -1,0 +1,1 @@
+"""Judging a running gain by what the plant does."""

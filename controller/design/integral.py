@@ -1,0 +1,125 @@
+"""Integral action as a load observer that listens to the innovation.
+
+A constant load w at the plant's input leaves the predictor with the error z⁺ = G1·z + B·w, which shows in
+the innovation as e = C·z. A second Kalman filter estimates z and w from e, and the law becomes
+u = −K·(η + z) − F·w. The filter is stable and e does not depend on u, so the nominal loop stays stable,
+nothing winds up, and the predictor is untouched. Its speed does not hang on the predictor's slow poles.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import null_space, solve_discrete_are
+
+from controller.design.closed_loop import spectral_radius
+from controller.design.nominal import NominalLoop, gramian_root, minimal, nominal_loop
+from protocol.arrays import Array
+from protocol.gain import Gain, Predictor
+
+RATES = tuple(0.4 / 2**step for step in range(16))  # radians per tick
+_GOOD_PEAK = 2.0  # of the sensitivity: a gain margin of 2 and a phase margin of 29°
+_QUIET_INPUT = 0.25  # the input's noise, as a share of its spread in the data
+_NOISE_FLOOR = 0.01  # as a share of the output's spread
+_FREQUENCIES = np.geomspace(RATES[-1] / 4, np.pi, 160)
+
+
+def has_integral_action(gain: Gain) -> bool:
+    """Whether the controller has a pole at 1 for each output that it can hold."""
+    poles = np.linalg.eigvals(gain.G1 - gain.G2[:, : gain.inputs] @ gain.K)
+    return int((np.abs(poles - 1) < 1e-7).sum()) >= min(gain.inputs, gain.outputs)
+
+
+class IntegralDesign:
+    """Adds integral action to a gain whose nominal loop is stable and has no zero at DC."""
+
+    def __init__(self, gain: Gain, predictor: Predictor) -> None:
+        self._gain, self._predictor = gain, predictor
+        self._loop = loop = nominal_loop(gain, predictor)
+        p = gain.outputs
+        self._noise = loop.innovation + _NOISE_FLOOR**2 * np.eye(p)
+        self._A, self._B, seen = minimal(loop.G1, loop.B, np.vstack([loop.C, loop.K]))
+        self._C, self._K = seen[:p], seen[p:]
+        # There are p loads: on the inputs as far as they reach, and on the outputs for the rest.
+        left, _, right = np.linalg.svd(self._load_to_innovation(0.0).real)
+        held = min(gain.inputs, p)
+        self._on_inputs = np.hstack([right[:held].T, np.zeros((gain.inputs, p - held))])
+        self._on_outputs = np.hstack([np.zeros((p, held)), null_space(left[:, :held].T)])
+
+    def at(self, rate: float) -> Gain:
+        """The gain with a load observer whose bandwidth is about `rate` radians per tick."""
+        gain, loop = self._gain, self._loop
+        A, L, K = self._observer(rate)
+        L, K = L / loop.y_scale, K * loop.u_scale[:, None]
+        added, C = len(A), self._predictor.C
+        return replace(
+            gain,
+            G1=np.block([[gain.G1, np.zeros((gain.states, added))], [-L @ C, A]]),
+            G2=np.vstack([gain.G2, np.hstack([np.zeros((added, gain.inputs)), L])]),
+            K=np.hstack([gain.K, K]),
+            predictor=replace(self._predictor, C=np.pad(C, ((0, 0), (0, added))), integral_rate=rate),
+        )
+
+    def good_rates(self) -> Iterator[float]:
+        """The rates, briskest first, that cost little in margins and in noise at the input."""
+        peak, noise = _sensitivity_peak(self._loop), _input_noise(self._loop)
+        for rate in RATES:
+            try:
+                gain = self.at(rate)
+            except np.linalg.LinAlgError:
+                continue
+            assert gain.predictor
+            loop = nominal_loop(gain, gain.predictor)
+            quiet = (_input_noise(loop) <= np.maximum(_QUIET_INPUT, 1.5 * noise)).all()
+            if quiet and _sensitivity_peak(loop) <= max(_GOOD_PEAK, 1.2 * peak):
+                yield rate
+
+    def _load_to_innovation(self, frequency: float) -> Array:
+        return self._C @ np.linalg.solve(np.exp(1j * frequency) * np.eye(len(self._A)) - self._A, self._B)
+
+    def _observer(self, rate: float) -> tuple[Array, Array, Array]:
+        """(A, L, K) of s⁺ = A·s + L·e and q = −K·s, where s = col(z, w)."""
+        p, n = self._C.shape
+        # Loads are measured so that at the frequency `rate` each is as large in e as the noise is.
+        effect = self._load_to_innovation(rate) @ self._on_inputs + self._on_outputs
+        whiten = np.linalg.inv(np.linalg.cholesky(self._noise))
+        effect = whiten @ effect
+        unit = np.linalg.inv(np.linalg.qr(np.vstack([effect.real, effect.imag]), mode="r"))
+        on_inputs = self._on_inputs @ unit
+        A = np.block([[self._A, self._B @ on_inputs], [np.zeros((p, n)), np.eye(p)]])
+        C = whiten @ np.hstack([self._C, self._on_outputs @ unit])
+        wander = np.diag(np.concatenate([np.zeros(n), np.full(p, rate**2)]))
+        try:
+            P = solve_discrete_are(A.T, C.T, wander, np.eye(p), balanced=False)
+        except ValueError as error:
+            raise np.linalg.LinAlgError(error) from None
+        L = np.linalg.solve(C @ P @ C.T + np.eye(p), C @ P @ A.T).T
+        A, L, K = A - L @ C, L @ whiten, np.hstack([self._K, on_inputs])
+        if spectral_radius(A) >= 1:
+            raise np.linalg.LinAlgError("the load observer is unstable")
+        # Trim F until the DC gain from e to y is zero: then no constant e, of any cause, leaves an error.
+        q_to_y, _, e_to_y = self._loop.steady_gains()
+        settled = np.linalg.solve(np.eye(n + p) - A, L)
+        missing = np.linalg.pinv(q_to_y) @ (e_to_y - q_to_y @ K @ settled)
+        K[:, n:] += np.linalg.solve(settled[n:].T, missing.T).T
+        return A, L, K
+
+
+def _sensitivity_peak(loop: NominalLoop) -> float:
+    """The largest sensitivity over frequency, with the loop broken at any one input or output."""
+    p, m = len(loop.C), len(loop.K)
+    z = np.exp(1j * _FREQUENCIES)[:, None, None]
+    x = np.linalg.solve(z * np.eye(len(loop.G1)) - loop.G1, np.hstack([loop.L, loop.B])[None])
+    # col(e, q) = pair·col(y, u)
+    pair = np.eye(p + m) + np.vstack([-loop.C, loop.K]) @ x
+    from_e = np.linalg.inv(pair)[:, :, :p]
+    at_outputs = from_e[:, :p] @ pair[:, :p, :p]
+    at_inputs = np.eye(m) - from_e[:, p:] @ pair[:, :p, p:]
+    return max(float(np.abs(np.diagonal(S, axis1=1, axis2=2)).max()) for S in (at_outputs, at_inputs))
+
+
+def _input_noise(loop: NominalLoop) -> Array:
+    """The standard deviation of each input that the innovation causes."""
+    size, axes = np.linalg.eigh(loop.innovation)
+    root = gramian_root(loop.closed, loop.L @ axes * np.sqrt(np.maximum(size, 0.0)))
+    return np.linalg.norm(loop.K @ root, axis=1)

@@ -1,0 +1,92 @@
+"""The loop that a gain closes around its own predictor, in channels of comparable size."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import matrix_balance
+
+from controller.design.closed_loop import spectral_radius
+from protocol.arrays import Array
+from protocol.gain import Gain, Predictor
+
+_DOUBLINGS = 24  # sums over 2**24 ticks
+
+
+@dataclass(frozen=True, eq=False)
+class NominalLoop:
+    """x⁺ = G1·x + B·u + L·y, y = C·x + e and u = −K·x + q.
+
+    u, y and e are deviations from the operating point, in units of `u_scale` and `y_scale`.
+    x is η with each state rescaled.
+    """
+
+    G1: Array
+    B: Array
+    L: Array
+    C: Array
+    K: Array
+    innovation: Array
+    u_scale: Array
+    y_scale: Array
+
+    @cached_property
+    def closed(self) -> Array:
+        """x⁺ = closed·x + B·q + L·e."""
+        return self.G1 + self.L @ self.C - self.B @ self.K
+
+    @property
+    def stable(self) -> bool:
+        return max(spectral_radius(self.G1), spectral_radius(self.closed)) < 1
+
+    def steady_gains(self) -> tuple[Array, Array, Array]:
+        """The closed loop's DC gains: from q to y, from q to u, and from e to y."""
+        (p, n), m = self.C.shape, len(self.K)
+        x = np.linalg.solve(np.eye(n) - self.closed, np.hstack([self.B, self.L]))
+        return self.C @ x[:, :m], np.eye(m) - self.K @ x[:, :m], np.eye(p) + self.C @ x[:, m:]
+
+
+def nominal_loop(gain: Gain, predictor: Predictor) -> NominalLoop:
+    """Measure each channel by its spread in the data, and balance the states to match."""
+    u_scale, y_scale = (np.where(s > 0, s, 1.0) for s in (predictor.u_spread, predictor.y_spread))
+    inward = gain.G2 * np.concatenate([u_scale, y_scale])
+    outward = np.vstack([gain.K / u_scale[:, None], predictor.C / y_scale[:, None]])
+    coupling = np.block(
+        [[gain.G1, np.abs(inward).max(axis=1)[:, None]], [np.abs(outward).max(axis=0), np.zeros(1)]]
+    )
+    np.fill_diagonal(coupling, 0.0)
+    with np.errstate(invalid="ignore"):
+        _, (scale, _) = matrix_balance(coupling, permute=False, separate=True)
+    scale, m = scale[:-1] / scale[-1], gain.inputs
+    inward, outward = inward / scale[:, None], outward * scale
+    return NominalLoop(
+        G1=gain.G1 * scale / scale[:, None],
+        B=inward[:, :m],
+        L=inward[:, m:],
+        C=outward[m:],
+        K=outward[:m],
+        innovation=predictor.innovation / y_scale / y_scale[:, None],
+        u_scale=u_scale,
+        y_scale=y_scale,
+    )
+
+
+def gramian_root(A: Array, B: Array) -> Array:
+    """Z with Z·Zᵀ = Σ Aᵏ·B·Bᵀ·Aᵏᵀ, for a stable A. Working on the root keeps weak directions accurate."""
+    root = B
+    for _ in range(_DOUBLINGS):
+        root = np.asarray(np.linalg.qr(np.hstack([root, A @ root]).T, mode="r")).T
+        A = A @ A
+        if np.abs(A).max(initial=0.0) < 1e-12:
+            break
+    return root
+
+
+def minimal(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    """A stable system without the states that hardly link input to output (balanced truncation)."""
+    reached, seen = gramian_root(A, B), gramian_root(A.T, C.T)
+    left, strength, right = np.linalg.svd(seen.T @ reached, full_matrices=False)
+    kept = strength > 1e-8 * strength[0]
+    expand = reached @ right[kept].T / np.sqrt(strength[kept])
+    project = (seen @ left[:, kept] / np.sqrt(strength[kept])).T
+    return project @ A @ expand, project @ B, C @ expand

@@ -1,0 +1,173 @@
+"""Aiming a gain at a setpoint: the steady input for it, and integral action to hold it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import lsq_linear
+
+from controller.design.closed_loop import spectral_radius
+from controller.design.integral import RATES, IntegralDesign, has_integral_action
+from controller.design.nominal import NominalLoop, minimal, nominal_loop
+from protocol.arrays import Array, vector
+from protocol.errors import Refusal
+from protocol.gain import MAX_STATES, Gain, Predictor
+
+_CAUTION = 4  # an unchecked rate is this many times slower than the model alone would allow
+_CHECKS = 8  # the most rates that are put to the caller's check
+
+
+def aim(
+    gain: Gain,
+    setpoint: Array | None,
+    u_min: Array,
+    u_max: Array,
+    y_min: Array,
+    y_max: Array,
+    *,
+    donor: Gain | None = None,
+) -> Gain:
+    """The gain with integral action, y0 = `setpoint` (None keeps y0), and the model's steady input as u0.
+
+    A gain with neither integral action nor a predictor borrows the model of `donor`.
+    Raises Refusal, with the reason, for a setpoint that cannot be held.
+    """
+    y0 = gain.y0 if setpoint is None else vector("the setpoint", setpoint, gain.outputs)
+    for i in np.flatnonzero((y0 <= y_min) | (y0 >= y_max)):
+        raise Refusal(
+            f"the setpoint {y0[i]:g} for output {i + 1} is not inside its limits, {y_min[i]:g} to "
+            f"{y_max[i]:g}. Choose one between them."
+        )
+    integrates = has_integral_action(gain)
+    if integrates and gain.predictor is None:
+        return replace(gain, y0=y0)
+    if gain.predictor is None:
+        gain = _with_borrowed_model(gain, donor)
+    assert gain.predictor
+    loop = nominal_loop(gain, gain.predictor)
+    _require_steady_control(loop)
+    gain = replace(gain, u0=_steady_input(gain, loop, y0, u_min, u_max), y0=y0)
+    return gain if integrates else _with_integral_action(gain)
+
+
+def choose_integral_rate(gain: Gain, accepts: Callable[[Gain], bool]) -> float | None:
+    """The briskest rate with good margins whose gain `accepts` passes, or None if there is none."""
+    if gain.predictor is None or has_integral_action(gain):
+        return None
+    try:
+        _require_steady_control(nominal_loop(gain, gain.predictor))
+    except Refusal:
+        return None
+    design = IntegralDesign(gain, gain.predictor)
+    return next((rate for rate in islice(design.good_rates(), _CHECKS) if accepts(design.at(rate))), None)
+
+
+def _with_integral_action(gain: Gain) -> Gain:
+    assert gain.predictor
+    design = IntegralDesign(gain, gain.predictor)
+    try:
+        rate = gain.predictor.integral_rate or next(design.good_rates()) / _CAUTION
+        aimed = design.at(min(rate, RATES[0]))
+    except (StopIteration, np.linalg.LinAlgError):
+        raise Refusal(
+            "no integral action has sound margins on the learned model, which is close to a zero at DC. "
+            "Learn again from a longer record with slow steps."
+        ) from None
+    if aimed.states > MAX_STATES:
+        raise Refusal(
+            f"with integral action the gain would have {aimed.states} states, and the limit is "
+            f"{MAX_STATES}. Use a gain of lower order."
+        )
+    return aimed
+
+
+def _with_borrowed_model(gain: Gain, donor: Gain | None) -> Gain:
+    """The same feedback around the donor's operating point, with the donor's predictor running beside it."""
+    if (
+        donor is None
+        or donor.predictor is None
+        or (donor.inputs, donor.outputs) != (gain.inputs, gain.outputs)
+    ):
+        raise Refusal(
+            "the running gain has neither integral action nor a model of the plant, so it cannot hold a "
+            "setpoint. Let etaloop learn a gain first, or give a PID with ki above 0 on every channel."
+        )
+    model = nominal_loop(donor, donor.predictor)
+    if max(spectral_radius(model.G1), spectral_radius(gain.G1)) >= 1:
+        raise Refusal(
+            "the running gain has states that never settle, so integral action cannot be added to it. "
+            "Use a learned gain, or one with integral action on every output."
+        )
+    G1, G2, C = minimal(model.G1, np.hstack([model.B, model.L]), model.C)
+    C = np.pad(C * model.y_scale[:, None], ((0, 0), (gain.states, 0)))
+    return replace(
+        gain,
+        G1=block_diag(gain.G1, G1),
+        G2=np.vstack([gain.G2, G2 / np.concatenate([model.u_scale, model.y_scale])]),
+        K=np.pad(gain.K, ((0, 0), (0, len(G1)))),
+        u0=donor.u0,
+        y0=donor.y0,
+        predictor=Predictor(C, donor.predictor.innovation, model.u_scale, model.y_scale),
+    )
+
+
+def _equilibria(loop: NominalLoop) -> tuple[Array, Array]:
+    """(Y, U): the model rests at y = Y·c and u = U·c for every c, and col(Y, U) is orthonormal.
+
+    Unlike a DC gain, this stays finite for a plant that integrates.
+    """
+    q_to_y, q_to_u, _ = loop.steady_gains()
+    basis = np.linalg.qr(np.vstack([q_to_y, q_to_u]))[0]
+    return basis[: len(q_to_y)], basis[len(q_to_y) :]
+
+
+def _require_steady_control(loop: NominalLoop) -> None:
+    if not loop.stable:
+        raise Refusal(
+            "the gain does not stabilise the learned model of the plant, so it cannot hold a setpoint. "
+            "Learn again, or set another gain."
+        )
+    # A fitted zero at DC is off by a fraction of the noise.
+    noise = np.sqrt(np.abs(np.diag(loop.innovation)).max())
+    if np.linalg.svd(_equilibria(loop)[0], compute_uv=False)[-1] < np.clip(noise / 4, 1e-6, 0.01):
+        what = "the output" if len(loop.C) == 1 else "the outputs independently"
+        raise Refusal(
+            f"by the learned model a constant input does not move {what} (a zero at DC), so no setpoint "
+            "can be held. Regulate without one, or measure an output that a constant input moves."
+        )
+
+
+def _steady_input(gain: Gain, loop: NominalLoop, y0: Array, u_min: Array, u_max: Array) -> Array:
+    """The input nearest to the gain's u0 that holds the model at y0."""
+    Y, U = _equilibria(loop)
+    move = (y0 - gain.y0) / loop.y_scale
+    if not np.abs(move).max() < 1e100:
+        raise Refusal("the setpoint is far beyond anything the plant has shown. Choose a nearer one.")
+    c = np.linalg.lstsq(Y, move, rcond=None)[0]
+    slack = 0.05 * np.linalg.norm(move) + 3 * np.sqrt(np.abs(np.diag(loop.innovation))) + 1e-9
+    if (np.abs(Y @ c - move) > slack).any():
+        nearest = ", ".join(f"{value:.4g}" for value in gain.y0 + Y @ c * loop.y_scale)
+        raise Refusal(
+            f"{gain.inputs} input(s) cannot hold {gain.outputs} outputs at values chosen freely. "
+            f"The nearest setpoint that can be held is {nearest}."
+        )
+    low, high, step = (u_min - gain.u0) / loop.u_scale, (u_max - gain.u0) / loop.u_scale, U @ c
+    if gain.inputs > gain.outputs and ((step < low) | (step > high)).any() and (low < high).all():
+        step = _shared_out(step, U @ np.linalg.svd(Y)[2][gain.outputs :].T, low, high)
+    u0 = gain.u0 + step * loop.u_scale
+    for i in np.flatnonzero((step < low - 1e-6) | (step > high + 1e-6)):
+        raise Refusal(
+            f"holding this setpoint needs input {i + 1} at {u0[i]:.4g}, outside its limits, {u_min[i]:g} "
+            f"to {u_max[i]:g}. Choose a nearer setpoint."
+        )
+    return np.clip(u0, u_min, u_max)
+
+
+def _shared_out(step: Array, idle: Array, low: Array, high: Array) -> Array:
+    """Shift `step` along `idle`, the inputs that move no output, into the limits if that is possible."""
+    fixed = np.eye(len(step)) - idle @ np.linalg.pinv(idle)
+    rows = np.vstack([fixed, 1e-5 * np.eye(len(step))])
+    within = lsq_linear(rows, rows @ step, bounds=(low, high), method="bvls", tol=1e-15).x
+    return within if np.abs(fixed @ (within - step)).max() < 1e-6 * (1 + np.abs(step).max()) else step

@@ -1,0 +1,80 @@
+"""Starting the loop and the learner as processes of their own, and ending them."""
+
+import ctypes
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from typing import Any
+
+from controller.runtime.ipc.channel import Channel
+
+_PR_SET_PDEATHSIG = 1
+
+
+def prctl(option: int, value: int) -> None:
+    ctypes.CDLL(None).prctl(option, *map(ctypes.c_ulong, (value, 0, 0, 0)))
+
+
+def die_with_parent(signal_number: int) -> None:
+    prctl(_PR_SET_PDEATHSIG, signal_number)
+
+
+def child_environment() -> dict[str, str]:
+    """A child finds the same packages as its parent, keeps BLAS to one thread, and leaves systemd alone."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(path for path in sys.path if path)}
+    environment |= dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    environment.pop("NOTIFY_SOCKET", None)
+    return environment
+
+
+class Child:
+    """The parent's side. `module` runs with its end of the channel, and `shared`, as arguments."""
+
+    def __init__(self, module: str, shared: tuple[int, ...] = ()) -> None:
+        ours, theirs = socket.socketpair()
+        descriptors = (theirs.fileno(), *shared)
+        with theirs:
+            # -P keeps a user's own protocol.py off the path. A new session keeps Ctrl-Z from freezing
+            # the loop together with its supervisor.
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", module, *map(str, descriptors)],
+                pass_fds=descriptors,
+                env=child_environment(),
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                start_new_session=True,
+            )
+        self.pid = self._process.pid
+        self.channel = Channel(ours)
+        self.heard = time.monotonic()
+
+    def receive(self, timeout: float = 0.0) -> list[Any]:
+        messages = self.channel.receive(timeout)
+        if messages:
+            self.heard = time.monotonic()
+        return messages
+
+    def silent_for(self, seconds: float) -> bool:
+        # After a stall of our own, the child's words are waiting unread.
+        return time.monotonic() - self.heard > seconds and not self.channel.readable()
+
+    def end(self, grace: float = 0.0) -> str:
+        """Wait up to `grace` for the process to leave, then kill it. Returns how it ended, in words."""
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(grace)
+        self._process.kill()
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(2)
+        self.channel.close()
+        status = self._process.returncode or 0
+        return f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
+
+
+def parent_channel() -> Channel:
+    """The child's side."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    return Channel(socket.socket(fileno=int(sys.argv[1])))

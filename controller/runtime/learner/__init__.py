@@ -1,0 +1,1 @@
+"""The process that fits models and checks gains, at low priority."""

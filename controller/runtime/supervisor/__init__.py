@@ -1,0 +1,1 @@
+"""The daemon's main process: modes, the control socket, the log and telemetry."""

@@ -1,0 +1,101 @@
+"""Where control requests arrive: answered at once, or held while the plant is being reached."""
+
+import os
+from collections.abc import Callable
+
+from controller.runtime.supervisor.control_server import ControlServer, Reply
+from controller.runtime.supervisor.learner_handle import LearnerHandle
+from controller.runtime.supervisor.lifecycle import Event, State, after
+from controller.runtime.supervisor.loop_handle import LoopHandle
+from controller.runtime.supervisor.run import Run
+from protocol.control_messages import Message
+from protocol.errors import EtaloopError, Refusal
+from protocol.rig import Rig
+
+MAX_HELD = 64
+_ONLY_LOOKING = ("get_gain", "trace")
+
+
+class Desk:
+    """Closed at start-up and during a reset. Nothing moves then, and a `stop` keeps it so."""
+
+    def __init__(
+        self,
+        rig: Rig,
+        control: ControlServer,
+        loop: LoopHandle,
+        learner: LearnerHandle,
+        reset: Callable[[], None],
+    ) -> None:
+        self._rig, self._control, self._loop, self._learner, self._reset = rig, control, loop, learner, reset
+        self._run: Run | None = None
+        self._held: list[tuple[Message, Reply]] = []
+        self.is_open = self.slow_start = self.arm_at_start = False
+
+    def open(self, run: Run, error: EtaloopError | None = None) -> None:
+        """Answer what was held, with `error` if the plant could not be had."""
+        self._run, self.is_open = run, True
+        self._release(error)
+
+    def note_slow_start(self) -> None:
+        """From now on `status` says that the plant is awaited, where so far it waited too."""
+        self.slow_start = True
+        self._release(None)
+
+    def _release(self, error: EtaloopError | None) -> None:
+        held, self._held = self._held, []
+        for request, reply in held:
+            if error:
+                reply(Refusal(f"cannot reset: {error}"))
+            else:
+                self.answer(request, reply)
+
+    def answer(self, request: Message, reply: Reply) -> None:
+        command, run = request["command"], self._run
+        try:
+            if command == "status" and (run or self.slow_start):
+                reply(self._status())
+            elif run is None or not (self.is_open or command in _ONLY_LOOKING):
+                self._hold(request, reply)
+            elif command != "reset":
+                run.commands.handle(request, reply)
+            elif run.regulator.state is State.FAULT:
+                self._held.append((request, reply))
+                self.is_open = False
+                self._reset()
+            else:
+                after(run.regulator.state, Event.RESET)
+                reply({})
+        except EtaloopError as error:
+            reply(error)
+
+    def _hold(self, request: Message, reply: Reply) -> None:
+        if request["command"] == "stop":
+            for held in [held for held in self._held if held[0]["command"] == "arm"]:
+                self._held.remove(held)
+                held[1](Refusal("a `stop` came before the plant had answered"))
+            self.arm_at_start = False
+            reply({"connected": self._loop.linked})
+        elif len(self._held) < MAX_HELD:
+            self._held.append((request, reply))
+        else:
+            raise Refusal("still waiting for the plant. Try again shortly.")
+
+    def _status(self) -> Message:
+        run = self._run
+        troubles = [*self._control.troubles(), *(run.troubles() if run else ())]
+        if self._rig.has_changed():
+            troubles.append(
+                f"{self._rig.path} has changed, and is read only at start-up. Restart the daemon."
+            )
+        if not self.is_open:
+            troubles.append(f"waiting for the plant at {self._rig.plant_address}")
+        children = {"loop": self._loop.child.pid, "learner": self._learner.child.pid}
+        return (run.status() if run else {"state": State.IDLE.value, "tick": 0, "fault": None}) | {
+            "rig": str(self._rig.folder / self._rig.path.name),
+            "period": self._rig.period,
+            "connected": run is not None and self._loop.linked,
+            "control": self._control.counters,
+            "processes": {"supervisor": os.getpid(), **children},
+            "warnings": troubles,
+        }

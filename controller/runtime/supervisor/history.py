@@ -1,0 +1,41 @@
+"""The recent samples, from which a new internal model gets its warm η."""
+
+import numpy as np
+
+from controller.runtime.ipc.ring import Flag, Rows, row_type
+
+
+class History:
+    """Consecutive ring rows, the stand-ins for lost samples among them."""
+
+    def __init__(self, inputs: int, outputs: int, length: int = 65_536) -> None:
+        self._length = length
+        self._rows = np.empty(length + length // 4, row_type(inputs, outputs))
+        self._rows.view(np.uint8).fill(0)  # claim the memory now, not hours into a run
+        self._count = 0
+        self.end = 0  # the ring row after the newest
+
+    def add(self, rows: Rows) -> None:
+        """Take a batch from the ring: at most a quarter of the length."""
+        broken = int(rows["number"][0]) - 1 != self.end
+        self.end = int(rows["number"][-1])
+        if invalid := np.flatnonzero(rows["flags"] & Flag.INVALID).tolist():
+            broken, rows = True, rows[invalid[-1] + 1 :]
+        if broken:
+            self.clear()
+        if self._count + len(rows) > len(self._rows):
+            self._rows[: self._length] = self._rows[self._count - self._length : self._count]
+            self._count = self._length
+        self._rows[self._count : self._count + len(rows)] = rows
+        self._count += len(rows)
+
+    def clear(self) -> None:
+        self._count = 0
+
+    @property
+    def start(self) -> int:
+        return self.end - self._count
+
+    def since(self, row: int) -> Rows:
+        """The rows from ring row `row` on, or all that are kept. Valid until the next `add`."""
+        return self._rows[max(row - self.start, 0) : self._count]

@@ -1,0 +1,143 @@
+"""Where everything that happens is told: the log, the telemetry and the console."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from controller.runtime.ipc.ring import Flag, Rows
+from controller.runtime.supervisor.campaign import Campaign
+from controller.runtime.supervisor.console import Console
+from controller.runtime.supervisor.gain_book import Entry
+from controller.runtime.supervisor.recorder import Recorder
+from controller.runtime.supervisor.telemetry import Telemetry
+from controller.runtime.supervisor.timing import Percentiles
+from drivers.link import PlantInfo
+from protocol.control_messages import State
+from protocol.gain import gain_to_dict, plain
+from protocol.rig import Channels, Rig
+from protocol.runlog import TickRow
+
+_PROGRESS_EVERY = 1.0  # seconds between console lines about learning
+
+
+def run_header(rig: Rig, channels: Channels, plant: PlantInfo, lockstep: bool) -> dict[str, Any]:
+    limits = {"u_min": rig.u_min, "u_max": rig.u_max, "u_safe": rig.u_safe}
+    limits |= {"y_min": channels.y_min, "y_max": channels.y_max}
+    return plain(
+        {
+            "version": version("etaloop"),
+            "rig": str(rig.folder / rig.path.name),
+            "period": rig.period,
+            "clock": plant.clock,
+            "lockstep": lockstep,
+            "driver": rig.file.plant.driver,
+            "inputs": channels.inputs,
+            "outputs": channels.outputs,
+            "limits": {
+                name: values if np.isfinite(values).any() else None for name, values in limits.items()
+            },
+            "Qy": channels.Qy,
+            "R": channels.R,
+        }
+    )
+
+
+class Journal:
+    def __init__(
+        self, rig: Rig, header: dict[str, Any], console: Console, telemetry: Telemetry | None
+    ) -> None:
+        self.header, self._console, self._telemetry = header, console, telemetry
+        self.recorder = Recorder(rig, header)
+        self.lateness, self.turnaround = Percentiles(), Percentiles()
+        self.warnings: deque[str] = deque(maxlen=8)
+        self.k = -1  # the newest sample
+        self.u: list[float] | None = None
+        self.y: list[float] | None = None
+        # Taken once, so that a step of the wall clock cannot reorder the log.
+        self._epoch_ns = time.time_ns() - time.monotonic_ns()
+        self._number = 0
+        self._progress_told = 0.0
+        self.recorder.event("/state", {"k": 0, "state": State.IDLE.value, "cause": None})
+
+    def ticks(self, rows: Rows, state: State, setpoint_of: Callable[[int], list[float] | None]) -> None:
+        numbers, self._number = np.append(self._number, rows["number"]), int(rows["number"][-1])
+        follows = (np.diff(numbers) == 1) & (rows["flags"] & (Flag.AFTER_GAP | Flag.STRETCHED) == 0)
+        measured = rows["flags"] & Flag.BRIDGED == 0
+        rows, follows = rows[measured], follows[measured]
+        if not len(rows):
+            return
+        lateness, turnaround = (np.round(1e6 * rows[name], 2) for name in ("lateness", "turnaround"))
+        self.lateness.add(lateness)
+        self.turnaround.add(turnaround)
+        states = np.select(
+            [rows["flags"] & Flag.FAULTED != 0, rows["flags"] & Flag.DRIVING == 0, rows["exploration"] == 0],
+            ["fault", "idle", "regulating"],
+            "learning" if state is State.LEARNING else "exploring",
+        )
+        ticks: list[TickRow] = list(
+            zip(
+                (rows["time_ns"] + self._epoch_ns).tolist(),
+                rows["k"].tolist(),
+                states.tolist(),
+                follows.tolist(),
+                [None if math.isnan(value) else value for value in lateness.tolist()],
+                turnaround.tolist(),
+                rows["u"].tolist(),
+                rows["y"].tolist(),
+                rows["xi"].tolist(),
+                map(setpoint_of, rows["serial"].tolist()),
+                strict=True,
+            )
+        )
+        self.k, self.u, self.y = int(rows["k"][-1]), rows["u"][-1].tolist(), rows["y"][-1].tolist()
+        self.recorder.ticks(ticks)
+        if self._telemetry:
+            self._telemetry.publish(ticks, self.header["inputs"], self.header["outputs"])
+
+    def state(self, state: State, previous: State, k: int | None, cause: str | None) -> None:
+        k = self.k + 1 if k is None else k
+        self.recorder.event("/state", {"k": k, "state": state.value, "cause": cause})
+        if state is State.FAULT:
+            self._console.say(
+                f"FAULT at tick {k}: {cause}\n         To go on: `etaloop ctl reset`, then `arm`."
+            )
+        elif {state, previous} != {State.EXPLORING, State.LEARNING}:
+            self._console.say(f"{state} from tick {k}")
+
+    def gain(self, k: int, source: str, reason: str | None, entry: Entry) -> None:
+        message = {"k": k, "source": source, "reason": reason, "gain": gain_to_dict(entry.gain)}
+        self.recorder.event("/gain", message)
+        if source == "start":
+            return
+        self.recorder.keep(entry.gain, k if source in ("learned", "operator") else None)
+        previous = "the safe input" if entry.source == "none" else "the previous gain"
+        told = {
+            "learned": f"{reason}; it is saved as {self.recorder.latest_gain}",
+            "operator": "the operator's gain is in",
+            "rollback": f"rolled back to {previous}",
+            "watch": f"ROLLED BACK to {previous}: {reason}",
+            "setpoint": f"setpoint {entry.gain.y0.tolist()}",
+        }
+        self._console.say(f"tick {k}: {told[source]}")
+
+    def learning(self, campaign: Campaign) -> None:
+        status = campaign.status()
+        keys = ("rank", "rank_needed", "message", "expected_excess")
+        self.recorder.event(
+            "/learning", {"k": self.k, "samples": campaign.looked_at} | {k: status[k] for k in keys}
+        )
+        if campaign.failed:
+            self._console.say(f"NO GAIN: {status['message']}")
+        elif time.monotonic() - self._progress_told > _PROGRESS_EVERY and not campaign.lesson.gain:
+            self._progress_told = time.monotonic()
+            rank = f"rank {status['rank']} of {status['rank_needed']}"
+            self._console.say(f"{campaign.looked_at} samples, {rank}: {status['message']}")
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(f"tick {self.k + 1}: {text}")
+        self._console.say(f"warning: {text}")

@@ -1,0 +1,72 @@
+"""The supervisor's side of the learner process: a queue of jobs, and a new process if it is lost."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from controller.runtime.ipc.child import Child
+from controller.runtime.ipc.jobs import Alive, Assess, Failed, Learn, Rank
+from protocol.errors import Refusal
+
+SILENCE = 5.0  # seconds without a sign of life
+START_UP = 60.0
+LONGEST_JOB = 600.0
+RESPAWN_EVERY = 1.0
+MAX_CHECKS_WAITING = 8
+
+
+class LearnerHandle:
+    def __init__(self, warn: Callable[[str], None]) -> None:
+        self._warn = warn
+        self._jobs: deque[tuple[Learn | Assess, Callable[[Any], None]]] = deque()
+        self._begun: float | None = None  # when the first job was handed over
+        self.restarts = 0
+        self._spawn()
+
+    def _spawn(self) -> None:
+        self.child = Child("controller.runtime.learner.process")
+        self._spawned, self.ready = time.monotonic(), False
+
+    def submit(self, job: Learn | Assess, answer: Callable[[Any], None]) -> None:
+        """`answer` is called from `turn`, with each message that the job brings."""
+        if isinstance(job, Assess) and len(self._jobs) >= MAX_CHECKS_WAITING:
+            raise Refusal("too many gains are waiting to be checked. Try again shortly.")
+        self._jobs.append((job, answer))
+        self._hand_over()
+
+    def _hand_over(self) -> None:
+        if self._jobs and self._begun is None:
+            self._begun = time.monotonic()
+            self.child.channel.send(self._jobs[0][0])
+
+    def turn(self) -> None:
+        for message in self.child.receive():
+            self.ready = True
+            if isinstance(message, Rank):
+                self._jobs[0][1](message)
+            elif not isinstance(message, Alive):
+                self._finish(message)
+        now = time.monotonic()
+        overdue = self._begun is not None and now - self._begun > LONGEST_JOB
+        hung = overdue or self.child.silent_for(SILENCE if self.ready else START_UP)
+        if (hung or self.child.channel.closed) and now - self._spawned > RESPAWN_EVERY:
+            ending = self.child.end()
+            cause = "the learner hung" if hung else f"the learner crashed: it {ending}"
+            self.restarts += 1
+            self._spawn()
+            if self._begun is None:
+                self._warn(cause)
+            else:
+                self._finish(Failed(cause))
+
+    def _finish(self, message: Any) -> None:
+        _, answer = self._jobs.popleft()
+        self._begun = None
+        if isinstance(message, Failed):
+            self._warn(message.cause)
+        answer(message)
+        self._hand_over()
+
+    def close(self) -> None:
+        self.child.end()

@@ -1,0 +1,219 @@
+"""The daemon's main process: it starts the others, connects them, and answers the control socket."""
+
+import signal
+import time
+import warnings
+from contextlib import ExitStack, closing
+
+import zmq
+
+from controller.runtime.ipc import messages as m
+from controller.runtime.ipc.ring import create_memory
+from controller.runtime.supervisor.console import Console
+from controller.runtime.supervisor.control_server import ControlServer
+from controller.runtime.supervisor.desk import Desk
+from controller.runtime.supervisor.learner_handle import LearnerHandle
+from controller.runtime.supervisor.link_setup import claim_address, link_settings
+from controller.runtime.supervisor.loop_handle import LoopHandle
+from controller.runtime.supervisor.rig_setup import check_before_connecting, check_plant, realtime_plan
+from controller.runtime.supervisor.run import Run
+from controller.runtime.supervisor.systemd import Systemd
+from controller.runtime.supervisor.telemetry import Telemetry
+from drivers.link import LinkError, PlantInfo
+from drivers.registry import make_link, make_safe
+from protocol.control_messages import State, default_control_endpoint
+from protocol.errors import EtaloopError
+from protocol.rig import Rig
+from protocol.sockets import load_server_keys
+
+POLL_MS = 20
+FIRST_PATIENCE = 10.0  # seconds for the plant to answer
+RESET_PATIENCE = 5.0
+SLOW_TO_CONNECT = 1.5
+
+
+class Supervisor:
+    def __init__(self, rig: Rig, arm: bool, lockstep: bool, resources: ExitStack) -> None:
+        self._rig, self._lockstep = rig, lockstep
+        self._ending = False
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+                signal.signal(number, lambda *_: setattr(self, "_ending", True))
+        check_before_connecting(rig, lockstep)
+        self._link = link_settings(rig, lockstep)
+        resources.enter_context(claim_address(rig.plant_address))
+        self._console = resources.enter_context(closing(Console()))
+        self._control = resources.enter_context(closing(_control_server(rig)))
+        self._telemetry = None
+        if rig.telemetry_endpoint:
+            self._telemetry = resources.enter_context(closing(Telemetry(rig.telemetry_endpoint)))
+        self._memory = create_memory()
+        self._learner = resources.enter_context(closing(LearnerHandle(self._warn)))
+        self._loop = LoopHandle(m.Setup(self._link, realtime_plan(rig, lockstep), False), self._memory)
+        resources.callback(self._shut_down)
+        self._systemd = Systemd()
+        self._run: Run | None = None
+        self._desk = Desk(rig, self._control, self._loop, self._learner, self._begin_reset)
+        self._desk.arm_at_start = arm
+        self._connecting_since: float | None = None
+        self._loop_lost = False  # until the next reset
+        self._scheduling_told = False
+
+    def run(self) -> None:
+        while not self._ending:
+            self._wait()
+            self._hear_loop()
+            self._learner.turn()
+            self._hear_loop()
+            if self._run is None:
+                self._start_up()
+            for request, reply in self._control.requests():
+                self._hear_loop()
+                self._desk.answer(request, reply)
+            if self._run:
+                self._run.turn()
+            self._loop.allow(self._run.allowance() if self._run else m.Allow(0, 0))
+
+    def _wait(self) -> None:
+        poller = zmq.Poller()
+        poller.register(self._control.socket, zmq.POLLIN)
+        for channel in (self._loop.child.channel, self._learner.child.channel):
+            if not channel.closed:
+                poller.register(channel.fileno(), zmq.POLLIN | (zmq.POLLOUT if channel.backlog else 0))
+        poller.poll(POLL_MS)
+
+    def _warn(self, text: str) -> None:
+        if self._run:
+            self._run.journal.warn(text)
+        else:
+            self._console.say(f"warning: {text}")
+
+    def _start_up(self) -> None:
+        if self._connecting_since is None:
+            # An unstable start gain must not be left exploring while the learner loads.
+            if self._learner.ready or self._learner.restarts or self._rig.method == "none":
+                self._connect(FIRST_PATIENCE)
+        elif not self._desk.slow_start and time.monotonic() - self._connecting_since > SLOW_TO_CONNECT:
+            self._desk.note_slow_start()
+            self._console.say(f"waiting for the plant at {self._link.address}")
+
+    def _connect(self, patience: float) -> None:
+        self._connecting_since = time.monotonic()
+        self._loop.tell(m.Connect(patience))
+
+    def _begin_reset(self) -> None:
+        if self._loop.linked:
+            self._loop.tell(m.Reset())
+        else:
+            self._connect(RESET_PATIENCE)
+
+    def _hear_loop(self) -> None:
+        events = self._loop.events()
+        if self._run:
+            self._run.read_ring()
+        for event in events:
+            match event:
+                case m.Report():
+                    self._reported(event)
+                case m.Connected(plant):
+                    self._connected(plant)
+                case m.Cleared(k) if self._run:
+                    self._run.regulator.cleared(k)
+                    self._desk.open(self._run)
+                case m.Unreachable(cause) | m.StillFaulted(cause):
+                    self._not_ready(LinkError(cause))
+                case m.Faulted(k, cause) if self._run:
+                    self._run.regulator.faulted(k, cause)
+                case m.RolledBack() if self._run:
+                    self._run.regulator.rolled_back(event)
+        if not self._ending and (loss := self._loop.replace_if_lost()):
+            self._loop_lost = True
+            if not self._desk.is_open:
+                self._not_ready(LinkError(loss))
+            if self._run:
+                self._run.regulator.faulted(None, loss)
+
+    def _reported(self, report: m.Report) -> None:
+        if self._run and not self._loop_lost:
+            self._systemd.ping()
+        if not self._scheduling_told and self._run:
+            self._scheduling_told = True
+            if report.scheduling.obtained:
+                self._console.say(f"real time: obtained {', '.join(report.scheduling.obtained)}")
+            for missing in report.scheduling.missing:
+                self._console.say(f"real time: running without {missing}")
+
+    def _connected(self, plant: PlantInfo) -> None:
+        try:
+            check_plant(self._rig, plant, self._lockstep, self._run.outputs if self._run else None)
+            run = self._run or self._begin_run(plant)
+        except EtaloopError as error:
+            self._loop.tell(m.Disconnect())
+            self._not_ready(error)
+            return
+        run.configure_loop()
+        if self._desk.arm_at_start:
+            self._desk.arm_at_start = False
+            run.regulator.arm()
+        self._loop.tell(m.Begin())
+        self._connecting_since, self._loop_lost = None, False
+        if run.regulator.state is State.FAULT:
+            self._loop.tell(m.Reset())
+        else:
+            self._desk.open(run)
+
+    def _begin_run(self, plant: PlantInfo) -> Run:
+        rig, console = self._rig, self._console
+        run = Run(
+            rig, plant, self._lockstep, self._memory, self._loop, self._learner, console, self._telemetry
+        )
+        self._run = run
+        pace = "in lockstep" if self._lockstep else f"every {rig.period:g} s on the {plant.clock}'s clock"
+        console.say(f"{self._link.address}: {plant.inputs} input(s), {plant.outputs} output(s), {pace}")
+        console.say(f"control socket {self._control.endpoint}")
+        if not self._desk.arm_at_start:
+            console.say("idle, holding the safe input. Start with `etaloop ctl arm`.")
+        self._systemd.notify("READY=1")
+        return run
+
+    def _not_ready(self, error: EtaloopError) -> None:
+        if self._run is None:
+            raise error
+        self._connecting_since = None
+        self._run.regulator.fault = str(error)
+        self._console.say(f"cannot reset: {error}")
+        self._desk.open(self._run, error)
+
+    def _shut_down(self) -> None:
+        self._systemd.notify("STOPPING=1")
+        reached = self._loop.linked
+        if not self._loop.close() and self._run:
+            try:
+                make_safe(make_link(self._link))
+                reached = True
+            except LinkError:
+                reached = False
+        if self._run:
+            self._run.close()
+            how = (
+                "with the safe input applied"
+                if reached
+                else "with the link down: check that the plant is safe"
+            )
+            self._console.say(f"stopped, {how}. The log is {self._run.journal.recorder.path}")
+
+
+def _control_server(rig: Rig) -> ControlServer:
+    table = rig.file.control
+    with rig.blamed():
+        secret = rig.locate(table.secret_key) if table.secret_key else None
+        keys = load_server_keys(secret, [rig.locate(path) for path in table.allowed_clients])
+    return ControlServer(rig.control_endpoint or default_control_endpoint(rig.path), keys)
+
+
+def run_daemon(rig: Rig, arm: bool, lockstep: bool) -> None:
+    """Until SIGINT or SIGTERM. However it ends, the plant is left with its safe input."""
+    # A gain of wild numbers is refused or faults, with a reason; NumPy's warnings would add only noise.
+    warnings.simplefilter("ignore", RuntimeWarning)
+    with ExitStack() as resources:
+        Supervisor(rig, arm, lockstep, resources).run()

@@ -1,0 +1,134 @@
+"""What the daemon's parts need, worked out from the rig file."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controller.core.excitation import ExcitationPlan
+from controller.core.tick import Limits
+from controller.design.pid import pid_gain
+from controller.learning.paper import FilterBank, filter_bank
+from controller.runtime.ipc.messages import RealtimePlan
+from drivers.link import PlantInfo
+from protocol.arrays import Array
+from protocol.errors import BadInput, Refusal
+from protocol.gain import Gain, constant_gain, load_gain, read_gain_file, same_period
+from protocol.rig import PAPER_METHODS, Channels, Rig, per_channel
+
+MAX_BUDGET = 400_000  # samples: the most that the learner is measured with
+
+
+def realtime_plan(rig: Rig, lockstep: bool) -> RealtimePlan:
+    table = rig.file.realtime
+    # It costs power, and only a fast loop feels the time that a processor takes to wake.
+    stay_awake = rig.period < 0.005 if table.stay_awake is None else table.stay_awake
+    plan = RealtimePlan(**table.model_dump() | {"stay_awake": stay_awake})
+    # A loop that never sleeps would, at real-time priority, starve everything else.
+    return replace(plan, priority=0, lock_memory=False, stay_awake=False) if lockstep else plan
+
+
+def limits_of(rig: Rig, channels: Channels) -> Limits:
+    return Limits(rig.u_min, rig.u_max, rig.u_safe, rig.u_rate * rig.period, channels.y_min, channels.y_max)
+
+
+def excitation_plan(rig: Rig, exploration: int) -> ExcitationPlan:
+    table = rig.file.excitation
+    if table is None:
+        raise Refusal("learning needs a test signal. Add excitation.amplitude to the rig file, and restart.")
+    # The square of a binary signal is constant, which starves the paper's quadratic regression.
+    signal = table.signal or ("sinusoids" if rig.method in PAPER_METHODS else "binary")
+    return ExcitationPlan(signal, rig.amplitude, (table.seed or 0, exploration), table.hold, table.sinusoids)
+
+
+def budget_samples(rig: Rig) -> int:
+    """By default two hours, but at least 2,000 samples and at most 20,000."""
+    seconds = rig.file.learning.budget
+    if seconds is None:
+        return int(np.clip(7200 / rig.period, 2000, 20_000))
+    return int(np.clip(round(seconds / rig.period), 1, MAX_BUDGET))
+
+
+def check_plant(rig: Rig, plant: PlantInfo, lockstep: bool, outputs: int | None) -> None:
+    """Refuse a plant that is not the rig file's, or not the one that was there before."""
+    if outputs is not None and (plant.inputs, plant.outputs) != (rig.inputs, outputs):
+        raise Refusal(
+            f"the plant came back with other channel counts: {plant.inputs} input(s) and {plant.outputs} "
+            f"output(s), in place of {rig.inputs} and {outputs}. Connect the same plant, or restart etaloop."
+        )
+    if plant.inputs != rig.inputs:
+        raise BadInput(
+            f"the plant has {plant.inputs} input(s), and limits.u_min in {rig.path} has {rig.inputs}. "
+            "Give a limit for each input."
+        )
+    if plant.clock == "plant" and lockstep:
+        raise BadInput("--lockstep needs a plant on the host's clock, and this one keeps its own")
+    if plant.period and not same_period(plant.period, rig.period):
+        raise BadInput(
+            f"the plant's clock has a period of {plant.period:g} s, and {rig.path} has period = "
+            f"{rig.period:g}. Make them equal."
+        )
+
+
+def check_gain(gain: Gain, rig: Rig, outputs: int) -> None:
+    if (gain.inputs, gain.outputs) != (rig.inputs, outputs):
+        raise BadInput(
+            f"the gain has the wrong shape: it is for {gain.inputs} input(s) and {gain.outputs} output(s), "
+            f"and the plant has {rig.inputs} and {outputs}"
+        )
+    if gain.period and not same_period(gain.period, rig.period):
+        raise BadInput(
+            f"the gain is for a period of {gain.period:g} s, and the rig runs at {rig.period:g} s. "
+            "Use a gain made for this period."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """What arming begins with."""
+
+    gain: Gain
+    given: bool  # False: no feedback, just the input to explore around
+    bank: FilterBank | None  # the paper's internal model, where the rig file describes one
+    eta: Array
+
+
+def start_of(rig: Rig, outputs: int) -> Start:
+    learning, model = rig.file.learning, rig.file.internal_model
+    bare, bank = constant_gain(rig.u0, outputs, rig.period), None
+    with rig.blamed():
+        if model.order or model.poles:
+            bank = filter_bank(rig.inputs, outputs, **model.model_dump())
+            bare = replace(bare, G1=bank.G1, G2=bank.G2, K=np.zeros((rig.inputs, len(bank.G1))))
+        gain = bare
+        if pid := learning.pid:
+            kp, ki, kd = (
+                per_channel(f"learning.pid.{k}", getattr(pid, k), rig.inputs) for k in ("kp", "ki", "kd")
+            )
+            y0 = per_channel("learning.pid.setpoint", pid.setpoint, outputs)
+            gain = pid_gain(
+                kp, ki, kd, period=rig.period, u0=rig.u0, y0=y0, derivative_filter=pid.derivative_filter
+            )
+        elif learning.start_gain:
+            gain = load_gain(rig.locate(learning.start_gain), bare if bank else None)
+            check_gain(gain, rig, outputs)
+            if learning.u0 and rig.method != "none" and not gain.u0.any():
+                gain = replace(gain, u0=rig.u0)
+    eta = bank.eta0 if bank and gain.G1 is bank.G1 else np.zeros(gain.states)
+    return Start(gain, gain is not bare, bank, eta)
+
+
+def check_before_connecting(rig: Rig, lockstep: bool) -> None:
+    """Find every mistake that can be found without the plant."""
+    if rig.timeout <= rig.period and not lockstep:
+        raise BadInput(
+            f"{rig.path}: plant.timeout must be longer than the period, {rig.period:g} s; "
+            f"found {rig.timeout:g}"
+        )
+    if not rig.file.learning.start_gain:
+        start_of(rig, rig.inputs if rig.file.learning.pid else 1)
+        return
+    path = rig.locate(rig.file.learning.start_gain)
+    content = read_gain_file(path)
+    # K alone can be checked only once the plant has said how many outputs it has.
+    if not (isinstance(content, dict) and content.keys().isdisjoint({"G1", "G2"})):
+        start_of(rig, load_gain(path).outputs)

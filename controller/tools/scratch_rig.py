@@ -1,0 +1,91 @@
+"""Real etaloop processes in a temporary folder, for the demo and the benchmark."""
+
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+from controller.client import Unreachable, request
+from controller.runtime.ipc.child import child_environment, die_with_parent
+from protocol.control_messages import Message
+from protocol.errors import EtaloopError
+
+_PATIENCE = 120.0
+
+
+class ScratchRig:
+    """Leaves no process and no file behind, even on Ctrl-C or SIGTERM."""
+
+    def __enter__(self) -> Self:
+        self._on_term = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        # A socket's path is short, so a deep TMPDIR will not do.
+        parent = tempfile.gettempdir()
+        self.folder = Path(tempfile.mkdtemp(prefix="etaloop-", dir=parent if len(parent) < 60 else "/tmp"))
+        self.plant_endpoint = f"ipc://{self.folder}/plant.sock"
+        self._control = f"ipc://{self.folder}/control.sock"
+        self._processes: list[subprocess.Popen[bytes]] = []
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for process in self._processes[::-1]:
+            self.end(process)
+        shutil.rmtree(self.folder, ignore_errors=True)
+        signal.signal(signal.SIGTERM, self._on_term)
+
+    def start(self, *arguments: str, module: str = "controller.cli") -> subprocess.Popen[bytes]:
+        with (self.folder / "output.txt").open("ab") as output:
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-m", module, *arguments],
+                cwd=self.folder,
+                env=child_environment(),
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+                preexec_fn=partial(die_with_parent, signal.SIGTERM),
+            )
+        self._processes.append(process)
+        return process
+
+    def start_daemon(
+        self, rig_text: str, *flags: str, endpoint: str | None = None
+    ) -> subprocess.Popen[bytes]:
+        """`rig_text` is a rig file without its [plant] and [control] tables."""
+        plant = f'[plant]\ndriver = "zmq"\nendpoint = "{endpoint or self.plant_endpoint}"\ntimeout = 3.0\n'
+        (self.folder / "rig.toml").write_text(f'{rig_text}\n{plant}[control]\nendpoint = "{self._control}"\n')
+        return self.start("run", "rig.toml", *flags)
+
+    def end(self, process: subprocess.Popen[bytes]) -> None:
+        process.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(10)
+        process.kill()
+        self._processes.remove(process)
+
+    def ask(self, command: str, **fields: Any) -> Message:
+        return request(self._control, command, **fields)
+
+    def check(self) -> None:
+        if any(process.poll() is not None for process in self._processes):
+            raise EtaloopError(f"a process ended early:\n{(self.folder / 'output.txt').read_text()}")
+
+    def wait_until(self, condition: Callable[[Message], Any], patience: float = _PATIENCE) -> Message:
+        """The first status of a connected daemon for which `condition` holds."""
+        deadline = time.monotonic() + patience
+        while time.monotonic() < deadline:
+            self.check()
+            with suppress(Unreachable):
+                status = self.ask("status")
+                if status["fault"]:
+                    raise EtaloopError(f"the daemon faulted: {status['fault']}")
+                if status["connected"] and condition(status):
+                    return status
+            time.sleep(0.05)
+        raise EtaloopError(f"the daemon made no progress in {patience:g} s. Is the machine overloaded?")

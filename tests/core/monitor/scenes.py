@@ -1,0 +1,200 @@
+"""Things that happen to a regulated plant, and what the watch makes of them."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.core.monitor.monitor import Watch
+from controller.design.closed_loop import loop_matrix, spectral_radius
+from controller.design.monitor_plan import plan_watch
+from controller.design.setpoint import aim
+from tests.design.regulated import Plant, spread
+
+NOISE = 0.02
+
+
+@dataclass
+class Scene:
+    """A run. The arrays have a row per tick; `changed` replaces the plant from tick `at` on."""
+
+    plant: Plant
+    gain: object
+    load: np.ndarray  # added at the plant's input
+    misreading: np.ndarray  # added by the sensor
+    u_limit: float  # in spreads of the input
+    y_limit: float  # in spreads of the output
+    limited: bool  # whether the rig has the output limits
+    at: int
+    changed: Plant | None = None
+    frozen: bool = False
+    quantum: np.ndarray | None = None
+    xi: np.ndarray | None = None
+
+
+class Outcome(NamedTuple):
+    reason: str | None
+    tripped: bool  # an output crossed its limit first
+    tick: int
+    size: float = 0.0  # of the largest output at a rollback, in spreads
+    coasted: bool = False  # a stable plant went on past its limit after the rollback, on no input
+
+
+def _coasts_past(A, C, x, limit):
+    if spectral_radius(A) >= 1:
+        return False
+    return any((np.abs(C @ (x := A @ x)) > limit).any() for _ in range(100))
+
+
+def play(scene):
+    gain, (A, B, C), limit = scene.gain, scene.plant, spread(scene.plant)
+    limit *= scene.y_limit if scene.limited else np.inf
+    watch = Watch(plan_watch(gain, -limit, limit))
+    x, y = np.zeros(len(A)), np.zeros(gain.outputs)
+    eta = np.linalg.solve(np.eye(gain.states) - gain.G1, -gain.G2 @ np.concatenate([gain.u0, gain.y0]))
+    exploring, bounds = scene.xi is not None, limit.tolist()
+    for k in range(len(scene.load)):
+        if k == scene.at and scene.changed:
+            A, B, C = scene.changed
+            x = np.pad(x, (0, len(A) - len(x)))
+        wanted = gain.u0 - gain.K @ eta + (scene.xi[k] if exploring else 0.0)
+        u = np.minimum(np.maximum(wanted, -scene.u_limit), scene.u_limit)
+        if not (scene.frozen and k > scene.at):
+            y = C @ x + scene.misreading[k]
+            y = y if scene.quantum is None else np.round(y / scene.quantum) * scene.quantum
+        if any(abs(value) > bound for value, bound in zip(y.tolist(), bounds, strict=True)):
+            return Outcome(None, True, k)
+        reason = watch.update(y, gain.y0 + gain.predictor.C @ eta, u.tolist() != wanted.tolist(), exploring)
+        if reason:
+            x = A @ x + B @ u
+            coasted = (np.abs(C @ x) > limit).any() or _coasts_past(A, C, x, limit)
+            return Outcome(reason, False, k, np.abs(y / spread(scene.plant)).max(), bool(coasted))
+        eta = gain.G1 @ eta + gain.G2 @ np.concatenate([u - gain.u0, y - gain.y0])
+        x = A @ x + B @ (u + scene.load[k])
+    return Outcome(None, False, len(scene.load))
+
+
+def quiet_scene(rng, plant, gain, ticks, *, limited=True, at=300):
+    size = spread(plant)
+    load = NOISE * rng.normal(size=(ticks, gain.inputs))
+    misreading = NOISE * size * rng.normal(size=(ticks, gain.outputs))
+    return Scene(plant, gain, load, misreading, 3 * 10 ** rng.random(), rng.uniform(3, 10), limited, at)
+
+
+def aimed(gain, setpoint=None, u_limit=np.inf):
+    u_limit, y_limit = np.full(gain.inputs, u_limit), np.full(gain.outputs, np.inf)
+    return aim(gain, setpoint, -u_limit, u_limit, -y_limit, y_limit)
+
+
+def unstable(scene):
+    return spectral_radius(loop_matrix(*scene.changed, scene.gain)) > 1
+
+
+def _peak(scene, load):
+    """The largest output, in spreads, that a load alone causes."""
+    (A, B, C), gain = scene.plant, scene.gain
+    loop, state, states = loop_matrix(A, B, C, gain), np.zeros(len(A) + gain.states), []
+    for row in np.pad(load @ B.T, ((0, 0), (0, gain.states))):
+        state = loop @ state + row
+        states.append(state)
+    return np.abs(np.array(states)[:, : len(A)] @ C.T / spread(scene.plant)).max()
+
+
+def _disturbed(rng, scene, shape):
+    """Add a load that moves an output by 10 to 100 times the noise, and that the inputs can match."""
+    load = np.zeros_like(scene.load)
+    load[scene.at : scene.at + len(shape)] = shape[: len(load) - scene.at, None] * rng.normal(
+        size=load.shape[1]
+    )
+    size = min(NOISE * 10 ** rng.uniform(1, 2), 0.4 * scene.y_limit) / _peak(scene, load[scene.at :])
+    return replace(scene, load=scene.load + load * min(size, scene.u_limit / 3 / np.abs(load).max()))
+
+
+def _spike(rng, scene):
+    misreading = scene.misreading.copy()
+    misreading[scene.at, 0] += (
+        spread(scene.plant)[0] * rng.uniform(0.3, 0.95) * scene.y_limit * rng.choice([-1, 1])
+    )
+    return replace(scene, misreading=misreading)
+
+
+def _new_setpoint(rng, scene):
+    """On a plant whose gain is a fifth off."""
+    A, B, C = scene.plant
+    setpoint = C @ np.linalg.solve(1.000001 * np.eye(len(A)) - A, B @ rng.normal(size=B.shape[1]))
+    setpoint *= rng.uniform(0.2, 0.6) * scene.y_limit / np.abs(setpoint / spread(scene.plant)).max()
+    return replace(
+        scene,
+        gain=aimed(scene.gain, setpoint, 0.7 * scene.u_limit),
+        plant=Plant(A, B * rng.uniform(0.8, 1.2), C),
+    )
+
+
+def _quantised(rng, scene):
+    silent = replace(scene, load=0 * scene.load, misreading=0 * scene.misreading)
+    quantum = NOISE * spread(scene.plant) * 10 ** rng.uniform(-1.5, 0.6)
+    return replace(_disturbed(rng, silent, np.ones(len(scene.load))), quantum=quantum)
+
+
+def _cancelled_drift(rng, scene):
+    ramp = np.linspace(0, 1, len(scene.load))[:, None] * rng.uniform(-1, 1, scene.gain.inputs)
+    return replace(scene, gain=aimed(scene.gain), load=scene.load + ramp)
+
+
+def _dead_time(rng, scene):
+    A, B, C = scene.plant
+    (n, m), ticks = B.shape, int(rng.integers(1, 20))
+    delayed = np.zeros((n + m * ticks,) * 2)
+    delayed[:n, :n], delayed[:n, n : n + m], delayed[n:, n:] = A, B, np.eye(m * ticks, k=m)
+    into = np.eye(len(delayed))[:, -m:]
+    return replace(scene, changed=Plant(delayed, into, np.pad(C, ((0, 0), (0, m * ticks)))))
+
+
+def _scaled(scene, factor):
+    return replace(scene, changed=scene.plant._replace(B=scene.plant.B * factor))
+
+
+def _moved_poles(rng, scene):
+    """Outwards, until the loop grows by 0.1 % to 10 % a tick."""
+    wanted, low, high = 1 + 10 ** rng.uniform(-3, -1), 1.0, 10.0
+    A, B, C = scene.plant
+    for _ in range(30):
+        middle = (low + high) / 2
+        grows = spectral_radius(loop_matrix(middle * A, B, C, scene.gain)) > wanted
+        low, high = (low, middle) if grows else (middle, high)
+    return replace(scene, changed=Plant(high * A, B, C))
+
+
+def _drift(rng, scene):
+    """A load that keeps rising, until an output would be at its limit at the end."""
+    ramp = np.zeros_like(scene.load)
+    ramp[scene.at :] = np.linspace(0, 1, len(ramp) - scene.at)[:, None] * rng.normal(size=ramp.shape[1])
+    return replace(scene, load=scene.load + ramp * scene.y_limit / _peak(scene, ramp[scene.at :]))
+
+
+def _dead_actuator(rng, scene):
+    return _scaled(replace(_new_setpoint(rng, scene), plant=scene.plant, at=0), 0.0)
+
+
+HARMLESS = {
+    "setpoint change": _new_setpoint,
+    "pulse": lambda rng, scene: _disturbed(rng, scene, np.ones(rng.integers(1, 30))),
+    "smooth bump": lambda rng, scene: _disturbed(rng, scene, np.hanning(rng.integers(10, 200))),
+    "burst": lambda rng, scene: _disturbed(rng, scene, rng.normal(size=rng.integers(20, 200))),
+    "constant load": lambda rng, scene: _disturbed(rng, scene, np.ones(len(scene.load))),
+    "sensor spike": _spike,
+    "quantised, no noise": _quantised,
+    "cancelled drift": _cancelled_drift,
+    "exploring": lambda rng, scene: replace(scene, xi=rng.normal(size=scene.load.shape)),
+}
+CHANGES = {  # harmful where they make the loop unstable
+    "sign flip": lambda rng, scene: _scaled(scene, -1.0),
+    "gain x 3 to 10": lambda rng, scene: _scaled(scene, rng.uniform(3, 10)),
+    "dead time": _dead_time,
+    "moved poles": _moved_poles,
+}
+FAILURES = {
+    "frozen sensor": lambda rng, scene: replace(scene, frozen=True, at=max(scene.at, 100)),
+    "dead actuator": _dead_actuator,
+    "slow drift": _drift,
+}
