@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from controller import client
-from controller.analysis import run as run_log
+from controller.analysis import run_log
 from controller.analysis.export import from_control, to_control
 from controller.learning import auto
 from controller.learning.record import Record

@@ -2,8 +2,8 @@
 
 from drivers.link import PlantInfo
 from drivers.port_list import Port, list_ports
-from drivers.serial_hail import Hail
 from drivers.serial_port import DEFAULT_BAUD, SerialPort
+from drivers.serial_probe import Probe
 
 __all__ = ["Port", "identify", "list_ports"]
 
@@ -17,7 +17,7 @@ def identify(port: str, baud: int | None = None, patience: float = 5.0) -> tuple
     line = SerialPort(port)
     try:
         line.open(baud or DEFAULT_BAUD, patience=0)
-        answer = Hail(line).find(("tclab", "serial"), patience)
+        answer = Probe(line).find(("tclab", "serial"), patience)
     finally:
         line.close()
     return answer.driver, answer.baud, answer.info

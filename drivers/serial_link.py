@@ -9,8 +9,8 @@ from dataclasses import replace
 
 from drivers.link import Link, LinkError, LinkSettings, PlantInfo, Sample
 from drivers.round_trip import check_round_trip
-from drivers.serial_hail import connect, plant_info
 from drivers.serial_port import DEFAULT_BAUD, SerialPort
+from drivers.serial_probe import connect, plant_info
 from protocol import serial_messages as wire
 from protocol.serial_frames import FRAME_OVERHEAD, FrameReader, frame
 from protocol.serial_messages import INPUT, SAMPLE, Fault, Identity, unwrap

@@ -11,8 +11,8 @@ import time
 
 from drivers.link import Link, LinkError, LinkSettings, PlantInfo, Sample
 from drivers.round_trip import check_round_trip
-from drivers.serial_hail import TCLAB_NAME, connect
 from drivers.serial_port import DEFAULT_BAUD, SerialPort
+from drivers.serial_probe import TCLAB_NAME, connect
 
 # The temperatures come before the heaters are set, so that y(k) cannot depend on u(k).
 # All of it, with a marker, fits the board's 64-byte buffer.

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.analysis.run import Channel, Run
+from controller.analysis.run_log import Channel, RunLog
 from protocol.files import write_atomically
 from protocol.runlog_schemas import STATES
 
 _BLOCK = 4096
 
 
-def write_run_csv(run: Run, path: Path) -> None:
+def write_run_csv(run: RunLog, path: Path) -> None:
     """Write every tick, with floats that read back exactly and an empty cell where there is no number."""
     write_atomically(path, b"".join(_blocks(run)))
 
@@ -36,7 +36,7 @@ def _defused(text: str) -> str:
     )
 
 
-def _blocks(run: Run) -> Iterator[bytes]:
+def _blocks(run: RunLog) -> Iterator[bytes]:
     headings = [
         "time (s)",
         "k",

@@ -65,7 +65,12 @@ def command(
     print("\n".join(_summary(found, period)), end="\n\n", flush=True)
     with progress_line() as progress:
         gain = learn(
-            found.record, Qy, R, period=period or found.period, holder=found.holder, progress=progress
+            found.record,
+            Qy,
+            R,
+            period=period or found.period,
+            experiment_controller=found.experiment_controller,
+            progress=progress,
         )
     save_gain(gain, out)
     print("\n".join(describe(gain)))

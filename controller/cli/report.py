@@ -15,7 +15,7 @@ def command(
     """Write a self-contained HTML report on a run."""
     from controller.analysis.report import render_report
     from controller.analysis.report.markup import printable
-    from controller.analysis.run import read_run
+    from controller.analysis.run_log import read_run
     from protocol.files import write_atomically
 
     run = newest_log_in(run)

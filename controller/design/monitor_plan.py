@@ -1,8 +1,8 @@
-"""Working out from a gain's model what its Watch should take as normal."""
+"""Working out from a gain's model what its Monitor should take as normal."""
 
 import numpy as np
 
-from controller.core.monitor.monitor import WatchPlan
+from controller.core.monitor.monitor import MonitorPlan
 from controller.core.monitor.symptoms import OutputPlan
 from controller.design.closed_loop import spectral_radius
 from controller.design.integral import has_integral_action
@@ -17,7 +17,7 @@ _DEFAULT_SETTLING = 100.0
 _LONGEST_COAST = 8  # ticks: a trend says little about more
 
 
-def plan_watch(gain: Gain, y_min: Array, y_max: Array) -> WatchPlan | None:
+def plan_monitor(gain: Gain, y_min: Array, y_max: Array) -> MonitorPlan | None:
     """The plan for watching `gain` at its y0, or None if it has no predictor. Absent limits are ±inf."""
     if gain.predictor is None:
         return None
@@ -35,7 +35,7 @@ def plan_watch(gain: Gain, y_min: Array, y_max: Array) -> WatchPlan | None:
     sizes = np.array([_SIGMAS * noise, calm, far]) * loop.y_scale
     rows = np.vstack([gain.y0, y_min, y_max, sizes, _coasting(loop)]).T.tolist()
     integrates = gain.inputs >= gain.outputs and has_integral_action(gain)
-    return WatchPlan(tuple(OutputPlan(*row) for row in rows), settling, integrates)
+    return MonitorPlan(tuple(OutputPlan(*row) for row in rows), settling, integrates)
 
 
 def _coasting(loop: NominalLoop) -> Array:

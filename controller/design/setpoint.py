@@ -19,7 +19,7 @@ _CAUTION = 4  # an unchecked rate is this many times slower than the model alone
 _CHECKS = 8  # the most rates that are put to the caller's check
 
 
-def aim(
+def with_setpoint(
     gain: Gain,
     setpoint: Array | None,
     u_min: Array,
@@ -27,11 +27,11 @@ def aim(
     y_min: Array,
     y_max: Array,
     *,
-    donor: Gain | None = None,
+    model_source: Gain | None = None,
 ) -> Gain:
     """The gain with integral action, y0 = `setpoint` (None keeps y0), and the model's steady input as u0.
 
-    A gain with neither integral action nor a predictor borrows the model of `donor`.
+    A gain with neither integral action nor a predictor borrows the model of `model_source`.
     Raises Refusal, with the reason, for a setpoint that cannot be held.
     """
     y0 = gain.y0 if setpoint is None else vector("the setpoint", setpoint, gain.outputs)
@@ -44,7 +44,7 @@ def aim(
     if integrates and gain.predictor is None:
         return replace(gain, y0=y0)
     if gain.predictor is None:
-        gain = _with_borrowed_model(gain, donor)
+        gain = _with_borrowed_model(gain, model_source)
     assert gain.predictor
     loop = nominal_loop(gain, gain.predictor)
     _require_steady_control(loop)
@@ -83,18 +83,18 @@ def _with_integral_action(gain: Gain) -> Gain:
     return aimed
 
 
-def _with_borrowed_model(gain: Gain, donor: Gain | None) -> Gain:
-    """The same feedback around the donor's operating point, with the donor's predictor running beside it."""
+def _with_borrowed_model(gain: Gain, model_source: Gain | None) -> Gain:
+    """The same feedback around the model's operating point, with its predictor running beside it."""
     if (
-        donor is None
-        or donor.predictor is None
-        or (donor.inputs, donor.outputs) != (gain.inputs, gain.outputs)
+        model_source is None
+        or model_source.predictor is None
+        or (model_source.inputs, model_source.outputs) != (gain.inputs, gain.outputs)
     ):
         raise Refusal(
             "the running gain has neither integral action nor a model of the plant, so it cannot hold a "
             "setpoint. Let etaloop learn a gain first, or give a PID with ki above 0 on every channel."
         )
-    model = nominal_loop(donor, donor.predictor)
+    model = nominal_loop(model_source, model_source.predictor)
     if max(spectral_radius(model.G1), spectral_radius(gain.G1)) >= 1:
         raise Refusal(
             "the running gain has states that never settle, so integral action cannot be added to it. "
@@ -107,9 +107,9 @@ def _with_borrowed_model(gain: Gain, donor: Gain | None) -> Gain:
         G1=block_diag(gain.G1, G1),
         G2=np.vstack([gain.G2, G2 / np.concatenate([model.u_scale, model.y_scale])]),
         K=np.pad(gain.K, ((0, 0), (0, len(G1)))),
-        u0=donor.u0,
-        y0=donor.y0,
-        predictor=Predictor(C, donor.predictor.innovation, model.u_scale, model.y_scale),
+        u0=model_source.u0,
+        y0=model_source.y0,
+        predictor=Predictor(C, model_source.predictor.innovation, model.u_scale, model.y_scale),
     )
 
 

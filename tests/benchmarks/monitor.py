@@ -1,4 +1,4 @@
-"""Detections and false alarms of the watch on random plants with learned gains, and its cost per tick.
+"""Detections and false alarms of the monitor on random plants with learned gains, and its cost per tick.
 
 python -m tests.benchmarks.monitor [PLANTS [FIRST_SEED]]
 """
@@ -13,9 +13,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from controller.core.controller import Controller
-from controller.core.monitor.monitor import Watch
+from controller.core.monitor.monitor import Monitor
 from controller.design.closed_loop import loop_matrix, spectral_radius
-from controller.design.monitor_plan import plan_watch
+from controller.design.monitor_plan import plan_monitor
 from controller.design.setpoint import choose_integral_rate
 from controller.learning import auto
 from protocol.errors import Refusal
@@ -30,12 +30,12 @@ def learned(rng, seed):
     """A plant and the firm gain that `auto` learns from 2,000 samples, with a checked integral rate."""
     m, p = SHAPES[seed % len(SHAPES)]
     plant = random_plant(rng, m, p, FIRST_POLES[seed % len(FIRST_POLES)])
-    record, holder = explore(rng, plant, 2000)
+    record, experiment_controller = explore(rng, plant, 2000)
     Qy, R = np.diag(spread(plant) ** -2), 10 ** rng.uniform(-2, 0.5) * np.eye(m)
-    gain = auto.learn(record, Qy, R, holder=holder, u0=np.zeros(m))
+    gain = auto.learn(record, Qy, R, experiment_controller=experiment_controller, u0=np.zeros(m))
     if gain.grade != "firm":
         raise Refusal("only a firm gain goes in")
-    judge = auto.Judge(record, holder)
+    judge = auto.Judge(record, experiment_controller)
     rate = choose_integral_rate(gain, lambda candidate: judge.assess(candidate).grade == "firm")
     return plant, replace(gain, predictor=replace(gain.predictor, integral_rate=rate))
 
@@ -61,15 +61,15 @@ def outcomes(seed):
 
 
 def cost_per_tick(outputs):
-    """Microseconds of CPU for the watch, and for the gain's own arithmetic."""
+    """Microseconds of CPU for the monitor, and for the gain's own arithmetic."""
     rng = np.random.default_rng(0)
     gain = lqg(random_plant(rng, outputs, outputs))
-    watch = Watch(plan_watch(gain, np.full(outputs, -5.0), np.full(outputs, 5.0)))
+    monitor = Monitor(plan_monitor(gain, np.full(outputs, -5.0), np.full(outputs, 5.0)))
     controller, sample = Controller(gain, np.zeros(gain.states)), np.zeros(2 * outputs).data
     rows = list(0.02 * rng.normal(size=(100_000, outputs)))
     start = time.process_time()
     for y in rows:
-        watch.update(y, gain.y0, False, False)
+        monitor.update(y, gain.y0, False, False)
     middle = time.process_time()
     for _ in rows:
         controller.observe(sample)
@@ -93,10 +93,8 @@ def main(plants=200, first_seed=1000):
             f"{count['coasted']:9}{median:>14}"
         )
     for outputs in (1, 2, 4):
-        watch, law = cost_per_tick(outputs)
-        print(
-            f"{outputs} output(s): {watch:.1f} us a tick, {watch / law:.1f} times the gain's own arithmetic"
-        )
+        monitor, law = cost_per_tick(outputs)
+        print(f"{outputs} output(s): {monitor:.1f} us a tick, {monitor / law:.1f} times the gain's own")
 
 
 if __name__ == "__main__":

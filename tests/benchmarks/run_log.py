@@ -10,7 +10,7 @@ from mcap.reader import make_reader
 from mcap.writer import Writer
 
 from controller.analysis.report import render_report
-from controller.analysis.run import read_run
+from controller.analysis.run_log import read_run
 from protocol.runlog import RunLogWriter
 from tests.analysis.run_logs import header, ticks
 

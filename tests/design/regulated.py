@@ -81,12 +81,15 @@ def run(plant, gain, ticks, *, load=0.0, offset=0.0, limit=np.inf, x=None, eta=N
 def explore(rng, plant, samples, noise=0.02):
     """A record under white excitation. A plant with a lasting mode is held by a gentle gain."""
     lasting = np.abs(np.linalg.eigvals(plant.A)).max() >= 1
-    holder, size = lqg(plant, effort=10.0), spread(plant)
-    x, eta = np.zeros(len(plant.A)), np.zeros(holder.states)
-    u, y = rng.normal(size=(samples, holder.inputs)), noise * size * rng.normal(size=(samples, len(size)))
+    gentle, size = lqg(plant, effort=10.0), spread(plant)
+    x, eta = np.zeros(len(plant.A)), np.zeros(gentle.states)
+    u, y = (
+        rng.normal(size=(samples, gentle.inputs)),
+        noise * size * rng.normal(size=(samples, len(size))),
+    )
     for k, load in enumerate(noise * rng.normal(size=u.shape)):
-        u[k] -= holder.K @ eta if lasting else 0.0
+        u[k] -= gentle.K @ eta if lasting else 0.0
         y[k] += plant.C @ x
-        eta = holder.G1 @ eta + holder.G2 @ np.concatenate([u[k], y[k]])
+        eta = gentle.G1 @ eta + gentle.G2 @ np.concatenate([u[k], y[k]])
         x = plant.A @ x + plant.B @ (u[k] + load)
-    return Record(u, y), holder if lasting else None
+    return Record(u, y), gentle if lasting else None

@@ -7,7 +7,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from controller.analysis.run import read_run
+from controller.analysis.run_log import read_run
 from drivers.link import LinkError, LinkSettings, PlantInfo
 from drivers.ports import identify
 from drivers.serial_link import SerialLink

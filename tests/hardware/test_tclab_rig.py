@@ -6,7 +6,7 @@ import signal
 import numpy as np
 import pytest
 
-from controller.analysis.run import read_run
+from controller.analysis.run_log import read_run
 from tests.hardware.example_rigs import start_daemon
 from tests.hardware.tclab_board import TCLabBoard
 from tests.support.processes import wait_for

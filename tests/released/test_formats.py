@@ -4,7 +4,7 @@ from pathlib import Path
 
 from controller import api
 from controller.analysis.report import render_report
-from controller.analysis.run import read_run
+from controller.analysis.run_log import read_run
 
 LOG = Path(__file__).with_name("run-format-1.mcap")  # a run of `etaloop demo`
 

@@ -12,14 +12,14 @@ from hypothesis import strategies as st
 
 from controller.core.excitation import ExcitationPlan
 from controller.design.conditioning import conditioned
-from controller.design.monitor_plan import plan_watch
+from controller.design.monitor_plan import plan_monitor
 from controller.runtime.ipc.messages import Explore, Install, Law
 from controller.runtime.ipc.ring import Flag, Ring, create_memory
+from controller.runtime.loop.active_controller import ActiveController
 from controller.runtime.loop.deadlines import Deadlines
-from controller.runtime.loop.pilot import Pilot
-from controller.runtime.supervisor.campaign import Campaign
-from controller.runtime.supervisor.history import History
+from controller.runtime.supervisor.experiment import Experiment
 from controller.runtime.supervisor.lifecycle import ARMED, Event, State, after
+from controller.runtime.supervisor.recent_samples import RecentSamples
 from controller.runtime.supervisor.timing import Percentiles
 from protocol.errors import Refusal
 from protocol.gain import constant_gain, gain_from_dict, gain_to_dict
@@ -78,23 +78,23 @@ def test_a_torn_row_is_not_read_until_it_is_whole(rings):
 
 def test_a_reader_that_falls_behind_counts_what_it_lost(rings):
     writer, reader, _ = rings
-    total, history, seen = writer.capacity + 5000, History(1, 1, 20_000), []
+    total, recent, seen = writer.capacity + 5000, RecentSamples(1, 1, 20_000), []
     write(writer, range(total))
     while len(rows := reader.read()):
         seen += rows["k"].tolist()
-        history.add(rows)
+        recent.add(rows)
     assert reader.lost >= 5000
     assert seen == list(range(reader.lost, total))
-    assert history.since(total - 20_000)["k"].tolist() == seen[-20_000:]
+    assert recent.since(total - 20_000)["k"].tolist() == seen[-20_000:]
 
 
 def test_a_record_leaves_out_stand_ins_and_breaks_at_them(rings):
     writer, reader, _ = rings
     for k, flags in enumerate([0, 0, Flag.BRIDGED, Flag.AFTER_GAP, 0, Flag.STRETCHED]):
         write(writer, [k], flags)
-    campaign = Campaign(1, "auto", constant_gain(np.zeros(1), 1), 100)
-    campaign.add(reader.read())
-    record = campaign.record(campaign.samples)
+    experiment = Experiment(1, "auto", constant_gain(np.zeros(1), 1), 100)
+    experiment.add(reader.read())
+    record = experiment.record(experiment.samples)
     assert (record.u.ravel().tolist(), record.breaks) == ([0, 1, 3, 4, 5], (2, 4))
 
 
@@ -117,14 +117,14 @@ def test_a_conditioned_integrator_drives_alike_and_does_not_wind_up_on_standby()
 
 def test_a_swap_leaves_nothing_for_the_garbage_collector_that_the_loop_turns_off(rings):
     gain, bounds = gain_from_dict(FORMAT_1), limits(1, 1, y=9)
-    watched = Law(1, gain, np.zeros(2), plan_watch(gain, bounds.y_min, bounds.y_max))
+    monitored = Law(1, gain, np.zeros(2), plan_monitor(gain, bounds.y_min, bounds.y_max))
     explore = Explore(ExcitationPlan("binary", np.ones(1), (0,)), 1)
-    pilot = Pilot(bounds, rings[0], Install(watched, watched, 0, None, 0, explore))
+    active = ActiveController(bounds, rings[0], Install(monitored, monitored, 0, None, 0, explore))
     gc.collect()
     gc.disable()
     try:
         for _ in range(3):
-            pilot.install(Install(watched, watched, 0, 1, 5, explore))
+            active.install(Install(monitored, monitored, 0, 1, 5, explore))
         assert gc.collect() == 0
     finally:
         gc.enable()

@@ -7,8 +7,8 @@ from pathlib import Path
 from controller.analysis.export.c_code import SIGNATURE, c_code, c_identifier, survives_single_precision
 from controller.analysis.export.matlab import mat_file, read_mat_controller
 from controller.analysis.export.python_control import python_script
-from controller.analysis.run import Run, read_run
 from controller.analysis.run_csv import write_run_csv
+from controller.analysis.run_log import RunLog, read_run
 from controller.design.conditioning import conditioned
 from controller.runtime.supervisor.rig_setup import check_gain, limits_of
 from protocol.errors import BadInput, Refusal
@@ -90,7 +90,7 @@ def _kind(source: Path) -> str:
     return "gain"
 
 
-def _last_gain(run: Run, source: Path, warn: Callable[[str], None]) -> Gain:
+def _last_gain(run: RunLog, source: Path, warn: Callable[[str], None]) -> Gain:
     events = run.on("/gain")
     last = events[-1].message if events else {}
     try:
@@ -108,7 +108,7 @@ def _last_gain(run: Run, source: Path, warn: Callable[[str], None]) -> Gain:
     return replace(gain, period=gain.period or run.period)
 
 
-def _recorded_rig(run: Run, source: Path) -> Rig:
+def _recorded_rig(run: RunLog, source: Path) -> Rig:
     try:
         return Rig(Path(str(run.header.get("rig"))), run.rig_text)
     except BadInput as error:

@@ -42,7 +42,7 @@ class Recording:
     period: float | None = None
     Qy: Array | None = None  # these three come from a run log only
     R: Array | None = None
-    holder: Gain | None = None  # the gain that ran the plant meanwhile
+    experiment_controller: Gain | None = None  # the gain that ran the plant meanwhile
 
 
 def check_size(*, size: int = 0, rows: int = 0) -> None:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from controller.analysis.recordings.assemble import kept_rows
 from controller.analysis.recordings.names import check_distinct, find_column, label
 from controller.analysis.recordings.recording import MAX_ROWS, Recording, Request
-from controller.analysis.run import Run, read_run
+from controller.analysis.run_log import RunLog, read_run
 from protocol.arrays import Array, matrix
 from protocol.errors import NeedMoreData
 from protocol.gain import gain_from_dict
@@ -23,7 +23,9 @@ def read_log(path: Path, request: Request) -> Recording:
     outputs = _choose(request.outputs, names, "y", range(m, m + p))
     check_distinct(inputs + outputs, names)
     values = np.hstack([run.u, run.y])[:, inputs + outputs]
-    keep, holder, notes = _informative(run, np.count_nonzero(~np.isfinite(values), axis=1) == 0)
+    keep, experiment_controller, notes = _informative(
+        run, np.count_nonzero(~np.isfinite(values), axis=1) == 0
+    )
     if run.cut_off:
         notes.append("The log has no proper end; it is read as far as it goes.")
     whole = inputs + outputs == list(range(m + p)) and len(inputs) == m
@@ -35,7 +37,7 @@ def read_log(path: Path, request: Request) -> Recording:
         run.period,
         _weight(run, "Qy", [index - m for index in outputs], p),
         _weight(run, "R", inputs, m),
-        gain_from_dict(holder) if holder and whole else None,
+        gain_from_dict(experiment_controller) if experiment_controller and whole else None,
     )
 
 
@@ -46,13 +48,13 @@ def _choose(wanted: tuple[str, ...], names: list[str], vector: str, own: range) 
     return [find_column(name, names) for name in wanted]
 
 
-def _weight(run: Run, key: str, chosen: list[int], size: int) -> Array | None:
+def _weight(run: RunLog, key: str, chosen: list[int], size: int) -> Array | None:
     if run.header.get(key) is None or not all(0 <= index < size for index in chosen):
         return None
     return matrix(key, run.header[key], size, size)[np.ix_(chosen, chosen)]
 
 
-def _informative(run: Run, finite: NDArray[np.bool_]) -> tuple[NDArray[np.bool_], Any, list[str]]:
+def _informative(run: RunLog, finite: NDArray[np.bool_]) -> tuple[NDArray[np.bool_], Any, list[str]]:
     """The excited ticks under one controller, that controller, and notes on what is left out.
 
     Without excitation u is a function of past y, which tells nothing new. Explorations under different

@@ -14,7 +14,7 @@ from controller.analysis.report.signals import signals_section
 from controller.analysis.report.story import Story
 from controller.analysis.report.timing import timing_section
 from controller.analysis.report.verdict import Verdict, judge_run
-from controller.analysis.run import Run
+from controller.analysis.run_log import RunLog
 
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -24,7 +24,7 @@ _HEAD = Html(
 )
 
 
-def render_report(run: Run) -> tuple[str, Verdict]:
+def render_report(run: RunLog) -> tuple[str, Verdict]:
     """The page's HTML, which has no script and loads nothing, and the verdict that it opens with."""
     with report_style():
         story = Story(run)

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from controller.analysis.report.markup import Html, printable, tag
-from controller.analysis.run import Channel
+from controller.analysis.run_log import Channel
 from protocol.arrays import Array
 
 INK, GREY, BLUE, TEAL, AMBER, RED, VIOLET = (

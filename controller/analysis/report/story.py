@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controller.analysis.report.markup import duration, number, sentence
-from controller.analysis.run import Event, Run
+from controller.analysis.run_log import Event, RunLog
 from protocol.arrays import Array
 from protocol.errors import BadInput
 from protocol.gain import Gain, gain_from_dict
@@ -40,7 +40,7 @@ class Tenure(NamedTuple):
 
 
 class Story:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RunLog) -> None:
         self.run = run
         real_time = np.maximum.accumulate(run.time_ns - run.time_ns[:1]) / 1e9
         self.seconds = run.seconds() if run.header.get("lockstep") else real_time

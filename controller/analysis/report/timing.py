@@ -7,17 +7,17 @@ import numpy as np
 from controller.analysis.report import plots
 from controller.analysis.report.markup import Html, join, note, number, table
 from controller.analysis.report.story import Story, finite
-from controller.analysis.run import Run
+from controller.analysis.run_log import RunLog
 
 _FLOOR_US = 0.1  # a log axis has no zero
 
 
-def last_status(run: Run) -> dict[str, Any]:
+def last_status(run: RunLog) -> dict[str, Any]:
     reports = run.on("/status")
     return reports[-1].message if reports else {}
 
 
-def overruns(run: Run) -> int | None:
+def overruns(run: RunLog) -> int | None:
     return (last_status(run).get("timing") or {}).get("overruns")
 
 

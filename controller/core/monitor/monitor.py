@@ -1,6 +1,6 @@
 """Watching a running gain for signs that the plant is no longer the one it was learned on.
 
-The loop process owns a Watch. `update` allocates nothing until it has a reason to give.
+The loop process owns a Monitor. `update` allocates nothing until it has a reason to give.
 """
 
 from dataclasses import dataclass
@@ -13,19 +13,19 @@ _SURPRISE_MEMORY = 8.0  # ticks: an oscillating innovation passes through zero
 
 
 @dataclass(frozen=True)
-class WatchPlan:
-    """The thresholds of a Watch, worked out from the gain's model."""
+class MonitorPlan:
+    """The thresholds of a Monitor, worked out from the gain's model."""
 
     outputs: tuple[OutputPlan, ...]
     settling: float  # ticks in which the loop absorbs a step disturbance
     integrates: bool  # integral action should bring every output to its setpoint
 
 
-class Watch:
+class Monitor:
     """Judges one gain at one setpoint, from the swap on."""
 
-    def __init__(self, plan: WatchPlan) -> None:
-        self._outputs = [_OutputWatch(output, plan.settling, plan.integrates) for output in plan.outputs]
+    def __init__(self, plan: MonitorPlan) -> None:
+        self._outputs = [_OutputMonitor(output, plan.settling, plan.integrates) for output in plan.outputs]
         self._tick = 0.0
         self.uneasy = False  # the last sample was a surprise, so a verdict may be near
         self._transient = self._transient_ends = 2 * plan.settling + 20
@@ -48,7 +48,7 @@ class Watch:
         return None
 
 
-class _OutputWatch:
+class _OutputMonitor:
     def __init__(self, plan: OutputPlan, settling: float, integrates: bool) -> None:
         self._plan = plan
         self._upper, self._lower = Approach(plan, plan.high), Approach(plan, plan.low)
@@ -75,7 +75,7 @@ class _OutputWatch:
         miss = abs(y - predicted)
         self._envelope.add(miss)
         # ξ makes every flaw of the model show in the innovation.
-        if miss > (plan.surprise + plan.far / 2 if exploring else plan.surprise):
+        if miss > (plan.innovation_limit + plan.error_limit / 2 if exploring else plan.innovation_limit):
             self.surprised_until = tick + _SURPRISE_MEMORY
         surprised = tick < self.surprised_until
         unexplained = surprised or not moving
@@ -83,7 +83,7 @@ class _OutputWatch:
 
         if self._freeze.seen(error - last, predicted, y - predicted, not (surprised or exploring)):
             return "has stopped changing: its sensor is frozen, or the input no longer acts"
-        if abs(error) > plan.calm:
+        if abs(error) > plan.noise_band:
             approach = self._upper if error > 0 else self._lower
             if approach.seen(error, last, before, self._envelope) and unexplained:
                 return "is about to cross its limit, which the model did not predict"
@@ -94,11 +94,11 @@ class _OutputWatch:
             if not self._unrest:
                 self._swings.forget(tick)
         if (saturated or self._latch.ticks) and self._latch.seen(
-            distance, saturated and unexplained and distance > plan.calm
+            distance, saturated and unexplained and distance > plan.noise_band
         ):
             return "does not come back, though an input stays at its limit"
         if self._standoff is not None and self._standoff.seen(
-            distance, distance > plan.far and unexplained and not exploring
+            distance, distance > plan.error_limit and unexplained and not exploring
         ):
             return "stays away from its setpoint despite integral action"
         if saturated:
@@ -108,7 +108,7 @@ class _OutputWatch:
             if symptom is not None:
                 return symptom
         self._growth.energy += distance * distance
-        symptom = self._growth.seen(3 * plan.far if exploring else plan.far)
+        symptom = self._growth.seen(3 * plan.error_limit if exploring else plan.error_limit)
         return symptom if unexplained else None
 
     def _start(self, error: float, predicted: float) -> None:
@@ -119,9 +119,9 @@ class _OutputWatch:
 
     def _swing(self, error: float, tick: float, exploring: bool, unexplained: bool) -> str | None:
         # Against an input limit, an unstable loop may show as a small oscillation.
-        least = 0.0 if self._saturated_in_swing else self._plan.far
+        least = 0.0 if self._saturated_in_swing else self._plan.error_limit
         if exploring and not (self._saturated_in_swing and unexplained):
-            least = 12 * self._plan.far
+            least = 12 * self._plan.error_limit
         self._saturated_in_swing = False
         return self._swings.seen(error, tick, least, unexplained and not self._envelope.after_spike)
 

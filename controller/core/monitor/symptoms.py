@@ -17,9 +17,9 @@ class OutputPlan:
     y0: float
     low: float  # the limits, ±inf where there are none
     high: float
-    surprise: float  # an innovation beyond this is abnormal
-    calm: float  # an error beyond this is abnormal
-    far: float  # an error beyond this matters
+    innovation_limit: float  # an innovation beyond this is abnormal
+    noise_band: float  # an error beyond this is abnormal
+    error_limit: float  # an error beyond this matters
     coast: float  # ticks for which the output goes on after an input has stopped pushing it
 
 
@@ -27,7 +27,7 @@ class Envelope:
     """The size of the innovation, held over its passes through zero."""
 
     def __init__(self, plan: OutputPlan) -> None:
-        self._abnormal = 0.75 * plan.surprise
+        self._abnormal = 0.75 * plan.innovation_limit
         self._a = self._b = self._c = self._d = self._size = 0.0  # oldest first
         self._jumped = False
         self.rising = 0.0  # ticks in a row in which it grew, from an abnormal size
@@ -58,7 +58,7 @@ class Approach:
     def __init__(self, plan: OutputPlan, limit: float) -> None:
         room = limit - plan.y0
         self._per_unit = 1 / room if room else 0.0
-        self._noise = plan.surprise * abs(self._per_unit)
+        self._noise = plan.innovation_limit * abs(self._per_unit)
         self._near, self._coast = self._NEAR, plan.coast
 
     def start(self, error: float) -> None:
@@ -163,7 +163,7 @@ class Swings:
         advance = (error - self._extreme) * self._direction
         if advance > 0:
             self._extreme = error
-        return advance < -2 * self._plan.calm
+        return advance < -2 * self._plan.noise_band
 
     def seen(self, error: float, tick: float, least: float, unexplained: bool) -> str | None:
         """Call after a turn. Swings smaller than `least` do not count as lasting."""
@@ -257,5 +257,5 @@ class Freeze:
         if self._still < self._TICKS:
             return False
         # A reading that comes to rest by itself ends on the smallest steps that the sensor can take.
-        abrupt = self._lately > 4 * self._finest and self._lately > 1e-5 * self._plan.surprise
-        return (abrupt and self._jitter > 0.35) or abs(predicted - self._predicted) > self._plan.far
+        abrupt = self._lately > 4 * self._finest and self._lately > 1e-5 * self._plan.innovation_limit
+        return (abrupt and self._jitter > 0.35) or abs(predicted - self._predicted) > self._plan.error_limit

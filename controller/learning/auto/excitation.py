@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize, special
 
-from controller.learning.auto.holder import input_news
+from controller.learning.auto.feedback_tests import input_news
 from controller.learning.auto.regression import Regression
 from controller.learning.auto.samples import Units, ages, liveliest
 from controller.learning.record import Record

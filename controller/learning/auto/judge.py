@@ -10,7 +10,7 @@ from scipy import special
 from controller.design.closed_loop import plant_model, spectral_radius
 from controller.learning.auto import excitation
 from controller.learning.auto.ensemble import Ensemble, Feedback, no_feedback, state_space_feedback
-from controller.learning.auto.holder import may_be_feedback, p_value_of_no_feedback
+from controller.learning.auto.feedback_tests import may_be_feedback, p_value_of_no_feedback
 from controller.learning.auto.numerics import guarded
 from controller.learning.auto.regression import Regression, Terms, find_memory, regress
 from controller.learning.auto.samples import Units, liveliest
@@ -37,12 +37,12 @@ class Verdict:
 
 
 class Judge:
-    """Judges gains by one record. `holder` is the controller that was in force, where that is known.
+    """Judges gains by one record. `experiment_controller` was in force, where that is known.
 
     Raises NeedMoreData if the record is too thin to judge by.
     """
 
-    def __init__(self, record: Record, holder: Gain | None = None) -> None:
+    def __init__(self, record: Record, experiment_controller: Gain | None = None) -> None:
         self._shape = record.u.shape[1], record.y.shape[1]
         excitation.require_movement(record)
         with guarded():
@@ -54,16 +54,16 @@ class Judge:
             self._whole = plain = regress(self.scaled, Terms.window(self._depths))
             excitation.require_news(plain)
             excitation.require_response(plain)
-            self._holder: Feedback | None = None
-            if holder:
-                self.closed_loop = bool(holder.K.any())
+            self._experiment_controller: Feedback | None = None
+            if experiment_controller:
+                self.closed_loop = bool(experiment_controller.K.any())
                 self._maybe_feedback = self.closed_loop
-                self._holder = state_space_feedback(*self._scaled(holder))
+                self._experiment_controller = state_space_feedback(*self._scaled(experiment_controller))
             else:
                 self.closed_loop = p_value_of_no_feedback(plain) < 1e-4
                 self._maybe_feedback = self.closed_loop or may_be_feedback(self.scaled)
                 if not self._maybe_feedback:
-                    self._holder = no_feedback(*self._shape)
+                    self._experiment_controller = no_feedback(*self._shape)
             self._plain = Ensemble(plain, 8) if memory.exact else self._held(plain)
             self._slow = None if memory.exact else self._with_low_passes(8, min(len(record) / 20, 100), 3)
 
@@ -78,10 +78,10 @@ class Judge:
     def _held(self, fit: Regression) -> Ensemble:
         """The posterior, less the models that would have run away under the controller in force."""
         ensemble = Ensemble(fit)
-        if self._holder:
+        if self._experiment_controller:
             # With no feedback, an integrator or a very slow drift would not have run away in the time.
             held = ensemble.stabilised_by(
-                self._holder, 1 + (1e-7 if self.closed_loop else 1 / len(self.scaled))
+                self._experiment_controller, 1 + (1e-7 if self.closed_loop else 1 / len(self.scaled))
             )
             if held.sum() >= FEWEST_MODELS:
                 ensemble.keep(held)
@@ -152,7 +152,7 @@ class Judge:
         needed = USUAL_SHARE
         if not self.memory.exact:
             slow, needed = _share(self._slow, feedback), max(least, self._needed_share(controller, believed))
-            if slow >= needed == SHARE_UNDER_SUSPICION and not self._holder:
+            if slow >= needed == SHARE_UNDER_SUSPICION and not self._experiment_controller:
                 slow = min(slow, _share(self._very_slow, feedback))
         evidence = {
             "plain_share": plain,

@@ -24,22 +24,24 @@ def learn(
     R: Array | None = None,
     *,
     period: float | None = None,
-    holder: Gain | None = None,
+    experiment_controller: Gain | None = None,
     u0: Array | None = None,
     order: int | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Gain:
     """The gain u = u0 − K·η that minimises the mean of yᵀQy·y + uᵀRu, with its grade and evidence.
 
-    Qy is p x p and R is m x m; each defaults to one over its channels' variances. `holder` is the
-    controller that was in force during the record, `u0` the preferred operating input, and `order` the
-    number of states besides dead time. Raises NeedMoreData or Refusal, with the reason and the remedy.
+    Qy is p x p and R is m x m; each defaults to one over its channels' variances.
+    `experiment_controller` was in force during the record, `u0` is the preferred operating input, and
+    `order` the number of states besides dead time.
+
+    Raises NeedMoreData or Refusal, with the reason and the remedy.
     """
     if order is not None and not 1 <= order <= HIGHEST_ORDER:
         raise BadInput(f"the order must be from 1 to {HIGHEST_ORDER}; found {order}")
     tell = progress or (lambda _: None)
     tell(f"regressing on {len(record):,} samples")
-    judge = Judge(record, holder)
+    judge = Judge(record, experiment_controller)
     with guarded():
         units, m = judge.units, record.u.shape[1]
         u_spread, y_spread = units.spread[:m], units.spread[m:]
@@ -58,8 +60,10 @@ def learn(
         unsure = evidence.excess_from_runners_up(found, choice.K, scaled_Qy, scaled_R)
         facts["expected_excess"] = min(facts["expected_excess"] + unsure, 1.0)
         plant = found.model.plant()
-        if holder:
-            before = lq.mean_cost(plant, found.innovation, units.feedback(holder), scaled_Qy, scaled_R)
+        if experiment_controller:
+            before = lq.mean_cost(
+                plant, found.innovation, units.feedback(experiment_controller), scaled_Qy, scaled_R
+            )
             facts["cost_before"] = float(before)
         facts["response"] = evidence.response(found, units)
         preferred = None if u0 is None else (u0 - units.centre[:m]) / u_spread

@@ -13,11 +13,11 @@ LEAST_NOISY_RECORD = 300  # samples; fewer say too little of the noise, the stea
 
 @dataclass(frozen=True, eq=False)
 class Learn:
-    """Answered by a Lesson, after a Rank if there is something to learn from."""
+    """Answered by a FitResult, after a Rank if there is something to learn from."""
 
     method: str
     record: Record
-    holder: Gain  # the controller in force during the record
+    experiment_controller: Gain  # the controller in force during the record
     Qy: Array | None
     R: Array | None
     period: float
@@ -25,7 +25,7 @@ class Learn:
     bank: FilterBank | None
     order: int | None
     was_firm: bool  # at the look before this one
-    last_look: bool  # the budget is spent
+    last_fit: bool  # the budget is spent
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Rank:
 
 
 @dataclass(frozen=True, eq=False)
-class Lesson:
+class FitResult:
     message: str
     gain: Gain | None = None  # only one that is to go in
     firm: bool = False
@@ -50,7 +50,7 @@ class Assess:
     """Answered by an Assessment."""
 
     record: Record
-    holder: Gain
+    experiment_controller: Gain
     key: tuple[int, int]  # equal keys mean equal records
     gain: Gain
 

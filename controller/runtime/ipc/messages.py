@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from controller.core.excitation import ExcitationPlan
-from controller.core.monitor.monitor import WatchPlan
+from controller.core.monitor.monitor import MonitorPlan
 from controller.core.tick import Limits
 from drivers.link import LinkSettings, PlantInfo
 from protocol.arrays import Array
@@ -67,7 +67,7 @@ class Law:
     serial: int  # names this law in the ring's rows
     gain: Gain
     eta: Array
-    watch: WatchPlan | None = None
+    monitor: MonitorPlan | None = None
     carries_on: bool = False  # where the loop already runs this internal model, its η beats `eta`
 
 
@@ -158,7 +158,7 @@ class StillFaulted:
 
 @dataclass(frozen=True)
 class RolledBack:
-    """The watch put the fallback in."""
+    """The monitor put the fallback in."""
 
     k: int
     reason: str

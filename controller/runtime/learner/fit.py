@@ -12,8 +12,8 @@ from controller.runtime.ipc.jobs import (
     WORTH_EXPLORING,
     Assess,
     Assessment,
+    FitResult,
     Learn,
-    Lesson,
     Rank,
 )
 from protocol.errors import NeedMoreData, Refusal
@@ -22,54 +22,62 @@ from protocol.gain import Gain
 _GROWTH = 0.3
 
 
-def look(job: Learn, tell: Callable[[Rank], None]) -> Lesson:
-    lesson = _look_auto(job, tell) if job.method == "auto" else _look_paper(job, tell)
-    return replace(lesson, gain=with_checked_integral(lesson.gain, job)) if lesson.gain else lesson
+def fit(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
+    result = _fit_auto(job, tell) if job.method == "auto" else _fit_paper(job, tell)
+    return replace(result, gain=with_checked_integral(result.gain, job)) if result.gain else result
 
 
-def _look_paper(job: Learn, tell: Callable[[Rank], None]) -> Lesson:
+def _fit_paper(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
     assert job.bank
     status = paper.rank_status(job.record, job.bank)
     tell(Rank(status.rank, status.needed, status.holds))
     # Look often enough to show progress. Once the rank is overdue, that would only burn the processor.
     more = max(min(status.more, 1 + status.needed // 8), (len(job.record) - status.needed) // 8)
     if not status.holds:
-        return Lesson(status.message, more=more)
+        return FitResult(status.message, more=more)
     Qy = np.eye(job.bank.outputs) if job.Qy is None else job.Qy
     R = np.eye(job.bank.inputs) if job.R is None else job.R
     try:
-        gain = paper.learn(job.record, job.bank, Qy, R, job.method, start=job.holder, period=job.period)
+        gain = paper.learn(
+            job.record, job.bank, Qy, R, job.method, start=job.experiment_controller, period=job.period
+        )
     except NeedMoreData as error:
-        return Lesson(str(error), more=more)
+        return FitResult(str(error), more=more)
     except Refusal as error:
-        return Lesson(str(error), start_is_unstable=isinstance(error, paper.UnstableStart))
-    return Lesson(f"learned by {job.method.upper()} from {len(job.record)} samples", gain, firm=True)
+        return FitResult(str(error), start_is_unstable=isinstance(error, paper.UnstableStart))
+    return FitResult(f"learned by {job.method.upper()} from {len(job.record)} samples", gain, firm=True)
 
 
-def _look_auto(job: Learn, tell: Callable[[Rank], None]) -> Lesson:
+def _fit_auto(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
     rank, needed = auto.excitation_rank(job.record)
     tell(Rank(rank, needed, rank >= needed))
     more = int(_GROWTH * len(job.record)) + 1
     # The learner's advice would mislead someone whose rig has only just begun to move.
-    early = len(job.record) < LEAST_NOISY_RECORD and not job.last_look
+    early = len(job.record) < LEAST_NOISY_RECORD and not job.last_fit
     try:
         gain = auto.learn(
-            job.record, job.Qy, job.R, period=job.period, holder=job.holder, u0=job.u0, order=job.order
+            job.record,
+            job.Qy,
+            job.R,
+            period=job.period,
+            experiment_controller=job.experiment_controller,
+            u0=job.u0,
+            order=job.order,
         )
     except Refusal as error:
-        return Lesson("collecting data: too few to tell yet" if early else str(error), more=more)
+        return FitResult("collecting data: too few to tell yet" if early else str(error), more=more)
     excess = gain.evidence["expected_excess"]
     if gain.grade != "firm":
         advice = "Collecting data." if early else gain.evidence["advice"]
-        return Lesson(f"the gain is still provisional. {advice}", expected_excess=excess, more=more)
+        return FitResult(f"the gain is still provisional. {advice}", expected_excess=excess, more=more)
     # Among many looks at noisy data one may pass by luck, so two in a row must.
     confirmed = job.was_firm and len(job.record) >= LEAST_NOISY_RECORD
     settled = gain.evidence["noise_free"] or (confirmed and excess < WORTH_EXPLORING)
-    if settled or job.last_look:
-        return Lesson(f"learned a firm gain from {len(job.record)} samples", gain, True, excess)
+    if settled or job.last_fit:
+        return FitResult(f"learned a firm gain from {len(job.record)} samples", gain, True, excess)
     if excess < WORTH_EXPLORING:
-        return Lesson("the gain is firm; confirming it on more data", None, True, excess, more)
-    return Lesson(
+        return FitResult("the gain is firm; confirming it on more data", None, True, excess, more)
+    return FitResult(
         f"the gain is firm, and more data may take {excess:.1%} off its cost", None, True, excess, more
     )
 
@@ -77,7 +85,7 @@ def _look_auto(job: Learn, tell: Callable[[Rank], None]) -> Lesson:
 def with_checked_integral(gain: Gain, job: Learn) -> Gain:
     """Settle now, while the data are at hand, how much integral action a later setpoint may bring."""
     try:
-        judge = auto.Judge(job.record, job.holder)
+        judge = auto.Judge(job.record, job.experiment_controller)
     except Refusal:
         return gain
     rate = choose_integral_rate(gain, lambda candidate: judge.assess(candidate).grade == "firm")
@@ -95,7 +103,7 @@ class Assessor:
     def assess(self, job: Assess) -> Assessment:
         if job.key not in self._judges:
             try:
-                self._judges = {job.key: auto.Judge(job.record, job.holder)}
+                self._judges = {job.key: auto.Judge(job.record, job.experiment_controller)}
             except Refusal as error:
                 return Assessment(None, str(error))
         verdict = self._judges[job.key].assess(job.gain)

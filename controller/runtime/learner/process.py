@@ -7,7 +7,7 @@ import time
 
 from controller.runtime.ipc.child import die_with_parent, parent_channel
 from controller.runtime.ipc.jobs import Alive, Failed, Learn
-from controller.runtime.learner.fit import Assessor, look
+from controller.runtime.learner.fit import Assessor, fit
 
 NICENESS = 10
 
@@ -33,7 +33,7 @@ def main() -> None:
     assessor = Assessor()
     while (job := channel.wait()) is not None:
         try:
-            send(look(job, send) if isinstance(job, Learn) else assessor.assess(job))
+            send(fit(job, send) if isinstance(job, Learn) else assessor.assess(job))
         except Exception as error:  # a defect in one job must not cost the rig its learner
             send(Failed(f"the learner failed with {type(error).__name__}: {error}"))
 

@@ -11,8 +11,8 @@ from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.channel import Channel
 from controller.runtime.ipc.messages import Scheduling
 from controller.runtime.ipc.ring import Flag, Ring
+from controller.runtime.loop.active_controller import ActiveController
 from controller.runtime.loop.deadlines import WINDOW, Deadlines
-from controller.runtime.loop.pilot import Pilot
 from controller.runtime.loop.sample_check import SampleCheck
 from controller.runtime.loop.sample_stream import COUNTERS, MOST_LATE_IN_A_ROW, SampleStream
 from controller.runtime.loop.sleeper import wait_until
@@ -40,7 +40,7 @@ class Loop:
         self._plan, self._scheduling = setup.realtime, scheduling
         self._period, self._timeout = setup.link.period, setup.link.timeout
         self._lockstep, self._u_safe = setup.link.lockstep, list(setup.link.u_safe)
-        self._pilot: Pilot | None = None  # None: the safe input
+        self._active: ActiveController | None = None  # None: the safe input
         self._faulted = setup.replacement
         self._linked = self._begun = self._plant_clock = False
         self._counters = dict.fromkeys(COUNTERS, 0)
@@ -101,10 +101,10 @@ class Loop:
         """col(u, y) and its flags, for a sample that is lost or suspect, or that comes during a fault."""
         if y is ...:
             self._gap |= _AFTER_GAP
-            return self._u + (self._pilot.guess(self._y) if self._pilot else self._y), _BRIDGED
+            return self._u + (self._active.guess(self._y) if self._active else self._y), _BRIDGED
         values = self._check.numbers(u, y)
         if cause := self._check.not_finite(values):
-            self._pilot = None
+            self._active = None
             self._link.stop()
             self._record(k, values, _INVALID, math.nan)
             raise LinkError(cause)
@@ -117,27 +117,27 @@ class Loop:
 
     def _absorb(self, values: list[float]) -> bool:
         """Step the law. True if its input should go out at once, ahead of all bookkeeping."""
-        pilot = self._pilot
-        if pilot is None or pilot.waiting:
+        active = self._active
+        if active is None or active.waiting:
             return False
-        self._check.store(pilot.tick.sample, 0, *values)
-        if not pilot.tick.step():
+        self._check.store(active.tick.sample, 0, *values)
+        if not active.tick.step():
             self._overflowed()
             return False
-        if pilot.uneasy or self._stream.behind:
+        if active.uneasy or self._stream.behind:
             return False
-        return self._plant_clock or (self._lockstep and self._allowed(pilot, 1))
+        return self._plant_clock or (self._lockstep and self._allowed(active, 1))
 
     def _send(self) -> tuple[Any, ...]:
         """Send the next input. Returns what the ring is to say about it once its sample has come."""
-        pilot = self._pilot
-        self._stream.send(self._u_safe if pilot is None else pilot.tick.u)
-        if pilot is None:
+        active = self._active
+        self._stream.send(self._u_safe if active is None else active.tick.u)
+        if active is None:
             self._u = self._u_safe
             return _FAULTED * self._faulted, 0, 0, self._lateness, [0.0] * len(self._u)
-        self._u, xi = pilot.tick.u.copy(), pilot.tick.xi.copy()
-        pilot.tick.prepare()
-        return _DRIVING, pilot.serial, pilot.exploration, self._lateness, xi
+        self._u, xi = active.tick.u.copy(), active.tick.xi.copy()
+        active.tick.prepare()
+        return _DRIVING, active.serial, active.exploration, self._lateness, xi
 
     def _record(self, k: int, values: list[float], flags: int, answered: float) -> None:
         state, serial, exploration, lateness, xi = self._in_force
@@ -149,35 +149,35 @@ class Loop:
         self._ring.write(
             k, int(arrived * 1e9), state | flags, serial, exploration, lateness, turnaround, *values, *xi
         )
-        pilot = self._pilot
-        if pilot is None or pilot.waiting:
+        active = self._active
+        if active is None or active.waiting:
             return
-        pilot.explored += measured and exploration == pilot.exploration
-        if reason := pilot.settle(measured):
+        active.explored += measured and exploration == active.exploration
+        if reason := active.settle(measured):
             self._channel.send(m.RolledBack(self._stream.k, reason))
-            self._recommand(pilot)
+            self._recommand(active)
 
     # Waiting
 
-    def _allowed(self, pilot: Pilot | None, unrecorded: int = 0) -> bool:
+    def _allowed(self, active: ActiveController | None, unrecorded: int = 0) -> bool:
         return self._ring.written + unrecorded < self._rows_allowed and (
-            pilot is None or pilot.explored + unrecorded < pilot.pause_after
+            active is None or active.explored + unrecorded < active.pause_after
         )
 
     def _await_turn(self) -> None:
         began = monotonic()
         if self._lockstep:
-            if self._pilot is None:
+            if self._active is None:
                 self._attend(min(self._period, 0.01))  # nothing to hurry for
-            elif not self._allowed(self._pilot):
+            elif not self._allowed(self._active):
                 self._report(began)
-            while not self._allowed(self._pilot):
+            while not self._allowed(self._active):
                 self._attend(SLICE)
         elif not self._plant_clock:
             self._await_deadline(self._deadlines.next(began))
         self._stream.excuse(monotonic() - began)
-        if self._pilot is not None:
-            self._pilot.waiting = False
+        if self._active is not None:
+            self._active.waiting = False
 
     def _await_deadline(self, deadline: float) -> None:
         deadlines = self._deadlines
@@ -201,7 +201,7 @@ class Loop:
     def _fault(self, cause: str) -> None:
         if self._faulted:
             return
-        self._pilot, self._faulted, self._within_limits = None, True, False
+        self._active, self._faulted, self._within_limits = None, True, False
         self._link.stop()
         self._channel.send(m.Faulted(self._stream.k, cause))
 
@@ -220,7 +220,7 @@ class Loop:
         self._link.stop()
         self._link.close()
         self._linked = self._begun = self._within_limits = False
-        self._pilot = None
+        self._active = None
 
     # Commands
 
@@ -236,13 +236,13 @@ class Loop:
             self._supervisor_heard = now
         if now - self._reported > REPORT_EVERY:
             self._report(now)
-            if now - self._supervisor_heard > SUPERVISOR_SILENCE and self._pilot is not None:
+            if now - self._supervisor_heard > SUPERVISOR_SILENCE and self._active is not None:
                 self._fault(f"the supervisor was frozen for over {SUPERVISOR_SILENCE:g} s")
 
     def _report(self, now: float) -> None:
         self._reported = now
         if not self._channel.backlog:
-            scale = self._pilot.excitation_scale if self._pilot else 1.0
+            scale = self._active.excitation_scale if self._active else 1.0
             counters = self._counters | self._link.counters
             self._channel.send(m.Report(counters, self._overruns, scale, self._scheduling))
 
@@ -250,8 +250,8 @@ class Loop:
         match command:
             case m.Allow(rows, explored):
                 self._rows_allowed = rows
-                if self._pilot is not None:
-                    self._pilot.pause_after = explored
+                if self._active is not None:
+                    self._active.pause_after = explored
             case m.Install() | m.Explore() | m.Stop():
                 try:
                     self._change(command)
@@ -280,23 +280,23 @@ class Loop:
 
     def _change(self, command: m.Install | m.Explore | m.Stop) -> None:
         if isinstance(command, m.Stop):
-            self._pilot = None
+            self._active = None
             self._link.stop()
         elif self._faulted:
             raise Refusal("a fault came first. See the status.")
         elif isinstance(command, m.Install) and command.replaces is None:
-            self._pilot = Pilot(self._configure.limits, self._ring, command)
-        elif self._pilot is None:
+            self._active = ActiveController(self._configure.limits, self._ring, command)
+        elif self._active is None:
             raise Refusal("the loop is not armed")
         elif isinstance(command, m.Install):
-            self._pilot.install(command)
+            self._active.install(command)
         else:
-            self._pilot.explore(command)
-        if self._pilot is not None:
-            self._recommand(self._pilot)
+            self._active.explore(command)
+        if self._active is not None:
+            self._recommand(self._active)
 
-    def _recommand(self, pilot: Pilot) -> None:
-        if not pilot.tick.command():
+    def _recommand(self, active: ActiveController) -> None:
+        if not active.tick.command():
             self._overflowed()
 
     def _connect(self, patience: float) -> None:

@@ -77,7 +77,7 @@ class SampleStream:
             # A sample on the beat has no newer one behind it, and looking costs a system call.
             self._on_beat = not self.behind and self._early < gap < self._overdue
             if not self._on_beat:
-                self._look_ahead()
+                self._fit_ahead()
             if input_k < k:
                 self._late(input_k, now)
             else:
@@ -104,7 +104,7 @@ class SampleStream:
         self.behind = self._ahead is not None
         return k, ..., ...
 
-    def _look_ahead(self) -> None:
+    def _fit_ahead(self) -> None:
         ahead = self._link.receive(0.0)
         while ahead is not None and ahead[0] < self.k:  # a repeat must not cost this sample its answer
             self._counters["stale"] += 1

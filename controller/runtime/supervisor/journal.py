@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from controller.runtime.ipc.ring import Flag, Rows
-from controller.runtime.supervisor.campaign import Campaign
 from controller.runtime.supervisor.console import Console
-from controller.runtime.supervisor.gain_book import Entry
+from controller.runtime.supervisor.experiment import Experiment
+from controller.runtime.supervisor.gain_history import Entry
 from controller.runtime.supervisor.recorder import Recorder
 from controller.runtime.supervisor.telemetry import Telemetry
 from controller.runtime.supervisor.timing import Percentiles
@@ -125,18 +125,18 @@ class Journal:
         }
         self._console.say(f"tick {k}: {told[source]}")
 
-    def learning(self, campaign: Campaign) -> None:
-        status = campaign.status()
+    def learning(self, experiment: Experiment) -> None:
+        status = experiment.status()
         keys = ("rank", "rank_needed", "message", "expected_excess")
         self.recorder.event(
-            "/learning", {"k": self.k, "samples": campaign.looked_at} | {k: status[k] for k in keys}
+            "/learning", {"k": self.k, "samples": experiment.fitted_at} | {k: status[k] for k in keys}
         )
-        if campaign.failed:
+        if experiment.failed:
             self._console.say(f"NO GAIN: {status['message']}")
-        elif time.monotonic() - self._progress_told > _PROGRESS_EVERY and not campaign.lesson.gain:
+        elif time.monotonic() - self._progress_told > _PROGRESS_EVERY and not experiment.result.gain:
             self._progress_told = time.monotonic()
             rank = f"rank {status['rank']} of {status['rank_needed']}"
-            self._console.say(f"{campaign.looked_at} samples, {rank}: {status['message']}")
+            self._console.say(f"{experiment.fitted_at} samples, {rank}: {status['message']}")
 
     def warn(self, text: str) -> None:
         self.warnings.append(f"tick {self.k + 1}: {text}")

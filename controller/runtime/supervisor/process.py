@@ -11,12 +11,12 @@ from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.ring import create_memory
 from controller.runtime.supervisor.console import Console
 from controller.runtime.supervisor.control_server import ControlServer
-from controller.runtime.supervisor.desk import Desk
 from controller.runtime.supervisor.learner_handle import LearnerHandle
 from controller.runtime.supervisor.link_setup import claim_address, link_settings
+from controller.runtime.supervisor.live_rig import LiveRig
 from controller.runtime.supervisor.loop_handle import LoopHandle
+from controller.runtime.supervisor.request_gate import RequestGate
 from controller.runtime.supervisor.rig_setup import check_before_connecting, check_plant, realtime_plan
-from controller.runtime.supervisor.run import Run
 from controller.runtime.supervisor.systemd import Systemd
 from controller.runtime.supervisor.telemetry import Telemetry
 from drivers.link import LinkError, PlantInfo
@@ -52,9 +52,9 @@ class Supervisor:
         self._loop = LoopHandle(m.Setup(self._link, realtime_plan(rig, lockstep), False), self._memory)
         resources.callback(self._shut_down)
         self._systemd = Systemd()
-        self._run: Run | None = None
-        self._desk = Desk(rig, self._control, self._loop, self._learner, self._begin_reset)
-        self._desk.arm_at_start = arm
+        self._run: LiveRig | None = None
+        self._gate = RequestGate(rig, self._control, self._loop, self._learner, self._begin_reset)
+        self._gate.arm_at_start = arm
         self._connecting_since: float | None = None
         self._loop_lost = False  # until the next reset
         self._scheduling_told = False
@@ -69,7 +69,7 @@ class Supervisor:
                 self._start_up()
             for request, reply in self._control.requests():
                 self._hear_loop()
-                self._desk.answer(request, reply)
+                self._gate.answer(request, reply)
             if self._run:
                 self._run.turn()
             self._loop.allow(self._run.allowance() if self._run else m.Allow(0, 0))
@@ -93,8 +93,8 @@ class Supervisor:
             # An unstable start gain must not be left exploring while the learner loads.
             if self._learner.ready or self._learner.restarts or self._rig.method == "none":
                 self._connect(FIRST_PATIENCE)
-        elif not self._desk.slow_start and time.monotonic() - self._connecting_since > SLOW_TO_CONNECT:
-            self._desk.note_slow_start()
+        elif not self._gate.slow_start and time.monotonic() - self._connecting_since > SLOW_TO_CONNECT:
+            self._gate.note_slow_start()
             self._console.say(f"waiting for the plant at {self._link.address}")
 
     def _connect(self, patience: float) -> None:
@@ -118,20 +118,20 @@ class Supervisor:
                 case m.Connected(plant):
                     self._connected(plant)
                 case m.Cleared(k) if self._run:
-                    self._run.regulator.cleared(k)
-                    self._desk.open(self._run)
+                    self._run.modes.cleared(k)
+                    self._gate.open(self._run)
                 case m.Unreachable(cause) | m.StillFaulted(cause):
                     self._not_ready(LinkError(cause))
                 case m.Faulted(k, cause) if self._run:
-                    self._run.regulator.faulted(k, cause)
+                    self._run.modes.faulted(k, cause)
                 case m.RolledBack() if self._run:
-                    self._run.regulator.rolled_back(event)
+                    self._run.modes.rolled_back(event)
         if not self._ending and (loss := self._loop.replace_if_lost()):
             self._loop_lost = True
-            if not self._desk.is_open:
+            if not self._gate.is_open:
                 self._not_ready(LinkError(loss))
             if self._run:
-                self._run.regulator.faulted(None, loss)
+                self._run.modes.faulted(None, loss)
 
     def _reported(self, report: m.Report) -> None:
         if self._run and not self._loop_lost:
@@ -152,26 +152,26 @@ class Supervisor:
             self._not_ready(error)
             return
         run.configure_loop()
-        if self._desk.arm_at_start:
-            self._desk.arm_at_start = False
-            run.regulator.arm()
+        if self._gate.arm_at_start:
+            self._gate.arm_at_start = False
+            run.modes.arm()
         self._loop.tell(m.Begin())
         self._connecting_since, self._loop_lost = None, False
-        if run.regulator.state is State.FAULT:
+        if run.modes.state is State.FAULT:
             self._loop.tell(m.Reset())
         else:
-            self._desk.open(run)
+            self._gate.open(run)
 
-    def _begin_run(self, plant: PlantInfo) -> Run:
+    def _begin_run(self, plant: PlantInfo) -> LiveRig:
         rig, console = self._rig, self._console
-        run = Run(
+        run = LiveRig(
             rig, plant, self._lockstep, self._memory, self._loop, self._learner, console, self._telemetry
         )
         self._run = run
         pace = "in lockstep" if self._lockstep else f"every {rig.period:g} s on the {plant.clock}'s clock"
         console.say(f"{self._link.address}: {plant.inputs} input(s), {plant.outputs} output(s), {pace}")
         console.say(f"control socket {self._control.endpoint}")
-        if not self._desk.arm_at_start:
+        if not self._gate.arm_at_start:
             console.say("idle, holding the safe input. Start with `etaloop ctl arm`.")
         self._systemd.notify("READY=1")
         return run
@@ -180,9 +180,9 @@ class Supervisor:
         if self._run is None:
             raise error
         self._connecting_since = None
-        self._run.regulator.fault = str(error)
+        self._run.modes.fault = str(error)
         self._console.say(f"cannot reset: {error}")
-        self._desk.open(self._run, error)
+        self._gate.open(self._run, error)
 
     def _shut_down(self) -> None:
         self._systemd.notify("STOPPING=1")

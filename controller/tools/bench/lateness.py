@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.analysis.run import read_run
+from controller.analysis.run_log import read_run
 from controller.tools.bench.rigs import PERIOD, PRIORITY, rig_text, spread
 from controller.tools.scratch_rig import ScratchRig
 from protocol.arrays import Array

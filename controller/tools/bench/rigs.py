@@ -1,4 +1,4 @@
-"""The daemon as the benchmark runs it: with the log on, a watch, and a fallback gain."""
+"""The daemon as the benchmark runs it: with the log on, a monitor, and a fallback gain."""
 
 from dataclasses import replace
 

@@ -140,7 +140,13 @@ def test_a_log_gives_its_excited_ticks_and_its_settings(tmp_path):
     found = read_recording(path)
     assert np.array_equal(found.record.y[:, 0], np.r_[y[10:80], y[81:90]])
     assert found.record.breaks == (40, 70)
-    assert (found.period, found.Qy, found.R, found.holder.u0, found.holder.K) == (0.01, 100, 2, 0.5, 0)
+    assert (
+        found.period,
+        found.Qy,
+        found.R,
+        found.experiment_controller.u0,
+        found.experiment_controller.K,
+    ) == (0.01, 100, 2, 0.5, 0)
     for columns in (("heater", "temperature"), ("1", "2"), ("u", "y")):
         assert np.array_equal(read_recording(path, *columns).record.u, found.record.u)
 

@@ -13,7 +13,7 @@ from controller.analysis.report.loop import analyse_loop
 from controller.analysis.report.model import predict
 from controller.analysis.report.plots import BUCKETS, thinned
 from controller.analysis.report.story import Story
-from controller.analysis.run import read_run
+from controller.analysis.run_log import read_run
 from protocol.gain import Gain, Predictor, gain_to_dict
 from tests.analysis.report.browser import visit
 from tests.analysis.run_logs import first_order_data, header, ticks, write_log

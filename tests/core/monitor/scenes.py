@@ -1,14 +1,14 @@
-"""Things that happen to a regulated plant, and what the watch makes of them."""
+"""Things that happen to a regulated plant, and what the monitor makes of them."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from controller.core.monitor.monitor import Watch
+from controller.core.monitor.monitor import Monitor
 from controller.design.closed_loop import loop_matrix, spectral_radius
-from controller.design.monitor_plan import plan_watch
-from controller.design.setpoint import aim
+from controller.design.monitor_plan import plan_monitor
+from controller.design.setpoint import with_setpoint
 from tests.design.regulated import Plant, spread
 
 NOISE = 0.02
@@ -49,7 +49,7 @@ def _coasts_past(A, C, x, limit):
 def play(scene):
     gain, (A, B, C), limit = scene.gain, scene.plant, spread(scene.plant)
     limit *= scene.y_limit if scene.limited else np.inf
-    watch = Watch(plan_watch(gain, -limit, limit))
+    monitor = Monitor(plan_monitor(gain, -limit, limit))
     x, y = np.zeros(len(A)), np.zeros(gain.outputs)
     eta = np.linalg.solve(np.eye(gain.states) - gain.G1, -gain.G2 @ np.concatenate([gain.u0, gain.y0]))
     exploring, bounds = scene.xi is not None, limit.tolist()
@@ -64,7 +64,7 @@ def play(scene):
             y = y if scene.quantum is None else np.round(y / scene.quantum) * scene.quantum
         if any(abs(value) > bound for value, bound in zip(y.tolist(), bounds, strict=True)):
             return Outcome(None, True, k)
-        reason = watch.update(y, gain.y0 + gain.predictor.C @ eta, u.tolist() != wanted.tolist(), exploring)
+        reason = monitor.update(y, gain.y0 + gain.predictor.C @ eta, u.tolist() != wanted.tolist(), exploring)
         if reason:
             x = A @ x + B @ u
             coasted = (np.abs(C @ x) > limit).any() or _coasts_past(A, C, x, limit)
@@ -83,7 +83,7 @@ def quiet_scene(rng, plant, gain, ticks, *, limited=True, at=300):
 
 def aimed(gain, setpoint=None, u_limit=np.inf):
     u_limit, y_limit = np.full(gain.inputs, u_limit), np.full(gain.outputs, np.inf)
-    return aim(gain, setpoint, -u_limit, u_limit, -y_limit, y_limit)
+    return with_setpoint(gain, setpoint, -u_limit, u_limit, -y_limit, y_limit)
 
 
 def unstable(scene):

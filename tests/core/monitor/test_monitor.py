@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from tclab import TCLabModel
 
-from controller.core.monitor.monitor import Watch
-from controller.design.monitor_plan import plan_watch
-from controller.design.setpoint import aim
+from controller.core.monitor.monitor import Monitor
+from controller.design.monitor_plan import plan_monitor
+from controller.design.setpoint import with_setpoint
 from controller.design.warm_start import warm_state
 from controller.learning import auto
 from controller.learning.record import Record
@@ -42,10 +42,10 @@ def scenes(stage, ticks, *, integral=True):
 
 
 def reason_for(errors, limit=WIDE, saturated=False):
-    """What a watch says of an output that it predicted to stay at zero."""
-    watch, zero = Watch(plan_watch(lqg(LAG), -limit, limit)), np.zeros(1)
+    """What a monitor says of an output that it predicted to stay at zero."""
+    monitor, zero = Monitor(plan_monitor(lqg(LAG), -limit, limit)), np.zeros(1)
     noisy = errors + 0.02 * np.random.default_rng(0).normal(size=len(errors))
-    return next(filter(None, (watch.update(y, zero, saturated, False) for y in noisy[:, None])), None)
+    return next(filter(None, (monitor.update(y, zero, saturated, False) for y in noisy[:, None])), None)
 
 
 @pytest.mark.parametrize("name", HARMLESS)
@@ -134,12 +134,12 @@ def test_setpoints_on_the_tclab_simulator():
     learned = auto.learn(Record(np.array(us), np.array(ys)), np.eye(2), 0.01 * np.eye(2))
     low, high = np.zeros(2), np.full(2, 85.0)
     for setpoint in np.array([[70.0, 50.0], [30.0, 28.0], [40.0, 45.0]]):
-        gain = aim(learned, setpoint, low, np.full(2, 100.0), low, high)
-        watch, eta = Watch(plan_watch(gain, low, high)), warm_state(gain, np.array(us), np.array(ys))
+        gain = with_setpoint(learned, setpoint, low, np.full(2, 100.0), low, high)
+        monitor, eta = Monitor(plan_monitor(gain, low, high)), warm_state(gain, np.array(us), np.array(ys))
         for _ in range(500):
             u = np.clip(gain.u0 - gain.K @ eta, 0, 100)
             y = exchange(u)
-            assert watch.update(y, gain.y0 + gain.predictor.C @ eta, 0 in u or 100 in u, False) is None
+            assert monitor.update(y, gain.y0 + gain.predictor.C @ eta, 0 in u or 100 in u, False) is None
             eta = gain.G1 @ eta + gain.G2 @ np.concatenate([u - gain.u0, y - gain.y0])
         assert np.mean(ys[-100:], axis=0) == pytest.approx(setpoint, abs=0.1)
 
@@ -151,22 +151,22 @@ stretches = st.tuples(readings, readings, st.sampled_from([1, -2, 1.5]), st.inte
 @settings(max_examples=300)
 @given(st.lists(stretches, max_size=20), st.sampled_from([0.0, 4.0, np.inf]), st.booleans())
 def test_no_signal_makes_the_watch_raise(signal, limit, exploring):
-    watch = Watch(plan_watch(lqg(LAG), np.full(1, -limit), np.full(1, limit)))
+    monitor = Monitor(plan_monitor(lqg(LAG), np.full(1, -limit), np.full(1, limit)))
     for y, predicted, growth, ticks, saturated in signal:
         for k in range(ticks):
-            reason = watch.update(np.array([y * growth**k]), np.array([predicted]), saturated, exploring)
+            reason = monitor.update(np.array([y * growth**k]), np.array([predicted]), saturated, exploring)
             assert reason is None or reason.startswith("output 1 ")
 
 
 def test_a_first_swing_of_no_size_is_no_base_for_growth():
-    watch = Watch(plan_watch(lqg(LAG), np.full(1, -9.0), np.full(1, 9.0)))
-    assert not any(watch.update(y, np.zeros(1), False, False) for y in np.array([[0, -1, 1, -1.0]]).T)
+    monitor = Monitor(plan_monitor(lqg(LAG), np.full(1, -9.0), np.full(1, 9.0)))
+    assert not any(monitor.update(y, np.zeros(1), False, False) for y in np.array([[0, -1, 1, -1.0]]).T)
 
 
 def test_update_allocates_nothing():
     rng = np.random.default_rng(0)
-    plan = plan_watch(aimed(lqg(random_plant(rng, 2, 2))), np.full(2, -20.0), np.full(2, 20.0))
-    update, zero = Watch(pickle.loads(pickle.dumps(plan))).update, np.zeros(2)
+    plan = plan_monitor(aimed(lqg(random_plant(rng, 2, 2))), np.full(2, -20.0), np.full(2, 20.0))
+    update, zero = Monitor(pickle.loads(pickle.dumps(plan))).update, np.zeros(2)
     bursts = 0.02 + (np.arange(20_000) % 1000 < 100)
     rows = iter(list(rng.normal(size=(20_000, 2)) * bursts[:, None]))
 
@@ -184,4 +184,4 @@ def test_update_allocates_nothing():
 
 
 def test_a_gain_without_a_predictor_has_no_plan():
-    assert plan_watch(constant_gain(np.zeros(1), 1), -WIDE, WIDE) is None
+    assert plan_monitor(constant_gain(np.zeros(1), 1), -WIDE, WIDE) is None

@@ -86,7 +86,7 @@ def test_relearning_under_feedback_on_a_stable_plant_becomes_firm(name):
     rig = named_rig(name)
     gentle = lqg(rig.A, rig.B, rig.C, rig.C.T @ rig.Qy @ rig.C, 10 * rig.R, rig.E @ rig.E.T, rig.noise)
     record = replace(rig, start=gentle).record(2000)
-    gain = learn(record, rig.Qy, rig.R, holder=gentle)
+    gain = learn(record, rig.Qy, rig.R, experiment_controller=gentle)
     assert gain.grade == "firm"
     assert rig.cost_ratio(gain) < 1.03
     assert Judge(record, gentle).assess(gain).grade == "firm"

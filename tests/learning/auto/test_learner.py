@@ -142,7 +142,7 @@ def test_an_integrator_fixes_the_operating_input():
 def test_the_predictor_and_the_costs_match_the_true_plant():
     rig = named_rig("resonance")
     idle = constant_gain(np.zeros(1), 1)
-    gain = learn(rig.record(4000), rig.Qy, rig.R, holder=idle, period=0.3)
+    gain = learn(rig.record(4000), rig.Qy, rig.R, experiment_controller=idle, period=0.3)
     evidence, noise = gain.evidence, np.diag(rig.Qy) @ rig.noise**2
     poles = np.linalg.eigvals(plant_model(gain, gain.predictor).A)
     assert np.sort_complex(poles) == pytest.approx(np.sort_complex(np.linalg.eigvals(rig.A)), abs=0.003)

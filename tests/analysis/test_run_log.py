@@ -5,8 +5,8 @@ import pytest
 from mcap.reader import make_reader
 from mcap.writer import CompressionType, Writer
 
-from controller.analysis import run as run_module
-from controller.analysis.run import Channel, read_run
+from controller.analysis import run_log as run_module
+from controller.analysis.run_log import Channel, read_run
 from protocol import runlog
 from protocol.errors import BadInput, Refusal
 from tests.analysis.run_logs import PERIOD, first_order_data, header, ticks, time_of, write_log

@@ -5,20 +5,25 @@ from typing import Any
 import numpy as np
 
 from controller.learning.record import Record
-from controller.runtime.ipc.jobs import LEAST_NOISY_RECORD, WORTH_EXPLORING, Lesson, Rank
+from controller.runtime.ipc.jobs import LEAST_NOISY_RECORD, WORTH_EXPLORING, FitResult, Rank
 from controller.runtime.ipc.ring import Flag, Rows
 from protocol.gain import Gain
 
 
-class Campaign:
-    def __init__(self, number: int, method: str, holder: Gain, budget: int) -> None:
-        self.number, self.method, self.holder, self.budget = number, method, holder, budget
-        self.next_look = min(40 if method == "auto" else 6, budget)
-        self.samples = self.looked_at = self.failures = 0
+class Experiment:
+    def __init__(self, number: int, method: str, controller: Gain, budget: int) -> None:
+        self.number, self.method, self.controller, self.budget = (
+            number,
+            method,
+            controller,
+            budget,
+        )
+        self.next_fit = min(40 if method == "auto" else 6, budget)
+        self.samples = self.fitted_at = self.failures = 0
         self.waiting = False  # for the learner
         self.failed = False  # it ended without a gain
         self.rank = Rank(0, 0, False)
-        self.lesson = Lesson("collecting the first samples")
+        self.result = FitResult("collecting the first samples")
         self._batches: list[Rows] = []
 
     def add(self, rows: Rows) -> None:
@@ -44,30 +49,30 @@ class Campaign:
 
     @property
     def due(self) -> bool:
-        return not self.waiting and self.samples >= self.next_look
+        return not self.waiting and self.samples >= self.next_fit
 
-    def begin_look(self) -> Record:
+    def begin_fit(self) -> Record:
         # An unstable start gain makes later rows ever larger, so the paper's methods take no spare ones.
-        self.looked_at = self.samples if self.method == "auto" else self.next_look
+        self.fitted_at = self.samples if self.method == "auto" else self.next_fit
         self.waiting = True
-        return self.record(self.looked_at)
+        return self.record(self.fitted_at)
 
-    def end_look(self, lesson: Lesson) -> bool:
+    def end_fit(self, result: FitResult) -> bool:
         """Take the learner's answer. True if exploring should go on."""
-        self.waiting, self.lesson = False, lesson
-        self.next_look = min(self.looked_at + lesson.more, self.budget)
-        return lesson.gain is None and self.next_look > self.looked_at
+        self.waiting, self.result = False, result
+        self.next_fit = min(self.fitted_at + result.more, self.budget)
+        return result.gain is None and self.next_fit > self.fitted_at
 
     def _progress(self) -> float:
         """A guess at the share done. The excess cost falls as one over the samples."""
-        if self.lesson.gain:
+        if self.result.gain:
             return 1.0
         spent = self.samples / self.budget
         if self.method != "auto":
             return min(0.99, self.rank.rank / max(self.rank.needed, 1))
-        if not self.lesson.firm or not self.lesson.expected_excess:
+        if not self.result.firm or not self.result.expected_excess:
             return spent
-        needed = max(LEAST_NOISY_RECORD, self.looked_at * self.lesson.expected_excess / WORTH_EXPLORING)
+        needed = max(LEAST_NOISY_RECORD, self.fitted_at * self.result.expected_excess / WORTH_EXPLORING)
         return max(spent, min(0.95, self.samples / needed))
 
     def status(self) -> dict[str, Any]:
@@ -78,7 +83,7 @@ class Campaign:
             "rank": self.rank.rank,
             "rank_needed": self.rank.needed,
             "progress": self._progress(),
-            "expected_excess": self.lesson.expected_excess,
-            "message": self.lesson.message,
+            "expected_excess": self.result.expected_excess,
+            "message": self.result.message,
             "failed": self.failed,
         }

@@ -9,7 +9,7 @@ from functools import cached_property
 from controller.core.tick import Limits
 from controller.design.conditioning import conditioned
 from controller.design.integral import has_integral_action
-from controller.design.setpoint import aim
+from controller.design.setpoint import with_setpoint
 from protocol.arrays import Array
 from protocol.errors import Refusal
 from protocol.gain import Gain, constant_gain
@@ -46,19 +46,27 @@ class Entry:
         return cls(gain, gain, source)
 
 
-class GainBook:
+class GainHistory:
     def __init__(self, start: Entry, limits: Limits, period: float) -> None:
         self._limits = limits
         self.safe = Entry.of(constant_gain(limits.u_safe, len(limits.y_min), period), "none")
         self.current = start
         self.earlier: deque[Entry] = deque(maxlen=DEPTH)
-        self.donor: Gain | None = None  # the last learned gain, whose model other gains may borrow
+        self.model_source: Gain | None = None  # the last learned gain, whose model other gains may borrow
 
     @refusing_wild_numbers()
     def aimed(self, entry: Entry, setpoint: Array | None, *, borrow: bool = True) -> Entry:
         """The entry with integral action; None keeps its own y0. Raises Refusal if that cannot be held."""
-        limits, donor = self._limits, self.donor if borrow else None
-        gain = aim(entry.base, setpoint, limits.u_min, limits.u_max, limits.y_min, limits.y_max, donor=donor)
+        limits, model_source = self._limits, self.model_source if borrow else None
+        gain = with_setpoint(
+            entry.base,
+            setpoint,
+            limits.u_min,
+            limits.u_max,
+            limits.y_min,
+            limits.y_max,
+            model_source=model_source,
+        )
         return replace(entry, gain=gain, setpoint=gain.y0)
 
     def returning(self, entry: Entry, setpoint: Array | None) -> Entry:

@@ -1,4 +1,4 @@
-"""The loop's side of the gains: which law drives, with what ξ, under which watch."""
+"""The loop's side of the gains: which law drives, with what ξ, under which monitor."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.core.controller import Controller, doubles
 from controller.core.excitation import Exploration
-from controller.core.monitor.monitor import Watch
+from controller.core.monitor.monitor import Monitor
 from controller.core.tick import Limits, Tick
 from controller.runtime.ipc.messages import FOREVER, Explore, Install, Law
 from controller.runtime.ipc.ring import Ring
@@ -18,10 +18,10 @@ from protocol.gain import same_internal_model
 class _Running:
     law: Law
     controller: Controller
-    watch: Watch | None
+    monitor: Monitor | None
 
 
-class Pilot:
+class ActiveController:
     """Exists from arming until a stop or a fault, so no state outlives either."""
 
     def __init__(self, limits: Limits, ring: Ring, arm: Install) -> None:
@@ -50,7 +50,7 @@ class Pilot:
 
     def install(self, command: Install) -> None:
         if command.replaces != self.serial:
-            raise Refusal("the watch changed the gain meanwhile. Look at the status, then try again.")
+            raise Refusal("the monitor changed the gain meanwhile. Look at the status, then try again.")
         running = [slot for slot in (self._active, self._fallback) if slot and not self.waiting]
         active = self._warm(command.law, command.row, running)
         fallback = self._warm(command.fallback, command.row, running)
@@ -70,11 +70,11 @@ class Pilot:
                 controller.observe(self._ring.sample(index))
         if not np.isfinite(controller.feedback).all():
             raise Refusal("the gain's state overflows on the recent samples. Check its scale.")
-        return _Running(law, controller, Watch(law.watch) if law.watch else None)
+        return _Running(law, controller, Monitor(law.monitor) if law.monitor else None)
 
     def _take(self, active: _Running, fallback: _Running | None, blend: int, explore: Explore | None) -> None:
         self._active, self._fallback = active, fallback
-        self.uneasy = False  # the watch should see the next sample before it is answered
+        self.uneasy = False  # the monitor should see the next sample before it is answered
         self.tick.swap(active.controller, fallback.controller if fallback else None, blend)
         self._expected[:] = active.controller.predicted
         if explore:
@@ -91,12 +91,12 @@ class Pilot:
         return self._expected.tolist() if self._active.law.gain.predictor else last
 
     def settle(self, measured: bool) -> str | None:
-        """Finish with the sample. If the watch objects, put the fallback in and return the reason."""
-        tick, watch = self.tick, self._active.watch
+        """Finish with the sample. If the monitor objects, put the fallback in and return the reason."""
+        tick, monitor = self.tick, self._active.monitor
         tick.settle()
-        if watch and measured and self._fallback:
-            reason = watch.update(tick.y, self._expected, tick.saturated, self.exploration != 0)
-            self.uneasy = watch.uneasy
+        if monitor and measured and self._fallback:
+            reason = monitor.update(tick.y, self._expected, tick.saturated, self.exploration != 0)
+            self.uneasy = monitor.uneasy
             if reason:
                 self._take(self._fallback, None, 0, Explore(None))
                 return reason

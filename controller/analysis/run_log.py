@@ -34,7 +34,7 @@ class Event(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class RunLog:
     """A run log. Each array has a row per tick, with NaN where the log has no number."""
 
     header: dict[str, Any]
@@ -79,7 +79,7 @@ class Run:
         return np.arange(len(self)) * self.period + extra
 
 
-def read_run(path: Path | str, *, progress: Callable[[str], None] | None = None) -> Run:
+def read_run(path: Path | str, *, progress: Callable[[str], None] | None = None) -> RunLog:
     """Read a run log, up to where it ends or is damaged."""
     try:
         with Path(path).open("rb") as file:
@@ -122,7 +122,7 @@ def _memory() -> int:
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**63
 
 
-def _read(messages: Iterator[tuple[str, int, bytes]], progress: Callable[[str], None] | None) -> Run:
+def _read(messages: Iterator[tuple[str, int, bytes]], progress: Callable[[str], None] | None) -> RunLog:
     started_ns, header = _header(messages)
     inputs, outputs = _channels(header, "inputs"), _channels(header, "outputs")
     ticks = _Ticks(len(inputs), len(outputs))
@@ -151,7 +151,7 @@ def _read(messages: Iterator[tuple[str, int, bytes]], progress: Callable[[str], 
     arrays["follows"][:1] = False
     placed = tuple(_placed(event, arrays["k"], arrays["time_ns"]) for event in events)
     rig_text = str(header.pop("rig_text", ""))
-    return Run(header, rig_text, started_ns, header["period"], inputs, outputs, placed, cut_off, **arrays)
+    return RunLog(header, rig_text, started_ns, header["period"], inputs, outputs, placed, cut_off, **arrays)
 
 
 def _header(messages: Iterator[tuple[str, int, bytes]]) -> tuple[int, dict[str, Any]]:

@@ -40,7 +40,7 @@ def plant_info(identity: Identity) -> PlantInfo:
     return PlantInfo(identity.inputs, identity.outputs, "host")
 
 
-class Hail:
+class Probe:
     """One attempt to reach a device on an open port."""
 
     def __init__(self, port: SerialPort) -> None:
@@ -142,7 +142,7 @@ def connect(
     """Open `port` and reach the device that `driver` is for, or raise LinkError."""
     deadline = time.monotonic() + patience
     port.open(baud, patience)
-    answer = Hail(port).find((driver,), max(round(deadline - time.monotonic(), 1), 0.2))
+    answer = Probe(port).find((driver,), max(round(deadline - time.monotonic(), 1), 0.2))
     if answer.driver != driver:
         raise LinkError(
             f"the device on {port.path} runs other firmware: it is {_DEVICES[answer.driver]}. "

@@ -5,7 +5,7 @@ import numpy as np
 from controller.runtime.ipc.ring import Flag, Rows, row_type
 
 
-class History:
+class RecentSamples:
     """Consecutive ring rows, the stand-ins for lost samples among them."""
 
     def __init__(self, inputs: int, outputs: int, length: int = 65_536) -> None:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from controller.runtime.supervisor.control_server import ControlServer, Reply
 from controller.runtime.supervisor.learner_handle import LearnerHandle
 from controller.runtime.supervisor.lifecycle import Event, State, after
+from controller.runtime.supervisor.live_rig import LiveRig
 from controller.runtime.supervisor.loop_handle import LoopHandle
-from controller.runtime.supervisor.run import Run
 from protocol.control_messages import Message
 from protocol.errors import EtaloopError, Refusal
 from protocol.rig import Rig
@@ -16,7 +16,7 @@ MAX_HELD = 64
 _ONLY_LOOKING = ("get_gain", "trace")
 
 
-class Desk:
+class RequestGate:
     """Closed at start-up and during a reset. Nothing moves then, and a `stop` keeps it so."""
 
     def __init__(
@@ -28,11 +28,11 @@ class Desk:
         reset: Callable[[], None],
     ) -> None:
         self._rig, self._control, self._loop, self._learner, self._reset = rig, control, loop, learner, reset
-        self._run: Run | None = None
+        self._run: LiveRig | None = None
         self._held: list[tuple[Message, Reply]] = []
         self.is_open = self.slow_start = self.arm_at_start = False
 
-    def open(self, run: Run, error: EtaloopError | None = None) -> None:
+    def open(self, run: LiveRig, error: EtaloopError | None = None) -> None:
         """Answer what was held, with `error` if the plant could not be had."""
         self._run, self.is_open = run, True
         self._release(error)
@@ -59,12 +59,12 @@ class Desk:
                 self._hold(request, reply)
             elif command != "reset":
                 run.commands.handle(request, reply)
-            elif run.regulator.state is State.FAULT:
+            elif run.modes.state is State.FAULT:
                 self._held.append((request, reply))
                 self.is_open = False
                 self._reset()
             else:
-                after(run.regulator.state, Event.RESET)
+                after(run.modes.state, Event.RESET)
                 reply({})
         except EtaloopError as error:
             reply(error)
