@@ -1,14 +1,28 @@
-"""Recursions of linear systems, solved by doubling: few NumPy calls, and whole stacks at once."""
+"""The linear algebra that design, learning and analysis share.
+
+Recursions are solved by doubling: few NumPy calls, and whole stacks at once. Unlike a solver that inverts,
+that keeps a covariance semi-definite, and takes poles near −1 in its stride.
+"""
 
 import numpy as np
 
 from protocol.arrays import Array
 
 _DOUBLINGS = 32  # 2³² steps: whatever has not settled by then counts as unstable
+_GRAMIAN_DOUBLINGS = 24  # sums over 2²⁴ steps
+_LEAST_TO_DOUBLE = 256  # steps; fewer are quicker one by one
+_MOST_CANCELLATION = 100.0  # in a power of a matrix, before it is too inexact to use
 
 
 def transposed(stack: Array) -> Array:
     return np.swapaxes(stack, -1, -2)
+
+
+def spectral_radius(transition: Array) -> float:
+    """The largest eigenvalue in magnitude: below 1 means stable."""
+    if not np.isfinite(transition).all():
+        return np.inf
+    return float(np.abs(np.linalg.eigvals(transition)).max(initial=0.0))
 
 
 def _times(rows: Array, M: Array) -> Array:
@@ -27,6 +41,20 @@ def propagate(M: Array, drive: Array) -> Array:
         x[::2] = at_even = propagate(M @ M, pairs)
         x[1::2] = _times(at_even[:half], M) + even
     return x
+
+
+def replay(A: Array, drive: Array, start: Array) -> Array:
+    """The states of x⁺ = A·x + drive(k) as rows, from `start` to the one after the last drive."""
+    rows = np.vstack([start, drive, np.zeros_like(start)])
+    # With clustered poles a power of A is a difference of large numbers.
+    if len(drive) >= _LEAST_TO_DOUBLE:
+        with np.errstate(all="ignore"):
+            exact = spectral_radius(np.abs(np.linalg.matrix_power(A, 64))) < _MOST_CANCELLATION
+        if exact:
+            return propagate(A.T, rows)[1:]
+    for k in range(1, len(rows) - 1):
+        rows[k] += A @ rows[k - 1]
+    return rows[:-1]
 
 
 def free_response(A: Array, C: Array, length: int) -> Array:
@@ -68,8 +96,34 @@ def riccati(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
     return np.asarray(K, dtype=float), P
 
 
-def resolvent(A: Array, B: Array, C: Array, z: np.ndarray) -> np.ndarray:
-    """C·(zI − A)⁻¹·B at each z, as points x rows x columns."""
+def kalman_gain(A: Array, C: Array, drive: Array, noise: Array) -> Array:
+    """L of the predictor x⁺ = A·x + L·(y − C·x), given the covariances that drive x and blur y."""
+    return riccati(A.T, C.T, drive, noise)[0].T
+
+
+def frequency_response(A: Array, B: Array, C: Array, z: np.ndarray) -> np.ndarray:
+    """C·(zI − A)⁻¹·B at each complex z, as points x rows x columns."""
     step = max(1, 2**20 // A.size)
     parts = (z[start : start + step, None, None] for start in range(0, len(z), step))
     return np.concatenate([C @ np.linalg.solve(part * np.eye(len(A)) - A, B[None]) for part in parts])
+
+
+def gramian_root(A: Array, B: Array) -> Array:
+    """Z with Z·Zᵀ = Σ Aᵏ·B·Bᵀ·Aᵏᵀ, for a stable A. Working on the root keeps weak directions accurate."""
+    root = B
+    for _ in range(_GRAMIAN_DOUBLINGS):
+        root = np.asarray(np.linalg.qr(np.hstack([root, A @ root]).T, mode="r")).T
+        A = A @ A
+        if np.abs(A).max(initial=0.0) < 1e-12:
+            break
+    return root
+
+
+def minimal(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    """A stable system without the states that hardly link input to output (balanced truncation)."""
+    reached, seen = gramian_root(A, B), gramian_root(A.T, C.T)
+    left, strength, right = np.linalg.svd(seen.T @ reached, full_matrices=False)
+    kept = strength > 1e-8 * strength[0]
+    expand = reached @ right[kept].T / np.sqrt(strength[kept])
+    project = (seen @ left[:, kept] / np.sqrt(strength[kept])).T
+    return project @ A @ expand, project @ B, C @ expand

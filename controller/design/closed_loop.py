@@ -27,10 +27,3 @@ def loop_matrix(A: Array, B: Array, C: Array, gain: Gain) -> Array:
     """The transition matrix of col(x, η) when `gain` runs the plant (A, B, C)."""
     m = gain.inputs
     return np.block([[A, -B @ gain.K], [gain.G2[:, m:] @ C, gain.G1 - gain.G2[:, :m] @ gain.K]])
-
-
-def spectral_radius(transition: Array) -> float:
-    """The largest eigenvalue in magnitude: below 1 means stable."""
-    if not np.isfinite(transition).all():
-        return np.inf
-    return float(np.abs(np.linalg.eigvals(transition)).max(initial=0.0))

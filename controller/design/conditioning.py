@@ -3,10 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
-from controller.design.closed_loop import spectral_radius
 from controller.design.warm_start import MARGINAL
+from controller.linalg import kalman_gain, spectral_radius
 from protocol.gain import Gain
 
 MOST_STATES = 64  # beyond this, the Riccati equation would keep the supervisor from its socket too long
@@ -25,9 +24,9 @@ def conditioned(gain: Gain) -> Gain | None:
     K, m = gain.K, gain.inputs
     try:
         trust = np.diag((K**2).sum(axis=1) + np.finfo(float).tiny)
-        S = solve_discrete_are(gain.G1.T, K.T, np.eye(gain.states), trust)
-        L = np.linalg.solve(K @ S @ K.T + trust, K @ S @ gain.G1.T).T
-    except (np.linalg.LinAlgError, ValueError):
+        with np.errstate(all="ignore"):
+            L = kalman_gain(gain.G1, K, np.eye(gain.states), trust)
+    except np.linalg.LinAlgError:
         return None
     G1, G2 = gain.G1 - L @ K, gain.G2 - np.pad(L, ((0, 0), (0, gain.G2.shape[1] - m)))
     return replace(gain, G1=G1, G2=G2, predictor=None) if spectral_radius(G1) < MARGINAL else None

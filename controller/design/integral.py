@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import null_space, solve_discrete_are
+from scipy.linalg import null_space
 
-from controller.design.closed_loop import spectral_radius
-from controller.design.nominal import NominalLoop, gramian_root, minimal, nominal_loop
+from controller.design.nominal import NominalLoop, nominal_loop
+from controller.linalg import frequency_response, gramian_root, kalman_gain, minimal, spectral_radius
 from protocol.arrays import Array
 from protocol.gain import Gain, Predictor
 
@@ -75,7 +75,7 @@ class IntegralDesign:
                 yield rate
 
     def _load_to_innovation(self, frequency: float) -> Array:
-        return self._C @ np.linalg.solve(np.exp(1j * frequency) * np.eye(len(self._A)) - self._A, self._B)
+        return frequency_response(self._A, self._B, self._C, np.exp([1j * frequency]))[0]
 
     def _observer(self, rate: float) -> tuple[Array, Array, Array]:
         """(A, L, K) of s⁺ = A·s + L·e and q = −K·s, where s = col(z, w)."""
@@ -89,11 +89,7 @@ class IntegralDesign:
         A = np.block([[self._A, self._B @ on_inputs], [np.zeros((p, n)), np.eye(p)]])
         C = whiten @ np.hstack([self._C, self._on_outputs @ unit])
         wander = np.diag(np.concatenate([np.zeros(n), np.full(p, rate**2)]))
-        try:
-            P = solve_discrete_are(A.T, C.T, wander, np.eye(p), balanced=False)
-        except ValueError as error:
-            raise np.linalg.LinAlgError(error) from None
-        L = np.linalg.solve(C @ P @ C.T + np.eye(p), C @ P @ A.T).T
+        L = kalman_gain(A, C, wander, np.eye(p))
         A, L, K = A - L @ C, L @ whiten, np.hstack([self._K, on_inputs])
         if spectral_radius(A) >= 1:
             raise np.linalg.LinAlgError("the load observer is unstable")
@@ -108,10 +104,9 @@ class IntegralDesign:
 def _sensitivity_peak(loop: NominalLoop) -> float:
     """The largest sensitivity over frequency, with the loop broken at any one input or output."""
     p, m = len(loop.C), len(loop.K)
-    z = np.exp(1j * _FREQUENCIES)[:, None, None]
-    x = np.linalg.solve(z * np.eye(len(loop.G1)) - loop.G1, np.hstack([loop.L, loop.B])[None])
+    inward, outward = np.hstack([loop.L, loop.B]), np.vstack([-loop.C, loop.K])
     # col(e, q) = pair·col(y, u)
-    pair = np.eye(p + m) + np.vstack([-loop.C, loop.K]) @ x
+    pair = np.eye(p + m) + frequency_response(loop.G1, inward, outward, np.exp(1j * _FREQUENCIES))
     from_e = np.linalg.inv(pair)[:, :, :p]
     at_outputs = from_e[:, :p] @ pair[:, :p, :p]
     at_inputs = np.eye(m) - from_e[:, p:] @ pair[:, :p, p:]

@@ -4,9 +4,9 @@ import numpy as np
 
 from controller.core.monitor.monitor import MonitorPlan
 from controller.core.monitor.symptoms import OutputPlan
-from controller.design.closed_loop import spectral_radius
 from controller.design.integral import has_integral_action
-from controller.design.nominal import NominalLoop, gramian_root, nominal_loop
+from controller.design.nominal import NominalLoop, nominal_loop
+from controller.linalg import gramian_root, spectral_radius
 from protocol.arrays import Array
 from protocol.gain import Gain
 

@@ -6,11 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import matrix_balance
 
-from controller.design.closed_loop import spectral_radius
+from controller.linalg import spectral_radius
 from protocol.arrays import Array
 from protocol.gain import Gain, Predictor
-
-_DOUBLINGS = 24  # sums over 2**24 ticks
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,24 +67,3 @@ def nominal_loop(gain: Gain, predictor: Predictor) -> NominalLoop:
         u_scale=u_scale,
         y_scale=y_scale,
     )
-
-
-def gramian_root(A: Array, B: Array) -> Array:
-    """Z with Z·Zᵀ = Σ Aᵏ·B·Bᵀ·Aᵏᵀ, for a stable A. Working on the root keeps weak directions accurate."""
-    root = B
-    for _ in range(_DOUBLINGS):
-        root = np.asarray(np.linalg.qr(np.hstack([root, A @ root]).T, mode="r")).T
-        A = A @ A
-        if np.abs(A).max(initial=0.0) < 1e-12:
-            break
-    return root
-
-
-def minimal(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
-    """A stable system without the states that hardly link input to output (balanced truncation)."""
-    reached, seen = gramian_root(A, B), gramian_root(A.T, C.T)
-    left, strength, right = np.linalg.svd(seen.T @ reached, full_matrices=False)
-    kept = strength > 1e-8 * strength[0]
-    expand = reached @ right[kept].T / np.sqrt(strength[kept])
-    project = (seen @ left[:, kept] / np.sqrt(strength[kept])).T
-    return project @ A @ expand, project @ B, C @ expand

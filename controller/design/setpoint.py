@@ -8,9 +8,9 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import lsq_linear
 
-from controller.design.closed_loop import spectral_radius
 from controller.design.integral import RATES, IntegralDesign, has_integral_action
-from controller.design.nominal import NominalLoop, minimal, nominal_loop
+from controller.design.nominal import NominalLoop, nominal_loop
+from controller.linalg import minimal, spectral_radius
 from protocol.arrays import Array, vector
 from protocol.errors import Refusal
 from protocol.gain import MAX_STATES, Gain, Predictor

@@ -3,12 +3,11 @@
 import numpy as np
 from scipy.linalg import matrix_balance, schur
 
-from controller.design.closed_loop import spectral_radius
+from controller.linalg import replay, spectral_radius
 from protocol.arrays import Array
 from protocol.gain import Gain
 
 MARGINAL = 1 - 1e-6  # a pole this large remembers more than any history holds
-_BLOCK = 64  # rows replayed by one matrix product
 _TIME_CONSTANTS = 60  # after which a row has faded far below rounding
 
 
@@ -44,19 +43,7 @@ def _replay(gain: Gain, G1: Array, G2: Array, u: Array, y: Array, state: Array) 
     if rows < len(u):
         state = np.zeros(len(G1))
     signals = np.hstack([u[-rows:] - gain.u0, y[-rows:] - gain.y0])
-    if rows >= 4 * _BLOCK:
-        leap, responses = np.eye(len(G1)), []
-        for _ in range(_BLOCK):
-            responses.append(leap @ G2)
-            leap = G1 @ leap
-        # With clustered poles a power of G1 is a difference of large numbers, and too inexact to use.
-        if spectral_radius(np.abs(leap)) < 100:
-            whole, signals = np.split(signals, [rows - rows % _BLOCK])
-            for drive in whole.reshape(-1, _BLOCK * G2.shape[1]) @ np.hstack(responses[::-1]).T:
-                state = leap @ state + drive
-    for drive in signals @ G2.T:
-        state = G1 @ state + drive
-    return state
+    return replay(G1, signals @ G2.T, state)[-1].copy()
 
 
 def _memory(G1: Array) -> int:

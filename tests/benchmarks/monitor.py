@@ -14,10 +14,11 @@ from threadpoolctl import threadpool_limits
 
 from controller.core.controller import Controller
 from controller.core.monitor.monitor import Monitor
-from controller.design.closed_loop import loop_matrix, spectral_radius
+from controller.design.closed_loop import loop_matrix
 from controller.design.monitor_plan import plan_monitor
 from controller.design.setpoint import choose_integral_rate
 from controller.learning import auto
+from controller.linalg import spectral_radius
 from protocol.errors import Refusal
 from tests.core.monitor.scenes import CHANGES, FAILURES, HARMLESS, aimed, play, quiet_scene, unstable
 from tests.design.regulated import explore, lqg, random_plant, spread

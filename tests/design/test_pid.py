@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.design.closed_loop import spectral_radius
 from controller.design.pid import pid_gain
 from controller.design.warm_start import warm_state
+from controller.linalg import spectral_radius
 from protocol.errors import BadInput
 from tests.design.regulated import run, siso
 

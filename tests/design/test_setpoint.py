@@ -6,13 +6,14 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from controller.design.closed_loop import loop_matrix, plant_model, spectral_radius
+from controller.design.closed_loop import loop_matrix, plant_model
 from controller.design.integral import has_integral_action
 from controller.design.pid import pid_gain
 from controller.design.setpoint import choose_integral_rate, with_setpoint
 from controller.design.warm_start import warm_state
 from controller.learning import paper
 from controller.learning.record import Record
+from controller.linalg import spectral_radius
 from protocol.errors import Refusal
 from protocol.gain import constant_gain, load_gain, save_gain
 from sim_plant.models import EXAMPLES

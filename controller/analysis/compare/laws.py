@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.design.closed_loop import loop_matrix, spectral_radius
-from controller.learning.paper.bellman import Dynamics, lyapunov
+from controller.design.closed_loop import loop_matrix
+from controller.learning.paper.bellman import Dynamics
 from controller.learning.paper.model_based import path
 from controller.learning.record import Record
+from controller.linalg import lyapunov, spectral_radius
 from protocol.arrays import Array
 from protocol.gain import Gain
 
@@ -88,6 +89,6 @@ def run(law: Law, plant: Dynamics, Qy: Array, R: Array, x: Array, state: Array) 
         cost = np.sum(y @ Qy * y) + np.sum(u @ R * u)
         # A Lyapunov equation loses digits on the filters' repeated poles, so it is left only the tail.
         if not np.linalg.norm(last) <= 1e-12 * np.linalg.norm(states[0]):
-            value = lyapunov(transition, to_y.T @ Qy @ to_y + to_u.T @ R @ to_u)
+            value = lyapunov(transition.T, to_y.T @ Qy @ to_y + to_u.T @ R @ to_u)
             cost += last @ value @ last if spectral_radius(transition) < 1 else np.inf
     return Transient(u, y, states[:-1, : len(A)], float(cost) if np.isfinite(cost) else np.inf)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from controller.design.closed_loop import spectral_radius
-from controller.learning.paper.bellman import Dynamics, lyapunov
+from controller.learning.paper.bellman import Dynamics
+from controller.linalg import lyapunov, spectral_radius
 from protocol.arrays import Array
 
 
@@ -28,7 +28,7 @@ def optimal_static_gain(plant: Dynamics, Qy: Array, R: Array) -> Array | None:
 def _value(plant: Dynamics, Qy: Array, R: Array, K: Array) -> Array | None:
     A, B, C = plant
     closed = A - B @ K @ C
-    return lyapunov(closed, C.T @ (Qy + K.T @ R @ K) @ C) if spectral_radius(closed) < 1 - 1e-9 else None
+    return lyapunov(closed.T, C.T @ (Qy + K.T @ R @ K) @ C) if spectral_radius(closed) < 1 - 1e-9 else None
 
 
 def _descend(plant: Dynamics, Qy: Array, R: Array, K: Array, steps: int) -> Array:
@@ -38,7 +38,7 @@ def _descend(plant: Dynamics, Qy: Array, R: Array, K: Array, steps: int) -> Arra
     for _ in range(steps):
         if P is None:
             break
-        X = lyapunov((A - B @ K @ C).T, np.eye(len(A)))
+        X = lyapunov(A - B @ K @ C, np.eye(len(A)))
         if not np.isfinite(X).all():  # on the very edge of stability
             break
         target = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A @ X @ C.T) @ np.linalg.pinv(C @ X @ C.T)

@@ -11,10 +11,10 @@ from controller.analysis.compare.convergence import Convergence, as_printed, wit
 from controller.analysis.compare.experiment import Experiment, explore, least_samples
 from controller.analysis.compare.laws import Law, Transient
 from controller.analysis.compare.static_feedback import optimal_static_gain
-from controller.design.closed_loop import spectral_radius
 from controller.learning.paper.learner import METHODS
 from controller.learning.paper.model_based import observer_gain, parameterisation, path
 from controller.learning.paper.subspace import column_norms
+from controller.linalg import spectral_radius
 from protocol.arrays import Array
 from protocol.errors import NeedMoreData, Refusal
 

@@ -8,7 +8,8 @@ from string import Template
 import numpy as np
 
 from controller.core.tick import Limits
-from controller.design.closed_loop import loop_matrix, plant_model, spectral_radius
+from controller.design.closed_loop import loop_matrix, plant_model
+from controller.linalg import spectral_radius
 from protocol.arrays import Array
 from protocol.gain import Gain
 from protocol.rig import Channels

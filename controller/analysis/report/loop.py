@@ -11,6 +11,7 @@ from controller.analysis.report.markup import Html, duration, join, note, number
 from controller.analysis.report.story import Story
 from controller.design.integral import has_integral_action
 from controller.design.nominal import nominal_loop
+from controller.linalg import frequency_response
 from protocol.arrays import Array
 from protocol.gain import Gain
 
@@ -43,11 +44,6 @@ class Loop(NamedTuple):
         return float(np.degrees(2 * np.arctan(min(self.disk, 2) / 2)))
 
 
-def frequency_response(A: Array, B: Array, C: Array, frequency: Array) -> Complex:
-    """C·(zI − A)⁻¹·B at each frequency, in radians per sample."""
-    return np.array([C @ np.linalg.solve(z * np.eye(len(A)) - A, B) for z in np.exp(1j * frequency)])
-
-
 def analyse_loop(gain: Gain) -> Loop | None:
     """The balanced disk margin is 1 / max ‖S − I/2‖, with S = (I + L)⁻¹ and inputs scaled by spread."""
     assert gain.predictor
@@ -58,8 +54,9 @@ def analyse_loop(gain: Gain) -> Loop | None:
         # A lightly damped pole makes a peak that a fixed grid could step over.
         peaks = np.abs(np.angle(np.r_[regulator, estimator]))
         frequency = np.union1d(_FREQUENCY, peaks[peaks > _FREQUENCY[0]])
-        controller = frequency_response(loop.G1 - loop.B @ loop.K, loop.L, loop.K, frequency)
-        open_loop = controller @ frequency_response(A, loop.B, loop.C, frequency)
+        z = np.exp(1j * frequency)
+        controller = frequency_response(loop.G1 - loop.B @ loop.K, loop.L, loop.K, z)
+        open_loop = controller @ frequency_response(A, loop.B, loop.C, z)
         identity = np.eye(gain.inputs)
         S = np.linalg.inv(identity + open_loop)
         disk = 1 / np.linalg.norm(S - identity / 2, 2, axis=(1, 2)).max()

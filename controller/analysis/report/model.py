@@ -6,10 +6,10 @@ from itertools import pairwise
 import numpy as np
 
 from controller.analysis.report import plots
-from controller.analysis.report.loop import frequency_response
 from controller.analysis.report.markup import Html, join, note
 from controller.analysis.report.story import Story, Tenure
-from controller.design.closed_loop import plant_model, spectral_radius
+from controller.design.closed_loop import plant_model
+from controller.linalg import frequency_response, replay, spectral_radius
 from protocol.arrays import Array
 from protocol.gain import Gain
 
@@ -30,19 +30,13 @@ def predict(gain: Gain, u: Array, y: Array) -> tuple[Array, Array]:
     assert gain.predictor
     C, spread = gain.predictor.C, np.where(gain.predictor.y_spread > 0, gain.predictor.y_spread, 1.0)
     drive = np.hstack([u - gain.u0, y - gain.y0]) @ gain.G2.T
-
-    def replay(eta: Array) -> Array:
-        states = np.empty((len(u), gain.states))
-        for row, push in enumerate(drive):
-            states[row], eta = eta, gain.G1 @ eta + push
-        return states
-
-    from_rest = replay(np.zeros(gain.states))
+    from_rest = replay(gain.G1, drive[:-1], np.zeros(gain.states))
     free = [C / spread[:, None]]
     for _ in range(min(len(u), _SHOWN) - 1):
         free.append(free[-1] @ gain.G1)
     errors = ((y - gain.y0 - from_rest @ C.T) / spread)[: len(free)]
-    states = replay(np.linalg.lstsq(np.vstack(free), errors.ravel(), rcond=1e-10)[0].astype(float))
+    start = np.linalg.lstsq(np.vstack(free), errors.ravel(), rcond=1e-10)[0].astype(float)
+    states = replay(gain.G1, drive[:-1], start)
     return states, gain.y0 + states @ C.T
 
 
@@ -69,9 +63,9 @@ def _fit_picture(story: Story, tenure: Tenure) -> Html:
         return note("The model's prediction overflows on this run's data.")
     time, u, y = story.time[rows][-_SHOWN:], run.u[rows][-_SHOWN:], run.y[rows][-_SHOWN:]
     A, B, C, _ = plant_model(gain, gain.predictor)
-    simulated, x = np.full_like(y, np.nan), states[0]
-    for row in range(len(y) if spectral_radius(A) < 1 else 0):
-        simulated[row], x = gain.y0 + C @ x, A @ x + B @ (u[row] - gain.u0)
+    simulated = np.full_like(y, np.nan)
+    if spectral_radius(A) < 1:
+        simulated = gain.y0 + replay(A, (u[:-1] - gain.u0) @ B.T, states[0]) @ C.T
     figure, grid = plots.new_figure(0.9 + 1.6 * len(run.outputs), len(run.outputs), sharex=True)
     for column, (axes,) in enumerate(grid):
         axes.plot(time, plots.drawable(y[:, column]), color="#b9c2cc", linewidth=3, label="measured")
@@ -118,7 +112,7 @@ def _response(gain: Gain) -> tuple[Array, Array, list[Array]]:
             return frequency, best, band if (band[0] < band[1]).any() else []
     frequency = np.geomspace(1e-3, np.pi, 200)
     A, B, C, _ = plant_model(gain, gain.predictor)
-    return frequency, np.abs(frequency_response(A, B, C, frequency)).transpose(1, 2, 0), []
+    return frequency, np.abs(frequency_response(A, B, C, np.exp(1j * frequency))).transpose(1, 2, 0), []
 
 
 def _response_picture(story: Story, gain: Gain) -> Html:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from controller.learning.auto.regression import Regression
-from controller.linalg import resolvent
+from controller.linalg import frequency_response
 from protocol.arrays import Array
 
 DRAWS = 400
@@ -20,7 +20,10 @@ Feedback = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 def state_space_feedback(A: Array, B: Array, C: Array) -> Feedback:
     poles = np.linalg.eigvals(A)
-    return lambda z: (resolvent(A, B, C, z), np.exp(1j * np.angle(1 - poles / z[:, None]).sum(axis=1)))
+    return lambda z: (
+        frequency_response(A, B, C, z),
+        np.exp(1j * np.angle(1 - poles / z[:, None]).sum(axis=1)),
+    )
 
 
 def no_feedback(m: int, p: int) -> Feedback:

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from controller.design.closed_loop import PlantModel, spectral_radius
+from controller.design.closed_loop import PlantModel
 from controller.design.lq import feedback_of, mean_cost
 from controller.learning.auto.estimate import Estimate
 from controller.learning.auto.model import Model, prediction_errors, whitener
 from controller.learning.auto.refine import SHRINK, evaluate, refine
 from controller.learning.auto.samples import Units, delayed, liveliest
 from controller.learning.record import Record
-from controller.linalg import resolvent, riccati, transposed
+from controller.linalg import frequency_response, riccati, spectral_radius, transposed
 from protocol.arrays import Array
 
 HELD_OUT = 0.25
@@ -60,7 +60,7 @@ def residual_tests(estimate: Estimate, record: Record) -> dict[str, float]:
 def margins(plant: PlantModel, K: Array) -> dict[str, float]:
     """The disk margin at the plant's inputs, as changes of gain and phase, and the slowest pole."""
     z = np.exp(1j * np.r_[np.geomspace(1e-4, 0.1, 60), np.linspace(0.1, np.pi, 140)])
-    loop = resolvent(*feedback_of(plant, K), z) @ resolvent(plant.A, plant.B, plant.C, z)
+    loop = frequency_response(*feedback_of(plant, K), z) @ frequency_response(plant.A, plant.B, plant.C, z)
     identity = np.eye(len(K))
     sensitivity = np.linalg.inv(identity - loop)
     disk = min(1 / np.linalg.norm(sensitivity - identity / 2, 2, axis=(1, 2)).max(), 2 - 1e-6)
@@ -123,7 +123,7 @@ def response(estimate: Estimate, units: Units) -> dict[str, Array]:
     scale = units.spread[units.inputs :, None] / units.spread[: units.inputs]
 
     def magnitude(model: Model) -> Array:
-        values = np.abs(resolvent(model.A, model.B, model.C, np.exp(1j * frequency))) * scale
+        values = np.abs(frequency_response(model.A, model.B, model.C, np.exp(1j * frequency))) * scale
         return values.transpose(1, 2, 0)
 
     best = magnitude(estimate.model)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import special
 
-from controller.design.closed_loop import plant_model, spectral_radius
+from controller.design.closed_loop import plant_model
 from controller.learning.auto import excitation
 from controller.learning.auto.ensemble import Ensemble, Feedback, no_feedback, state_space_feedback
 from controller.learning.auto.feedback_tests import may_be_feedback, p_value_of_no_feedback
@@ -15,6 +15,7 @@ from controller.learning.auto.numerics import guarded
 from controller.learning.auto.regression import Regression, Terms, find_memory, regress
 from controller.learning.auto.samples import Units, liveliest
 from controller.learning.record import Record
+from controller.linalg import spectral_radius
 from protocol.arrays import Array
 from protocol.errors import BadInput
 from protocol.gain import Gain

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from controller.design.closed_loop import PlantModel, spectral_radius
+from controller.design.closed_loop import PlantModel
 from controller.learning.record import Record
-from controller.linalg import free_response, propagate, riccati
+from controller.linalg import free_response, propagate, riccati, spectral_radius
 from protocol.arrays import Array
 
 NOISE_FLOOR = 1e-16  # a variance in scaled units: keeps a perfectly predicted output from dividing by zero

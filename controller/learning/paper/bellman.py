@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.learning.paper.subspace import Transitions, column_norms
+from controller.linalg import lyapunov
 from protocol.arrays import Array
 
 
@@ -73,7 +74,8 @@ class FactoredBellman(Bellman):
 
     def evaluate(self, K: Array) -> Array:
         rows = policy_rows(K)
-        return lyapunov(self._Phi @ rows, rows.T @ self.cost @ rows)
+        P = lyapunov((self._Phi @ rows).T, rows.T @ self.cost @ rows)
+        return (P + P.T) / 2
 
 
 class MonomialBellman(Bellman):
@@ -105,21 +107,6 @@ class MonomialBellman(Bellman):
         stage = (rows.T @ self.cost @ rows)[self._upper]
         vech = np.linalg.solve(np.eye(len(closed)) - closed, stage)
         return _symmetric(vech.astype(float), K.shape[1])
-
-
-def lyapunov(transition: Array, stage: Array) -> Array:
-    """P = stage + transitionᵀ·P·transition, for a stable transition.
-
-    The series is summed by doubling. Unlike a solver that inverts, this keeps P semi-definite and takes
-    poles near −1, such as those of the paper's aircraft filter, in its stride.
-    """
-    P = stage
-    for _ in range(64):
-        P = P + transition.T @ P @ transition
-        transition = transition @ transition
-        if not np.abs(transition).max() > 1e-20:
-            break
-    return (P + P.T) / 2
 
 
 def _monomials(rows: Array) -> Array:

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.design.closed_loop import spectral_radius
-from controller.learning.paper.bellman import FactoredBellman, fit_dynamics, lyapunov
+from controller.learning.paper.bellman import FactoredBellman, fit_dynamics
 from controller.learning.paper.diagnosis import STABLE_BELOW
 from controller.learning.paper.problem import Problem
 from controller.learning.paper.subspace import column_norms
+from controller.linalg import lyapunov, spectral_radius
 from protocol.arrays import Array
 
 _RESAMPLES = 4
@@ -38,7 +38,7 @@ def distance_to_optimum(problem: Problem, K: Array) -> float:
     change, gain = (k / u_size[:, None] for k in (bellman.improve(bellman.evaluate(K))[0] - K, K))
     # Entries are compared by what they add to an input, so that units do not matter.
     entries = data.W * np.linalg.norm(data.V, axis=1)
-    X = lyapunov((A - B @ K).T, B * u_size**2 @ B.T)  # the covariance of s under a white excitation
+    X = lyapunov(A - B @ K, B * u_size**2 @ B.T)  # the covariance of s under a white excitation
     return max(_ratio(change, gain, entries @ entries.T), _ratio(change, gain, X))
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from controller.design.closed_loop import spectral_radius
 from controller.learning.paper.bellman import Dynamics, FactoredBellman
 from controller.learning.paper.filter_bank import FilterBank
 from controller.learning.paper.iteration import Outcome, converge, policy_iteration, value_iteration
 from controller.learning.paper.subspace import column_norms
+from controller.linalg import replay, spectral_radius
 from protocol.arrays import Array
 from protocol.errors import Refusal
 
@@ -32,11 +32,7 @@ def _optimum(outcome: Outcome) -> tuple[Array, Array]:
 
 def path(transition: Array, start: Array, steps: int) -> Array:
     """The first `steps` states of x⁺ = transition·x, as rows."""
-    states = np.empty((steps, len(start)))
-    states[0] = start
-    for k in range(1, steps):
-        states[k] = transition @ states[k - 1]
-    return states
+    return replay(transition, np.zeros((steps - 1, len(start))), start)
 
 
 def observer_gain(plant: Dynamics, bank: FilterBank) -> Array:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from controller.design.closed_loop import loop_matrix, spectral_radius
-from controller.learning.paper.bellman import Dynamics, FactoredBellman, lyapunov
+from controller.design.closed_loop import loop_matrix
+from controller.learning.paper.bellman import Dynamics, FactoredBellman
 from controller.learning.paper.diagnosis import STABLE_BELOW
 from controller.learning.paper.problem import Problem
+from controller.linalg import lyapunov, spectral_radius
 from protocol.arrays import Array
 from protocol.errors import Refusal
 from protocol.gain import Gain
@@ -42,7 +43,7 @@ def _improved(start: Gain, dynamics: Dynamics, Qy: Array, R: Array) -> Array:
     stage = np.zeros((r + start.states, r + start.states))
     stage[:r, :r], stage[r:, r:] = C.T @ Qy @ C, start.K.T @ R @ start.K
     stage[:r, :r] += 1e-3 * np.trace(stage[:r, :r]) * np.eye(r)
-    joint = lyapunov(loop_matrix(A, B, C, start), stage)
+    joint = lyapunov(loop_matrix(A, B, C, start).T, stage)
     size = np.sqrt(np.abs(np.diag(joint)[r:]))
     size[size == 0] = 1.0
     own, cross = joint[r:, r:] / size / size[:, None], joint[:r, r:] / size

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.design.closed_loop import spectral_radius
 from controller.learning.paper.filter_bank import FilterBank
 from controller.learning.record import Record
+from controller.linalg import spectral_radius
 from protocol.arrays import Array
 from protocol.errors import BadInput
 

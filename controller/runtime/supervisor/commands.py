@@ -4,7 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from controller.design.closed_loop import loop_matrix, plant_model, spectral_radius
+from controller.design.closed_loop import loop_matrix, plant_model
+from controller.linalg import spectral_radius
 from controller.runtime.ipc.jobs import Assess, Assessment, Failed
 from controller.runtime.ipc.ring import Flag
 from controller.runtime.supervisor.control_server import Reply

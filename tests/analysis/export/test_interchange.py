@@ -10,7 +10,8 @@ from scipy.sparse import csc_matrix
 from controller.analysis.export import from_control, to_control
 from controller.analysis.export.matlab import mat_file, read_mat_controller
 from controller.analysis.export.python_control import python_script
-from controller.design.closed_loop import loop_matrix, spectral_radius
+from controller.design.closed_loop import loop_matrix
+from controller.linalg import spectral_radius
 from protocol.errors import BadInput, EtaloopError, Refusal
 from tests.core.monitor.scenes import aimed
 from tests.design.regulated import lqg, random_plant, run, siso

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.core.monitor.monitor import Monitor
-from controller.design.closed_loop import loop_matrix, spectral_radius
+from controller.design.closed_loop import loop_matrix
 from controller.design.monitor_plan import plan_monitor
 from controller.design.setpoint import with_setpoint
+from controller.linalg import spectral_radius
 from tests.design.regulated import Plant, spread
 
 NOISE = 0.02

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, signal
 
-from controller.design.closed_loop import loop_matrix, spectral_radius
+from controller.design.closed_loop import loop_matrix
 from controller.learning.record import Record
+from controller.linalg import spectral_radius
 from protocol.gain import Gain
 
 

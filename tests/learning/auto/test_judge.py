@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from controller.design.closed_loop import loop_matrix, spectral_radius
+from controller.design.closed_loop import loop_matrix
 from controller.learning.auto import Judge, describe, excitation_rank, learn
 from controller.learning.record import Record
+from controller.linalg import spectral_radius
 from protocol.errors import BadInput, NeedMoreData, Refusal
 from protocol.gain import Gain, constant_gain
 from tests.learning.auto.rigs import awkward_trial, lqg, make_rig, named_rig

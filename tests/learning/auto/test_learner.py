@@ -6,9 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.design.closed_loop import plant_model, spectral_radius
+from controller.design.closed_loop import plant_model
 from controller.learning.auto import describe, learn
 from controller.learning.record import Record
+from controller.linalg import spectral_radius
 from protocol.errors import BadInput, NeedMoreData, Refusal
 from protocol.gain import constant_gain, gain_from_dict, gain_to_dict
 from tests.learning.auto.rigs import PLANTS, from_transfer, lqr, make_rig, named_rig

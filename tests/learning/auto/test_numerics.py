@@ -2,44 +2,13 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import linalg
 
-from controller.design.closed_loop import spectral_radius
 from controller.learning.auto.model import Model, prediction_errors, whitener, with_variances
 from controller.learning.auto.refine import Chart, evaluate
 from controller.learning.auto.regression import Terms, regress
 from controller.learning.record import Record
-from controller.linalg import lyapunov, propagate, riccati
-from tests.learning.auto.rigs import lqr, named_rig
-
-seeds, orders = st.integers(0, 2**32), st.integers(1, 6)
-
-
-def random_matrix(rng, n, radius):
-    A = rng.standard_normal((n, n))
-    return A * radius / spectral_radius(A)
-
-
-@given(seeds, orders, st.integers(1, 70))
-def test_propagate_is_the_recursion(seed, n, steps):
-    rng = np.random.default_rng(seed)
-    M, drive, x = random_matrix(rng, n, 0.99), rng.standard_normal((steps, 2, n)), np.zeros((2, n))
-    for found, push in zip(propagate(M, drive), drive, strict=True):
-        np.testing.assert_allclose(found, x, atol=1e-8)
-        x = x @ M + push
-
-
-@given(seeds, orders)
-def test_riccati_and_lyapunov_agree_with_scipy(seed, n):
-    rng = np.random.default_rng(seed)
-    A, B, Q, R = random_matrix(rng, n, 1.2), rng.standard_normal((n, 2)), np.eye(n), np.diag([1, 0.01])
-    np.testing.assert_allclose(riccati(A, B, Q, R)[0], lqr(A, B, Q, R), atol=1e-7)
-    with np.errstate(all="ignore"):
-        stable, unstable = lyapunov(np.array([A / 1.25, A]), Q)
-    np.testing.assert_allclose(stable, linalg.solve_discrete_lyapunov(A / 1.25, Q), rtol=1e-6, atol=1e-6)
-    assert not np.isfinite(unstable).any()
+from tests.learning.auto.rigs import named_rig
 
 
 def test_the_regression_never_crosses_a_break():

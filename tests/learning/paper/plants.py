@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from controller.design.closed_loop import loop_matrix, spectral_radius
+from controller.design.closed_loop import loop_matrix
 from controller.learning.paper import filter_bank, learn, rank_status
 from controller.learning.paper.bellman import Dynamics
 from controller.learning.record import Record
+from controller.linalg import spectral_radius
 from protocol.errors import NeedMoreData
 from protocol.gain import Gain
 

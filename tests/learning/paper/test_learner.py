@@ -7,10 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import solve_discrete_lyapunov
 
-from controller.design.closed_loop import loop_matrix, plant_model, spectral_radius
+from controller.design.closed_loop import loop_matrix, plant_model
 from controller.learning.paper import learn
 from controller.learning.paper.model_based import parameterisation
 from controller.learning.record import Record
+from controller.linalg import spectral_radius
 from protocol.gain import Gain, constant_gain, gain_from_dict, gain_to_dict
 from tests.learning.paper.plants import (
     AIRCRAFT,
