@@ -33,6 +33,7 @@ class Predictor:
     u_spread: Array  # m, the standard deviation of each input in the data
     y_spread: Array  # p, likewise for the outputs
     integral_rate: float | None = None  # per tick: the integral action that passed the check, if tried
+    longest_hold: Array | None = None  # p, the most ticks for which each reading stayed the same in the data
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,10 @@ def constant_gain(u0: Array, outputs: int, period: float | None = None) -> Gain:
 def same_internal_model(a: Gain, b: Gain) -> bool:
     """Whether η means the same to both."""
     return all(np.array_equal(getattr(a, name), getattr(b, name)) for name in ("G1", "G2", "u0", "y0"))
+
+
+def same_law(a: Gain, b: Gain) -> bool:
+    return same_internal_model(a, b) and np.array_equal(a.K, b.K)
 
 
 def same_period(a: float, b: float) -> bool:
@@ -165,6 +170,9 @@ def _predictor(data: Any, n: int, m: int, p: int) -> Predictor:
         vector("predictor.u_spread", data.get("u_spread"), m),
         vector("predictor.y_spread", data.get("y_spread"), p),
         _positive("integral_rate", data),
+        None
+        if data.get("longest_hold") is None
+        else vector("predictor.longest_hold", data["longest_hold"], p),
     )
 
 

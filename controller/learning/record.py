@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from itertools import pairwise
 
+import numpy as np
+
 from protocol.arrays import Array
 
 
@@ -20,6 +22,11 @@ class Record:
     def stretches(self) -> list[slice]:
         """The unbroken runs of rows."""
         return [slice(a, b) for a, b in pairwise((0, *self.breaks, len(self))) if b > a]
+
+    def longest_holds(self) -> Array:
+        """For each output, the most rows in a row that repeat the reading before them."""
+        changes = [np.flatnonzero(np.r_[True, np.diff(y) != 0, True]) for y in self.y.T]
+        return np.array([np.diff(rows).max() - 1.0 for rows in changes])
 
     def rows(self, start: int, stop: int) -> "Record":
         """The part from row `start` up to row `stop`."""

@@ -17,6 +17,10 @@ from protocol.arrays import Array
 from protocol.errors import BadInput, NeedMoreData
 from protocol.gain import Gain, Predictor, plain
 
+_WARM_UP_DEGREE = 3  # of the polynomial in time that stands for it
+_MOST_SPREAD = 10.0  # times the spread around that polynomial
+_LEAST_SHARE = 0.1
+
 
 def learn(
     record: Record,
@@ -31,7 +35,7 @@ def learn(
 ) -> Gain:
     """The gain u = u0 − K·η that minimises the mean of yᵀQy·y + uᵀRu, with its grade and evidence.
 
-    Qy is p x p and R is m x m; each defaults to one over its channels' variances.
+    Qy is p x p and R is m x m; each defaults to one over its channels' variances, less any warm-up.
     `experiment_controller` was in force during the record, `u0` is the preferred operating input, and
     `order` the number of states besides dead time.
 
@@ -45,14 +49,15 @@ def learn(
     with guarded():
         units, m = judge.units, record.u.shape[1]
         u_spread, y_spread = units.spread[:m], units.spread[m:]
-        scaled_Qy = np.eye(len(y_spread)) if Qy is None else Qy * y_spread * y_spread[:, None]
+        tighter = _share_without_warm_up(judge.scaled.y) ** -2
+        scaled_Qy = np.diag(tighter) if Qy is None else Qy * y_spread * y_spread[:, None]
         scaled_R = np.eye(m) if R is None else R * u_spread * u_spread[:, None]
         choice = choose_gain(judge, estimates(judge.scaled, judge.memory, order, tell), scaled_Qy, scaled_R)
         found = choice.estimate
         facts: dict[str, Any] = {
             "method": "auto",
             "samples": len(record),
-            "Qy": np.diag(y_spread**-2) if Qy is None else Qy,
+            "Qy": np.diag(tighter * y_spread**-2) if Qy is None else Qy,
             "R": np.diag(u_spread**-2) if R is None else R,
             **_facts(judge, choice),
             **evidence.costs(found, choice.K, scaled_Qy, scaled_R),
@@ -83,9 +88,19 @@ def learn(
         rest[m:],
         period,
         "firm" if choice.verdict.grade == "firm" else "provisional",
-        Predictor(C, innovation, u_spread, y_spread),
+        Predictor(C, innovation, u_spread, y_spread, longest_hold=record.longest_holds()),
         plain(facts),
     )
+
+
+def _share_without_warm_up(y: Array) -> Array:
+    """The share of each output's spread, which is 1 in `y`, that sets its default weight.
+
+    A warm-up from cold is no measure of an acceptable error. Taken as one, it leaves the loop almost open.
+    """
+    time = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(y)), _WARM_UP_DEGREE)
+    wander = (y - time @ np.linalg.lstsq(time, y, rcond=None)[0]).std(axis=0)
+    return np.clip(_MOST_SPREAD * wander, _LEAST_SHARE, 1.0)
 
 
 def _facts(judge: Judge, choice: Choice) -> dict[str, Any]:

@@ -86,4 +86,6 @@ def _predictor(record: Record, problem: Problem) -> Predictor:
     residual = (data.y - data.s @ C.T) / data.weights[:, None]
     floor = np.finfo(float).eps * column_norms(y)  # keeps the covariance invertible
     innovation = (residual.T @ residual + np.diag(floor**2)) / len(y)
-    return Predictor(C @ data.W, innovation, u.std(axis=0), y.std(axis=0))
+    return Predictor(
+        C @ data.W, innovation, u.std(axis=0), y.std(axis=0), longest_hold=record.longest_holds()
+    )

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 
 from controller.design.closed_loop import plant_model
 from controller.learning.auto import describe, learn
@@ -241,3 +242,14 @@ def test_any_finite_data_give_a_gain_or_a_refusal(seed, rows, m, p):
     else:
         assert spectral_radius(gain_from_dict(json.loads(json.dumps(gain_to_dict(gain)))).G1) < 1
         assert describe(gain)
+
+
+def test_a_warm_up_from_cold_does_not_set_the_default_weight():
+    rng = np.random.default_rng(0)
+    u = 0.4 + 0.1 * rng.choice([-1.0, 1.0], (1000, 1))
+    cold, warm = (
+        lfilter([0, 1.0], [1, -0.998], u, axis=0, zi=[[start]])[0] + 0.05 * rng.normal(size=u.shape)
+        for start in (0.0, 200.0)
+    )
+    assert learn(Record(u, warm)).evidence["Qy"] == [[pytest.approx(1 / warm.var())]]
+    assert learn(Record(u, cold)).evidence["Qy"][0][0] > 10 / cold.var()
