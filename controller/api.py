@@ -199,6 +199,10 @@ class Daemon:
         """Bring the previous gain back."""
         return self._tick("rollback", blend=blend)
 
+    def restore(self, *, blend: int = 0) -> int:
+        """Bring back the gain that the latest rollback dropped."""
+        return self._tick("restore", blend=blend)
+
     def setpoint(self, y: ArrayLike, *, blend: int = 0) -> int:
-        """Hold the outputs at `y`."""
+        """Hold the outputs at `y`, after a straight ramp of `blend` ticks."""
         return self._tick("setpoint", y=vector("y", y).tolist(), blend=blend)

@@ -161,6 +161,4 @@ def _has_reached(status: Message, state: str) -> bool:
     # A gain that went in since then, such as an operator's, has made the failure old news.
     if state == "regulating" and learning.get("failed") and status["gain"]["source"] != "operator":
         raise Refusal(f"learning ended without a gain: {learning['message']}")
-    if state == status["state"] == "regulating" and status["gain"]["source"] == "none":
-        raise Refusal("the gain was rolled back, and the plant has its safe input. See `etaloop ctl status`.")
     return bool(status["state"] == state and (status["connected"] or state == "fault"))

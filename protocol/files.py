@@ -1,8 +1,10 @@
 """Reading text as people save it, and writing files so that a crash loses nothing."""
 
 import codecs
+import itertools
 import os
 import stat
+from collections.abc import Iterator
 from pathlib import Path
 
 from protocol.errors import BadInput
@@ -73,3 +75,8 @@ def _replace(path: Path, data: bytes) -> None:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def numbered_names(stem: str, suffix: str) -> Iterator[Path]:
+    """Names to try in turn, until one is free."""
+    return (Path(f"{stem}-{n}{suffix}" if n > 1 else stem + suffix) for n in itertools.count(1))

@@ -23,6 +23,12 @@ def _numbers(value: Any) -> list[float]:
     return values
 
 
+def _time_or_inf(value: Any) -> float:
+    if type(value) not in (int, float) or not value > 0:
+        raise ValueError(f"wanted seconds above 0, or inf with no quotes; found {brief(value)}")
+    return _bounds(value)[0]
+
+
 def _texts(value: Any) -> list[str]:
     values = value if isinstance(value, list) else [value]
     if not all(isinstance(item, str) and item.isprintable() and len(item) <= 200 for item in values):
@@ -60,6 +66,8 @@ class LimitsTable(Table):
     u_rate: Bounds | None = None
     y_min: Bounds | None = None
     y_max: Bounds | None = None
+    bad_samples: int = Field(default=0, ge=0, le=1000)
+    response_time: Annotated[float, PlainValidator(_time_or_inf)] | None = None
 
 
 class CostTable(Table):

@@ -23,9 +23,11 @@ class RunLogWriter:
     nothing, and a `flush` that raises keeps its messages for the next one.
     """
 
-    def __init__(self, file: BinaryIO, rig_text: str, header: dict[str, Any]) -> None:
+    def __init__(
+        self, file: BinaryIO, rig_text: str, header: dict[str, Any], time_ns: int | None = None
+    ) -> None:
         self._mcap = McapWriter(file, SCHEMAS)
-        self.event("/run", time.time_ns(), {**header, "format": FORMAT, "rig_text": rig_text})
+        self.event("/run", time_ns or time.time_ns(), {**header, "format": FORMAT, "rig_text": rig_text})
         self.flush()
 
     def ticks(self, rows: Iterable[TickRow]) -> None:

@@ -111,14 +111,24 @@ def set_gain(
 @app.command()
 def rollback(context: Context, blend: Blend = 0) -> None:
     """Bring the previous gain back. The setpoint stays."""
-    print(f"the previous gain is back {_when(context.obj.ask('rollback', blend=blend))}")
+    reply = context.obj.ask("rollback", blend=blend)
+    if context.obj.ask("status")["gain"]["source"] == "none":
+        print("there was no gain before: the plant has its safe input. `arm --resume` brings the gain back.")
+    else:
+        print(f"the previous gain is back {_when(reply)}")
+
+
+@app.command()
+def restore(context: Context, blend: Blend = 0) -> None:
+    """Bring back the gain that the latest rollback dropped."""
+    print(f"the dropped gain is back {_when(context.obj.ask('restore', blend=blend))}")
 
 
 @app.command(context_settings={"ignore_unknown_options": True})  # so that -1.5 is a value
 def setpoint(
     context: Context,
     values: Annotated[list[str], Argument(help="One value for each output.")],
-    blend: Blend = 0,
+    blend: Annotated[int, Option(help="Move to them in a straight line over this many ticks.", min=0)] = 0,
 ) -> None:
     """Hold the outputs at these values."""
     y = parse_numbers(" ".join(values))

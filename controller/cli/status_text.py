@@ -4,6 +4,12 @@ from collections.abc import Iterator
 from typing import Any
 
 Line = tuple[str, str]  # a label, and what it says
+_GUARDS = {
+    "model": "on, by the model",
+    "response_time": "on, by limits.response_time",
+    "off": "off, as limits.response_time is inf",
+    "none": "NONE: the rig is unguarded",
+}
 
 
 def _number(value: float | None) -> str:
@@ -62,6 +68,9 @@ def status_lines(status: dict[str, Any]) -> Iterator[Line]:
     if status["setpoint"]:
         yield "setpoint", _signals(status["outputs"], status["setpoint"])
     yield "gain", _gain(status["gain"])
+    if "guard" in status:  # an older daemon has neither
+        yield "fallback", f"the {status['fallback']} gain" if status["fallback"] else "none"
+        yield "guard", _GUARDS[status["guard"]]
     if learning := status["learning"]:
         if status["state"] in ("exploring", "learning"):
             samples = f"{learning['samples']} of at most {learning['budget_samples']} samples"

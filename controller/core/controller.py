@@ -1,58 +1,70 @@
 """One gain, running: its internal model and its law in a single matrix product."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
+from controller.core.linear_filter import WHOLE, LinearFilter, doubles
 from protocol.arrays import Array
 from protocol.gain import Gain
 
-# Far below any signal, and so far above the denormals that no state gets there between two flushes.
-_NEGLIGIBLE = 1e-100
-FLUSH_EVERY = 32  # ticks
+
+@dataclass(frozen=True, eq=False)
+class Tracking:
+    """How a gain follows a reference r. Each matrix acts on r − y0."""
+
+    to_state: Array  # E, n x p; zero unless G1 has modes that never decay
+    to_input: Array  # N, m x p
 
 
-def doubles(array: Array) -> Any:
-    """A memoryview, through which a contiguous array is copied or indexed without allocating."""
-    return array.data
+class Controller(LinearFilter):
+    """η⁺ = G1·η + G2·col(u − u0, y − y0) + E·(r − y0), and from that new η
 
+        feedback = u0 − K·η⁺,    predicted = y0 + C·η⁺,    feedforward = N·(r − y0).
 
-class Controller:
-    """η⁺ = G1·η + G2·col(u − u0, y − y0), feedback = u0 − K·η⁺ and predicted = y0 + C·η⁺.
-
-    All three are affine in z = col(η, u, y, 1), so one stacked matrix gives them at once.
+    The next input is feedback + feedforward, before ξ and the limits. Without `tracking`, r stays at y0.
     """
 
-    def __init__(self, gain: Gain, eta: Array) -> None:
+    def __init__(self, gain: Gain, eta: Array, tracking: Tracking | None = None) -> None:
         n, m, p = gain.states, gain.inputs, gain.outputs
         C = gain.predictor.C if gain.predictor else np.zeros((p, n))
-        centre = np.concatenate((gain.u0, gain.y0))
-        readout = np.concatenate((-gain.K, C))
-        update = np.column_stack((gain.G1, gain.G2, -gain.G2 @ centre))
-        stacked = np.concatenate((update, readout @ update))
-        stacked[n:, -1] += centre
-        self._dot = stacked.dot
-        self._z = np.concatenate((eta, centre, [1.0]))
-        self._next = np.concatenate((eta, centre + readout @ eta))
+        E, N = (tracking.to_state, tracking.to_input) if tracking else (np.zeros((n, p)), np.zeros((m, p)))
+        self._centre, self._readout = np.concatenate((gain.u0, gain.y0)), np.concatenate((-gain.K, C))
+        update = np.column_stack((gain.G1, gain.G2, E, -gain.G2 @ self._centre - E @ gain.y0))
+        stacked = np.concatenate((update, self._readout @ update))
+        stacked[n:, -1] += self._centre
+        super().__init__(stacked, n)
+        self.tracks, self.eta = tracking is not None, self._z[:n]
+        self.feedback, self.predicted = self.outputs[:m], self.outputs[m:]
+        self._sample, self.target = self.inputs[: m + p], self.inputs[m + p :]
 
-        self.eta = self._z[:n]
-        self.feedback = doubles(self._next[n : n + m])  # the next input, before ξ and the limits
-        self.predicted = self._next[n + m :]  # the next output
-        self._eta_in, self._sample_in = doubles(self.eta), doubles(self._z[n:-1])
-        self._eta_out = doubles(self._next[:n])
-        self._whole = slice(None)
+        self._z[n + m + p : -1] = gain.y0
+        self._reference, self._feedforward = self._z[n + m + p :], np.zeros(m)
+        self._feedforward_dot = np.column_stack((N, -N @ gain.y0)).dot
+        self.feedforward = doubles(self._feedforward)
+
+        ahead = stacked[n : n + m].copy()
+        self.slopes: list[list[float]] = ahead[:, n : n + m + p].tolist()
+        ahead[:, n : n + m + p] = 0.0
+        self._ahead_dot, self._known = ahead.dot, np.zeros(m)
+        self.known = doubles(self._known)
+        self.start_from(eta)
+
+    def start_from(self, eta: Array) -> None:
+        self.eta[:] = eta
+        self._next[len(eta) :] = self._centre + self._readout @ eta
 
     def observe(self, sample: memoryview) -> None:
         """Advance by one sample, col(u, y), with u as it was applied."""
-        self._sample_in[self._whole] = sample
+        self._sample[WHOLE] = sample
         self._dot(self._z, self._next)
-        self._eta_in[self._whole] = self._eta_out
+        self.state[WHOLE] = self._new_state
 
-    def flush(self) -> None:
-        """Zero the states that have all but died out, before they turn denormal and slow."""
-        eta = self._eta_in
-        i = len(eta)
-        while i:
-            i -= 1
-            if abs(eta[i]) < _NEGLIGIBLE:
-                eta[i] = 0.0
+    def follow(self, reference: memoryview) -> None:
+        if self.tracks:
+            self.target[WHOLE] = reference
+            self._feedforward_dot(self._reference, self._feedforward)
+
+    def anticipate(self) -> None:
+        """Work out `known`, such that after the next sample feedback = known + slopes·col(u, y)."""
+        self._ahead_dot(self._z, self._known)

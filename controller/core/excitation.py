@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from controller.core.controller import doubles
+from controller.core.linear_filter import doubles
 from protocol.arrays import Array
 
 
@@ -97,6 +97,18 @@ class Exploration:
             heading, self._last[j] = now + self.LOOK_AHEAD * (now - self._last[j]), now
             if not self._low[j] < heading < self._high[j]:
                 self._fade(j, heading)
+
+    def narrow(self, low: list[float], high: list[float], first: int) -> None:
+        """Narrow the outputs' bounds, which begin at index `first`, to the readings that leave ξ alone."""
+        j = self._outputs
+        while j:
+            j -= 1
+            lead, weight = self.LOOK_AHEAD * self._last[j], 1 + self.LOOK_AHEAD
+            least, most = (self._low[j] + lead) / weight, (self._high[j] + lead) / weight
+            if least > low[first + j]:
+                low[first + j] = least
+            if most < high[first + j]:
+                high[first + j] = most
 
     def _fade(self, j: int, heading: float) -> None:
         least, most = self._limits[j]

@@ -27,3 +27,13 @@ def loop_matrix(A: Array, B: Array, C: Array, gain: Gain) -> Array:
     """The transition matrix of col(x, η) when `gain` runs the plant (A, B, C)."""
     m = gain.inputs
     return np.block([[A, -B @ gain.K], [gain.G2[:, m:] @ C, gain.G1 - gain.G2[:, :m] @ gain.K]])
+
+
+def has_feedback(gain: Gain) -> bool:
+    """Whether any output has a path to any input."""
+    heard = (gain.G2[:, gain.inputs :] != 0).any(axis=1)
+    for _ in range(gain.states):
+        if gain.K[:, heard].any():
+            return True
+        heard = heard | (gain.G1[:, heard] != 0).any(axis=1)
+    return False

@@ -10,6 +10,9 @@ from controller.linalg import spectral_radius
 from protocol.arrays import Array
 from protocol.gain import Gain, Predictor
 
+_LONGEST_SETTLING = 2.0**16  # ticks
+_DEFAULT_SETTLING = 100.0  # of a loop that never settles
+
 
 @dataclass(frozen=True, eq=False)
 class NominalLoop:
@@ -33,7 +36,7 @@ class NominalLoop:
         """x⁺ = closed·x + B·q + L·e."""
         return self.G1 + self.L @ self.C - self.B @ self.K
 
-    @property
+    @cached_property
     def stable(self) -> bool:
         return max(spectral_radius(self.G1), spectral_radius(self.closed)) < 1
 
@@ -42,6 +45,37 @@ class NominalLoop:
         (p, n), m = self.C.shape, len(self.K)
         x = np.linalg.solve(np.eye(n) - self.closed, np.hstack([self.B, self.L]))
         return self.C @ x[:, :m], np.eye(m) - self.K @ x[:, :m], np.eye(p) + self.C @ x[:, m:]
+
+    def pulse_response(self, ticks: int) -> Array:
+        """The size of each output after a pulse on the inputs, as ticks x p. No mode is let grow."""
+        A, x, sizes = self.G1 + self.L @ self.C, self.B, []
+        A = A / max(spectral_radius(A), 1.0)
+        for _ in range(ticks):
+            sizes.append(self.C @ x)
+            x = A @ x
+        return np.linalg.norm(sizes, axis=2)
+
+    def settling(self) -> float:
+        """Ticks until the outputs have made 90 % of their response to a step at any input or output."""
+        if not self.stable:
+            return _DEFAULT_SETTLING
+        n, m = self.B.shape
+        # The state is col(x, z), where z is the predictor's error. An output step d gives e = C·z + d.
+        A = np.block([[self.closed, self.L @ self.C], [np.zeros((n, n)), self.G1]])
+        B = np.block([[np.zeros((n, m)), self.L], [self.B, -self.L]])
+        C = np.hstack([self.C, self.C])
+        to_go = np.linalg.solve(np.eye(2 * n) - A, B)
+        ticks, stride, leap, distances = [0.0], 1.0, A, [np.linalg.norm(C @ to_go, axis=0)]
+        horizon = min(8 / (1 - min(spectral_radius(A), 1 - 1e-9)) + 2 * n, _LONGEST_SETTLING)
+        while ticks[-1] < horizon:
+            for _ in range(16):
+                to_go = leap @ to_go
+                ticks.append(ticks[-1] + stride)
+                distances.append(np.linalg.norm(C @ to_go, axis=0))
+            stride, leap = 2 * stride, leap @ leap
+        distance = np.array(distances)
+        unsettled = (distance > 0.1 * np.maximum(distance.max(axis=0), 1e-3)).any(axis=1)
+        return min(ticks[np.flatnonzero(unsettled).max(initial=0)] + 1, _LONGEST_SETTLING)
 
 
 def nominal_loop(gain: Gain, predictor: Predictor) -> NominalLoop:

@@ -8,48 +8,76 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import lsq_linear
 
+from controller.core.controller import Tracking
+from controller.core.limits import Limits
 from controller.design.integral import RATES, IntegralDesign, has_integral_action
 from controller.design.nominal import NominalLoop, nominal_loop
+from controller.design.warm_start import MARGINAL, steady_state
 from controller.linalg import minimal, spectral_radius
 from protocol.arrays import Array, vector
 from protocol.errors import Refusal
-from protocol.gain import MAX_STATES, Gain, Predictor
+from protocol.gain import MAX_STATES, Gain
 
 _CAUTION = 4  # an unchecked rate is this many times slower than the model alone would allow
+_NO_STEADY_GAIN = 1e-6  # of a fitted zero at DC, in spreads
 _CHECKS = 8  # the most rates that are put to the caller's check
 
 
-def with_setpoint(
-    gain: Gain,
-    setpoint: Array | None,
-    u_min: Array,
-    u_max: Array,
-    y_min: Array,
-    y_max: Array,
-    *,
-    model_source: Gain | None = None,
-) -> Gain:
-    """The gain with integral action, y0 = `setpoint` (None keeps y0), and the model's steady input as u0.
+def with_integral_action(gain: Gain, model_source: Gain | None = None) -> Gain:
+    """The gain in a form that can hold a setpoint. Raises Refusal, with the reason, if there is none.
 
     A gain with neither integral action nor a predictor borrows the model of `model_source`.
-    Raises Refusal, with the reason, for a setpoint that cannot be held.
     """
-    y0 = gain.y0 if setpoint is None else vector("the setpoint", setpoint, gain.outputs)
-    for i in np.flatnonzero((y0 <= y_min) | (y0 >= y_max)):
-        raise Refusal(
-            f"the setpoint {y0[i]:g} for output {i + 1} is not inside its limits, {y_min[i]:g} to "
-            f"{y_max[i]:g}. Choose one between them."
-        )
     integrates = has_integral_action(gain)
     if integrates and gain.predictor is None:
-        return replace(gain, y0=y0)
+        return gain
     if gain.predictor is None:
         gain = _with_borrowed_model(gain, model_source)
     assert gain.predictor
+    _require_steady_control(nominal_loop(gain, gain.predictor))
+    return gain if integrates else _with_load_observer(gain)
+
+
+def with_setpoint(gain: Gain, setpoint: Array, limits: Limits) -> Gain:
+    """A gain from `with_integral_action`, with y0 = `setpoint` and its model's steady input as u0.
+
+    Raises Refusal, with the reason, for a setpoint that cannot be held.
+    """
+    y0 = vector("the setpoint", setpoint, gain.outputs)
+    for i in np.flatnonzero((y0 <= limits.y_min) | (y0 >= limits.y_max)):
+        raise Refusal(
+            f"the setpoint {y0[i]:g} for output {i + 1} is not inside its limits, {limits.y_min[i]:g} to "
+            f"{limits.y_max[i]:g}. Choose one between them."
+        )
+    if gain.predictor is None:
+        return replace(gain, y0=y0)
     loop = nominal_loop(gain, gain.predictor)
-    _require_steady_control(loop)
-    gain = replace(gain, u0=_steady_input(gain, loop, y0, u_min, u_max), y0=y0)
-    return gain if integrates else _with_integral_action(gain)
+    return replace(gain, u0=_steady_input(gain, loop, y0, limits.u_min, limits.u_max), y0=y0)
+
+
+def steady_shift(gain: Gain) -> Array:
+    """How col(u, y) at rest moves with the setpoint, by the gain's model. Without one, u stays."""
+    m, p = gain.inputs, gain.outputs
+    loop = nominal_loop(gain, gain.predictor) if gain.predictor else None
+    if loop is None or not loop.stable:
+        return np.eye(m + p, p, -m)
+    Y, U = _equilibria(loop)
+    inverse = np.linalg.pinv(Y) if np.linalg.svd(Y, compute_uv=False)[-1] > _NO_STEADY_GAIN else 0 * Y.T
+    return np.vstack([loop.u_scale[:, None] * U @ inverse / loop.y_scale, np.eye(p)])
+
+
+def state_at_rest(gain: Gain) -> Array:
+    """T such that η = T·(y − y0) while the plant rests at y."""
+    return np.column_stack([steady_state(gain, shift) for shift in steady_shift(gain).T])
+
+
+def tracking(gain: Gain) -> Tracking:
+    """The terms with which a reference r acts as `with_setpoint(gain, r)` does, with η running on."""
+    shift, rest = steady_shift(gain), state_at_rest(gain)
+    to_state = rest - gain.G1 @ rest - gain.G2 @ shift
+    if spectral_radius(gain.G1) < MARGINAL:
+        to_state[:] = 0.0  # but for rounding
+    return Tracking(to_state, shift[: gain.inputs] + gain.K @ rest)
 
 
 def choose_integral_rate(gain: Gain, accepts: Callable[[Gain], bool]) -> float | None:
@@ -64,7 +92,7 @@ def choose_integral_rate(gain: Gain, accepts: Callable[[Gain], bool]) -> float |
     return next((rate for rate in islice(design.good_rates(), _CHECKS) if accepts(design.at(rate))), None)
 
 
-def _with_integral_action(gain: Gain) -> Gain:
+def _with_load_observer(gain: Gain) -> Gain:
     assert gain.predictor
     design = IntegralDesign(gain, gain.predictor)
     try:
@@ -91,13 +119,13 @@ def _with_borrowed_model(gain: Gain, model_source: Gain | None) -> Gain:
         or (model_source.inputs, model_source.outputs) != (gain.inputs, gain.outputs)
     ):
         raise Refusal(
-            "the running gain has neither integral action nor a model of the plant, so it cannot hold a "
+            "the gain has neither integral action nor a model of the plant, so it cannot hold a "
             "setpoint. Let etaloop learn a gain first, or give a PID with ki above 0 on every channel."
         )
     model = nominal_loop(model_source, model_source.predictor)
     if max(spectral_radius(model.G1), spectral_radius(gain.G1)) >= 1:
         raise Refusal(
-            "the running gain has states that never settle, so integral action cannot be added to it. "
+            "the gain has states that never settle, so integral action cannot be added to it. "
             "Use a learned gain, or one with integral action on every output."
         )
     G1, G2, C = minimal(model.G1, np.hstack([model.B, model.L]), model.C)
@@ -109,7 +137,9 @@ def _with_borrowed_model(gain: Gain, model_source: Gain | None) -> Gain:
         K=np.pad(gain.K, ((0, 0), (0, len(G1)))),
         u0=model_source.u0,
         y0=model_source.y0,
-        predictor=Predictor(C, model_source.predictor.innovation, model.u_scale, model.y_scale),
+        predictor=replace(
+            model_source.predictor, C=C, u_spread=model.u_scale, y_spread=model.y_scale, integral_rate=None
+        ),
     )
 
 
@@ -126,12 +156,12 @@ def _equilibria(loop: NominalLoop) -> tuple[Array, Array]:
 def _require_steady_control(loop: NominalLoop) -> None:
     if not loop.stable:
         raise Refusal(
-            "the gain does not stabilise the learned model of the plant, so it cannot hold a setpoint. "
-            "Learn again, or set another gain."
+            "the gain does not stabilise the learned model of the plant, and a destabilising gain cannot "
+            "hold a setpoint. Learn again, or set another gain."
         )
     # A fitted zero at DC is off by a fraction of the noise.
     noise = np.sqrt(np.abs(np.diag(loop.innovation)).max())
-    if np.linalg.svd(_equilibria(loop)[0], compute_uv=False)[-1] < np.clip(noise / 4, 1e-6, 0.01):
+    if np.linalg.svd(_equilibria(loop)[0], compute_uv=False)[-1] < np.clip(noise / 4, _NO_STEADY_GAIN, 0.01):
         what = "the output" if len(loop.C) == 1 else "the outputs independently"
         raise Refusal(
             f"by the learned model a constant input does not move {what} (a zero at DC), so no setpoint "

@@ -1,5 +1,7 @@
 """The state η that a gain starts from when it is swapped in."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import matrix_balance, schur
 
@@ -20,21 +22,37 @@ def warm_state(gain: Gain, u: Array, y: Array, eta: Array | None = None) -> Arra
     start = np.zeros(gain.states) if eta is None else np.array(eta, dtype=float)
     if len(u) == 0:
         return start
-    if spectral_radius(gain.G1) < MARGINAL:
-        return _replay(gain, gain.G1, gain.G2, u, y, start)
 
+    def decaying(G1: Array, part: Array) -> Array:
+        return _replay(gain, G1, part @ gain.G2, u, y, part @ start)
+
+    return _without_bump(gain, decaying, u[-1] - gain.u0)
+
+
+def steady_state(gain: Gain, shift: Array) -> Array:
+    """η at rest with col(u − u0, y − y0) = `shift`. Modes that do not decay are set to give that input."""
+
+    def decaying(G1: Array, part: Array) -> Array:
+        return np.asarray(np.linalg.solve(np.eye(len(G1)) - G1, part @ gain.G2 @ shift), dtype=float)
+
+    return _without_bump(gain, decaying, shift[: gain.inputs])
+
+
+def _without_bump(gain: Gain, decaying: Callable[[Array, Array], Array], wanted: Array) -> Array:
+    """η with −K·η near `wanted`. `decaying(G1, part)` gives the modes that decay, which are part·η."""
+    if spectral_radius(gain.G1) < MARGINAL:
+        return decaying(gain.G1, np.eye(gain.states))
     balanced, (scale, _) = matrix_balance(gain.G1, permute=False, separate=True)
     T, Z, lasting = schur(balanced, sort=lambda real, imaginary: np.hypot(real, imaginary) >= MARGINAL)
-    to_eta, to_decaying = scale[:, None] * Z, Z.T[lasting:] / scale
-    decaying = _replay(gain, T[lasting:, lasting:], to_decaying @ gain.G2, u, y, to_decaying @ start)
+    to_eta, settled = scale[:, None] * Z, decaying(T[lasting:, lasting:], Z.T[lasting:] / scale)
     K = gain.K @ to_eta
-    bump = gain.u0 - K[:, lasting:] @ decaying - u[-1]
+    bump = -K[:, lasting:] @ settled - wanted
     size = np.linalg.norm(K, axis=1)
     size[size == 0] = 1.0
     left, strength, right = np.linalg.svd(K[:, :lasting] / size[:, None], full_matrices=False)
     felt = strength > 1e-10  # a mode that the input does not feel stays at zero
     held = right[felt].T @ (left[:, felt].T @ (bump / size) / strength[felt])
-    return to_eta @ np.concatenate([held, decaying])
+    return to_eta @ np.concatenate([held, settled])
 
 
 def _replay(gain: Gain, G1: Array, G2: Array, u: Array, y: Array, state: Array) -> Array:

@@ -65,12 +65,11 @@ class Demo:
         rig, say = self._rig, self._console.print
         self._step("1. Start an aircraft model, and a daemon that is told nothing of it but its order")
         plant = rig.start("plant", "aircraft", "--endpoint", rig.plant_endpoint)
-        daemon = rig.start_daemon(RIG)
+        daemon = rig.start_daemon(RIG, "--arm")  # an idle tick would move the plant from its x0
         rig.wait_until(lambda _: True)
         say(f"   The plant is process {plant.pid} and the daemon {daemon.pid}. They talk ZeroMQ at 20 Hz.")
 
         self._step("2. Explore with u = ξ until the rank condition holds")
-        rig.ask("arm")
         status = rig.wait_until(self._show_rank)
         say(f"   The gain, {status['learning']['message']}, went in at tick {status['gain']['tick']}.")
 

@@ -96,6 +96,8 @@ def rig_text(found: Found, answers: Answers, path: Path) -> str:
         _line("u_max", answers.u_max),
         _line("u_safe", answers.u_safe, "applied when idle, on a fault and on exit"),
         *y_limits,
+        _line("bad_samples", 2, "bad readings in a row that are bridged; one more is a fault"),
+        f"{'# response_time = 20.0':<32} # seconds in which full input must move the output",
         "",
         "[excitation]",
         _line("amplitude", answers.amplitude, "RMS of the test signal; more learns faster"),

@@ -1,27 +1,24 @@
-"""Detections and false alarms of the monitor on random plants with learned gains, and its cost per tick.
+"""Detections and false alarms of the monitor and the guard, on random plants with learned gains.
 
 python -m tests.benchmarks.monitor [PLANTS [FIRST_SEED]]
 """
 
 import sys
-import time
 from collections import Counter, defaultdict
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from controller.core.controller import Controller
-from controller.core.monitor.monitor import Monitor
 from controller.design.closed_loop import loop_matrix
-from controller.design.monitor_plan import plan_monitor
 from controller.design.setpoint import choose_integral_rate
 from controller.learning import auto
 from controller.linalg import spectral_radius
 from protocol.errors import Refusal
-from tests.core.monitor.scenes import CHANGES, FAILURES, HARMLESS, aimed, play, quiet_scene, unstable
-from tests.design.regulated import explore, lqg, random_plant, spread
+from tests.core.monitor.scenes import CHANGES, FAILURES, HARMLESS, MOVES, play, quiet_scene, unstable
+from tests.design.regulated import aimed, explore, random_plant, spread
 
 SHAPES = ((1, 1), (2, 2), (1, 1), (2, 1), (1, 2))
 FIRST_POLES = (None, None, 1.0, 1.02)
@@ -41,63 +38,53 @@ def learned(rng, seed):
     return plant, replace(gain, predictor=replace(gain.predictor, integral_rate=rate))
 
 
-def outcomes(seed):
-    """(what happened, outcome, ticks since it began) for each event on one plant."""
-    rng = np.random.default_rng(seed)
-    plant, plain = learned(rng, seed)
-    for number, (name, stage) in enumerate({**HARMLESS, **CHANGES, **FAILURES}.items()):
+def scenes(seed, plant, plain):
+    for number, (name, stage) in enumerate((HARMLESS | CHANGES | FAILURES | MOVES).items()):
         rng = np.random.default_rng([seed, number])
         with suppress(Refusal):
             gain = aimed(plain) if rng.random() < 0.5 and name != "slow drift" else plain
-            ticks, at = (1500 if name in HARMLESS else 10_000), int(rng.choice([5, 500]))
+            ticks, at = (1500 if name in HARMLESS | MOVES else 10_000), int(rng.choice([5, 500]))
             scene = stage(rng, quiet_scene(rng, plant, gain, ticks, limited=rng.random() < 0.7, at=at))
             sound = spectral_radius(loop_matrix(*scene.plant, scene.gain)) < 1
             if sound and (name not in CHANGES or unstable(scene)):
-                outcome = play(scene)
-                yield name, outcome, outcome.tick - scene.at
+                yield name, scene
     if seed % 20 == 1:
         with suppress(Refusal):
             gain = aimed(plain) if seed % 40 == 1 else plain
-            yield "nothing, 100,000 ticks", play(quiet_scene(rng, plant, gain, 100_000)), 0
+            yield "nothing, 100,000 ticks", quiet_scene(rng, plant, gain, 100_000)
 
 
-def cost_per_tick(outputs):
-    """Microseconds of CPU for the monitor, and for the gain's own arithmetic."""
-    rng = np.random.default_rng(0)
-    gain = lqg(random_plant(rng, outputs, outputs))
-    monitor = Monitor(plan_monitor(gain, np.full(outputs, -5.0), np.full(outputs, 5.0)))
-    controller, sample = Controller(gain, np.zeros(gain.states)), np.zeros(2 * outputs).data
-    rows = list(0.02 * rng.normal(size=(100_000, outputs)))
-    start = time.process_time()
-    for y in rows:
-        monitor.update(y, gain.y0, False, False)
-    middle = time.process_time()
-    for _ in rows:
-        controller.observe(sample)
-    return (middle - start) * 10, (time.process_time() - middle) * 10
+def outcomes(seed):
+    """(whether the fallback has feedback, what happened, outcome, ticks since it began) on one plant."""
+    found = []
+    with threadpool_limits(1), np.errstate(all="ignore"), suppress(Refusal):
+        for name, scene in scenes(seed, *learned(np.random.default_rng(seed), seed)):
+            for feedback in (False, True):
+                with suppress(Refusal):
+                    outcome = play(scene, feedback)
+                    found.append((feedback, name, outcome, outcome.tick - scene.at))
+    return found
 
 
 def main(plants=200, first_seed=1000):
     counts, delays = defaultdict(Counter), defaultdict(list)
-    for seed in range(first_seed, first_seed + plants):
-        with suppress(Refusal):
-            for name, outcome, delay in outcomes(seed):
-                counts[name].update(
-                    runs=1, fired=bool(outcome.reason), tripped=outcome.tripped, coasted=outcome.coasted
-                )
-                delays[name] += [delay] if outcome.reason else []
-    print(f"{'event':24}{'runs':>6}{'rolled back':>13}{'limit first':>13}{'coasted':>9}{'median ticks':>14}")
-    for name in sorted(counts, key=lambda name: name in CHANGES | FAILURES):
-        count, median = counts[name], f"{np.median(delays[name]):.0f}" if delays[name] else ""
-        print(
-            f"{name:24}{count['runs']:6}{count['fired']:13}{count['tripped']:13}"
-            f"{count['coasted']:9}{median:>14}"
-        )
-    for outputs in (1, 2, 4):
-        monitor, law = cost_per_tick(outputs)
-        print(f"{outputs} output(s): {monitor:.1f} us a tick, {monitor / law:.1f} times the gain's own")
+    with ProcessPoolExecutor() as pool:
+        for found in pool.map(outcomes, range(first_seed, first_seed + plants)):
+            for feedback, name, outcome, delay in found:
+                counts[feedback, name].update(runs=1, alarm=bool(outcome.reason), fault=outcome.fault)
+                counts[feedback, name].update(tripped=outcome.tripped, crossed=outcome.crossed)
+                delays[feedback, name] += [delay] if outcome.reason else []
+    columns = {"runs": "runs", "alarm": "alarms", "tripped": "limit first", "fault": "end in a fault"}
+    columns["crossed"] = "true y past limit"
+    for feedback in (False, True):
+        print("\nWith a feedback fallback" if feedback else "With no fallback")
+        print(f"{'event':24}" + "".join(f"  {title}" for title in columns.values()) + "  median ticks")
+        for key in sorted(
+            (key for key in counts if key[0] == feedback), key=lambda key: key[1] in CHANGES | FAILURES
+        ):
+            cells = "".join(f"{counts[key][name]:{len(title) + 2}}" for name, title in columns.items())
+            print(f"{key[1]:24}{cells}" + (f"{np.median(delays[key]):14.0f}" if delays[key] else ""))
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:]))

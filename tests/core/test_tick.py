@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from controller.core.controller import Controller
 from controller.core.excitation import ExcitationPlan, Exploration
-from controller.core.tick import Limits, Tick
+from controller.core.limits import Limits
+from controller.core.tick import Tick
 from protocol.gain import Gain, constant_gain
 
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 
+from controller.core.limits import Limits
+from controller.design.setpoint import with_integral_action, with_setpoint
 from controller.learning.record import Record
 from protocol.gain import Gain, Predictor
 
@@ -50,6 +52,18 @@ def lqg(plant, sensor_noise=0.02, input_noise=0.02, effort=1.0):
     K = np.linalg.solve(effort * np.eye(m) + B.T @ X @ B, B.T @ X @ A)
     predictor = Predictor(C, C @ P @ C.T + V, np.ones(m), size)
     return Gain(A - L @ C, np.hstack([B, L]), K, np.zeros(m), np.zeros(p), 0.01, "firm", predictor)
+
+
+def bounds(gain, u=np.inf, y=np.inf):
+    """Limits of ±u and ±y, with a safe input of zero."""
+    u, y = u * np.ones(gain.inputs), y * np.ones(gain.outputs)
+    return Limits(-u, u, np.zeros(gain.inputs), np.full(gain.inputs, np.inf), -y, y)
+
+
+def aimed(gain, setpoint=None, u=np.inf, y=np.inf, model_source=None):
+    """With integral action, at the setpoint or at its own y0."""
+    form = with_integral_action(gain, model_source)
+    return with_setpoint(form, gain.y0 if setpoint is None else setpoint, bounds(gain, u, y))
 
 
 def in_units(plant, gain, u_unit, y_unit):

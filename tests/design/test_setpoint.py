@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from controller.design.closed_loop import loop_matrix, plant_model
 from controller.design.integral import has_integral_action
 from controller.design.pid import pid_gain
-from controller.design.setpoint import choose_integral_rate, with_setpoint
+from controller.design.setpoint import choose_integral_rate
 from controller.design.warm_start import warm_state
 from controller.learning import paper
 from controller.learning.record import Record
@@ -17,8 +17,7 @@ from controller.linalg import spectral_radius
 from protocol.errors import Refusal
 from protocol.gain import constant_gain, load_gain, save_gain
 from sim_plant.models import EXAMPLES
-from tests.core.monitor.scenes import aimed
-from tests.design.regulated import Plant, in_units, lqg, random_plant, run, siso
+from tests.design.regulated import Plant, aimed, in_units, lqg, random_plant, run, siso
 
 ONE = np.ones(1)
 LAG = siso(0.9, 0.1)
@@ -125,26 +124,24 @@ def test_a_pid_only_moves_its_setpoint():
 def test_a_gain_without_a_model_borrows_one(kp):
     gain, wide = pid_gain(kp * ONE, 0 * ONE, 0 * ONE, period=0.1, u0=5 * ONE, y0=0 * ONE), 9 * ONE
     with pytest.raises(Refusal, match="learn a gain first"):
-        with_setpoint(gain, ONE, -wide, wide, -wide, wide)
+        aimed(gain, ONE, wide, wide)
     for model_source in (lqg(LAG), aimed(lqg(LAG), 3 * ONE)):
-        borrowed = with_setpoint(gain, ONE, -wide, wide, -wide, wide, model_source=model_source)
+        borrowed = aimed(gain, ONE, wide, wide, model_source=model_source)
         assert borrowed.u0 == pytest.approx(1)
         assert run(LAG, borrowed, 1500, load=0.5)[1][-1] == pytest.approx(1, abs=1e-4)
 
 
 def test_a_gain_that_does_not_stabilise_the_borrowed_model_is_refused():
     with pytest.raises(Refusal, match="does not stabilise"):
-        with_setpoint(
-            constant_gain(0 * ONE, 1), ONE, -9 * ONE, 9 * ONE, -9 * ONE, 9 * ONE, model_source=lqg(siso(1.1))
-        )
+        aimed(constant_gain(0 * ONE, 1), ONE, 9, 9, model_source=lqg(siso(1.1)))
 
 
 def test_a_spare_input_takes_over_from_one_at_its_limit():
     plant, u_max = Plant(LAG.A, np.array([[0.1, 0.1]]), LAG.C), np.array([0.5, 5.0])
-    gain = with_setpoint(lqg(plant), 4 * ONE, -u_max, u_max, -9 * ONE, 9 * ONE)
+    gain = aimed(lqg(plant), 4 * ONE, u_max, 9)
     assert gain.u0.sum() == pytest.approx(4) and gain.u0[0] <= 0.5
     with pytest.raises(Refusal, match="outside its limits"):
-        with_setpoint(lqg(plant), 6 * ONE, -u_max, u_max, -9 * ONE, 9 * ONE)
+        aimed(lqg(plant), 6 * ONE, u_max, 9)
 
 
 def test_one_input_holds_two_outputs_only_where_they_agree():
@@ -165,7 +162,7 @@ def test_one_input_holds_two_outputs_only_where_they_agree():
 )
 def test_an_unreachable_setpoint_is_refused_with_the_reason(plant, setpoint, words):
     with pytest.raises(Refusal, match=words):
-        with_setpoint(lqg(plant), setpoint * ONE, -2 * ONE, 2 * ONE, -9 * ONE, 9 * ONE)
+        aimed(lqg(plant), setpoint * ONE, 2, 9)
 
 
 def test_the_chosen_rate_is_the_briskest_that_passes_and_keeps_its_margins():

@@ -104,14 +104,14 @@ def test_a_changed_plant_brings_the_previous_gain_back_before_a_limit_trips(benc
         return u
 
     plant.actuator = reverse_once_xi_has_stopped
-    start = {"G1": [[0.0]], "G2": [[0.0, 0.0]], "K": [[0.0]], "u0": [0.5]}
+    start = {"G1": [[0.0]], "G2": [[0.0, 1.0]], "K": [[1e-12]], "u0": [0.5]}
     daemon = learning_rig(bench, y_limit=6.0, learning={"start_gain": write_gain(bench, start)})
     status = daemon.wait_until(lambda s: s.get("rollback") or s["fault"], timeout=300)
-    assert status["rollback"]["reason"]
+    assert status["rollback"], status["fault"]
     assert status["rollback"]["tick"] > quiet.index(True) + delay
     status = daemon.wait_ticks(500)
     assert (status["state"], status["gain"]["source"]) == ("regulating", "start")
-    assert (plant.column("asked")[status["rollback"]["tick"] :] == 0.5).all()
+    assert plant.column("asked")[status["rollback"]["tick"] :] == pytest.approx(0.5)
 
 
 def test_relearn_keeps_the_setpoint_and_an_operators_gain_is_checked(bench):

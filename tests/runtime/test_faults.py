@@ -133,6 +133,13 @@ def test_any_exit_leaves_the_plant_safe(bench, number):
     wait_for(lambda: plant.messages[-1] == {"type": "stop"})
 
 
+def test_under_nohup_a_hang_up_is_ignored(bench):
+    bench.launcher = ["nohup"]
+    _, daemon = pushing(bench)
+    daemon.popen.send_signal(signal.SIGHUP)
+    assert daemon.wait_ticks(50)["state"] == "regulating"
+
+
 def test_a_state_that_overflows(bench):
     plant, daemon = pushing(bench)
     daemon.do("set_gain", gain=PUSH | {"G1": [[1e6]]})

@@ -88,17 +88,68 @@ def test_a_full_disk_is_named_and_what_it_dropped_is_counted_in_the_log(bench):
     assert len(ticks) + dropped == ticks[-1]["k"] + 1
 
 
-@pytest.mark.parametrize("limit", [{"max_megabytes": 0.05}, {"min_free_megabytes": 1e9}])
-def test_disk_use_is_bounded_and_nothing_is_deleted(bench, limit):
-    (bench.folder / "runs").mkdir()
-    (old := bench.folder / "runs" / "old.mcap").write_text("keep")
-    _, daemon = pushing(bench, "--lockstep", plant_options=NOISY, log={"min_free_megabytes": 0} | limit)
-    status = daemon.wait_until(lambda s: s["log"]["dropped"] > 5000)
-    assert next(iter(limit)) in status["log"]["problem"]
+def fail_and_run_on(plant, daemon, before, after):
+    """A fault between two long runs. Returns the number of the sample that caused it."""
+    daemon.wait_ticks(before, timeout=200)
+    plant.tamper_once(lambda sample: [sample | {"y": [99.0]}])
+    daemon.wait_for_state("fault")
+    plant.wait_ticks(5)
+    daemon.do("reset")
+    k = daemon.do("arm")["tick"]
+    daemon.wait_ticks(after, timeout=200)
+    return k
+
+
+def test_the_log_rotates_within_its_bound_and_keeps_the_ticks_around_a_fault(bench):
+    (runs := bench.folder / "runs").mkdir()
+    (old := runs / "rig-old.mcap").write_text("keep")
+    log = {"min_free_megabytes": 0, "max_megabytes": 0.5}
+    plant, daemon = pushing(bench, "--lockstep", plant_options=NOISY, log=log)
+    armed_again = fail_and_run_on(plant, daemon, 25_000, 25_000)
+    status = daemon.status()
     daemon.end()
-    assert os.path.getsize(status["log"]["path"]) < 200_000
-    assert sum(m["count"] for m in messages(status["log"]["path"], "/dropped")) > 5000
-    assert old.read_text() == "keep"
+    assert (status["log"]["dropped"], status["log"]["problem"], old.read_text()) == (0, None, "keep")
+    parts = sorted(set(runs.glob("*.mcap")) - {old})
+    assert 0.3e6 < sum(part.stat().st_size for part in parts) < 0.55e6
+    ticks = {tick["k"]: tick for part in parts for tick in messages(part, "/tick")}
+    (fault,) = (k for k, tick in ticks.items() if tick["y"] == [99.0])
+    assert ticks.keys() >= {*range(fault - 500, fault + 100), *range(status["tick"] - 2000, status["tick"])}
+    assert 0 not in ticks and armed_again + 5000 not in ticks
+    assert all(
+        messages(part, "/run") and messages(part, "/state") and messages(part, "/gain") for part in parts
+    )
+    assert bench.run("report", parts[-2], "--out", "part.html").returncode == 0
+
+
+def test_a_disk_that_is_short_of_room_gets_only_the_ticks_around_a_fault(bench):
+    plant, daemon = pushing(bench, "--lockstep", plant_options=NOISY, log={"min_free_megabytes": 1e9})
+    fail_and_run_on(plant, daemon, 6000, 3000)
+    log = daemon.status()["log"]
+    daemon.end()
+    assert "min_free_megabytes" in log["problem"] and os.path.getsize(log["path"]) < 200_000
+    ticks = {tick["k"]: tick for tick in messages(log["path"], "/tick")}
+    (fault,) = (k for k, tick in ticks.items() if tick["y"] == [99.0])
+    assert ticks.keys() >= set(range(fault - 1500, fault + 100))
+    assert len(ticks) + sum(m["count"] for m in messages(log["path"], "/dropped")) >= len(plant.exchanges) - 1
+
+
+def test_a_step_of_the_wall_clock_does_not_part_events_from_their_ticks(bench):
+    step = (
+        "import os, time\ntime.time_ns = lambda real=time.time_ns: real() + 10**15 * os.path.exists('step')"
+    )
+    (bench.folder / "sitecustomize.py").write_text(step)
+    _, daemon = pushing(bench, env={"PYTHONPATH": str(bench.folder)})
+    path = log_path(daemon)
+    (bench.folder / "step").touch()
+    tick = daemon.do("set_gain", gain={"K": [[0.1]]})["tick"]
+    daemon.wait_ticks(5)
+    daemon.end()
+    with path.open("rb") as file:
+        times = {
+            (c.topic, json.loads(m.data).get("k")): m.log_time
+            for _, c, m in make_reader(file).iter_messages()
+        }
+    assert abs(times["/gain", tick] - times["/tick", tick]) < 60e9
 
 
 @pytest.mark.parametrize(("number", "words"), [(signal.SIGKILL, "crashed"), (signal.SIGSTOP, "hung")])

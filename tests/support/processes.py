@@ -54,11 +54,11 @@ def is_running(pid):
 
 
 class Process:
-    def __init__(self, arguments, folder, name, env):
+    def __init__(self, arguments, folder, name, env, launcher):
         self._output = folder / f"{name}.out"
         with self._output.open("w") as output:
             self.popen = subprocess.Popen(
-                [*ETALOOP, *map(str, arguments)], cwd=folder, env=env, stdout=output, stderr=output
+                [*launcher, *ETALOOP, *map(str, arguments)], cwd=folder, env=env, stdout=output, stderr=output
             )
         self.pid = self.popen.pid
 
@@ -137,9 +137,13 @@ class Bench:
         self.env = os.environ | {"ETALOOP_RUNTIME_DIR": str(folder / "sockets"), "COLUMNS": "200"}
         self.plant_endpoint = f"ipc://{folder}/plant.sock"
         self.processes, self.closers = [], []
+        # Under nohup or in the background, the tests' own process ignores signals, and children inherit that.
+        self.launcher = ["env", "--default-signal"]
 
     def start(self, *arguments, kind=Process, **env):
-        process = kind(arguments, self.folder, f"{arguments[0]}{len(self.processes)}", self.env | env)
+        process = kind(
+            arguments, self.folder, f"{arguments[0]}{len(self.processes)}", self.env | env, self.launcher
+        )
         self.processes.append(process)
         return process
 

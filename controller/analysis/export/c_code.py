@@ -7,7 +7,7 @@ from string import Template
 
 import numpy as np
 
-from controller.core.tick import Limits
+from controller.core.limits import Limits
 from controller.design.closed_loop import loop_matrix, plant_model
 from controller.linalg import spectral_radius
 from protocol.arrays import Array

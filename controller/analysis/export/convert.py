@@ -103,6 +103,8 @@ def _last_gain(run: RunLog, source: Path, warn: Callable[[str], None]) -> Gain:
         raise Refusal(f"the run {source} ended without feedback: {why}. Choose another run, or a gain file.")
     if rolled_back:
         warn("the run's newest gain was rolled back, so this is the one before it")
+    if (states := run.on("/state")) and states[-1].message.get("state") == "fault":
+        warn(f"the run ended in a fault under this gain: {states[-1].message.get('cause')}")
     if run.cut_off:
         warn("the run log is unfinished, so this is the last gain that it holds")
     return replace(gain, period=gain.period or run.period)

@@ -19,7 +19,7 @@ _SOURCES = {
     "learned": "Learned gain in",
     "operator": "Operator's gain in",
     "rollback": "Rolled back by the operator",
-    "watch": "Rolled back by the watch",
+    "watch": "Rolled back by the monitor",
     "setpoint": "New setpoint",
 }
 

@@ -62,7 +62,7 @@ def _troubles(story: Story) -> list[str]:
     lines = []
     for kind, opening in (
         ("fault", "Fault"),
-        ("watch", "The watch rolled a gain back"),
+        ("watch", "The monitor rolled a gain back"),
         ("stalled", "Exploration ended with no gain"),
     ):
         if moments := story.of_kind(kind):

@@ -1,129 +1,160 @@
-"""Watching a running gain for signs that the plant is no longer the one it was learned on.
+"""The monitor: signs that a gain no longer suits the plant.
 
-The loop process owns a Monitor. `update` allocates nothing until it has a reason to give.
+Its rules judge the *unexplained error*, which is the modelled loop's response to the innovation. Setpoints,
+ramps and the test signal are no part of that, so they neither raise an alarm nor hide one.
+`update` allocates nothing until it has a finding.
 """
 
-from dataclasses import dataclass
+from math import inf
+from typing import NamedTuple
 
-from controller.core.monitor.symptoms import Approach, Envelope, Freeze, Growth, Latch, OutputPlan, Swings
-from protocol.arrays import Array
+from controller.core.limits import Limits
+from controller.core.linear_filter import FLUSH_EVERY, LinearFilter
+from controller.core.monitor.approach import Approach, Envelope
+from controller.core.monitor.growth import Growth
+from controller.core.monitor.oscillation import LASTING, Oscillation
+from controller.core.monitor.plan import MonitorPlan, OutputPlan
+from controller.core.tick import Tick
 
-_LONGEST_BURST = 200.0  # ticks: a disturbance that lasts longer is no longer passing
-_SURPRISE_MEMORY = 8.0  # ticks: an oscillating innovation passes through zero
+ERROR_ROOM = 1 / 3  # of the way to the nearer limit: the error limit, where that is less than the spread
+ERROR_BANDS = 1.5  # noise bands: the least error limit
+EXPLORING_MARGIN = 3.0  # times the error limit, since ξ makes every flaw of the model show
+UNEXPLAINED_SHARE = 0.5  # of an excursion towards a limit; with less, the loop is making it on purpose
+DRIFT_BLOCK = 50.0  # ticks: shorter blocks, or ones under half the settling time, cannot show a drift
+RESTING_TICKS = 8.0  # with every input at its safe limit, after which an error is the world's doing
+UNEASY_TICKS = 8.0  # after an abnormal innovation, which passes through zero as it oscillates
 
 
-@dataclass(frozen=True)
-class MonitorPlan:
-    """The thresholds of a Monitor, worked out from the gain's model."""
-
-    outputs: tuple[OutputPlan, ...]
-    settling: float  # ticks in which the loop absorbs a step disturbance
-    integrates: bool  # integral action should bring every output to its setpoint
+class Finding(NamedTuple):
+    output: int
+    symptom: str
 
 
 class Monitor:
-    """Judges one gain at one setpoint, from the swap on."""
+    """Judges one gain for as long as it runs, through any change of the setpoint."""
 
-    def __init__(self, plan: MonitorPlan) -> None:
-        self._outputs = [_OutputMonitor(output, plan.settling, plan.integrates) for output in plan.outputs]
-        self._tick = 0.0
-        self.uneasy = False  # the last sample was a surprise, so a verdict may be near
-        self._transient = self._transient_ends = 2 * plan.settling + 20
+    def __init__(self, plan: MonitorPlan, limits: Limits, left_running: bool = False) -> None:
+        """On a rig that is `left_running`, an error that the inputs cannot overcome is let be."""
+        p, matrix = len(plan.outputs), plan.disturbance_response
+        self._outputs = [_OutputMonitor(output, plan.settling) for output in plan.outputs]
+        self._response = None if matrix is None else LinearFilter(matrix, len(matrix) - p)
+        # Integral action has already answered the innovation that stands when the gain goes in.
+        self._standing, self._first = [0.0] * p, plan.integrates
+        self._u_min, self._u_max = limits.u_min.tolist(), limits.u_max.tolist()
+        self._u_safe, self._left_running = limits.u_safe.tolist(), left_running
+        self._resting, self._pushing, self._since_flush = 0.0, 0.0, 0
+        self.uneasy = False  # an innovation was abnormal, so a finding may be near
 
-    def update(self, y: Array, predicted: Array, saturated: bool, exploring: bool) -> str | None:
-        """Take one sample and its prediction y0 + C·η. Returns the reason to roll back, if there is one."""
-        self._tick = tick = self._tick + 1
-        if exploring or (saturated and tick < self._transient_ends):
-            self._transient_ends = tick + self._transient
-        moving = tick < self._transient_ends
-        i, self.uneasy = len(self._outputs), False
+    def update(self, tick: Tick) -> Finding | None:
+        """Take the tick's sample, before the tick itself does."""
+        active, response, saturated = tick.active, self._response, self._saturated(tick)
+        finding, j, self.uneasy = None, len(self._outputs), False
+        while j:
+            j -= 1
+            output, y, setpoint = self._outputs[j], tick.y[j], active.target[j]
+            if self._first:
+                self._standing[j] = y - active.predicted[j]
+            innovation, error = y - active.predicted[j] - self._standing[j], y - setpoint
+            if response is not None:
+                response.inputs[j], error = innovation, response.outputs[j] + innovation
+            symptom = output.update(y, setpoint, innovation, error, saturated, tick.exploration is not None)
+            if symptom is not None and not self._is_excused(symptom):
+                finding = Finding(j, symptom)
+            self.uneasy = self.uneasy or output.uneasy > 0
+        self._first = False
+        if response is not None:
+            response.step()
+            self._since_flush = (self._since_flush + 1) % FLUSH_EVERY
+            if not self._since_flush:
+                response.flush()
+        return finding
+
+    def _is_excused(self, symptom: str) -> bool:
+        overcome = self._left_running and self._pushing >= RESTING_TICKS and symptom is not LASTING
+        return overcome or self._resting >= RESTING_TICKS
+
+    def _saturated(self, tick: Tick) -> bool:
+        """Whether the gain asks for more than an input can give. A clipped ξ is not its doing."""
+        saturated, resting, i = False, True, len(self._u_safe)
         while i:
             i -= 1
-            symptom = self._outputs[i].update(
-                y.item(i), predicted.item(i), tick, saturated, exploring, moving
-            )
-            if symptom is not None:
-                return f"output {i + 1} {symptom}"
-            self.uneasy = self.uneasy or tick < self._outputs[i].surprised_until
-        return None
+            demand, low, high = tick.demand[i], self._u_min[i], self._u_max[i]
+            saturated = saturated or not low <= demand <= high or (tick.u[i] != demand and not tick.xi[i])
+            resting = resting and (demand <= low == self._u_safe[i] or demand >= high == self._u_safe[i])
+        self._resting = self._resting + 1 if resting else 0.0
+        self._pushing = self._pushing + 1 if saturated else 0.0
+        return saturated
 
 
 class _OutputMonitor:
-    def __init__(self, plan: OutputPlan, settling: float, integrates: bool) -> None:
-        self._plan = plan
-        self._upper, self._lower = Approach(plan, plan.high), Approach(plan, plan.low)
+    def __init__(self, plan: OutputPlan, settling: float) -> None:
+        self._plan, self._settling = plan, settling
+        self._upper, self._lower = Approach(plan, 1.0), Approach(plan, -1.0)
         self._envelope = Envelope(plan)
-        self._growth = Growth(2.0, max(settling / 2, _LONGEST_BURST / 4))
-        self._swings = Swings(plan, settling)
-        self._latch = Latch(_LONGEST_BURST + settling)
-        self._standoff = Latch(_LONGEST_BURST + 4 * settling) if integrates else None
-        self._freeze = Freeze(plan)
-        self._last = self._before = 0.0  # the two errors before this one
-        self.surprised_until = 0.0
-        self._unrest = 0.0  # abnormal samples less normal ones
+        self._growth = Growth(2.0, max(settling / 2, DRIFT_BLOCK))
+        self._oscillation = Oscillation(plan, settling)
+        self._last = self._before = 0.0  # the sizes of the two errors before this one
+        self._setpoint, self._settled_setpoint = inf, inf
+        self._move = self._error_limit = self._innovation_mean = 0.0
         self._saturated_in_swing = False
+        self.uneasy = 0.0  # ticks to go
 
     def update(
-        self, y: float, predicted: float, tick: float, saturated: bool, exploring: bool, moving: bool
+        self, y: float, setpoint: float, innovation: float, error: float, saturated: bool, exploring: bool
     ) -> str | None:
-        """`moving` says that the loop is itself moving the output, so that only a surprise is suspect."""
-        plan, error = self._plan, y - self._plan.y0
-        if tick == 1:
-            self._start(error, predicted)
-        last, before = self._last, self._before
-        self._last, self._before = error, last
-        miss = abs(y - predicted)
-        self._envelope.add(miss)
-        # ξ makes every flaw of the model show in the innovation.
-        if miss > (plan.innovation_limit + plan.error_limit / 2 if exploring else plan.innovation_limit):
-            self.surprised_until = tick + _SURPRISE_MEMORY
-        surprised = tick < self.surprised_until
-        unexplained = surprised or not moving
-        distance = _median(abs(error), abs(last), abs(before))  # blind to a spike
+        if setpoint != self._setpoint or self._move:
+            self._follow(setpoint, saturated)
+        self._note(innovation)
+        envelope, size = self._envelope, abs(error)
+        typical = _median(size, self._last, self._before)  # blind to a spike
+        self._growth.energy += typical * typical
+        self._last, self._before = size, self._last
+        symptom = self._growth.seen((EXPLORING_MARGIN if exploring else 1.0) * self._error_limit + self._move)
 
-        if self._freeze.seen(error - last, predicted, y - predicted, not (surprised or exploring)):
-            return "has stopped changing: its sensor is frozen, or the input no longer acts"
-        if abs(error) > plan.noise_band:
-            approach = self._upper if error > 0 else self._lower
-            if approach.seen(error, last, before, self._envelope) and unexplained:
+        self._saturated_in_swing = self._saturated_in_swing or saturated
+        if self._oscillation.turned(error):
+            # Against an input limit, an unstable loop may show as a small oscillation.
+            least = (
+                inf if exploring else self._move + (0.0 if self._saturated_in_swing else self._error_limit)
+            )
+            self._saturated_in_swing = False
+            symptom = self._oscillation.seen(error, setpoint, least, envelope.after_spike) or symptom
+
+        upwards, downwards = self._upper.seen(y, setpoint, envelope), self._lower.seen(y, setpoint, envelope)
+        if upwards or downwards:
+            excursion = self._upper.excursion if upwards else self._lower.excursion
+            if saturated or size > UNEXPLAINED_SHARE * excursion:
                 return "is about to cross its limit, which the model did not predict"
-            if self._unrest < 50:
-                self._unrest += 1
-        elif self._unrest:
-            self._unrest -= 0.5
-            if not self._unrest:
-                self._swings.forget(tick)
-        if (saturated or self._latch.ticks) and self._latch.seen(
-            distance, saturated and unexplained and distance > plan.noise_band
-        ):
-            return "does not come back, though an input stays at its limit"
-        if self._standoff is not None and self._standoff.seen(
-            distance, distance > plan.error_limit and unexplained and not exploring
-        ):
-            return "stays away from its setpoint despite integral action"
-        if saturated:
-            self._saturated_in_swing = True
-        if self._swings.turned(error):
-            symptom = self._swing(error, tick, exploring, unexplained)
-            if symptom is not None:
-                return symptom
-        self._growth.energy += distance * distance
-        symptom = self._growth.seen(3 * plan.error_limit if exploring else plan.error_limit)
-        return symptom if unexplained else None
+        return symptom
 
-    def _start(self, error: float, predicted: float) -> None:
-        self._last = self._before = error
-        self._upper.start(error)
-        self._lower.start(error)
-        self._freeze.start(predicted)
+    def _note(self, innovation: float) -> None:
+        """A steady load leaves a steady innovation, which is no news."""
+        miss = abs(innovation - self._innovation_mean)
+        self._innovation_mean += (innovation - self._innovation_mean) / (self._settling + DRIFT_BLOCK)
+        self._envelope.add(miss)
+        if miss > self._plan.innovation_limit:
+            self.uneasy = UNEASY_TICKS
+        elif self.uneasy:
+            self.uneasy -= 1
 
-    def _swing(self, error: float, tick: float, exploring: bool, unexplained: bool) -> str | None:
-        # Against an input limit, an unstable loop may show as a small oscillation.
-        least = 0.0 if self._saturated_in_swing else self._plan.error_limit
-        if exploring and not (self._saturated_in_swing and unexplained):
-            least = 12 * self._plan.error_limit
-        self._saturated_in_swing = False
-        return self._swings.seen(error, tick, least, unexplained and not self._envelope.after_spike)
+    def _follow(self, setpoint: float, saturated: bool) -> None:
+        """A model may be wrong by as much as the move that it is making, so errors may be larger by that."""
+        plan = self._plan
+        if self._setpoint == inf:
+            self._settled_setpoint = setpoint
+        self._setpoint, to_go = setpoint, setpoint - self._settled_setpoint
+        if not saturated:
+            self._settled_setpoint += to_go / (self._settling + 1)
+            self._move *= 1 - 1 / (2 * self._settling + 1)
+        if abs(to_go) > self._move:
+            self._move = abs(to_go)
+        if self._move < plan.innovation_limit * 1e-3 and abs(to_go) < plan.innovation_limit * 1e-3:
+            self._move = 0.0
+        above, below = plan.high - setpoint, setpoint - plan.low
+        limit = ERROR_ROOM * (above if above < below else below)
+        self._error_limit = _median(limit, plan.spread, 0.0)
+        if self._error_limit < ERROR_BANDS * plan.noise_band:
+            self._error_limit = ERROR_BANDS * plan.noise_band
 
 
 def _median(a: float, b: float, c: float) -> float:

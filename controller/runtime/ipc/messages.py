@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, field
 
+from controller.core.controller import Tracking
 from controller.core.excitation import ExcitationPlan
-from controller.core.monitor.monitor import MonitorPlan
-from controller.core.tick import Limits
+from controller.core.guard.plan import GuardPlan
+from controller.core.limits import Limits
+from controller.core.monitor.plan import MonitorPlan
 from drivers.link import LinkSettings, PlantInfo
 from protocol.arrays import Array
 from protocol.gain import Gain
@@ -58,22 +60,48 @@ class Begin:
 class Configure:
     limits: Limits
     output_names: list[str]
+    bad_samples: int  # bad readings in a row that are bridged
+    left_running: bool  # the guard is off by the owner's choice
     row: int  # the ring's next row
     k: int  # the least number for the next input, so that a new loop counts on
 
 
 @dataclass(frozen=True)
-class Law:
-    serial: int  # names this law in the ring's rows
+class Warmed:
+    """A gain, and the state that it starts from."""
+
     gain: Gain
     eta: Array
-    monitor: MonitorPlan | None = None
+    at_rest: Array | None = None  # with no sample so far: η = at_rest·(y − y0), from the first
     carries_on: bool = False  # where the loop already runs this internal model, its η beats `eta`
 
 
 @dataclass(frozen=True)
+class Law:
+    serial: int
+    start: Warmed
+    tracking: Tracking | None = None  # None: it holds no setpoint
+    monitor: MonitorPlan | None = None
+    drivers: tuple[int, ...] | None = None  # each output's main input; None without feedback
+
+
+@dataclass(frozen=True)
+class Guarding:
+    plan: GuardPlan
+    predictor: Warmed | None
+
+
+@dataclass(frozen=True)
+class Move:
+    """Lead the reference to `goal` in a straight line."""
+
+    goal: Array
+    ticks: int = 0
+
+
+@dataclass(frozen=True)
 class Explore:
-    """Start ξ as exploration `number`, or with no plan stop it. Answered by Done or Declined."""
+    """Start ξ as exploration `number`, or with no plan stop it."""
 
     plan: ExcitationPlan | None
     number: int = 0
@@ -81,15 +109,18 @@ class Explore:
 
 
 @dataclass(frozen=True)
-class Install:
-    """Arm with a law, or swap to it. Answered by Done or Declined."""
+class Drive:
+    """Arm, or change what drives the plant, all between the same two ticks. Answered by Done or Declined."""
 
-    law: Law
-    fallback: Law
-    row: int | None  # each `eta` is the state before this ring row; None: before the next input
     replaces: int | None  # the serial that must be running; None to arm
-    blend: int
-    explore: Explore | None  # None leaves ξ as it is
+    law: Law | int  # a serial keeps a law that the loop has
+    fallback: Law | int | None = None
+    row: int | None = None  # each η is the state before this ring row; None: before the next input
+    blend: int = 0
+    # None leaves each of these as it is.
+    guard: Guarding | None = None
+    move: Move | None = None
+    explore: Explore | None = None
 
 
 @dataclass(frozen=True)
@@ -144,6 +175,7 @@ class Declined:
 class Faulted:
     k: int
     cause: str
+    finding: str | None = None  # the monitor's, if it took the gain out and there was no fallback
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The shared memory through which samples leave the loop. The writer never waits for the reader."""
 
+import math
 import mmap
 import os
 import struct
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 RING_BYTES = 8 * 2**20
+_SIGNALS_AT = 56  # bytes into a row
 
 Rows = NDArray[np.void]
 
@@ -18,7 +20,7 @@ Rows = NDArray[np.void]
 class Flag(IntFlag):
     DRIVING = 1  # the input came from a gain
     FAULTED = 2
-    BRIDGED = 4  # stands in for a lost sample: it feeds η, and nothing else
+    BRIDGED = 4  # stands in for a lost or bad sample: it feeds η, and nothing else
     AFTER_GAP = 8
     STRETCHED = 16  # a stall on the host's clock made the step before this one far too long
     INVALID = 32  # holds NaN or infinity: for the log alone
@@ -31,10 +33,15 @@ def create_memory() -> int:
 
 
 def row_type(m: int, p: int) -> np.dtype[np.void]:
-    whole = [(name, "=i8") for name in ("number", "k", "time_ns", "flags", "serial", "exploration")]
+    whole = [(name, "=i8") for name in ("number", "k", "time_ns", "flags", "exploration")]
     timing = [("lateness", "=f8"), ("turnaround", "=f8")]  # seconds
-    signals = [("u", "=f8", m), ("y", "=f8", p), ("xi", "=f8", m)]
+    signals = [("u", "=f8", m), ("y", "=f8", p), ("xi", "=f8", m), ("r", "=f8", p)]  # r may be NaN
     return np.dtype([*whole, *timing, *((name, kind, (n,)) for name, kind, n in signals), ("crc", "=i8")])
+
+
+def setpoints(rows: Rows) -> list[list[float] | None]:
+    """Each row's reference, or None where no setpoint was held."""
+    return [None if math.isnan(r[0]) else r for r in rows["r"].tolist()]
 
 
 class Ring:
@@ -49,13 +56,13 @@ class Ring:
         self._size = self._type.itemsize
         self.capacity = RING_BYTES // self._size
         self._rows = np.frombuffer(self._memory, self._type, self.capacity)
-        self._body = struct.Struct(f"=6q{2 + 2 * inputs + outputs}d").pack
+        self._body = struct.Struct(f"=5q{2 + 2 * inputs + 2 * outputs}d").pack
         self._whole = struct.Struct(f"={self._size - 8}sq").pack_into
-        self._sample = slice(64, 64 + 8 * (inputs + outputs))
+        self._sample = slice(_SIGNALS_AT, _SIGNALS_AT + 8 * (inputs + outputs))
         self.written = self.read_to = self.lost = 0
 
     def write(self, *fields: float) -> None:
-        """Append a row; `fields` are those of `row_type` from k to ξ, flattened."""
+        """Append a row; `fields` are those of `row_type` from k to r, flattened."""
         body = self._body(self.written + 1, *fields)  # from 1, so that fresh memory holds no row
         self._whole(self._memory, self.written % self.capacity * self._size, body, zlib.crc32(body))
         self.written += 1

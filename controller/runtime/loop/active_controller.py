@@ -1,17 +1,30 @@
-"""The loop's side of the gains: which law drives, with what ξ, under which monitor."""
+"""The loop's side of the gains: which law drives, with what ξ, under which monitor and guard."""
 
 from dataclasses import dataclass
+from math import nan
+from typing import NamedTuple
 
 import numpy as np
 
-from controller.core.controller import Controller, doubles
+from controller.core.controller import Controller, Tracking
 from controller.core.excitation import Exploration
-from controller.core.monitor.monitor import Monitor
-from controller.core.tick import Limits, Tick
-from controller.runtime.ipc.messages import FOREVER, Explore, Install, Law
+from controller.core.guard.guard import Guard
+from controller.core.monitor.monitor import Finding, Monitor
+from controller.core.prepared import PreparedInput
+from controller.core.tick import Tick
+from controller.runtime.ipc.messages import FOREVER, Configure, Drive, Explore, Law, Warmed
 from controller.runtime.ipc.ring import Ring
 from protocol.errors import Refusal
 from protocol.gain import same_internal_model
+
+OVERFLOW = "the controller's state η or its input u is no longer finite. Check the gain."
+
+
+class Alarm(NamedTuple):
+    """With a `fault`, the plant must be made safe. With a `finding` alone, the fallback is to take over."""
+
+    fault: str | None
+    finding: str | None = None
 
 
 @dataclass(slots=True)
@@ -24,81 +37,156 @@ class _Running:
 class ActiveController:
     """Exists from arming until a stop or a fault, so no state outlives either."""
 
-    def __init__(self, limits: Limits, ring: Ring, arm: Install) -> None:
-        self._limits, self._ring = limits, ring
-        self._active: _Running
-        self._fallback: _Running | None = None
-        self._exploration: Exploration | None = None
-        self._expected = np.zeros(len(limits.y_min))  # the prediction of the sample that is on its way
-        self._expected_view = doubles(self._expected)
+    def __init__(self, rig: Configure, ring: Ring, arm: Drive) -> None:
+        self._rig, self._ring = rig, ring
+        self._guard: Guard | None = None
+        self._unplaced: list[tuple[Controller, Warmed]] = []  # each gets its η from the first sample
+        self._no_setpoint = [nan] * len(rig.output_names)
         self.exploration = 0  # its number; 0 without ξ
         self.explored = 0  # its samples so far
         self.pause_after = FOREVER
+        self._active, self._fallback = self._laws(arm, [])
+        self.tick = Tick(rig.limits, self._active.controller)
+        self.prepared = PreparedInput(self.tick)
+        self._change(arm, self._active, self._fallback)
         # A start gain's η belongs to the first input it drives, so it must not see the sample before.
-        self.waiting = arm.row is None
-        active = self._warm(arm.law, arm.row, [])
-        self.tick = Tick(limits, active.controller)
-        self._take(active, self._warm(arm.fallback, arm.row, []), 0, arm.explore)
+        self.waiting = arm.row is None and not self._blind
 
     @property
-    def serial(self) -> int:
-        return self._active.law.serial
+    def _blind(self) -> bool:
+        """Whether the law has yet to learn where the plant is. Its input is the safe one until then."""
+        return any(controller is self._active.controller for controller, _ in self._unplaced)
 
     @property
     def excitation_scale(self) -> float:
-        return self._exploration.scale if self._exploration else 1.0
+        return self.tick.exploration.scale if self.tick.exploration else 1.0
 
-    def install(self, command: Install) -> None:
-        if command.replaces != self.serial:
+    @property
+    def reference(self) -> list[float]:
+        controller = self._active.controller
+        return controller.target.tolist() if controller.tracks else self._no_setpoint
+
+    @property
+    def predicted(self) -> memoryview | None:
+        """The sample that is on its way, by the best model there is."""
+        if self._unplaced:
+            return None
+        if self._active.law.start.gain.predictor:
+            return self._active.controller.predicted
+        return self._guard.predictor.predicted if self._guard and self._guard.predictor else None
+
+    # Each tick
+
+    def prepare(self, low: list[float], high: list[float]) -> bool:
+        """Whether `prepared` may answer the next sample, ahead of the monitor and the guard."""
+        monitor = self._active.monitor
+        unsure = self.waiting or self._unplaced or (monitor is not None and monitor.uneasy)
+        return not unsure and self.prepared.prepare(low, high)
+
+    def absorb(self, measured: bool) -> Alarm | None:
+        """Judge `tick.sample`, advance every η by it, and work out `tick.u`."""
+        tick, active, guard = self.tick, self._active, self._guard
+        if self._unplaced:
+            if not measured:
+                return None
+            self._place()
+        if guard is not None and (cause := guard.update(tick, active.law.drivers, measured)):
+            return Alarm(cause)
+        finding = active.monitor.update(tick) if active.monitor is not None and measured else None
+        if not tick.step():
+            return Alarm(OVERFLOW)
+        tick.settle()
+        return None if finding is None else self._alarm(finding)
+
+    def _place(self) -> None:
+        for controller, start in self._unplaced:
+            controller.start_from(start.at_rest @ (np.array(self.tick.y) - start.gain.y0))
+        self._unplaced.clear()
+
+    def _alarm(self, finding: Finding) -> Alarm:
+        reason = f"output {self._rig.output_names[finding.output]} {finding.symptom}"
+        if self._guard is not None and self._guard.doubts(finding.output):
+            return Alarm(
+                f"{reason}, and it does not answer its input, so no other gain may rely on it. "
+                "Check that the sensor is in place and that the actuator has power.",
+                reason,
+            )
+        if self._fallback is None:
+            return Alarm(
+                f"{reason}. The gain was taken out, and no sound one is left. Check the sensor and the "
+                "actuator. If the plant has changed, learn again.",
+                reason,
+            )
+        return Alarm(None, reason)
+
+    # Changes. After one, call `command`.
+
+    def command(self) -> bool:
+        """Work out `tick.u` anew. False if it is not finite."""
+        return self._blind or self.tick.command()
+
+    def fall_back(self) -> None:
+        assert self._fallback
+        self._change(Drive(None, self._fallback.law.serial, explore=Explore(None)), self._fallback, None)
+
+    def drive(self, command: Drive) -> None:
+        """Does all of it, or raises Refusal and does none."""
+        if command.replaces != self._active.law.serial:
             raise Refusal("the monitor changed the gain meanwhile. Look at the status, then try again.")
-        running = [slot for slot in (self._active, self._fallback) if slot and not self.waiting]
-        active = self._warm(command.law, command.row, running)
-        fallback = self._warm(command.fallback, command.row, running)
-        self.waiting = False
-        self._take(active, fallback, command.blend, command.explore)
+        self._change(command, *self._laws(command, [self._active, self._fallback]))
 
-    def _warm(self, law: Law, row: int | None, running: list[_Running]) -> _Running:
-        """The law, with its η brought up to this very tick."""
-        twins = [slot for slot in running if law.carries_on and same_internal_model(slot.law.gain, law.gain)]
-        controller = Controller(law.gain, twins[0].controller.eta if twins else law.eta)
-        if row is not None and not twins:
-            if self._ring.written - row >= self._ring.capacity:
-                raise Refusal(
-                    "the supervisor has fallen too far behind the loop to warm the gain. Try again."
-                )
-            for index in range(row, self._ring.written):
-                controller.observe(self._ring.sample(index))
-        if not np.isfinite(controller.feedback).all():
-            raise Refusal("the gain's state overflows on the recent samples. Check its scale.")
-        return _Running(law, controller, Monitor(law.monitor) if law.monitor else None)
-
-    def _take(self, active: _Running, fallback: _Running | None, blend: int, explore: Explore | None) -> None:
+    def _change(self, command: Drive, active: _Running, fallback: _Running | None) -> None:
+        rig, tick = self._rig, self.tick
+        if guarding := command.guard:
+            predictor = self._warm(guarding.predictor, None, command.row, []) if guarding.predictor else None
+            self._guard = Guard(guarding.plan, rig.limits, rig.output_names, predictor, self._guard)
+        if active is not self._active:
+            self.waiting = False
+        held_so_far = None if tick.active.tracks else np.array(tick.active.target)
         self._active, self._fallback = active, fallback
-        self.uneasy = False  # the monitor should see the next sample before it is answered
-        self.tick.swap(active.controller, fallback.controller if fallback else None, blend)
-        self._expected[:] = active.controller.predicted
-        if explore:
-            self.explore(explore)
+        tick.swap(active.controller, fallback.controller if fallback else None, command.blend)
+        if command.move:
+            tick.move(command.move.goal, command.move.ticks, held_so_far)
+        if command.explore:
+            self.explore(command.explore)
 
     def explore(self, command: Explore) -> None:
-        limits = self._limits
-        self._exploration = Exploration(command.plan, limits.y_min, limits.y_max) if command.plan else None
-        self.tick.explore(self._exploration)
+        limits = self._rig.limits
+        self.tick.explore(Exploration(command.plan, limits.y_min, limits.y_max) if command.plan else None)
         self.exploration, self.explored, self.pause_after = command.number, 0, command.pause_after
 
-    def guess(self, last: list[float]) -> list[float]:
-        """The best stand-in for a lost output."""
-        return self._expected.tolist() if self._active.law.gain.predictor else last
+    def _laws(self, command: Drive, present: list[_Running | None]) -> tuple[_Running, _Running | None]:
+        running = [slot for slot in present if slot]
 
-    def settle(self, measured: bool) -> str | None:
-        """Finish with the sample. If the monitor objects, put the fallback in and return the reason."""
-        tick, monitor = self.tick, self._active.monitor
-        tick.settle()
-        if monitor and measured and self._fallback:
-            reason = monitor.update(tick.y, self._expected, tick.saturated, self.exploration != 0)
-            self.uneasy = monitor.uneasy
-            if reason:
-                self._take(self._fallback, None, 0, Explore(None))
-                return reason
-        self._expected_view[:] = tick.active.predicted.data
-        return None
+        def started(law: Law | int) -> _Running:
+            if isinstance(law, int):
+                return next(slot for slot in running if slot.law.serial == law)
+            twins = running if running and not self.waiting and not self._unplaced else []
+            controller = self._warm(law.start, law.tracking, command.row, twins)
+            monitor = Monitor(law.monitor, self._rig.limits, self._rig.left_running) if law.monitor else None
+            return _Running(law, controller, monitor)
+
+        return started(command.law), None if command.fallback is None else started(command.fallback)
+
+    def _warm(
+        self, start: Warmed, tracking: Tracking | None, row: int | None, running: list[_Running]
+    ) -> Controller:
+        """A controller whose η has been brought up to this very tick."""
+        for slot in running:
+            if start.carries_on and same_internal_model(slot.law.start.gain, start.gain):
+                return _finite(Controller(start.gain, slot.controller.eta, tracking))
+        controller = Controller(start.gain, start.eta, tracking)
+        if start.at_rest is not None:
+            self._unplaced.append((controller, start))
+        elif row is not None:
+            if self._ring.written - row >= self._ring.capacity:
+                raise Refusal("the supervisor has fallen too far behind to warm the gain. Try again.")
+            for index in range(row, self._ring.written):
+                controller.observe(self._ring.sample(index))
+        return _finite(controller)
+
+
+def _finite(controller: Controller) -> Controller:
+    if not np.isfinite(controller.feedback).all():
+        raise Refusal("the gain's state overflows on the recent samples. Check its scale.")
+    return controller

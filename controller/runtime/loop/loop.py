@@ -5,14 +5,16 @@ It touches no disk, takes no lock, collects no garbage, and outside lockstep wai
 
 import math
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
+from controller.core.prepared import PreparedInput
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.channel import Channel
 from controller.runtime.ipc.messages import Scheduling
 from controller.runtime.ipc.ring import Flag, Ring
-from controller.runtime.loop.active_controller import ActiveController
+from controller.runtime.loop.active_controller import OVERFLOW, ActiveController
 from controller.runtime.loop.deadlines import WINDOW, Deadlines
+from controller.runtime.loop.pause import Pause
 from controller.runtime.loop.sample_check import SampleCheck
 from controller.runtime.loop.sample_stream import COUNTERS, MOST_LATE_IN_A_ROW, SampleStream
 from controller.runtime.loop.sleeper import wait_until
@@ -28,6 +30,15 @@ LONG_STALL = 3  # missed deadlines in a row that break the record
 _DRIVING, _FAULTED, _BRIDGED, _AFTER_GAP, _STRETCHED, _INVALID = map(int, Flag)
 
 
+class _InForce(NamedTuple):
+    """What the ring is to say about an input, once its sample has come."""
+
+    flags: int
+    exploration: int
+    lateness: float
+    signals: list[float]  # col(ξ, r)
+
+
 class Finished(Exception):
     """The supervisor has said so, or is gone."""
 
@@ -41,12 +52,14 @@ class Loop:
         self._period, self._timeout = setup.link.period, setup.link.timeout
         self._lockstep, self._u_safe = setup.link.lockstep, list(setup.link.u_safe)
         self._active: ActiveController | None = None  # None: the safe input
+        self._prepared: PreparedInput | None = None  # good for the next sample, until anything changes
         self._faulted = setup.replacement
         self._linked = self._begun = self._plant_clock = False
         self._counters = dict.fromkeys(COUNTERS, 0)
         self._overruns = self._rows_allowed = 0
         self._deadlines = Deadlines(self._period, 0.0)
         self._stream = SampleStream(link, False, 0, self._counters, self._attend, SLICE)
+        self._pause = Pause(self._period)
         self._within_limits = self._reset_asked = False
         self._supervisor_heard = self._reported = monotonic()
         self.interrupted = False  # set by a signal
@@ -69,99 +82,108 @@ class Loop:
     def _exchange(self) -> None:
         self._deadlines = Deadlines(self._period, monotonic() + SLICE)
         self._gap, self._lateness = _AFTER_GAP, math.nan
-        self._y = [0.0] * len(self._configure.output_names)
-        stream = self._stream
+        stream, pause = self._stream, self._pause
         stream.excuse(monotonic() - stream.sent)
         self._await_turn()
-        self._in_force = self._send()
+        self._send()
         while True:
             k, y, u = stream.next()
-            values, flags = self._check.usual(u, y), 0
-            if values is None or self._faulted:
-                values, flags = self._unusual(k, u, y)
-            if self._absorb(values):
-                sent = self._send()
-                self._record(k, values, flags, stream.sent)
+            if self._prepared is not None and stream.on_beat and (answer := self._prepared.answer(u, y)):
+                stream.send(answer)
+                pause.take(stream.arrived)
+                self._take(k, *self._checked(k, u, y), answered=True)
             else:
-                self._record(k, values, flags, monotonic())
-                if stream.behind:
-                    self._attend(0.0)
-                    continue
-                self._await_turn()
-                sent = self._send()
-            self._in_force = sent
+                self._take(k, *self._checked(k, u, y), answered=False)
+                if not stream.behind:
+                    self._await_turn()
+                    self._send()
             if stream.late_in_a_row >= MOST_LATE_IN_A_ROW and self._plan.max_overruns < WINDOW:
                 self._fault(
                     f"too many overruns: the last {MOST_LATE_IN_A_ROW} inputs all came late for the plant's "
                     "clock. Use a longer period, or a faster link."
                 )
             self._attend(0.0)
+            active, check = self._active, self._check
+            if self._plant_clock and active is not None and active.prepare(check.low, check.high):
+                self._prepared = active.prepared
+                pause.expect(stream.arrived)
 
-    def _unusual(self, k: int, u: Any, y: Any) -> tuple[list[float], int]:
-        """col(u, y) and its flags, for a sample that is lost or suspect, or that comes during a fault."""
+    def _checked(self, k: int, u: Any, y: Any) -> tuple[list[float], int]:
+        """col(u, y) and its flags, with stand-ins for what is lost or bad."""
+        check, active = self._check, self._active
+        predicted = active.predicted if active else None
+        if not self._faulted and (values := check.usual(u, y)) is not None:
+            check.accept(values, modelled=predicted is not None)
+            return values, 0
         if y is ...:
-            self._gap |= _AFTER_GAP
-            return self._u + (self._active.guess(self._y) if self._active else self._y), _BRIDGED
-        values = self._check.numbers(u, y)
-        if cause := self._check.not_finite(values):
-            self._active = None
-            self._link.stop()
-            self._record(k, values, _INVALID, math.nan)
-            raise LinkError(cause)
-        cause = self._check.past_limit(values)
-        self._within_limits = cause is None
-        if cause:
-            self._fault(cause)
-        self._answer_reset(cause)
+            check.miss()
+            return self._u + check.stand_in(predicted), _BRIDGED
+        values, bridged, fault = check.judge(u, y, predicted, armed=active is not None)
+        if bridged:
+            check.miss()
+            self._counters["bad_samples"] += 1
+            return values, _BRIDGED
+        if not all(map(math.isfinite, values)):
+            self._drop_controller()
+            self._write_row(k, values, _INVALID, math.nan)
+            raise LinkError(fault)
+        self._within_limits = fault is None
+        if fault:
+            self._fault(fault)
+        else:
+            check.accept(values, modelled=predicted is not None)
+        self._answer_reset(fault)
         return values, 0
 
-    def _absorb(self, values: list[float]) -> bool:
-        """Step the law. True if its input should go out at once, ahead of all bookkeeping."""
-        active = self._active
-        if active is None or active.waiting:
-            return False
-        self._check.store(active.tick.sample, 0, *values)
-        if not active.tick.step():
-            self._overflowed()
-            return False
-        if active.uneasy or self._stream.behind:
-            return False
-        return self._plant_clock or (self._lockstep and self._allowed(active, 1))
+    def _take(self, k: int, values: list[float], flags: int, answered: bool) -> None:
+        """All the work on a sample. If it has been `answered`, what is found affects the input after that."""
+        active, alarm, self._prepared = self._active, None, None
+        if active is not None and not active.waiting:
+            self._check.store(active.tick.sample, 0, *values)
+            alarm = active.absorb(measured=not flags)
+            active.explored += not flags and self._in_force.exploration == active.exploration
+        self._write_row(k, values, flags, self._stream.sent if answered else monotonic())
+        if answered:
+            self._note_sent()
+        if alarm and alarm.fault:
+            self._fault(alarm.fault, alarm.finding)
+        elif active and alarm and alarm.finding:
+            active.fall_back()
+            self._channel.send(m.RolledBack(self._stream.k, alarm.finding))
+            self._recommand(active)
 
-    def _send(self) -> tuple[Any, ...]:
-        """Send the next input. Returns what the ring is to say about it once its sample has come."""
+    def _send(self) -> None:
+        self._stream.send(self._u_safe if self._active is None else self._active.tick.u)
+        self._note_sent()
+
+    def _note_sent(self) -> None:
         active = self._active
-        self._stream.send(self._u_safe if active is None else active.tick.u)
         if active is None:
             self._u = self._u_safe
-            return _FAULTED * self._faulted, 0, 0, self._lateness, [0.0] * len(self._u)
-        self._u, xi = active.tick.u.copy(), active.tick.xi.copy()
-        active.tick.prepare()
-        return _DRIVING, active.serial, active.exploration, self._lateness, xi
-
-    def _record(self, k: int, values: list[float], flags: int, answered: float) -> None:
-        state, serial, exploration, lateness, xi = self._in_force
-        measured = not flags
-        if measured:
-            flags, self._gap, self._y = self._gap, 0, values[len(xi) :]
-        arrived = self._stream.arrived
-        turnaround = answered - arrived if measured else math.nan
-        self._ring.write(
-            k, int(arrived * 1e9), state | flags, serial, exploration, lateness, turnaround, *values, *xi
-        )
-        active = self._active
-        if active is None or active.waiting:
+            self._in_force = _InForce(_FAULTED * self._faulted, 0, self._lateness, self._no_signals)
             return
-        active.explored += measured and exploration == active.exploration
-        if reason := active.settle(measured):
-            self._channel.send(m.RolledBack(self._stream.k, reason))
-            self._recommand(active)
+        self._u = active.tick.u.copy()
+        self._in_force = _InForce(
+            _DRIVING, active.exploration, self._lateness, active.tick.xi + active.reference
+        )
+        active.tick.prepare()
+
+    def _write_row(self, k: int, values: list[float], flags: int, ready: float) -> None:
+        state, exploration, lateness, signals = self._in_force
+        arrived = self._stream.arrived
+        if flags:
+            self._gap, ready = self._gap | _AFTER_GAP, math.nan
+        else:
+            flags, self._gap = self._gap, 0
+        self._ring.write(
+            k, int(arrived * 1e9), state | flags, exploration, lateness, ready - arrived, *values, *signals
+        )
 
     # Waiting
 
-    def _allowed(self, active: ActiveController | None, unrecorded: int = 0) -> bool:
-        return self._ring.written + unrecorded < self._rows_allowed and (
-            active is None or active.explored + unrecorded < active.pause_after
+    def _allowed(self, active: ActiveController | None) -> bool:
+        return self._ring.written < self._rows_allowed and (
+            active is None or active.explored < active.pause_after
         )
 
     def _await_turn(self) -> None:
@@ -198,15 +220,16 @@ class Loop:
 
     # Faults
 
-    def _fault(self, cause: str) -> None:
+    def _fault(self, cause: str, finding: str | None = None) -> None:
         if self._faulted:
             return
-        self._active, self._faulted, self._within_limits = None, True, False
-        self._link.stop()
-        self._channel.send(m.Faulted(self._stream.k, cause))
+        self._faulted, self._within_limits = True, False
+        self._drop_controller()
+        self._channel.send(m.Faulted(self._stream.k, cause, finding))
 
-    def _overflowed(self) -> None:
-        self._fault("the controller's state η or its input u is no longer finite. Check the gain.")
+    def _drop_controller(self) -> None:
+        self._active = self._prepared = None
+        self._link.stop()
 
     def _answer_reset(self, objection: str | None) -> None:
         if not self._reset_asked:
@@ -217,10 +240,9 @@ class Loop:
         self._channel.send(m.StillFaulted(objection) if objection else m.Cleared(self._stream.k))
 
     def _disconnect(self) -> None:
-        self._link.stop()
+        self._drop_controller()
         self._link.close()
         self._linked = self._begun = self._within_limits = False
-        self._active = None
 
     # Commands
 
@@ -252,7 +274,7 @@ class Loop:
                 self._rows_allowed = rows
                 if self._active is not None:
                     self._active.pause_after = explored
-            case m.Install() | m.Explore() | m.Stop():
+            case m.Drive() | m.Stop():
                 try:
                     self._change(command)
                     self._channel.send(m.Done(self._stream.k))
@@ -264,13 +286,8 @@ class Loop:
                     self._answer_reset(None if self._linked else "the link went down. Try again.")
             case m.Connect(patience):
                 self._connect(patience)
-            case m.Configure(limits, names, row, k):
-                self._configure, self._check = command, SampleCheck(limits, names)
-                self._ring = Ring(self._memory, len(limits.u_min), len(names))
-                self._ring.written, k = row, max(self._stream.k, k)
-                self._stream = SampleStream(
-                    self._link, self._plant_clock, k, self._counters, self._attend, SLICE
-                )
+            case m.Configure():
+                self._configure(command)
             case m.Begin():
                 self._begun = True
             case m.Disconnect():
@@ -278,26 +295,32 @@ class Loop:
             case m.Quit():
                 raise Finished
 
-    def _change(self, command: m.Install | m.Explore | m.Stop) -> None:
+    def _configure(self, rig: m.Configure) -> None:
+        inputs, outputs = len(self._u_safe), len(rig.output_names)
+        self._rig, self._check = rig, SampleCheck(rig.limits, rig.output_names, rig.bad_samples)
+        self._no_signals = [0.0] * inputs + [math.nan] * outputs
+        self._ring = Ring(self._memory, inputs, outputs)
+        self._ring.written, k = rig.row, max(self._stream.k, rig.k)
+        self._stream = SampleStream(self._link, self._plant_clock, k, self._counters, self._attend, SLICE)
+
+    def _change(self, command: m.Drive | m.Stop) -> None:
         if isinstance(command, m.Stop):
-            self._active = None
-            self._link.stop()
-        elif self._faulted:
+            self._drop_controller()
+            return
+        if self._faulted:
             raise Refusal("a fault came first. See the status.")
-        elif isinstance(command, m.Install) and command.replaces is None:
-            self._active = ActiveController(self._configure.limits, self._ring, command)
+        if command.replaces is None:
+            self._active = ActiveController(self._rig, self._ring, command)
         elif self._active is None:
             raise Refusal("the loop is not armed")
-        elif isinstance(command, m.Install):
-            self._active.install(command)
         else:
-            self._active.explore(command)
-        if self._active is not None:
-            self._recommand(self._active)
+            self._active.drive(command)
+        self._recommand(self._active)
 
     def _recommand(self, active: ActiveController) -> None:
-        if not active.tick.command():
-            self._overflowed()
+        self._prepared = None
+        if not active.command():
+            self._fault(OVERFLOW)
 
     def _connect(self, patience: float) -> None:
         try:

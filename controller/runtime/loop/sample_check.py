@@ -1,11 +1,12 @@
-"""Whether a sample can be believed, and whether its outputs are within their limits."""
+"""Whether a sample can be believed: its form, the output limits, and readings that cannot be true."""
 
 import struct
 import sys
 from math import isfinite
-from typing import Any
+from typing import Any, NamedTuple
 
-from controller.core.tick import Limits
+from controller.core.jumps import Jumps
+from controller.core.limits import Limits
 from drivers.link import LinkError
 from protocol.arrays import brief
 
@@ -13,29 +14,91 @@ _LARGEST = sys.float_info.max
 _REMEDY = "Let it come back. If it recurs, lower the amplitude, or check that the start gain holds the plant."
 
 
+class Verdict(NamedTuple):
+    values: list[float]  # col(u, y), with stand-ins if it is bridged
+    bridged: bool = False
+    fault: str | None = None
+
+
 class SampleCheck:
-    def __init__(self, limits: Limits, output_names: list[str]) -> None:
-        self._m, self._p, self._names = len(limits.u_min), len(limits.y_min), output_names
+    """A sample between `low` and `high` is usual. Call `accept` or `miss` for each tick."""
+
+    def __init__(self, limits: Limits, output_names: list[str], bad_samples: int) -> None:
+        m, p = len(limits.u_min), len(limits.y_min)
+        self._m, self._p, self._names, self._allowed = m, p, output_names, bad_samples
         # Finite bounds let one comparison catch NaN and infinity as well.
-        self._bounds = [(-_LARGEST, _LARGEST)] * self._m + [
-            (max(low, -_LARGEST), min(high, _LARGEST))
-            for low, high in zip(limits.y_min.tolist(), limits.y_max.tolist(), strict=True)
-        ]
-        self.store = struct.Struct(f"={self._m + self._p}d").pack_into
+        self._y_min = [max(low, -_LARGEST) for low in limits.y_min.tolist()]
+        self._y_max = [min(high, _LARGEST) for high in limits.y_max.tolist()]
+        self.low, self.high = [-_LARGEST] * m + self._y_min, [_LARGEST] * m + self._y_max
+        self._u_range, self._spans = (
+            (limits.u_max - limits.u_min).tolist(),
+            (limits.y_max - limits.y_min).tolist(),
+        )
+        self._jumps = [Jumps(span) for span in self._spans] if bad_samples else []
+        self._last = [*limits.u_safe.tolist(), *[0.0] * p]  # the latest good sample
+        self._first_bad: list[float] = []
+        self._bad_in_a_row = 0
+        self.store = struct.Struct(f"={m + p}d").pack_into
 
     def usual(self, u: Any, y: Any) -> list[float] | None:
-        """col(u, y), if it is all floats within their bounds; else see `numbers` and `past_limit`."""
+        """col(u, y), if it is all floats within their bounds; else see `judge`."""
         if type(u) is not list or type(y) is not list or len(u) != self._m or len(y) != self._p:
             return None
-        values, i = u + y, 0
-        for low, high in self._bounds:
-            if type(values[i]) is not float or not low <= values[i] <= high:
+        values = u + y
+        for low, value, high in zip(self.low, values, self.high, strict=True):
+            if type(value) is not float or not low <= value <= high:
                 return None
-            i += 1  # noqa: SIM113 (enumerate and zip cost more than the check itself)
         return values
 
-    def numbers(self, u: Any, y: Any) -> list[float]:
-        """col(u, y) as floats, finite or not. Raises LinkError if it is anything else."""
+    def accept(self, values: list[float], modelled: bool) -> None:
+        last, self._last, self._bad_in_a_row = self._last, values, 0
+        if self._jumps:
+            step = 0.0 if modelled else max(abs(values[i] - last[i]) / r for i, r in enumerate(self._u_range))
+            for j, jumps in enumerate(self._jumps):
+                jumps.accept(values[self._m + j], step)
+            self._bound()
+
+    def miss(self) -> None:
+        for jumps in self._jumps:
+            jumps.miss()
+        self._bound()
+
+    def _bound(self) -> None:
+        for j, jumps in enumerate(self._jumps):
+            self.low[self._m + j] = max(jumps.low, self._y_min[j])
+            self.high[self._m + j] = min(jumps.high, self._y_max[j])
+
+    def stand_in(self, predicted: memoryview | None) -> list[float]:
+        """For outputs that were lost or cannot be believed."""
+        return self._last[self._m :] if predicted is None else list(predicted)
+
+    def judge(self, u: Any, y: Any, predicted: memoryview | None, armed: bool) -> Verdict:
+        """For a sample that is not usual. Raises LinkError if it is not a list of numbers at all."""
+        values, m = self._numbers(u, y), self._m
+        if not all(map(isfinite, values[:m])):
+            return Verdict(values, fault=self._not_finite(values))
+        y, expected = values[m:], self.stand_in(predicted)
+        bad = [j for j in range(self._p) if self._is_bad(j, y[j], expected[j])]
+        if not bad:
+            return Verdict(values)
+        self._first_bad = self._first_bad if self._bad_in_a_row else y
+        self._bad_in_a_row += 1
+        if self._bad_in_a_row <= self._allowed:
+            return Verdict(values[:m] + [expected[j] if j in bad else y[j] for j in range(self._p)], True)
+        fault = (
+            self._not_finite(values) or self._past_limit(y) or (self._lasting_jump(bad, y) if armed else None)
+        )
+        if fault:  # what the sensor reads once it has been mended is no jump from here
+            self._jumps = [Jumps(span) for span in self._spans[: len(self._jumps)]]
+            self._bound()
+        return Verdict(values, fault=fault)
+
+    def _is_bad(self, j: int, y: float, expected: float) -> bool:
+        if not self._y_min[j] <= y <= self._y_max[j]:
+            return True
+        return bool(self._jumps) and self._jumps[j].is_jump(y, expected - self._last[self._m + j])
+
+    def _numbers(self, u: Any, y: Any) -> list[float]:
         for name, values, count in (("y", y, self._p), ("u", u, self._m)):
             if type(values) is not list or not all(type(value) in (int, float) for value in values):
                 raise LinkError(
@@ -45,15 +108,25 @@ class SampleCheck:
                 raise LinkError(f"bad sample: {name} has the wrong length, {len(values)} in place of {count}")
         return [float(value) for value in u + y]
 
-    def not_finite(self, values: list[float]) -> str | None:
+    def _not_finite(self, values: list[float]) -> str | None:
         if all(map(isfinite, values)):
             return None
         u, y = values[: self._m], values[self._m :]
         return f"bad sample: not finite (NaN or infinity), with y = {y} and u = {u}. Check the sensor."
 
-    def past_limit(self, values: list[float]) -> str | None:
-        for name, y, (low, high) in zip(self._names, values[self._m :], self._bounds[self._m :], strict=True):
+    def _past_limit(self, outputs: list[float]) -> str | None:
+        for name, y, low, high in zip(self._names, outputs, self._y_min, self._y_max, strict=True):
             if not low <= y <= high:
                 limit = f"y_min = {low:g}" if y < low else f"y_max = {high:g}"
                 return f"output {name} = {y:.6g} is past its limit {limit}. {_REMEDY}"
+        return None
+
+    def _lasting_jump(self, bad: list[int], y: list[float]) -> str | None:
+        for j in bad:
+            if not self._jumps[j].is_real(self._first_bad[j], y[j]):
+                return (
+                    f"bad sample: output {self._names[j]} jumped from {self._last[self._m + j]:.6g} to "
+                    f"{y[j]:.6g}, and has given {self._bad_in_a_row} bad readings in a row. Check the "
+                    "sensor. If the plant can really jump so far, set limits.bad_samples = 0."
+                )
         return None

@@ -1,14 +1,14 @@
 """The exchange as an unbroken sequence: numbering, losses, repeats, bursts and silence."""
 
 from collections.abc import Callable
-from time import monotonic, sleep
+from time import monotonic
 from typing import Any
 
 from drivers.link import Link, LinkError, Sample
 
 LONGEST_GAP = 1000  # samples
 MOST_LATE_IN_A_ROW = 100
-COUNTERS = ("lost", "stale", "late_inputs", "bursts")
+COUNTERS = ("lost", "stale", "late_inputs", "bursts", "bad_samples")
 
 
 class SampleStream:
@@ -29,8 +29,7 @@ class SampleStream:
         # On a link that loses nothing by itself, a missing answer is most likely just slow.
         self._patience = self._timeout / 3 if link.lossy else 0.75 * self._timeout
         self._early, self._overdue = 0.5 * link.settings.period, 1.5 * link.settings.period
-        self._give_way = min(link.settings.period / 8, 125e-6)
-        self._on_beat = False
+        self.on_beat = False
         self.k = k  # the next input's number
         self.behind = False  # a newer sample is already here, so this one gets no answer
         self.late_in_a_row = 0
@@ -44,9 +43,6 @@ class SampleStream:
         self.sent = monotonic()
         if not self._plant_clock:
             self._awaited = self.k
-        elif self._on_beat:
-            # The next sample is far off, and the threads that carry this input may need the processor.
-            sleep(self._give_way)
         self.k += 1
 
     def excuse(self, seconds: float) -> None:
@@ -75,8 +71,8 @@ class SampleStream:
         gap, self._heard = now - self._heard, now
         if self._plant_clock:
             # A sample on the beat has no newer one behind it, and looking costs a system call.
-            self._on_beat = not self.behind and self._early < gap < self._overdue
-            if not self._on_beat:
+            self.on_beat = not self.behind and self._early < gap < self._overdue
+            if not self.on_beat:
                 self._fit_ahead()
             if input_k < k:
                 self._late(input_k, now)

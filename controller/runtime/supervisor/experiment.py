@@ -12,12 +12,7 @@ from protocol.gain import Gain
 
 class Experiment:
     def __init__(self, number: int, method: str, controller: Gain, budget: int) -> None:
-        self.number, self.method, self.controller, self.budget = (
-            number,
-            method,
-            controller,
-            budget,
-        )
+        self.number, self.method, self.controller, self.budget = number, method, controller, budget
         self.next_fit = min(40 if method == "auto" else 6, budget)
         self.samples = self.fitted_at = self.failures = 0
         self.waiting = False  # for the learner
@@ -62,6 +57,9 @@ class Experiment:
         self.waiting, self.result = False, result
         self.next_fit = min(self.fitted_at + result.more, self.budget)
         return result.gain is None and self.next_fit > self.fitted_at
+
+    def give_up(self, problem: str) -> None:
+        self.result, self.failed = FitResult(problem), True
 
     def _progress(self) -> float:
         """A guess at the share done. The excess cost falls as one over the samples."""

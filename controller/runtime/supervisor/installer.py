@@ -1,87 +1,135 @@
-"""Putting a gain into the loop: with a warm η, its monitor, and a fallback beside it."""
+"""Bringing the loop in line with the modes: each gain with a warm η and its monitor, and the guard."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 
-from controller.core.tick import Limits
+from controller.design.conditioning import conditioned
+from controller.design.guard_plan import main_inputs, plan_guard
 from controller.design.monitor_plan import plan_monitor
+from controller.design.setpoint import state_at_rest, tracking
 from controller.design.warm_start import warm_state
 from controller.runtime.ipc import messages as m
-from controller.runtime.supervisor.gain_history import Entry, refusing_wild_numbers
+from controller.runtime.ipc.ring import Flag
 from controller.runtime.supervisor.loop_handle import LoopHandle
+from controller.runtime.supervisor.modes.events import Drive
+from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
+from controller.runtime.supervisor.modes.value import ARMED, Aimed, Modes
 from controller.runtime.supervisor.recent_samples import RecentSamples
 from protocol.arrays import Array
+from protocol.gain import Gain
 
-_REMEMBERED = 4096  # laws; far more than can go in while a row waits in the ring
+
+@dataclass(frozen=True)
+class Origin:
+    """η at a ring row, or at the first input, for a gain that depends on where its η began."""
+
+    eta: Array
+    row: int | None = None
 
 
 class Installer:
+    """Sends only what has changed, so a new setpoint costs no swap and leaves the monitor its memory."""
+
     def __init__(
-        self, loop: LoopHandle, recent: RecentSamples, limits: Limits, read_ring: Callable[[], None]
-    ) -> None:
-        self._loop, self._recent, self._limits, self._read_ring = loop, recent, limits, read_ring
-        self._serials = self._running = self._standing_by = 0
-        self.fallback: Entry | None = None
-        self.setpoints: dict[int, list[float]] = {}  # by serial, for the log
-
-    def arm(self, entry: Entry, eta: Array | None, fallback: Entry, explore: m.Explore | None) -> int:
-        """Start driving from `eta`, or with None from a warm η. Returns the first input's number."""
-        return self._install(entry, fallback, None, 0, explore, eta, None)
-
-    def swap(
         self,
-        entry: Entry,
-        fallback: Entry,
-        *,
-        blend: int = 0,
-        explore: m.Explore | None = None,
-        origin: tuple[int, Array] | None = None,
-    ) -> int:
-        """Replace the running gain. `origin` is a ring row and η at it, where the gain depends on that."""
-        row, eta = origin if origin and origin[0] >= self._recent.start else (0, None)
-        return self._install(entry, fallback, self._running, blend, explore, eta, row)
+        loop: LoopHandle,
+        recent: RecentSamples,
+        read_ring: Callable[[], None],
+        response_time: float | None,
+    ) -> None:
+        self._loop, self._recent, self._read_ring = loop, recent, read_ring
+        self._response_time = response_time  # ticks
+        self._serials = count(1)
+        self._running = 0
+        self._standing_by: int | None = None
+
+    def fell_back(self, modes: Modes) -> Modes:
+        """The loop has put the fallback in by itself. Returns what it runs now."""
+        assert self._standing_by and modes.fallback
+        self._running, self._standing_by = self._standing_by, None
+        return replace(modes, current=modes.fallback, fallback=None)
 
     @refusing_wild_numbers()
-    def _install(
-        self,
-        entry: Entry,
-        fallback: Entry,
-        replaces: int | None,
-        blend: int,
-        explore: m.Explore | None,
-        eta: Array | None,
-        row: int | None,
+    def drive(
+        self, old: Modes, new: Modes, how: Drive, explore: m.Explore | None, origin: Origin | None
     ) -> int:
-        law = self._law(entry, eta, monitored=True)
-        spare = self._law(fallback, None, monitored=False)
-        if eta is None or row is not None:
-            law, spare = self._replayed(law, row or 0), self._replayed(spare, 0)
-            # That took time. A second, short pass leaves the loop only a few rows to catch up.
-            row = self._recent.end
-            self._read_ring()
-            law, spare, row = self._replayed(law, row), self._replayed(spare, row), self._recent.end
-        k = self._loop.ask(m.Install(law, spare, row, replaces, blend, explore))
-        self._running, self._standing_by, self.fallback = law.serial, spare.serial, fallback
+        """Returns the number of the first input that it affects. If it raises Refusal, nothing changed."""
+        arming = old.state not in ARMED
+        self._read_ring()
+        warm = _Warmer(self._recent, arming and (origin is not None or not self._recent.since(0).size))
+        law: m.Law | int = self._running
+        if arming or new.current.form is not old.current.form:
+            law = self._law(new, new.current, warm.start(new.current.gain, origin))
+        fallback = self._fallback(None if arming else old.fallback, new, warm)
+        guard = self._guard(new, warm) if arming or new.model is not old.model else None
+        moves = arming or new.setpoint is not old.setpoint
+        move = m.Move(new.setpoint, how.ramp) if moves and new.setpoint is not None else None
+        # That took time. A second, short pass leaves the loop only a few rows to catch up.
+        self._read_ring()
+        replaces, row = None if arming else self._running, warm.catch_up()
+        k = self._loop.ask(m.Drive(replaces, law, fallback, row, how.blend, guard, move, explore))
+        self._running, self._standing_by = _serial(law), None if fallback is None else _serial(fallback)
         return k
 
-    def _law(self, entry: Entry, eta: Array | None, *, monitored: bool) -> m.Law:
-        self._serials += 1
-        self.setpoints.pop(self._serials - _REMEMBERED, None)
-        if entry.held is not None:
-            self.setpoints[self._serials] = entry.held.tolist()
-        gain = replace(entry.gain, evidence={})
-        monitor = plan_monitor(gain, self._limits.y_min, self._limits.y_max) if monitored else None
-        start = np.zeros(gain.states) if eta is None else eta
-        return m.Law(self._serials, gain, start, monitor, carries_on=eta is None)
+    def _fallback(self, before: Aimed | None, modes: Modes, warm: "_Warmer") -> m.Law | int | None:
+        if modes.fallback is None:
+            return None
+        if before and before.form is modes.fallback.form and self._standing_by:
+            return self._standing_by
+        standby = conditioned(modes.fallback.gain)
+        assert standby, "only a gain that can stand by is chosen"
+        return self._law(modes, modes.fallback, warm.start(standby))
 
-    def _replayed(self, law: m.Law, row: int) -> m.Law:
-        rows = self._recent.since(row)
-        return replace(law, eta=warm_state(law.gain, rows["u"], rows["y"], law.eta))
+    def _guard(self, modes: Modes, warm: "_Warmer") -> m.Guarding | None:
+        plan = plan_guard(modes.model, modes.rig.limits, self._response_time)
+        return None if plan is None else m.Guarding(plan, warm.start(plan.model.gain) if plan.model else None)
 
-    def fell_back(self) -> Entry:
-        """The loop has put the fallback in by itself. Returns it."""
-        assert self.fallback
-        self._running = self._standing_by
-        return self.fallback
+    def _law(self, modes: Modes, aimed: Aimed, start: m.Warmed) -> m.Law:
+        gain, limits = start.gain, modes.rig.limits
+        follows = tracking(gain) if aimed.holds else None
+        return m.Law(
+            next(self._serials), start, follows, plan_monitor(gain, limits), main_inputs(gain, limits)
+        )
+
+
+def _serial(law: m.Law | int) -> int:
+    return law if isinstance(law, int) else law.serial
+
+
+class _Warmer:
+    """Replays the recent samples through gains, all up to the same ring row."""
+
+    def __init__(self, recent: RecentSamples, from_scratch: bool) -> None:
+        self._recent, self._from_scratch = recent, from_scratch
+        self._row = recent.end
+        self._started: list[m.Warmed] = []
+
+    def start(self, gain: Gain, origin: Origin | None = None) -> m.Warmed:
+        """A gain with a model starts as if the plant had been at rest. Any other starts from η = 0."""
+        gain, recent = replace(gain, evidence={}), self._recent
+        if self._from_scratch:
+            at_rest = state_at_rest(gain) if gain.predictor and origin is None else None
+            return m.Warmed(gain, origin.eta if origin else np.zeros(gain.states), at_rest)
+        rows, eta = recent.since(0), np.zeros(gain.states)
+        exact = origin is not None and origin.row is not None and origin.row >= recent.start
+        if origin and origin.row is not None and exact:
+            rows, eta = recent.since(origin.row), origin.eta
+        elif gain.predictor and len(measured := np.flatnonzero(rows["flags"] & Flag.BRIDGED == 0)):
+            rows = rows[measured[0] :]
+            eta = state_at_rest(gain) @ (rows["y"][0] - gain.y0)
+        self._started.append(
+            m.Warmed(gain, warm_state(gain, rows["u"], rows["y"], eta), carries_on=not exact)
+        )
+        return self._started[-1]
+
+    def catch_up(self) -> int | None:
+        """Take in the rows that have come meanwhile. Returns the row that each η is now before."""
+        if self._from_scratch:
+            return None
+        rows = self._recent.since(self._row)
+        for started in self._started:
+            started.eta[:] = warm_state(started.gain, rows["u"], rows["y"], started.eta)
+        return self._recent.end

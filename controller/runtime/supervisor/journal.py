@@ -1,18 +1,19 @@
 """Where everything that happens is told: the log, the telemetry and the console."""
 
 import math
+import os
 import time
 from collections import deque
-from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
-from controller.runtime.ipc.ring import Flag, Rows
+from controller.runtime.ipc.ring import Flag, Rows, setpoints
 from controller.runtime.supervisor.console import Console
 from controller.runtime.supervisor.experiment import Experiment
-from controller.runtime.supervisor.gain_history import Entry
+from controller.runtime.supervisor.gain_files import GainFiles
+from controller.runtime.supervisor.modes.value import Aimed
 from controller.runtime.supervisor.recorder import Recorder
 from controller.runtime.supervisor.telemetry import Telemetry
 from controller.runtime.supervisor.timing import Percentiles
@@ -52,19 +53,20 @@ class Journal:
         self, rig: Rig, header: dict[str, Any], console: Console, telemetry: Telemetry | None
     ) -> None:
         self.header, self._console, self._telemetry = header, console, telemetry
-        self.recorder = Recorder(rig, header)
+        folder = rig.locate(rig.file.log.directory or os.environ.get("ETALOOP_LOG_DIR") or "runs")
+        run_name = f"{rig.path.stem}-{time.strftime('%Y%m%d-%H%M%S')}"
+        self.recorder = Recorder(rig, header, folder / run_name)
+        self.gain_files = GainFiles(folder / f"{rig.path.stem}-latest-gain.json", folder / run_name)
         self.lateness, self.turnaround = Percentiles(), Percentiles()
         self.warnings: deque[str] = deque(maxlen=8)
         self.k = -1  # the newest sample
         self.u: list[float] | None = None
         self.y: list[float] | None = None
-        # Taken once, so that a step of the wall clock cannot reorder the log.
-        self._epoch_ns = time.time_ns() - time.monotonic_ns()
         self._number = 0
         self._progress_told = 0.0
         self.recorder.event("/state", {"k": 0, "state": State.IDLE.value, "cause": None})
 
-    def ticks(self, rows: Rows, state: State, setpoint_of: Callable[[int], list[float] | None]) -> None:
+    def ticks(self, rows: Rows, state: State) -> None:
         numbers, self._number = np.append(self._number, rows["number"]), int(rows["number"][-1])
         follows = (np.diff(numbers) == 1) & (rows["flags"] & (Flag.AFTER_GAP | Flag.STRETCHED) == 0)
         measured = rows["flags"] & Flag.BRIDGED == 0
@@ -81,7 +83,7 @@ class Journal:
         )
         ticks: list[TickRow] = list(
             zip(
-                (rows["time_ns"] + self._epoch_ns).tolist(),
+                (rows["time_ns"] + self.recorder.epoch_ns).tolist(),
                 rows["k"].tolist(),
                 states.tolist(),
                 follows.tolist(),
@@ -90,7 +92,7 @@ class Journal:
                 rows["u"].tolist(),
                 rows["y"].tolist(),
                 rows["xi"].tolist(),
-                map(setpoint_of, rows["serial"].tolist()),
+                setpoints(rows),
                 strict=True,
             )
         )
@@ -99,8 +101,7 @@ class Journal:
         if self._telemetry:
             self._telemetry.publish(ticks, self.header["inputs"], self.header["outputs"])
 
-    def state(self, state: State, previous: State, k: int | None, cause: str | None) -> None:
-        k = self.k + 1 if k is None else k
+    def state(self, state: State, previous: State, k: int, cause: str | None) -> None:
         self.recorder.event("/state", {"k": k, "state": state.value, "cause": cause})
         if state is State.FAULT:
             self._console.say(
@@ -109,21 +110,21 @@ class Journal:
         elif {state, previous} != {State.EXPLORING, State.LEARNING}:
             self._console.say(f"{state} from tick {k}")
 
-    def gain(self, k: int, source: str, reason: str | None, entry: Entry) -> None:
-        message = {"k": k, "source": source, "reason": reason, "gain": gain_to_dict(entry.gain)}
-        self.recorder.event("/gain", message)
-        if source == "start":
-            return
-        self.recorder.keep(entry.gain, k if source in ("learned", "operator") else None)
-        previous = "the safe input" if entry.source == "none" else "the previous gain"
+    def gain(self, k: int, source: str, reason: str | None, current: Aimed) -> None:
+        gain = current.gain
+        self.recorder.event("/gain", {"k": k, "source": source, "reason": reason, "gain": gain_to_dict(gain)})
+        if source in ("learned", "operator"):
+            self.gain_files.keep_copy(gain, k)
+        previous = "no gain" if current.entry.source == "none" else f"the {current.entry.source} gain"
         told = {
-            "learned": f"{reason}; it is saved as {self.recorder.latest_gain}",
+            "learned": f"{reason}; saving it as {self.gain_files.latest}",
             "operator": "the operator's gain is in",
             "rollback": f"rolled back to {previous}",
             "watch": f"ROLLED BACK to {previous}: {reason}",
-            "setpoint": f"setpoint {entry.gain.y0.tolist()}",
+            "setpoint": f"setpoint {gain.y0.tolist()}",
         }
-        self._console.say(f"tick {k}: {told[source]}")
+        if source in told:
+            self._console.say(f"tick {k}: {told[source]}")
 
     def learning(self, experiment: Experiment) -> None:
         status = experiment.status()
@@ -141,3 +142,7 @@ class Journal:
     def warn(self, text: str) -> None:
         self.warnings.append(f"tick {self.k + 1}: {text}")
         self._console.say(f"warning: {text}")
+
+    def close(self) -> None:
+        self.recorder.close()
+        self.gain_files.close()

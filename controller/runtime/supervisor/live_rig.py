@@ -1,20 +1,25 @@
 """One run: everything that exists once the plant has said how many channels it has."""
 
+import math
 import time
 from collections.abc import Iterator
 from typing import Any
 
+from controller.design.closed_loop import has_feedback
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.ring import Ring
 from controller.runtime.supervisor.commands import Commands
 from controller.runtime.supervisor.console import Console
+from controller.runtime.supervisor.fitting import Fitting
+from controller.runtime.supervisor.gain_check import GainCheck
 from controller.runtime.supervisor.installer import Installer
 from controller.runtime.supervisor.journal import Journal, run_header
 from controller.runtime.supervisor.learner_handle import LearnerHandle
 from controller.runtime.supervisor.loop_handle import LoopHandle
-from controller.runtime.supervisor.modes import Modes
+from controller.runtime.supervisor.mode_runner import ModeRunner
+from controller.runtime.supervisor.modes.events import Cleared
 from controller.runtime.supervisor.recent_samples import RecentSamples
-from controller.runtime.supervisor.rig_setup import limits_of, start_of
+from controller.runtime.supervisor.rig_setup import first_modes, response_ticks, start_of
 from controller.runtime.supervisor.telemetry import Telemetry
 from drivers.link import PlantInfo
 from protocol.control_messages import State
@@ -22,6 +27,10 @@ from protocol.gain import plain
 from protocol.rig import Rig
 
 LOCKSTEP_LEAD = 2048  # rows that the loop may run ahead of the log
+UNGUARDED = (
+    "the rig is unguarded: until there is a model of it, a sensor that fails within the limits goes unseen. "
+    "Set limits.response_time to the seconds in which full input must move the output."
+)
 _STATUS_EVERY = 5.0
 _BULKY = ("response", "convergence")  # evidence that is left to `get_gain`
 
@@ -38,37 +47,54 @@ class LiveRig:
         console: Console,
         telemetry: Telemetry | None,
     ) -> None:
-        self._loop, self._console = loop, console
+        self._rig, self._loop, self._console = rig, loop, console
         self.outputs = plant.outputs
         self._channels = channels = rig.channels(plant.outputs)
-        self._limits = limits = limits_of(rig, channels)
         start = start_of(rig, plant.outputs)
+        modes = first_modes(rig, channels, start)
         self._ring = Ring(memory, rig.inputs, plant.outputs)
         self._recent = RecentSamples(rig.inputs, plant.outputs)
         self.journal = Journal(rig, run_header(rig, channels, plant, lockstep), console, telemetry)
-        installer = Installer(loop, self._recent, limits, self.read_ring)
-        self.modes = Modes(rig, channels, limits, start, loop, learner, installer, self.journal)
-        self.commands = Commands(rig, self.modes, learner, self._recent)
+        installer = Installer(loop, self._recent, self.read_ring, response_ticks(rig))
+        self.runner = ModeRunner(rig, start, modes, loop, installer, self.journal)
+        self._fitting = Fitting(rig, channels, start, self.runner, learner, self.journal)
+        check = GainCheck(rig, self.runner, self._fitting, learner)
+        self.commands = Commands(self.runner, check, loop, self._recent)
         self._status_logged = time.monotonic()
         self._log_problem: str | None = None
+        self._gain_problem: str | None = None
+
+    @property
+    def state(self) -> State:
+        return self.runner.modes.state
 
     def configure_loop(self) -> None:
         """For a link that has just been opened: what came before it says nothing about the plant's state."""
         self.read_ring()
         self._recent.clear()
-        names = [output["name"] for output in self._channels.outputs]
-        self._loop.tell(m.Configure(self._limits, names, self._ring.read_to, self.journal.k + 1))
+        names, limits = [output["name"] for output in self._channels.outputs], self._rig.file.limits
+        bounds, left_running = self.runner.modes.rig.limits, limits.response_time == math.inf
+        self._loop.tell(
+            m.Configure(
+                bounds, names, limits.bad_samples, left_running, self._ring.read_to, self.journal.k + 1
+            )
+        )
+
+    def cleared(self, k: int) -> None:
+        """What a failed sensor read must not warm the next gain."""
+        self._recent.clear()
+        self.runner.handle(Cleared(k))
 
     def read_ring(self) -> None:
-        modes, lost = self.modes, self._ring.lost
+        lost = self._ring.lost
         for _ in range(64):  # bounded, or a loop faster than this would keep us here
             rows = self._ring.read()
             if not len(rows):
                 break
             self._recent.add(rows)
-            self.journal.ticks(rows, modes.state, modes.setpoint_of)
-            if modes.exploring and modes.experiment:
-                modes.experiment.add(rows)
+            self.journal.ticks(rows, self.state)
+            if experiment := self.runner.exploring:
+                experiment.add(rows)
             if len(rows) < 100 and self._ring.read_to % self._ring.capacity:
                 break
         if self._ring.lost > lost:
@@ -76,16 +102,20 @@ class LiveRig:
 
     def turn(self) -> None:
         recorder = self.journal.recorder
-        self.modes.fit_if_due()
+        self._fitting.fit_if_due()
         if time.monotonic() - self._status_logged > _STATUS_EVERY:
             self._log_status()
         recorder.turn()
+        self.journal.gain_files.turn()
         if (problem := recorder.problem) != self._log_problem:
             self._console.say(f"warning: {problem}" if problem else "the log is being written again")
             self._log_problem = problem
+        if (problem := self.journal.gain_files.problem) != self._gain_problem:
+            self._console.say(f"warning: {problem}" if problem else "the gain has been saved")
+            self._gain_problem = problem
 
     def allowance(self) -> m.Allow:
-        experiment = self.modes.experiment if self.modes.exploring else None
+        experiment = self.runner.exploring
         rows = self._ring.read_to + LOCKSTEP_LEAD * (self.journal.recorder.backlog < 8 * LOCKSTEP_LEAD)
         return m.Allow(rows, experiment.next_fit if experiment else m.FOREVER)
 
@@ -103,22 +133,32 @@ class LiveRig:
 
     def troubles(self) -> Iterator[str]:
         """What an operator should know, though the loop runs on."""
-        modes, journal = self.modes, self.journal
+        modes, journal = self.runner.modes, self.journal
         yield from journal.warnings
-        if problem := journal.recorder.problem:
-            yield problem
-        if modes.state is State.REGULATING and modes.gains.current.source == "none":
-            yield "there is no gain, and the plant has its safe input. Send `relearn`, or set a gain."
+        yield from filter(None, (journal.recorder.problem, journal.gain_files.problem))
+        if modes.state is State.REGULATING and not has_feedback(modes.current.gain):
+            yield "the gain has no feedback, so the input is constant and nothing is regulated."
+        elif modes.state is State.REGULATING and modes.setpoint is not None and not modes.current.holds:
+            yield f"the gain has no integral action, so the setpoint {modes.setpoint.tolist()} is not held."
         if (late := self._loop.report.counters.get("late_inputs", 0)) > 10 + self._ring.read_to / 20:
             yield f"{late} inputs came late for the plant's clock, which adds delay. Use a longer period."
+        if self.guard == "none":
+            yield UNGUARDED
+
+    @property
+    def guard(self) -> str:
+        """Where the guard against a failed sensor takes its time from."""
+        if (seconds := self._rig.file.limits.response_time) is not None:
+            return "off" if seconds == math.inf else "response_time"
+        return "model" if self.runner.modes.model else "none"
 
     def status(self) -> dict[str, Any]:
-        modes, journal, report = self.modes, self.journal, self._loop.report
-        entry, recorder, experiment = modes.gains.current, journal.recorder, modes.experiment
-        evidence = {key: value for key, value in entry.gain.evidence.items() if key not in _BULKY}
+        modes, journal, report = self.runner.modes, self.journal, self._loop.report
+        gain, recorder, experiment = modes.current.gain, journal.recorder, self.runner.experiment
+        evidence = {key: value for key, value in gain.evidence.items() if key not in _BULKY}
         learning: dict[str, Any] = experiment.status() if experiment else {}
         learning["excitation_scale"] = report.excitation_scale
-        if modes.exploring and report.excitation_scale < 0.5:
+        if self.runner.exploring and report.excitation_scale < 0.5:
             learning["message"] += (
                 f" ξ is down to {report.excitation_scale:.0%}, because an output is near its limit: "
                 "lower excitation.amplitude, or move learning.u0."
@@ -131,16 +171,19 @@ class LiveRig:
                 **{key: journal.header[key] for key in ("clock", "lockstep", "inputs", "outputs", "limits")},
                 "u": journal.u,
                 "y": journal.y,
-                "setpoint": entry.held,
+                "setpoint": modes.held,
                 "learning": learning if experiment else None,
                 "gain": {
-                    "source": entry.source,
-                    "tick": modes.gain_tick,
-                    "grade": entry.gain.grade,
-                    "states": entry.gain.states,
+                    "source": modes.current.entry.source,
+                    "tick": self.runner.gain_tick,
+                    "grade": gain.grade,
+                    "states": gain.states,
                     "evidence": evidence,
                 },
-                "rollback": modes.rollback,
+                "fallback": modes.fallback and modes.fallback.entry.source,
+                "dropped": modes.dropped and modes.dropped.source,
+                "rollback": modes.rollback and modes.rollback._asdict(),
+                "guard": self.guard,
                 "timing": self._timing() | {"realtime": vars(report.scheduling)},
                 "link": report.counters,
                 "log": {
@@ -154,4 +197,4 @@ class LiveRig:
     def close(self) -> None:
         self.read_ring()
         self._log_status()
-        self.journal.recorder.close()
+        self.journal.close()

@@ -37,7 +37,7 @@ class LoopHandle:
         elif isinstance(command, m.Disconnect):
             self.linked = False
 
-    def ask(self, command: m.Install | m.Explore | m.Stop) -> int:
+    def ask(self, command: m.Drive | m.Stop) -> int:
         """Have the loop carry out a command between two ticks. Returns the first input that it affects."""
         self.tell(command)
         while True:

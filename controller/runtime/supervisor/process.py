@@ -13,8 +13,9 @@ from controller.runtime.supervisor.console import Console
 from controller.runtime.supervisor.control_server import ControlServer
 from controller.runtime.supervisor.learner_handle import LearnerHandle
 from controller.runtime.supervisor.link_setup import claim_address, link_settings
-from controller.runtime.supervisor.live_rig import LiveRig
+from controller.runtime.supervisor.live_rig import UNGUARDED, LiveRig
 from controller.runtime.supervisor.loop_handle import LoopHandle
+from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.request_gate import RequestGate
 from controller.runtime.supervisor.rig_setup import check_before_connecting, check_plant, realtime_plan
 from controller.runtime.supervisor.systemd import Systemd
@@ -118,20 +119,20 @@ class Supervisor:
                 case m.Connected(plant):
                     self._connected(plant)
                 case m.Cleared(k) if self._run:
-                    self._run.modes.cleared(k)
+                    self._run.cleared(k)
                     self._gate.open(self._run)
                 case m.Unreachable(cause) | m.StillFaulted(cause):
                     self._not_ready(LinkError(cause))
-                case m.Faulted(k, cause) if self._run:
-                    self._run.modes.faulted(k, cause)
-                case m.RolledBack() if self._run:
-                    self._run.modes.rolled_back(event)
+                case m.Faulted(k, cause, finding) if self._run:
+                    self._run.runner.handle(e.Faulted(k, cause, finding))
+                case m.RolledBack(k, reason) if self._run:
+                    self._run.runner.handle(e.RolledBack(k, reason))
         if not self._ending and (loss := self._loop.replace_if_lost()):
             self._loop_lost = True
             if not self._gate.is_open:
                 self._not_ready(LinkError(loss))
             if self._run:
-                self._run.modes.faulted(None, loss)
+                self._run.runner.handle(e.Faulted(None, loss))
 
     def _reported(self, report: m.Report) -> None:
         if self._run and not self._loop_lost:
@@ -154,10 +155,10 @@ class Supervisor:
         run.configure_loop()
         if self._gate.arm_at_start:
             self._gate.arm_at_start = False
-            run.modes.arm()
+            run.runner.handle(e.Arm())
         self._loop.tell(m.Begin())
         self._connecting_since, self._loop_lost = None, False
-        if run.modes.state is State.FAULT:
+        if run.state is State.FAULT:
             self._loop.tell(m.Reset())
         else:
             self._gate.open(run)
@@ -171,6 +172,8 @@ class Supervisor:
         pace = "in lockstep" if self._lockstep else f"every {rig.period:g} s on the {plant.clock}'s clock"
         console.say(f"{self._link.address}: {plant.inputs} input(s), {plant.outputs} output(s), {pace}")
         console.say(f"control socket {self._control.endpoint}")
+        if run.guard == "none":
+            console.say(f"warning: {UNGUARDED}")
         if not self._gate.arm_at_start:
             console.say("idle, holding the safe input. Start with `etaloop ctl arm`.")
         self._systemd.notify("READY=1")
@@ -180,7 +183,7 @@ class Supervisor:
         if self._run is None:
             raise error
         self._connecting_since = None
-        self._run.modes.fault = str(error)
+        self._run.runner.handle(e.StillFaulted(str(error)))
         self._console.say(f"cannot reset: {error}")
         self._gate.open(self._run, error)
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 from controller.runtime.supervisor.control_server import ControlServer, Reply
 from controller.runtime.supervisor.learner_handle import LearnerHandle
-from controller.runtime.supervisor.lifecycle import Event, State, after
 from controller.runtime.supervisor.live_rig import LiveRig
 from controller.runtime.supervisor.loop_handle import LoopHandle
-from protocol.control_messages import Message
+from controller.runtime.supervisor.modes.events import Cleared
+from protocol.control_messages import Message, State
 from protocol.errors import EtaloopError, Refusal
 from protocol.rig import Rig
 
@@ -59,12 +59,12 @@ class RequestGate:
                 self._hold(request, reply)
             elif command != "reset":
                 run.commands.handle(request, reply)
-            elif run.modes.state is State.FAULT:
+            elif run.state is State.FAULT:
                 self._held.append((request, reply))
                 self.is_open = False
                 self._reset()
             else:
-                after(run.modes.state, Event.RESET)
+                run.runner.handle(Cleared())
                 reply({})
         except EtaloopError as error:
             reply(error)

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.core.excitation import ExcitationPlan
-from controller.core.tick import Limits
+from controller.core.limits import Limits
 from controller.design.pid import pid_gain
 from controller.learning.paper import FilterBank, filter_bank
 from controller.runtime.ipc.messages import RealtimePlan
+from controller.runtime.supervisor.modes.decide import initial
+from controller.runtime.supervisor.modes.value import Entry, Modes, RigFacts
 from drivers.link import PlantInfo
 from protocol.arrays import Array
 from protocol.errors import BadInput, Refusal
@@ -29,6 +31,11 @@ def realtime_plan(rig: Rig, lockstep: bool) -> RealtimePlan:
 
 def limits_of(rig: Rig, channels: Channels) -> Limits:
     return Limits(rig.u_min, rig.u_max, rig.u_safe, rig.u_rate * rig.period, channels.y_min, channels.y_max)
+
+
+def response_ticks(rig: Rig) -> float | None:
+    seconds = rig.file.limits.response_time
+    return None if seconds is None else max(seconds / rig.period, 1.0)
 
 
 def excitation_plan(rig: Rig, exploration: int) -> ExcitationPlan:
@@ -115,6 +122,15 @@ def start_of(rig: Rig, outputs: int) -> Start:
                 gain = replace(gain, u0=rig.u0)
     eta = bank.eta0 if bank and gain.G1 is bank.G1 else np.zeros(gain.states)
     return Start(gain, gain is not bare, bank, eta)
+
+
+def first_modes(rig: Rig, channels: Channels, start: Start) -> Modes:
+    entry, table = Entry(start.gain, "start" if start.given else "none"), rig.file.regulation
+    limits, learns = limits_of(rig, channels), rig.method != "none"
+    try:
+        return initial(RigFacts(limits, entry, learns, channels.setpoint, table.integral, table.blend))
+    except Refusal as refusal:
+        raise Refusal(f"{rig.path}: the start gain cannot run: {refusal}") from None
 
 
 def check_before_connecting(rig: Rig, lockstep: bool) -> None:

@@ -11,8 +11,7 @@ from controller.core.tick import Tick
 from controller.runtime.supervisor.rig_setup import limits_of
 from protocol.gain import save_gain
 from protocol.rig import load_rig
-from tests.core.monitor.scenes import aimed
-from tests.design.regulated import lqg, random_plant
+from tests.design.regulated import aimed, lqg, random_plant
 from tests.hardware.toolchain import flash_and_ram, require
 
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Werror"]

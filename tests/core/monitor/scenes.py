@@ -1,17 +1,20 @@
-"""Things that happen to a regulated plant, and what the monitor makes of them."""
+"""Things that happen to a regulated plant, and what the monitor and the guard make of them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from controller.core.monitor.monitor import Monitor
+from controller.core.excitation import ExcitationPlan
 from controller.design.closed_loop import loop_matrix
-from controller.design.monitor_plan import plan_monitor
-from controller.design.setpoint import with_setpoint
 from controller.linalg import spectral_radius
-from tests.design.regulated import Plant, spread
+from controller.runtime.ipc.messages import Explore
+from controller.runtime.supervisor.modes.events import SetGain, SetSetpoint
+from controller.runtime.supervisor.modes.value import Entry
+from tests.design.regulated import Plant, aimed, bounds, lqg, spread
+from tests.support.offline_loop import OfflineLoop
 
+AFTERMATH = 500  # ticks for which the plant is followed after an alarm
 NOISE = 0.02
 
 
@@ -30,49 +33,53 @@ class Scene:
     changed: Plant | None = None
     frozen: bool = False
     quantum: np.ndarray | None = None
-    xi: np.ndarray | None = None
+    exploring: bool = False
+    setpoints: dict = field(default_factory=dict)  # by tick: (setpoint, ticks of ramp)
 
 
 class Outcome(NamedTuple):
-    reason: str | None
-    tripped: bool  # an output crossed its limit first
+    reason: str | None  # of the first rollback or fault
+    tripped: bool  # a reading crossed its limit first
     tick: int
-    size: float = 0.0  # of the largest output at a rollback, in spreads
-    coasted: bool = False  # a stable plant went on past its limit after the rollback, on no input
+    crossed: bool = False  # a stable plant's true output passed its limit, then or afterwards
+    fault: bool = False  # it ended on the safe input
 
 
-def _coasts_past(A, C, x, limit):
-    if spectral_radius(A) >= 1:
-        return False
-    return any((np.abs(C @ (x := A @ x)) > limit).any() for _ in range(100))
-
-
-def play(scene):
+def play(scene, feedback_fallback=False):
+    """With `feedback_fallback` a gentle gain stands by; without, there is only the safe input."""
     gain, (A, B, C), limit = scene.gain, scene.plant, spread(scene.plant)
     limit *= scene.y_limit if scene.limited else np.inf
-    monitor = Monitor(plan_monitor(gain, -limit, limit))
+    first = lqg(scene.plant, effort=30.0) if feedback_fallback else gain
+    at_rest = np.zeros((1, gain.inputs + gain.outputs))
+    loop = OfflineLoop(first, bounds(gain, scene.u_limit, limit), history=at_rest)
+    if feedback_fallback:
+        loop.handle(SetGain(Entry(gain, "learned")))
+    if scene.exploring:
+        plan = ExcitationPlan("sinusoids", np.ones(gain.inputs), (scene.at,))
+        loop.active.explore(Explore(plan, 1))
     x, y = np.zeros(len(A)), np.zeros(gain.outputs)
-    eta = np.linalg.solve(np.eye(gain.states) - gain.G1, -gain.G2 @ np.concatenate([gain.u0, gain.y0]))
-    exploring, bounds = scene.xi is not None, limit.tolist()
-    for k in range(len(scene.load)):
+    reason, tripped, end, crossed = None, False, len(scene.load), False
+    for k in range(len(scene.load) + AFTERMATH):
+        if k >= end + (AFTERMATH if reason or tripped else 0):
+            break
         if k == scene.at and scene.changed:
             A, B, C = scene.changed
             x = np.pad(x, (0, len(A) - len(x)))
-        wanted = gain.u0 - gain.K @ eta + (scene.xi[k] if exploring else 0.0)
-        u = np.minimum(np.maximum(wanted, -scene.u_limit), scene.u_limit)
+        if k in scene.setpoints and not loop.alarm:
+            loop.handle(SetSetpoint(*scene.setpoints[k]))
+        row, u, true = min(k, len(scene.load) - 1), loop.u, C @ x
         if not (scene.frozen and k > scene.at):
-            y = C @ x + scene.misreading[k]
+            y = true + scene.misreading[row]
             y = y if scene.quantum is None else np.round(y / scene.quantum) * scene.quantum
-        if any(abs(value) > bound for value, bound in zip(y.tolist(), bounds, strict=True)):
-            return Outcome(None, True, k)
-        reason = monitor.update(y, gain.y0 + gain.predictor.C @ eta, u.tolist() != wanted.tolist(), exploring)
-        if reason:
-            x = A @ x + B @ u
-            coasted = (np.abs(C @ x) > limit).any() or _coasts_past(A, C, x, limit)
-            return Outcome(reason, False, k, np.abs(y / spread(scene.plant)).max(), bool(coasted))
-        eta = gain.G1 @ eta + gain.G2 @ np.concatenate([u - gain.u0, y - gain.y0])
-        x = A @ x + B @ (u + scene.load[k])
-    return Outcome(None, False, len(scene.load))
+        crossed = crossed or (np.abs(true) > limit).any()
+        if (np.abs(y) > limit).any() and not loop.fault:
+            loop.fault = "past a limit"
+            tripped, end = (tripped, end) if reason else (True, k)
+        loop.take(u, y)
+        if loop.alarm and not (reason or tripped):
+            reason, end = loop.alarm, k
+        x = A @ x + B @ (u + (scene.load[row] if k < end else 0.0))
+    return Outcome(reason, tripped, end, bool(crossed and spectral_radius(A) < 1), bool(loop.fault))
 
 
 def quiet_scene(rng, plant, gain, ticks, *, limited=True, at=300):
@@ -80,11 +87,6 @@ def quiet_scene(rng, plant, gain, ticks, *, limited=True, at=300):
     load = NOISE * rng.normal(size=(ticks, gain.inputs))
     misreading = NOISE * size * rng.normal(size=(ticks, gain.outputs))
     return Scene(plant, gain, load, misreading, 3 * 10 ** rng.random(), rng.uniform(3, 10), limited, at)
-
-
-def aimed(gain, setpoint=None, u_limit=np.inf):
-    u_limit, y_limit = np.full(gain.inputs, u_limit), np.full(gain.outputs, np.inf)
-    return with_setpoint(gain, setpoint, -u_limit, u_limit, -y_limit, y_limit)
 
 
 def unstable(scene):
@@ -119,16 +121,29 @@ def _spike(rng, scene):
     return replace(scene, misreading=misreading)
 
 
-def _new_setpoint(rng, scene):
-    """On a plant whose gain is a fifth off."""
+def _reachable(rng, scene):
     A, B, C = scene.plant
     setpoint = C @ np.linalg.solve(1.000001 * np.eye(len(A)) - A, B @ rng.normal(size=B.shape[1]))
     setpoint *= rng.uniform(0.2, 0.6) * scene.y_limit / np.abs(setpoint / spread(scene.plant)).max()
+    aimed(scene.gain, setpoint, 0.7 * scene.u_limit)  # refused unless the inputs have room to spare
+    return setpoint
+
+
+def _new_setpoint(rng, scene, moves=lambda setpoint: {0: (setpoint, 0)}):
+    """On a plant whose gain is a fifth off."""
+    (A, B, C), setpoint = scene.plant, _reachable(rng, scene)
     return replace(
-        scene,
-        gain=aimed(scene.gain, setpoint, 0.7 * scene.u_limit),
-        plant=Plant(A, B * rng.uniform(0.8, 1.2), C),
+        scene, gain=aimed(scene.gain), setpoints=moves(setpoint), plant=Plant(A, B * rng.uniform(0.8, 1.2), C)
     )
+
+
+def _streamed(setpoint):
+    return {k: (setpoint * np.sin(k / 150), 0) for k in range(10, 1500, 10)}
+
+
+def _move_under_load(rng, scene):
+    loaded = _disturbed(rng, replace(scene, at=5), np.ones(len(scene.load)))
+    return replace(loaded, gain=aimed(scene.gain), setpoints={800: (_reachable(rng, scene) / 2, 0)})
 
 
 def _quantised(rng, scene):
@@ -186,7 +201,7 @@ HARMLESS = {
     "sensor spike": _spike,
     "quantised, no noise": _quantised,
     "cancelled drift": _cancelled_drift,
-    "exploring": lambda rng, scene: replace(scene, xi=rng.normal(size=scene.load.shape)),
+    "exploring": lambda rng, scene: replace(scene, exploring=True),
 }
 CHANGES = {  # harmful where they make the loop unstable
     "sign flip": lambda rng, scene: _scaled(scene, -1.0),
@@ -198,4 +213,9 @@ FAILURES = {
     "frozen sensor": lambda rng, scene: replace(scene, frozen=True, at=max(scene.at, 100)),
     "dead actuator": _dead_actuator,
     "slow drift": _drift,
+}
+MOVES = {  # harmless too
+    "slow ramp": lambda rng, scene: _new_setpoint(rng, scene, lambda setpoint: {0: (setpoint, 1400)}),
+    "streamed setpoints": lambda rng, scene: _new_setpoint(rng, scene, _streamed),
+    "move under a load": _move_under_load,
 }

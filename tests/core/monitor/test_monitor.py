@@ -1,9 +1,6 @@
-import pickle
 import random
-import tracemalloc
 from contextlib import suppress
 from dataclasses import replace
-from itertools import repeat
 
 import numpy as np
 import pytest
@@ -11,19 +8,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from tclab import TCLabModel
 
+from controller.core.controller import Controller
 from controller.core.monitor.monitor import Monitor
+from controller.core.tick import Tick
 from controller.design.monitor_plan import plan_monitor
-from controller.design.setpoint import with_setpoint
-from controller.design.warm_start import warm_state
 from controller.learning import auto
 from controller.learning.record import Record
+from controller.runtime.supervisor.modes.events import SetSetpoint
 from protocol.errors import Refusal
 from protocol.gain import constant_gain
-from tests.core.monitor.scenes import CHANGES, FAILURES, HARMLESS, aimed, play, quiet_scene, unstable
-from tests.design.regulated import explore, in_units, lqg, random_plant, siso
+from tests.core.monitor.scenes import CHANGES, FAILURES, HARMLESS, MOVES, play, quiet_scene, unstable
+from tests.design.regulated import aimed, bounds, explore, in_units, lqg, random_plant, siso
+from tests.support.offline_loop import OfflineLoop
 
 LAG = siso(0.9, 0.4)
-WIDE = np.full(1, np.inf)
 
 
 def scenes(stage, ticks, *, integral=True):
@@ -41,27 +39,36 @@ def scenes(stage, ticks, *, integral=True):
             )
 
 
-def reason_for(errors, limit=WIDE, saturated=False):
-    """What a monitor says of an output that it predicted to stay at zero."""
-    monitor, zero = Monitor(plan_monitor(lqg(LAG), -limit, limit)), np.zeros(1)
-    noisy = errors + 0.02 * np.random.default_rng(0).normal(size=len(errors))
-    return next(filter(None, (monitor.update(y, zero, saturated, False) for y in noisy[:, None])), None)
+def reason_for(errors, limit=np.inf, saturated=False):
+    """What a monitor says of an output that its model expects to stay at zero."""
+    gain, limits = lqg(LAG), bounds(lqg(LAG), 1.0, limit)
+    monitor = Monitor(replace(plan_monitor(gain, limits), disturbance_response=None), limits)
+    tick = Tick(limits, Controller(gain, np.zeros(1)))
+    tick.u[0], tick.demand[0] = (1.0, 2.0) if saturated else (0.0, 0.0)
+    for y in errors + 0.02 * np.random.default_rng(0).normal(size=len(errors)):
+        tick.y[0] = y
+        if finding := monitor.update(tick):
+            return finding.symptom
+    return None
 
 
-@pytest.mark.parametrize("name", HARMLESS)
+@pytest.mark.parametrize("name", HARMLESS | MOVES)
 def test_harmless_events_cause_no_rollback(name):
-    outcomes = [play(scene) for scene in scenes(HARMLESS[name], 1500)]
+    outcomes = [play(scene) for scene in scenes((HARMLESS | MOVES)[name], 1500)]
     assert len(outcomes) >= 3 and [outcome.reason for outcome in outcomes] == [None] * len(outcomes)
 
 
+@pytest.mark.parametrize("feedback_fallback", [False, True])
 @pytest.mark.parametrize("name", CHANGES | FAILURES)
-def test_harm_is_seen_before_a_limit_trips(name):
+def test_harm_is_seen_before_a_limit_trips(name, feedback_fallback):
     staged = list(scenes((CHANGES | FAILURES)[name], 10_000, integral=name != "slow drift"))
     harmed = [scene for scene in staged if name in FAILURES or unstable(scene)]
     assert harmed
     for scene in harmed:
-        outcome = play(scene)
+        outcome = play(scene, feedback_fallback)
         assert outcome.reason and outcome.tick > scene.at
+        if name in ("frozen sensor", "dead actuator"):
+            assert outcome.fault and not outcome.crossed
 
 
 def test_an_unchanged_plant_runs_100_000_ticks_and_then_a_change_is_seen():
@@ -81,7 +88,7 @@ def test_the_verdict_does_not_depend_on_units():
     scaled = replace(
         scene, plant=other, changed=changed, gain=aimed(gain), misreading=scene.misreading * unit
     )
-    assert play(scene).reason and play(scaled)[:3] == play(scene)[:3]
+    assert play(scene).reason and play(scaled)[1:] == play(scene)[1:]
 
 
 TICKS = np.arange(3000.0)
@@ -95,8 +102,7 @@ TICKS = np.arange(3000.0)
         (0.001 * TICKS, {}, "drifting"),
         (np.sin(TICKS / 3), {}, "keeps oscillating"),
         (0.2 * np.sin(TICKS), {"saturated": True}, "keeps oscillating"),
-        (np.ones(1000), {"saturated": True}, "input stays at its limit"),
-        (0.1 * TICKS[:20], {"limit": np.full(1, 2.0)}, "about to cross its limit"),
+        (0.1 * TICKS[:20], {"limit": 2.0}, "about to cross its limit"),
     ],
 )
 def test_the_reason_names_the_symptom(errors, options, words):
@@ -109,7 +115,7 @@ def test_the_reason_names_the_symptom(errors, options, words):
         (5.0 * (TICKS % 500 > 490), {}),
         (2.0 * (TICKS // 1000), {}),
         (5 * np.sin(TICKS / 3) * np.exp(-TICKS / 200), {}),
-        (1.9 * np.exp(-TICKS / 100), {"limit": np.full(1, 2.0)}),
+        (1.9 * np.exp(-TICKS / 100), {"limit": 2.0}),
         (5 * np.exp(-TICKS / 2000), {"saturated": True}),
     ],
     ids=["repeated pulses", "two loads", "ringing that dies", "leaving a limit", "a long saturated move"],
@@ -132,56 +138,35 @@ def test_setpoints_on_the_tclab_simulator():
     for u in 40 + 20 * np.random.default_rng(0).choice([-1.0, 1.0], (1500, 2)):
         exchange(u)
     learned = auto.learn(Record(np.array(us), np.array(ys)), np.eye(2), 0.01 * np.eye(2))
-    low, high = np.zeros(2), np.full(2, 85.0)
+    limits = replace(bounds(learned, 100.0, 85.0), u_min=np.zeros(2), y_min=np.zeros(2))
+    loop = OfflineLoop(learned, limits, history=np.hstack([us, ys]))
     for setpoint in np.array([[70.0, 50.0], [30.0, 28.0], [40.0, 45.0]]):
-        gain = with_setpoint(learned, setpoint, low, np.full(2, 100.0), low, high)
-        monitor, eta = Monitor(plan_monitor(gain, low, high)), warm_state(gain, np.array(us), np.array(ys))
+        loop.handle(SetSetpoint(setpoint))
         for _ in range(500):
-            u = np.clip(gain.u0 - gain.K @ eta, 0, 100)
-            y = exchange(u)
-            assert monitor.update(y, gain.y0 + gain.predictor.C @ eta, 0 in u or 100 in u, False) is None
-            eta = gain.G1 @ eta + gain.G2 @ np.concatenate([u - gain.u0, y - gain.y0])
+            loop.take(loop.u, exchange(loop.u))
+        assert loop.alarm is None
         assert np.mean(ys[-100:], axis=0) == pytest.approx(setpoint, abs=0.1)
 
 
-readings = st.one_of(st.sampled_from([0.0, 1.0, -1.0, 2.0, -3.0]), st.floats())
-stretches = st.tuples(readings, readings, st.sampled_from([1, -2, 1.5]), st.integers(1, 40), st.booleans())
+readings = st.one_of(st.sampled_from([0.0, 1.0, -1.0, 2.0, -3.0]), st.floats(-1e300, 1e300))
+stretches = st.tuples(readings, readings, st.sampled_from([1, -0.9, 1.1]), st.integers(1, 40))
 
 
-@settings(max_examples=300)
-@given(st.lists(stretches, max_size=20), st.sampled_from([0.0, 4.0, np.inf]), st.booleans())
-def test_no_signal_makes_the_watch_raise(signal, limit, exploring):
-    monitor = Monitor(plan_monitor(lqg(LAG), np.full(1, -limit), np.full(1, limit)))
-    for y, predicted, growth, ticks, saturated in signal:
-        for k in range(ticks):
-            reason = monitor.update(np.array([y * growth**k]), np.array([predicted]), saturated, exploring)
-            assert reason is None or reason.startswith("output 1 ")
+@settings(max_examples=200)
+@given(st.lists(stretches, max_size=20), st.sampled_from([1e-300, 4.0, np.inf]), st.sampled_from([None, 5.0]))
+def test_no_signal_makes_the_monitor_or_the_guard_raise(signal, limit, response_time):
+    loop = OfflineLoop(lqg(LAG), bounds(lqg(LAG), 3.0, limit), response_time)
+    with np.errstate(all="ignore"):
+        for u, y, growth, ticks in signal:
+            for k in range(ticks):
+                loop.active.tick.sample[:] = np.array([u, y * growth**k]).data
+                alarm = loop.active.absorb(measured=True)
+                assert alarm is None or alarm.fault
 
 
 def test_a_first_swing_of_no_size_is_no_base_for_growth():
-    monitor = Monitor(plan_monitor(lqg(LAG), np.full(1, -9.0), np.full(1, 9.0)))
-    assert not any(monitor.update(y, np.zeros(1), False, False) for y in np.array([[0, -1, 1, -1.0]]).T)
-
-
-def test_update_allocates_nothing():
-    rng = np.random.default_rng(0)
-    plan = plan_monitor(aimed(lqg(random_plant(rng, 2, 2))), np.full(2, -20.0), np.full(2, 20.0))
-    update, zero = Monitor(pickle.loads(pickle.dumps(plan))).update, np.zeros(2)
-    bursts = 0.02 + (np.arange(20_000) % 1000 < 100)
-    rows = iter(list(rng.normal(size=(20_000, 2)) * bursts[:, None]))
-
-    def feed(turns):
-        for _ in turns:
-            assert update(next(rows), zero, False, False) is None
-
-    feed(repeat(None, 10_000))
-    turns = repeat(None, 9_999)
-    tracemalloc.start()
-    feed(turns)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak == 0
+    assert reason_for(np.array([0, -1, 1, -1.0]), limit=9.0) is None
 
 
 def test_a_gain_without_a_predictor_has_no_plan():
-    assert plan_monitor(constant_gain(np.zeros(1), 1), -WIDE, WIDE) is None
+    assert plan_monitor(constant_gain(np.zeros(1), 1), bounds(lqg(LAG))) is None

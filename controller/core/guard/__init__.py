@@ -1,0 +1,1 @@
+"""Telling whether the sensors and actuators still work, whatever gain is running."""

@@ -1,0 +1,108 @@
+"""The guard: a frozen or detached sensor, or an input with no effect, is a fault in every mode.
+
+It outlives swaps and setpoints. `update` allocates nothing until it has a cause to give.
+"""
+
+import numpy as np
+
+from controller.core.controller import Controller
+from controller.core.guard.blind_model import BlindModel
+from controller.core.guard.drive import Drive
+from controller.core.guard.frozen import Frozen
+from controller.core.guard.open_loop import OpenLoopLevel
+from controller.core.guard.plan import GuardPlan
+from controller.core.guard.reading import Reading
+from controller.core.guard.response import Response
+from controller.core.limits import Limits
+from controller.core.linear_filter import doubles
+from controller.core.tick import Tick
+
+_LOAD_MEMORY = 64.0  # ticks over which the innovation is averaged
+
+
+class _Output:
+    def __init__(self, plan: GuardPlan, j: int, inputs: int, reading: Reading) -> None:
+        facts, model = plan.outputs[j], plan.model
+        self.reading = reading
+        self.frozen = Frozen(facts, plan.response_time)
+        self.response = Response(facts, plan.response_time, model.patience if model else 0.0)
+        self.open_loop = OpenLoopLevel(facts.span)
+        self.blind = BlindModel(model.blind, model.gain.states, inputs, j, facts.lag) if model else None
+
+
+class Guard:
+    """`predictor` runs the plan's model. What the sensors showed to the guard `before` it is kept."""
+
+    def __init__(
+        self,
+        plan: GuardPlan,
+        limits: Limits,
+        names: list[str],
+        predictor: Controller | None,
+        before: "Guard | None" = None,
+    ) -> None:
+        m, p = len(limits.u_min), len(limits.y_min)
+        self.predictor, self._names = predictor, names
+        self._readings: list[Reading] = before._readings if before else [Reading() for _ in range(p)]
+        self._outputs = [_Output(plan, j, m, reading) for j, reading in enumerate(self._readings)]
+        self._drives = list(map(Drive, limits.u_min.tolist(), limits.u_max.tolist(), limits.u_safe.tolist()))
+        self._applied, self._load = doubles(np.zeros(m)), doubles(np.zeros(p))
+        self._samples = 0.0
+
+    def doubts(self, output: int) -> bool:
+        """Whether this output may have stopped answering, though it is too soon to say."""
+        return self._outputs[output].response.unanswered
+
+    def update(self, tick: Tick, drivers: tuple[int, ...] | None, measured: bool) -> str | None:
+        """Take the tick's sample. `drivers` has each output's main input, or is None without feedback."""
+        i = len(self._drives)
+        while i:
+            i -= 1
+            self._applied[i] = tick.sample[i]
+            self._drives[i].update(tick.sample[i] if drivers is None else tick.demand[i])
+        first = not self._samples
+        if self._samples < _LOAD_MEMORY:
+            self._samples += 1
+        j = len(self._outputs)
+        while j:
+            j -= 1
+            output = self._outputs[j]
+            if measured and (cause := self._judge(j, tick, drivers)):
+                return cause
+            if output.blind is not None and self.predictor is not None:
+                changed = first or (measured and output.reading.step != 0)
+                if first or (changed and output.response.believed):
+                    output.blind.restart(self.predictor.state, self._load)
+                if changed:
+                    output.frozen.mark(output.blind)
+                output.blind.advance(self._applied)
+                if measured:  # after the restart, so that a failure's first reading is not taken for a load
+                    self._load[j] += (tick.y[j] - self.predictor.predicted[j] - self._load[j]) / self._samples
+        if self.predictor is not None:
+            self.predictor.observe(tick.sample)
+        return None
+
+    def _judge(self, j: int, tick: Tick, drivers: tuple[int, ...] | None) -> str | None:
+        output, y = self._outputs[j], tick.y[j]
+        reading, blind = output.reading, output.blind
+        reading.add(y)
+        innovation = y if self.predictor is None else y - self.predictor.predicted[j]
+        drive = self._drives[j % len(self._drives) if drivers is None else drivers[j]]
+        exploring = tick.exploration is not None and tick.exploration.scale == 1.0
+        if why := output.frozen.seen(reading, innovation, drive, blind, exploring):
+            return (
+                f"the sensor of {self._names[j]} seems frozen: it has read {y:.6g} for {reading.held:.0f} "
+                f"ticks, and {why}. Check the sensor, and that the input reaches the plant."
+            )
+        if drivers is None:
+            pushing = output.open_loop.lost(y, drive.effort)
+            target = output.open_loop.reached if pushing else y
+        else:
+            pushing, target = drive.pushing, tick.active.target[j]
+        if output.response.seen(reading, target, pushing, tick.active.tracks, blind):
+            return (
+                f"output {self._names[j]} does not answer its input: it reads {y:.4g}, and has been pushed "
+                f"towards {target:.4g} with too little effect. Check that the sensor is in place and that "
+                "the actuator has power. If a load this large is normal, set a longer limits.response_time."
+            )
+        return None

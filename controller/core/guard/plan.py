@@ -1,0 +1,33 @@
+"""What the guard is told of the rig."""
+
+from dataclasses import dataclass
+
+from protocol.arrays import Array
+from protocol.gain import Gain
+
+
+@dataclass(frozen=True)
+class OutputFacts:
+    """Of one output, in its own units and in ticks."""
+
+    low: float  # the limits, ±inf where there are none
+    high: float
+    span: float  # between the limits, or a stand-in from the data; inf if there is neither
+    lag: float = 0.0  # for which it goes on rising after an input has stopped pushing it
+    longest_hold: float = 0.0  # for which its reading stayed the same while the rig was explored
+
+
+@dataclass(frozen=True, eq=False)
+class GuardModel:
+    gain: Gain  # of which only the predictor is used
+    blind: Array  # the matrix of a BlindModel
+    patience: float  # ticks after which any disturbance that passes has passed
+
+
+@dataclass(frozen=True, eq=False)
+class GuardPlan:
+    """It has a response time, a model, or both."""
+
+    outputs: tuple[OutputFacts, ...]
+    response_time: float | None  # ticks, from the rig file
+    model: GuardModel | None

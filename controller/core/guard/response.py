@@ -1,0 +1,138 @@
+"""An output that does not answer its input. Under a real load it does; with a detached sensor it does not."""
+
+from math import inf
+
+from controller.core.guard.blind_model import BlindModel
+from controller.core.guard.plan import OutputFacts
+from controller.core.guard.reading import Reading
+
+LEAST_PROGRESS = 0.001  # of the distance to the target
+LEAST_PACE = 0.25  # without a model: of the pace that the rig has shown there before
+LEAST_ANSWER = 0.3  # with a model: of the move that the model expects
+LARGE_FALL = 0.25  # of the output's span: more than a passing disturbance is taken to cause
+LASTING_ERROR = 0.1  # of the output's span: more than integral action leaves for long
+SAFE_ROOM = 0.6  # of the way to a limit: as far as the model may go unconfirmed
+LEAST_ROOM = 0.05  # of the output's span: as far as it may always go
+GATHERING_TICKS = 3.0  # in a row in which the output leaves its target faster, which no loose sensor does
+GATHERING = 1.1  # the least factor between two such steps
+_FORGETTING = 3.0  # ticks taken off the clock for each one off the limit
+
+
+class Response:
+    """Follows one spell in which the output stays on one side of its target.
+
+    `side` is 1 while it must rise and −1 while it must fall. A level is the reading times `side`, so that
+    progress is always upwards.
+    """
+
+    def __init__(self, facts: OutputFacts, response_time: float | None, patience: float) -> None:
+        self._facts, self._least_wait, self._patience = facts, response_time or 0.0, response_time or patience
+        self.side = 0.0
+        self.believed = True  # the last reading agreed with the model, or gave no cause for doubt
+        self.unanswered = False  # the output is far from where its input should have put it
+        self._stalled = self._trough = 0.0  # ticks at a limit since the last progress, and the level then
+        self._start = self._lowest = self._blind_at_lowest = self._unconfirmed = 0.0
+        self._worst = self._worst_before = 0.0  # the largest error of this spell, and of one just before
+        self._step_away = self._gathering = 0.0
+        self._pace = Pace(self._patience)
+
+    def seen(
+        self, reading: Reading, target: float, pushing: bool, integrates: bool, blind: BlindModel | None
+    ) -> bool:
+        """Whether the plant must now be made safe."""
+        error = target - reading.value
+        side = 0.0 if abs(error) <= reading.least_move else 1.0 if error > 0 else -1.0
+        level, distance = side * reading.value, abs(error)
+        if side != self.side or not side:
+            self._begin_spell(side, level, reading.step)
+            return False
+        if distance > self._worst:
+            self._worst = distance
+        least = reading.least_move + LEAST_PROGRESS * distance
+        if blind is None:
+            least += LEAST_PACE * self._pace.shown(side, level, pushing)
+        progress = self._clock(level, least, pushing)
+        if blind is None:
+            self.believed, self.unanswered = False, pushing and not progress
+            return self._stalled > self._patience
+        if pushing or self._start - level > LARGE_FALL * self._facts.span:
+            wait = self._least_wait
+        else:
+            wait = self._patience if integrates and distance > LASTING_ERROR * self._facts.span else inf
+        unsafe = self._outruns(blind, level, least, wait, progress)
+        disagrees = self._start + side * blind.moved - level > distance / 2
+        alive = self._gathers_speed(reading) or self._worst_before > distance / 10
+        self.unanswered = disagrees and not alive
+        if self.believed:
+            self._believe(level)
+        return unsafe or self._stalled > self._patience
+
+    def _gathers_speed(self, reading: Reading) -> bool:
+        step, before = -self.side * reading.step, self._step_away
+        self._step_away = step
+        self._gathering = self._gathering + 1 if step > GATHERING * before > 0 else 0.0
+        return self._gathering >= GATHERING_TICKS and step > reading.least_move
+
+    def _begin_spell(self, side: float, level: float, step: float) -> None:
+        # An output that swings straight through its target is alive.
+        self._worst_before = self._worst if self.side else self._worst_before / 2
+        self.side, self.believed, self.unanswered = side, True, False
+        self._stalled, self._trough, self._worst = 0.0, level, 0.0
+        self._believe(level - side * step)
+
+    def _believe(self, level: float) -> None:
+        self._start = self._lowest = level
+        self._blind_at_lowest = self._unconfirmed = 0.0
+
+    def _clock(self, level: float, least: float, pushing: bool) -> bool:
+        """Count the ticks at a limit. True if the output has just made progress, which restarts them."""
+        if level - self._trough > least:
+            self._stalled, self._trough = 0.0, level
+            return True
+        if level < self._trough:
+            self._trough = level
+        self._stalled = self._stalled + 1 if pushing else self._stalled - _FORGETTING
+        if self._stalled < 0:
+            self._stalled = 0.0
+        return False
+
+    def _outruns(self, blind: BlindModel, level: float, least: float, wait: float, progress: bool) -> bool:
+        """Whether the output would now be near a limit, had its sensor failed when last believed."""
+        facts, expected = self._facts, self.side * blind.moved
+        self._unconfirmed += 1
+        if level < self._lowest:
+            self._lowest, self._blind_at_lowest = level, expected
+        if wait == inf:  # nothing is amiss
+            self.believed = progress or self._unconfirmed > self._patience
+            return False
+        answer = level - self._lowest
+        self.believed = answer > 2 * least and answer > LEAST_ANSWER * (expected - self._blind_at_lowest)
+        room = (facts.high if self.side > 0 else -facts.low) - self._start
+        reach = expected + self.side * blind.coast
+        near = reach > SAFE_ROOM * room and expected > LEAST_ROOM * facts.span
+        return near and not self.believed and self._unconfirmed > wait
+
+
+class Pace:
+    """The progress in one response time that the rig made when it last pushed at a limit."""
+
+    def __init__(self, ticks: float) -> None:
+        self._window = ticks
+        self._ticks = self._from = self._last = 0.0
+        self._pace = self._side = self._level = 0.0
+
+    def shown(self, side: float, level: float, pushing: bool) -> float:
+        """What to expect at `level`: nothing, beyond the point where that pace was seen."""
+        self._ticks = self._ticks + 1 if pushing else 0.0
+        if not pushing:
+            self._from, self._last = level, 0.0
+        elif self._ticks == 1:
+            self._from = level
+        elif self._ticks > self._window:
+            # The lesser of two windows in a row, since a disturbance may have helped one.
+            made = level - self._from
+            pace = made if made < self._last else self._last
+            if pace > 0:
+                self._pace, self._side, self._level = pace, side, level
+            self._ticks, self._from, self._last = 1.0, level, made
+        return self._pace if side == self._side and level <= self._level else 0.0

@@ -1,0 +1,78 @@
+"""Working out what the Guard needs: from the rig file, and from a model where there is one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from controller.core.guard.plan import GuardModel, GuardPlan, OutputFacts
+from controller.core.limits import Limits
+from controller.design.closed_loop import has_feedback, plant_model
+from controller.design.nominal import NominalLoop, nominal_loop
+from controller.linalg import frequency_response, spectral_radius
+from protocol.arrays import Array
+from protocol.gain import Gain
+
+_LONGEST_DISTURBANCE = 200.0  # ticks: one that lasts longer is no longer passing
+_SPREADS_IN_SPAN = 10.0  # stands in for the span of an output that lacks a limit
+_LAG_SHARE = 0.63  # of the pulse response's peak
+_LONGEST_LAG = 1024  # ticks
+_SLOW = 1e-3  # radians per tick
+
+
+def plan_guard(model_source: Gain | None, limits: Limits, response_time: float | None) -> GuardPlan | None:
+    """`response_time` is in ticks. None if it is infinite, or if there is neither a time nor a model.
+
+    The model's G1 must be stable.
+    """
+    span = limits.y_max - limits.y_min
+    if response_time == np.inf:
+        return None
+    if model_source is None or model_source.predictor is None:
+        rows = np.column_stack([limits.y_min, limits.y_max, span]).tolist()
+        return (
+            GuardPlan(tuple(OutputFacts(*row) for row in rows), response_time, None)
+            if response_time
+            else None
+        )
+    predictor = model_source.predictor
+    loop = nominal_loop(model_source, predictor)
+    span = np.where(np.isfinite(span), span, _SPREADS_IN_SPAN * loop.y_scale)
+    holds = np.zeros(len(span)) if predictor.longest_hold is None else predictor.longest_hold
+    rows = np.column_stack([limits.y_min, limits.y_max, span, _lag(loop), holds]).tolist()
+    model = GuardModel(
+        replace(model_source, evidence={}),
+        _blind_matrix(model_source),
+        _LONGEST_DISTURBANCE + loop.settling(),
+    )
+    return GuardPlan(tuple(OutputFacts(*row) for row in rows), response_time, model)
+
+
+def _blind_matrix(gain: Gain) -> Array:
+    """δ⁺ = A·δ + B·(u − u0) + (A − I)·η + L·e and moved = C·δ⁺, for δ = x − η with η and e held.
+
+    Unstable modes are made to integrate. Without the sensor they would run away whatever the input did.
+    """
+    assert gain.predictor
+    A, B, C, L = plant_model(gain, gain.predictor)
+    tamed = A / max(spectral_radius(A), 1.0)
+    update = np.column_stack([tamed, B, A - np.eye(len(A)), L, -B @ gain.u0])
+    return np.vstack([update, C @ update])
+
+
+def _lag(loop: NominalLoop) -> Array:
+    """For each output, the ticks that a pulse of input takes to have most of its effect."""
+    size = loop.pulse_response(_LONGEST_LAG)
+    return (size >= _LAG_SHARE * size.max(axis=0)).argmax(axis=0).astype(float)
+
+
+def main_inputs(gain: Gain, limits: Limits) -> tuple[int, ...] | None:
+    """For each output, the input with which the gain chiefly answers it. None for a gain without feedback."""
+    if not has_feedback(gain):
+        return None
+    m = gain.inputs
+    if m == 1:
+        return (0,) * gain.outputs
+    # Just off the unit circle, so that no integrator or oscillator of the gain is hit exactly.
+    z = np.array([np.exp(_SLOW * (1 + 1j))])
+    answer = frequency_response(gain.G1 - gain.G2[:, :m] @ gain.K, gain.G2[:, m:], gain.K, z)[0]
+    return tuple((np.abs(answer) / (limits.u_max - limits.u_min)[:, None]).argmax(axis=0).tolist())

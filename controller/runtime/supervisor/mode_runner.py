@@ -1,0 +1,115 @@
+"""Carrying out what the state machine decides."""
+
+from contextlib import suppress
+from itertools import count
+
+import numpy as np
+
+from controller.runtime.ipc import messages as m
+from controller.runtime.supervisor.experiment import Experiment
+from controller.runtime.supervisor.installer import Installer, Origin
+from controller.runtime.supervisor.journal import Journal
+from controller.runtime.supervisor.loop_handle import LoopHandle
+from controller.runtime.supervisor.modes import events as e
+from controller.runtime.supervisor.modes.decide import decide
+from controller.runtime.supervisor.modes.value import ARMED, EXPERIMENTING, Modes
+from controller.runtime.supervisor.rig_setup import Start, budget_samples, excitation_plan
+from protocol.errors import Refusal
+from protocol.rig import PAPER_METHODS, Rig
+
+
+class ModeRunner:
+    """Holds the present value. The next one counts only once the loop has taken it."""
+
+    def __init__(
+        self, rig: Rig, start: Start, modes: Modes, loop: LoopHandle, installer: Installer, journal: Journal
+    ) -> None:
+        self._rig, self._start, self._loop, self._installer, self._journal = (
+            rig,
+            start,
+            loop,
+            installer,
+            journal,
+        )
+        self.modes = modes
+        self.gain_tick: int | None = None
+        self.experiment: Experiment | None = None  # the latest, unless the monitor has made it old news
+        self._explorations = count(1)
+
+    @property
+    def exploring(self) -> Experiment | None:
+        return self.experiment if self.modes.state in EXPERIMENTING else None
+
+    def handle(self, event: e.Event) -> int:
+        """Returns the first input that it affects. If it raises Refusal, nothing has changed."""
+        old, (new, effects) = self.modes, decide(self.modes, event)
+        k = self._journal.k + 1
+        if isinstance(event, e.RolledBack):
+            k, self.experiment = event.k, None
+            fallen_back = self._installer.fell_back(old)
+            with suppress(Refusal):  # only if a fault came first, and its own report follows
+                self._move_loop(event, effects, new, fallen_back)
+        elif isinstance(event, e.Faulted | e.Cleared) and event.k is not None:
+            k = event.k
+        elif (moved := self._move_loop(event, effects, new, old)) is not None:
+            k = moved
+        self.modes = new
+        self._report(k, old, effects)
+        return k
+
+    def _move_loop(self, event: e.Event, effects: tuple[e.Effect, ...], new: Modes, old: Modes) -> int | None:
+        for effect in effects:
+            if isinstance(effect, e.MakeSafe):
+                return self._loop.ask(m.Stop())
+            if isinstance(effect, e.Drive):
+                experiment, explore = self._experiment_for(effect, old, new)
+                k = self._installer.drive(old, new, effect, explore, self._origin(event, effect, old, new))
+                self.experiment = experiment
+                return k
+        return None
+
+    def _experiment_for(
+        self, drive: e.Drive, old: Modes, new: Modes
+    ) -> tuple[Experiment | None, m.Explore | None]:
+        if drive.new_experiment:
+            rig, number = self._rig, next(self._explorations)
+            method = "auto" if rig.method == "none" else rig.method
+            experiment = Experiment(number, method, new.current.gain, budget_samples(rig))
+            return experiment, m.Explore(excitation_plan(rig, number), number, experiment.next_fit)
+        if old.state in EXPERIMENTING:
+            return self.experiment, m.Explore(None)
+        failure_is_old_news = old.state not in ARMED and self.experiment and self.experiment.failed
+        return None if failure_is_old_news else self.experiment, None
+
+    def _origin(self, event: e.Event, drive: e.Drive, old: Modes, new: Modes) -> Origin | None:
+        """The paper's gains and those with no model are defined by the η that they start from."""
+        gain, start, experiment = new.current.gain, self._start, self.experiment
+        if old.state not in ARMED:
+            for_paper = drive.new_experiment and self._rig.method in PAPER_METHODS
+            if drive.resumes or (gain.predictor and not for_paper):
+                return None
+            return Origin(start.eta if gain is start.gain else np.zeros(gain.states))
+        learned = isinstance(event, e.Learned) and new.current.entry.base is event.gain
+        if learned and experiment and experiment.method != "auto" and start.bank:
+            eta = np.pad(start.bank.eta0, (0, gain.states - len(start.bank.eta0)))
+            return Origin(eta, experiment.ring_row(gain.evidence["eta_row"]))
+        return None
+
+    def _report(self, k: int, old: Modes, effects: tuple[e.Effect, ...]) -> None:
+        new, journal, cause = self.modes, self._journal, self.modes.fault
+        for effect in effects:
+            match effect:
+                case e.Announce(source, reason):
+                    self.gain_tick = k
+                    journal.gain(k, source, reason, new.current)
+                case e.SaveLatest(gain):
+                    journal.gain_files.keep_latest(gain)
+                case e.Warn(text):
+                    journal.warn(text)
+                case e.GiveUp(cause) if self.experiment:
+                    self.experiment.give_up(cause)
+                    journal.learning(self.experiment)
+                case e.GiveUp(cause):
+                    journal.warn(cause)
+        if new.state is not old.state:
+            journal.state(new.state, old.state, k, cause)

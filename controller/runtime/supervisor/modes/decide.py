@@ -1,0 +1,252 @@
+"""From a value and an event to the next value, and what must be done for it. See docs/architecture.md."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+from controller.design.closed_loop import has_feedback
+from controller.runtime.supervisor.modes import events as e
+from controller.runtime.supervisor.modes.gains import pushed, require_y0_within, running, worth_saving
+from controller.runtime.supervisor.modes.value import (
+    ARMED,
+    EXPERIMENTING,
+    Aimed,
+    Check,
+    Entry,
+    Modes,
+    RigFacts,
+    Rollback,
+)
+from protocol.control_messages import State
+from protocol.errors import Refusal
+
+LONGEST_FIRST_BLEND = 50  # ticks in which integral action fades in, however slow the first setpoint's ramp
+
+
+class Decision(NamedTuple):
+    modes: Modes
+    effects: tuple[e.Effect, ...] = ()
+
+
+def initial(rig: RigFacts) -> Modes:
+    """Raises Refusal for a start gain that could never be armed."""
+    start = rig.start
+    return running(Modes(rig, Aimed(start, start.base, start.base, holds=False), start), start, State.IDLE)
+
+
+def decide(modes: Modes, event: e.Event) -> Decision:
+    """Raises Refusal, with what to do first, for a command that cannot be obeyed."""
+    new, effects = _next(modes, event)
+    announced = any(isinstance(effect, e.Announce) and effect.source != "start" for effect in effects)
+    if announced and (gain := worth_saving(new)):
+        effects += (e.SaveLatest(gain),)
+    checked = isinstance(event, e.SetGain) and event.checked_since is not None
+    if not checked and not isinstance(event, e.SetSetpoint | e.Progress | e.Relearn | e.LearningFailed):
+        new = replace(new, changes=new.changes + 1)
+    return Decision(new, effects)
+
+
+def _next(modes: Modes, event: e.Event) -> Decision:
+    match event:
+        case e.Arm(resume):
+            return _arm(modes, resume)
+        case e.Stop():
+            return Decision(modes) if modes.state is State.FAULT else _idle(modes)
+        case e.Relearn():
+            return _relearn(modes)
+        case e.SetGain():
+            return _set_gain(modes, event)
+        case e.RollBack(blend):
+            return _roll_back(modes, blend)
+        case e.Restore(blend):
+            return _restore(modes, blend)
+        case e.SetSetpoint():
+            return _set_setpoint(modes, event)
+        case e.Progress() | e.Learned() | e.LearningFailed() if modes.state not in EXPERIMENTING:
+            return Decision(modes)
+        case e.Progress(rank_holds):
+            return Decision(replace(modes, state=State.LEARNING if rank_holds else State.EXPLORING))
+        case e.Learned():
+            return _learned(modes, event)
+        case e.LearningFailed():
+            return _learning_failed(modes, event)
+        case e.RolledBack():
+            return _rolled_back(modes, event)
+        case e.Faulted():
+            return _faulted(modes, event)
+        case e.StillFaulted(cause):
+            return Decision(replace(modes, fault=cause) if modes.state is State.FAULT else modes)
+        case e.Cleared():
+            _require(modes, "reset", State.FAULT, State.IDLE)
+            return Decision(replace(modes, state=State.IDLE, fault=None))
+
+
+def _require(modes: Modes, action: str, *states: State, remedy: str = "Send `stop` first.") -> None:
+    if modes.state in states:
+        return
+    if modes.state is State.FAULT:
+        raise Refusal(f"cannot {action} during a fault. See the status for its cause, then `reset`.")
+    raise Refusal(
+        f"cannot {action} while {modes.state}. {'Send `arm` first.' if modes.state is State.IDLE else remedy}"
+    )
+
+
+def _idle(modes: Modes, *effects: e.Effect) -> Decision:
+    return Decision(replace(modes, state=State.IDLE), (e.MakeSafe(), *effects))
+
+
+def _undropped(modes: Modes, entry: Entry) -> Modes:
+    return replace(modes, dropped=None, rollback=None) if entry is modes.dropped else modes
+
+
+# Commands
+
+
+def _arm(modes: Modes, resume: bool) -> Decision:
+    _require(modes, "arm", State.IDLE)
+    if not resume:
+        return _start(replace(modes, earlier=()), State.EXPLORING if modes.rig.learns else State.REGULATING)
+    entry = modes.current.entry
+    if modes.dropped and not has_feedback(entry.base):
+        entry = modes.dropped
+    if entry.source == "none":
+        raise Refusal("there is no gain to resume. Send a plain `arm`, or set a gain first.")
+    new = running(
+        _undropped(pushed(modes, entry), entry), entry, State.REGULATING, may_let_go=not modes.current.holds
+    )
+    return Decision(replace(new, rollback=None), (e.Drive(resumes=True), e.Announce("start")))
+
+
+def _start(modes: Modes, state: State) -> Decision:
+    new = running(_undropped(modes, modes.first), modes.first, state, may_let_go=True)
+    drive = e.Drive(new_experiment=state is State.EXPLORING)
+    return Decision(replace(new, rollback=None), (drive, e.Announce("start")))
+
+
+def _relearn(modes: Modes) -> Decision:
+    if modes.state is State.IDLE and modes.dropped:
+        return _start(modes, State.EXPLORING)
+    _require(modes, "relearn", *ARMED)
+    return Decision(replace(modes, state=State.EXPLORING), (e.Drive(new_experiment=True),))
+
+
+def _set_gain(modes: Modes, event: e.SetGain) -> Decision:
+    # Checked gains go in in the order they came. Anything else that came later must stand.
+    if event.checked_since not in (None, modes.changes):
+        raise Refusal("a stop or another gain came while this one was checked. Send it again.")
+    entry = event.entry
+    if entry.base.y0.any():  # a gain that gives none is judged by the setpoint that it gets
+        require_y0_within(entry.base, modes.rig.limits)
+    return _swap(pushed(modes, entry), entry, event.blend, "operator", entry.check is Check.FORCED)
+
+
+def _roll_back(modes: Modes, blend: int) -> Decision:
+    if not modes.earlier:
+        raise Refusal("there is no previous gain to roll back to")
+    entry = modes.earlier[-1]
+    modes = replace(modes, earlier=modes.earlier[:-1], dropped=modes.current.entry)
+    if has_feedback(entry.base):
+        return _swap(modes, entry, blend, "rollback", may_let_go=True)
+    nothing = replace(modes, current=Aimed(entry, entry.base, entry.base, holds=False), fallback=None)
+    if modes.state in ARMED:
+        return _idle(nothing, e.Announce("rollback"))
+    return Decision(replace(nothing, first=entry), (e.Announce("rollback"),))
+
+
+def _restore(modes: Modes, blend: int) -> Decision:
+    if (entry := modes.dropped) is None:
+        raise Refusal("no gain has been dropped, so there is none to restore")
+    return _swap(_undropped(pushed(modes, entry), entry), entry, blend, "operator", may_let_go=False)
+
+
+def _swap(modes: Modes, entry: Entry, blend: int, source: str, may_let_go: bool) -> Decision:
+    if modes.state not in ARMED:
+        new = running(replace(modes, first=entry), entry, modes.state, may_let_go=may_let_go)
+        return Decision(new, (e.Announce(source),))
+    # The check needs to know the controller in force, so another gain means another record.
+    explores = modes.state in EXPERIMENTING
+    new = running(modes, entry, State.EXPLORING if explores else State.REGULATING, may_let_go=may_let_go)
+    return Decision(new, (e.Drive(blend, new_experiment=explores), e.Announce(source)))
+
+
+def _set_setpoint(modes: Modes, event: e.SetSetpoint) -> Decision:
+    remedy = "Wait until it is regulating, or give regulation.setpoint in the rig file."
+    _require(modes, "take a setpoint", State.REGULATING, remedy=remedy)
+    new = running(
+        replace(modes, setpoint=event.y, setpoint_was_asked=True), modes.current.entry, State.REGULATING
+    )
+    return Decision(new, (e.Drive(min(event.ramp, LONGEST_FIRST_BLEND), event.ramp), e.Announce("setpoint")))
+
+
+# News from the learner
+
+
+def _learned(modes: Modes, event: e.Learned) -> Decision:
+    entry, rig = Entry(event.gain, "learned"), modes.rig
+    fresh = replace(pushed(modes, entry), dropped=None, rollback=None)
+    goes_in = e.Drive(rig.blend), e.Announce("learned", event.message)
+    try:
+        return Decision(running(fresh, entry, State.REGULATING), goes_in)
+    except Refusal as refusal:
+        problem = str(refusal)
+    if rig.setpoint is not None and not modes.setpoint_was_asked:
+        giving_up = e.GiveUp(f"regulation.setpoint cannot be held: {problem}")
+        with suppress(Refusal):  # keep the gain, so that a restart with another setpoint need not explore
+            return _idle(running(fresh, entry, State.IDLE), e.Announce("learned", event.message), giving_up)
+        return _idle(modes, giving_up)
+    if rig.integral and modes.setpoint is None:
+        with suppress(Refusal):
+            plain = running(replace(fresh, rig=replace(rig, integral=False)), entry, State.REGULATING)
+            return Decision(
+                plain, (*goes_in, e.Warn(f"the learned gain runs without integral action: {problem}"))
+            )
+    return _learning_failed(modes, e.LearningFailed(f"the learned gain was not put in: {problem}"))
+
+
+def _learning_failed(modes: Modes, event: e.LearningFailed) -> Decision:
+    if has_feedback(modes.current.gain) and not event.start_is_unstable:
+        with suppress(Refusal):
+            return _carry_on(modes, modes.current.entry, e.GiveUp(event.problem))
+    return _idle(modes, e.GiveUp(event.problem))
+
+
+def _carry_on(modes: Modes, entry: Entry, *effects: e.Effect) -> Decision:
+    new = running(modes, entry, State.REGULATING)
+    moved = new.held is not modes.held and entry is modes.current.entry
+    return Decision(new, (e.Drive(), *effects, *([e.Announce("setpoint")] if moved else [])))
+
+
+# News from the loop
+
+
+def _rolled_back(modes: Modes, event: e.RolledBack) -> Decision:
+    fallback = modes.fallback
+    assert fallback, "the loop has only the fallback that it was given"
+    kept = modes.earlier.index(fallback.entry) if fallback.entry in modes.earlier else 0
+    modes = replace(
+        modes,
+        current=fallback,
+        fallback=None,
+        earlier=modes.earlier[:kept],
+        dropped=modes.current.entry,
+        rollback=Rollback(event.k, event.reason),
+    )
+    told = e.Announce("watch", event.reason)
+    if modes.state not in ARMED:  # a stop came before this news
+        return Decision(modes, (told,))
+    try:
+        return _carry_on(modes, fallback.entry, told)
+    except Refusal as refusal:
+        return _idle(modes, told, e.GiveUp(f"regulation.setpoint cannot be held: {refusal}"))
+
+
+def _faulted(modes: Modes, event: e.Faulted) -> Decision:
+    if modes.state is State.FAULT:
+        return Decision(modes)
+    new = replace(modes, state=State.FAULT, fault=event.cause)
+    if event.finding and event.k is not None:
+        new = replace(new, dropped=modes.current.entry, rollback=Rollback(event.k, event.finding))
+    # A gain that nothing vouches for may be the cause, so a restart should not find it.
+    if modes.state in ARMED and modes.current.entry.check is Check.UNCHECKED and modes.fallback:
+        return Decision(new, (e.SaveLatest(modes.fallback.gain),))
+    return Decision(new)

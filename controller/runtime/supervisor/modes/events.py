@@ -1,0 +1,144 @@
+"""What the state machine is told, and what it asks for in return."""
+
+from dataclasses import dataclass
+
+from controller.runtime.supervisor.modes.value import Entry
+from protocol.arrays import Array
+from protocol.gain import Gain
+
+# Commands
+
+
+@dataclass(frozen=True)
+class Arm:
+    resume: bool = False
+
+
+@dataclass(frozen=True)
+class Stop:
+    pass
+
+
+@dataclass(frozen=True)
+class Relearn:
+    pass
+
+
+@dataclass(frozen=True)
+class SetGain:
+    entry: Entry
+    blend: int = 0
+    checked_since: int | None = None  # `Modes.changes` when its check began
+
+
+@dataclass(frozen=True)
+class RollBack:
+    blend: int = 0
+
+
+@dataclass(frozen=True)
+class Restore:
+    blend: int = 0
+
+
+@dataclass(frozen=True)
+class SetSetpoint:
+    y: Array
+    ramp: int = 0
+
+
+# News from the learner
+
+
+@dataclass(frozen=True)
+class Progress:
+    rank_holds: bool
+
+
+@dataclass(frozen=True)
+class Learned:
+    gain: Gain
+    message: str
+
+
+@dataclass(frozen=True)
+class LearningFailed:
+    problem: str
+    start_is_unstable: bool = False
+
+
+# News from the loop, which has acted already
+
+
+@dataclass(frozen=True)
+class RolledBack:
+    k: int
+    reason: str
+
+
+@dataclass(frozen=True)
+class Faulted:
+    k: int | None
+    cause: str
+    finding: str | None = None  # the monitor's reason, if it took the gain out
+
+
+@dataclass(frozen=True)
+class StillFaulted:
+    cause: str
+
+
+@dataclass(frozen=True)
+class Cleared:
+    k: int | None = None
+
+
+Command = Arm | Stop | Relearn | SetGain | RollBack | Restore | SetSetpoint
+LoopNews = RolledBack | Faulted | StillFaulted | Cleared
+Event = Command | Progress | Learned | LearningFailed | LoopNews
+
+
+# Effects
+
+
+@dataclass(frozen=True)
+class Drive:
+    """Have the loop run the new value's gain, fallback and setpoint, with ξ if its state explores."""
+
+    blend: int = 0  # ticks over which a new law fades in
+    ramp: int = 0  # ticks over which the reference moves
+    resumes: bool = False  # in arming, η follows from the recent samples
+    new_experiment: bool = False
+
+
+@dataclass(frozen=True)
+class MakeSafe:
+    pass
+
+
+@dataclass(frozen=True)
+class Announce:
+    """The current gain has changed."""
+
+    source: str  # start | learned | operator | rollback | setpoint, or watch for the monitor
+    reason: str | None = None
+
+
+@dataclass(frozen=True)
+class SaveLatest:
+    gain: Gain
+
+
+@dataclass(frozen=True)
+class GiveUp:
+    """The experiment has ended, and what the rig file asks for is not running."""
+
+    problem: str
+
+
+@dataclass(frozen=True)
+class Warn:
+    text: str
+
+
+Effect = Drive | MakeSafe | Announce | SaveLatest | GiveUp | Warn

@@ -1,0 +1,152 @@
+"""Making a gain the current one: aimed at the setpoint, with a sound fallback beside it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from controller.core.limits import Limits
+from controller.design.closed_loop import has_feedback
+from controller.design.conditioning import conditioned
+from controller.design.integral import has_integral_action
+from controller.design.setpoint import with_integral_action, with_setpoint
+from controller.linalg import spectral_radius
+from controller.runtime.supervisor.modes.value import Aimed, Check, Entry, Modes
+from protocol.arrays import Array
+from protocol.control_messages import State
+from protocol.errors import Refusal
+from protocol.gain import Gain, same_internal_model, same_law
+
+HISTORY = 16  # gains that can be rolled back
+
+
+@contextmanager
+def refusing_wild_numbers() -> Iterator[None]:
+    """A gain may be finite and well formed, and still overflow or make a matrix singular."""
+    try:
+        yield
+    except (ArithmeticError, ValueError) as error:
+        raise Refusal(f"the gain's numbers defeat the arithmetic ({error}). Check their scale.") from None
+
+
+@refusing_wild_numbers()
+def running(modes: Modes, entry: Entry, state: State, *, may_let_go: bool = False) -> Modes:
+    """`modes` in `state`, with `entry` as its gain. Raises Refusal if that would break a promise.
+
+    To regulate, the gain must hold the setpoint, unless it `may_let_go`. The setpoint then waits for a later
+    gain. Even so, no gain takes the rig away from a setpoint that was asked for.
+    """
+    rig, setpoint, asked = modes.rig, modes.setpoint, modes.setpoint_was_asked
+    regulates = state is State.REGULATING or (state is State.IDLE and not rig.learns)
+    if regulates and not asked and rig.setpoint is not None:
+        setpoint, asked = rig.setpoint, True
+    elif setpoint is None and (_integrates(entry.base) or (regulates and rig.integral)):
+        setpoint = entry.base.y0
+    model, current = _best_model(modes.model, entry), Aimed(entry, entry.base, entry.base, holds=False)
+    if setpoint is not None:
+        try:
+            # An experiment is made because the model is in doubt, so it borrows none.
+            current = _aimed(modes, entry, setpoint, model if regulates else None)
+        except Refusal:
+            stays_there = np.array_equal(entry.base.y0, setpoint)
+            if regulates and not (may_let_go and (stays_there or not asked)):
+                raise
+            setpoint = modes.setpoint
+    require_y0_within(current.gain, rig.limits)
+    modes = replace(
+        modes, state=state, current=current, setpoint=setpoint, setpoint_was_asked=asked, model=model
+    )
+    return replace(modes, fallback=_fallback(modes))
+
+
+def require_y0_within(gain: Gain, limits: Limits) -> None:
+    outside = (gain.y0 < limits.y_min) | (gain.y0 > limits.y_max)
+    for j in np.flatnonzero(outside & _has_feedback(gain)):
+        raise Refusal(
+            f"the gain would hold output {j + 1} at y0 = {gain.y0[j]:.4g}, outside its limits, "
+            f"{limits.y_min[j]:g} to {limits.y_max[j]:g}. Give a setpoint inside them, or learn with a "
+            "learning.u0 that keeps the output there."
+        )
+
+
+def pushed(modes: Modes, entry: Entry) -> Modes:
+    """`modes` with its current gain in the history, about to be replaced by `entry`."""
+    leaving = modes.current.entry
+    if leaving is entry or leaving is modes.dropped:
+        return modes
+    return replace(modes, earlier=(*modes.earlier, leaving)[-HISTORY:])
+
+
+def worth_saving(modes: Modes) -> Gain | None:
+    """The gain that a restart should find."""
+    current = modes.current
+    works = _has_feedback(current.gain) and (current.holds or modes.setpoint is None)
+    if works and current.entry.check is not Check.FORCED and current.entry is not modes.dropped:
+        return current.gain
+    return modes.fallback.gain if modes.fallback else None
+
+
+def _fallback(modes: Modes) -> Aimed | None:
+    """The newest earlier gain that is sound, and that holds the setpoint if there is one."""
+    for entry in (*reversed(modes.earlier), modes.rig.start):
+        unfit = entry is modes.current.entry or entry is modes.dropped or entry.check is not Check.PASSED
+        if unfit or not _has_feedback(entry.base) or same_law(entry.base, modes.current.entry.base):
+            continue
+        with suppress(Refusal):
+            aimed = Aimed(entry, entry.base, entry.base, holds=False)
+            if modes.setpoint is not None:
+                aimed = _aimed(modes, entry, modes.setpoint, modes.model)
+            require_y0_within(aimed.gain, modes.rig.limits)
+            if _can_stand_by(aimed.form):
+                return aimed
+    return None
+
+
+def _aimed(modes: Modes, entry: Entry, setpoint: Array, model: Gain | None) -> Aimed:
+    # A form that is in use stays, so that its integral carries on.
+    in_use = (
+        aimed.form
+        for aimed in (modes.current, modes.fallback)
+        if aimed and aimed.entry is entry and aimed.holds
+    )
+    form = next(in_use, None) or _integrating(entry.base, None if entry.base.predictor else model)
+    if isinstance(form, str):
+        raise Refusal(form)
+    return Aimed(entry, form, with_setpoint(form, setpoint, modes.rig.limits), holds=True)
+
+
+def _best_model(model: Gain | None, entry: Entry) -> Gain | None:
+    if not _has_model(entry.base):
+        return model
+    if model is not None and (entry.check is Check.FORCED or same_internal_model(model, entry.base)):
+        return model
+    return entry.base
+
+
+# Setpoints may stream in, and each would otherwise design all of this anew.
+_remembered = lru_cache(maxsize=4 * HISTORY)
+_has_feedback, _integrates = _remembered(has_feedback), _remembered(has_integral_action)
+
+
+@_remembered
+def _has_model(gain: Gain) -> bool:
+    return gain.predictor is not None and spectral_radius(gain.G1) < 1
+
+
+@_remembered
+def _can_stand_by(form: Gain) -> bool:
+    return conditioned(form) is not None
+
+
+@_remembered
+def _integrating(base: Gain, model: Gain | None) -> Gain | str:
+    """The gain with integral action, or why there is none."""
+    if model is not None and not _has_feedback(base):
+        return "the gain has no feedback, so it cannot hold a setpoint. Use another gain."
+    try:
+        with refusing_wild_numbers():
+            return with_integral_action(base, model)
+    except Refusal as refusal:
+        return str(refusal)

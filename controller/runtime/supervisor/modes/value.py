@@ -1,0 +1,77 @@
+"""The value that the state machine turns into the next one."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Literal, NamedTuple
+
+from controller.core.limits import Limits
+from protocol.arrays import Array
+from protocol.control_messages import State
+from protocol.gain import Gain
+
+ARMED = (State.EXPLORING, State.LEARNING, State.REGULATING)
+EXPERIMENTING = (State.EXPLORING, State.LEARNING)
+
+
+class Check(Enum):
+    PASSED = auto()  # or it is the rig file's start gain, for which its owner vouches
+    UNCHECKED = auto()  # there was nothing to check it against
+    FORCED = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A gain as it was given or learned. The source `none` is a constant input to explore around."""
+
+    base: Gain
+    source: Literal["start", "learned", "operator", "none"]
+    check: Check = Check.PASSED
+
+
+@dataclass(frozen=True, eq=False)
+class Aimed:
+    """An entry as it runs."""
+
+    entry: Entry
+    form: Gain  # the base, with integral action if it holds a setpoint; while this stays, nothing is swapped
+    gain: Gain  # the form at that setpoint
+    holds: bool  # the setpoint
+
+
+@dataclass(frozen=True, eq=False)
+class RigFacts:
+    """What the rig file says."""
+
+    limits: Limits
+    start: Entry
+    learns: bool  # a plain `arm` explores
+    setpoint: Array | None = None
+    integral: bool = False
+    blend: int = 0  # ticks over which a learned gain fades in
+
+
+class Rollback(NamedTuple):
+    tick: int
+    reason: str
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    rig: RigFacts
+    current: Aimed  # runs, or ran last
+    first: Entry  # what a plain `arm` starts with
+    state: State = State.IDLE
+    fallback: Aimed | None = None  # takes over if the monitor objects to `current`
+    earlier: tuple[Entry, ...] = ()  # oldest first
+    dropped: Entry | None = None  # by the latest rollback
+    setpoint: Array | None = None
+    setpoint_was_asked: bool = False  # by the operator or the rig file; else it came with a gain
+    model: Gain | None = None  # whose predictor the guard runs, and gains without one may borrow
+    fault: str | None = None
+    rollback: Rollback | None = None  # the monitor's, until a new start or a learned gain
+    changes: int = 0  # lets a gain that waits for its check notice that it has been overtaken
+
+    @property
+    def held(self) -> Array | None:
+        """The setpoint that the current gain holds."""
+        return self.setpoint if self.current.holds else None

@@ -1,0 +1,221 @@
+"""Random commands and failures through the state machine, with the six promises checked after each."""
+
+from dataclasses import replace
+
+import control
+import numpy as np
+import pytest
+from hypothesis import Phase, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
+
+from controller.design.pid import pid_gain
+from controller.runtime.supervisor.modes import decide as machine
+from controller.runtime.supervisor.modes import events as e
+from controller.runtime.supervisor.modes import gains
+from controller.runtime.supervisor.modes.value import ARMED, Check, Entry, RigFacts
+from protocol.control_messages import State
+from protocol.errors import Refusal
+from protocol.gain import constant_gain
+from tests.design.regulated import aimed, bounds, lqg, siso
+
+ONE, LAG = np.ones(1), siso(0.9, 0.1)
+LIMITS = bounds(lqg(LAG), u=5.0, y=9.0)  # the plant's gain is 1, so a setpoint of 7 is out of reach
+
+
+def pid(kp, ki, y0):
+    return pid_gain(kp * ONE, ki * ONE, 0 * ONE, period=0.1, u0=0 * ONE, y0=y0 * ONE)
+
+
+STARTS = [constant_gain(ONE, 1), pid(1, 0, 1), pid(1, 1, 2), aimed(lqg(LAG, effort=5.0), 3 * ONE)]
+LEARNED = [lqg(LAG), lqg(LAG, 0.05, effort=0.1), replace(lqg(LAG, 0.1), y0=20 * ONE)]
+GIVEN = [*LEARNED, pid(2, 0, -1), pid(2, 1, -2), pid(1, 2, 12), pid(-30, 0, 0), aimed(lqg(LAG, 0.2), -ONE)]
+
+
+def steady_gain(gain):
+    """From y to u, by python-control: 0 without feedback, and huge with integral action."""
+    law = control.ss(gain.G1 - gain.G2[:, :1] @ gain.K, gain.G2[:, 1:], gain.K, 0, True)
+    return abs(law(1 + 1e-9))
+
+
+def holds(gain, setpoint):
+    return steady_gain(gain) > 1e5 and gain.y0 == setpoint
+
+
+class Rig(RuleBasedStateMachine):
+    """Keeps its own account of what the loop was told and of what the operator wants."""
+
+    @initialize(
+        start=st.sampled_from(STARTS),
+        learns=st.booleans(),
+        setpoint=st.sampled_from([None, None, 4 * ONE, 7 * ONE]),
+        integral=st.sampled_from([False, False, True]),
+    )
+    def start_up(self, start, learns, setpoint, integral):
+        entry = Entry(start, "start" if steady_gain(start) else "none")
+        facts = RigFacts(LIMITS, entry, learns or entry.source == "none", setpoint, integral)
+        try:
+            self.modes = machine.initial(facts)
+        except Refusal:
+            self.modes = machine.initial(replace(facts, learns=True))
+        self.driving, self.forced, self.asked = False, [], setpoint
+        self.held = self.modes.held  # the last setpoint that any gain held
+        self.send(e.Arm())
+
+    def send(self, event):
+        old = self.modes
+        try:
+            self.modes, effects = machine.decide(old, event)
+        except Refusal:
+            assert isinstance(event, e.Command | e.Cleared) and not isinstance(event, e.Stop)
+            return False
+        new, kinds = self.modes, [type(effect) for effect in effects]
+        self.driving = (self.driving or e.Drive in kinds) and e.MakeSafe not in kinds
+        self.driving = self.driving and not isinstance(event, e.Faulted)
+        if old.state is State.FAULT:
+            assert new.state is (State.IDLE if isinstance(event, e.Cleared) else State.FAULT), "promise 1"
+        if old.state is State.IDLE and new.state in ARMED:
+            assert isinstance(event, e.Arm | e.Relearn), "nothing arms unasked"
+        if old.state in ARMED and new.state in ARMED and new.current.form is not old.current.form:
+            assert e.Drive in kinds, "the loop must hear of every change"
+        if isinstance(event, e.SetSetpoint):
+            self.asked = event.y
+        for effect in effects:
+            if isinstance(effect, e.SaveLatest):
+                self.check_saved(effect.gain)
+        return True
+
+    def check_saved(self, gain):
+        owner = next(
+            aimed for aimed in (self.modes.current, self.modes.fallback) if aimed and aimed.gain is gain
+        )
+        assert steady_gain(gain) > 0 and owner.entry not in self.forced, "promise 5"
+        assert owner.entry is not self.modes.dropped, "promise 5"
+        assert self.modes.setpoint is None or holds(gain, self.modes.setpoint), "promise 4: a restart"
+
+    @rule(event=st.sampled_from([e.Arm(), e.Arm(True), e.Arm(True), e.Stop(), e.Relearn(), e.Cleared(0)]))
+    def command(self, event):
+        dropped = self.modes.dropped
+        obeyed = self.send(event)
+        if isinstance(event, e.Relearn) and dropped and self.modes.state is not State.FAULT:
+            assert obeyed, "promise 3: relearn after a rollback"
+            assert self.modes.rig.start.source == "none" or steady_gain(self.modes.current.gain), "promise 3"
+
+    @rule(gain=st.sampled_from(GIVEN), check=st.sampled_from(Check))
+    def set_gain(self, gain, check):
+        entry = Entry(gain, "operator", check)
+        self.forced += [entry] * (check is Check.FORCED)
+        self.send(e.SetGain(entry))
+
+    @rule(restore=st.booleans())
+    def roll_back(self, restore):
+        before = self.modes
+        if self.send(e.RollBack()):
+            assert self.modes.state not in ARMED or steady_gain(self.modes.current.gain), "promise 2"
+            if restore and (before.current.holds or before.setpoint is None) and before.state in ARMED:
+                self.send(e.Restore())
+                assert self.modes.current.entry in (before.current.entry, before.earlier[-1])
+                assert (
+                    before.state is not State.REGULATING or self.modes.current.entry is before.current.entry
+                )
+
+    @rule(y=st.sampled_from([-4.0, 0.5, 7.0, 10.0]))
+    def setpoint(self, y):
+        self.send(e.SetSetpoint(y * ONE))
+
+    @rule(
+        news=st.sampled_from(
+            [*(e.Learned(gain, "") for gain in LEARNED), e.LearningFailed(""), e.Progress(True)]
+        )
+    )
+    def hear_the_learner(self, news):
+        self.send(news)
+
+    @precondition(lambda self: self.driving and self.modes.current.gain.predictor)
+    @rule()
+    def the_monitor_objects(self):
+        before = self.modes
+        self.send(e.RolledBack(0, "why") if before.fallback else e.Faulted(0, "why", "why"))
+        assert self.modes.dropped is before.current.entry and self.modes.rollback.reason == "why"
+        assert self.modes.state not in ARMED or self.modes.current.entry is not before.current.entry, (
+            "promise 2"
+        )
+
+    @precondition(lambda self: self.driving)
+    @rule(recover=st.booleans())
+    def a_sensor_fails(self, recover):
+        self.send(e.Faulted(0, "frozen"))
+        assert self.modes.state is State.FAULT, "promise 1"
+        if recover:
+            self.send(e.Cleared(0))
+            self.send(e.Arm(resume=True))
+
+    @invariant()
+    def the_promises_hold(self):
+        modes = self.modes
+        gain, fallback = modes.current.gain, modes.fallback
+        assert self.driving == (modes.state in ARMED), "promise 1: the plant is driven only while armed"
+        assert (modes.fault is not None) == (modes.state is State.FAULT)
+        if modes.held is not None:
+            assert holds(gain, modes.held), "promise 2: the setpoint shown"
+        if modes.state is State.REGULATING:
+            assert steady_gain(gain) > 0, "promise 2: feedback"
+            assert self.asked is None or gain.y0 == self.asked, "promise 2: running somewhere else"
+            wanted = self.held if self.asked is None else self.asked
+            if wanted is not None and modes.held is not None:
+                assert modes.held == wanted, "promise 4"
+        if self.held is not None:
+            assert modes.setpoint is not None, "promise 4"
+        self.held = self.held if modes.held is None else modes.held
+        if fallback:
+            assert fallback.entry.source == "start" or fallback.entry.check is Check.PASSED, "promise 3"
+            assert steady_gain(fallback.gain) > 0 and fallback.entry is not modes.dropped, "promise 3"
+            assert modes.setpoint is None or holds(fallback.gain, modes.setpoint), "promise 4: the fallback"
+        for one in filter(None, (modes.current, fallback)):
+            assert not steady_gain(one.gain) or abs(one.gain.y0) <= 9, "promise 6"
+
+
+def explore_the_machine(examples):
+    run_state_machine_as_test(
+        Rig,
+        settings=settings(
+            max_examples=examples, stateful_step_count=30, phases=[Phase.generate], report_multiple_bugs=False
+        ),
+    )
+
+
+def test_the_promises_hold_after_any_sequence_of_commands_and_failures():
+    explore_the_machine(300)
+
+
+def _forgetting_the_setpoint(swap):
+    return lambda modes, *rest, **options: swap(replace(modes, setpoint=None), *rest, **options)
+
+
+PLANTED = {
+    "promise 1": (machine, "_faulted", lambda _: lambda modes, event: machine.Decision(modes)),
+    "promise 2": (machine, "has_feedback", lambda _: lambda gain: True),
+    "promise 3": (
+        gains,
+        "Check",
+        lambda _: type("Lax", (), {"PASSED": Check.FORCED, "FORCED": Check.FORCED}),
+    ),
+    "promise 4": (machine, "_swap", _forgetting_the_setpoint),
+    "promise 5": (machine, "worth_saving", lambda _: lambda modes: modes.current.gain),
+    "promise 6": (gains, "require_y0_within", lambda _: lambda gain, limits: None),
+}
+
+
+@pytest.mark.parametrize("promise", PLANTED)
+def test_a_planted_violation_is_found(promise, monkeypatch):
+    module, name, spoil = PLANTED[promise]
+    monkeypatch.setattr(module, name, spoil(getattr(module, name)))
+    with pytest.raises(AssertionError, match=promise):
+        explore_the_machine(300)

@@ -1,0 +1,197 @@
+"""Things that happen to real heaters, each judged by the block's true temperature."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+
+from tests.runtime.heater import LIMIT, PID, ROOM, SETPOINT, TAU, Heater
+from tests.runtime.test_log_and_bystanders import messages
+from tests.support.processes import wait_for
+
+STARTS = {
+    "learned": {},
+    "learned over a PID": {"pid": PID},
+    "a PID alone": {"pid": PID, "method": "none", "limits": {"response_time": 15.0}},
+}
+LATEST = "runs/rig-latest-gain.json"
+
+
+@pytest.fixture
+def heater(bench):
+    return Heater(bench)
+
+
+def detach(heater):
+    """The sensor slips out, and cools to nearly the room's temperature."""
+    since = len(heater.exchanges)
+    heater.sensor = lambda y, k: ROOM + (y - ROOM) * (0.1 + 0.9 * 0.96 ** max(k - since, 0))
+
+
+def freeze(heater):
+    reading = round(heater.exchanges[-1].y[0], 1) - 0.5
+    heater.sensor = lambda y, k: reading
+
+
+def latest_gain(bench, setpoint):
+    path = bench.folder / LATEST
+    return wait_for(
+        lambda: path.exists() and (gain := json.loads(path.read_text()))["y0"] == [setpoint] and gain
+    )
+
+
+@pytest.mark.parametrize("start", STARTS)
+@pytest.mark.parametrize(("failure", "words"), [(detach, "does not answer"), (freeze, "frozen")])
+def test_a_failed_sensor_is_a_fault_and_no_other_gain_takes_over(heater, start, failure, words):
+    daemon = heater.regulate(**STARTS[start])
+    source = daemon.status()["gain"]["source"]
+    failure(heater)
+    assert heater.assert_ends_safe(words)["gain"]["source"] == source
+    heater.sensor = lambda y, k: y
+    daemon.do("reset")
+    daemon.do("arm", resume=True)
+    heater.assert_holds(SETPOINT)
+
+
+def test_a_saved_gain_is_guarded_by_its_model(bench, heater):
+    heater.regulate()
+    latest_gain(bench, SETPOINT)
+    assert heater.regulate(method="none", start_gain=LATEST).status()["guard"] == "model"
+    detach(heater)
+    heater.assert_ends_safe("does not answer")
+
+
+@pytest.mark.parametrize("pid", [None, PID])
+@pytest.mark.parametrize("reading", [lambda y, k: 100.0, lambda y, k: ROOM + (y - ROOM) * 0.96 ** (k - 260)])
+def test_a_sensor_that_fails_while_exploring(heater, pid, reading):
+    heater.sensor = lambda y, k: y if k < 260 else reading(y, k)
+    heater.start({"response_time": 15.0, "bad_samples": 0}, pid=pid)
+    heater.assert_ends_safe("Check")
+
+
+def test_streamed_setpoints_cost_no_gain_and_hide_no_frozen_sensor(heater):
+    daemon = heater.regulate()
+    for step in range(150):
+        daemon.do("setpoint", y=[SETPOINT + 20 * math.sin(step / 10)])
+    daemon.do("setpoint", y=[SETPOINT])
+    heater.assert_holds(SETPOINT)
+    freeze(heater)
+    steps = iter(range(10**6))
+    wait_for(lambda: not daemon.ask("setpoint", y=[SETPOINT + min(next(steps), 40)])["ok"])
+    heater.assert_ends_safe("frozen")
+
+
+def test_a_failed_supply_is_a_fault_and_a_restart_finds_a_working_gain(bench, heater):
+    heater.regulate()
+    saved, heater.B = latest_gain(bench, SETPOINT), 0 * (B := heater.B)
+    heater.assert_ends_safe("has power")
+    heater.B = B
+    assert latest_gain(bench, SETPOINT) == saved
+    since = len(heater.exchanges)
+    heater.regulate(method="none", start_gain=LATEST)
+    assert heater.temperatures(since).max() < SETPOINT + 0.03 * (SETPOINT - ROOM)
+
+
+def test_a_rig_that_is_better_left_running_rides_out_a_failed_supply(heater):
+    status = heater.regulate({"response_time": math.inf}).status()
+    assert (status["guard"], status["warnings"]) == ("off", [])
+    heater.B = 0 * (B := heater.B)
+    heater.wait_ticks(20 * TAU)
+    heater.B = B
+    heater.assert_holds(SETPOINT)
+
+
+def test_with_no_model_and_no_response_time_the_rig_is_said_to_be_unguarded(heater):
+    daemon = heater.start(pid=PID, method="none")
+    status = daemon.wait_for_state("regulating")
+    assert (status["guard"], "unguarded" in status["warnings"][-1]) == ("none", True)
+    daemon.wait_for_output("unguarded")
+
+
+def test_a_warm_spell_with_the_heater_rightly_off_costs_no_gain(heater):
+    heater.regulate()
+    since = len(heater.exchanges)
+
+    def weather(y, k):
+        heater.load = 0.44 * np.interp(k - since, [0, 600, 4000, 4600], [0, 1, 1, 0])
+        return y
+
+    heater.sensor = weather
+    heater.wait_ticks(4600)
+    assert (heater.column("u")[since + 2000 : since + 3000] == 0).all()
+    heater.assert_holds(SETPOINT)
+
+
+@pytest.mark.parametrize("start", STARTS)
+def test_cold_water_is_a_load_and_not_a_dead_sensor(heater, start):
+    heater.regulate(**STARTS[start])
+
+    def pour(u):
+        heater.x, heater.actuator = heater.x - [70, 0], lambda u: u
+        return u
+
+    heater.actuator = pour
+    heater.assert_holds(SETPOINT)
+    assert heater.temperatures(-20 * TAU).min() < SETPOINT - 50
+
+
+def test_a_slow_ramp_is_followed(heater):
+    daemon = heater.regulate()
+    tick = daemon.do("setpoint", y=[230.0], blend=10_000)["tick"]
+    heater.wait_for_tick(tick + 10_000)
+    assert abs(heater.temperatures(tick)[:10_000] - np.linspace(SETPOINT, 230, 10_000)).max() < 1.0
+    heater.assert_holds(230.0)
+
+
+def test_a_sensor_that_is_as_slow_as_it_was_while_exploring_is_not_frozen(heater):
+    shown = {}
+    heater.sensor = lambda y, k: shown.setdefault(k // 6, y)
+    heater.regulate().do("setpoint", y=[220.0])
+    heater.assert_holds(220.0)
+
+
+def test_single_bad_readings_are_bridged_counted_and_kept_out_of_the_log(heater):
+    bad = [math.nan, -127.0, 2 * LIMIT, 5.0]  # the last is inside the limits
+    heater.sensor = lambda y, k: y if k % 100 < 98 else bad[k // 100 % 4]
+    daemon = heater.regulate()
+    status = daemon.status()
+    assert status["link"]["bad_samples"] > 20
+    daemon.end()
+    ticks = messages(status["log"]["path"], "/tick")
+    assert [tick["k"] for tick in ticks[:990]] == [k for k in range(1100) if (k + 1) % 100 < 98][:990]
+
+
+@pytest.mark.parametrize(
+    ("reading", "words"), [(math.nan, "not finite"), (-127.0, "past its limit"), (85.0, "jumped")]
+)
+def test_one_bad_reading_more_is_a_fault(heater, reading, words):
+    heater.regulate()
+    left = [reading] * 3
+    heater.sensor = lambda y, k: left.pop() if left else y
+    status = heater.daemon.wait_until(lambda status: status["fault"])
+    assert words in status["fault"]
+    heater.wait_until_safe()
+
+
+def test_the_setpoint_of_a_saved_gain_or_a_pid_outlives_swaps_and_learning(bench, heater):
+    daemon = heater.start()
+    daemon.wait_for_state("regulating", timeout=300)
+    plain = daemon.do("get_gain")["gain"]
+    daemon.do("setpoint", y=[210.0])
+    latest_gain(bench, 210.0)
+    daemon = heater.start(method="none", start_gain=LATEST)
+    heater.load = 0.05
+    for command, fields in [
+        ("set_gain", {"gain": plain}),
+        ("rollback", {}),
+        ("restore", {}),
+        ("relearn", {}),
+    ]:
+        daemon.wait_for_state("regulating")
+        daemon.do(command, **fields)
+        daemon.wait_for_state("regulating", timeout=300)
+        heater.assert_holds(210.0)
+    status = heater.start(pid=PID).wait_for_state("regulating", timeout=300)
+    assert status["gain"]["source"] == "learned"
+    heater.assert_holds(SETPOINT)

@@ -1,0 +1,83 @@
+"""The daemon's own state machine, installer, sample check and controller, in one process and with no link."""
+
+import os
+from contextlib import suppress
+
+import numpy as np
+
+from controller.runtime.ipc import messages as m
+from controller.runtime.ipc.ring import Flag, Ring, create_memory
+from controller.runtime.loop.active_controller import ActiveController
+from controller.runtime.supervisor.installer import Installer
+from controller.runtime.supervisor.modes import events as e
+from controller.runtime.supervisor.modes.decide import decide, initial
+from controller.runtime.supervisor.modes.value import Entry, RigFacts
+from controller.runtime.supervisor.recent_samples import RecentSamples
+from protocol.errors import Refusal
+
+
+class OfflineLoop:
+    """Armed on `gain`. Apply `u`, then hand the plant's answer to `take`, until there is a `fault`."""
+
+    def __init__(self, gain, limits, response_time=None, history=()):
+        inputs, outputs = gain.inputs, gain.outputs
+        memory = create_memory()
+        self._writer, self._reader = Ring(memory, inputs, outputs), Ring(memory, inputs, outputs)
+        os.close(memory)
+        self._recent, self._unused = RecentSamples(inputs, outputs, 16_384), [0.0] * (inputs + outputs)
+        names = [f"y{j + 1}" for j in range(outputs)]
+        self._rig = m.Configure(limits, names, 0, response_time == np.inf, 0, 0)
+        self._installer = Installer(self, self._recent, self._read_ring, response_time)
+        self.modes = initial(RigFacts(limits, Entry(gain, "start"), learns=False))
+        self.active, self.fault, self.finding = None, None, None
+        for sample in history:
+            self._write(sample)
+        self.handle(e.Arm())
+
+    def _read_ring(self):
+        while len(rows := self._reader.read()):
+            self._recent.add(rows)
+
+    def _write(self, sample):
+        self._writer.write(self._writer.written, 0, int(Flag.DRIVING), 0, 0.0, 0.0, *sample, *self._unused)
+
+    def ask(self, command):
+        if command.replaces is None:
+            self.active = ActiveController(self._rig, self._writer, command)
+        else:
+            self.active.drive(command)
+        assert self.active.command()
+
+    def handle(self, event):
+        old, (new, effects) = self.modes, decide(self.modes, event)
+        if isinstance(event, e.RolledBack):
+            old = self._installer.fell_back(old)
+        for effect in effects:
+            if isinstance(effect, e.Drive):
+                self._installer.drive(old, new, effect, None, None)
+        self.modes = new
+
+    @property
+    def u(self):
+        return self._rig.limits.u_safe if self.fault else np.array(self.active.tick.u)
+
+    @property
+    def alarm(self):
+        return self.finding or self.fault
+
+    def take(self, u, y):
+        if self.fault:
+            return
+        active, sample = self.active, np.concatenate((u, y))
+        active.tick.prepare()
+        active.waiting = False
+        active.tick.sample[:] = sample.data
+        alarm = active.absorb(measured=True)
+        self._write(sample.tolist())
+        if alarm:
+            self.fault, self.finding = alarm.fault, self.finding or alarm.finding
+        if alarm and not alarm.fault:
+            active.fall_back()
+            assert active.command()
+            with suppress(Refusal):
+                self.handle(e.RolledBack(self._writer.written, alarm.finding))
