@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import struct
 import time
 from typing import Any
 
@@ -27,7 +28,11 @@ class ZmqLink(Link):
     def __init__(self, settings: LinkSettings) -> None:
         super().__init__(settings)
         self.counters["unknown_messages"] = 0
-        self._pack = msgpack.Packer().pack
+        # An input's MessagePack frame, laid out once: k is a uint32, and each u a float64.
+        m = len(settings.u_safe)
+        head, middle = b"\x83\xa4type\xa5input\xa1k\xce", b"\xa1u" + msgpack.Packer().pack_array_header(m)
+        self._input_fields = [head, 0, middle, *[0xCB, 0.0] * m]
+        self._pack_input = struct.Struct(f">{len(head)}sI{len(middle)}s{'Bd' * m}").pack
         self._context: zmq.Context | None = None
         self._socket: Any = None
         self._wait_ms = -1
@@ -74,8 +79,11 @@ class ZmqLink(Link):
         return None
 
     def send(self, k: int, u: list[float]) -> None:
+        fields = self._input_fields
+        fields[1], fields[4::2] = k, u
+        frame = self._pack_input(*fields) if k < 2**32 else encode({"type": "input", "k": k, "u": u})
         try:
-            _send(self._socket, self._pack({"type": "input", "k": k, "u": u}), _DONTWAIT)
+            _send(self._socket, frame, _DONTWAIT)
         except zmq.Again:
             raise LinkError(
                 f"the plant at {self.settings.address} went silent: the connection closed, as on a restart"

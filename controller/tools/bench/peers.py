@@ -10,10 +10,10 @@ from controller.runtime.ipc.messages import RealtimePlan
 from controller.runtime.loop.realtime import enter_realtime
 
 
-def echo(endpoint: str, priority: int) -> None:
+def echo(endpoint: str, priority: int, cpu: int) -> None:
     """The least that a pyzmq program can do with a sample, scheduled as the loop is."""
     enter_realtime(
-        RealtimePlan(priority, lock_memory=True, stay_awake=True, cpu=None, spin=0.0, max_overruns=0)
+        RealtimePlan(priority, lock_memory=True, stay_awake=True, cpu=cpu, spin=0.0, max_overruns=0)
     )
     socket = zmq.Context().socket(zmq.DEALER)
     socket.connect(endpoint)
@@ -46,6 +46,6 @@ def keep_learning() -> None:
 
 if __name__ == "__main__":
     if sys.argv[1] == "echo":
-        echo(sys.argv[2], int(sys.argv[3]))
+        echo(sys.argv[2], int(sys.argv[3]), int(sys.argv[4]))
     else:
         keep_learning()

@@ -1,25 +1,24 @@
-"""The daemon as the benchmark runs it: with the log on, a monitor, and a fallback gain."""
+"""The benchmark's daemon: with the log, the monitor, the guard and the check for bad readings."""
 
-from dataclasses import replace
+import os
 
 import numpy as np
 
 from controller.tools.bench.tick import sample_gain
 from controller.tools.scratch_rig import ScratchRig
 from protocol.arrays import Array
-from protocol.gain import Predictor, save_gain
+from protocol.gain import save_gain
 from protocol.rig_file import RealtimeTable
 
 PERIOD = 0.001
 PRIORITY = RealtimeTable().priority
+# The daemon and the echo share a processor. Left to the scheduler, their places decide a sixth of the ratio.
+CPU = max(os.sched_getaffinity(0))
 PEERS = "controller.tools.bench.peers"
 
 
-def rig_text(rig: ScratchRig) -> str:
-    gain, one = sample_gain(), np.ones(1)
-    save_gain(
-        replace(gain, predictor=Predictor(np.zeros((1, 9)), np.eye(1), one, one)), rig.folder / "gain.json"
-    )
+def rig_text(rig: ScratchRig, pinned: bool = False) -> str:
+    save_gain(sample_gain(), rig.folder / "gain.json")
     return f"""
 period = {PERIOD}
 [limits]
@@ -27,11 +26,13 @@ u_min = [-25.0]
 u_max = [25.0]
 y_min = [-50.0]
 y_max = [50.0]
+bad_samples = 2
 [learning]
 method = "none"
 start_gain = "gain.json"
 [realtime]
 max_overruns = 100
+{f"cpu = {CPU}" if pinned else ""}
 """
 
 

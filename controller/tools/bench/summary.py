@@ -8,6 +8,7 @@ from controller.tools.bench.lateness import measure_lateness
 from controller.tools.bench.rigs import PEERS
 from controller.tools.bench.tick import measure_tick
 from controller.tools.bench.turnaround import measure_turnaround
+from controller.tools.bench.whole_tick import measure_whole_tick
 from controller.tools.scratch_rig import ScratchRig
 
 _RATES = (5000, 2000, 1000, 500, 200, 100, 50, 20, 10, 5, 2, 1)  # Hz
@@ -17,7 +18,8 @@ _LOADS = ("idle", "learning")
 def measure(seconds: float, progress: Callable[[str], None]) -> dict[str, Any]:
     """All times are in microseconds."""
     progress("timing the tick")
-    results: dict[str, Any] = {"tick": measure_tick(), "turnaround": {}, "lateness": {}}
+    results: dict[str, Any] = {"tick": measure_tick(), "whole_tick": measure_whole_tick()}
+    results |= {"turnaround": {}, "lateness": {}}
     with ScratchRig() as rig:
         for load in _LOADS:
             if load == "learning":
@@ -50,6 +52,11 @@ def lines(results: dict[str, Any]) -> Iterator[str]:
     if theirs := tick.get("python_control"):
         ratios = f"{theirs / tick['regulating']:.1f} and {theirs / tick['exploring']:.1f}"
         yield f"  python-control takes {theirs:.2f} µs: {ratios} times as long"
+    whole = results["whole_tick"]
+    yield (
+        f"Whole tick, the link aside: {whole['time']:.1f} µs. It allocates up to {whole['bytes']:.0f} bytes "
+        f"at once, outside the core, and keeps {whole['bytes_kept']:.0f}"
+    )
     yield _heading("Turnaround at 1 kHz, µs")
     for load, result in results["turnaround"].items():
         ratio = result["daemon"]["p50"] / result["echo"]["p50"]

@@ -2,15 +2,15 @@
 
 import timeit
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from controller.core.controller import Controller
 from controller.core.excitation import ExcitationPlan, Exploration
-from controller.core.tick import Limits, Tick
+from controller.core.limits import Limits
+from controller.core.tick import Tick
 from controller.learning.paper.filter_bank import filter_bank
-from protocol.gain import Gain, constant_gain
+from protocol.gain import Gain, Predictor
 
 _CALLS, _ROUNDS = 2000, 15
 
@@ -18,7 +18,8 @@ _CALLS, _ROUNDS = 2000, 15
 def sample_gain() -> Gain:
     """Nine states, one input and one output, like the paper's aircraft."""
     bank = filter_bank(1, 1, order=3)
-    return replace(constant_gain(np.zeros(1), 1), G1=bank.G1, G2=bank.G2, K=np.full((1, 9), 0.001))
+    noise = Predictor(np.zeros((1, 9)), np.eye(1), np.ones(1), np.ones(1))  # as the benchmark's plants give
+    return Gain(bank.G1, bank.G2, np.full((1, 9), 0.001), np.zeros(1), np.zeros(1), predictor=noise)
 
 
 def _ours(gain: Gain, exploring: bool) -> Callable[[], None]:

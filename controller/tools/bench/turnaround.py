@@ -5,7 +5,7 @@ import time
 import numpy as np
 import zmq
 
-from controller.tools.bench.rigs import PEERS, PERIOD, PRIORITY, rig_text, spread
+from controller.tools.bench.rigs import CPU, PEERS, PERIOD, PRIORITY, rig_text, spread
 from controller.tools.scratch_rig import ScratchRig
 from protocol.errors import EtaloopError
 from protocol.plant_messages import VERSION, encode
@@ -29,9 +29,9 @@ def measure_turnaround(rig: ScratchRig, seconds: float) -> dict[str, dict[str, f
         at = {
             name: f"tcp://127.0.0.1:{s.bind_to_random_port('tcp://127.0.0.1')}" for name, s in sockets.items()
         }
-        processes = [rig.start("echo", at["echo"], str(PRIORITY), module=PEERS)]
+        processes = [rig.start("echo", at["echo"], str(PRIORITY), str(CPU), module=PEERS)]
         peers = {"echo": _first_word(rig, sockets["echo"])}
-        processes.append(rig.start_daemon(rig_text(rig), "--arm", endpoint=at["daemon"]))
+        processes.append(rig.start_daemon(rig_text(rig, pinned=True), "--arm", endpoint=at["daemon"]))
         peers["daemon"] = _first_word(rig, sockets["daemon"])
         hello = {
             "type": "hello",
