@@ -100,7 +100,9 @@ def plain(value: Any) -> Any:
 def gain_to_dict(gain: Gain) -> dict[str, Any]:
     """The content of a gain file."""
     fields = {"format": FORMAT, **vars(gain)}
-    fields["predictor"] = vars(gain.predictor) if gain.predictor else None
+    fields["predictor"] = vars(gain.predictor).copy() if gain.predictor else None
+    if gain.predictor and gain.predictor.longest_hold is None:
+        del fields["predictor"]["longest_hold"]
     fields["evidence"] = gain.evidence or None
     return plain({key: value for key, value in fields.items() if value is not None})
 

@@ -54,6 +54,26 @@ def test_a_failed_sensor_is_a_fault_and_no_other_gain_takes_over(heater, start, 
     heater.assert_holds(SETPOINT)
 
 
+@pytest.mark.parametrize("start", STARTS)
+def test_arming_again_with_the_sensor_still_out_ends_safe_again(heater, start):
+    daemon = heater.regulate(**STARTS[start])
+    detach(heater)
+    daemon.wait_for_state("fault")
+    daemon.do("reset")
+
+    def stay_hot_until_driven(u):
+        if u[0]:
+            heater.actuator = lambda u: u
+        else:
+            heater.x = np.full(2, SETPOINT - ROOM)
+        return u
+
+    heater.actuator = stay_hot_until_driven  # in lockstep the block would cool while the test thinks
+    heater.wait_ticks(200)
+    daemon.do("arm", resume=True)
+    heater.assert_ends_safe("does not answer")
+
+
 def test_a_saved_gain_is_guarded_by_its_model(bench, heater):
     heater.regulate()
     latest_gain(bench, SETPOINT)

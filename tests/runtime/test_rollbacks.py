@@ -109,6 +109,19 @@ def test_an_operators_gain_or_a_start_gain_outside_the_limits_is_refused(bench):
     assert (result.returncode != 0, "outside its limits" in result.stderr) == (True, True)
 
 
+def test_a_pid_whose_own_setpoint_is_on_a_limit_starts_and_takes_another(heater):
+    heater.regulate(pid=PID | {"setpoint": 0.0}, method="none")
+
+
+def test_an_unchecked_gain_that_has_not_run_is_not_saved_as_the_latest(bench):
+    _, daemon = pushing(bench)
+    daemon.do("set_gain", gain={"K": [[0.25]]})
+    daemon.do("stop")
+    daemon.do("set_gain", gain={"K": [[-9.0]]})
+    daemon.end()
+    assert json.loads((bench.folder / LATEST).read_text())["K"] == PUSH["K"]
+
+
 def test_a_failure_to_save_the_latest_gain_is_reported_until_it_is_mended(bench):
     (path := bench.folder / LATEST).mkdir(parents=True)
     _, daemon = pushing(bench)

@@ -1,5 +1,7 @@
 """A reading that has stopped changing, when it should not have."""
 
+from math import isclose
+
 from controller.core.guard.blind_model import BlindModel
 from controller.core.guard.drive import Drive
 from controller.core.guard.plan import OutputFacts
@@ -15,7 +17,6 @@ MISSED_ROOM = 0.4  # of the way to a limit, by the model
 MISSED_SPAN = 0.15  # of the output's span, by the model
 MISSED_STEPS = 4.0  # of the sensor's resolution
 _TURN_MEMORY = 32.0  # ticks
-_ROUNDING = 1e-9  # of the reading: smaller steps are arithmetic, not noise
 
 
 class Frozen:
@@ -25,28 +26,42 @@ class Frozen:
         self._turns = self._recent_step = self._innovation = self._change = 0.0
         # As they were at the reading's last change:
         self._effort = self._blind_at = 0.0
-        self._driven = 0.0  # ticks in which the input has stood far from that effort
+        self._driven = 0.0  # the input's distance from that effort, summed over the ticks while it is clear
         self._excited = 0.0  # ticks since then under the test signal
 
     def seen(
-        self, reading: Reading, innovation: float, drive: Drive, blind: BlindModel | None, exploring: bool
+        self,
+        reading: Reading,
+        target: float,
+        innovation: float,
+        drive: Drive,
+        blind: BlindModel | None,
+        exploring: bool,
     ) -> str | None:
         if reading.step:
             self._note_change(reading, innovation, exploring, blind is None)
             self._effort, self._driven, self._excited = drive.effort, 0.0, 0.0
             return None
         driven = drive.differs_from(self._effort)
-        self._driven = self._driven + 1 if driven else 0.0
+        self._driven = self._driven + abs(drive.effort - self._effort) if driven else 0.0
         self._excited = self._excited + 1 if exploring else 0.0
         held = reading.held
         if held <= HOLD_MARGIN * self._longest_hold:
             return None
-        if held >= NOISY_TICKS and self._was_noisy(reading):
+        # A motor that has been told to stop reads exactly its setpoint, however noisy it was.
+        on_target = isclose(reading.value, target)
+        if held >= NOISY_TICKS and self._was_noisy(reading) and not on_target:
             return "it was noisy until then"
-        if self._outlasts_test_signal() and (blind is None or self._is_visible(blind, reading)):
+        if self._outlasts_test_signal() and (
+            blind is None or (reading.resolution and self._is_visible(blind, reading))
+        ):
             return "the test signal should have moved it"
         if blind is None:
-            return "its input has moved since then" if self._driven > self._response_time else None
+            return (
+                "its input has moved since then"
+                if self._driven > self._response_time and not on_target
+                else None
+            )
         # Friction may hold a drive still against a small change of its input.
         if (
             (driven or not drive.reversible)
@@ -70,7 +85,7 @@ class Frozen:
             self._longest_hold = reading.last_hold
 
     def _was_noisy(self, reading: Reading) -> bool:
-        abrupt = self._recent_step > NOISY_STEPS * reading.resolution + _ROUNDING * abs(reading.value)
+        abrupt = self._recent_step > NOISY_STEPS * reading.resolution
         return abrupt and self._turns > NOISY_TURNS
 
     def _outlasts_test_signal(self) -> bool:

@@ -3,6 +3,9 @@
 It outlives swaps and setpoints. `update` allocates nothing until it has a cause to give.
 """
 
+from copy import copy
+from math import inf
+
 import numpy as np
 
 from controller.core.controller import Controller
@@ -21,45 +24,68 @@ _LOAD_MEMORY = 64.0  # ticks over which the innovation is averaged
 
 
 class _Output:
-    def __init__(self, plan: GuardPlan, j: int, inputs: int, reading: Reading) -> None:
+    def __init__(self, plan: GuardPlan, j: int, inputs: int) -> None:
         facts, model = plan.outputs[j], plan.model
-        self.reading = reading
+        self.reading = Reading()
         self.frozen = Frozen(facts, plan.response_time)
         self.response = Response(facts, plan.response_time, model.patience if model else 0.0)
-        self.open_loop = OpenLoopLevel(facts.span)
+        self.open_loop = OpenLoopLevel(facts.span, plan.response_time)
         self.blind = BlindModel(model.blind, model.gain.states, inputs, j, facts.lag) if model else None
 
 
 class Guard:
-    """`predictor` runs the plan's model. What the sensors showed to the guard `before` it is kept."""
+    """`predictor` runs the plan's model."""
 
     def __init__(
-        self,
-        plan: GuardPlan,
-        limits: Limits,
-        names: list[str],
-        predictor: Controller | None,
-        before: "Guard | None" = None,
+        self, plan: GuardPlan, limits: Limits, names: list[str], predictor: Controller | None
     ) -> None:
         m, p = len(limits.u_min), len(limits.y_min)
         self.predictor, self._names = predictor, names
-        self._readings: list[Reading] = before._readings if before else [Reading() for _ in range(p)]
-        self._outputs = [_Output(plan, j, m, reading) for j, reading in enumerate(self._readings)]
+        self._outputs = [_Output(plan, j, m) for j in range(p)]
+        self._before: Guard | None = None
         self._drives = list(map(Drive, limits.u_min.tolist(), limits.u_max.tolist(), limits.u_safe.tolist()))
         self._applied, self._load = doubles(np.zeros(m)), doubles(np.zeros(p))
         self._samples = 0.0
 
+    def take_over_from(self, before: "Guard") -> None:
+        """For a new model. The old guard knows where the plant was, so it stays until it is content."""
+        for output, old in zip(self._outputs, before._outputs, strict=True):
+            output.reading = copy(old.reading)
+        self._before = before._before or before
+
+    def follow_failure(self, failed: "Guard") -> None:
+        """For the arming after a guard's fault: the sensors must show that they have been mended."""
+        for output, old in zip(self._outputs, failed._outputs, strict=True):
+            output.response.on_probation, output.response.pace = True, old.response.pace
+
+    def _is_content(self) -> bool:
+        j = len(self._outputs)
+        while j and self._outputs[j - 1].response.believed and self._outputs[j - 1].reading.step:
+            j -= 1
+        return not j
+
     def doubts(self, output: int) -> bool:
         """Whether this output may have stopped answering, though it is too soon to say."""
-        return self._outputs[output].response.unanswered
+        return self._outputs[output].response.unanswered or bool(self._before and self._before.doubts(output))
 
     def update(self, tick: Tick, drivers: tuple[int, ...] | None, measured: bool) -> str | None:
         """Take the tick's sample. `drivers` has each output's main input, or is None without feedback."""
+        if self._before is not None:
+            if cause := self._before.update(tick, drivers, measured):
+                return cause
+            if self._before._is_content():
+                self._before = None
         i = len(self._drives)
         while i:
             i -= 1
             self._applied[i] = tick.sample[i]
-            self._drives[i].update(tick.sample[i] if drivers is None else tick.demand[i])
+            # A rate limit may hold the input far from what the gain asks for.
+            demand, low, high = (
+                tick.sample[i] if drivers is None else tick.demand[i],
+                tick.low[i],
+                tick.high[i],
+            )
+            self._drives[i].update(low if demand < low else high if demand > high else demand)
         first = not self._samples
         if self._samples < _LOAD_MEMORY:
             self._samples += 1
@@ -83,26 +109,32 @@ class Guard:
         return None
 
     def _judge(self, j: int, tick: Tick, drivers: tuple[int, ...] | None) -> str | None:
-        output, y = self._outputs[j], tick.y[j]
+        output, y, target = self._outputs[j], tick.y[j], tick.active.target[j]
         reading, blind = output.reading, output.blind
         reading.add(y)
         innovation = y if self.predictor is None else y - self.predictor.predicted[j]
         drive = self._drives[j % len(self._drives) if drivers is None else drivers[j]]
         exploring = tick.exploration is not None and tick.exploration.scale == 1.0
-        if why := output.frozen.seen(reading, innovation, drive, blind, exploring):
+        if why := output.frozen.seen(
+            reading, inf if drivers is None else target, innovation, drive, blind, exploring
+        ):
             return (
                 f"the sensor of {self._names[j]} seems frozen: it has read {y:.6g} for {reading.held:.0f} "
                 f"ticks, and {why}. Check the sensor, and that the input reaches the plant."
             )
         if drivers is None:
-            pushing = output.open_loop.lost(y, drive.effort)
-            target = output.open_loop.reached if pushing else y
-        else:
-            pushing, target = drive.pushing, tick.active.target[j]
-        if output.response.seen(reading, target, pushing, tick.active.tracks, blind):
-            return (
-                f"output {self._names[j]} does not answer its input: it reads {y:.4g}, and has been pushed "
-                f"towards {target:.4g} with too little effect. Check that the sensor is in place and that "
-                "the actuator has power. If a load this large is normal, set a longer limits.response_time."
-            )
+            if output.open_loop.is_inert(reading, drive.effort) and len(self._drives) == len(self._outputs):
+                return self._unanswered(j, "and has not left its first value")
+            drive.pushing, drive.resting = output.open_loop.lost(y, drive.effort), False
+            target = output.open_loop.reached if drive.pushing else y
+        if output.response.seen(reading, target, drive, tick.active.tracks, blind):
+            return self._unanswered(j, f"and has been pushed towards {target:.4g} with too little effect")
         return None
+
+    def _unanswered(self, j: int, how: str) -> str:
+        y = self._outputs[j].reading.value
+        return (
+            f"output {self._names[j]} does not answer its input: it reads {y:.4g}, {how}. Check that the "
+            "sensor is in place and that the actuator has power. If a load this large is normal, set a "
+            "longer limits.response_time."
+        )

@@ -5,6 +5,7 @@ from math import inf
 _MEMORY = 32.0  # ticks
 _NOISE_MARGIN = 5.0  # mean second differences, which for white noise come to about ten standard deviations
 _LEAST_STEPS = 1.5  # of the sensor's resolution
+_ROUNDING = 1e-9  # of the reading: smaller steps are arithmetic, not news
 _OUTLIER = 3.0  # a second difference counts as at most this many mean ones
 
 
@@ -19,6 +20,8 @@ class Reading:
 
     def add(self, y: float) -> None:
         step = y - self.value if self._count else 0.0
+        if abs(step) <= _ROUNDING * abs(y):
+            step = 0.0
         if step:
             self.last_hold, self.held = self.held, 0.0
             if abs(step) < (self.resolution or inf):

@@ -3,10 +3,12 @@
 from math import inf
 
 from controller.core.guard.blind_model import BlindModel
+from controller.core.guard.drive import Drive
 from controller.core.guard.plan import OutputFacts
 from controller.core.guard.reading import Reading
 
 LEAST_PROGRESS = 0.001  # of the distance to the target
+STRAINING = 0.4  # of the input's range: a rise by this much with no progress counts as being at a limit
 LEAST_PACE = 0.25  # without a model: of the pace that the rig has shown there before
 LEAST_ANSWER = 0.3  # with a model: of the move that the model expects
 LARGE_FALL = 0.25  # of the output's span: more than a passing disturbance is taken to cause
@@ -34,10 +36,12 @@ class Response:
         self._start = self._lowest = self._blind_at_lowest = self._unconfirmed = 0.0
         self._worst = self._worst_before = 0.0  # the largest error of this spell, and of one just before
         self._step_away = self._gathering = 0.0
-        self._pace = Pace(self._patience)
+        self._effort = 0.0  # at the last progress
+        self.pace = Pace(self._patience)
+        self.on_probation = False  # it failed before, so the output may be near a limit whatever it reads
 
     def seen(
-        self, reading: Reading, target: float, pushing: bool, integrates: bool, blind: BlindModel | None
+        self, reading: Reading, target: float, drive: Drive, integrates: bool, blind: BlindModel | None
     ) -> bool:
         """Whether the plant must now be made safe."""
         error = target - reading.value
@@ -45,17 +49,22 @@ class Response:
         level, distance = side * reading.value, abs(error)
         if side != self.side or not side:
             self._begin_spell(side, level, reading.step)
+            self._effort, self.on_probation = abs(drive.effort), self.on_probation and side != 0
             return False
         if distance > self._worst:
             self._worst = distance
         least = reading.least_move + LEAST_PROGRESS * distance
         if blind is None:
-            least += LEAST_PACE * self._pace.shown(side, level, pushing)
-        progress = self._clock(level, least, pushing)
+            least += LEAST_PACE * self.pace.shown(side, level, drive.pushing)
+        pushing = drive.pushing or abs(drive.effort) - self._effort > STRAINING
+        if progress := self._clock(level, least, pushing):
+            self._effort = abs(drive.effort)
         if blind is None:
-            self.believed, self.unanswered = False, pushing and not progress
+            self.believed, self.unanswered = progress, pushing and not progress
             return self._stalled > self._patience
-        if pushing or self._start - level > LARGE_FALL * self._facts.span:
+        if drive.resting:
+            wait = inf
+        elif pushing or self._start - level > LARGE_FALL * self._facts.span:
             wait = self._least_wait
         else:
             wait = self._patience if integrates and distance > LASTING_ERROR * self._facts.span else inf
@@ -108,8 +117,9 @@ class Response:
         answer = level - self._lowest
         self.believed = answer > 2 * least and answer > LEAST_ANSWER * (expected - self._blind_at_lowest)
         room = (facts.high if self.side > 0 else -facts.low) - self._start
+        self.on_probation = self.on_probation and not self.believed
         reach = expected + self.side * blind.coast
-        near = reach > SAFE_ROOM * room and expected > LEAST_ROOM * facts.span
+        near = (self.on_probation or reach > SAFE_ROOM * room) and expected > LEAST_ROOM * facts.span
         return near and not self.believed and self._unconfirmed > wait
 
 

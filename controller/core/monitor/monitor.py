@@ -103,7 +103,7 @@ class _OutputMonitor:
         self, y: float, setpoint: float, innovation: float, error: float, saturated: bool, exploring: bool
     ) -> str | None:
         if setpoint != self._setpoint or self._move:
-            self._follow(setpoint, saturated)
+            self._follow(y, setpoint, saturated)
         self._note(innovation)
         envelope, size = self._envelope, abs(error)
         typical = _median(size, self._last, self._before)  # blind to a spike
@@ -137,11 +137,11 @@ class _OutputMonitor:
         elif self.uneasy:
             self.uneasy -= 1
 
-    def _follow(self, setpoint: float, saturated: bool) -> None:
+    def _follow(self, y: float, setpoint: float, saturated: bool) -> None:
         """A model may be wrong by as much as the move that it is making, so errors may be larger by that."""
         plan = self._plan
-        if self._setpoint == inf:
-            self._settled_setpoint = setpoint
+        if self._setpoint == inf:  # the way from where the plant is found is a move too
+            self._settled_setpoint = y if abs(y - setpoint) > plan.spread else setpoint
         self._setpoint, to_go = setpoint, setpoint - self._settled_setpoint
         if not saturated:
             self._settled_setpoint += to_go / (self._settling + 1)

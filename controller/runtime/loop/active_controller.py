@@ -25,6 +25,7 @@ class Alarm(NamedTuple):
 
     fault: str | None
     finding: str | None = None
+    guard: Guard | None = None  # if a sensor or an actuator is blamed
 
 
 @dataclass(slots=True)
@@ -37,7 +38,8 @@ class _Running:
 class ActiveController:
     """Exists from arming until a stop or a fault, so no state outlives either."""
 
-    def __init__(self, rig: Configure, ring: Ring, arm: Drive) -> None:
+    def __init__(self, rig: Configure, ring: Ring, arm: Drive, failed: Guard | None = None) -> None:
+        """`failed` is the guard that ended the arming before this one."""
         self._rig, self._ring = rig, ring
         self._guard: Guard | None = None
         self._unplaced: list[tuple[Controller, Warmed]] = []  # each gets its η from the first sample
@@ -49,6 +51,8 @@ class ActiveController:
         self.tick = Tick(rig.limits, self._active.controller)
         self.prepared = PreparedInput(self.tick)
         self._change(arm, self._active, self._fallback)
+        if self._guard and failed:
+            self._guard.follow_failure(failed)
         # A start gain's η belongs to the first input it drives, so it must not see the sample before.
         self.waiting = arm.row is None and not self._blind
 
@@ -91,7 +95,7 @@ class ActiveController:
                 return None
             self._place()
         if guard is not None and (cause := guard.update(tick, active.law.drivers, measured)):
-            return Alarm(cause)
+            return Alarm(cause, None, guard)
         finding = active.monitor.update(tick) if active.monitor is not None and measured else None
         if not tick.step():
             return Alarm(OVERFLOW)
@@ -110,6 +114,7 @@ class ActiveController:
                 f"{reason}, and it does not answer its input, so no other gain may rely on it. "
                 "Check that the sensor is in place and that the actuator has power.",
                 reason,
+                self._guard,
             )
         if self._fallback is None:
             return Alarm(
@@ -139,7 +144,9 @@ class ActiveController:
         rig, tick = self._rig, self.tick
         if guarding := command.guard:
             predictor = self._warm(guarding.predictor, None, command.row, []) if guarding.predictor else None
-            self._guard = Guard(guarding.plan, rig.limits, rig.output_names, predictor, self._guard)
+            before, self._guard = self._guard, Guard(guarding.plan, rig.limits, rig.output_names, predictor)
+            if before:
+                self._guard.take_over_from(before)
         if active is not self._active:
             self.waiting = False
         held_so_far = None if tick.active.tracks else np.array(tick.active.target)

@@ -7,6 +7,7 @@ import math
 from time import monotonic
 from typing import Any, NamedTuple
 
+from controller.core.guard.guard import Guard
 from controller.core.prepared import PreparedInput
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.channel import Channel
@@ -53,6 +54,7 @@ class Loop:
         self._lockstep, self._u_safe = setup.link.lockstep, list(setup.link.u_safe)
         self._active: ActiveController | None = None  # None: the safe input
         self._prepared: PreparedInput | None = None  # good for the next sample, until anything changes
+        self._failed_guard: Guard | None = None
         self._faulted = setup.replacement
         self._linked = self._begun = self._plant_clock = False
         self._counters = dict.fromkeys(COUNTERS, 0)
@@ -146,6 +148,7 @@ class Loop:
         if answered:
             self._note_sent()
         if alarm and alarm.fault:
+            self._failed_guard = alarm.guard
             self._fault(alarm.fault, alarm.finding)
         elif active and alarm and alarm.finding:
             active.fall_back()
@@ -310,7 +313,7 @@ class Loop:
         if self._faulted:
             raise Refusal("a fault came first. See the status.")
         if command.replaces is None:
-            self._active = ActiveController(self._rig, self._ring, command)
+            self._active = ActiveController(self._rig, self._ring, command, self._failed_guard)
         elif self._active is None:
             raise Refusal("the loop is not armed")
         else:

@@ -48,9 +48,8 @@ class Installer:
 
     def fell_back(self, modes: Modes) -> Modes:
         """The loop has put the fallback in by itself. Returns what it runs now."""
-        assert self._standing_by and modes.fallback
-        self._running, self._standing_by = self._standing_by, None
-        return replace(modes, current=modes.fallback, fallback=None)
+        self._running, self._standing_by = self._standing_by or 0, None
+        return replace(modes, current=modes.fallback or modes.current, fallback=None)
 
     @refusing_wild_numbers()
     def drive(
@@ -61,7 +60,7 @@ class Installer:
         self._read_ring()
         warm = _Warmer(self._recent, arming and (origin is not None or not self._recent.since(0).size))
         law: m.Law | int = self._running
-        if arming or new.current.form is not old.current.form:
+        if arming or not new.current.is_same_law(old.current):
             law = self._law(new, new.current, warm.start(new.current.gain, origin))
         fallback = self._fallback(None if arming else old.fallback, new, warm)
         guard = self._guard(new, warm) if arming or new.model is not old.model else None
@@ -77,7 +76,7 @@ class Installer:
     def _fallback(self, before: Aimed | None, modes: Modes, warm: "_Warmer") -> m.Law | int | None:
         if modes.fallback is None:
             return None
-        if before and before.form is modes.fallback.form and self._standing_by:
+        if before and before.is_same_law(modes.fallback) and self._standing_by:
             return self._standing_by
         standby = conditioned(modes.fallback.gain)
         assert standby, "only a gain that can stand by is chosen"

@@ -131,7 +131,7 @@ class Recorder:
             self._parts.make_room()
         writer = self._parts.writer()
         while self._waiting and (last or self._waiting[0][2]["k"] <= ticks[-1][1]):
-            self._write_event(writer, *self._waiting[0])
+            self._write_event(writer, self._waiting[0], has_room)
             self._waiting.popleft()
         if has_room or self._incident_ticks > 0:
             lead_up = self._unwritten if self._incident_ticks > 0 else ()
@@ -148,8 +148,10 @@ class Recorder:
         if rows:
             writer.flush()
 
-    def _write_event(self, writer: RunLogWriter, topic: str, time_ns: int, message: dict[str, Any]) -> None:
-        writer.event(topic, time_ns, message)
+    def _write_event(self, writer: RunLogWriter, event: Event, has_room: bool) -> None:
+        topic, time_ns, message = event
+        if has_room or not (topic == "/status" or message.get("source") == "setpoint"):  # these never end
+            writer.event(topic, time_ns, message)
         if topic in ("/state", "/gain"):
             self._standing[topic] = message
         if message.get("state") == "fault" or message.get("source") == "watch":

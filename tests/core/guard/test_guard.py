@@ -1,12 +1,17 @@
 """The guard on plants that are not heaters. tests/runtime/test_incidents.py has those, through the daemon."""
 
+from dataclasses import replace
+from itertools import count
+
 import numpy as np
 import pytest
 
 from controller.core.excitation import ExcitationPlan
 from controller.design.pid import pid_gain
 from controller.runtime.ipc.messages import Explore
-from controller.runtime.supervisor.modes.events import SetSetpoint
+from controller.runtime.supervisor.modes.events import SetGain, SetSetpoint
+from controller.runtime.supervisor.modes.value import Entry
+from protocol.gain import constant_gain
 from tests.design.regulated import aimed, bounds, lqg, siso
 from tests.support.offline_loop import OfflineLoop
 
@@ -47,7 +52,9 @@ def test_a_long_climb_at_the_limit_is_progress():
     plant = siso(0.9998, 0.001)
     loop = OfflineLoop(aimed(lqg(plant, effort=0.001)), bounds(lqg(plant), 3.0, 9.0))
     loop.handle(SetSetpoint(6 * ONE))
-    assert run(loop, plant, 6000)[-1] == pytest.approx(6, abs=0.05) and loop.alarm is None
+    true = run(loop, plant, 6000)
+    assert loop.alarm is None
+    assert true[-1] == pytest.approx(6, abs=0.05)
 
 
 def test_a_coarse_sensor_that_rests_is_not_frozen_when_the_test_signal_starts():
@@ -57,3 +64,61 @@ def test_a_coarse_sensor_that_rests_is_not_frozen_when_the_test_signal_starts():
     loop.active.explore(Explore(ExcitationPlan("binary", ONE / 2, (0,)), 1))
     run(loop, plant, 2000, lambda y, k: round(y * 4) / 4)
     assert loop.alarm is None
+
+
+HEATER = siso(0.998, 0.03)
+
+
+def heater_limits(gain, **more):
+    return replace(bounds(gain, 1.0, 9.0), u_min=0 * ONE, y_min=-ONE, **more)
+
+
+def pi(kp, ki, setpoint):
+    return pid_gain(kp * ONE, ki * ONE, 0 * ONE, period=1.0, u0=0 * ONE, y0=setpoint * ONE)
+
+
+def test_a_swap_to_another_model_does_not_wipe_the_evidence():
+    gain = aimed(lqg(HEATER), 6 * ONE)
+    loop, since = OfflineLoop(gain, heater_limits(gain)), count()
+    x = run(loop, HEATER, 3000)[-1]
+
+    def loose(y, k):
+        return y * (0.1 + 0.9 * 0.9 ** next(since))
+
+    x = run(loop, HEATER, 40, loose, x=x)[-1]
+    loop.handle(SetGain(Entry(lqg(HEATER, sensor_noise=0.05), "operator")))
+    assert run(loop, HEATER, 3000, loose, x=x).max() < 9 and loop.fault
+
+
+def test_a_slow_integral_that_winds_up_on_a_detached_sensor_is_stopped_before_it_saturates():
+    gain = pi(0.1, 0.0005, 0.5)
+    loop = OfflineLoop(gain, heater_limits(gain), 30.0)
+    assert run(loop, HEATER, 30_000, lambda y, k: y if k < 5000 else 0.02 * (k % 2)).max() < 9 and loop.fault
+
+
+def test_a_sensor_that_never_answers_a_constant_input():
+    gain = constant_gain(0.5 * ONE, 1)
+    loop = OfflineLoop(gain, heater_limits(gain), 20.0)
+    assert len(run(loop, HEATER, 1000, strength=0.0)) < 100 and "first value" in loop.fault
+
+
+def test_a_rate_limit_is_not_taken_for_a_dead_actuator():
+    gain = pi(1.0, 0.002, 5.0)
+    loop = OfflineLoop(gain, heater_limits(gain, u_step=0.002 * ONE), 15.0)
+    assert len(run(loop, HEATER, 400)) == 400
+
+
+def test_heat_from_elsewhere_while_the_heater_is_rightly_off():
+    gain = aimed(lqg(HEATER, effort=0.01), 6 * ONE)
+    loop = OfflineLoop(gain, heater_limits(gain), 20.0)
+    x = run(loop, HEATER, 3000)[-1]
+    loop.handle(SetSetpoint(2 * ONE))
+    assert len(run(loop, siso(1.0, 0.03), 3000, x=x)) == 3000 and loop.u == 0
+
+
+def test_a_motor_that_is_told_to_stop_may_read_exactly_zero():
+    motor, gain = siso(0.5, 2.0), pi(0.1, 0.05, 3.0)
+    loop = OfflineLoop(gain, bounds(gain, 1.0, 9.0), 20.0)
+    x = run(loop, motor, 500)[-1]
+    loop.handle(SetSetpoint(0 * ONE))
+    assert len(run(loop, motor, 500, lambda y, k: y if y > 1 else 0.0, x=x)) == 500

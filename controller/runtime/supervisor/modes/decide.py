@@ -31,7 +31,12 @@ class Decision(NamedTuple):
 def initial(rig: RigFacts) -> Modes:
     """Raises Refusal for a start gain that could never be armed."""
     start = rig.start
-    return running(Modes(rig, Aimed(start, start.base, start.base, holds=False), start), start, State.IDLE)
+    return running(
+        Modes(rig, Aimed(start, start.base, start.base, holds=False), start),
+        start,
+        State.IDLE,
+        may_let_go=True,
+    )
 
 
 def decide(modes: Modes, event: e.Event) -> Decision:
@@ -221,7 +226,8 @@ def _carry_on(modes: Modes, entry: Entry, *effects: e.Effect) -> Decision:
 
 def _rolled_back(modes: Modes, event: e.RolledBack) -> Decision:
     fallback = modes.fallback
-    assert fallback, "the loop has only the fallback that it was given"
+    if fallback is None:  # the operator's rollback to nothing came before this news, and has stopped the loop
+        return Decision(replace(modes, rollback=Rollback(event.k, event.reason)))
     kept = modes.earlier.index(fallback.entry) if fallback.entry in modes.earlier else 0
     modes = replace(
         modes,

@@ -13,7 +13,7 @@ from controller.design.conditioning import conditioned
 from controller.design.integral import has_integral_action
 from controller.design.setpoint import with_integral_action, with_setpoint
 from controller.linalg import spectral_radius
-from controller.runtime.supervisor.modes.value import Aimed, Check, Entry, Modes
+from controller.runtime.supervisor.modes.value import ARMED, Aimed, Check, Entry, Modes
 from protocol.arrays import Array
 from protocol.control_messages import State
 from protocol.errors import Refusal
@@ -83,7 +83,9 @@ def worth_saving(modes: Modes) -> Gain | None:
     """The gain that a restart should find."""
     current = modes.current
     works = _has_feedback(current.gain) and (current.holds or modes.setpoint is None)
-    if works and current.entry.check is not Check.FORCED and current.entry is not modes.dropped:
+    # An unchecked gain is saved on trial: only while it runs, and only if a fault can put a sound one back.
+    on_trial = current.entry.check is Check.UNCHECKED and modes.state in ARMED and modes.fallback
+    if works and (current.entry.check is Check.PASSED or on_trial) and current.entry is not modes.dropped:
         return current.gain
     return modes.fallback.gain if modes.fallback else None
 

@@ -33,9 +33,13 @@ class Aimed:
     """An entry as it runs."""
 
     entry: Entry
-    form: Gain  # the base, with integral action if it holds a setpoint; while this stays, nothing is swapped
+    form: Gain  # the base, with integral action if it holds a setpoint
     gain: Gain  # the form at that setpoint
     holds: bool  # the setpoint
+
+    def is_same_law(self, other: "Aimed") -> bool:
+        """Whether the loop can go on with the one for the other, at most with another reference."""
+        return self.form is other.form and self.holds == other.holds
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Random commands and failures through the state machine, with the six promises checked after each."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import control
@@ -20,7 +21,7 @@ from controller.design.pid import pid_gain
 from controller.runtime.supervisor.modes import decide as machine
 from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.modes import gains
-from controller.runtime.supervisor.modes.value import ARMED, Check, Entry, RigFacts
+from controller.runtime.supervisor.modes.value import ARMED, Aimed, Check, Entry, RigFacts
 from protocol.control_messages import State
 from protocol.errors import Refusal
 from protocol.gain import constant_gain
@@ -83,7 +84,7 @@ class Rig(RuleBasedStateMachine):
             assert new.state is (State.IDLE if isinstance(event, e.Cleared) else State.FAULT), "promise 1"
         if old.state is State.IDLE and new.state in ARMED:
             assert isinstance(event, e.Arm | e.Relearn), "nothing arms unasked"
-        if old.state in ARMED and new.state in ARMED and new.current.form is not old.current.form:
+        if old.state in ARMED and new.state in ARMED and not new.current.is_same_law(old.current):
             assert e.Drive in kinds, "the loop must hear of every change"
         if isinstance(event, e.SetSetpoint):
             self.asked = event.y
@@ -148,6 +149,15 @@ class Rig(RuleBasedStateMachine):
             "promise 2"
         )
 
+    @precondition(lambda self: self.driving and self.modes.fallback)
+    @rule(command=st.sampled_from([e.Stop(), e.RollBack()]))
+    def the_monitors_news_is_overtaken(self, command):
+        """Only a command that stops the loop can succeed once the loop has changed the gain."""
+        with suppress(Refusal):
+            if machine.decide(self.modes, command).modes.state is State.IDLE:
+                self.send(command)
+                assert self.send(e.RolledBack(0, "why")) and self.modes.state is State.IDLE
+
     @precondition(lambda self: self.driving)
     @rule(recover=st.booleans())
     def a_sensor_fails(self, recover):
@@ -199,14 +209,19 @@ def _forgetting_the_setpoint(swap):
     return lambda modes, *rest, **options: swap(replace(modes, setpoint=None), *rest, **options)
 
 
+def _trusting_forced_gains(choose):
+    def chosen(modes):
+        forced = (entry for entry in modes.earlier if entry.check is Check.FORCED and modes.setpoint is None)
+        entry = next(forced, None) if modes.current.entry.check is Check.PASSED else None
+        return Aimed(entry, entry.base, entry.base, holds=False) if entry else choose(modes)
+
+    return chosen
+
+
 PLANTED = {
     "promise 1": (machine, "_faulted", lambda _: lambda modes, event: machine.Decision(modes)),
     "promise 2": (machine, "has_feedback", lambda _: lambda gain: True),
-    "promise 3": (
-        gains,
-        "Check",
-        lambda _: type("Lax", (), {"PASSED": Check.FORCED, "FORCED": Check.FORCED}),
-    ),
+    "promise 3": (gains, "_fallback", _trusting_forced_gains),
     "promise 4": (machine, "_swap", _forgetting_the_setpoint),
     "promise 5": (machine, "worth_saving", lambda _: lambda modes: modes.current.gain),
     "promise 6": (gains, "require_y0_within", lambda _: lambda gain, limits: None),
