@@ -263,3 +263,15 @@ def test_a_slow_answer_within_the_timeout_is_no_loss(bench):
     plant.tamper_once(lambda sample: time.sleep(2.2) or [sample])
     daemon.wait_ticks(5000)
     assert daemon.status()["link"]["lost"] == 0
+
+
+def test_in_lockstep_a_fault_is_told_even_if_the_plant_answers_no_more(bench):
+    plant, daemon = pushing(bench, "--lockstep", plant={"timeout": 600.0})
+
+    def last_word(sample):
+        plant.tamper = lambda _: []
+        return [sample | {"y": [99.0]}]
+
+    plant.tamper = last_word
+    assert "past its limit" in daemon.wait_for_state("fault")["fault"]
+    plant.wait_until_safe()

@@ -25,6 +25,7 @@ from protocol.errors import Refusal
 SLICE = 0.02  # the longest that a command waits for the loop's attention
 REPORT_EVERY = 0.1
 SUPERVISOR_SILENCE = 5.0
+LOCKSTEP_GRACE = 0.5  # the longest that the news of a fault waits for a plant in lockstep
 LONG_STALL = 3  # missed deadlines in a row that break the record
 
 # Plain ints: arithmetic on an enum costs a microsecond.
@@ -54,6 +55,8 @@ class Loop:
         self._lockstep, self._u_safe = setup.link.lockstep, list(setup.link.u_safe)
         self._active: ActiveController | None = None  # None: the safe input
         self._prepared: PreparedInput | None = None  # good for the next sample, until anything changes
+        self._untold: m.Faulted | None = None
+        self._tell_by = 0.0
         self._failed_guard: Guard | None = None
         self._faulted = setup.replacement
         self._linked = self._begun = self._plant_clock = False
@@ -76,6 +79,7 @@ class Loop:
             except LinkError as error:
                 self._channel.send(m.Unlinked())
                 self._fault(str(error))
+                self._tell_fault()
                 self._answer_reset(str(error))
                 self._disconnect()
 
@@ -95,6 +99,7 @@ class Loop:
                 pause.take(stream.arrived)
                 self._take(k, *self._checked(k, u, y), answered=True)
             else:
+                self._tell_fault()
                 self._take(k, *self._checked(k, u, y), answered=False)
                 if not stream.behind:
                     self._await_turn()
@@ -228,7 +233,15 @@ class Loop:
             return
         self._faulted, self._within_limits = True, False
         self._drop_controller()
-        self._channel.send(m.Faulted(self._stream.k, cause, finding))
+        self._untold, self._tell_by = m.Faulted(self._stream.k, cause, finding), monotonic() + LOCKSTEP_GRACE
+        if not self._lockstep:
+            self._tell_fault()
+
+    def _tell_fault(self) -> None:
+        """In lockstep a plant acts only when it is served, so the news waits for its safe sample."""
+        if self._untold:
+            self._channel.send(self._untold)
+            self._untold = None
 
     def _drop_controller(self) -> None:
         self._active = self._prepared = None
@@ -259,6 +272,8 @@ class Loop:
             raise Finished
         if commands:
             self._supervisor_heard = now
+        if self._untold and now > self._tell_by:
+            self._tell_fault()
         if now - self._reported > REPORT_EVERY:
             self._report(now)
             if now - self._supervisor_heard > SUPERVISOR_SILENCE and self._active is not None:
@@ -272,6 +287,8 @@ class Loop:
             self._channel.send(m.Report(counters, self._overruns, scale, self._scheduling))
 
     def _obey(self, command: object) -> None:
+        if not isinstance(command, m.Allow):
+            self._tell_fault()
         match command:
             case m.Allow(rows, explored):
                 self._rows_allowed = rows

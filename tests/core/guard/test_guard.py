@@ -52,7 +52,7 @@ def test_a_long_climb_at_the_limit_is_progress():
     plant = siso(0.9998, 0.001)
     loop = OfflineLoop(aimed(lqg(plant, effort=0.001)), bounds(lqg(plant), 3.0, 9.0))
     loop.handle(SetSetpoint(6 * ONE))
-    true = run(loop, plant, 6000)
+    true = run(loop, plant, 6000, noise=2e-4)  # as much as the model has
     assert loop.alarm is None
     assert true[-1] == pytest.approx(6, abs=0.05)
 
