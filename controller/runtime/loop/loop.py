@@ -5,17 +5,18 @@ It touches no disk, takes no lock, collects no garbage, and outside lockstep wai
 
 import math
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import Any
 
 from controller.core.guard.guard import Guard
 from controller.core.prepared import PreparedInput
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.channel import Channel
 from controller.runtime.ipc.messages import Scheduling
-from controller.runtime.ipc.ring import Flag, Ring
+from controller.runtime.ipc.ring import Ring
 from controller.runtime.loop.active_controller import OVERFLOW, ActiveController
 from controller.runtime.loop.deadlines import WINDOW, Deadlines
 from controller.runtime.loop.pause import Pause
+from controller.runtime.loop.row_writer import BRIDGED, INVALID, STRETCHED, RowWriter
 from controller.runtime.loop.sample_check import SampleCheck
 from controller.runtime.loop.sample_stream import COUNTERS, MOST_LATE_IN_A_ROW, SampleStream
 from controller.runtime.loop.sleeper import wait_until
@@ -27,18 +28,6 @@ REPORT_EVERY = 0.1
 SUPERVISOR_SILENCE = 5.0
 LOCKSTEP_GRACE = 0.5  # the longest that the news of a fault waits for a plant in lockstep
 LONG_STALL = 3  # missed deadlines in a row that break the record
-
-# Plain ints: arithmetic on an enum costs a microsecond.
-_DRIVING, _FAULTED, _BRIDGED, _AFTER_GAP, _STRETCHED, _INVALID = map(int, Flag)
-
-
-class _InForce(NamedTuple):
-    """What the ring is to say about an input, once its sample has come."""
-
-    flags: int
-    exploration: int
-    lateness: float
-    signals: list[float]  # col(ξ, r)
 
 
 class Finished(Exception):
@@ -87,7 +76,6 @@ class Loop:
 
     def _exchange(self) -> None:
         self._deadlines = Deadlines(self._period, monotonic() + SLICE)
-        self._gap, self._lateness = _AFTER_GAP, math.nan
         stream, pause = self._stream, self._pause
         stream.excuse(monotonic() - stream.sent)
         self._await_turn()
@@ -124,15 +112,15 @@ class Loop:
             return values, 0
         if y is ...:
             check.miss()
-            return self._u + check.stand_in(predicted), _BRIDGED
+            return self._rows.u + check.stand_in(predicted), BRIDGED
         values, bridged, fault = check.judge(u, y, predicted, armed=active is not None)
         if bridged:
             check.miss()
             self._counters["bad_samples"] += 1
-            return values, _BRIDGED
+            return values, BRIDGED
         if not all(map(math.isfinite, values)):
             self._drop_controller()
-            self._write_row(k, values, _INVALID, math.nan)
+            self._rows.write(k, values, INVALID, self._stream.arrived, math.nan)
             raise LinkError(fault)
         self._within_limits = fault is None
         if fault:
@@ -148,8 +136,10 @@ class Loop:
         if active is not None and not active.waiting:
             self._check.store(active.tick.sample, 0, *values)
             alarm = active.absorb(measured=not flags)
-            active.explored += not flags and self._in_force.exploration == active.exploration
-        self._write_row(k, values, flags, self._stream.sent if answered else monotonic())
+            active.explored += not flags and self._rows.exploration == active.exploration
+        self._rows.write(
+            k, values, flags, self._stream.arrived, self._stream.sent if answered else monotonic()
+        )
         if answered:
             self._note_sent()
         if alarm and alarm.fault:
@@ -165,27 +155,9 @@ class Loop:
         self._note_sent()
 
     def _note_sent(self) -> None:
-        active = self._active
-        if active is None:
-            self._u = self._u_safe
-            self._in_force = _InForce(_FAULTED * self._faulted, 0, self._lateness, self._no_signals)
-            return
-        self._u = active.tick.u.copy()
-        self._in_force = _InForce(
-            _DRIVING, active.exploration, self._lateness, active.tick.xi + active.reference
-        )
-        active.tick.prepare()
-
-    def _write_row(self, k: int, values: list[float], flags: int, ready: float) -> None:
-        state, exploration, lateness, signals = self._in_force
-        arrived = self._stream.arrived
-        if flags:
-            self._gap, ready = self._gap | _AFTER_GAP, math.nan
-        else:
-            flags, self._gap = self._gap, 0
-        self._ring.write(
-            k, int(arrived * 1e9), state | flags, exploration, lateness, ready - arrived, *values, *signals
-        )
+        self._rows.sent(self._active, self._faulted)
+        if self._active is not None:
+            self._active.tick.prepare()
 
     # Waiting
 
@@ -219,11 +191,11 @@ class Loop:
                     "deadline. Use a longer period; `etaloop bench` shows what this machine can hold."
                 )
         now = wait_until(deadline, min(self._plan.spin, self._period / 3), self._attend, SLICE)
-        self._lateness = now - deadline
-        if self._lateness > self._timeout:
-            raise LinkError(f"the loop was frozen for {self._lateness:.2f} s, longer than the timeout")
+        lateness = self._rows.lateness = now - deadline
+        if lateness > self._timeout:
+            raise LinkError(f"the loop was frozen for {lateness:.2f} s, longer than the timeout")
         if deadlines.skipped >= LONG_STALL:
-            self._gap |= _STRETCHED
+            self._rows.gap |= STRETCHED
         deadlines.met(now)
 
     # Faults
@@ -318,8 +290,8 @@ class Loop:
     def _configure(self, rig: m.Configure) -> None:
         inputs, outputs = len(self._u_safe), len(rig.output_names)
         self._rig, self._check = rig, SampleCheck(rig.limits, rig.output_names, rig.bad_samples)
-        self._no_signals = [0.0] * inputs + [math.nan] * outputs
         self._ring = Ring(self._memory, inputs, outputs)
+        self._rows = RowWriter(self._ring, self._u_safe, outputs)
         self._ring.written, k = rig.row, max(self._stream.k, rig.k)
         self._stream = SampleStream(self._link, self._plant_clock, k, self._counters, self._attend, SLICE)
 
