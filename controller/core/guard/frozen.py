@@ -1,7 +1,5 @@
 """A reading that has stopped changing, when it should not have."""
 
-from math import isclose
-
 from controller.core.guard.blind_model import BlindModel
 from controller.core.guard.drive import Drive
 from controller.core.guard.plan import OutputFacts
@@ -48,20 +46,20 @@ class Frozen:
         held = reading.held
         if held <= HOLD_MARGIN * self._longest_hold:
             return None
-        # A motor that has been told to stop reads exactly its setpoint, however noisy it was.
-        on_target = isclose(reading.value, target)
-        if held >= NOISY_TICKS and self._was_noisy(reading) and not on_target:
-            return "it was noisy until then"
+        # A motor that has stopped reads exactly 0, and a reading on its setpoint has no cause to move.
+        on_target = abs(reading.value - target) <= reading.rounding
+        if on_target:
+            self._driven = 0.0
+        if held >= NOISY_TICKS and self._was_noisy(reading):
+            if reading.value and not on_target:
+                return "it was noisy until then"
+            self._turns = 0.0
         if self._outlasts_test_signal() and (
             blind is None or (reading.resolution and self._is_visible(blind, reading))
         ):
             return "the test signal should have moved it"
         if blind is None:
-            return (
-                "its input has moved since then"
-                if self._driven > self._response_time and not on_target
-                else None
-            )
+            return "its input has moved since then" if self._driven > self._response_time else None
         # Friction may hold a drive still against a small change of its input.
         if (
             (driven or not drive.reversible)
@@ -78,6 +76,7 @@ class Frozen:
     def _note_change(self, reading: Reading, innovation: float, exploring: bool, unmodelled: bool) -> None:
         change = innovation - self._innovation
         turned = not exploring and not reading.last_hold and change * self._change < 0
+        turned = turned and abs(change) > reading.rounding
         self._turns += ((1.0 if turned else 0.0) - self._turns) / _TURN_MEMORY
         self._recent_step += (abs(reading.step) - self._recent_step) / 2
         self._innovation, self._change = innovation, change

@@ -122,3 +122,16 @@ def test_a_motor_that_is_told_to_stop_may_read_exactly_zero():
     x = run(loop, motor, 500)[-1]
     loop.handle(SetSetpoint(0 * ONE))
     assert len(run(loop, motor, 500, lambda y, k: y if y > 1 else 0.0, x=x)) == 500
+    loop.handle(SetSetpoint(3 * ONE))
+    assert len(run(loop, motor, 500, lambda y, k: y if y > 1 else 0.0)) == 500
+
+
+@pytest.mark.parametrize("pole", [0.1, 0.5, 0.9])
+@pytest.mark.parametrize("effort", [0.01, 1.0])
+def test_a_simulation_without_noise_may_come_to_rest_and_move_again(pole, effort):
+    plant = siso(pole, 1 - pole)
+    loop, x = OfflineLoop(lqg(plant, effort=effort), bounds(lqg(plant), 3.0, 9.0)), 1.0
+    for setpoint in (0.5, 0.0, -0.3, 0.0):
+        x = run(loop, plant, 1000, noise=0.0, x=x)[-1]
+        assert loop.alarm is None
+        loop.handle(SetSetpoint(setpoint * ONE))
