@@ -2,6 +2,7 @@
 
 import difflib
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -66,12 +67,18 @@ class Model:
 
 
 def load_model(
-    name_or_path: str | Path, period: float | None = None, overrides: dict[str, Any] | None = None
+    name_or_path: str | Path,
+    period: float | None = None,
+    overrides: dict[str, Any] | None = None,
+    other_names: Iterable[str] = (),
 ) -> Model:
-    """An example by name, or a TOML or JSON file. A continuous model is sampled at `period`."""
+    """An example by name, or a TOML or JSON file. A continuous model is sampled at `period`.
+
+    `other_names` are those that the caller knows besides, to be offered for a misspelt one.
+    """
     name = str(name_or_path)
     try:
-        data = EXAMPLES[name] if name in EXAMPLES else _read(Path(name))
+        data = EXAMPLES[name] if name in EXAMPLES else _read(Path(name), [*EXAMPLES, *other_names])
         if "limits" in data:
             raise BadInput(
                 "this is a rig file, for `etaloop run`. A plant model has the matrices A, B and C."
@@ -81,10 +88,11 @@ def load_model(
         raise BadInput(f"{name}: {error}") from None
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(path: Path, names: list[str]) -> dict[str, Any]:
     if not path.exists():
-        nearest = difflib.get_close_matches(str(path).lower(), EXAMPLES, 1)
-        hint = f"Did you mean {nearest[0]}?" if nearest else f"The names are {' and '.join(EXAMPLES)}."
+        nearest = difflib.get_close_matches(str(path).lower(), names, 1)
+        listing = f"{', '.join(names[:-1])} and {names[-1]}"
+        hint = f"Did you mean {nearest[0]}?" if nearest else f"The names are {listing}."
         raise BadInput(f"there is no plant or file of that name. {hint}")
     text = read_text(path, "model file", 16 * 2**20)
     if not text.lstrip().startswith("{"):

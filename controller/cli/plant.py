@@ -4,14 +4,25 @@ import json
 import math
 import signal
 from contextlib import closing, suppress
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from protocol.endpoints import DEFAULT_PLANT_ENDPOINT, resolve_endpoint
 from protocol.errors import BadInput
+
+if TYPE_CHECKING:
+    from sim_plant.rigs import SimRig
+
+# Spelt out, since `--help` should not have to load the simulations.
+_NAMES = (
+    "A rig: hotend, kettle, boiler, room, twin_heaters, cone_tank, gearmotor, servo, propeller_arm or "
+    "maglev. Or a linear model: aircraft, example1, or a TOML or JSON file."
+)
+_LONGEST_DEAD_TIME = 10_000  # samples
 
 
 class Clock(StrEnum):
@@ -31,11 +42,29 @@ def _access(text: str) -> Any:
     return Option(help=text, rich_help_panel="Beyond loopback")
 
 
+def _altered(rig: "SimRig", period: float | None, flaws: dict[str, Any]) -> "SimRig":
+    """The rig with the flags' values in place of its own. `flaws` has the keys of a model file."""
+    if flaws.keys() & {"sensor_offset", "disturbance", "saturation"}:
+        raise BadInput(
+            f"--offset, --disturbance and --saturation are for linear models. {rig.name} takes --noise, "
+            "--quantisation and --dead-time."
+        )
+    rig = rig.at_period(period) if period else rig
+    noise, step = flaws.get("sensor_noise", rig.noise), flaws.get("quantisation", rig.quantisation)
+    for flag, value in (("--noise", noise), ("--quantisation", step)):
+        if not 0 <= value < math.inf:
+            raise BadInput(f"{flag} must be a number of 0 or more; found {value}")
+    delay = flaws.get("delay", rig.delay)
+    if not 0 <= delay <= _LONGEST_DEAD_TIME:
+        raise BadInput(f"--dead-time must be from 0 to {_LONGEST_DEAD_TIME:,} samples; found {delay}")
+    return replace(rig, noise=noise, quantisation=step, delay=delay)
+
+
 def command(
-    name_or_file: Annotated[str, Argument(help="aircraft, example1, or a model in a TOML or JSON file.")],
+    name_or_file: Annotated[str, Argument(help=_NAMES)],
     endpoint: Annotated[str, Option(help="The ZeroMQ endpoint to listen on.")] = DEFAULT_PLANT_ENDPOINT,
     period: Annotated[
-        float | None, Option(help="Seconds per sample; else the file's or the daemon's.")
+        float | None, Option(help="Seconds per sample; else the plant's or the daemon's.")
     ] = None,
     clock: Annotated[Clock, Option(help="Whose clock sets the rate.")] = Clock.host,
     seed: Annotated[int | None, Option(help="Seeds the noise and the link's faults.", min=0)] = None,
@@ -56,7 +85,9 @@ def command(
     """Play a software plant, over ZeroMQ or on a pseudo-terminal."""
     from protocol.sockets import load_server_keys
     from sim_plant.models import load_model
-    from sim_plant.plants import LinearPlant
+    from sim_plant.plants import LinearPlant, Plant
+    from sim_plant.rigs import RIGS, Simulation
+    from sim_plant.rigs.advice import how_to_run
     from sim_plant.server import serve
     from sim_plant.zmq_transport import ZmqTransport
 
@@ -66,27 +97,37 @@ def command(
         raise BadInput("--loss, --damage and --delay need --pty. For the plant's own delay, use --dead-time.")
     flaws = {"sensor_noise": noise, "sensor_offset": offset, "disturbance": disturbance, "seed": seed}
     flaws |= {"quantisation": quantisation, "saturation": saturation, "delay": dead_time}
-    model = load_model(
-        name_or_file, period, {key: value for key, value in flaws.items() if value is not None}
-    )
-    plant = LinearPlant(model)
+    flaws = {key: value for key, value in flaws.items() if value is not None}
+    plant: Plant
+    rig = _altered(RIGS[name_or_file], period, flaws) if name_or_file in RIGS else None
+    if rig:
+        name, period, seed = rig.name, rig.period, seed or 0
+        plant = Simulation(rig, seed)
+    else:
+        model = load_model(name_or_file, period, flaws, other_names=RIGS)
+        name, period, seed = model.name, model.period, model.seed
+        plant = LinearPlant(model)
     transport: Any
     if pty:
         from sim_plant.pty_transport import PtyTransport
 
-        transport = PtyTransport(pty, loss, damage, delay, model.seed)
+        transport = PtyTransport(pty, loss, damage, delay, seed)
+        place = ["--port", str(pty.absolute())]
     else:
         address = resolve_endpoint("--endpoint", endpoint, Path.cwd())
         keys = load_server_keys(secret_key, allow or [])
         transport = ZmqTransport(address, keys, trusted_network=trusted_network)
+        place = ["--endpoint", address.replace("//*:", "//127.0.0.1:")]
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
     with closing(transport), suppress(KeyboardInterrupt):
-        print(
-            f"{model.name}: {plant.inputs} input(s), {plant.outputs} output(s), on the {clock}'s clock, "
-            f"listening on {pty or transport.address}",
-            flush=True,
+        greeting = (
+            f"{name}: {plant.inputs} input(s), {plant.outputs} output(s), on the {clock}'s clock, "
+            f"listening on {pty or transport.address}"
         )
-        serve(plant, transport, "plant" if clock is Clock.plant else "host", model.period)
+        if rig:
+            greeting += "\n" + how_to_run(rig, place, clock is Clock.host)
+        print(greeting, flush=True)
+        serve(plant, transport, "plant" if clock is Clock.plant else "host", period)
     if pty:
         print(json.dumps(transport.counters))

@@ -1,0 +1,53 @@
+"""The physics of the rigs that move something. A position takes the new speed, so no energy creeps in."""
+
+import numpy as np
+
+from protocol.arrays import Array
+from sim_plant.rigs.parts import follow, with_friction
+from sim_plant.rigs.rig import State
+
+_WINDING_LAG = 0.004  # seconds
+_GRAVITY = 9810.0  # mm/s²
+
+
+def cone_tank(x: State, u: Array, load: float, dt: float) -> State:
+    """In metres and m³/s. The load is a leak beside the drain."""
+    inflow, level = x
+    dead_band, full_flow = 0.2, 4e-4
+    delivery = full_flow * np.maximum(u[0] - dead_band, 0.0) / (1.0 - dead_band)
+    outflow = (3.2e-4 + 6e-5 * load) * np.sqrt(level)
+    surface = np.pi * (0.03 + 0.12 * level) ** 2
+    return follow(inflow, delivery, 2.0, dt), np.maximum(level + (inflow - outflow) / surface * dt, 0.0)
+
+
+def gearmotor(x: State, u: Array, load: float, dt: float) -> State:
+    """In radians. The load is a brake, which adds to the dry friction."""
+    drive, speed, angle = x
+    brake = 300.0 * load
+    acceleration = 2500.0 * drive - speed / 0.14
+    speed = with_friction(speed, acceleration, dt, kinetic=300.0 + brake, static=450.0 + brake)
+    return follow(drive, u[0], _WINDING_LAG, dt), speed, angle + speed * dt
+
+
+def servo(x: State, u: Array, load: float, dt: float) -> State:
+    """In radians. The load is a weight that hangs from the axis."""
+    drive, speed, angle = x
+    acceleration = 250.0 * drive - speed / 0.1 - 50.0 * load
+    speed = with_friction(speed, acceleration, dt, kinetic=18.0, static=27.0)
+    return follow(drive, u[0], _WINDING_LAG, dt), speed, angle + speed * dt
+
+
+def propeller_arm(x: State, u: Array, load: float, dt: float) -> State:
+    """In radians from hanging straight down. The load is a wind against the thrust."""
+    rotor, speed, angle = x
+    thrust, weight, drag = 75.0 * rotor**2, 45.0 * np.sin(angle), 0.9 * speed
+    speed = speed + (thrust - weight - drag - 5.0 * load) * dt
+    return follow(rotor, u[0], 0.06, dt), speed, angle + speed * dt
+
+
+def maglev(x: State, u: Array, load: float, dt: float) -> State:
+    """In mm below the coil, where one ampere balances the ball at 10. The load is a tenth more weight."""
+    current, speed, gap = x
+    pull = (16.0 * current / (gap + 6.0)) ** 2  # in weights of the ball
+    speed = speed + (_GRAVITY * (1.0 + 0.1 * load - pull) - 0.5 * speed) * dt
+    return follow(current, u[0], 0.003, dt), speed, np.minimum(np.maximum(gap + speed * dt, 0.0), 30.0)

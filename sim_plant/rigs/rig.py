@@ -1,0 +1,78 @@
+"""What describes a simulated rig: its physics, its sensors, and what its owner would know of it."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+from protocol.arrays import Array
+from protocol.errors import BadInput
+
+# An entry for each state variable. An entry is a number, or an array with one for each copy of the rig.
+State = Sequence[Array]
+# (state, inputs, load from 0 to 1, seconds) -> the state after that short time
+Physics = Callable[[State, Array, float, float], State]
+# (state, the state one period ago, the period) -> the outputs, before noise and rounding
+Sensors = Callable[[State, State, float], State]
+
+_MOST_SUBSTEPS = 1000  # beyond it a sample takes too long to compute
+_LONGEST_DELAY = 10_000  # ticks
+
+
+class Span(NamedTuple):
+    low: float
+    high: float
+
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
+    def at(self, share: float) -> float:
+        return self.low + share * self.width
+
+
+@dataclass(frozen=True)
+class StartPid:
+    """A rough PID for a rig that falls over by itself, in the units of `learning.pid`."""
+
+    u0: float
+    setpoint: float
+    kp: float
+    ki: float
+    kd: float
+
+    @property
+    def table(self) -> dict[str, float]:
+        """The value of `learning.pid`."""
+        return {"kp": self.kp, "ki": self.ki, "kd": self.kd, "setpoint": self.setpoint}
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimRig:
+    """It has `channels` inputs and as many outputs, and each span holds for all of them."""
+
+    name: str
+    summary: str
+    physics: Physics
+    sensors: Sensors
+    x0: tuple[float, ...]  # before anything has been switched on
+    period: float
+    u_limits: Span
+    y_limits: Span
+    working_range: Span  # of the setpoints
+    dwell: int  # ticks in which a well-tuned loop completes a step
+    noise: float = 0.0  # standard deviation
+    quantisation: float = 0.0  # the sensor's step; 0 for none
+    delay: int = 0  # ticks before an input acts
+    channels: int = 1
+    substeps: int = 4  # of the physics in each period
+    start_pid: StartPid | None = None
+
+    def at_period(self, period: float) -> Self:
+        """The same rig at another rate. What is counted in ticks keeps its length in seconds."""
+        ratio = period / self.period
+        substeps, delay = self.substeps * ratio, self.delay / ratio
+        if substeps > _MOST_SUBSTEPS or delay > _LONGEST_DELAY:
+            raise BadInput(f"a period of {period:g} s is too far from the {self.period:g} s of {self.name}")
+        dwell = math.ceil(self.dwell / ratio)
+        return replace(self, period=period, substeps=math.ceil(substeps), delay=round(delay), dwell=dwell)
