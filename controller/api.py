@@ -65,12 +65,14 @@ def learn(
     R: ArrayLike | None = None,
     period: float | None = None,
     breaks: Sequence[int] = (),
+    stable: bool = False,
 ) -> Gain:
     """Learn and check the gain that minimises the mean of yᵀ·Qy·y + uᵀ·R·u.
 
     Row k of `u` (N x m) is the input held from sample k to k + 1, and row k of `y` (N x p) is the output
     at sample k. Each weight is a number, a diagonal or a matrix, and by default is scaled by the data.
-    `breaks` lists the rows that do not directly follow the one before.
+    `breaks` lists the rows that do not directly follow the one before. `stable` is your word that the plant
+    does not run away by itself, so that weather or a warm-up is not taken for a hidden unstable mode.
 
     Look at the result's `grade`: with "provisional", the loop may be unstable. Raises Refusal for data
     that cannot answer.
@@ -87,6 +89,7 @@ def learn(
         None if Qy is None else weight("Qy", Qy, outputs.shape[1], definite=False),
         None if R is None else weight("R", R, inputs.shape[1], definite=True),
         period=period,
+        stable=stable,
     )
 
 

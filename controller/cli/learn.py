@@ -38,6 +38,9 @@ def command(
     skip_bad_rows: Annotated[
         bool, typer.Option("--skip-bad-rows", help="Leave a gap at each row with a missing or bad cell.")
     ] = False,
+    stable: Annotated[
+        bool, typer.Option("--stable", help="The plant does not run away by itself: drift is a disturbance.")
+    ] = False,
 ) -> None:
     """Learn and check a gain from recorded inputs and outputs."""
     from controller.analysis.recordings import read_recording
@@ -70,6 +73,7 @@ def command(
             R,
             period=period or found.period,
             experiment_controller=found.experiment_controller,
+            stable=stable,
             progress=progress,
         )
     save_gain(gain, out)

@@ -40,10 +40,14 @@ class Verdict:
 class Judge:
     """Judges gains by one record. `experiment_controller` was in force, where that is known.
 
+    `stable` is the user's word that the plant does not run away by itself.
+
     Raises NeedMoreData if the record is too thin to judge by.
     """
 
-    def __init__(self, record: Record, experiment_controller: Gain | None = None) -> None:
+    def __init__(
+        self, record: Record, experiment_controller: Gain | None = None, *, stable: bool = False
+    ) -> None:
         self._shape = record.u.shape[1], record.y.shape[1]
         excitation.require_movement(record)
         with guarded():
@@ -65,6 +69,7 @@ class Judge:
                 self._maybe_feedback = self.closed_loop or may_be_feedback(self.scaled)
                 if not self._maybe_feedback:
                     self._experiment_controller = no_feedback(*self._shape)
+            self.stable = stable and self._may_be_stable(plain)
             self._plain = Ensemble(plain, 8) if memory.exact else self._held(plain)
             self._slow = None if memory.exact else self._with_low_passes(8, min(len(record) / 20, 100), 3)
 
@@ -75,6 +80,11 @@ class Judge:
                 f"{self._shape[0]} and {self._shape[1]}"
             )
         return self.units.feedback(gain)
+
+    def _may_be_stable(self, fit: Regression) -> bool:
+        """The user's word does not count against data that plainly show the plant running away."""
+        calm = Ensemble(fit).stabilised_by(no_feedback(*self._shape), 1 + 1 / len(self.scaled))
+        return bool(calm.sum() >= FEWEST_MODELS)
 
     def _held(self, fit: Regression) -> Ensemble:
         """The posterior, less the models that would have run away under the controller in force."""
@@ -182,7 +192,7 @@ class Judge:
         """Feedback on a plant that looks stable may be hiding the very mode that it was there to hold."""
         if len(self.scaled) < SHORT_RECORD:
             return SHARE_UNDER_SUSPICION
-        if self._maybe_feedback:
+        if self._maybe_feedback and not self.stable:
             expected = believed is None or spectral_radius(believed) > self._settling_radius
             if not (expected and self._needs_feedback):
                 return SHARE_UNDER_SUSPICION
@@ -190,6 +200,8 @@ class Judge:
         integrates = np.abs(np.linalg.eigvals(controller[0]) - 1).min() < 1e-6
         if integrates or believed is None:
             return USUAL_SHARE
+        if self.stable:
+            return 0.0
         return SHARE_IF_UNSTABLE if self._maybe_feedback else SHARE_WITHOUT_SUSPICION
 
 

@@ -31,13 +31,15 @@ def learn(
     experiment_controller: Gain | None = None,
     u0: Array | None = None,
     order: int | None = None,
+    stable: bool = False,
     progress: Callable[[str], None] | None = None,
 ) -> Gain:
     """The gain u = u0 − K·η that minimises the mean of yᵀQy·y + uᵀRu, with its grade and evidence.
 
     Qy is p x p and R is m x m; each defaults to one over its channels' variances, less any warm-up.
     `experiment_controller` was in force during the record, `u0` is the preferred operating input, and
-    `order` the number of states besides dead time.
+    `order` the number of states besides dead time. `stable` is the user's word that the plant does not run
+    away by itself, so that a slow drift is a disturbance.
 
     Raises NeedMoreData or Refusal, with the reason and the remedy.
     """
@@ -45,7 +47,7 @@ def learn(
         raise BadInput(f"the order must be from 1 to {HIGHEST_ORDER}; found {order}")
     tell = progress or (lambda _: None)
     tell(f"regressing on {len(record):,} samples")
-    judge = Judge(record, experiment_controller)
+    judge = Judge(record, experiment_controller, stable=stable)
     with guarded():
         units, m = judge.units, record.u.shape[1]
         u_spread, y_spread = units.spread[:m], units.spread[m:]
