@@ -1,0 +1,161 @@
+"""A real daemon on a plant that this process plays, so that the plant stands still between commands."""
+
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any, Protocol
+
+from protocol.plant_messages import Message
+from sim_plant.plants import Plant
+from sim_plant.rigs import Span, StartPid
+from sim_plant.server import PlantServer
+from sim_plant.zmq_transport import ZmqTransport
+from tests.support.processes import Bench
+
+LOOK_EVERY = 20  # ticks between looks at the status
+LONGEST_EXPLORATION = 25_000  # ticks
+LONGEST_SILENCE = 300.0  # seconds; the loop pauses while the learner works, perhaps on a busy machine
+QUIET = 1.0  # seconds without an input, after which the status is asked why
+# What `etaloop init` proposes when it is given no working range, as shares of the input's range.
+USUAL_AMPLITUDE, USUAL_OFFSET = 0.1, 0.4
+
+
+class Setback(Exception):
+    """Something that would have stopped a user: a fault, a refusal, a rollback or no gain."""
+
+    def __init__(self, kind: str, reason: str) -> None:
+        super().__init__(f"{kind}: {reason}")
+
+
+class Known(Protocol):
+    """All that the daemon is told of a plant."""
+
+    @property
+    def period(self) -> float: ...
+    @property
+    def u_limits(self) -> Span: ...
+    @property
+    def y_limits(self) -> Span: ...
+    @property
+    def working_range(self) -> Span: ...
+    @property
+    def start_pid(self) -> StartPid | None: ...
+
+
+def rig_tables(known: Known, channels: int, seed: int, with_range: bool) -> dict[str, Any]:
+    """The rig file of a newcomer, who tunes nothing."""
+
+    def bounds(name: str, span: Span) -> dict[str, Any]:
+        return {f"{name}_min": [span.low] * channels, f"{name}_max": [span.high] * channels}
+
+    u = known.u_limits
+    tables: dict[str, Any] = {
+        "period": known.period,
+        "limits": bounds("u", u) | bounds("y", known.y_limits) | {"bad_samples": 2},
+        "excitation": {"seed": seed},
+        "learning": {},
+        "plant": {"timeout": max(LONGEST_SILENCE, 3 * known.period)},
+        "realtime": {"priority": 0},
+    }
+    if with_range:
+        tables["regulation"] = bounds("setpoint", known.working_range)
+    else:
+        tables["excitation"]["amplitude"] = USUAL_AMPLITUDE * u.width
+        tables["learning"]["u0"] = [0.0 if u.low < 0 < u.high else u.at(USUAL_OFFSET)] * channels
+    if known.start_pid:
+        tables["learning"] = {"u0": [known.start_pid.u0] * channels, "pid": known.start_pid.table}
+    return tables
+
+
+class _HeldInput(ZmqTransport):
+    """Can wait for the next input without acting on it, so that a command always falls on the same tick."""
+
+    held: Message | None = None
+
+    def receive(self, timeout: float) -> Message | None:
+        message, self.held = self.held or super().receive(timeout), None
+        return message
+
+
+class Lockstep:
+    """The operator of an armed daemon. Whatever goes wrong is raised as a Setback."""
+
+    def __init__(self, bench: Bench, plant: Plant, tables: dict[str, Any]) -> None:
+        self.ticks = 0
+        self._link = _HeldInput(bench.plant_endpoint)
+        bench.closers.append(self._link.close)
+        self._server = PlantServer(plant, self._link, "host", None)
+        self._daemon = bench.daemon("--arm", "--lockstep", **tables)
+
+    def run(self, ticks: int) -> Message:
+        """Let that many periods pass, and return the status."""
+        for _ in range(ticks):
+            self._await_input()
+            self._server.turn()
+            self.ticks += 1
+        self._await_input()
+        return self._sound_status()
+
+    def learn(self) -> None:
+        while (status := self.run(LOOK_EVERY))["state"] != "regulating":
+            if self.ticks > LONGEST_EXPLORATION:
+                raise Setback("no gain", f"still exploring after {self.ticks:,} ticks")
+        if status["gain"]["source"] != "learned":
+            raise Setback("no gain", status["learning"]["message"])
+
+    def set_setpoint(self, y: list[float]) -> None:
+        if not (reply := self._ask("setpoint", y=y))["ok"]:
+            raise Setback("refusal", reply["error"])
+
+    def _await_input(self) -> None:
+        began = time.monotonic()
+        while True:
+            message = self._link.held = self._link.receive(QUIET)
+            if message and message["type"] == "input":
+                return
+            if message:
+                self._server.turn()
+            elif (silence := time.monotonic() - began) > LONGEST_SILENCE:
+                raise Setback("fault", f"no input for {silence:.0f} s")
+            elif self._daemon.popen.poll() is not None:
+                raise self._died()
+            elif self.ticks and silence > QUIET:
+                self._sound_status()
+
+    def _sound_status(self) -> Message:
+        status = self._ask("status")
+        if status["fault"]:
+            raise Setback("fault", status["fault"])
+        if status["rollback"]:
+            raise Setback("rollback", status["rollback"]["reason"])
+        if status["state"] == "idle":
+            raise Setback("no gain", (status["learning"] or {}).get("message", "the daemon went idle"))
+        return status
+
+    def _ask(self, command: str, **fields: Any) -> Message:
+        try:
+            return self._daemon.ask(command, **fields)
+        except AssertionError:
+            raise self._died() from None
+
+    def _died(self) -> Setback:
+        last_words = self._daemon.output.strip().rpartition("\n")[2]
+        return Setback("fault", f"the daemon does not answer. It last said: {last_words}")
+
+
+@contextmanager
+def lockstep(plant: Plant, tables: dict[str, Any], keep: Path | None = None) -> Iterator[Lockstep]:
+    """`keep` gets the rig file, the daemon's output, its log and its gains."""
+    # The path of a socket must be short, so the daemon does not run in `keep` itself.
+    with tempfile.TemporaryDirectory(prefix="eta") as folder:
+        try:
+            with closing(Bench(Path(folder))) as bench:
+                yield Lockstep(bench, plant, tables)
+        except AssertionError as error:
+            raise Setback("fault", f"the daemon printed a traceback: {str(error)[-300:]}") from None
+        finally:
+            if keep:
+                shutil.copytree(folder, keep, ignore=shutil.ignore_patterns("*.sock*"), dirs_exist_ok=True)
