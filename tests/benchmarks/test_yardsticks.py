@@ -1,0 +1,50 @@
+"""The benchmarks' own arithmetic, since the project's figures rest on it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from sim_plant.rigs import RIGS
+from tests.benchmarks import best_pid, task
+from tests.benchmarks.outside import step_figures
+from tests.benchmarks.trial import run_trial
+
+
+def test_a_step_costs_its_error_and_its_travel():
+    errors, moves = np.array([[7.0, -7.0]]), np.array([[0.0, -0.4]])
+    assert task.cost(RIGS["hotend"], errors, moves) == pytest.approx(0.001 + 0.1 + 0.25 * 0.2)
+    assert task.overall(np.array([1.0, 4.0])) == pytest.approx(2)
+
+
+def test_overshoot_and_settling():
+    assert step_figures(np.array([10, 4, -2, 1, 0.2, 0]), 10.0, 0.0, 20.0) == (0.2, 4)
+    assert step_figures(np.array([0, 3, 6.0]), 0.0, 10.0, 20.0) == (0.0, None)
+
+
+def test_the_best_pid_is_searched_for_again_only_when_the_rig_has_changed(tmp_path, monkeypatch):
+    searched = []
+
+    def search(rig, sign):
+        searched.append(rig)
+        return np.array([0.0, 1.0, 0.0, 0.0, 0.5])
+
+    monkeypatch.setattr(best_pid, "search", search)
+    rig = replace(RIGS["gearmotor"], dwell=30)
+    delayed = replace(rig, delay=1)
+    for each in (rig, rig, delayed):
+        best_pid.best_costs(each, tmp_path)
+    assert searched == [rig, delayed]
+
+
+def test_a_trial_scores_each_step_and_keeps_its_trace(tmp_path):
+    outcome = run_trial(RIGS["maglev"], with_range=False, keep=tmp_path)
+    assert outcome.setback is None
+    assert len(outcome.costs) == len(task.SCORED)
+    last = np.genfromtxt(tmp_path / "trace.csv", delimiter=",", names=True)[-1]
+    assert last["true1"] == pytest.approx(last["setpoint1"], abs=0.05)
+
+
+def test_a_fault_fails_a_trial():
+    dropped = replace(RIGS["maglev"], x0=(0.0, 0.0, 17.9))
+    assert str(run_trial(dropped, with_range=False).setback).startswith("fault: ")
