@@ -1,9 +1,9 @@
-"""The gain: one strictly proper linear controller, in memory and as a JSON file."""
+"""The gain: one strictly proper controller, in memory and as a JSON file."""
 
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,6 +12,7 @@ import numpy as np
 from protocol.arrays import Array, brief, matrix, vector
 from protocol.errors import BadInput
 from protocol.files import read_text, write_atomically
+from protocol.schedule import Schedule, schedule_from_dict
 
 FORMAT = 1
 MAX_STATES = 256
@@ -34,11 +35,15 @@ class Predictor:
     y_spread: Array  # p, likewise for the outputs
     integral_rate: float | None = None  # per tick: the integral action that passed the check, if tried
     longest_hold: Array | None = None  # p, the most ticks for which each reading stayed the same in the data
+    learned_range: Array | None = None  # 2 x p, the least and greatest setpoints that were surveyed
 
 
 @dataclass(frozen=True, eq=False)
 class Gain:
-    """u = u0 − K·η + ξ and η⁺ = G1·η + G2·col(u − u0, y − y0), with n states, m inputs and p outputs."""
+    """u = u0 − K·η + ξ and η⁺ = G1·η + G2·col(u − u0, y − y0), with n states, m inputs and p outputs.
+
+    With a `schedule`, that is the linear controller which the scheduled one comes to near y0.
+    """
 
     G1: Array  # n x n
     G2: Array  # n x (m + p)
@@ -49,6 +54,7 @@ class Gain:
     grade: Grade | None = None
     predictor: Predictor | None = None
     evidence: dict[str, Any] = field(default_factory=dict)  # plain JSON values
+    schedule: Schedule | None = None
 
     @property
     def states(self) -> int:
@@ -69,9 +75,19 @@ def constant_gain(u0: Array, outputs: int, period: float | None = None) -> Gain:
     return Gain(np.zeros((1, 1)), np.zeros((1, m + outputs)), np.zeros((m, 1)), u0, np.zeros(outputs), period)
 
 
+def at_level(gain: Gain, y0: Array) -> Gain:
+    """A scheduled gain, with its linear part worked out at y0."""
+    assert gain.schedule
+    G1, G2, K, u0 = gain.schedule.linear_law(y0)
+    return replace(gain, G1=G1, G2=G2, K=K, u0=u0, y0=y0)
+
+
 def same_internal_model(a: Gain, b: Gain) -> bool:
     """Whether η means the same to both."""
-    return all(np.array_equal(getattr(a, name), getattr(b, name)) for name in ("G1", "G2", "u0", "y0"))
+    alike = all(np.array_equal(getattr(a, name), getattr(b, name)) for name in ("G1", "G2", "u0", "y0"))
+    if not (alike and a.schedule and b.schedule):
+        return alike and a.schedule is b.schedule
+    return all(np.array_equal(value, getattr(b.schedule, name)) for name, value in vars(a.schedule).items())
 
 
 def same_law(a: Gain, b: Gain) -> bool:
@@ -100,9 +116,10 @@ def plain(value: Any) -> Any:
 def gain_to_dict(gain: Gain) -> dict[str, Any]:
     """The content of a gain file."""
     fields = {"format": FORMAT, **vars(gain)}
-    fields["predictor"] = vars(gain.predictor).copy() if gain.predictor else None
-    if gain.predictor and gain.predictor.longest_hold is None:
-        del fields["predictor"]["longest_hold"]
+    if gain.predictor:
+        parts = vars(gain.predictor).items()
+        fields["predictor"] = {k: v for k, v in parts if v is not None or k == "integral_rate"}
+    fields["schedule"] = vars(gain.schedule) if gain.schedule else None
     fields["evidence"] = gain.evidence or None
     return plain({key: value for key, value in fields.items() if value is not None})
 
@@ -138,7 +155,26 @@ def gain_from_dict(data: Any, running: Gain | None = None) -> Gain:
     if data.get("predictor") is not None:
         predictor = _predictor(data["predictor"], len(G1), len(u0), len(y0))
     evidence = plain(data["evidence"]) if isinstance(data.get("evidence"), Mapping) else {}
-    return Gain(G1, G2, K, u0, y0, _positive("period", data), data.get("grade"), predictor, evidence)
+    gain = Gain(G1, G2, K, u0, y0, _positive("period", data), data.get("grade"), predictor, evidence)
+    if data.get("schedule") is None:
+        return gain
+    if predictor is None:
+        return gain  # whoever took the model out means the linear controller
+    schedule = schedule_from_dict(data["schedule"], gain.states, gain.inputs, gain.outputs)
+    return without_stale_schedule(replace(gain, schedule=schedule))
+
+
+def without_stale_schedule(gain: Gain) -> Gain:
+    """A program that knows no schedules may edit K or y0 and pass the rest on. Its edit must count."""
+    if gain.schedule is None:
+        return gain
+    with np.errstate(all="ignore"):
+        pairs = zip(gain.schedule.linear_law(gain.y0), (gain.G1, gain.G2, gain.K, gain.u0), strict=True)
+        agrees = all(
+            a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=1e-12 * np.abs(a).max())
+            for a, b in pairs
+        )
+    return gain if agrees else replace(gain, schedule=None)
 
 
 def _matrices(data: Mapping[str, Any]) -> tuple[Array, Array, Array]:
@@ -166,15 +202,19 @@ def _positive(key: str, data: Mapping[str, Any]) -> float | None:
 def _predictor(data: Any, n: int, m: int, p: int) -> Predictor:
     if not isinstance(data, Mapping):
         raise BadInput(f"predictor must be a map; found {brief(data)}")
+    hold, learned = data.get("longest_hold"), data.get("learned_range")
+    if learned is not None:
+        learned = matrix("predictor.learned_range", learned, 2, p)
+        if not (learned[0] < learned[1]).all():
+            raise BadInput("predictor.learned_range must have the least setpoints, then the greatest")
     return Predictor(
         matrix("predictor.C", data.get("C"), p, n),
         matrix("predictor.innovation", data.get("innovation"), p, p),
         vector("predictor.u_spread", data.get("u_spread"), m),
         vector("predictor.y_spread", data.get("y_spread"), p),
         _positive("integral_rate", data),
-        None
-        if data.get("longest_hold") is None
-        else vector("predictor.longest_hold", data["longest_hold"], p),
+        None if hold is None else vector("predictor.longest_hold", hold, p),
+        learned,
     )
 
 

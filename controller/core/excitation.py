@@ -79,6 +79,7 @@ class Exploration:
         signal = Sinusoids(plan) if plan.signal == "sinusoids" else RandomBinary(plan)
         self.value, self.advance = signal.value, signal.advance  # ξ is `scale` times `value`
         self.scale = 1.0
+        self.persistent = True  # so any working sensor must show it
         self._limits = list(zip(y_min.tolist(), y_max.tolist(), strict=True))
         self._origin, self._last = [0.0] * len(y_min), [0.0] * len(y_min)
         # Between these an output leaves ξ alone. They are empty until the first sample.

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from controller.core.scheduled import ScheduledController
+from controller.core.script import Script
 from controller.core.tick import Tick
 
 
@@ -15,12 +17,14 @@ class PreparedInput:
     def __init__(self, tick: Tick) -> None:
         self._tick, self._inputs, self._size = tick, len(tick.u), len(tick.sample)
         self._low, self._high = [0.0] * self._size, [0.0] * self._size
-        self._known, self._slopes = tick.u.copy(), tick.active.slopes
+        self._known, self._slopes = tick.u.copy(), [[0.0]]
         self._u = tick.u.copy()
 
     def prepare(self, low: list[float], high: list[float]) -> bool:
         """Call after `Tick.prepare`. False if the next input cannot be foreseen."""
         tick, active, exploration = self._tick, self._tick.active, self._tick.exploration
+        if isinstance(active, ScheduledController) or isinstance(exploration, Script):
+            return False  # the input is not linear in the sample
         if tick.blending or (exploration is not None and exploration.scale < 1.0):
             return False
         active.anticipate()

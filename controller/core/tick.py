@@ -8,18 +8,19 @@ from math import isfinite
 
 import numpy as np
 
-from controller.core.controller import Controller
 from controller.core.excitation import Exploration
 from controller.core.limits import Limits
 from controller.core.linear_filter import FLUSH_EVERY, doubles
 from controller.core.reference import Reference
+from controller.core.scheduled import AnyController
+from controller.core.script import Script
 from protocol.arrays import Array
 
 
 class Tick:
     """Write col(u, y) into `sample`, call `step` and `settle`, send `u`, then call `prepare`."""
 
-    def __init__(self, limits: Limits, active: Controller) -> None:
+    def __init__(self, limits: Limits, active: AnyController) -> None:
         m = len(limits.u_min)
         self.sample = doubles(np.zeros(m + len(limits.y_min)))
         self.y = self.sample[m:]
@@ -27,10 +28,10 @@ class Tick:
         self.demand = self.u.copy()  # `u` before ξ and the limits
         self.xi = [0.0] * m
         self.active = active
-        self.fallback: Controller | None = None  # kept running, so that it can take over at once
+        self.fallback: AnyController | None = None  # kept running, so that it can take over at once
         self.reference = Reference(np.array(active.target))
-        self.exploration: Exploration | None = None
-        self._outgoing: Controller | None = None
+        self.exploration: Exploration | Script | None = None
+        self._outgoing: AnyController | None = None
         self._outgoing_share = self._blend_step = 0.0
         self._outgoing_offset = [0.0] * m
         self._u_min, self._u_max = limits.u_min.tolist(), limits.u_max.tolist()
@@ -122,7 +123,7 @@ class Tick:
         self.reference.move(goal, ticks)
         self._follow()
 
-    def swap(self, active: Controller, fallback: Controller | None, blend: int = 0) -> None:
+    def swap(self, active: AnyController, fallback: AnyController | None, blend: int = 0) -> None:
         """Change the gains. Over `blend` inputs, the old law's share falls evenly to nothing."""
         if active is not self.active:
             self._begin_blend(blend)
@@ -141,11 +142,11 @@ class Tick:
         self._blend_step = 1 / (blend + 1)
         self._outgoing_share = 1 - self._blend_step
 
-    def explore(self, exploration: Exploration | None) -> None:
+    def explore(self, exploration: Exploration | Script | None) -> None:
         """Start ξ, or stop it, from the next input on."""
         self.exploration = exploration
         self.xi[:] = [0.0] * len(self.xi)
 
 
-def _demand(controller: Controller) -> Array:
+def _demand(controller: AnyController) -> Array:
     return np.add(controller.feedback, controller.feedforward)

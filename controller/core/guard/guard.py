@@ -114,7 +114,8 @@ class Guard:
         reading.add(y)
         innovation = y if self.predictor is None else y - self.predictor.predicted[j]
         drive = self._drives[j % len(self._drives) if drivers is None else drivers[j]]
-        exploring = tick.exploration is not None and tick.exploration.scale == 1.0
+        xi = tick.exploration
+        exploring = xi is not None and xi.persistent and xi.scale == 1.0
         if why := output.frozen.seen(
             reading, inf if drivers is None else target, innovation, drive, blind, exploring
         ):

@@ -1,0 +1,145 @@
+"""A gain's schedule: how its operating point and its K vary with the level. See docs/protocols.md."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from protocol.arrays import Array, brief, matrix, vector
+from protocol.errors import BadInput
+
+MAX_ROWS = 128  # of any table
+_SECANT = 0.1  # of the input's range, to each side: a tangent inside a dead band would say nothing
+
+
+class LinearLaw(NamedTuple):
+    G1: Array
+    G2: Array
+    K: Array
+    u0: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """For m inputs and as many outputs. Input i reads the tables at the level of output `paired[i]`.
+
+        effort  = efforts(u)
+        force   = strength(y)·(effort, `delay` ticks ago, − holding(y))
+        η⁺      = G1·η + G2·col(effort, force, y − centre)
+        steady  = holding(r) − load·η⁺ / strength(y)
+        effort⁺ = steady − K(y)·(η⁺ − rest·col(r − centre, steady))
+
+    Tables are read along straight lines. Beyond their ends `efforts` and `holding` go on straight, and
+    `strength` and K stay as they are. With a delay, the last m states are the efforts that act now.
+    """
+
+    inputs: Array  # points x m, rising
+    efforts: Array  # points x m, rising
+    levels: Array  # rows x m, rising; column j is for output j
+    paired: tuple[int, ...]
+    holding: Array  # rows x m
+    coupling: Array  # m x m: what the other outputs, less their centre, add to `holding`
+    strength: Array  # rows x m, above 0
+    K: Array  # rows x m x n
+    centre: Array  # m
+    delay: int
+    G1: Array  # n x n
+    G2: Array  # n x 3m
+    load: Array  # m x n
+    rest: Array  # n x 2m
+
+    def effort(self, u: Array) -> Array:
+        return _along(u, self.inputs, self.efforts)
+
+    def holding_effort(self, y: Array) -> Array:
+        own = _along(y[list(self.paired)], self.levels[:, self.paired], self.holding)
+        return own + self.coupling @ (y - self.centre)
+
+    def holding_input(self, y: Array) -> Array:
+        """The input that holds the model at y. It may lie past a limit."""
+        return _along(self.holding_effort(y), self.efforts, self.inputs)
+
+    def state_at_rest(self, y: Array) -> Array:
+        return self.rest @ np.concatenate([y - self.centre, self.holding_effort(y)])
+
+    def slopes(self, y: Array) -> tuple[Array, Array, Array]:
+        """At rest at y: (u, the effort for each unit of input, the holding effort for each of output)."""
+        low, high = self.inputs[0], self.inputs[-1]
+        u, reach = np.clip(self.holding_input(y), low, high), _SECANT * (high - low)
+        below, above = np.maximum(u - reach, low), np.minimum(u + reach, high)
+        steps = np.diag((self.levels[-1] - self.levels[0]) / (2 * len(self.levels)))
+        rises = [(self.holding_effort(y + d) - self.holding_effort(y - d)) / (2 * d.sum()) for d in steps]
+        return u, (self.effort(above) - self.effort(below)) / (above - below), np.array(rises).T
+
+    def at_level(self, table: Array, y: Array) -> Array:
+        """The row of `strength` or K for the outputs y."""
+        rows = np.arange(len(self.levels))
+        places = [np.interp(y[j], self.levels[:, j], rows) for j in self.paired]
+        return np.array([np.maximum(1 - np.abs(rows - at), 0) @ table[:, i] for i, at in enumerate(places)])
+
+    def linear_law(self, y: Array) -> LinearLaw:
+        """The linear controller that this one is near rest at y. Its η is this one's, less that at rest."""
+        m, n = self.load.shape
+        u0, effort_slope, holding_slope = self.slopes(y)
+        strength, K = self.at_level(self.strength, y), self.at_level(self.K, y)
+        by_effort, by_force, by_output = np.split(self.G2, 3, axis=1)
+        acting = by_force * strength
+        G1 = self.G1 + (acting @ np.eye(m, n, n - m) if self.delay else 0.0)
+        by_input = (by_effort + (0.0 if self.delay else acting)) * effort_slope
+        K = K + (np.eye(m) + K @ self.rest[:, m:]) @ (self.load / strength[:, None])
+        return LinearLaw(
+            G1, np.hstack([by_input, by_output - acting @ holding_slope]), K / effort_slope[:, None], u0
+        )
+
+
+def _along(x: Array, points: Array, values: Array) -> Array:
+    """Each x[i] looked up in column i, with the end segments going on straight."""
+    column = np.arange(len(x))
+    row = np.clip((points <= x).sum(axis=0) - 1, 0, len(points) - 2)
+    (x0, x1), (y0, y1) = ((table[row, column], table[row + 1, column]) for table in (points, values))
+    return np.asarray(y0 + (x - x0) * (y1 - y0) / (x1 - x0), dtype=float)
+
+
+def schedule_from_dict(data: Any, n: int, m: int, p: int) -> Schedule:
+    if not isinstance(data, Mapping):
+        raise BadInput(f"schedule must be a map; found {brief(data)}")
+    if m != p:
+        raise BadInput(f"a schedule needs as many inputs as outputs; the gain has {m} and {p}")
+
+    def table(key: str, rows: int | None, columns: int) -> Array:
+        return matrix(f"schedule.{key}", data.get(key), rows, columns)
+
+    def rising(key: str, rows: int | None = None) -> Array:
+        values = table(key, rows, m)
+        if not 2 <= len(values) <= MAX_ROWS or not (np.diff(values, axis=0) > 0).all():
+            raise BadInput(f"schedule.{key} must have 2 to {MAX_ROWS} rows, each above the one before")
+        return values
+
+    inputs, levels = rising("inputs"), rising("levels")
+    rows, gains, delay = len(levels), data.get("K"), data.get("delay")
+    paired, strength = vector("schedule.paired", data.get("paired"), m), table("strength", rows, m)
+    if sorted(paired) != list(range(m)):
+        raise BadInput(f"schedule.paired must name each output once, from 0; found {brief(data['paired'])}")
+    if not (strength > 0).all():
+        raise BadInput("schedule.strength must be above 0")
+    if type(delay) not in (int, float) or delay not in range(n // m + 1):
+        raise BadInput(f"schedule.delay must be a whole number from 0 to {n // m}; found {brief(delay)}")
+    if not isinstance(gains, list | tuple | np.ndarray) or len(gains) != rows:
+        raise BadInput(f"schedule.K must have a matrix for each of the {rows} levels")
+    return Schedule(
+        inputs=inputs,
+        efforts=rising("efforts", len(inputs)),
+        levels=levels,
+        paired=tuple(paired.astype(int).tolist()),
+        holding=table("holding", rows, m),
+        coupling=table("coupling", m, m),
+        strength=strength,
+        K=np.array([matrix("schedule.K", K, m, n) for K in gains]),
+        centre=vector("schedule.centre", data.get("centre"), m),
+        delay=int(data["delay"]),
+        G1=table("G1", n, n),
+        G2=table("G2", n, 3 * m),
+        load=table("load", m, n),
+        rest=table("rest", n, 2 * m),
+    )
