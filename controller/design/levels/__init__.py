@@ -1,0 +1,1 @@
+"""From a model of the whole working range to a gain that is scheduled on the level."""
