@@ -1,0 +1,72 @@
+"""What a survey is told, what it remembers from one stage to the next, and what it asks for."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from controller.core.limits import Limits
+from controller.core.script import ScriptPlan
+from controller.design.levels.model import Units
+from controller.design.levels.tuning import Goal
+from protocol.arrays import Array
+from protocol.gain import Gain
+
+
+@dataclass(frozen=True, eq=False)
+class Brief:
+    limits: Limits
+    working_range: Array  # 2 x p
+    period: float
+    goal: Goal = field(default_factory=Goal)
+    held: bool = False  # a start gain with feedback holds the rig, and takes it back if a stage trips
+    amplitude: Array | None = None  # the RMS of ξ at each level, if the owner has set it
+    response_time: float | None = None  # ticks
+    seed: tuple[int, ...] = (0,)
+
+    @cached_property
+    def units(self) -> Units:
+        (low, high), limits = self.working_range, self.limits
+        return Units((low + high) / 2, high - low, limits.u_safe, limits.u_min, limits.u_max)
+
+    def room(self, y: Array) -> Array:
+        """2 x p: how far each output is from its lower and its upper limit."""
+        return np.maximum([y - self.limits.y_min, self.limits.y_max - y], 0.0)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """How the plant answered the first probe of one input."""
+
+    push: float  # the input at which it did, as a signed share of its span
+    moves: tuple[float, ...]  # of each output, in spans
+    ticks: int  # for which it went on after the push had ended
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """The stage that has just run, and what the ones before it found."""
+
+    stage: str = "start"
+    began: int = 0  # the stage's first row
+    probe_began: int = 0
+    probe_ended: int = 0
+    push: float = 0.0  # at the end of the latest probe
+    reversed: bool = False  # the input in hand gave no answer one way
+    answers: tuple[Answer, ...] = ()
+    pulses: int = 0
+    level: int = 0  # how many of the levels are done
+    target: Array | None = None  # in spans
+    tries: int = 0  # at this level
+    trips: int = 0
+    ticks_per_level: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    script: ScriptPlan
+    progress: Progress
+    message: str
+    gain: Gain | None = None  # holds the rig at its y0 meanwhile; None leaves it to the start gain
+    ramp: int = 0
+    advice: str | None = None

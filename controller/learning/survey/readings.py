@@ -1,0 +1,73 @@
+"""Making a survey's record fit to regress on: no gaps, no spikes, and no staircase from a slow sensor."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter, uniform_filter1d
+
+from protocol.arrays import Array
+
+SPIKE_STEPS = 6.0  # times the large steps of the readings around it
+LEAST_NOISE = 1e-4  # of the span: no model is trusted further, and an exact fit would be ill-conditioned
+_LARGE_STEP = 0.9  # the quantile that counts as large
+_FEWEST_CHANGES = 4  # from which to tell a slow sensor
+_ON_BEAT = 0.9  # the share of changes that must come a whole number of intervals after the one before
+
+
+class Readings(NamedTuple):
+    y: Array
+    resolution: Array
+    interval: Array  # ticks from one new reading to the next
+    spikes: int
+
+
+def cleaned(y: Array) -> Readings:
+    """`y` is in spans, with NaN where a sample was lost."""
+    columns, random = [], np.random.default_rng(0)
+    resolution, intervals, spikes = np.zeros(y.shape[1]), np.ones(y.shape[1]), 0
+    for j, column in enumerate(y.T):
+        wild = _spikes(_filled(column))
+        spikes += int(wild.sum())
+        column = np.where(wild, np.nan, column)
+        steps = np.diff(column)
+        changes = np.flatnonzero(np.abs(steps) > 0)
+        resolution[j], intervals[j] = _resolution(np.abs(steps[changes])), _interval(changes)
+        column, blur = _filled(column), LEAST_NOISE
+        if intervals[j] > 1:
+            # A smooth line through the steps lags as much as they do, but would seem free of noise.
+            smooth = uniform_filter1d(column, int(intervals[j]), mode="nearest")
+            column, blur = smooth, max(blur, float(np.median(np.abs(column - smooth))))
+        columns.append(column + blur * random.standard_normal(len(column)))
+    return Readings(np.column_stack(columns), resolution, intervals, spikes)
+
+
+def _filled(y: Array) -> Array:
+    known = np.flatnonzero(np.isfinite(y))
+    return np.asarray(np.interp(np.arange(len(y)), known, y[known]), dtype=float)
+
+
+def _spikes(y: Array) -> np.ndarray:
+    """One or two readings that leave their neighbours by far more than the plant ever moves in a tick."""
+    smooth = median_filter(y, 5, mode="nearest")
+    steps, off = np.abs(np.diff(smooth)), np.abs(y - smooth)
+    usual = np.quantile(steps[steps > 0], _LARGE_STEP) if steps.any() else LEAST_NOISE
+    return np.asarray(off > SPIKE_STEPS * max(usual, np.quantile(off, _LARGE_STEP)))
+
+
+def _resolution(steps: Array) -> float:
+    """The step of which all are multiples, or 0."""
+    if len(steps) < _FEWEST_CHANGES or steps.min() < LEAST_NOISE / 100:
+        return 0.0
+    multiples = steps / steps.min()
+    return float(steps.min()) if np.median(np.abs(multiples - np.round(multiples))) < 0.01 else 0.0
+
+
+def _interval(changes: np.ndarray) -> int:
+    """A coarse sensor also repeats itself, but it changes at any tick, and a slow one only on its beat."""
+    gaps = np.diff(changes)
+    if len(gaps) < _FEWEST_CHANGES - 1:
+        return 1
+    beat = round(float(np.quantile(gaps, 1 - _ON_BEAT, method="lower")))
+    jitter = 1 if beat > 4 else 0  # its clock need not be ours
+    off_beat = np.abs(gaps - beat * np.round(gaps / beat)) > jitter * np.round(gaps / beat)
+    return beat if beat > 1 and (off_beat.mean() <= 1 - _ON_BEAT or gaps.max() <= beat + 1) else 1

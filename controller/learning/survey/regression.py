@@ -1,0 +1,235 @@
+"""Fitting one structure of the range model, by the least error of its one-step predictor.
+
+For each output, e = (δ + leak)^drift/C(δ)·(A(δ)·y − B(δ)·force). With a drift of 1 a load may wander, and
+with 2 its trend may too. So weather and warm-up are taken as disturbances, and not as modes of the plant.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+from scipy.signal import lfilter
+from scipy.special import comb
+
+from controller.design.levels.model import Curves, Term
+from protocol.arrays import Array
+
+LEAK = 0.005  # per tick
+OUTLIER = 3.0  # standard deviations, beyond which an error counts only in proportion
+MOST_BEND = 4.0  # of an exponent: a factor of 55 across the range
+WIDEST_DEAD_BAND = 0.7  # of the input's span
+_SLOWEST_POLE = 1 - LEAK / 4  # of C
+_MOST_STEPS = 25
+_SETTLED = 0.3  # of the log-likelihood, in one step
+_NUDGE = 1e-6
+_LEAST_DAMPING, _MOST_DAMPING = 1e-12, 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """In the model's units."""
+
+    u: Array
+    y: Array
+    weight: Array  # of each row's error, from 0 to 1
+    readings: float  # how many independent samples that comes to
+
+    @cached_property
+    def motion(self) -> Array:
+        return np.sign(np.diff(self.y, axis=0, prepend=self.y[:1]).round(3))
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    curves: Curves
+    free: tuple[tuple[int, int], ...]  # the terms of the curves that are fitted
+    delay: int
+    rows: Array  # for each output: A's coefficients from δ¹ on, B's for each input, C's, and its first state
+    order: int
+    deviation: Array  # of each output's error
+    information: Array | None = None  # the inverse covariance of `parameters`
+
+    @property
+    def noise_order(self) -> int:
+        """The degree of C: the order and the drift."""
+        return (int(self.rows.shape[1]) + 1 - (len(self.rows) + 1) * self.order) // 2
+
+    @property
+    def of_c(self) -> slice:
+        return slice(-2 * self.noise_order, -self.noise_order)
+
+    @property
+    def parameters(self) -> Array:
+        return np.r_[self.rows.ravel(), [self.curves.terms[place] for place in self.free]]
+
+    def with_parameters(self, values: Array) -> "Fit":
+        terms = self.curves.terms.copy()
+        for place, value in zip(self.free, values[self.rows.size :], strict=True):
+            terms[place] = value
+        bends = slice(Term.STRENGTH_SLOPE, Term.INPUT_CURVATURE + 1)
+        terms[:, bends] = np.clip(terms[:, bends], -MOST_BEND, MOST_BEND)
+        terms[:, Term.DEAD_BAND] = np.clip(terms[:, Term.DEAD_BAND], 0, WIDEST_DEAD_BAND)
+        rows = values[: self.rows.size].reshape(self.rows.shape)
+        return replace(self, rows=rows, curves=replace(self.curves, terms=terms))
+
+    def polynomials(self) -> tuple[Array, Array, Array]:
+        """(a, b, c): the coefficients from δ⁰ on, without the leading 1 of A and C."""
+        n, m = self.order, len(self.rows)
+        a, b, c, _ = np.split(self.rows, np.cumsum([n - 1, m * n, self.noise_order]), axis=1)
+        return np.column_stack([np.zeros(m), a]), b.reshape(m, m, n), c
+
+    def misfit(self, data: Data) -> float:
+        """Minus twice the log-likelihood, but for a constant."""
+        return 2 * data.readings * float(np.log(self.deviation).sum())
+
+
+@cache
+def _to_shift(degree: int) -> Array:
+    """From the coefficients of δ⁰, δ¹, … to those of z^degree, …, z⁰."""
+    powers = np.arange(degree + 1)
+    return np.asarray(comb(powers, powers[::-1, None]) * (-1.0) ** (powers - powers[::-1, None]))
+
+
+def denominator(c: Array) -> Array:
+    return _to_shift(len(c)) @ np.r_[c, 1.0]
+
+
+def differences(filtered: Array, degree: int) -> Array:
+    """δⁱ/z^degree applied along the last axis, for i from 0 to `degree`, as a new first axis."""
+    length = filtered.shape[-1]
+    signal = np.concatenate([np.zeros((*filtered.shape[:-1], degree)), filtered], axis=-1)
+    columns = np.empty((degree + 1, *filtered.shape))
+    for i in range(degree + 1):
+        columns[i] = signal[..., :length]
+        signal = signal[..., 1:] - signal[..., :-1]
+    return columns
+
+
+def leak(drift: int) -> Array:
+    return np.asarray(np.poly([1 - LEAK] * drift))
+
+
+def bank(signals: Array, c: Array, order: int) -> Array:
+    """δⁱ·(δ + leak)^drift/C on each row of `signals`, for i from 0 to the order."""
+    return differences(lfilter(leak(len(c) - order), denominator(c), signals), order)
+
+
+def transients(c: Array, length: int) -> Array:
+    """Rows that span the predictor's response to its unknown first state."""
+    return differences(lfilter([1.0], denominator(c), np.eye(1, length)[0]), len(c) - 1)
+
+
+def delayed(signal: Array, ticks: int) -> Array:
+    return signal[np.maximum(np.arange(len(signal)) - ticks, 0)]
+
+
+def forces(curves: Curves, delay: int, data: Data) -> Array:
+    return curves.force(delayed(curves.effort(data.u), delay), data.y, data.motion)
+
+
+def deviation_of(errors: Array, weight: Array) -> float:
+    """Huber's: a large error counts in proportion, so a jolt or a stuck moment cannot decide the fit."""
+    sizes, total = np.abs(errors), weight.sum()
+    limit = OUTLIER * 1.25 * (weight @ sizes) / total
+    return float(np.sqrt(weight @ np.where(sizes < limit, sizes**2, limit * (2 * sizes - limit)) / total))
+
+
+def _huber_weight(errors: Array, weight: Array) -> Array:
+    limit = OUTLIER * deviation_of(errors, weight)
+    return weight * limit / np.maximum(np.abs(errors), limit)
+
+
+def _solved(curvature: Array, gradient: Array, damping: float) -> Array:
+    scale = np.sqrt(np.diag(curvature)) + 1e-150
+    balanced = curvature / scale / scale[:, None] + damping * np.eye(len(scale))
+    return np.asarray(np.linalg.solve(balanced, gradient / scale) / scale)
+
+
+class _Errors:
+    """A fit's errors on the data, and their slopes. What acts on them linearly is solved for at once."""
+
+    def __init__(self, fit: Fit, data: Data) -> None:
+        self._data, self._force = data, forces(fit.curves, fit.delay, data)
+        n, rows, self._c = fit.order, fit.rows.copy(), fit.polynomials()[2]
+        self._regressors, self._errors = [], []
+        linear = np.delete(np.arange(rows.shape[1]), fit.of_c)
+        for row, c, y in zip(rows, self._c, data.y.T, strict=True):
+            filtered = bank(np.vstack([y - y[0], self._force.T]), c, n)
+            by_force = -filtered[:n, 1:].transpose(1, 0, 2).reshape(-1, len(y))
+            slopes = np.vstack([filtered[1:n, 0], by_force, transients(c, len(y))])
+            errors = filtered[n, 0] + row[linear] @ slopes
+            weighted = slopes * _huber_weight(errors, data.weight)
+            step = _solved(weighted @ slopes.T, weighted @ errors, _LEAST_DAMPING)
+            row[linear] -= step
+            self._errors.append(errors - step @ slopes)
+            self._regressors.append((slopes[: -len(c)], slopes[-len(c) :]))
+        deviation = np.array([deviation_of(errors, data.weight) for errors in self._errors])
+        self.fit, self.cost = replace(fit, rows=rows, deviation=deviation), float(np.log(deviation).sum())
+
+    def normal_equations(self) -> tuple[Array, Array]:
+        fit, data, n = self.fit, self._data, self.fit.order
+        nudged = np.array([self._nudged(place) for place in fit.free])
+        size, width = len(fit.parameters), fit.rows.shape[1]
+        curvature, gradient, b = np.zeros((size, size)), np.zeros(size), fit.polynomials()[1]
+        for j, (e, c, (known, start)) in enumerate(zip(self._errors, self._c, self._regressors, strict=True)):
+            by_c = -differences(lfilter([1.0], denominator(c), e), len(c))[:-1]
+            numerators = b[j, [i for i, _ in fit.free]]
+            by_terms = -np.einsum("ti,itk->tk", numerators, bank(nudged, c, n)[:n])
+            slopes = np.vstack([known, by_c, start, by_terms])
+            weighted = slopes * (_huber_weight(e, data.weight) / fit.deviation[j] ** 2)
+            places = np.r_[j * width : (j + 1) * width, fit.rows.size : size]
+            curvature[np.ix_(places, places)] += weighted @ slopes.T
+            gradient[places] += weighted @ e
+        share = data.readings / data.weight.sum()
+        return share * curvature, share * gradient
+
+    def _nudged(self, place: tuple[int, int]) -> Array:
+        """The slope of one input's force with one term of its curves."""
+        terms = self.fit.curves.terms.copy()
+        terms[place] += _NUDGE
+        moved = forces(replace(self.fit.curves, terms=terms), self.fit.delay, self._data)
+        return np.asarray((moved - self._force)[:, place[0]] / _NUDGE)
+
+
+def _with_stable_predictor(fit: Fit) -> Fit:
+    rows = fit.rows.copy()
+    for row, c in zip(rows, fit.polynomials()[2], strict=True):
+        poles = 1 + np.roots(np.r_[1.0, c[::-1]])
+        if (size := np.abs(poles)).max() > _SLOWEST_POLE:
+            poles *= np.minimum(np.minimum(size, 1 / np.maximum(size, 1e-9)), _SLOWEST_POLE) / (size + 1e-300)
+            row[fit.of_c] = np.poly(poles - 1).real[:0:-1]
+    return replace(fit, rows=rows)
+
+
+def _steps(fit: Fit, curvature: Array, gradient: Array, damping: float) -> Iterator[Fit]:
+    """The whole step, and then one that leaves C alone, since C may be resting on its bound."""
+    of_c = np.zeros(fit.rows.shape, dtype=bool)
+    of_c[:, fit.of_c] = True
+    for moving in (np.ones(len(gradient), dtype=bool), np.r_[~of_c.ravel(), [True] * len(fit.free)]):
+        values = fit.parameters
+        values[moving] -= _solved(curvature[np.ix_(moving, moving)], gradient[moving], damping)
+        if np.isfinite(values).all():
+            yield _with_stable_predictor(fit.with_parameters(values))
+
+
+def refined(fit: Fit, data: Data, steps: int = _MOST_STEPS) -> Fit:
+    """Levenberg and Marquardt's descent from `fit`."""
+    best, damping = _Errors(fit, data), 1e-6
+    for _ in range(steps):
+        curvature, gradient = best.normal_equations()
+        if not np.isfinite(curvature).all():
+            break
+        origin, before = replace(best.fit, information=curvature), best.cost
+        best.fit = origin
+        while damping < _MOST_DAMPING and (before - best.cost) * data.readings < _SETTLED:
+            damping *= 100
+            for moved in _steps(origin, curvature, gradient, damping / 100):
+                if (tried := _Errors(moved, data)).cost < best.cost:
+                    best = tried
+                if (before - best.cost) * data.readings >= _SETTLED:
+                    damping = max(damping / 1000, _LEAST_DAMPING)
+                    break
+        if damping >= _MOST_DAMPING:
+            break
+    return best.fit

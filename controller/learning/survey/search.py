@@ -1,0 +1,177 @@
+"""Choosing the simplest range model that the data support: its order, its dead time and its curves."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from math import log
+
+import numpy as np
+
+from controller.design.levels.model import Curves, Term
+from controller.learning.survey.regression import LEAK, Data, Fit, bank, forces, refined, transients
+from protocol.arrays import Array
+
+HIGHEST_ORDER = 4
+DELAYS = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 44, 56, 72, 90)
+LEAST_GAIN = 0.005  # of the error's variance, for each parameter: a long record shows flaws that do no harm
+CANCELLED = 0.15  # of a pole's distance from 1: a zero this near cancels it
+_BANDWIDTHS = (0.9, 0.4, 0.18, 0.08, 0.035, 0.015)  # per tick, of the filters that give a first guess
+_LOAD_SHARE = 0.3  # of such a bandwidth, for the load
+_FIRST_TREND = 0.02  # per tick: how fast a load's trend is first taken to change
+_SCREENING_STEPS = 6
+_FIRST_DEAD_BANDS = (0.05, 0.2)
+_NEEDS = {Term.INFLECTION: Term.CURVATURE, Term.STRENGTH_CURVATURE: Term.STRENGTH_SLOPE}
+
+
+def best_fit(data: Data, straight: Curves, terms: tuple[Term, ...], highest_order: int) -> Fit:
+    """`straight` has no terms yet, and `terms` are those that may be added."""
+    m = len(straight.paired)
+    free = tuple((i, k) for i in range(m) for k in (Term.OFFSET, *range(len(Term), len(Term) + m)))
+    fit = _best_dynamics(data, straight, free, highest_order)
+    # A curve that is missing passes for dynamics, and the other way round, so each is chosen twice.
+    if (bent := _with_curves(fit, data, terms)) is fit:
+        return fit
+    again = _best_dynamics(data, bent.curves, bent.free, highest_order)
+    fit = min(bent, again, key=lambda fit: _score(fit, data))
+    return _without_idle_curves(_with_curves(fit, data, terms) if fit is again else fit, data)
+
+
+def _score(fit: Fit, data: Data) -> float:
+    """Schwarz's criterion, with a floor under the price of a parameter. Lower is better."""
+    m = len(fit.rows)
+    parameters = m * ((m + 1) * fit.order + fit.noise_order) + 2 * len(fit.free)
+    score = fit.misfit(data) + parameters * max(log(data.readings), LEAST_GAIN * data.readings)
+    usable = np.isfinite(score) and fit.information is not None and not _hides_a_mode(fit)
+    return score if usable else np.inf
+
+
+def _hides_a_mode(fit: Fit) -> bool:
+    """Whether a pole is all but cancelled by a zero. It then describes a disturbance, such as the weather."""
+    a, b, _ = fit.polynomials()
+    for i, j in enumerate(fit.curves.paired):
+        restoring = fit.curves.terms[i, len(Term) + j] * b[j, i]
+        poles, zeros = np.roots(np.r_[1.0, (a[j] + restoring)[::-1]]), np.roots(b[j, i, ::-1])[:, None]
+        if (np.abs(zeros - poles) < CANCELLED * np.minimum(np.abs(poles), 1) + LEAK).any():
+            return True
+        if (np.abs(zeros) < LEAK).any():
+            return True
+    return False
+
+
+def _best_dynamics(data: Data, curves: Curves, free: tuple[tuple[int, int], ...], highest_order: int) -> Fit:
+    best: Fit | None = None
+    for order in range(1, highest_order + 1):
+        guesses = _first_guesses(data, curves, free, order)[:2]
+        fit = min((refined(guess, data) for guess in guesses), key=lambda fit: _score(fit, data))
+        fit = _with_best_delay(_with_best_drift(fit, data), data)
+        if best is None or _score(fit, data) < _score(best, data):
+            best = fit
+        elif order > 2:
+            break
+    assert best
+    return best
+
+
+def _with_best_drift(fit: Fit, data: Data) -> Fit:
+    c = np.array([np.convolve(np.r_[c, 1.0], [_FIRST_TREND, 1.0])[:-1] for c in fit.polynomials()[2]])
+    rows = np.hstack([fit.rows[:, : fit.of_c.start], c, np.zeros_like(c)])
+    return min(fit, refined(replace(fit, rows=rows), data), key=lambda fit: _score(fit, data))
+
+
+def _with_best_delay(fit: Fit, data: Data) -> Fit:
+    for direction in (-1, 1):
+        while 0 <= (delay := fit.delay + direction * (1 + fit.delay // 12)) <= DELAYS[-1]:
+            moved = refined(replace(fit, delay=delay), data)
+            # A longer delay must earn its states.
+            if not _score(moved, data) + direction < _score(fit, data):
+                break
+            fit = moved
+    return fit
+
+
+def _first_guesses(data: Data, curves: Curves, free: tuple[tuple[int, int], ...], order: int) -> list[Fit]:
+    """Least squares behind fixed filters: the best filter for each delay, and the best delays first."""
+    (length, m), n = data.y.shape, order
+    delays = [delay for delay in DELAYS if delay <= length / 4]
+    pushes = np.hstack([forces(curves, delay, data) for delay in delays]).T
+    root_weight = np.sqrt(data.weight)
+    found: dict[int, tuple[Array, Array, Array]] = {}
+    for bandwidth in _BANDWIDTHS:
+        c = np.poly([-bandwidth] * n + [-_LOAD_SHARE * bandwidth])[:0:-1].astype(float)
+        own = bank(np.vstack([(data.y - data.y[0]).T, np.ones(length)]), c, n) * root_weight
+        by_force, start = -bank(pushes, c, n)[:n] * root_weight, transients(c, length) * root_weight
+        solved = [_least_squares(own[n, j], [own[1:n, j], start, own[0]], by_force, m) for j in range(m)]
+        for index, delay in enumerate(delays):
+            deviation = np.array([sizes[index] for _, sizes in solved])
+            if delay not in found or deviation.prod() < found[delay][0].prod():
+                found[delay] = deviation, np.array([values[index] for values, _ in solved]), c
+    ranked = sorted(found, key=lambda delay: found[delay][0].prod())[:2]
+    return [_as_fit(data, Fit(curves, free, d, np.zeros(0), n, found[d][0]), *found[d][1:]) for d in ranked]
+
+
+def _least_squares(target: Array, shared: list[Array], by_force: Array, m: int) -> tuple[Array, Array]:
+    """For each delay: the factors of the shared rows and then of its forces, and the size of what is left."""
+    common = np.vstack(shared)
+    scale = np.linalg.norm(common, axis=1) + 1e-150
+    n, _, length = by_force.shape
+    rows = np.vstack([target, by_force.transpose(1, 0, 2).reshape(-1, length)])
+    explained = np.linalg.lstsq(common.T / scale, rows.T, rcond=1e-12)[0].T / scale
+    rows = rows - explained @ common
+    pushes = rows[1:].reshape(-1, m * n, length)
+    size = np.linalg.norm(pushes, axis=2, keepdims=True) + 1e-150
+    unit = pushes / size
+    gram = unit @ unit.transpose(0, 2, 1) + 1e-10 * np.eye(m * n)
+    b = -(np.linalg.solve(gram, unit @ rows[0][:, None]) / size)[..., 0]
+    left = rows[0] + np.einsum("di,dik->dk", b, pushes)
+    others = -explained[0] - np.einsum("di,dic->dc", b, explained[1:].reshape(len(b), m * n, -1))
+    return np.hstack([others, b]), np.linalg.norm(left, axis=1) + 1e-150
+
+
+def _as_fit(data: Data, blank: Fit, values: Array, c: Array) -> Fit:
+    """The regression let the outputs and a constant act directly. The model has them act through B."""
+    m, n = len(values), blank.order
+    a, start, direct, b = np.split(values, np.cumsum([n - 1, n + 1, m + 1]), axis=1)
+    b = b.reshape(m, m, n)
+    through_b = np.linalg.lstsq(b[:, :, 0], direct, rcond=None)[0]
+    slopes, terms = through_b[:, :m], blank.curves.terms.copy()
+    terms[:, len(Term) :] += slopes
+    terms[:, Term.OFFSET] += through_b[:, m] - slopes @ data.y[0]
+    a = a - np.einsum("jik,ij->jk", b[:, :, 1:], slopes)
+    rows = np.hstack([a, b.reshape(m, -1), np.tile(c, (m, 1)), start])
+    return replace(blank, curves=replace(blank.curves, terms=terms), rows=rows)
+
+
+def _has(fit: Fit, term: Term) -> bool:
+    return (0, term) in fit.free
+
+
+def _with_term(fit: Fit, term: Term, value: float | None) -> Fit:
+    """With the term free to move from `value` on every input, or with None taken out."""
+    terms = fit.curves.terms.copy()
+    terms[:, term] = value or 0.0
+    free = tuple(place for place in fit.free if place[1] != term)
+    free += () if value is None else tuple((i, term) for i in range(len(terms)))
+    return replace(fit, curves=replace(fit.curves, terms=terms), free=free, information=None)
+
+
+def _one_term_more(fit: Fit, terms: tuple[Term, ...]) -> Iterator[Fit]:
+    for term in terms:
+        if not _has(fit, term) and _has(fit, _NEEDS.get(term, Term.OFFSET)):
+            for value in _FIRST_DEAD_BANDS if term is Term.DEAD_BAND else (0.0,):
+                yield _with_term(fit, term, value)
+
+
+def _with_curves(fit: Fit, data: Data, terms: tuple[Term, ...]) -> Fit:
+    while tried := [refined(more, data, _SCREENING_STEPS) for more in _one_term_more(fit, terms)]:
+        best = refined(min(tried, key=lambda fit: _score(fit, data)), data)
+        if not _score(best, data) < _score(fit, data):
+            break
+        fit = best
+    return fit
+
+
+def _without_idle_curves(fit: Fit, data: Data) -> Fit:
+    for term in reversed(list(Term)[1:]):
+        needed = any(_has(fit, other) for other, base in _NEEDS.items() if base is term)
+        if _has(fit, term) and not needed:
+            fit = min(refined(_with_term(fit, term, None), data), fit, key=lambda fit: _score(fit, data))
+    return fit

@@ -1,0 +1,154 @@
+"""The survey, one stage at a time: probes, then each level under a gentle gain that is refitted before it."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from controller.core.script import ScriptPlan
+from controller.design.levels.assembly import assembled
+from controller.design.levels.plants import LEVELS, LevelPlants
+from controller.design.levels.rehearsal import crossing_time
+from controller.design.levels.tuning import Goal, tuned
+from controller.design.nominal import nominal_loop
+from controller.learning.survey import probes
+from controller.learning.survey.brief import Brief, Progress, Stage
+from controller.learning.survey.conclusion import concluded, period_advice, stable_share
+from controller.learning.survey.estimate import Estimate, estimate
+from controller.learning.survey.readings import Readings, cleaned
+from controller.linalg import replay
+from protocol.arrays import Array
+from protocol.errors import Refusal
+from protocol.gain import Gain
+
+ROUTE = (0.0, 0.25, 0.5, 0.75, 1.0, 0.3, 0.5)  # shares of the range, from the end that is nearer at first
+GENTLE = Goal(peak=1.6, thorough=False)  # a gain margin of 2.7
+LEAST_STRIDE = 0.3  # spans beyond the outputs seen so far; or as far again as they reach, if that is more
+ARRIVED = 0.15  # spans from the level
+MOST_TRIES, MOST_TRIPS, MOST_PULSES = 3, 5, 4
+SURE_ENOUGH = 0.8  # the share of plausible models that the first gain must hold
+LEAST_DWELL, DWELL_CROSSINGS, RAMP_CROSSINGS = 60, 2.0, 2.5
+SWING, SWING_ROOM, INPUT_SWING = 0.03, 0.08, 0.12  # RMS: of the range, of the way to a limit, of the input
+BAND, BAND_ROOM = 0.4, 0.5  # beyond the way to the level: of the range, and of the way on to a limit
+LEAST_ROOM = 0.1  # of the range: a level keeps this far from a limit
+_STAGGER = 0.08  # of the range, between outputs
+_MARGIN = 0.15  # of the range, around the way to the level, for which its gain is designed
+_FADE = 0.3
+_RECENT = 3000  # rows: enough for the next level's gain
+
+
+def next_stage(u: Array, y: Array, brief: Brief, progress: Progress, tripped: bool) -> Stage | Gain:
+    """From the whole record so far, with NaN for lost outputs. Raises Refusal if it cannot go on."""
+    if progress.stage == "start":
+        stage = probes.next_probe(u, y, brief, progress, tripped)
+        assert stage
+        return stage
+    u, readings = brief.units.of_input(u), cleaned(brief.units.of_output(y))
+    stage = None if progress.stage == "level" else probes.next_probe(u, readings.y, brief, progress, tripped)
+    if stage is None:
+        progress = _after_level(readings.y, brief, progress, tripped)
+        if progress.level == len(ROUTE):
+            return finish(u, readings, brief, progress)
+        stage = _level(u, readings, brief, progress)
+    return replace(stage, progress=replace(stage.progress, began=len(y)))
+
+
+def finish_early(u: Array, y: Array, brief: Brief, progress: Progress) -> Gain:
+    """The gain for as much of the range as has been seen."""
+    if not progress.level:
+        raise Refusal("no level of the working range has been surveyed yet, so there is no gain to take.")
+    return finish(brief.units.of_input(u), cleaned(brief.units.of_output(y)), brief, progress)
+
+
+def finish(u: Array, readings: Readings, brief: Brief, progress: Progress) -> Gain:
+    return concluded(u, readings, brief, _pairs(progress))
+
+
+def _pairs(progress: Progress) -> tuple[int, ...]:
+    moves = np.abs([answer.moves for answer in progress.answers])
+    return tuple(linear_sum_assignment(np.log(moves + 1e-12), maximize=True)[1].tolist())
+
+
+def _waypoint(y: Array, brief: Brief, level: int) -> Array:
+    """In spans. Neighbouring outputs are set a little apart, so that the model must tell them apart."""
+    units, apart = brief.units, _STAGGER * (-1.0) ** (np.arange(y.shape[1]) + level) * (y.shape[1] > 1)
+    share = np.clip(ROUTE[level] - 0.5 + apart * (level < len(ROUTE) - 1), -0.5, 0.5)
+    low, high = units.of_output(np.array([brief.limits.y_min, brief.limits.y_max]))
+    return np.asarray(np.clip(np.where(y[0] > 0, -share, share), low + LEAST_ROOM, high - LEAST_ROOM))
+
+
+def _after_level(y: Array, brief: Brief, progress: Progress, tripped: bool) -> Progress:
+    if progress.stage != "level" or progress.target is None:
+        return progress
+    if tripped and progress.trips + 1 >= MOST_TRIPS:
+        raise Refusal(
+            f"the survey left its band {MOST_TRIPS} times, so its models do not hold this plant. If it "
+            "is unstable, give a learning.pid. If it answers within a few ticks, use a shorter period."
+        )
+    if tripped:
+        return replace(progress, trips=progress.trips + 1)
+    here = np.median(y[-(len(y) - progress.began) // 4 :], axis=0)
+    if np.abs(here - _waypoint(y, brief, progress.level)).max() > ARRIVED:
+        on_the_way = np.abs(here - y[progress.began]).max() > ARRIVED
+        if on_the_way or progress.tries + 1 < MOST_TRIES:
+            return replace(progress, tries=progress.tries + (not on_the_way))
+    return replace(progress, level=progress.level + 1, tries=0)
+
+
+def _level(u: Array, readings: Readings, brief: Brief, progress: Progress) -> Stage:
+    y, units = readings.y, brief.units
+    here, waypoint = y[-1], _waypoint(y, brief, progress.level)
+    stride = np.maximum(LEAST_STRIDE, np.ptp(y, axis=0))
+    target = np.clip(waypoint, y.min(axis=0) - stride, y.max(axis=0) + stride)
+    zone = np.array([np.minimum(here, target) - _MARGIN, np.maximum(here, target) + _MARGIN])
+    recent = readings._replace(y=y[-_RECENT:])
+    found = estimate(u[-_RECENT:], recent, units, _pairs(progress), zone, _FADE, rough=True)
+    plants = LevelPlants(found.model, zone)
+    tuning = tuned(plants, GENTLE)
+    gain = assembled(plants, tuning, units.centre + units.span * target, found.fit.deviation)
+    first = progress.stage != "level"
+    if first and progress.pulses < MOST_PULSES * len(here) and stable_share(found, zone, gain) < SURE_ENOUGH:
+        return probes.pulse(y, brief, progress)
+    crossing, there = crossing_time(plants), np.array_equal(target, waypoint)
+    ramp = int(RAMP_CROSSINGS * crossing * (np.abs(target - here) / (zone[1] - zone[0])).max())
+    ticks = ramp + int((LEAST_DWELL + DWELL_CROSSINGS * crossing) / (1 if there else 2))
+    hold = int(max(1, crossing / 12, readings.interval.max() / 2))
+    xi = _dither(gain, brief, len(y), ticks, hold)
+    low, high = _band(found, plants, brief, units.centre + units.span * here, gain.y0)
+    free = np.full(len(here), np.inf)
+    progress = replace(progress, stage="level", target=target, ticks_per_level=ticks)
+    place = ", ".join(f"{value:.4g}" for value in gain.y0)
+    what = f"surveying level {progress.level + 1} of {len(ROUTE)}" if there else "on the way to the range"
+    script = ScriptPlan(xi, low, high, free, free, repeats=True)
+    return Stage(script, progress, f"{what}, at {place}", gain, ramp, period_advice(plants, brief.period))
+
+
+def _dither(gain: Gain, brief: Brief, salt: int, ticks: int, hold: int) -> Array:
+    """A fast and a slow binary signal, each as large as the outputs and the input can bear."""
+    assert gain.predictor
+    loop, units, m = nominal_loop(gain, gain.predictor), brief.units, gain.inputs
+    swing = np.minimum(SWING * units.span, SWING_ROOM * brief.room(gain.y0).min(axis=0)) / np.sqrt(m)
+    xi = np.zeros((ticks, m))
+    for number, length in enumerate((hold, 6 * hold)):
+        for i, signal in enumerate(probes.binary(brief, 2 * salt + number, ticks, length, m).T):
+            x = replay(loop.closed, np.outer(signal, loop.B[:, i]) / loop.u_scale[i], np.zeros(gain.states))
+            moved = _rms(x @ loop.C.T * loop.y_scale) / swing
+            used = _rms(signal[:, None] - x[:-1] @ loop.K[i, :, None] * loop.u_scale[i]) / units.u_span[i]
+            xi[:, i] += signal / max(moved.max(), used[0] / INPUT_SWING)
+    return xi if brief.amplitude is None else xi * brief.amplitude / _rms(xi)
+
+
+def _rms(rows: Array) -> Array:
+    return np.asarray(np.sqrt((rows**2).mean(axis=0)))
+
+
+def _band(found: Estimate, plants: LevelPlants, brief: Brief, here: Array, target: Array) -> Array:
+    """2 x p. On the side to which the safe input leads a trip is no help, and the guard is left to judge."""
+    units, ends = brief.units, np.array([np.minimum(here, target), np.maximum(here, target)])
+    room = np.array([brief.room(ends[0])[0], brief.room(ends[1])[1]])
+    band = ends + np.minimum(BAND * units.span, BAND_ROOM * room) * [[-1], [1]]
+    for i, j in enumerate(() if brief.held else found.model.curves.paired):
+        push = int(units.u_safe[i] == units.u_min[i]) - int(units.u_safe[i] == units.u_max[i])
+        if rises := push * np.sign(found.model.b[j, i, 0] * plants.strength[LEVELS // 2, i]):
+            band[int(rises < 0), j] = -rises * np.inf
+    return np.asarray(band)
