@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -171,7 +171,9 @@ def without_stale_schedule(gain: Gain) -> Gain:
     with np.errstate(all="ignore"):
         pairs = zip(gain.schedule.linear_law(gain.y0), (gain.G1, gain.G2, gain.K, gain.u0), strict=True)
         agrees = all(
-            a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=1e-12 * np.abs(a).max())
+            np.isfinite(a).all()
+            and a.shape == b.shape
+            and np.allclose(a, b, rtol=1e-6, atol=1e-12 * np.abs(a).max())
             for a, b in pairs
         )
     return gain if agrees else replace(gain, schedule=None)
@@ -230,15 +232,18 @@ def read_gain_file(path: Path) -> Any:
         raise BadInput(f"{path} is not a gain file: it nests too deeply or holds a huge number") from None
 
 
-def load_gain(path: Path, running: Gain | None = None) -> Gain:
-    """Read and check a gain file."""
+def load_gain(path: Path, running: Gain | None = None, warn: Callable[[str], None] | None = None) -> Gain:
+    """Read and check a gain file. `warn` is told if its schedule does not count."""
     data = read_gain_file(path)
     try:
-        return gain_from_dict(data, running)
+        gain = gain_from_dict(data, running)
     except RecursionError:
         raise BadInput(f"{path} is not a gain file: it nests too deeply") from None
     except BadInput as error:
         raise BadInput(f"{path}: {error}") from None
+    if warn and gain.schedule is None and data.get("schedule") is not None:
+        warn(f"{path} was edited and no longer matches its schedule, so only its linear controller counts")
+    return gain
 
 
 def save_gain(gain: Gain, path: Path) -> None:

@@ -10,6 +10,7 @@ from protocol.arrays import Array, brief, matrix, vector
 from protocol.errors import BadInput
 
 MAX_ROWS = 128  # of any table
+_WEAKEST = 1e-12  # of the greatest strength: a line down to less could round to 0, which is divided by
 _SECANT = 0.1  # of the input's range, to each side: a tangent inside a dead band would say nothing
 
 
@@ -112,7 +113,7 @@ def schedule_from_dict(data: Any, n: int, m: int, p: int) -> Schedule:
 
     def rising(key: str, rows: int | None = None) -> Array:
         values = table(key, rows, m)
-        if not 2 <= len(values) <= MAX_ROWS or not (np.diff(values, axis=0) > 0).all():
+        if not 2 <= len(values) <= MAX_ROWS or not (values[1:] > values[:-1]).all():
             raise BadInput(f"schedule.{key} must have 2 to {MAX_ROWS} rows, each above the one before")
         return values
 
@@ -121,8 +122,12 @@ def schedule_from_dict(data: Any, n: int, m: int, p: int) -> Schedule:
     paired, strength = vector("schedule.paired", data.get("paired"), m), table("strength", rows, m)
     if sorted(paired) != list(range(m)):
         raise BadInput(f"schedule.paired must name each output once, from 0; found {brief(data['paired'])}")
-    if not (strength > 0).all():
-        raise BadInput("schedule.strength must be above 0")
+    if not (strength > _WEAKEST * np.abs(strength).max(axis=0)).all():
+        raise BadInput(f"schedule.strength must be above 0, and above {_WEAKEST:g} of its greatest value")
+    centre = vector("schedule.centre", data.get("centre"), m)
+    with np.errstate(all="ignore"):
+        if not (np.diff(levels - centre, axis=0) > 0).all():
+            raise BadInput("schedule.centre is so far from schedule.levels that they cannot be told apart")
     if type(delay) not in (int, float) or delay not in range(n // m + 1):
         raise BadInput(f"schedule.delay must be a whole number from 0 to {n // m}; found {brief(delay)}")
     if not isinstance(gains, list | tuple | np.ndarray) or len(gains) != rows:
@@ -136,7 +141,7 @@ def schedule_from_dict(data: Any, n: int, m: int, p: int) -> Schedule:
         coupling=table("coupling", m, m),
         strength=strength,
         K=np.array([matrix("schedule.K", K, m, n) for K in gains]),
-        centre=vector("schedule.centre", data.get("centre"), m),
+        centre=centre,
         delay=int(data["delay"]),
         G1=table("G1", n, n),
         G2=table("G2", n, 3 * m),
