@@ -2,17 +2,21 @@
 
 import re
 import textwrap
+from collections.abc import Iterator
 from dataclasses import replace
 from string import Template
+from typing import Any, TypeVar
 
 import numpy as np
 
+from controller.analysis.export.c_laws import law_of
 from controller.core.limits import Limits
 from controller.design.closed_loop import loop_matrix, plant_model
 from controller.linalg import spectral_radius
 from protocol.arrays import Array
-from protocol.gain import Gain
+from protocol.gain import Gain, at_level
 from protocol.rig import Channels
+from protocol.schedule import Schedule
 
 SIGNATURE = "/* A controller exported by etaloop."
 
@@ -45,10 +49,10 @@ extern "C" {
 typedef struct {
     ETALOOP_REAL u[${NAME}_INPUTS];
     ETALOOP_REAL eta[${NAME}_STATES];
-    int fault;
+    int fault;$fields
 } ${name}_state;
 
-/* Starts from eta = 0, with the plant at its safe input. Also clears a fault. */
+/* $start Also clears a fault. */
 void ${name}_init(${name}_state *state);
 
 /* Returns 0, or 1 on a fault: an output past its limits, or a number that is not finite.
@@ -62,7 +66,7 @@ int ${name}_step(${name}_state *state, const ETALOOP_REAL y[${NAME}_OUTPUTS]);
 #endif
 """)
 
-_LAW = Template("""
+_SOURCE = Template("""
 #include <float.h>
 
 #if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
@@ -108,45 +112,44 @@ static REAL ${name}_clamp(REAL value, REAL low, REAL high)
     return value < low ? low : value > high ? high : value;
 }
 
-/* u = u0 - K eta, within the rate limit and then the limits. */
-static int ${name}_command(${name}_state *state)
+/* Sets input i to u, within the rate limit and then the limits. */
+static int ${name}_apply(${name}_state *state, int i, REAL u)
 {
-    for (int i = 0; i < INPUTS; i++) {
-        REAL u = AT(u0, [i]);
-        for (int j = 0; j < STATES; j++) u -= AT(K, [i][j]) * state->eta[j];
-        if (!(u >= -LARGEST && u <= LARGEST)) return ${name}_fail(state);
-        u = ${name}_clamp(u, state->u[i] - AT(u_step, [i]), state->u[i] + AT(u_step, [i]));
-        state->u[i] = ${name}_clamp(u, AT(u_min, [i]), AT(u_max, [i]));
-    }
+    if (!(u >= -LARGEST && u <= LARGEST)) return ${name}_fail(state);
+    u = ${name}_clamp(u, state->u[i] - AT(u_step, [i]), state->u[i] + AT(u_step, [i]));
+    state->u[i] = ${name}_clamp(u, AT(u_min, [i]), AT(u_max, [i]));
     return 0;
 }
 
+/* eta = G1 eta + G2 sample */
+static void ${name}_advance(${name}_state *state, const REAL *sample)
+{
+    REAL next[STATES];
+
+    for (int i = 0; i < STATES; i++) {
+        next[i] = 0;
+        for (int j = 0; j < STATES; j++) next[i] += AT(G1, [i][j]) * state->eta[j];
+        for (int j = 0; j < $width; j++) next[i] += AT(G2, [i][j]) * sample[j];
+    }
+    for (int i = 0; i < STATES; i++) state->eta[i] = next[i];
+}
+$law
 void ${name}_init(${name}_state *state)
 {
     for (int i = 0; i < STATES; i++) state->eta[i] = 0;
     for (int i = 0; i < INPUTS; i++) state->u[i] = AT(u_safe, [i]);
     state->fault = 0;
-    ${name}_command(state);
+    $at_init
 }
 
-/* eta = G1 eta + G2 col(u - u0, y - y0) */
 int ${name}_step(${name}_state *state, const ETALOOP_REAL y[${NAME}_OUTPUTS])
 {
-    REAL sample[INPUTS + OUTPUTS], next[STATES];
-
     if (state->fault) return ${name}_fail(state);
-    for (int i = 0; i < INPUTS; i++) sample[i] = state->u[i] - AT(u0, [i]);
     for (int i = 0; i < OUTPUTS; i++) {
         if (!(y[i] >= AT(y_min, [i]) && y[i] <= AT(y_max, [i]))) return ${name}_fail(state);
-        sample[INPUTS + i] = y[i] - AT(y0, [i]);
-    }
-    for (int i = 0; i < STATES; i++) {
-        next[i] = 0;
-        for (int j = 0; j < STATES; j++) next[i] += AT(G1, [i][j]) * state->eta[j];
-        for (int j = 0; j < INPUTS + OUTPUTS; j++) next[i] += AT(G2, [i][j]) * sample[j];
-    }
-    for (int i = 0; i < STATES; i++) state->eta[i] = next[i];
-    return ${name}_command(state);
+    }$at_step
+    ${name}_observe(state, y);
+    return ${name}_command(state, y);
 }
 
 #undef REAL
@@ -158,7 +161,21 @@ int ${name}_step(${name}_state *state, const ETALOOP_REAL y[${NAME}_OUTPUTS])
 #undef AT
 """)
 
+_FROM_ZERO = {
+    "start": "Starts from eta = 0, with the plant at its safe input.",
+    "fields": "",
+    "at_init": "${name}_command(state, 0);",
+    "at_step": "",
+}
+_FROM_THE_FIRST_READING = {
+    "start": "Leaves the safe input. The first step takes the plant to be at rest where it is.",
+    "fields": "\n    int started;",
+    "at_init": "state->started = 0;",
+    "at_step": "\n    if (!state->started) ${name}_settle(state, y);\n    state->started = 1;",
+}
+
 _SINGLE = np.finfo(np.float32)
+_Parts = TypeVar("_Parts", Gain, Schedule)
 
 
 def c_identifier(stem: str) -> str:
@@ -169,7 +186,10 @@ def c_identifier(stem: str) -> str:
 
 def c_code(gain: Gain, limits: Limits, channels: Channels, name: str) -> tuple[str, str]:
     """The header, and a source file that repeats it so as to compile alone."""
-    names = {"name": name, "NAME": name.upper()}
+    law = law_of(gain)
+    parts = {"law": law.code, **(_FROM_THE_FIRST_READING if law.settles else _FROM_ZERO)}
+    names = {key: Template(part).substitute(name=name) for key, part in parts.items()}
+    names |= {"name": name, "NAME": name.upper()}
     legend = [
         f" * {letter}[{i}]: {_harmless(channel['name'])} {_harmless(channel['unit'])}".rstrip()
         for letter, group in (("u", channels.inputs), ("y", channels.outputs))
@@ -185,19 +205,34 @@ def c_code(gain: Gain, limits: Limits, channels: Channels, name: str) -> tuple[s
         m=gain.inputs,
         p=gain.outputs,
     )
-    arrays = {key: getattr(gain, key) for key in ("G1", "G2", "K", "u0", "y0")} | vars(limits)
+    arrays = law.tables | vars(limits)
     tables = "\n".join(_table(f"{name}_{key}", array) for key, array in arrays.items())
-    return header, header + _LAW.substitute(names, tables=tables)
+    return header, header + _SOURCE.substitute(names, tables=tables, width=arrays["G2"].shape[1])
 
 
 def survives_single_precision(gain: Gain) -> bool:
     """Whether the numbers fit in a float, and a loop that was stable on the model still is once rounded."""
-    parts = {key: getattr(gain, key) for key in ("G1", "G2", "K", "u0", "y0")}
-    if max(np.abs(part).max() for part in parts.values()) > float(_SINGLE.max):
+    if max(np.abs(table).max() for table in law_of(gain).tables.values()) > float(_SINGLE.max):
         return False
+    if gain.schedule is None:
+        return _stays_stable(gain, _rounded(gain))
+    schedule = _rounded(gain.schedule)
+    axes = (schedule.inputs, schedule.efforts, schedule.levels)
+    if not all((np.diff(axis, axis=0) > 0).all() for axis in axes) or not schedule.strength.all():
+        return False
+    rounded = replace(gain, schedule=schedule)
+    return all(_stays_stable(at_level(gain, y), at_level(rounded, y)) for y in schedule.levels)
+
+
+def _rounded(parts: _Parts) -> _Parts:
+    arrays = {key: part for key, part in vars(parts).items() if isinstance(part, np.ndarray)}
+    singles: dict[str, Any] = {key: part.astype(np.float32).astype(float) for key, part in arrays.items()}
+    return replace(parts, **singles)
+
+
+def _stays_stable(gain: Gain, rounded: Gain) -> bool:
     if gain.predictor is None:
         return True
-    rounded = replace(gain, **{key: part.astype(np.float32).astype(float) for key, part in parts.items()})
     A, B, C, _ = plant_model(gain, gain.predictor)
     exact, single = (spectral_radius(loop_matrix(A, B, C, law)) for law in (gain, rounded))
     return single < 1 or exact >= 1
@@ -212,11 +247,17 @@ def _table(name: str, array: Array) -> str:
     shape = "".join(f"[{size}]" for size in array.shape)
     if array.ndim == 1:
         return f"TABLE {name}{shape} = {{{_row(array)}}};"
-    rows = (
-        textwrap.fill(f"{{{_row(row)}}},", 110, initial_indent=" " * 4, subsequent_indent=" " * 5)
-        for row in array
-    )
-    return "\n".join([f"TABLE {name}{shape} = {{", *rows, "};"])
+    return "\n".join([f"TABLE {name}{shape} = {{", *_lines(array, " " * 4), "};"])
+
+
+def _lines(array: Array, indent: str) -> Iterator[str]:
+    for part in array:
+        if part.ndim == 1:
+            yield textwrap.fill(
+                f"{{{_row(part)}}},", 110, initial_indent=indent, subsequent_indent=indent + " "
+            )
+        else:
+            yield from (indent + "{", *_lines(part, indent + " " * 4), indent + "},")
 
 
 def _row(values: Array) -> str:

@@ -7,6 +7,7 @@ from pathlib import Path
 from controller.analysis.export.c_code import SIGNATURE, c_code, c_identifier, survives_single_precision
 from controller.analysis.export.matlab import mat_file, read_mat_controller
 from controller.analysis.export.python_control import python_script
+from controller.analysis.export.state_space import left_out
 from controller.analysis.run_csv import write_run_csv
 from controller.analysis.run_log import RunLog, read_run
 from controller.design.conditioning import conditioned
@@ -59,12 +60,14 @@ def convert(source: Path, out: Path, options: Options, warn: Callable[[str], Non
             source, period=period, positive_feedback=options.positive_feedback, add_delay=options.add_delay
         )
     else:
-        gain = load_gain(source)
+        gain = load_gain(source, warn=warn)
     if rig:
         check_gain(gain, rig, gain.outputs)
         gain = replace(gain, period=gain.period or rig.period)
     if gain.grade == "provisional":
         warn("the gain is provisional: the data cannot rule out that the loop is unstable")
+    if form in ("python", "mat") and (note := left_out(gain)):
+        warn(note)
     return _write_c(gain, rig, out, warn) if form == "c" else _write(gain, form, out)
 
 

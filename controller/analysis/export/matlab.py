@@ -11,6 +11,7 @@ from controller.analysis.export.state_space import (
     StateSpace,
     controller_matrices,
     gain_from_matrices,
+    left_out,
     model_matrices,
 )
 from controller.analysis.recordings.mat_loader import load_mat
@@ -31,6 +32,8 @@ def mat_file(gain: Gain) -> bytes:
     content |= {name: getattr(gain, name) for name in ("G1", "G2", "K", "u0", "y0")}
     if model := model_matrices(gain):
         content |= {f"model_{name}": part for name, part in zip("ABCD", model, strict=True)}
+    if note := left_out(gain):
+        content["note"] = note
     file = io.BytesIO()
     savemat(file, content, oned_as="column")
     return file.getvalue()

@@ -1,9 +1,15 @@
 """Interchange with python-control, as objects and as a script."""
 
+import warnings
 from types import ModuleType
 from typing import Any
 
-from controller.analysis.export.state_space import controller_matrices, gain_from_matrices, model_matrices
+from controller.analysis.export.state_space import (
+    controller_matrices,
+    gain_from_matrices,
+    left_out,
+    model_matrices,
+)
 from protocol.arrays import Array
 from protocol.errors import BadInput, Refusal
 from protocol.gain import Gain
@@ -20,8 +26,10 @@ def _control() -> ModuleType:
 def to_control(gain: Gain) -> Any:
     """The gain as a `control.StateSpace` from the error y0 − y to u − u0, without the input limits.
 
-    `control.feedback(plant, to_control(gain))` is the closed loop.
+    `control.feedback(plant, to_control(gain))` is the closed loop. A schedule is left out, with a warning.
     """
+    if note := left_out(gain):
+        warnings.warn(note, stacklevel=2)
     return _control().ss(*controller_matrices(gain), gain.period or True)
 
 
@@ -90,7 +98,8 @@ if __name__ == "__main__":
 
 def python_script(gain: Gain) -> str:
     """A module that needs only python-control. It defines `controller`, and `model` for a learned gain."""
-    text = _OPENING + f"dt = {float(gain.period) if gain.period else True!r}\n"
+    text = _OPENING + (f"# Note: {note}.\n" if (note := left_out(gain)) else "")
+    text += f"dt = {float(gain.period) if gain.period else True!r}\n"
     text += "".join(_assignment(name, getattr(gain, name)) for name in ("u0", "y0", "G1", "G2", "K"))
     text += _CONTROLLER
     if model := model_matrices(gain):

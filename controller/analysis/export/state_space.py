@@ -18,6 +18,14 @@ from protocol.gain import MAX_STATES, Gain, same_period
 StateSpace = tuple[Array, Array, Array, Array]
 
 
+def left_out(gain: Gain) -> str | None:
+    """What to tell whoever takes the gain as a linear controller, if it is more than that."""
+    if gain.schedule is None:
+        return None
+    level = ", ".join(f"{value:.6g}" for value in gain.y0)
+    return f"the gain's schedule is left out: this is the linear controller that holds near y0 = {level}"
+
+
 def controller_matrices(gain: Gain) -> StateSpace:
     """The gain within its input limits. The state is η."""
     m = gain.inputs

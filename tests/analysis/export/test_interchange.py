@@ -1,3 +1,4 @@
+import json
 import runpy
 import sys
 
@@ -8,13 +9,16 @@ from scipy.io import loadmat, savemat
 from scipy.sparse import csc_matrix
 
 from controller.analysis.export import from_control, to_control
+from controller.analysis.export.convert import Options, convert
 from controller.analysis.export.matlab import mat_file, read_mat_controller
 from controller.analysis.export.python_control import python_script
 from controller.design.closed_loop import loop_matrix
 from controller.linalg import spectral_radius
 from protocol.errors import BadInput, EtaloopError, Refusal
+from protocol.gain import at_level, gain_to_dict, load_gain, save_gain
 from tests.core.monitor.scenes import aimed
 from tests.design.regulated import lqg, random_plant, run, siso
+from tests.support.range_models import level_plants, range_gain, range_model
 
 POINTS = np.exp(1j * np.array([0.01, 0.3, 2.0]))
 LAG = {"A": 0.5, "B": 1.0, "C": 0.2, "D": 0.0, "Ts": 0.01}
@@ -143,3 +147,28 @@ def test_a_damaged_mat_file_gets_a_message(tmp_path, damage):
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(BadInput, match="damaged"):
         read_mat_controller(path)
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_a_schedule_is_left_out_of_linear_formats_and_each_says_so(tmp_path, channels):
+    gain, told = at_level(range_gain(channels), np.full(channels, 50.0)), []
+    save_gain(gain, tmp_path / "gain.json")
+    for name in ("law.py", "law.mat", "copy.json"):
+        convert(tmp_path / "gain.json", tmp_path / name, Options(), told.append)
+    assert len(told) == 2 and "schedule is left out" in told[0] and "y0 = 50" in told[0]
+    assert told[0] in (tmp_path / "law.py").read_text() and told[0] in loadmat(tmp_path / "law.mat")["note"]
+    assert gain_to_dict(load_gain(tmp_path / "copy.json")) == gain_to_dict(gain)
+    with pytest.warns(UserWarning, match="schedule is left out"):
+        law = to_control(gain)
+    script = runpy.run_path(tmp_path / "law.py")
+    assert_same_response(script["controller"], law)
+    assert_same_response(to_control(read_mat_controller(tmp_path / "law.mat")), law)
+    plant = control.ss(*level_plants(range_model(channels)).whole(6), 0, 0.1)
+    np.testing.assert_allclose(script["model"](POINTS), plant(POINTS), rtol=0.02, atol=1e-4)
+
+
+def test_an_edit_that_drops_the_schedule_is_told(tmp_path):
+    (tmp_path / "gain.json").write_text(json.dumps(gain_to_dict(range_gain()) | {"y0": [50.0]}))
+    told = []
+    convert(tmp_path / "gain.json", tmp_path / "copy.json", Options(), told.append)
+    assert len(told) == 1 and "no longer matches its schedule" in told[0]
