@@ -19,7 +19,7 @@ from controller.analysis.export import from_control, to_control
 from controller.learning import auto
 from controller.learning.record import Record
 from protocol import gain as gain_file
-from protocol.arrays import Array, vector, weight
+from protocol.arrays import Array, finite_array, vector, weight
 from protocol.errors import BadInput, EtaloopError, Refusal
 from protocol.gain import Gain
 from protocol.runlog_schemas import STATES
@@ -142,6 +142,10 @@ def read_run(path: _Path) -> Run:
     )
 
 
+def _listed(name: str, value: ArrayLike | None) -> Any:
+    return None if value is None else finite_array(name, value).tolist()
+
+
 class Daemon:
     """A running daemon: the one at `endpoint`, the one that runs `rig`, or else the only one.
 
@@ -186,9 +190,25 @@ class Daemon:
         """Clear a fault. Does not arm."""
         self._connection.ask("reset")
 
-    def relearn(self) -> int:
-        """Explore again, under the running gain."""
-        return self._tick("relearn")
+    def relearn(self, *, amplitude: ArrayLike | None = None) -> int:
+        """Explore again, with `amplitude` as the test signal's RMS if it is given."""
+        return self._tick("relearn", amplitude=_listed("amplitude", amplitude))
+
+    def accept(self) -> int:
+        """End the exploration with the gain that the data so far give. Raises Refusal if it is not firm."""
+        return self._tick("accept")
+
+    def tune(
+        self,
+        *,
+        speed: float | None = None,
+        Qy: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        preview: bool = False,
+    ) -> dict[str, Any]:
+        """Design the gain anew for `speed`, or the weights. Returns the reply, as in docs/protocols.md."""
+        fields = {"speed": _listed("speed", speed), "Qy": _listed("Qy", Qy), "R": _listed("R", R)}
+        return self._connection.ask("tune", preview=preview, **fields)
 
     def get_gain(self) -> Gain:
         """The gain as it runs."""
@@ -206,6 +226,6 @@ class Daemon:
         """Bring back the gain that the latest rollback dropped."""
         return self._tick("restore", blend=blend)
 
-    def setpoint(self, y: ArrayLike, *, blend: int = 0) -> int:
-        """Hold the outputs at `y`, after a straight ramp of `blend` ticks."""
-        return self._tick("setpoint", y=vector("y", y).tolist(), blend=blend)
+    def setpoint(self, y: ArrayLike, *, blend: int = 0, force: bool = False) -> int:
+        """Hold the outputs at `y`, after a straight ramp of `blend` ticks. `force` overrules the model."""
+        return self._tick("setpoint", y=vector("y", y).tolist(), blend=blend, force=force)

@@ -38,6 +38,7 @@ class Channels:
     Qy: Array | None
     R: Array | None
     setpoint: Array | None
+    working_range: Array | None  # 2 x p, the least and the greatest setpoints
 
 
 class Rig:
@@ -115,8 +116,17 @@ class Rig:
             raise BadInput(
                 'learning.method = "none" runs a start gain. Add learning.start_gain or learning.pid.'
             )
-        if self.method != "none" and excitation is None:
-            raise BadInput("excitation.amplitude is missing. Learning needs it: the RMS of the test signal.")
+        regulation, amplitude = self.file.regulation, excitation.amplitude if excitation else None
+        if (regulation.setpoint_min is None) != (regulation.setpoint_max is None):
+            raise BadInput("regulation.setpoint_min and setpoint_max are the working range. Give both.")
+        self.has_amplitude = amplitude is not None
+        self.may_survey = regulation.setpoint_min is not None and self.method not in PAPER_METHODS
+        if self.method != "none" and not (self.has_amplitude or self.may_survey):
+            remedy = " Or give the working range, regulation.setpoint_min and setpoint_max."
+            raise BadInput(
+                "excitation.amplitude is missing. Learning needs it: the RMS of the test signal."
+                + (remedy if self.method == "auto" else "")
+            )
         if self.method in PAPER_METHODS and not (model.order or model.poles):
             raise BadInput(
                 f'learning.method = "{self.method}" needs internal_model.order or internal_model.poles. '
@@ -126,18 +136,26 @@ class Rig:
             raise BadInput(f"internal_model.poles must lie strictly between -1 and 1; found {model.poles}")
         if model.poles and model.order not in (None, len(model.poles)):
             raise BadInput(f"internal_model.order is {model.order}, but there are {len(model.poles)} poles")
-        amplitude = excitation.amplitude if excitation else None
-        half_range = self.u_max / 2 - self.u_min / 2
-        self.amplitude = per_channel("excitation.amplitude", amplitude, self.inputs)
-        if excitation and ((self.amplitude <= 0) | (self.amplitude > 2 * half_range)).any():
-            raise BadInput(
-                "excitation.amplitude must be above 0 and within the input range, "
-                f"{(2 * half_range).tolist()}; found {excitation.amplitude}"
-            )
+        half_range, self.amplitude = self.u_max / 2 - self.u_min / 2, np.zeros(self.inputs)
+        if amplitude is not None:
+            self.amplitude = self.checked_amplitude("excitation.amplitude", amplitude)
         # By default explore as near the safe input as leaves room for ξ on both sides.
         room = np.minimum(self.amplitude, half_range)
         nearest = np.clip(self.u_safe, self.u_min + room, self.u_max - room)
         self.u0 = self._input("learning.u0", learning.u0) if learning.u0 else nearest
+
+    def checked_amplitude(self, name: str, values: list[float]) -> Array:
+        amplitude, half_range = per_channel(name, values, self.inputs), self.u_max / 2 - self.u_min / 2
+        if ((amplitude <= 0) | (amplitude / 2 > half_range)).any():
+            raise BadInput(
+                f"{name} must be above 0 and within the input range, {(2 * half_range).tolist()}; "
+                f"found {values}"
+            )
+        return amplitude
+
+    def surveys(self, outputs: int) -> bool:
+        """Whether learning covers the working range, and not one operating point."""
+        return self.may_survey and outputs == self.inputs
 
     def _endpoint(self, name: str, endpoint: str | None) -> str | None:
         return None if endpoint is None else resolve_endpoint(name, endpoint, self.folder)
@@ -179,6 +197,7 @@ class Rig:
         file = self.file
         Qy: Any = [] if file.cost.Qy is None else np.atleast_1d(finite_array("cost.Qy", file.cost.Qy))
         lists: tuple[Any, ...] = (Qy, file.limits.y_min, file.limits.y_max, file.regulation.setpoint)
+        lists += (file.regulation.setpoint_min, file.regulation.setpoint_max)
         names = (file.channels.outputs, file.channels.output_units)
         return max(1, *(len(values) for values in (*lists, *names) if values is not None))
 
@@ -206,7 +225,25 @@ class Rig:
             None if cost.Qy is None else weight("cost.Qy", cost.Qy, p, definite=False),
             None if cost.R is None else weight("cost.R", cost.R, self.inputs, definite=True),
             setpoint,
+            self._working_range(y_min, y_max, setpoint),
         )
+
+    def _working_range(self, y_min: Array, y_max: Array, setpoint: Array | None) -> Array | None:
+        table, p = self.file.regulation, len(y_min)
+        if table.setpoint_min is None:
+            return None
+        low = per_channel("regulation.setpoint_min", table.setpoint_min, p)
+        high = per_channel("regulation.setpoint_max", table.setpoint_max, p)
+        found = f"found {table.setpoint_min} and {table.setpoint_max}"
+        if (low >= high).any():
+            raise BadInput(f"regulation.setpoint_min must be below setpoint_max; {found}")
+        if ((low <= y_min) | (high >= y_max)).any():
+            raise BadInput(
+                f"regulation.setpoint_min and setpoint_max must lie between limits.y_min and y_max; {found}"
+            )
+        if setpoint is not None and ((setpoint < low) | (setpoint > high)).any():
+            raise BadInput(f"regulation.setpoint must lie between setpoint_min and setpoint_max; {found}")
+        return np.array([low, high])
 
 
 def _named(

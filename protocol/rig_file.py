@@ -8,6 +8,8 @@ from pydantic import Field, PlainValidator, model_validator
 from protocol.arrays import brief
 from protocol.schema import Table
 
+SPEEDS = (0.05, 20.0)  # the least and the greatest
+
 
 def _bounds(value: Any) -> list[float]:
     values = value if isinstance(value, list) else [value]
@@ -76,7 +78,7 @@ class CostTable(Table):
 
 
 class ExcitationTable(Table):
-    amplitude: Numbers
+    amplitude: Numbers | None = None
     seed: int | None = Field(default=None, ge=0)
     signal: Literal["binary", "sinusoids"] | None = None
     hold: int = Field(default=1, ge=1, le=10_000)
@@ -104,6 +106,7 @@ class LearningTable(Table):
     pid: PidTable | None = None
     u0: Numbers | None = None
     budget: float | None = Field(default=None, gt=0, le=1e9)
+    stable: bool = False
 
 
 class InternalModelTable(Table):
@@ -116,6 +119,9 @@ class InternalModelTable(Table):
 class RegulationTable(Table):
     integral: bool = False
     setpoint: Numbers | None = None
+    setpoint_min: Numbers | None = None
+    setpoint_max: Numbers | None = None
+    speed: float = Field(default=1.0, ge=SPEEDS[0], le=SPEEDS[1])
     blend: int = Field(default=0, ge=0, le=1_000_000)
 
 

@@ -9,7 +9,7 @@ from typer import Argument, Context, Option, Typer
 
 from controller.cli.connection import DaemonKey, Endpoint, RigPath, SecretKey
 from controller.cli.questions import parse_numbers
-from controller.cli.status_text import status_lines
+from controller.cli.status_text import preview_lines, status_lines
 from controller.client import Connection
 from protocol.control_messages import State
 
@@ -80,9 +80,41 @@ def reset(context: Context) -> None:
 
 
 @app.command()
-def relearn(context: Context) -> None:
-    """Explore again under the running gain, and learn a new one."""
-    print(f"exploring from tick {context.obj.ask('relearn')['tick']}")
+def relearn(
+    context: Context,
+    amplitude: Annotated[
+        str | None, Option(help="The RMS of the test signal, this time.", metavar="V")
+    ] = None,
+) -> None:
+    """Explore again, and learn a new gain."""
+    size = None if amplitude is None else parse_numbers(amplitude)
+    print(f"exploring from tick {context.obj.ask('relearn', amplitude=size)['tick']}")
+
+
+@app.command()
+def accept(context: Context) -> None:
+    """End the exploration now, with the gain that the data so far give, if it is firm."""
+    reply = context.obj.ask("accept")
+    print(f"{reply['message']}; it is in from tick {reply['tick']}")
+
+
+@app.command()
+def tune(
+    context: Context,
+    speed: Annotated[float | None, Option(help="1 is etaloop's choice; above is brisker.")] = None,
+    qy: Annotated[str | None, Option("--Qy", "--qy", help="The weight of each output.", metavar="V")] = None,
+    r: Annotated[str | None, Option("--R", "--r", help="The weight of each input.", metavar="V")] = None,
+    preview: Annotated[bool, Option("--preview", help="Only say what the model predicts.")] = False,
+) -> None:
+    """Design the gain anew, with no new exploration."""
+    Qy, R = (None if text is None else parse_numbers(text) for text in (qy, r))
+    reply = context.obj.ask("tune", speed=speed, Qy=Qy, R=R, preview=preview)
+    if preview:
+        print("\n".join(preview_lines(reply)))
+        return
+    print(f"the new gain is in {_when(reply)}")
+    if speed and reply["speed"] and reply["speed"] < speed:
+        print(f"warning: the margins allow a speed of only {reply['speed']:.2g}", file=sys.stderr)
 
 
 @app.command()
@@ -129,10 +161,11 @@ def setpoint(
     context: Context,
     values: Annotated[list[str], Argument(help="One value for each output.")],
     blend: Annotated[int, Option(help="Move to them in a straight line over this many ticks.", min=0)] = 0,
+    force: Annotated[bool, Option("--force", help="Even where the model is a guess, or says no.")] = False,
 ) -> None:
     """Hold the outputs at these values."""
     y = parse_numbers(" ".join(values))
-    print(f"setpoint {y} from tick {context.obj.ask('setpoint', y=y, blend=blend)['tick']}")
+    print(f"setpoint {y} from tick {context.obj.ask('setpoint', y=y, blend=blend, force=force)['tick']}")
 
 
 @app.command()

@@ -4,6 +4,7 @@ import math
 import os
 import sys
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -33,6 +34,8 @@ def command(
     u_safe: Annotated[str | None, _values("The input that makes the rig safe.")] = None,
     y_min: Annotated[str | None, _values("The output below which to fault.")] = None,
     y_max: Annotated[str | None, _values("The output above which to fault.")] = None,
+    setpoint_min: Annotated[str | None, _values("The least setpoint that you will use.")] = None,
+    setpoint_max: Annotated[str | None, _values("The greatest setpoint that you will use.")] = None,
     u0: Annotated[str | None, _values("The input to explore around.")] = None,
     amplitude: Annotated[str | None, _values("The size of the test signal.")] = None,
     trusted_network: Annotated[bool, typer.Option("--trusted-network", help="Go beyond loopback.")] = False,
@@ -45,6 +48,7 @@ def command(
     ask = Questions(interactive=u_min is None or u_max is None)
     flags = {"period": period, "u-min": u_min, "u-max": u_max, "u-safe": u_safe, "y-min": y_min}
     flags |= {"y-max": y_max, "u0": u0, "amplitude": amplitude}
+    flags |= {"setpoint-min": setpoint_min, "setpoint-max": setpoint_max}
     if port and endpoint:
         raise BadInput("give --port or --endpoint, not both")
     try:
@@ -149,6 +153,18 @@ def _answers(ask: Questions, found: "Found", flags: dict[str, str | None]) -> "A
     y_max = numbers(
         "y-max", "Fault if an output rises above", p, [85.0] * p * tclab, _above(y_min, finite=False)
     )
+    working = None
+    # Answers that are piped in were written for the questions without these two.
+    if flags["setpoint-min"] or flags["setpoint-max"] or (ask.interactive and sys.stdin.isatty() and m == p):
+        inside = _within(y_min or [-math.inf] * p, y_max or [math.inf] * p)
+        optional: list[float] | None = None if flags["setpoint-max"] else []
+        if least := numbers("setpoint-min", "Least setpoint that you will use", p, optional, inside):
+            working = least, numbers("setpoint-max", "Greatest setpoint", p, None, _above(least))
+    answers = Answers(period, low, high, safe, y_min or None, y_max or None, [], [], working)
+    if working and m == p:  # the survey finds both of the rest
+        ask = Questions(interactive=False)
+        u0 = numbers("u0", "", m, [], _within(low, high))
+        return replace(answers, u0=u0, amplitude=numbers("amplitude", "", m, [], _above([0.0] * m)))
     # A one-sided actuator, such as a heater, is explored part of the way up its range.
     start = [
         float(f"{s if a < s < b else s + 0.4 * (a + b - 2 * s):.6g}")
@@ -157,4 +173,4 @@ def _answers(ask: Questions, found: "Found", flags: dict[str, str | None]) -> "A
     u0 = numbers("u0", "Input to explore around", m, start, _within(low, high))
     size = [float(f"{(b - a) * (0.25 if tclab else 0.1):.3g}") for a, b in zip(low, high, strict=True)]
     amplitude = numbers("amplitude", "Size of the test signal", m, size, _above([0.0] * m))
-    return Answers(period, low, high, safe, y_min or None, y_max or None, u0, amplitude)
+    return replace(answers, u0=u0, amplitude=amplitude)

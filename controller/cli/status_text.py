@@ -1,6 +1,7 @@
 """A daemon's status in plain lines."""
 
 from collections.abc import Iterator
+from datetime import timedelta
 from typing import Any
 
 Line = tuple[str, str]  # a label, and what it says
@@ -51,6 +52,32 @@ def _timing(timing: dict[str, Any]) -> Iterator[Line]:
         yield "missing", missing
 
 
+def _progress(learning: dict[str, Any]) -> str:
+    if "levels" not in learning:
+        samples = f"{learning['samples']} of at most {learning['budget_samples']} samples"
+        return f"{samples}, rank {learning['rank']} of {learning['rank_needed']}"
+    if (left := learning["seconds_left"]) is None:
+        return "probing, before the first level"
+    return f"level {learning['level']} of {learning['levels']}, about {timedelta(seconds=round(left))} left"
+
+
+def preview_lines(reply: dict[str, Any]) -> Iterator[str]:
+    """The first output's step and load, for the new gain and the running one."""
+    yield f"{'':<8} {'90 % of a step':>15} {'overshoot':>10} {'load error':>11} {'Ms':>5} {'input noise':>12}"
+    for name, one in (("new", reply["preview"]), ("running", reply["running"])):
+        if one:
+            start, goal = one["step"]["from"][0], one["step"]["to"][0]
+            shares = [(y[0] - start) / (goal - start) for y in one["step"]["y"]]
+            rise = next(
+                (f"{t:.3g} s" for t, share in zip(one["t"], shares, strict=True) if share > 0.9), "never"
+            )
+            dip = max(abs(y[0] - start) for y in one["load"]["y"])
+            yield (
+                f"{name:<8} {rise:>15} {max(max(shares) - 1, 0):>10.0%} {dip:>11.3g} "
+                f"{one['sensitivity_peak']:>5.2f} {one['input_noise'][0]:>12.3g}"
+            )
+
+
 def status_lines(status: dict[str, Any]) -> Iterator[Line]:
     """The most urgent first."""
     yield "state", f"{status['state']} at tick {status['tick']}, period {status['period']:g} s"
@@ -73,9 +100,7 @@ def status_lines(status: dict[str, Any]) -> Iterator[Line]:
         yield "guard", _GUARDS[status["guard"]]
     if learning := status["learning"]:
         if status["state"] in ("exploring", "learning"):
-            samples = f"{learning['samples']} of at most {learning['budget_samples']} samples"
-            rank = f"rank {learning['rank']} of {learning['rank_needed']}"
-            yield "progress", f"{learning['progress']:.0%}: {samples}, {rank}"
+            yield "progress", f"{learning['progress']:.0%}: {_progress(learning)}"
         yield "learning", learning["message"]
     yield from _timing(status["timing"])
     counters = ", ".join(_counter(name, value) for name, value in status["link"].items())

@@ -20,6 +20,11 @@ class ScriptPlan:
     repeats: bool = False  # until the next stage comes. Otherwise ξ is 0 after its last row.
 
 
+def silence(ticks: int, channels: int) -> ScriptPlan:
+    free = np.full(channels, np.inf)
+    return ScriptPlan(np.zeros((ticks, channels)), -free, free, free, free)
+
+
 class Script:
     """Stands in for an Exploration. It needs nothing from the supervisor to end safe."""
 

@@ -40,7 +40,7 @@ def plan_guard(model_source: Gain | None, limits: Limits, response_time: float |
     holds = np.zeros(len(span)) if predictor.longest_hold is None else predictor.longest_hold
     rows = np.column_stack([limits.y_min, limits.y_max, span, _lag(loop), holds]).tolist()
     model = GuardModel(
-        replace(model_source, evidence={}),
+        replace(model_source, evidence={}, schedule=None),
         _blind_matrix(model_source),
         _LONGEST_DISTURBANCE + loop.settling(),
     )

@@ -26,6 +26,8 @@ _FREQUENCIES = np.geomspace(RATES[-1] / 4, np.pi, 160)
 
 def has_integral_action(gain: Gain) -> bool:
     """Whether the controller has a pole at 1 for each output that it can hold."""
+    if gain.schedule:
+        return True
     poles = np.linalg.eigvals(gain.G1 - gain.G2[:, : gain.inputs] @ gain.K)
     return int((np.abs(poles - 1) < 1e-7).sum()) >= min(gain.inputs, gain.outputs)
 
@@ -62,7 +64,7 @@ class IntegralDesign:
 
     def good_rates(self) -> Iterator[float]:
         """The rates, briskest first, that cost little in margins and in noise at the input."""
-        peak, noise = _sensitivity_peak(self._loop), _input_noise(self._loop)
+        peak, noise = sensitivity_peak(self._loop), input_noise(self._loop)
         for rate in RATES:
             try:
                 gain = self.at(rate)
@@ -70,8 +72,8 @@ class IntegralDesign:
                 continue
             assert gain.predictor
             loop = nominal_loop(gain, gain.predictor)
-            quiet = (_input_noise(loop) <= np.maximum(_QUIET_INPUT, 1.5 * noise)).all()
-            if quiet and _sensitivity_peak(loop) <= max(_GOOD_PEAK, 1.2 * peak):
+            quiet = (input_noise(loop) <= np.maximum(_QUIET_INPUT, 1.5 * noise)).all()
+            if quiet and sensitivity_peak(loop) <= max(_GOOD_PEAK, 1.2 * peak):
                 yield rate
 
     def _load_to_innovation(self, frequency: float) -> Array:
@@ -101,7 +103,7 @@ class IntegralDesign:
         return A, L, K
 
 
-def _sensitivity_peak(loop: NominalLoop) -> float:
+def sensitivity_peak(loop: NominalLoop) -> float:
     """The largest sensitivity over frequency, with the loop broken at any one input or output."""
     p, m = len(loop.C), len(loop.K)
     inward, outward = np.hstack([loop.L, loop.B]), np.vstack([-loop.C, loop.K])
@@ -113,7 +115,7 @@ def _sensitivity_peak(loop: NominalLoop) -> float:
     return max(float(np.abs(np.diagonal(S, axis1=1, axis2=2)).max()) for S in (at_outputs, at_inputs))
 
 
-def _input_noise(loop: NominalLoop) -> Array:
+def input_noise(loop: NominalLoop) -> Array:
     """The standard deviation of each input that the innovation causes."""
     size, axes = np.linalg.eigh(loop.innovation)
     root = gramian_root(loop.closed, loop.L @ axes * np.sqrt(np.maximum(size, 0.0)))

@@ -16,10 +16,12 @@ from controller.design.warm_start import MARGINAL, steady_state
 from controller.linalg import minimal, spectral_radius
 from protocol.arrays import Array, vector
 from protocol.errors import Refusal
-from protocol.gain import MAX_STATES, Gain
+from protocol.gain import MAX_STATES, Gain, at_level
 
 _CAUTION = 4  # an unchecked rate is this many times slower than the model alone would allow
 _NO_STEADY_GAIN = 1e-6  # of a fitted zero at DC, in spreads
+_RANGE_SLACK = 0.02  # of the learned range
+_INPUT_SLACK = 0.15  # of the input's span, by which a model's steady input may be off
 _CHECKS = 8  # the most rates that are put to the caller's check
 
 
@@ -29,7 +31,7 @@ def with_integral_action(gain: Gain, model_source: Gain | None = None) -> Gain:
     A gain with neither integral action nor a predictor borrows the model of `model_source`.
     """
     integrates = has_integral_action(gain)
-    if integrates and gain.predictor is None:
+    if gain.schedule or (integrates and gain.predictor is None):
         return gain
     if gain.predictor is None:
         gain = _with_borrowed_model(gain, model_source)
@@ -38,10 +40,11 @@ def with_integral_action(gain: Gain, model_source: Gain | None = None) -> Gain:
     return gain if integrates else _with_load_observer(gain)
 
 
-def with_setpoint(gain: Gain, setpoint: Array, limits: Limits) -> Gain:
+def with_setpoint(gain: Gain, setpoint: Array, limits: Limits, forced: bool = False) -> Gain:
     """A gain from `with_integral_action`, with y0 = `setpoint` and its model's steady input as u0.
 
-    Raises Refusal, with the reason, for a setpoint that cannot be held.
+    Raises Refusal, with the reason, for a setpoint that cannot be held. A steady input past its limits is no
+    such reason if the setpoint is `forced`, nor for a surveyed gain, whose range `doubt_about` looks after.
     """
     y0 = vector("the setpoint", setpoint, gain.outputs)
     for i in np.flatnonzero((y0 <= limits.y_min) | (y0 >= limits.y_max)):
@@ -51,8 +54,35 @@ def with_setpoint(gain: Gain, setpoint: Array, limits: Limits) -> Gain:
         )
     if gain.predictor is None:
         return replace(gain, y0=y0)
-    loop = nominal_loop(gain, gain.predictor)
-    return replace(gain, u0=_steady_input(gain, loop, y0, limits.u_min, limits.u_max), y0=y0)
+    if gain.schedule:
+        return at_level(gain, y0)
+    loop, u_min, u_max = nominal_loop(gain, gain.predictor), limits.u_min, limits.u_max
+    if forced or gain.predictor.learned_range is not None:
+        u_min, u_max = u_min - np.inf, u_max + np.inf
+    return replace(gain, u0=_steady_input(gain, loop, y0, u_min, u_max), y0=y0)
+
+
+def doubt_about(gain: Gain, limits: Limits) -> str | None:
+    """Why a surveyed gain may not hold its y0, with the remedy."""
+    if gain.predictor is None or gain.predictor.learned_range is None:
+        return None
+    low, high = gain.predictor.learned_range
+    slack = _RANGE_SLACK * (high - low)
+    for j in np.flatnonzero((gain.y0 < low - slack) | (gain.y0 > high + slack)):
+        return (
+            f"the setpoint {gain.y0[j]:g} for output {j + 1} is outside the learned range, {low[j]:.4g} to "
+            f"{high[j]:.4g}, so the model is a guess there. To learn there, widen regulation.setpoint_min "
+            "and setpoint_max, and learn again."
+        )
+    # Each output has been to each end of its range, but not with every other at any level.
+    u = gain.schedule.holding_input(gain.y0) if gain.schedule else gain.u0
+    slack = _INPUT_SLACK * (limits.u_max - limits.u_min)
+    for i in np.flatnonzero((u < limits.u_min - slack) | (u > limits.u_max + slack)) if len(u) > 1 else ():
+        return (
+            f"by the model, holding this setpoint needs input {i + 1} at {u[i]:.4g}, outside its limits, "
+            f"{limits.u_min[i]:g} to {limits.u_max[i]:g}. Choose setpoints that are nearer to each other."
+        )
+    return None
 
 
 def steady_shift(gain: Gain) -> Array:
@@ -190,7 +220,7 @@ def _steady_input(gain: Gain, loop: NominalLoop, y0: Array, u_min: Array, u_max:
     for i in np.flatnonzero((step < low - 1e-6) | (step > high + 1e-6)):
         raise Refusal(
             f"holding this setpoint needs input {i + 1} at {u0[i]:.4g}, outside its limits, {u_min[i]:g} "
-            f"to {u_max[i]:g}. Choose a nearer setpoint."
+            f"to {u_max[i]:g}. Choose a nearer setpoint. If the model is wrong there, add force."
         )
     return np.clip(u0, u_min, u_max)
 

@@ -5,12 +5,15 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import matrix_balance, schur
 
+from controller.core.scheduled import ScheduledController
 from controller.linalg import replay, spectral_radius
 from protocol.arrays import Array
 from protocol.gain import Gain
 
 MARGINAL = 1 - 1e-6  # a pole this large remembers more than any history holds
 _TIME_CONSTANTS = 60  # after which a row has faded far below rounding
+# A schedule is replayed row by row, so only until a row has faded below any noise.
+_SCHEDULED_HASTE, _MOST_SCHEDULED_ROWS = 4, 8000
 
 
 def warm_state(gain: Gain, u: Array, y: Array, eta: Array | None = None) -> Array:
@@ -22,6 +25,8 @@ def warm_state(gain: Gain, u: Array, y: Array, eta: Array | None = None) -> Arra
     start = np.zeros(gain.states) if eta is None else np.array(eta, dtype=float)
     if len(u) == 0:
         return start
+    if gain.schedule:
+        return _replay_scheduled(gain, u, y, start)
 
     def decaying(G1: Array, part: Array) -> Array:
         return _replay(gain, G1, part @ gain.G2, u, y, part @ start)
@@ -62,6 +67,15 @@ def _replay(gain: Gain, G1: Array, G2: Array, u: Array, y: Array, state: Array) 
         state = np.zeros(len(G1))
     signals = np.hstack([u[-rows:] - gain.u0, y[-rows:] - gain.y0])
     return replay(G1, signals @ G2.T, state)[-1].copy()
+
+
+def _replay_scheduled(gain: Gain, u: Array, y: Array, state: Array) -> Array:
+    assert gain.schedule
+    rows = min(_memory(gain.G1) // _SCHEDULED_HASTE, _MOST_SCHEDULED_ROWS)
+    controller = ScheduledController(gain, gain.schedule.state_at_rest(y[-rows]) if rows < len(u) else state)
+    for sample in np.hstack([u[-rows:], y[-rows:]]):
+        controller.observe(sample.data)
+    return controller.eta.copy()
 
 
 def _memory(G1: Array) -> int:

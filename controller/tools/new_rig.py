@@ -31,8 +31,9 @@ class Answers:
     u_safe: list[float]
     y_min: list[float] | None
     y_max: list[float] | None
-    u0: list[float]
+    u0: list[float]  # these two are empty where a survey is to find them
     amplitude: list[float]
+    working_range: tuple[list[float], list[float]] | None = None
 
 
 def find_on_port(port: str, baud: int | None) -> Found:
@@ -77,6 +78,21 @@ def _plant_lines(found: Found, folder: Path) -> list[str]:
     return lines if is_local(found.address) else [*lines, _line("trusted_network", True, "no encryption")]
 
 
+def _learning_lines(answers: Answers) -> list[str]:
+    lines = []
+    if working := answers.working_range:
+        lines += ["[regulation]", _line("setpoint_min", working[0], "etaloop learns this whole range")]
+        lines += [_line("setpoint_max", working[1]), _line("speed", 1.0, "above 1 is brisker"), ""]
+    if answers.amplitude:
+        comment = "RMS of the test signal; more learns faster"
+        lines += ["[excitation]", _line("amplitude", answers.amplitude, comment), ""]
+    return [
+        *lines,
+        "[learning]",
+        *([_line("u0", answers.u0, "the input to explore around")] * bool(answers.u0)),
+    ]
+
+
 def rig_text(found: Found, answers: Answers, path: Path) -> str:
     outputs = found.plant.outputs
     y_limits = [
@@ -99,15 +115,11 @@ def rig_text(found: Found, answers: Answers, path: Path) -> str:
         _line("bad_samples", 2, "bad readings in a row that are bridged; one more is a fault"),
         f"{'# response_time = 20.0':<32} # seconds in which full input must move the output",
         "",
-        "[excitation]",
-        _line("amplitude", answers.amplitude, "RMS of the test signal; more learns faster"),
-        "",
-        "[learning]",
-        _line("u0", answers.u0, "the input to explore around"),
+        *_learning_lines(answers),
         "# A plant that is unstable by itself needs a controller that holds it meanwhile:",
         "# pid = {kp = 1.0, ki = 0.0, kd = 0.0, setpoint = 0.0}",
         "",
-        f"{'# [cost]':<32} # without it, the data scale the weights",
+        f"{'# [cost]':<32} # without it, etaloop chooses the weights",
         f"{'# Qy = 1.0':<32} # on the outputs: higher is tighter",
         f"{'# R = 1.0':<32} # on the inputs: higher is gentler",
     ]

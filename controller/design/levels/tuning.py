@@ -48,6 +48,7 @@ class Tuning:
     feedback: laws.Feedback  # of one design
     observer: Array
     peaks: Array  # at each level
+    speed: float = 1.0  # as far as the margins allowed
 
 
 def tuned(plants: LevelPlants, goal: Goal) -> Tuning:
@@ -99,9 +100,9 @@ def _at_speed(plants: LevelPlants, goal: Goal, shape: Shape) -> Tuning:
         return plain
     for speed in np.geomspace(goal.speed, 1, 8)[:-1]:
         bandwidths = {name: getattr(shape, name) * speed for name in ("bandwidth", "observer_bandwidth")}
-        tuning = tuning_of(plants, replace(goal, speed=1.0), shape._replace(**bandwidths))
+        tuning = tuning_of(plants, goal, shape._replace(**bandwidths))
         if tuning.peaks.max() <= max(HIGHEST_PEAK, plain.peaks.max()):
-            return tuning
+            return replace(tuning, speed=float(speed))
     return plain
 
 

@@ -12,6 +12,8 @@ from controller.design.levels.tuning import Goal
 from protocol.arrays import Array
 from protocol.gain import Gain
 
+ROUTE = (0.0, 0.25, 0.5, 0.75, 1.0, 0.3, 0.5)  # shares of the range, from the end that is nearer at first
+
 
 @dataclass(frozen=True, eq=False)
 class Brief:
@@ -34,6 +36,18 @@ class Brief:
         return np.maximum([y - self.limits.y_min, self.limits.y_max - y], 0.0)
 
 
+@dataclass(frozen=True, eq=False)
+class SurveyRecord:
+    """All that has been seen, and how the latest stage went."""
+
+    u: Array
+    y: Array  # NaN where a sample was lost or bad
+    began: int = 0  # the latest stage's first row
+    ended: int = 0  # the row after its script had run out or tripped
+    tripped: bool = False
+    joins: tuple[int, ...] = ()  # rows that do not follow the row before
+
+
 @dataclass(frozen=True)
 class Answer:
     """How the plant answered the first probe of one input."""
@@ -48,7 +62,6 @@ class Progress:
     """The stage that has just run, and what the ones before it found."""
 
     stage: str = "start"
-    began: int = 0  # the stage's first row
     probe_began: int = 0
     probe_ended: int = 0
     push: float = 0.0  # at the end of the latest probe
@@ -59,7 +72,6 @@ class Progress:
     target: Array | None = None  # in spans
     tries: int = 0  # at this level
     trips: int = 0
-    ticks_per_level: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,4 +81,5 @@ class Stage:
     message: str
     gain: Gain | None = None  # holds the rig at its y0 meanwhile; None leaves it to the start gain
     ramp: int = 0
+    start: Array | None = None  # of that ramp
     advice: str | None = None

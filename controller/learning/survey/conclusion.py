@@ -27,8 +27,8 @@ _FADE = 0.05
 _PEAKS = (2.0, 1.6, 1.3)  # to fall back on, if the briskest law is not firm
 
 
-def concluded(u: Array, readings: Readings, brief: Brief, paired: tuple[int, ...]) -> Gain:
-    """u and the readings are in spans. Raises Refusal if no gain is firm."""
+def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...]) -> Gain:
+    """Raises Refusal if no gain is firm."""
     seen = np.array([readings.y.min(axis=0), readings.y.max(axis=0)])
     ends = np.array([[-0.5], [0.5]])
     zone = np.where(np.sign(ends) * (ends - seen) < SEEN, ends, np.clip(seen, -0.5, 0.5))
@@ -37,10 +37,27 @@ def concluded(u: Array, readings: Readings, brief: Brief, paired: tuple[int, ...
             "the outputs did not get into the working range. Check that the actuator is strong enough, or "
             "move regulation.setpoint_min and setpoint_max."
         )
-    found = estimate(u, readings, brief.units, paired, zone + ends / 5, _FADE, rough=False)
+    found = estimate(readings, brief.units, paired, zone + ends / 5, _FADE, rough=False)
     gain = checked_gain(found, zone, brief.goal, brief.period)
-    facts = {"samples": len(u), "spikes": readings.spikes}
+    facts = {"samples": len(readings.u), "spikes": readings.spikes}
     return replace(gain, evidence=gain.evidence | plain(facts))
+
+
+def retuned(gain: Gain, goal: Goal) -> Gain:
+    """For another goal, from the model that a surveyed gain carries."""
+    assert gain.predictor
+    assert gain.predictor.learned_range is not None
+    try:
+        found = Estimate.from_plain(gain.evidence["model"])
+        zone = found.model.units.of_output(gain.predictor.learned_range)
+        with np.errstate(all="ignore"):
+            new = checked_gain(found, zone, goal, gain.period or 1.0)
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise Refusal(
+            f"the model in the gain's evidence is missing or damaged ({error}). Learn again."
+        ) from None
+    kept = {key: gain.evidence[key] for key in ("samples", "spikes") if key in gain.evidence}
+    return replace(new, period=gain.period, evidence=new.evidence | kept)
 
 
 def checked_gain(found: Estimate, zone: Array, goal: Goal, period: float) -> Gain:
@@ -63,12 +80,13 @@ def checked_gain(found: Estimate, zone: Array, goal: Goal, period: float) -> Gai
         "dead_time": [model.delay] * model.channels,
         "closed_loop": True,
         "curves": [term.name.lower() for term in list(Term)[1:] if model.curves.terms[:, term].any()],
-        "speed": None if goal.weights else goal.speed,
+        "speed": None if goal.weights else tuning.speed,
         "tuning": tuning.shape._asdict(),
         "levels": model.units.centre + model.units.span * plants.levels,
         "sensitivity_peaks": tuning.peaks,
         "level_check": {"share": share, "needed": FIRM_SHARE},
         "period_advice": period_advice(plants, period),
+        "model": found.to_plain(),
     }
     if goal.weights:
         facts |= dict(zip(("Qy", "R"), goal.weights, strict=True))

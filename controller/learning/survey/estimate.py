@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from controller.design.levels.model import Curves, RangeModel, Sensors, Term, Units
 from controller.learning.survey.readings import Readings
 from controller.learning.survey.regression import Data, Fit, denominator
-from controller.learning.survey.search import HIGHEST_ORDER, best_fit
+from controller.learning.survey.search import DELAYS, HIGHEST_ORDER, best_fit
 from protocol.arrays import Array
 from protocol.errors import Refusal
+from protocol.gain import plain
 
 DOUBT = 2.0  # times the standard errors, since no model of a real plant is quite right
 _FIRST_TERMS = (Term.CURVATURE, Term.STRENGTH_SLOPE, Term.INPUT_CURVATURE, Term.DEAD_BAND)
@@ -34,17 +36,44 @@ class Estimate:
                 fit.with_parameters(fit.parameters + DOUBT * root @ draw), model.units, model.sensors
             )
 
+    def to_plain(self) -> dict[str, Any]:
+        """For a gain's evidence, so that it can be tuned anew when the record is long gone."""
+        parts = {"fit": self.fit, "curves": self.fit.curves, "units": self.model.units}
+        content = {name: vars(part) for name, part in (parts | {"sensors": self.model.sensors}).items()}
+        return dict(plain(content | {"fit": vars(self.fit) | {"curves": None}}))
+
+    @classmethod
+    def from_plain(cls, content: Any) -> "Estimate":
+        """Raises KeyError, TypeError or ValueError if the content is damaged."""
+        fit, curves, units, sensors = (
+            {key: np.array(value, dtype=float) for key, value in dict(content[name]).items()}
+            for name in ("fit", "curves", "units", "sensors")
+        )
+        paired, free = curves["paired"].astype(int).tolist(), fit["free"].astype(int).tolist()
+        if not (0 <= fit["delay"] <= DELAYS[-1] and 1 <= fit["order"] <= HIGHEST_ORDER):
+            raise ValueError("its order or its delay is out of range")
+        whole = Fit(
+            Curves(curves["terms"], tuple(paired), curves["extent"], curves["resting"]),
+            tuple((i, term) for i, term in free),
+            int(fit["delay"]),
+            fit["rows"],
+            int(fit["order"]),
+            fit["deviation"],
+            fit["information"],
+        )
+        return cls(_as_model(whole, Units(**units), Sensors(**sensors)), whole)
+
 
 def estimate(
-    u: Array, readings: Readings, units: Units, paired: tuple[int, ...], zone: Array, fade: float, rough: bool
+    readings: Readings, units: Units, paired: tuple[int, ...], zone: Array, fade: float, rough: bool
 ) -> Estimate:
     """All in spans. A row counts less as its outputs leave `zone`, and a quarter at `fade` beyond it."""
-    y = readings.y
+    u, y = readings.u, readings.y
     outside = np.maximum(np.maximum(zone[0] - y, y - zone[1]), 0).max(axis=1)
     weight = 1 / (1 + (np.maximum(outside - outside.min(), 0) / fade) ** 2) ** 2
     first = int((weight > 0.01).argmax())  # a long way from cold is not worth the time
+    counted, m, weight = y[weight > 0.25], len(paired), weight * readings.trusted
     data = Data(u[first:], y[first:], weight[first:], float(weight.sum() / readings.interval.max()))
-    counted, m = y[weight > 0.25], len(paired)
     straight = Curves(np.zeros((m, len(Term) + m)), paired, np.array([counted.min(0), counted.max(0)]), y[0])
     reversible = ((units.u_min < units.u_safe) & (units.u_safe < units.u_max)).any()
     terms = _FIRST_TERMS + (() if rough else (Term.INFLECTION, Term.STRENGTH_CURVATURE))

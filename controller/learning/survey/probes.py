@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.core.script import ScriptPlan
-from controller.learning.survey.brief import Answer, Brief, Progress, Stage
+from controller.core.script import ScriptPlan, silence
+from controller.learning.survey.brief import Answer, Brief, Progress, Stage, SurveyRecord
 from protocol.arrays import Array
 from protocol.errors import Refusal
 
@@ -30,18 +30,21 @@ def binary(brief: Brief, salt: int, ticks: int, hold: int, columns: int = 1) -> 
     return np.array([np.repeat(signs * (-1) ** (salt + i), row)[:ticks] for i, row in enumerate(runs)]).T
 
 
-def next_probe(u: Array, y: Array, brief: Brief, progress: Progress, tripped: bool) -> Stage | None:
-    """u and y are in spans. None once each input has been answered and pulsed."""
-    m = u.shape[1]
-    if progress.stage == "start":
-        return _quiet(brief, replace(progress, stage="listen"), LISTENING, "listening to the sensors")
+def listen(brief: Brief) -> Stage:
+    return _quiet(brief, Progress("listen"), LISTENING, "listening to the sensors")
+
+
+def next_probe(y: Array, record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | None:
+    """y is the record's, clean and in spans. None once each input has been answered and pulsed."""
+    m = y.shape[1]
     if progress.stage in ("push", "pulse"):
+        progress = replace(progress, probe_began=record.began, probe_ended=record.ended)
         if progress.stage == "push":
             pushes = _pushes(brief, len(progress.answers), progress.reversed)
-            if not tripped and not _has_moved(y, progress):
+            if not record.tripped and not _has_moved(y, progress):
                 return _other_way(y, brief, progress)
-            progress = replace(progress, push=pushes[min(len(y) - progress.began, len(pushes)) - 1])
-        progress = replace(progress, stage=f"after {progress.stage}", probe_ended=len(y))
+            progress = replace(progress, push=pushes[min(record.ended - record.began, len(pushes)) - 1])
+        progress = replace(progress, stage=f"after {progress.stage}")
         return _quiet(brief, progress, LISTENING, "watching the answer die away")
     if progress.stage.startswith("after"):
         rested = len(y) - progress.probe_ended
@@ -55,8 +58,7 @@ def next_probe(u: Array, y: Array, brief: Brief, progress: Progress, tripped: bo
 
 
 def _quiet(brief: Brief, progress: Progress, ticks: int, message: str) -> Stage:
-    free = np.full(len(brief.limits.y_min), np.inf)
-    return Stage(ScriptPlan(np.zeros((ticks, len(free))), -free, free, free, free), progress, message)
+    return Stage(silence(ticks, len(brief.limits.y_min)), progress, message)
 
 
 def _reach(brief: Brief, i: int) -> list[float]:
@@ -82,7 +84,7 @@ def _push(y: Array, brief: Brief, progress: Progress) -> Stage:
     if brief.held:
         pushes = pushes * binary(brief, i, len(pushes), TICKS_PER_PUSH // 2)[:, 0]
     script = _script(y, brief, i, pushes, ANSWER)
-    progress = replace(progress, stage="push", probe_began=len(y))
+    progress = replace(progress, stage="push")
     return Stage(script, progress, f"growing input {i + 1} until an output answers")
 
 
@@ -90,7 +92,7 @@ def _other_way(y: Array, brief: Brief, progress: Progress) -> Stage:
     i = len(progress.answers)
     if not brief.held and not progress.reversed and len(_reach(brief, i)) > 1:
         return _push(y, brief, replace(progress, reversed=True))
-    seconds = (len(y) - progress.began) * brief.period
+    seconds = (progress.probe_ended - progress.probe_began) * brief.period
     raise Refusal(
         f"no output answered input {i + 1} in {seconds:.3g} s, though it grew to its limit. Check the wiring "
         f"and the power. If the plant is slower than that, the period is far too short: use period = "
@@ -112,7 +114,7 @@ def pulse(y: Array, brief: Brief, progress: Progress) -> Stage:
         full = next(end for end in reach if (end * answer.push < 0) == away)
         high = min(abs(answer.push) * PULSE_LEVELS[1], abs(full))
         pushes = np.sign(full) * np.where(switch > 0, high, high * PULSE_LEVELS[0] / PULSE_LEVELS[1])
-    progress = replace(progress, stage="pulse", probe_began=len(y), pulses=progress.pulses + 1)
+    progress = replace(progress, stage="pulse", pulses=progress.pulses + 1)
     return Stage(_script(y, brief, i, pushes, PULSE_ANSWER), progress, f"pulsing input {i + 1}")
 
 
@@ -134,7 +136,7 @@ def _script(y: Array, brief: Brief, i: int, pushes: Array, answer: float) -> Scr
 
 
 def _has_moved(y: Array, progress: Progress) -> bool:
-    return bool((np.ptp(y[progress.began :], axis=0) > NOISE_MARGIN * _noise(y) + ANSWER / 50).any())
+    return bool((np.ptp(y[progress.probe_began :], axis=0) > NOISE_MARGIN * _noise(y) + ANSWER / 50).any())
 
 
 def _moves(y: Array, progress: Progress) -> Array:

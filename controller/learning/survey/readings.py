@@ -5,29 +5,41 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 
+from controller.design.levels.model import Units
+from controller.learning.survey.brief import SurveyRecord
 from protocol.arrays import Array
 
 SPIKE_STEPS = 6.0  # times the large steps of the readings around it
 LEAST_NOISE = 1e-4  # of the span: no model is trusted further, and an exact fit would be ill-conditioned
+AFTER_JOIN = 40  # rows in which the predictor finds its feet again
 _LARGE_STEP = 0.9  # the quantile that counts as large
 _FEWEST_CHANGES = 4  # from which to tell a slow sensor
 _ON_BEAT = 0.9  # the share of changes that must come a whole number of intervals after the one before
 
 
 class Readings(NamedTuple):
+    """In spans."""
+
+    u: Array
     y: Array
+    trusted: np.ndarray  # False for a row whose reading was made up, and just after a join
     resolution: Array
     interval: Array  # ticks from one new reading to the next
     spikes: int
 
+    def latest(self, rows: int) -> "Readings":
+        return self._replace(u=self.u[-rows:], y=self.y[-rows:], trusted=self.trusted[-rows:])
 
-def cleaned(y: Array) -> Readings:
-    """`y` is in spans, with NaN where a sample was lost."""
+
+def cleaned(record: SurveyRecord, units: Units) -> Readings:
+    y, trusted = units.of_output(record.y), np.asarray(np.isfinite(record.y).all(axis=1))
+    for row in record.joins:
+        trusted[row : row + AFTER_JOIN] = False
     columns, random = [], np.random.default_rng(0)
     resolution, intervals, spikes = np.zeros(y.shape[1]), np.ones(y.shape[1]), 0
     for j, column in enumerate(y.T):
         wild = _spikes(_filled(column))
-        spikes += int(wild.sum())
+        spikes, trusted = spikes + int(wild.sum()), trusted & ~wild
         column = np.where(wild, np.nan, column)
         steps = np.diff(column)
         changes = np.flatnonzero(np.abs(steps) > 0)
@@ -38,7 +50,9 @@ def cleaned(y: Array) -> Readings:
             smooth = uniform_filter1d(column, int(intervals[j]), mode="nearest")
             column, blur = smooth, max(blur, float(np.median(np.abs(column - smooth))))
         columns.append(column + blur * random.standard_normal(len(column)))
-    return Readings(np.column_stack(columns), resolution, intervals, spikes)
+    return Readings(
+        units.of_input(record.u), np.column_stack(columns), trusted, resolution, intervals, spikes
+    )
 
 
 def _filled(y: Array) -> Array:

@@ -12,7 +12,7 @@ from controller.design.levels.rehearsal import crossing_time
 from controller.design.levels.tuning import Goal, tuned
 from controller.design.nominal import nominal_loop
 from controller.learning.survey import probes
-from controller.learning.survey.brief import Brief, Progress, Stage
+from controller.learning.survey.brief import ROUTE, Brief, Progress, Stage, SurveyRecord
 from controller.learning.survey.conclusion import concluded, period_advice, stable_share
 from controller.learning.survey.estimate import Estimate, estimate
 from controller.learning.survey.readings import Readings, cleaned
@@ -21,7 +21,6 @@ from protocol.arrays import Array
 from protocol.errors import Refusal
 from protocol.gain import Gain
 
-ROUTE = (0.0, 0.25, 0.5, 0.75, 1.0, 0.3, 0.5)  # shares of the range, from the end that is nearer at first
 GENTLE = Goal(peak=1.6, thorough=False)  # a gain margin of 2.7
 LEAST_STRIDE = 0.3  # spans beyond the outputs seen so far; or as far again as they reach, if that is more
 ARRIVED = 0.15  # spans from the level
@@ -37,31 +36,24 @@ _FADE = 0.3
 _RECENT = 3000  # rows: enough for the next level's gain
 
 
-def next_stage(u: Array, y: Array, brief: Brief, progress: Progress, tripped: bool) -> Stage | Gain:
-    """From the whole record so far, with NaN for lost outputs. Raises Refusal if it cannot go on."""
+def next_stage(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | Gain:
+    """Raises Refusal, with the remedy, if the survey cannot go on."""
     if progress.stage == "start":
-        stage = probes.next_probe(u, y, brief, progress, tripped)
-        assert stage
+        return probes.listen(brief)
+    readings = cleaned(record, brief.units)
+    if progress.stage != "level" and (stage := probes.next_probe(readings.y, record, brief, progress)):
         return stage
-    u, readings = brief.units.of_input(u), cleaned(brief.units.of_output(y))
-    stage = None if progress.stage == "level" else probes.next_probe(u, readings.y, brief, progress, tripped)
-    if stage is None:
-        progress = _after_level(readings.y, brief, progress, tripped)
-        if progress.level == len(ROUTE):
-            return finish(u, readings, brief, progress)
-        stage = _level(u, readings, brief, progress)
-    return replace(stage, progress=replace(stage.progress, began=len(y)))
+    progress = _after_level(readings.y, record, brief, progress)
+    if progress.level == len(ROUTE):
+        return concluded(readings, brief, _pairs(progress))
+    return _level(readings, brief, progress)
 
 
-def finish_early(u: Array, y: Array, brief: Brief, progress: Progress) -> Gain:
+def finish_early(record: SurveyRecord, brief: Brief, progress: Progress) -> Gain:
     """The gain for as much of the range as has been seen."""
     if not progress.level:
-        raise Refusal("no level of the working range has been surveyed yet, so there is no gain to take.")
-    return finish(brief.units.of_input(u), cleaned(brief.units.of_output(y)), brief, progress)
-
-
-def finish(u: Array, readings: Readings, brief: Brief, progress: Progress) -> Gain:
-    return concluded(u, readings, brief, _pairs(progress))
+        raise Refusal("no level of the working range has been surveyed yet.")
+    return concluded(cleaned(record, brief.units), brief, _pairs(progress))
 
 
 def _pairs(progress: Progress) -> tuple[int, ...]:
@@ -77,32 +69,31 @@ def _waypoint(y: Array, brief: Brief, level: int) -> Array:
     return np.asarray(np.clip(np.where(y[0] > 0, -share, share), low + LEAST_ROOM, high - LEAST_ROOM))
 
 
-def _after_level(y: Array, brief: Brief, progress: Progress, tripped: bool) -> Progress:
+def _after_level(y: Array, record: SurveyRecord, brief: Brief, progress: Progress) -> Progress:
     if progress.stage != "level" or progress.target is None:
         return progress
-    if tripped and progress.trips + 1 >= MOST_TRIPS:
+    if record.tripped and progress.trips + 1 >= MOST_TRIPS:
         raise Refusal(
             f"the survey left its band {MOST_TRIPS} times, so its models do not hold this plant. If it "
             "is unstable, give a learning.pid. If it answers within a few ticks, use a shorter period."
         )
-    if tripped:
+    if record.tripped:
         return replace(progress, trips=progress.trips + 1)
-    here = np.median(y[-(len(y) - progress.began) // 4 :], axis=0)
+    here = np.median(y[-(len(y) - record.began) // 4 :], axis=0)
     if np.abs(here - _waypoint(y, brief, progress.level)).max() > ARRIVED:
-        on_the_way = np.abs(here - y[progress.began]).max() > ARRIVED
+        on_the_way = np.abs(here - y[record.began]).max() > ARRIVED
         if on_the_way or progress.tries + 1 < MOST_TRIES:
             return replace(progress, tries=progress.tries + (not on_the_way))
     return replace(progress, level=progress.level + 1, tries=0)
 
 
-def _level(u: Array, readings: Readings, brief: Brief, progress: Progress) -> Stage:
+def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     y, units = readings.y, brief.units
     here, waypoint = y[-1], _waypoint(y, brief, progress.level)
     stride = np.maximum(LEAST_STRIDE, np.ptp(y, axis=0))
     target = np.clip(waypoint, y.min(axis=0) - stride, y.max(axis=0) + stride)
     zone = np.array([np.minimum(here, target) - _MARGIN, np.maximum(here, target) + _MARGIN])
-    recent = readings._replace(y=y[-_RECENT:])
-    found = estimate(u[-_RECENT:], recent, units, _pairs(progress), zone, _FADE, rough=True)
+    found = estimate(readings.latest(_RECENT), units, _pairs(progress), zone, _FADE, rough=True)
     plants = LevelPlants(found.model, zone)
     tuning = tuned(plants, GENTLE)
     gain = assembled(plants, tuning, units.centre + units.span * target, found.fit.deviation)
@@ -116,11 +107,19 @@ def _level(u: Array, readings: Readings, brief: Brief, progress: Progress) -> St
     xi = _dither(gain, brief, len(y), ticks, hold)
     low, high = _band(found, plants, brief, units.centre + units.span * here, gain.y0)
     free = np.full(len(here), np.inf)
-    progress = replace(progress, stage="level", target=target, ticks_per_level=ticks)
+    progress = replace(progress, stage="level", target=target)
     place = ", ".join(f"{value:.4g}" for value in gain.y0)
     what = f"surveying level {progress.level + 1} of {len(ROUTE)}" if there else "on the way to the range"
     script = ScriptPlan(xi, low, high, free, free, repeats=True)
-    return Stage(script, progress, f"{what}, at {place}", gain, ramp, period_advice(plants, brief.period))
+    return Stage(
+        script,
+        progress,
+        f"{what}, at {place}",
+        gain,
+        ramp,
+        units.centre + units.span * here,
+        period_advice(plants, brief.period),
+    )
 
 
 def _dither(gain: Gain, brief: Brief, salt: int, ticks: int, hold: int) -> Array:

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+from controller.design.levels.tuning import Goal
 from controller.learning.paper import FilterBank
 from controller.learning.record import Record
+from controller.learning.survey.brief import Brief, Progress, SurveyRecord
 from protocol.arrays import Array
 from protocol.gain import Gain
 
@@ -26,6 +28,26 @@ class Learn:
     order: int | None
     was_firm: bool  # at the look before this one
     last_fit: bool  # the budget is spent
+    speed: float = 1.0
+    stable: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class PlanStage:
+    """Answered by the survey's next Stage, or by a FitResult that ends it."""
+
+    record: SurveyRecord
+    brief: Brief
+    progress: Progress
+    last_fit: bool  # no more stages are wanted
+
+
+@dataclass(frozen=True, eq=False)
+class Tune:
+    """Design anew from the model that a surveyed gain carries. Answered by a FitResult."""
+
+    gain: Gain
+    goal: Goal
 
 
 @dataclass(frozen=True)
@@ -53,6 +75,10 @@ class Assess:
     experiment_controller: Gain
     key: tuple[int, int]  # equal keys mean equal records
     gain: Gain
+    stable: bool = False
+
+
+Job = Learn | PlanStage | Tune | Assess
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from controller.core.excitation import ExcitationPlan
 from controller.core.guard.plan import GuardPlan
 from controller.core.limits import Limits
 from controller.core.monitor.plan import MonitorPlan
+from controller.core.script import ScriptPlan
 from drivers.link import LinkSettings, PlantInfo
 from protocol.arrays import Array
 from protocol.gain import Gain
@@ -97,15 +98,17 @@ class Move:
 
     goal: Array
     ticks: int = 0
+    start: Array | None = None  # None: from where it is
 
 
 @dataclass(frozen=True)
 class Explore:
     """Start ξ as exploration `number`, or with no plan stop it."""
 
-    plan: ExcitationPlan | None
+    plan: ExcitationPlan | ScriptPlan | None
     number: int = 0
-    pause_after: int = FOREVER  # samples, in lockstep
+    pause_after: int = FOREVER  # samples, in lockstep, which also pauses at the end of a script
+    gives_way: bool = False  # if the script trips, the fallback takes over
 
 
 @dataclass(frozen=True)
@@ -194,6 +197,15 @@ class RolledBack:
 
     k: int
     reason: str
+
+
+@dataclass(frozen=True)
+class StageEnded:
+    """A script has run out or tripped. One that repeats may trip after it has run out."""
+
+    k: int
+    tripped: bool
+    gave_way: bool  # to the fallback
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,9 @@ import numpy as np
 
 from controller.design.setpoint import choose_integral_rate
 from controller.learning import auto, paper
+from controller.learning.survey.brief import Stage
+from controller.learning.survey.conclusion import retuned
+from controller.learning.survey.stages import finish_early, next_stage
 from controller.runtime.ipc.jobs import (
     LEAST_NOISY_RECORD,
     WORTH_EXPLORING,
@@ -14,7 +17,9 @@ from controller.runtime.ipc.jobs import (
     Assessment,
     FitResult,
     Learn,
+    PlanStage,
     Rank,
+    Tune,
 )
 from protocol.errors import NeedMoreData, Refusal
 from protocol.gain import Gain
@@ -25,6 +30,21 @@ _GROWTH = 0.3
 def fit(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
     result = _fit_auto(job, tell) if job.method == "auto" else _fit_paper(job, tell)
     return replace(result, gain=with_checked_integral(result.gain, job)) if result.gain else result
+
+
+def survey(job: PlanStage | Tune) -> Stage | FitResult:
+    try:
+        if isinstance(job, Tune):
+            return FitResult("tuned anew", retuned(job.gain, job.goal), firm=True)
+        step = (finish_early if job.last_fit else next_stage)(job.record, job.brief, job.progress)
+    except Refusal as error:
+        return FitResult(str(error))
+    if isinstance(step, Stage):
+        return step
+    assert step.predictor
+    assert step.predictor.learned_range is not None
+    spans = ", ".join(f"{low:.4g} to {high:.4g}" for low, high in step.predictor.learned_range.T)
+    return FitResult(f"learned a firm gain for {spans} from {len(job.record.u)} samples", step, firm=True)
 
 
 def _fit_paper(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
@@ -58,11 +78,12 @@ def _fit_auto(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
         gain = auto.learn(
             job.record,
             job.Qy,
-            job.R,
+            job.R if job.speed == 1 else np.diag((job.speed * job.record.u.std(axis=0)) ** -2.0),
             period=job.period,
             experiment_controller=job.experiment_controller,
             u0=job.u0,
             order=job.order,
+            stable=job.stable,
         )
     except Refusal as error:
         return FitResult("collecting data: too few to tell yet" if early else str(error), more=more)
@@ -85,7 +106,7 @@ def _fit_auto(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
 def with_checked_integral(gain: Gain, job: Learn) -> Gain:
     """Settle now, while the data are at hand, how much integral action a later setpoint may bring."""
     try:
-        judge = auto.Judge(job.record, job.experiment_controller)
+        judge = auto.Judge(job.record, job.experiment_controller, stable=job.stable)
     except Refusal:
         return gain
     rate = choose_integral_rate(gain, lambda candidate: judge.assess(candidate).grade == "firm")
@@ -103,7 +124,7 @@ class Assessor:
     def assess(self, job: Assess) -> Assessment:
         if job.key not in self._judges:
             try:
-                self._judges = {job.key: auto.Judge(job.record, job.experiment_controller)}
+                self._judges = {job.key: auto.Judge(job.record, job.experiment_controller, stable=job.stable)}
             except Refusal as error:
                 return Assessment(None, str(error))
         verdict = self._judges[job.key].assess(job.gain)

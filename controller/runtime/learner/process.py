@@ -6,8 +6,8 @@ import threading
 import time
 
 from controller.runtime.ipc.child import die_with_parent, parent_channel
-from controller.runtime.ipc.jobs import Alive, Failed, Learn
-from controller.runtime.learner.fit import Assessor, fit
+from controller.runtime.ipc.jobs import Alive, Assess, Failed, Learn
+from controller.runtime.learner.fit import Assessor, fit, survey
 
 NICENESS = 10
 
@@ -33,7 +33,10 @@ def main() -> None:
     assessor = Assessor()
     while (job := channel.wait()) is not None:
         try:
-            send(fit(job, send) if isinstance(job, Learn) else assessor.assess(job))
+            if isinstance(job, Learn):
+                send(fit(job, send))
+            else:
+                send(assessor.assess(job) if isinstance(job, Assess) else survey(job))
         except Exception as error:  # a defect in one job must not cost the rig its learner
             send(Failed(f"the learner failed with {type(error).__name__}: {error}"))
 

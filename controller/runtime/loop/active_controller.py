@@ -11,8 +11,10 @@ from controller.core.excitation import Exploration
 from controller.core.guard.guard import Guard
 from controller.core.monitor.monitor import Finding, Monitor
 from controller.core.prepared import PreparedInput
+from controller.core.scheduled import AnyController, controller_for
+from controller.core.script import Script, ScriptPlan
 from controller.core.tick import Tick
-from controller.runtime.ipc.messages import FOREVER, Configure, Drive, Explore, Law, Warmed
+from controller.runtime.ipc.messages import FOREVER, Configure, Drive, Explore, Law, StageEnded, Warmed
 from controller.runtime.ipc.ring import Ring
 from protocol.errors import Refusal
 from protocol.gain import same_internal_model
@@ -31,7 +33,7 @@ class Alarm(NamedTuple):
 @dataclass(slots=True)
 class _Running:
     law: Law
-    controller: Controller
+    controller: AnyController
     monitor: Monitor | None
 
 
@@ -42,11 +44,13 @@ class ActiveController:
         """`failed` is the guard that ended the arming before this one."""
         self._rig, self._ring = rig, ring
         self._guard: Guard | None = None
-        self._unplaced: list[tuple[Controller, Warmed]] = []  # each gets its η from the first sample
+        self._unplaced: list[tuple[AnyController, Warmed]] = []  # each gets its η from the first sample
         self._no_setpoint = [nan] * len(rig.output_names)
         self.exploration = 0  # its number; 0 without ξ
         self.explored = 0  # its samples so far
         self.pause_after = FOREVER
+        self.script: Script | None = None
+        self._gives_way = self._told_finished = self._told_tripped = False
         self._active, self._fallback = self._laws(arm, [])
         self.tick = Tick(rig.limits, self._active.controller)
         self.prepared = PreparedInput(self.tick)
@@ -64,6 +68,11 @@ class ActiveController:
     @property
     def excitation_scale(self) -> float:
         return self.tick.exploration.scale if self.tick.exploration else 1.0
+
+    @property
+    def pauses(self) -> bool:
+        """In lockstep: whether the learner must speak before the next tick."""
+        return self.explored >= self.pause_after or (self.script is not None and self.script.finished)
 
     @property
     def reference(self) -> list[float]:
@@ -104,7 +113,10 @@ class ActiveController:
 
     def _place(self) -> None:
         for controller, start in self._unplaced:
-            controller.start_from(start.at_rest @ (np.array(self.tick.y) - start.gain.y0))
+            y, schedule = np.array(self.tick.y), start.gain.schedule
+            controller.start_from(
+                schedule.state_at_rest(y) if schedule else start.at_rest @ (y - start.gain.y0)
+            )
         self._unplaced.clear()
 
     def _alarm(self, finding: Finding) -> Alarm:
@@ -134,6 +146,18 @@ class ActiveController:
         assert self._fallback
         self._change(Drive(None, self._fallback.law.serial, explore=Explore(None)), self._fallback, None)
 
+    def end_stage(self, k: int) -> StageEnded | None:
+        """What is new of the script, having put the fallback in if need be."""
+        assert self.script
+        tripped = self.script.tripped
+        if not self.script.finished or (self._told_finished and self._told_tripped == tripped):
+            return None
+        self._told_finished, self._told_tripped = True, tripped
+        if gives_way := tripped and self._gives_way:
+            assert self._fallback
+            self._change(Drive(None, self._fallback.law.serial), self._fallback, None)
+        return StageEnded(k, tripped, gives_way)
+
     def drive(self, command: Drive) -> None:
         """Does all of it, or raises Refusal and does none."""
         if command.replaces != self._active.law.serial:
@@ -144,6 +168,7 @@ class ActiveController:
         rig, tick = self._rig, self.tick
         if guarding := command.guard:
             predictor = self._warm(guarding.predictor, None, command.row, []) if guarding.predictor else None
+            assert predictor is None or isinstance(predictor, Controller), "a guard's model is linear"
             before, self._guard = self._guard, Guard(guarding.plan, rig.limits, rig.output_names, predictor)
             if before:
                 self._guard.take_over_from(before)
@@ -152,14 +177,20 @@ class ActiveController:
         held_so_far = None if tick.active.tracks else np.array(tick.active.target)
         self._active, self._fallback = active, fallback
         tick.swap(active.controller, fallback.controller if fallback else None, command.blend)
-        if command.move:
-            tick.move(command.move.goal, command.move.ticks, held_so_far)
+        if move := command.move:
+            tick.move(move.goal, move.ticks, held_so_far if move.start is None else move.start)
         if command.explore:
             self.explore(command.explore)
 
     def explore(self, command: Explore) -> None:
-        limits = self._rig.limits
-        self.tick.explore(Exploration(command.plan, limits.y_min, limits.y_max) if command.plan else None)
+        limits, plan = self._rig.limits, command.plan
+        if isinstance(plan, ScriptPlan):
+            self.script = Script(plan)
+            self.tick.explore(self.script)
+        else:
+            self.script = None
+            self.tick.explore(Exploration(plan, limits.y_min, limits.y_max) if plan else None)
+        self._gives_way, self._told_finished, self._told_tripped = command.gives_way, False, False
         self.exploration, self.explored, self.pause_after = command.number, 0, command.pause_after
 
     def _laws(self, command: Drive, present: list[_Running | None]) -> tuple[_Running, _Running | None]:
@@ -177,12 +208,12 @@ class ActiveController:
 
     def _warm(
         self, start: Warmed, tracking: Tracking | None, row: int | None, running: list[_Running]
-    ) -> Controller:
+    ) -> AnyController:
         """A controller whose η has been brought up to this very tick."""
         for slot in running:
             if start.carries_on and same_internal_model(slot.law.start.gain, start.gain):
-                return _finite(Controller(start.gain, slot.controller.eta, tracking))
-        controller = Controller(start.gain, start.eta, tracking)
+                return _finite(controller_for(start.gain, slot.controller.eta, tracking))
+        controller = controller_for(start.gain, start.eta, tracking)
         if start.at_rest is not None:
             self._unplaced.append((controller, start))
         elif row is not None:
@@ -193,7 +224,7 @@ class ActiveController:
         return _finite(controller)
 
 
-def _finite(controller: Controller) -> Controller:
+def _finite(controller: AnyController) -> AnyController:
     if not np.isfinite(controller.feedback).all():
         raise Refusal("the gain's state overflows on the recent samples. Check its scale.")
     return controller

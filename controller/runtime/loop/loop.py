@@ -149,6 +149,9 @@ class Loop:
             active.fall_back()
             self._channel.send(m.RolledBack(self._stream.k, alarm.finding))
             self._recommand(active)
+        elif active and active.script and (ended := active.end_stage(self._stream.k)):
+            self._channel.send(ended)
+            self._recommand(active)
 
     def _send(self) -> None:
         self._stream.send(self._u_safe if self._active is None else self._active.tick.u)
@@ -162,9 +165,7 @@ class Loop:
     # Waiting
 
     def _allowed(self, active: ActiveController | None) -> bool:
-        return self._ring.written < self._rows_allowed and (
-            active is None or active.explored < active.pause_after
-        )
+        return self._ring.written < self._rows_allowed and (active is None or not active.pauses)
 
     def _await_turn(self) -> None:
         began = monotonic()

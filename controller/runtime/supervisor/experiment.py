@@ -15,10 +15,11 @@ class Experiment:
         self.number, self.method, self.controller, self.budget = number, method, controller, budget
         self.next_fit = min(40 if method == "auto" else 6, budget)
         self.samples = self.fitted_at = self.failures = 0
-        self.waiting = False  # for the learner
+        self.waiting = self.accepting = False  # for the learner, at a fit and at the operator's `accept`
         self.failed = False  # it ended without a gain
         self.rank = Rank(0, 0, False)
         self.result = FitResult("collecting the first samples")
+        self.advice: str | None = None  # for the status's warnings
         self._batches: list[Rows] = []
 
     def add(self, rows: Rows) -> None:

@@ -3,14 +3,19 @@
 from contextlib import suppress
 from functools import partial
 
+from controller.design.closed_loop import has_feedback
 from controller.design.setpoint import with_setpoint
-from controller.runtime.ipc.jobs import Failed, FitResult, Learn, Rank
+from controller.learning.record import Record
+from controller.learning.survey.brief import Stage
+from controller.runtime.ipc.jobs import Failed, FitResult, Learn, PlanStage, Rank
+from controller.runtime.supervisor.control_server import Reply
 from controller.runtime.supervisor.experiment import Experiment
 from controller.runtime.supervisor.journal import Journal
 from controller.runtime.supervisor.learner_handle import LearnerHandle
 from controller.runtime.supervisor.mode_runner import ModeRunner
 from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.rig_setup import Start
+from controller.runtime.supervisor.survey import Survey
 from protocol.errors import Refusal
 from protocol.rig import Channels, Rig
 
@@ -36,28 +41,91 @@ class Fitting:
     @property
     def evidence(self) -> Experiment | None:
         """The record that an operator's gain is checked on: the latest whole one, or else what there is."""
-        return self._finished or self._runner.experiment or self._latest
+        experiment = self._finished or self._runner.experiment or self._latest
+        return None if isinstance(experiment, Survey) else experiment  # whose model stands in for it
 
     def fit_if_due(self) -> None:
-        experiment, rig = self._runner.exploring, self._rig
+        experiment = self._runner.exploring
         if not (experiment and experiment.due):
             return
-        self._latest, record = experiment, experiment.begin_fit()
-        open_loop = self._runner.modes.current.entry.source == "none"
-        job = Learn(
+        self._latest = experiment
+        if isinstance(experiment, Survey):
+            job = experiment.begin_planning()
+            self._learner.submit(job, partial(self._planned, experiment, experiment.ended, job))
+        else:
+            record = experiment.begin_fit()
+            learn = self.job_for(experiment, record, last_fit=len(record) >= experiment.budget)
+            self._learner.submit(learn, partial(self._heard, experiment))
+
+    def job_for(self, experiment: Experiment, record: Record, last_fit: bool) -> Learn:
+        rig, (Qy, R) = self._rig, (self._channels.Qy, self._channels.R)
+        return Learn(
             experiment.method,
             record,
             experiment.controller,
-            self._channels.Qy,
-            self._channels.R,
+            Qy,
+            R,
             rig.period,
-            rig.u0 if open_loop or rig.file.learning.u0 else None,
+            rig.u0 if not has_feedback(experiment.controller) or rig.file.learning.u0 else None,
             self._start.bank,
             rig.file.internal_model.order,
             was_firm=experiment.result.firm,
-            last_fit=len(record) >= experiment.budget,
+            last_fit=last_fit,
+            speed=rig.file.regulation.speed if Qy is None and R is None else 1.0,
+            stable=rig.file.learning.stable,
         )
-        self._learner.submit(job, partial(self._heard, experiment))
+
+    def accept(self, reply: Reply) -> None:
+        """End the exploration with the gain that the data so far give. If that is not firm, it goes on."""
+        experiment = self._runner.exploring
+        if experiment is None:
+            raise Refusal(f"cannot accept while {self._runner.modes.state}: nothing is being explored.")
+        if not experiment.samples or experiment.accepting:
+            raise Refusal("there is nothing to accept yet. See the status, and try again shortly.")
+
+        def answered(answer: Rank | FitResult | Failed) -> None:
+            if isinstance(answer, Rank):
+                return
+            experiment.accepting = False
+            if experiment is self._runner.exploring and isinstance(answer, FitResult) and answer.gain:
+                self._finish(experiment, answer)
+            if experiment.result.gain and not experiment.failed and experiment is not self._runner.exploring:
+                reply({"tick": self._runner.gain_tick, "message": experiment.result.message})
+            elif experiment is self._runner.exploring:
+                why = answer.cause if isinstance(answer, Failed) else answer.message
+                reply(Refusal(f"there is no firm gain to accept, so the exploration goes on: {why}"))
+            else:
+                reply(Refusal(f"the exploration has ended without a gain: {experiment.result.message}"))
+
+        experiment.accepting = True
+        if isinstance(experiment, Survey):
+            self._learner.submit(experiment.job(last_fit=True), answered)
+        else:
+            record = experiment.record(experiment.samples)
+            self._learner.submit(self.job_for(experiment, record, last_fit=True), answered)
+
+    def _planned(
+        self, survey: Survey, ended: object, job: PlanStage, answer: Stage | FitResult | Failed
+    ) -> None:
+        survey.waiting = False
+        if survey is not self._runner.exploring or survey.ended != ended:  # it has tripped meanwhile
+            return
+        if isinstance(answer, Stage):
+            try:
+                event = e.NextStage(answer.script, answer.gain, answer.ramp, answer.start)
+                survey.begin_stage(answer, self._runner.handle(event))
+                self._journal.learning(survey)
+                return
+            except Refusal as refusal:  # most likely a trip, whose news is on its way
+                answer = Failed(str(refusal))
+        if isinstance(answer, Failed):
+            survey.failures += 1
+            if survey.failures < _LEARNER_TRIES:
+                return
+            answer = FitResult(answer.cause)
+        elif job.last_fit and not answer.gain:
+            answer = FitResult(f"learning.budget is spent, and {answer.message}")
+        self._finish(survey, answer)
 
     def _heard(self, experiment: Experiment, answer: Rank | FitResult | Failed) -> None:
         runner = self._runner
@@ -80,7 +148,10 @@ class Fitting:
             runner.handle(e.Progress(rank_holds=False))
             self._journal.learning(experiment)
             return
-        self._finished = experiment
+        self._finish(experiment, answer)
+
+    def _finish(self, experiment: Experiment, answer: FitResult) -> None:
+        self._finished, experiment.result = experiment, answer
         with suppress(Refusal):  # only if a fault or a rollback came first, and its own report follows
             self._conclude(experiment, answer)
 

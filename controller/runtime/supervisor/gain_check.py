@@ -15,7 +15,7 @@ from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
 from controller.runtime.supervisor.modes.value import Check, Entry
 from controller.runtime.supervisor.rig_setup import check_gain
 from protocol.errors import BadInput, EtaloopError, Refusal
-from protocol.gain import Gain, gain_from_dict, same_law
+from protocol.gain import Gain, at_level, gain_from_dict, same_law
 from protocol.rig import Rig
 
 _FORCE = "To use it all the same, add force (`set-gain --force`)."
@@ -45,7 +45,8 @@ class GainCheck:
             answer(Checked(Entry(base, "operator", modes.current.entry.check)))
         elif experiment and experiment.samples:
             key = experiment.number, experiment.samples
-            job = Assess(experiment.record(experiment.samples), experiment.controller, key, gain)
+            record, stable = experiment.record(experiment.samples), self._rig.file.learning.stable
+            job = Assess(record, experiment.controller, key, gain, stable)
             self._learner.submit(job, lambda assessment: answer(self._judged(base, gain, assessment)))
         else:
             answer(Checked(self._checked_on_model(base, gain)))
@@ -81,10 +82,13 @@ class GainCheck:
         model = self._runner.modes.model or base
         if model.predictor is None:
             return Entry(base, "operator", Check.UNCHECKED)
-        A, B, C, _ = plant_model(model, model.predictor)
-        if (radius := spectral_radius(loop_matrix(A, B, C, gain))) >= 1:
-            raise Refusal(
-                f"the gain is destabilising on the learned model of the plant "
-                f"(spectral radius {radius:.4g}). {_FORCE}"
-            )
+        for y in model.schedule.levels if model.schedule else [model.y0]:
+            plant, law = (at_level(one, y) if one.schedule else one for one in (model, gain))
+            A, B, C, _ = plant_model(plant, model.predictor)
+            if (radius := spectral_radius(loop_matrix(A, B, C, law))) >= 1:
+                where = f" at the level {y.round(6).tolist()}" if model.schedule else ""
+                raise Refusal(
+                    f"the gain is destabilising on the learned model of the plant{where} "
+                    f"(spectral radius {radius:.4g}). {_FORCE}"
+                )
         return Entry(base, "operator")

@@ -65,7 +65,7 @@ class Installer:
         fallback = self._fallback(None if arming else old.fallback, new, warm)
         guard = self._guard(new, warm) if arming or new.model is not old.model else None
         moves = arming or new.setpoint is not old.setpoint
-        move = m.Move(new.setpoint, how.ramp) if moves and new.setpoint is not None else None
+        move = m.Move(new.setpoint, how.ramp, how.start) if moves and new.setpoint is not None else None
         # That took time. A second, short pass leaves the loop only a few rows to catch up.
         self._read_ring()
         replaces, row = None if arming else self._running, warm.catch_up()
@@ -88,10 +88,10 @@ class Installer:
 
     def _law(self, modes: Modes, aimed: Aimed, start: m.Warmed) -> m.Law:
         gain, limits = start.gain, modes.rig.limits
-        follows = tracking(gain) if aimed.holds else None
-        return m.Law(
-            next(self._serials), start, follows, plan_monitor(gain, limits), main_inputs(gain, limits)
-        )
+        follows = tracking(gain) if aimed.holds and not gain.schedule else None
+        # A survey's model is known to be rough. Its stage has a band instead.
+        monitor = None if aimed.entry.source == "survey" else plan_monitor(gain, limits)
+        return m.Law(next(self._serials), start, follows, monitor, main_inputs(gain, limits))
 
 
 def _serial(law: m.Law | int) -> int:
@@ -118,7 +118,8 @@ class _Warmer:
             rows, eta = recent.since(origin.row), origin.eta
         elif gain.predictor and len(measured := np.flatnonzero(rows["flags"] & Flag.BRIDGED == 0)):
             rows = rows[measured[0] :]
-            eta = state_at_rest(gain) @ (rows["y"][0] - gain.y0)
+            y, schedule = rows["y"][0], gain.schedule
+            eta = schedule.state_at_rest(y) if schedule else state_at_rest(gain) @ (y - gain.y0)
         self._started.append(
             m.Warmed(gain, warm_state(gain, rows["u"], rows["y"], eta), carries_on=not exact)
         )

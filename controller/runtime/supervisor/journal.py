@@ -4,6 +4,7 @@ import math
 import os
 import time
 from collections import deque
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -112,6 +113,10 @@ class Journal:
 
     def gain(self, k: int, source: str, reason: str | None, current: Aimed) -> None:
         gain = current.gain
+        if source == "setpoint":  # these may stream in, and the model is in the log already
+            gain = replace(
+                gain, evidence={key: value for key, value in gain.evidence.items() if key != "model"}
+            )
         self.recorder.event("/gain", {"k": k, "source": source, "reason": reason, "gain": gain_to_dict(gain)})
         if source in ("learned", "operator"):
             self.gain_files.keep_copy(gain, k)
@@ -136,8 +141,8 @@ class Journal:
             self._console.say(f"NO GAIN: {status['message']}")
         elif time.monotonic() - self._progress_told > _PROGRESS_EVERY and not experiment.result.gain:
             self._progress_told = time.monotonic()
-            rank = f"rank {status['rank']} of {status['rank_needed']}"
-            self._console.say(f"{experiment.fitted_at} samples, {rank}: {status['message']}")
+            rank = f", rank {status['rank']} of {status['rank_needed']}" if status["rank_needed"] else ""
+            self._console.say(f"{experiment.fitted_at} samples{rank}: {status['message']}")
 
     def warn(self, text: str) -> None:
         self.warnings.append(f"tick {self.k + 1}: {text}")

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from controller.runtime.ipc.child import Child
-from controller.runtime.ipc.jobs import Alive, Assess, Failed, Learn, Rank
+from controller.runtime.ipc.jobs import Alive, Assess, Failed, Job, Rank, Tune
 from protocol.errors import Refusal
 
 SILENCE = 5.0  # seconds without a sign of life
@@ -19,7 +19,7 @@ MAX_CHECKS_WAITING = 8
 class LearnerHandle:
     def __init__(self, warn: Callable[[str], None]) -> None:
         self._warn = warn
-        self._jobs: deque[tuple[Learn | Assess, Callable[[Any], None]]] = deque()
+        self._jobs: deque[tuple[Job, Callable[[Any], None]]] = deque()
         self._begun: float | None = None  # when the first job was handed over
         self.restarts = 0
         self._spawn()
@@ -28,9 +28,9 @@ class LearnerHandle:
         self.child = Child("controller.runtime.learner.process")
         self._spawned, self.ready = time.monotonic(), False
 
-    def submit(self, job: Learn | Assess, answer: Callable[[Any], None]) -> None:
+    def submit(self, job: Job, answer: Callable[[Any], None]) -> None:
         """`answer` is called from `turn`, with each message that the job brings."""
-        if isinstance(job, Assess) and len(self._jobs) >= MAX_CHECKS_WAITING:
+        if isinstance(job, Assess | Tune) and len(self._jobs) >= MAX_CHECKS_WAITING:
             raise Refusal("too many gains are waiting to be checked. Try again shortly.")
         self._jobs.append((job, answer))
         self._hand_over()

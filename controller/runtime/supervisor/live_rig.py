@@ -17,9 +17,11 @@ from controller.runtime.supervisor.journal import Journal, run_header
 from controller.runtime.supervisor.learner_handle import LearnerHandle
 from controller.runtime.supervisor.loop_handle import LoopHandle
 from controller.runtime.supervisor.mode_runner import ModeRunner
-from controller.runtime.supervisor.modes.events import Cleared
+from controller.runtime.supervisor.modes.events import Cleared, GaveWay
 from controller.runtime.supervisor.recent_samples import RecentSamples
+from controller.runtime.supervisor.retuning import Retuning
 from controller.runtime.supervisor.rig_setup import first_modes, response_ticks, start_of
+from controller.runtime.supervisor.survey import Survey
 from controller.runtime.supervisor.telemetry import Telemetry
 from drivers.link import PlantInfo
 from protocol.control_messages import State
@@ -32,7 +34,7 @@ UNGUARDED = (
     "Set limits.response_time to the seconds in which full input must move the output."
 )
 _STATUS_EVERY = 5.0
-_BULKY = ("response", "convergence")  # evidence that is left to `get_gain`
+_BULKY = ("response", "convergence", "model")  # evidence that is left to `get_gain`
 
 
 class LiveRig:
@@ -59,7 +61,8 @@ class LiveRig:
         self.runner = ModeRunner(rig, start, modes, loop, installer, self.journal)
         self._fitting = Fitting(rig, channels, start, self.runner, learner, self.journal)
         check = GainCheck(rig, self.runner, self._fitting, learner)
-        self.commands = Commands(self.runner, check, loop, self._recent)
+        retuning = Retuning(rig, self.runner, self._fitting, learner)
+        self.commands = Commands(rig, self.runner, self._fitting, check, retuning, loop, self._recent)
         self._status_logged = time.monotonic()
         self._log_problem: str | None = None
         self._gain_problem: str | None = None
@@ -84,6 +87,12 @@ class LiveRig:
         """What a failed sensor read must not warm the next gain."""
         self._recent.clear()
         self.runner.handle(Cleared(k))
+
+    def stage_ended(self, news: m.StageEnded) -> None:
+        if news.gave_way:
+            self.runner.handle(GaveWay(news.k))
+        if isinstance(survey := self.runner.exploring, Survey):
+            survey.end_stage(news.k, news.tripped)
 
     def read_ring(self) -> None:
         lost = self._ring.lost
@@ -142,6 +151,11 @@ class LiveRig:
             yield f"the gain has no integral action, so the setpoint {modes.setpoint.tolist()} is not held."
         if (late := self._loop.report.counters.get("late_inputs", 0)) > 10 + self._ring.read_to / 20:
             yield f"{late} inputs came late for the plant's clock, which adds delay. Use a longer period."
+        experiment = self.runner.exploring
+        if advice := experiment.advice if experiment else modes.current.gain.evidence.get("period_advice"):
+            yield str(advice)
+        if self._rig.may_survey and not self._rig.surveys(self.outputs):
+            yield "the working range is not surveyed, since that needs as many inputs as outputs."
         if self.guard == "none":
             yield UNGUARDED
 
@@ -150,7 +164,7 @@ class LiveRig:
         """Where the guard against a failed sensor takes its time from."""
         if (seconds := self._rig.file.limits.response_time) is not None:
             return "off" if seconds == math.inf else "response_time"
-        return "model" if self.runner.modes.model else "none"
+        return "model" if self.runner.modes.as_run.model else "none"
 
     def status(self) -> dict[str, Any]:
         modes, journal, report = self.runner.modes, self.journal, self._loop.report

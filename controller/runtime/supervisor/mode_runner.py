@@ -5,6 +5,7 @@ from itertools import count
 
 import numpy as np
 
+from controller.core.script import silence
 from controller.runtime.ipc import messages as m
 from controller.runtime.supervisor.experiment import Experiment
 from controller.runtime.supervisor.installer import Installer, Origin
@@ -13,7 +14,15 @@ from controller.runtime.supervisor.loop_handle import LoopHandle
 from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.modes.decide import decide
 from controller.runtime.supervisor.modes.value import ARMED, EXPERIMENTING, Modes
-from controller.runtime.supervisor.rig_setup import Start, budget_samples, excitation_plan
+from controller.runtime.supervisor.rig_setup import (
+    Start,
+    budget_samples,
+    excitation_plan,
+    survey_brief,
+    survey_budget,
+)
+from controller.runtime.supervisor.survey import Survey
+from protocol.arrays import Array
 from protocol.errors import Refusal
 from protocol.rig import PAPER_METHODS, Rig
 
@@ -44,14 +53,14 @@ class ModeRunner:
         """Returns the first input that it affects. If it raises Refusal, nothing has changed."""
         old, (new, effects) = self.modes, decide(self.modes, event)
         k = self._journal.k + 1
-        if isinstance(event, e.RolledBack):
-            k, self.experiment = event.k, None
-            fallen_back = self._installer.fell_back(old)
+        if isinstance(event, e.RolledBack | e.GaveWay):
+            k, self.experiment = event.k, self.experiment if isinstance(event, e.GaveWay) else None
+            fallen_back = self._installer.fell_back(old.as_run)
             with suppress(Refusal):  # only if a fault came first, and its own report follows
                 self._move_loop(event, effects, new, fallen_back)
         elif isinstance(event, e.Faulted | e.Cleared) and event.k is not None:
             k = event.k
-        elif (moved := self._move_loop(event, effects, new, old)) is not None:
+        elif (moved := self._move_loop(event, effects, new, old.as_run)) is not None:
             k = moved
         self.modes = new
         self._report(k, old, effects)
@@ -62,24 +71,38 @@ class ModeRunner:
             if isinstance(effect, e.MakeSafe):
                 return self._loop.ask(m.Stop())
             if isinstance(effect, e.Drive):
-                experiment, explore = self._experiment_for(effect, old, new)
-                k = self._installer.drive(old, new, effect, explore, self._origin(event, effect, old, new))
+                experiment, explore = self._experiment_for(event, effect, old, new)
+                origin = self._origin(event, effect, old, new)
+                k = self._installer.drive(old, new.as_run, effect, explore, origin)
                 self.experiment = experiment
                 return k
         return None
 
     def _experiment_for(
-        self, drive: e.Drive, old: Modes, new: Modes
+        self, event: e.Event, drive: e.Drive, old: Modes, new: Modes
     ) -> tuple[Experiment | None, m.Explore | None]:
         if drive.new_experiment:
-            rig, number = self._rig, next(self._explorations)
-            method = "auto" if rig.method == "none" else rig.method
-            experiment = Experiment(number, method, new.current.gain, budget_samples(rig))
-            return experiment, m.Explore(excitation_plan(rig, number), number, experiment.next_fit)
+            return self._new_experiment(new, event.amplitude if isinstance(event, e.Relearn) else None)
+        if isinstance(event, e.NextStage) and self.experiment:
+            return self.experiment, m.Explore(
+                event.script, self.experiment.number, gives_way=bool(event.gain)
+            )
+        if isinstance(event, e.GaveWay):
+            return self.experiment, None
         if old.state in EXPERIMENTING:
             return self.experiment, m.Explore(None)
         failure_is_old_news = old.state not in ARMED and self.experiment and self.experiment.failed
         return None if failure_is_old_news else self.experiment, None
+
+    def _new_experiment(self, modes: Modes, amplitude: Array | None) -> tuple[Experiment, m.Explore]:
+        rig, number, gain = self._rig, next(self._explorations), modes.current.gain
+        if rig.surveys(gain.outputs):
+            survey = Survey(number, gain, survey_budget(rig), survey_brief(rig, modes, number, amplitude))
+            return survey, m.Explore(silence(1, gain.inputs), number)
+        experiment = Experiment(
+            number, "auto" if rig.method == "none" else rig.method, gain, budget_samples(rig)
+        )
+        return experiment, m.Explore(excitation_plan(rig, number, amplitude), number, experiment.next_fit)
 
     def _origin(self, event: e.Event, drive: e.Drive, old: Modes, new: Modes) -> Origin | None:
         """The paper's gains and those with no model are defined by the η that they start from."""

@@ -127,6 +127,8 @@ class Supervisor:
                     self._run.runner.handle(e.Faulted(k, cause, finding))
                 case m.RolledBack(k, reason) if self._run:
                     self._run.runner.handle(e.RolledBack(k, reason))
+                case m.StageEnded() if self._run:
+                    self._run.stage_ended(event)
         if not self._ending and (loss := self._loop.replace_if_lost()):
             self._loop_lost = True
             if not self._gate.is_open:

@@ -6,8 +6,11 @@ import numpy as np
 
 from controller.core.excitation import ExcitationPlan
 from controller.core.limits import Limits
+from controller.design.closed_loop import has_feedback
+from controller.design.levels.tuning import Goal
 from controller.design.pid import pid_gain
 from controller.learning.paper import FilterBank, filter_bank
+from controller.learning.survey.brief import Brief
 from controller.runtime.ipc.messages import RealtimePlan
 from controller.runtime.supervisor.modes.decide import initial
 from controller.runtime.supervisor.modes.value import Entry, Modes, RigFacts
@@ -16,8 +19,10 @@ from protocol.arrays import Array
 from protocol.errors import BadInput, Refusal
 from protocol.gain import Gain, constant_gain, load_gain, read_gain_file, same_period
 from protocol.rig import PAPER_METHODS, Channels, Rig, per_channel
+from protocol.rig_file import ExcitationTable
 
 MAX_BUDGET = 400_000  # samples: the most that the learner is measured with
+SURVEY_BUDGET = 60_000
 
 
 def realtime_plan(rig: Rig, lockstep: bool) -> RealtimePlan:
@@ -38,13 +43,47 @@ def response_ticks(rig: Rig) -> float | None:
     return None if seconds is None else max(seconds / rig.period, 1.0)
 
 
-def excitation_plan(rig: Rig, exploration: int) -> ExcitationPlan:
-    table = rig.file.excitation
-    if table is None:
+def excitation_plan(rig: Rig, exploration: int, amplitude: Array | None = None) -> ExcitationPlan:
+    table = rig.file.excitation or ExcitationTable()
+    if amplitude is None and not rig.has_amplitude:
         raise Refusal("learning needs a test signal. Add excitation.amplitude to the rig file, and restart.")
     # The square of a binary signal is constant, which starves the paper's quadratic regression.
     signal = table.signal or ("sinusoids" if rig.method in PAPER_METHODS else "binary")
-    return ExcitationPlan(signal, rig.amplitude, (table.seed or 0, exploration), table.hold, table.sinusoids)
+    size = rig.amplitude if amplitude is None else amplitude
+    return ExcitationPlan(signal, size, (table.seed or 0, exploration), table.hold, table.sinusoids)
+
+
+def goal_of(rig: Rig, Qy: Array | None, R: Array | None, speed: float) -> Goal:
+    """A weight that is left out is 1, on a channel that is measured in its span."""
+    if Qy is None and R is None:
+        return Goal(speed)
+    span = rig.channels(rig.inputs).working_range
+    Qy = (
+        np.diag(1.0 / np.ptp(span, axis=0) ** 2 if span is not None else np.ones(rig.inputs))
+        if Qy is None
+        else Qy
+    )
+    return Goal(weights=(Qy, np.diag((rig.u_max - rig.u_min) ** -2) if R is None else R))
+
+
+def survey_brief(rig: Rig, modes: Modes, exploration: int, amplitude: Array | None) -> Brief:
+    channels, ticks = rig.channels(rig.inputs), response_ticks(rig)
+    assert channels.working_range is not None
+    return Brief(
+        modes.rig.limits,
+        channels.working_range,
+        rig.period,
+        goal_of(rig, channels.Qy, channels.R, rig.file.regulation.speed),
+        has_feedback(modes.current.gain),
+        rig.amplitude if amplitude is None and rig.has_amplitude else amplitude,
+        None if ticks == np.inf else ticks,
+        ((rig.file.excitation or ExcitationTable()).seed or 0, exploration),
+    )
+
+
+def survey_budget(rig: Rig) -> int:
+    """A survey ends by itself, so by default only a rig that never arrives anywhere spends this."""
+    return SURVEY_BUDGET if rig.file.learning.budget is None else budget_samples(rig)
 
 
 def budget_samples(rig: Rig) -> int:
@@ -66,6 +105,11 @@ def check_plant(rig: Rig, plant: PlantInfo, lockstep: bool, outputs: int | None)
         raise BadInput(
             f"the plant has {plant.inputs} input(s), and limits.u_min in {rig.path} has {rig.inputs}. "
             "Give a limit for each input."
+        )
+    if rig.method == "auto" and not (rig.has_amplitude or rig.surveys(plant.outputs)):
+        raise BadInput(
+            f"{rig.path}: a working range is surveyed only with as many inputs as outputs, and the plant has "
+            f"{plant.inputs} and {plant.outputs}. Give excitation.amplitude, to learn at one operating point."
         )
     if plant.clock == "plant" and lockstep:
         raise BadInput("--lockstep needs a plant on the host's clock, and this one keeps its own")
@@ -101,7 +145,7 @@ class Start:
 
 def start_of(rig: Rig, outputs: int) -> Start:
     learning, model = rig.file.learning, rig.file.internal_model
-    bare, bank = constant_gain(rig.u0, outputs, rig.period), None
+    bare, bank = constant_gain(rig.u_safe if rig.surveys(outputs) else rig.u0, outputs, rig.period), None
     with rig.blamed():
         if model.order or model.poles:
             bank = filter_bank(rig.inputs, outputs, **model.model_dump())
@@ -118,7 +162,7 @@ def start_of(rig: Rig, outputs: int) -> Start:
         elif learning.start_gain:
             gain = load_gain(rig.locate(learning.start_gain), bare if bank else None)
             check_gain(gain, rig, outputs)
-            if learning.u0 and rig.method != "none" and not gain.u0.any():
+            if learning.u0 and rig.method != "none" and not (gain.u0.any() or gain.schedule):
                 gain = replace(gain, u0=rig.u0)
     eta = bank.eta0 if bank and gain.G1 is bank.G1 else np.zeros(gain.states)
     return Start(gain, gain is not bare, bank, eta)

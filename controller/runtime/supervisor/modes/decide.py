@@ -5,8 +5,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from controller.design.closed_loop import has_feedback
+from controller.design.moves import shaped_ramp
+from controller.design.setpoint import doubt_about
 from controller.runtime.supervisor.modes import events as e
-from controller.runtime.supervisor.modes.gains import pushed, require_y0_within, running, worth_saving
+from controller.runtime.supervisor.modes.gains import (
+    pushed,
+    refusing_wild_numbers,
+    require_y0_within,
+    running,
+    surveying,
+    worth_saving,
+)
 from controller.runtime.supervisor.modes.value import (
     ARMED,
     EXPERIMENTING,
@@ -21,6 +30,7 @@ from protocol.control_messages import State
 from protocol.errors import Refusal
 
 LONGEST_FIRST_BLEND = 50  # ticks in which integral action fades in, however slow the first setpoint's ramp
+_LEAVES_THE_GAIN = (e.SetSetpoint, e.Progress, e.NextStage, e.GaveWay, e.Relearn, e.LearningFailed)
 
 
 class Decision(NamedTuple):
@@ -42,11 +52,14 @@ def initial(rig: RigFacts) -> Modes:
 def decide(modes: Modes, event: e.Event) -> Decision:
     """Raises Refusal, with what to do first, for a command that cannot be obeyed."""
     new, effects = _next(modes, event)
+    starts_anew = any(isinstance(effect, e.Drive) and effect.new_experiment for effect in effects)
+    if new.survey and (starts_anew or new.state not in EXPERIMENTING):
+        new = replace(new, survey=None)
     announced = any(isinstance(effect, e.Announce) and effect.source != "start" for effect in effects)
     if announced and (gain := worth_saving(new)):
         effects += (e.SaveLatest(gain),)
     checked = isinstance(event, e.SetGain) and event.checked_since is not None
-    if not checked and not isinstance(event, e.SetSetpoint | e.Progress | e.Relearn | e.LearningFailed):
+    if not checked and not isinstance(event, _LEAVES_THE_GAIN):
         new = replace(new, changes=new.changes + 1)
     return Decision(new, effects)
 
@@ -67,10 +80,16 @@ def _next(modes: Modes, event: e.Event) -> Decision:
             return _restore(modes, blend)
         case e.SetSetpoint():
             return _set_setpoint(modes, event)
-        case e.Progress() | e.Learned() | e.LearningFailed() if modes.state not in EXPERIMENTING:
+        case e.Progress() | e.NextStage() | e.Learned() | e.LearningFailed() if (
+            modes.state not in EXPERIMENTING
+        ):
             return Decision(modes)
         case e.Progress(rank_holds):
             return Decision(replace(modes, state=State.LEARNING if rank_holds else State.EXPLORING))
+        case e.NextStage(_, gain, ramp, start):
+            return Decision(surveying(modes, gain), (e.Drive(ramp=ramp, start=start),))
+        case e.GaveWay():
+            return Decision(surveying(modes, None), (e.Drive(),) if modes.survey else ())
         case e.Learned():
             return _learned(modes, event)
         case e.LearningFailed():
@@ -177,10 +196,18 @@ def _swap(modes: Modes, entry: Entry, blend: int, source: str, may_let_go: bool)
 def _set_setpoint(modes: Modes, event: e.SetSetpoint) -> Decision:
     remedy = "Wait until it is regulating, or give regulation.setpoint in the rig file."
     _require(modes, "take a setpoint", State.REGULATING, remedy=remedy)
-    new = running(
-        replace(modes, setpoint=event.y, setpoint_was_asked=True), modes.current.entry, State.REGULATING
-    )
-    return Decision(new, (e.Drive(min(event.ramp, LONGEST_FIRST_BLEND), event.ramp), e.Announce("setpoint")))
+    asked = replace(modes, setpoint=event.y, setpoint_was_asked=True, setpoint_forced=event.force)
+    new = running(asked, modes.current.entry, State.REGULATING)
+    if (doubt := doubt_about(new.current.gain, modes.rig.limits)) and not event.force:
+        raise Refusal(f"{doubt} To go there all the same, add force (`setpoint --force`).")
+    drive = e.Drive(min(event.ramp, LONGEST_FIRST_BLEND), event.ramp or _ramp(modes, new))
+    return Decision(new, (drive, e.Announce("setpoint"), *([e.Warn(doubt)] if doubt else [])))
+
+
+@refusing_wild_numbers()
+def _ramp(old: Modes, new: Modes) -> int:
+    start, goal = old.as_run.held, new.held
+    return 0 if start is None or goal is None else shaped_ramp(new.current.gain, start, goal, new.rig.limits)
 
 
 # News from the learner
@@ -191,7 +218,8 @@ def _learned(modes: Modes, event: e.Learned) -> Decision:
     fresh = replace(pushed(modes, entry), dropped=None, rollback=None)
     goes_in = e.Drive(rig.blend), e.Announce("learned", event.message)
     try:
-        return Decision(running(fresh, entry, State.REGULATING), goes_in)
+        new = running(fresh, entry, State.REGULATING)
+        return Decision(new, (e.Drive(rig.blend, _ramp(modes, new)), goes_in[1]))
     except Refusal as refusal:
         problem = str(refusal)
     if rig.setpoint is not None and not modes.setpoint_was_asked:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from controller.core.script import ScriptPlan
 from controller.runtime.supervisor.modes.value import Entry
 from protocol.arrays import Array
 from protocol.gain import Gain
@@ -21,7 +22,7 @@ class Stop:
 
 @dataclass(frozen=True)
 class Relearn:
-    pass
+    amplitude: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,8 @@ class Restore:
 @dataclass(frozen=True)
 class SetSetpoint:
     y: Array
-    ramp: int = 0
+    ramp: int = 0  # 0 leaves it to the model
+    force: bool = False
 
 
 # News from the learner
@@ -53,6 +55,16 @@ class SetSetpoint:
 @dataclass(frozen=True)
 class Progress:
     rank_holds: bool
+
+
+@dataclass(frozen=True)
+class NextStage:
+    """Of a survey. Without a gain of its own it runs under the current one."""
+
+    script: ScriptPlan
+    gain: Gain | None
+    ramp: int = 0
+    start: Array | None = None  # where the reference sets out from
 
 
 @dataclass(frozen=True)
@@ -77,6 +89,13 @@ class RolledBack:
 
 
 @dataclass(frozen=True)
+class GaveWay:
+    """A survey's stage tripped, and the current gain has the rig back."""
+
+    k: int
+
+
+@dataclass(frozen=True)
 class Faulted:
     k: int | None
     cause: str
@@ -94,8 +113,8 @@ class Cleared:
 
 
 Command = Arm | Stop | Relearn | SetGain | RollBack | Restore | SetSetpoint
-LoopNews = RolledBack | Faulted | StillFaulted | Cleared
-Event = Command | Progress | Learned | LearningFailed | LoopNews
+LoopNews = RolledBack | GaveWay | Faulted | StillFaulted | Cleared
+Event = Command | Progress | NextStage | Learned | LearningFailed | LoopNews
 
 
 # Effects
@@ -109,6 +128,7 @@ class Drive:
     ramp: int = 0  # ticks over which the reference moves
     resumes: bool = False  # in arming, η follows from the recent samples
     new_experiment: bool = False
+    start: Array | None = None  # of the reference's move, if not where it is
 
 
 @dataclass(frozen=True)

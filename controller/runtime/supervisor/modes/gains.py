@@ -71,6 +71,18 @@ def require_y0_within(gain: Gain, limits: Limits) -> None:
         )
 
 
+def surveying(modes: Modes, gain: Gain | None) -> Modes:
+    """`modes` with `gain` holding the rig at its y0, or with None left to the current gain."""
+    if gain is None:
+        return replace(modes, survey=None)
+    require_y0_within(gain, modes.rig.limits)
+    if not _can_stand_by(modes.current.form):
+        raise Refusal(
+            "the start gain cannot stand by during a survey, as its state would wind up. Use a PID."
+        )
+    return replace(modes, survey=Aimed(Entry(gain, "survey", Check.UNCHECKED), gain, gain, holds=True))
+
+
 def pushed(modes: Modes, entry: Entry) -> Modes:
     """`modes` with its current gain in the history, about to be replaced by `entry`."""
     leaving = modes.current.entry
@@ -116,7 +128,9 @@ def _aimed(modes: Modes, entry: Entry, setpoint: Array, model: Gain | None) -> A
     form = next(in_use, None) or _integrating(entry.base, None if entry.base.predictor else model)
     if isinstance(form, str):
         raise Refusal(form)
-    return Aimed(entry, form, with_setpoint(form, setpoint, modes.rig.limits), holds=True)
+    return Aimed(
+        entry, form, with_setpoint(form, setpoint, modes.rig.limits, modes.setpoint_forced), holds=True
+    )
 
 
 def _best_model(model: Gain | None, entry: Entry) -> Gain | None:

@@ -1,6 +1,6 @@
 """The value that the state machine turns into the next one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Literal, NamedTuple
 
@@ -24,7 +24,7 @@ class Entry:
     """A gain as it was given or learned. The source `none` is a constant input to explore around."""
 
     base: Gain
-    source: Literal["start", "learned", "operator", "none"]
+    source: Literal["start", "learned", "operator", "survey", "none"]
     check: Check = Check.PASSED
 
 
@@ -70,10 +70,21 @@ class Modes:
     dropped: Entry | None = None  # by the latest rollback
     setpoint: Array | None = None
     setpoint_was_asked: bool = False  # by the operator or the rig file; else it came with a gain
+    setpoint_forced: bool = False
+    survey: Aimed | None = None  # holds the rig at one level of a survey, while `current` stands by
     model: Gain | None = None  # whose predictor the guard runs, and gains without one may borrow
     fault: str | None = None
     rollback: Rollback | None = None  # the monitor's, until a new start or a learned gain
     changes: int = 0  # lets a gain that waits for its check notice that it has been overtaken
+
+    @property
+    def as_run(self) -> "Modes":
+        """What the loop has. A survey's gain is part of the experiment, and never enters the history."""
+        if (survey := self.survey) is None:
+            return self
+        return replace(
+            self, current=survey, fallback=self.current, setpoint=survey.gain.y0, model=survey.gain
+        )
 
     @property
     def held(self) -> Array | None:

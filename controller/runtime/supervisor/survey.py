@@ -1,0 +1,77 @@
+"""One survey of the working range: its record, the stage that runs, and how far it has come."""
+
+from typing import Any
+
+import numpy as np
+
+from controller.learning.survey.brief import ROUTE, Brief, Progress, Stage, SurveyRecord
+from controller.runtime.ipc.jobs import FitResult, PlanStage
+from controller.runtime.ipc.messages import FOREVER
+from controller.runtime.ipc.ring import Flag, Rows
+from controller.runtime.supervisor.experiment import Experiment
+from protocol.gain import Gain
+
+# Rows of a level that are kept after its end. A fast rig gives thousands while the learner thinks, and each
+# would make it think for longer.
+SPARE_ROWS = 300
+
+
+class Survey(Experiment):
+    def __init__(self, number: int, controller: Gain, budget: int, brief: Brief) -> None:
+        super().__init__(number, "auto", controller, budget)
+        self.next_fit, self.result = FOREVER, FitResult("beginning the survey")
+        self._brief, self._reached = brief, Progress()
+        self._began, self._last_kept = 0, FOREVER  # ticks
+        self._stage_rows = self._began_row = 0
+        self.ended: tuple[int, bool] | None = None  # (the first tick after the script, whether it tripped)
+
+    def add(self, rows: Rows) -> None:
+        mine = (rows["exploration"] == self.number) & (rows["flags"] & Flag.INVALID == 0)
+        if (mine := mine & (rows["k"] <= self._last_kept)).any():
+            self._batches.append(rows[mine])
+            self.samples += len(self._batches[-1])
+
+    def begin_stage(self, stage: Stage, k: int) -> None:
+        self._reached, self._began, self._last_kept, self.ended = stage.progress, k, FOREVER, None
+        self._stage_rows, self._began_row, self.failures = len(stage.script.xi), self.samples, 0
+        self.result, self.advice = FitResult(stage.message), stage.advice or self.advice
+
+    def end_stage(self, k: int, tripped: bool) -> None:
+        if k >= self._began:  # else it is news of the stage before
+            self.ended = k, tripped
+            self._last_kept = k + SPARE_ROWS if self._reached.stage == "level" else FOREVER
+
+    @property
+    def due(self) -> bool:
+        return not self.waiting and self.samples > 0 and (self.ended is not None or self._is_spent)
+
+    @property
+    def _is_spent(self) -> bool:
+        return self.samples >= self.budget
+
+    def begin_planning(self) -> PlanStage:
+        self.waiting, self.fitted_at = True, self.samples
+        return self.job(self._is_spent)
+
+    def job(self, last_fit: bool) -> PlanStage:
+        rows, (end, tripped) = self._rows(), self.ended or (FOREVER, False)
+        y = np.where(rows["flags"][:, None] & Flag.BRIDGED == 0, rows["y"], np.nan)
+        joined = (np.diff(rows["number"]) != 1) | (rows["flags"][1:] & Flag.STRETCHED != 0)
+        began, ended = np.searchsorted(rows["k"], [self._began, end]).tolist()
+        began, joins = min(began, len(rows) - 1), tuple((np.flatnonzero(joined) + 1).tolist())
+        record = SurveyRecord(rows["u"].copy(), y, began, max(ended, began + 1), tripped, joins)
+        return PlanStage(record, self._brief, self._reached, last_fit)
+
+    def status(self) -> dict[str, Any]:
+        """The time left is known once a level runs. It takes the others to be as long as this one."""
+        done, left = self._reached.level, None
+        share = min((self.samples - self._began_row) / max(self._stage_rows, 1), 1.0)
+        if at_level := self._reached.stage == "level":
+            left = (len(ROUTE) - done - share) * self._stage_rows * self._brief.period
+        over = self.result.gain is not None
+        return super().status() | {
+            "progress": 1.0 if over else min((done + at_level) / (len(ROUTE) + 1), 0.99),
+            "level": done + 1 if at_level else 0,
+            "levels": len(ROUTE),
+            "seconds_left": 0.0 if over or self.failed else left,
+        }
