@@ -1,5 +1,6 @@
-"""How the exploration went: the rank condition, and the convergence of the gain."""
+"""How the exploration went: the rank condition and the convergence of the gain, or a survey's stages."""
 
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -7,31 +8,51 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from controller.analysis.report import plots
-from controller.analysis.report.markup import Html, bullets, join, note, sentence, tag
+from controller.analysis.report.markup import Html, bullets, duration, join, note, sentence, table, tag
 from controller.analysis.report.story import Story
+from controller.analysis.run_log import Event
 from controller.learning.auto import describe
+
+_MOST_STAGES = 60
 
 
 def learning_section(story: Story) -> Html:
-    looks = _last_looks(story)
-    parts = [_picture(story, looks) if looks else note("The learner never looked at any data in this run.")]
-    if looks and not story.learned and looks[-1].get("message"):
-        parts.append(tag("p", "The learner's last word: ", sentence(looks[-1]["message"])))
+    events = _last_looks(story)
+    looks = [event.message for event in events]
+    if story.surveys:
+        parts = [_stages(story, events)]
+    elif looks:
+        parts = [_picture(story, looks)]
+        if not story.learned and looks[-1].get("message"):
+            parts.append(tag("p", "The learner's last word: ", sentence(looks[-1]["message"])))
+    else:
+        parts = [note("The learner never looked at any data in this run.")]
     if story.subject and (lines := describe(story.subject.gain)):
         parts += [tag("h3", f"Evidence for the gain from {story.when(story.subject.event)}"), bullets(lines)]
     return join(parts)
 
 
-def _last_looks(story: Story) -> list[dict[str, Any]]:
+def _last_looks(story: Story) -> list[Event]:
     """The learner's reports on the record that gave the learned gain, or else on the last record."""
-    looks: list[dict[str, Any]] = []
+    looks: list[Event] = []
     for event in story.run.events:
         if story.learned and event is story.learned.event:
             break
         if event.topic == "/learning" and isinstance(event.message.get("samples"), int):
-            restarted = looks and event.message["samples"] < looks[-1]["samples"]
-            looks = [event.message] if restarted else [*looks, event.message]
+            restarted = looks and event.message["samples"] < looks[-1].message["samples"]
+            looks = [event] if restarted else [*looks, event]
     return looks
+
+
+def _stages(story: Story, looks: list[Event]) -> Html:
+    stages = [next(same) for said, same in groupby(looks, lambda look: look.message.get("message")) if said]
+    if not stages:
+        return note("The log does not have the stages of the survey.")
+    rows = [
+        (duration(story.seconds_at(stage)), tag("span", sentence(stage.message["message"]), class_="prose"))
+        for stage in stages[-_MOST_STAGES:]
+    ]
+    return table(("Time", "Stage of the survey"), rows)
 
 
 def _picture(story: Story, looks: list[dict[str, Any]]) -> Html:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from controller.analysis.report import plots
-from controller.analysis.report.markup import Html, duration, join, note, number, table
+from controller.analysis.report.markup import Html, duration, join, note, number, numbers, table
 from controller.analysis.report.story import Story
 from controller.design.integral import has_integral_action
 from controller.design.nominal import nominal_loop
@@ -29,14 +29,19 @@ class Loop(NamedTuple):
     sensitivity: Array  # its largest singular value at each frequency
     disk: float
     integrates: bool
+    level: Array | None  # the outputs near which this holds, if the gain has a schedule
 
     @property
     def radius(self) -> float:
         return float(np.abs(np.r_[self.regulator_poles, self.filter_poles]).max())
 
     @property
+    def gain_factor(self) -> float:
+        return (2 + self.disk) / (2 - self.disk) if self.disk < 2 else np.inf
+
+    @property
     def gain_margin(self) -> str:
-        factor = (2 + self.disk) / (2 - self.disk) if self.disk < 2 else np.inf
+        factor = self.gain_factor
         return "over 100" if factor > 100 else f"{factor:.{4 if factor < 1.1 else 3}g}"
 
     @property
@@ -70,6 +75,7 @@ def analyse_loop(gain: Gain) -> Loop | None:
             sensitivity,
             float(disk),
             has_integral_action(gain),
+            gain.y0 if gain.schedule else None,
         )
     except (np.linalg.LinAlgError, ValueError):
         return None
@@ -89,9 +95,10 @@ def loop_section(story: Story, loop: Loop | None) -> Html:
     plots.logarithmic(panels[1], "x")
     if single:
         _draw_nyquist(panels[2], loop.open_loop[:, 0, 0])
+    where = "" if loop.level is None else f" at its weakest level, {numbers(loop.level)}"
     caption = (
-        f"The last gain with a model, from {story.when(story.modelled.event)}, closed around that model. "
-        "The loop is stable if the regulator's and the filter's poles lie inside the circle. "
+        f"The last gain with a model, from {story.when(story.modelled.event)}, closed around that model"
+        f"{where}. The loop is stable if the regulator's and the filter's poles lie inside the circle. "
         "Feedback lessens disturbances where the sensitivity is below 0 dB."
     )
     if loop.radius >= 1:

@@ -6,16 +6,19 @@ from itertools import pairwise
 import numpy as np
 
 from controller.analysis.report import plots
-from controller.analysis.report.markup import Html, join, note
+from controller.analysis.report.levels import across_range
+from controller.analysis.report.markup import Html, join, note, numbers
 from controller.analysis.report.story import Story, Tenure
+from controller.core.scheduled import ScheduledController
 from controller.design.closed_loop import plant_model
 from controller.linalg import frequency_response, replay, spectral_radius
 from protocol.arrays import Array
-from protocol.gain import Gain
+from protocol.gain import Gain, at_level
 
 _SHOWN = 250  # ticks
 _WARM_UP = 1000
 _MOST_CHANNELS = 4
+_LEVELS = 9  # odd, so that one is the middle
 
 
 def model_section(story: Story) -> Html:
@@ -40,6 +43,32 @@ def predict(gain: Gain, u: Array, y: Array) -> tuple[Array, Array]:
     return states, gain.y0 + states @ C.T
 
 
+def _linear_fit(gain: Gain, u: Array, y: Array) -> tuple[Array, Array]:
+    """The rows that are shown: predicted one step ahead, and simulated from the first of them."""
+    assert gain.predictor
+    states, predicted = (part[-_SHOWN:] for part in predict(gain, u, y))
+    A, B, C, _ = plant_model(gain, gain.predictor)
+    if spectral_radius(A) >= 1:
+        return predicted, np.full_like(predicted, np.nan)
+    return predicted, gain.y0 + replay(A, (u[-_SHOWN:-1] - gain.u0) @ B.T, states[0]) @ C.T
+
+
+def _scheduled_fit(gain: Gain, u: Array, y: Array) -> tuple[Array, Array]:
+    """The same, from rest at the first row."""
+    assert gain.schedule and gain.predictor
+    start, first = gain.schedule.state_at_rest(y[0]), max(len(y) - _SHOWN, 0)
+
+    def outputs(measured_until: int) -> Array:
+        model, rows = ScheduledController(gain, start), np.empty_like(y)
+        for k in range(len(y)):
+            rows[k] = model.predicted
+            model.observe(np.concatenate([u[k], y[k] if k < measured_until else rows[k]]).data)
+        return rows[first:]
+
+    stable = spectral_radius(plant_model(at_level(gain, y[first]), gain.predictor).A) < 1
+    return outputs(len(y)), outputs(first) if stable else np.full_like(y[first:], np.nan)
+
+
 def _longest_stretch(story: Story, rows: slice) -> slice:
     run = story.run
     sound = np.count_nonzero(~np.isfinite(np.hstack([run.u[rows], run.y[rows]])), axis=1) == 0
@@ -58,14 +87,12 @@ def _fit_picture(story: Story, tenure: Tenure) -> Html:
     if rows.stop - rows.start < gain.states + 5:
         return note("The log has no unbroken stretch long enough to show the model's fit.")
     try:
-        states, predicted = (part[-_SHOWN:] for part in predict(gain, run.u[rows], run.y[rows]))
+        predicted, simulated = (_scheduled_fit if gain.schedule else _linear_fit)(
+            gain, run.u[rows], run.y[rows]
+        )
     except np.linalg.LinAlgError:
         return note("The model's prediction overflows on this run's data.")
-    time, u, y = story.time[rows][-_SHOWN:], run.u[rows][-_SHOWN:], run.y[rows][-_SHOWN:]
-    A, B, C, _ = plant_model(gain, gain.predictor)
-    simulated = np.full_like(y, np.nan)
-    if spectral_radius(A) < 1:
-        simulated = gain.y0 + replay(A, (u[:-1] - gain.u0) @ B.T, states[0]) @ C.T
+    time, y = story.time[rows][-_SHOWN:], run.y[rows][-_SHOWN:]
     figure, grid = plots.new_figure(0.9 + 1.6 * len(run.outputs), len(run.outputs), sharex=True)
     for column, (axes,) in enumerate(grid):
         axes.plot(time, plots.drawable(y[:, column]), color="#b9c2cc", linewidth=3, label="measured")
@@ -110,9 +137,13 @@ def _response(gain: Gain) -> tuple[Array, Array, list[Array]]:
         )
         if {curve.shape for curve in (best, *band)} == {(gain.outputs, gain.inputs, len(frequency))}:
             return frequency, best, band if (band[0] < band[1]).any() else []
-    frequency = np.geomspace(1e-3, np.pi, 200)
-    A, B, C, _ = plant_model(gain, gain.predictor)
-    return frequency, np.abs(frequency_response(A, B, C, np.exp(1j * frequency))).transpose(1, 2, 0), []
+    frequency = np.geomspace(1e-3, 3.0, 200)  # short of π, where a zero would flatten the rest
+    laws = [at_level(gain, y) for y in across_range(gain, _LEVELS)] if gain.schedule else [gain]
+    plants = (plant_model(law, gain.predictor)[:3] for law in laws)
+    sizes = np.abs(
+        [frequency_response(*plant, np.exp(1j * frequency)).transpose(1, 2, 0) for plant in plants]
+    )
+    return frequency, sizes[len(laws) // 2], [sizes.min(axis=0), sizes.max(axis=0)] if gain.schedule else []
 
 
 def _response_picture(story: Story, gain: Gain) -> Html:
@@ -134,11 +165,13 @@ def _response_picture(story: Story, gain: Gain) -> Html:
         axes.set(title=" → ".join(names), ylabel="" if column else "magnitude (dB)")
         axes.set(xlabel="frequency (Hz)" if row == p - 1 else "", xlim=(hertz[0], hertz[-1]))
     caption = "The model's frequency response, in the channels' own units. "
-    caption += (
-        "The band holds 90 % of the models that fit the data."
-        if band
-        else "The gain states no uncertainty for it."
-    )
+    if gain.schedule:
+        middle = numbers(across_range(gain, _LEVELS)[_LEVELS // 2])
+        caption += f"The line is at the level {middle}, and the band holds every level of the range."
+    elif band:
+        caption += "The band holds 90 % of the models that fit the data."
+    else:
+        caption += "The gain states no uncertainty for it."
     if (p, m) != (gain.outputs, gain.inputs):
         caption += f" Only the first {_MOST_CHANNELS} inputs and outputs are shown."
     return plots.picture(figure, caption)

@@ -6,6 +6,7 @@ from pathlib import PurePath
 
 from controller.analysis.report.cost import cost_section, measure_costs
 from controller.analysis.report.learning import learning_section
+from controller.analysis.report.levels import analyse_levels, weakest
 from controller.analysis.report.loop import analyse_loop, loop_section
 from controller.analysis.report.markup import Html, bullets, counted, duration, join, tag
 from controller.analysis.report.model import model_section
@@ -14,6 +15,7 @@ from controller.analysis.report.signals import signals_section
 from controller.analysis.report.story import Story
 from controller.analysis.report.timing import timing_section
 from controller.analysis.report.verdict import Verdict, judge_run
+from controller.analysis.report.working_range import range_section
 from controller.analysis.run_log import RunLog
 
 _HEAD = Html(
@@ -28,18 +30,25 @@ def render_report(run: RunLog) -> tuple[str, Verdict]:
     """The page's HTML, which has no script and loads nothing, and the verdict that it opens with."""
     with report_style():
         story = Story(run)
-        costs = measure_costs(story)
-        loop = analyse_loop(story.modelled.gain) if story.modelled else None
+        # A surveyed gain has no one operating point about which to measure a cost.
+        has_cost = not (story.surveys or (story.subject and story.subject.surveyed))
+        costs, levels = measure_costs(story) if has_cost else None, analyse_levels(story)
+        if story.modelled and not story.modelled.surveyed:
+            loop = analyse_loop(story.modelled.gain)
+        else:
+            loop = weakest(levels).loop if levels else None
         verdict = judge_run(story, costs, loop)
-        sections = {
+        parts = {
             "Inputs and outputs": signals_section(story),
             "Learning": learning_section(story),
-            "Cost": cost_section(story, costs),
+            "Cost": cost_section(story, costs) if has_cost else None,
             "Model": model_section(story),
+            "Working range": range_section(story, levels) if levels else None,
             "Poles and margins": loop_section(story, loop),
             "Timing": timing_section(story),
             "Rig file": tag("pre", run.rig_text),
         }
+    sections = {title: content for title, content in parts.items() if content}
     rig = PurePath(str(run.header.get("rig") or "run")).name
     anchors = {title: title.lower().replace(" ", "-") for title in sections}
     body = tag(

@@ -86,6 +86,19 @@ def channel_label(channel: Channel, width: int = 18) -> str:
     return "\n".join([*lines, f"({printable(channel.unit)[:width]})"] if channel.unit else lines)
 
 
+def axis_label(channel: Channel) -> str:
+    return channel_label(channel, 30).replace("\n", " ")
+
+
+def draw_limits(axes: Axes, limits: list[float]) -> bool:
+    """Only a limit near the trace: a distant one would flatten it."""
+    low, high = axes.get_ylim()
+    near = [limit for limit in limits if low - (high - low) / 4 <= limit <= high + (high - low) / 4]
+    for limit in near:
+        axes.axhline(limit, color=RED, linestyle=":", linewidth=1)
+    return bool(near)
+
+
 def logarithmic(axes: Axes, which: str) -> None:
     """A log scale with plain numbers, since mathematical text is off."""
     (axes.set_xscale if which == "x" else axes.set_yscale)("log")

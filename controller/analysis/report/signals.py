@@ -24,6 +24,8 @@ def signals_section(story: Story) -> Html:
     if not len(run):
         return join([note("The log holds no ticks."), _events_table(story)])
     caption = "The whole run. The numbers refer to the table below."
+    if story.surveys:
+        caption += " During a survey, the setpoint is the level that it has chosen."
     if len(run) > 2 * plots.BUCKETS:
         caption += " Each pixel's least and greatest sample are drawn, so no spike is hidden."
     parts = [_picture(story, 0, len(run), caption), _events_table(story)]
@@ -60,7 +62,7 @@ def _picture(story: Story, start: int, stop: int, caption: str) -> Html:
         plots.trace(axes, time, values, plots.BLUE if is_output else plots.VIOLET)
         if is_output and np.isfinite(run.setpoint[rows, column]).any():
             plots.trace(axes, time, run.setpoint[rows, column], plots.INK, linewidth=1, linestyle="--")
-        limited |= _draw_limits(axes, _limits(story, "y" if is_output else "u", column))
+        limited |= plots.draw_limits(axes, story.bounds("y" if is_output else "u", column))
         axes.set_ylabel(plots.channel_label(channel))
         draw_marks(axes, story, start, stop)
     _number_marks(strip, story, start, stop)
@@ -93,21 +95,6 @@ def _draw_states(strip: Axes, story: Story, rows: slice) -> list[Any]:
     strip.set_ylim(0, 1)
     strip.set_axis_off()
     return legend
-
-
-def _limits(story: Story, letter: str, column: int) -> list[float]:
-    limits = story.run.header.get("limits") or {}
-    bounds = [(limits.get(f"{letter}_{end}") or [])[column : column + 1] for end in ("min", "max")]
-    return [np.nan if bound in ([], [None]) else float(bound[0]) for bound in bounds]
-
-
-def _draw_limits(axes: Axes, limits: list[float]) -> bool:
-    """Only a limit near the trace: a distant one would flatten it."""
-    low, high = axes.get_ylim()
-    near = [limit for limit in limits if low - (high - low) / 4 <= limit <= high + (high - low) / 4]
-    for limit in near:
-        axes.axhline(limit, color=plots.RED, linestyle=":", linewidth=1)
-    return bool(near)
 
 
 def _within(story: Story, moment: Moment, start: int, stop: int) -> bool:
@@ -161,7 +148,7 @@ def _ranges_table(story: Story) -> Html:
     run, rows = story.run, []
     for letter, channels, signal in (("y", run.outputs, run.y), ("u", run.inputs, run.u)):
         for column, channel in enumerate(channels):
-            values, (low, high) = signal[:, column], _limits(story, letter, column)
+            values, (low, high) = signal[:, column], story.bounds(letter, column)
             known = len(finite(values))
             extremes = [
                 f"{number(values[row], 6)} at {duration(story.seconds[row])}"

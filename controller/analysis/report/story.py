@@ -3,15 +3,18 @@
 import contextlib
 from collections.abc import Callable
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from controller.analysis.report.markup import duration, number, sentence
+from controller.analysis.report.markup import duration, numbers, sentence
 from controller.analysis.run_log import Event, RunLog
+from controller.core.limits import Limits
 from protocol.arrays import Array
 from protocol.errors import BadInput
 from protocol.gain import Gain, gain_from_dict
+from protocol.rig import Rig
 from protocol.runlog_schemas import STATES
 
 _SOURCES = {
@@ -37,6 +40,12 @@ class Tenure(NamedTuple):
     event: Event
     gain: Gain
     stop: int
+
+    @property
+    def surveyed(self) -> bool:
+        gain = self.gain
+        ranged = gain.predictor is not None and gain.predictor.learned_range is not None
+        return gain.schedule is not None or (ranged and gain.inputs == gain.outputs)
 
 
 class Story:
@@ -68,6 +77,35 @@ class Story:
 
     def when(self, event: Event) -> str:
         return f"{duration(self.seconds_at(event))} (tick {event.message.get('k')})"
+
+    def bounds(self, letter: str, column: int) -> list[float]:
+        """The lower and upper limit of a "u" or a "y", with NaN for none."""
+        limits = self.run.header.get("limits") or {}
+        bounds = [(limits.get(f"{letter}_{end}") or [])[column : column + 1] for end in ("min", "max")]
+        return [np.nan if bound in ([], [None]) else float(bound[0]) for bound in bounds]
+
+    @cached_property
+    def limits(self) -> Limits:
+        run, m = self.run, len(self.run.inputs)
+        u, y = (
+            np.array([self.bounds(c, i) for i in range(n)]).T for c, n in (("u", m), ("y", len(run.outputs)))
+        )
+        (u_min, u_max), (y_min, y_max) = (np.where(np.isnan(x), [[-np.inf], [np.inf]], x) for x in (u, y))
+        step = np.full(m, np.inf)
+        with contextlib.suppress(BadInput, ValueError):  # only the rig file has the rate limit
+            step[:] = Rig(Path(str(run.header.get("rig"))), run.rig_text).u_rate * run.period
+        return Limits(u_min, u_max, np.clip(0.0, u_min, u_max), step, y_min, y_max)
+
+    def within_limits(self, u: Array) -> bool:
+        return bool(((self.limits.u_min <= u) & (u <= self.limits.u_max)).all())
+
+    @cached_property
+    def surveys(self) -> bool:
+        """Whether the run explored by a survey, which has stages and no rank."""
+        looks = self.run.on("/learning")
+        if self.learned:
+            return self.learned.surveyed
+        return bool(looks) and not any(look.message.get("rank_needed") for look in looks)
 
     @cached_property
     def final_state(self) -> str:
@@ -127,8 +165,9 @@ class Story:
             detail = sentence(text) if (text := message.get("cause") or message.get("reason")) else ""
             if event.topic == "/gain":
                 source = str(message.get("source"))
-                if source == "setpoint" and event.row < len(self.run):
-                    detail = ", ".join(map(number, self.run.setpoint[event.row]))
+                if source == "setpoint":  # the ticks have only the start of a ramp to it
+                    with contextlib.suppress(KeyError, TypeError, OverflowError):
+                        detail = numbers(message["gain"]["y0"])
                 moments.append(Moment(event, source, _SOURCES.get(source, source), detail))
             elif event.topic == "/dropped":
                 title = f"{message.get('count')} ticks not logged"

@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.analysis.report.cost import Costs
 from controller.analysis.report.loop import Loop
-from controller.analysis.report.markup import counted, duration, number, sentence
+from controller.analysis.report.markup import counted, duration, number, numbers, sentence
 from controller.analysis.report.story import Story, finite
 from controller.analysis.report.timing import overruns
 
@@ -20,7 +20,8 @@ class Verdict(NamedTuple):
 
 
 def judge_run(story: Story, costs: Costs | None, loop: Loop | None) -> Verdict:
-    lines = [*_troubles(story), _gain(story), _cost(costs), _margins(loop), _timing(story), *_gaps(story)]
+    lines = [*_troubles(story), _gain(story), *_range(story), _cost(costs), _margins(loop)]
+    lines += [_timing(story), *_gaps(story)]
     tone, headline = _headline(story, loop)
     if tone == "good" and loop and loop.disk < _THIN_DISK:
         tone, headline = "warning", f"{headline}, but its margins are thin"
@@ -95,6 +96,18 @@ def _gain(story: Story) -> str:
     return "It never drove the plant." if len(run) else ""
 
 
+def _range(story: Story) -> list[str]:
+    gain = story.subject.gain if story.subject else None
+    if gain is None or gain.predictor is None or gain.predictor.learned_range is None:
+        return []
+    (least, greatest), advice = gain.predictor.learned_range, gain.evidence.get("period_advice")
+    kind = "varies with the level" if gain.schedule else "is linear"
+    return [
+        f"The gain {kind}, and was learned for setpoints from {numbers(least)} to {numbers(greatest)}.",
+        sentence(advice) if advice else "",
+    ]
+
+
 def _cost(costs: Costs | None) -> str:
     if costs is None or np.isnan(costs.after):
         return ""
@@ -113,10 +126,11 @@ def _cost(costs: Costs | None) -> str:
 def _margins(loop: Loop | None) -> str:
     if loop is None:
         return ""
+    where = "" if loop.level is None else f" at its weakest level ({numbers(loop.level)})"
     if loop.radius >= 1:
-        return "The last gain with a model is unstable on that model."
+        return f"The last gain with a model is unstable on that model{where}."
     return (
-        f"On its model the loop{', with integral action,' * loop.integrates} tolerates a factor of "
+        f"On its model{where} the loop{', with integral action,' * loop.integrates} tolerates a factor of "
         f"{loop.gain_margin} in gain or {loop.phase_margin:.2g}° in phase."
         + " That is thin: a small change in the plant may make it unstable."
         * (loop.disk < _THIN_DISK)

@@ -1,0 +1,119 @@
+"""The report on a surveyed run."""
+
+import html
+import re
+from dataclasses import replace
+
+import control
+import numpy as np
+import pytest
+
+from controller.analysis.report import render_report
+from controller.analysis.report.levels import analyse_levels
+from controller.analysis.report.story import Story
+from controller.analysis.run_log import read_run
+from controller.core.scheduled import controller_for
+from controller.design.setpoint import tracking
+from protocol.gain import at_level, gain_to_dict
+from tests.analysis.report.browser import visit
+from tests.analysis.run_logs import header, ticks, write_log
+from tests.support.range_models import level_plants, range_gain, range_model
+
+ROUTE, DWELL = (20.0, 30.0, 40.0, 50.0, 60.0), 200
+END = len(ROUTE) * DWELL
+NOT_OF_A_SURVEY = ("Rank", "rank", "excess", "Cost", "cost", "onvergence", "90 %")
+
+
+def survey(gain):
+    """The gain takes its own model from level to level, under a dither."""
+    rng, m, parts = np.random.default_rng(0), gain.inputs, []
+    loop = controller_for(gain, np.zeros(gain.states), tracking(gain))
+    for number, level in enumerate(ROUTE):
+        loop.follow(np.full(m, level).data)
+        rows, k = [], number * DWELL
+        for xi in np.repeat(rng.choice([-0.5, 0.5], (DWELL // 4, m)), 4, axis=0):
+            rows.append(np.r_[np.clip(xi + loop.feedback + loop.feedforward, 0, 10), list(loop.predicted)])
+            loop.observe(rows[-1].data)
+        u, y = np.hsplit(np.array(rows), 2)
+        look = {"k": k, "samples": k, "rank": None, "rank_needed": None, "message": f"surveying at {level:g}"}
+        logged = ticks(u, y + 0.04 * rng.normal(size=y.shape), first=k)
+        parts += [("/learning", look), [(*row[:-1], [level] * m) for row in logged]]
+    return parts
+
+
+def swap(source, gain):
+    return "/gain", {"k": END, "source": source, "reason": None, "gain": gain_to_dict(gain)}
+
+
+def logged(folder, gain, *ending, u_max=10, rig_text=""):
+    m = gain.inputs
+    limits = {"u_min": [0] * m, "u_max": [u_max] * m, "u_safe": [0] * m, "y_min": None, "y_max": [90] * m}
+    head = header(["heater"] * m, ["temperature"] * m, period=gain.period, lockstep=True, limits=limits)
+    regulating = ticks(np.full((50, m), 4.0), np.full((50, m), 40.0), first=END, state="regulating")
+    parts = [*survey(gain), *(ending or [swap("learned", gain)]), regulating]
+    return read_run(write_log(folder / "a.mcap", *parts, head=head, rig_text=rig_text))
+
+
+def words(run):
+    return html.unescape(re.sub(r"<style.*?</style>|<[^>]*>", "|", render_report(run)[0], flags=re.DOTALL))
+
+
+@pytest.mark.parametrize(("channels", "curved"), [(1, True), (2, True), (1, False), (2, False)])
+def test_a_surveyed_run_shows_its_range_and_nothing_that_does_not_apply(tmp_path, channels, curved):
+    text = words(logged(tmp_path, range_gain(channels, 2, curved)))
+    for wanted in ("Learned a firm gain", "Surveying at 50.", "Static curve", "Large step", "from 20"):
+        assert wanted in text
+    assert ("weakest level" in text, "hold at every level" in text) == (curved, not curved)
+    assert [word for word in NOT_OF_A_SURVEY if word in text] == []
+    assert min(map(float, re.findall(r"one-step fit (\S+)%", text))) > 95
+
+
+def test_a_survey_that_gave_no_gain_shows_its_stages(tmp_path):
+    text = words(logged(tmp_path, range_gain(), ("/state", {"k": END, "state": "idle", "cause": None})))
+    assert "No gain was learned" in text and "Surveying at 60." in text
+    assert [word for word in (*NOT_OF_A_SURVEY, "Static curve") if word in text] == []
+
+
+def test_the_margins_are_those_on_the_model_that_the_gain_was_designed_for(tmp_path):
+    gain, plants = range_gain(), level_plants(range_model())
+    levels = analyse_levels(Story(logged(tmp_path, gain)))
+    for index, level in list(enumerate(levels))[::2]:
+        law = at_level(gain, level.y)
+        feedback = control.ss(law.G1 - law.G2[:, :1] @ law.K, law.G2[:, 1:], law.K, 0, dt=1)
+        open_loop = feedback * control.ss(*plants.whole(index), 0, dt=1)
+        disk, _, phase = control.disk_margins(open_loop, np.geomspace(1e-3, np.pi, 400))
+        assert (level.loop.disk, level.loop.phase_margin) == pytest.approx((disk, phase), rel=0.01)
+        assert level.u == pytest.approx(10 * plants.input_for(plants.holding[index]))
+
+
+def test_one_unstable_level_spoils_the_verdict(tmp_path):
+    gain = range_gain()
+    K = gain.schedule.K.copy()
+    K[-1] *= -1
+    bad = replace(gain, schedule=replace(gain.schedule, K=K))
+    verdict = render_report(logged(tmp_path, gain, swap("learned", bad)))[1]
+    assert verdict.tone == "warning" and "unstable on that model at its weakest level (60)" in str(
+        verdict.lines
+    )
+
+
+def test_the_steps_keep_to_the_levels_that_the_input_can_hold(tmp_path):
+    text = words(logged(tmp_path, range_gain(), u_max=4.5))
+    assert "past a limit" in text and "not within" not in text
+    assert "no input within the limits holds" in words(logged(tmp_path, range_gain(), u_max=0.1))
+
+
+def test_the_steps_keep_to_the_rate_limit_in_the_rig_file(tmp_path):
+    rig = """period = 0.1
+    plant = {driver = "zmq", endpoint = "tcp://127.0.0.1:5601"}
+    limits = {u_min = [0.0], u_max = [10.0], u_rate = [2.0]}
+    excitation = {amplitude = 1.0}
+    """
+    assert Story(logged(tmp_path, range_gain(), rig_text=rig)).limits.u_step == pytest.approx([0.2])
+
+
+def test_a_browser_shows_it_without_complaint(tmp_path):
+    page = tmp_path / "report.html"
+    page.write_text(render_report(logged(tmp_path, range_gain(2)))[0], encoding="utf-8")
+    requests, console, figures = visit(page, 'document.querySelectorAll("#working-range svg").length')
+    assert (requests, console, figures) == ([page.as_uri()], [], 3)
