@@ -14,6 +14,7 @@ from controller.learning.auto.feedback_tests import may_be_feedback, p_value_of_
 from controller.learning.auto.numerics import guarded
 from controller.learning.auto.regression import Regression, Terms, find_memory, regress
 from controller.learning.auto.samples import Units, liveliest
+from controller.learning.auto.spikes import without_spikes
 from controller.learning.record import Record
 from controller.linalg import spectral_radius
 from protocol.arrays import Array
@@ -51,6 +52,7 @@ class Judge:
         self._shape = record.u.shape[1], record.y.shape[1]
         excitation.require_movement(record)
         with guarded():
+            record, self.spikes = without_spikes(record)
             self.units = Units.of(record)
             self.scaled = self.units.scale(record)
             excitation.require_independent_inputs(self.scaled)

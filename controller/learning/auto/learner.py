@@ -110,6 +110,7 @@ def _facts(judge: Judge, choice: Choice) -> dict[str, Any]:
     return {
         "order": found.model.order,
         "dead_time": found.model.delays,
+        "spikes": judge.spikes,
         "noise_free": exact,
         "closed_loop": judge.closed_loop,
         "disturbance_assumed": found.disturbance_assumed,

@@ -71,8 +71,8 @@ class Regression:
         return self.factor[outputs, outputs] / np.sqrt(max(self.freedom, 1))
 
 
-def regress(record: Record, terms: Terms) -> Regression:
-    """Factor the regression block by block, over each row whose window crosses no break."""
+def regress(record: Record, terms: Terms, trusted: np.ndarray | bool = True) -> Regression:
+    """Factor the regression block by block, over each `trusted` row whose window crosses no break."""
     m, p = record.u.shape[1], record.y.shape[1]
     channels = np.hstack([record.u, record.y])
     poles = np.unique(terms.pole)
@@ -81,7 +81,7 @@ def regress(record: Record, terms: Terms) -> Regression:
     column = np.r_[np.searchsorted(poles, terms.pole) * (m + p) + terms.channel, m : m + p, :m]
     back = column - np.r_[terms.lag, np.zeros(m + p, dtype=int)] * bank.shape[1]
     offsets = np.r_[1.0, poles[poles > 0]]  # a constant, and each low-pass's unknown start
-    rows = np.flatnonzero(ages(record) >= terms.lag.max())
+    rows = np.flatnonzero((ages(record) >= terms.lag.max()) & trusted)
     factor = RIDGE * np.sqrt(max(len(rows), 1)) * np.eye(len(offsets) + len(column))
     for start in range(0, len(rows), BLOCK_ROWS):
         part = rows[start : start + BLOCK_ROWS, None]

@@ -34,6 +34,10 @@ def _model(evidence: Evidence) -> str:
     return line + (" in closed loop." if evidence.get("closed_loop") else ".")
 
 
+def _spikes(evidence: Evidence) -> str:
+    return f"Spikes: {evidence['spikes']:,} wild reading(s) were set aside." if evidence["spikes"] else ""
+
+
 def _disturbance(evidence: Evidence) -> str:
     if not evidence["disturbance_assumed"]:
         return ""
@@ -99,6 +103,7 @@ def _check(evidence: Evidence) -> str:
 
 _LINES: tuple[Callable[[Evidence], str], ...] = (
     _model,
+    _spikes,
     _disturbance,
     _held_out,
     _residuals,
