@@ -82,7 +82,7 @@ def _fit_picture(story: Story, tenure: Tenure) -> Html:
     run, gain = story.run, tenure.gain
     assert gain.predictor
     rows = _longest_stretch(
-        story, story.exploration if story.learned else slice(tenure.event.row, tenure.stop)
+        story, story.exploration if story.learned_from_ticks else slice(tenure.event.row, tenure.stop)
     )
     if rows.stop - rows.start < gain.states + 5:
         return note("The log has no unbroken stretch long enough to show the model's fit.")
@@ -119,7 +119,8 @@ def _fit_picture(story: Story, tenure: Tenure) -> Html:
     grid[-1, 0].set_xlabel(story.time_label)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.align_ylabels()
-    source = "of the exploration, which the learner may have fitted" if story.learned else "under this gain"
+    fitted = story.learned_from_ticks
+    source = "of the exploration, which the learner may have fitted" if fitted else "under this gain"
     return plots.picture(
         figure,
         f"{len(y)} ticks {source}. The fit is 1 − (RMS error) / (the output's spread). "

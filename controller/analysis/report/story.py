@@ -85,15 +85,21 @@ class Story:
         return [np.nan if bound in ([], [None]) else float(bound[0]) for bound in bounds]
 
     @cached_property
+    def _rig(self) -> Rig | None:
+        try:
+            return Rig(Path(str(self.run.header.get("rig"))), self.run.rig_text)
+        except BadInput:
+            return None
+
+    @cached_property
     def limits(self) -> Limits:
         run, m = self.run, len(self.run.inputs)
         u, y = (
             np.array([self.bounds(c, i) for i in range(n)]).T for c, n in (("u", m), ("y", len(run.outputs)))
         )
         (u_min, u_max), (y_min, y_max) = (np.where(np.isnan(x), [[-np.inf], [np.inf]], x) for x in (u, y))
-        step = np.full(m, np.inf)
-        with contextlib.suppress(BadInput, ValueError):  # only the rig file has the rate limit
-            step[:] = Rig(Path(str(run.header.get("rig"))), run.rig_text).u_rate * run.period
+        rig = self._rig  # the header has no rate limit
+        step = rig.u_rate * run.period if rig and rig.inputs == m else np.full(m, np.inf)
         return Limits(u_min, u_max, np.clip(0.0, u_min, u_max), step, y_min, y_max)
 
     def within_limits(self, u: Array) -> bool:
@@ -102,10 +108,15 @@ class Story:
     @cached_property
     def surveys(self) -> bool:
         """Whether the run explored by a survey, which has stages and no rank."""
-        looks = self.run.on("/learning")
         if self.learned:
             return self.learned.surveyed
-        return bool(looks) and not any(look.message.get("rank_needed") for look in looks)
+        explored = self.run.in_state("exploring", "learning").any()
+        return bool(explored and self._rig and self._rig.surveys(len(self.run.outputs)))
+
+    @property
+    def learned_from_ticks(self) -> bool:
+        """Whether the log has the learned gain's exploration. A retuned gain may come from an earlier run."""
+        return self.learned is not None and self.exploration.stop > self.exploration.start
 
     @cached_property
     def final_state(self) -> str:

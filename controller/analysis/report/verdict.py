@@ -101,9 +101,10 @@ def _range(story: Story) -> list[str]:
     if gain is None or gain.predictor is None or gain.predictor.learned_range is None:
         return []
     (least, greatest), advice = gain.predictor.learned_range, gain.evidence.get("period_advice")
+    ranges = ", ".join(f"{number(low)} to {number(high)}" for low, high in zip(least, greatest, strict=True))
     kind = "varies with the level" if gain.schedule else "is linear"
     return [
-        f"The gain {kind}, and was learned for setpoints from {numbers(least)} to {numbers(greatest)}.",
+        f"The gain {kind}, and was learned for setpoints from {ranges}.",
         sentence(advice) if advice else "",
     ]
 

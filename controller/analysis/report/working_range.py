@@ -1,5 +1,7 @@
 """What a survey found: the static curve, the margins by level and the predicted steps."""
 
+from itertools import pairwise
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -13,8 +15,7 @@ from protocol.gain import Gain
 
 _CURVE_POINTS = 101
 _MOST_SAMPLES = 700
-_SPELLS = 40  # into which the samples are cut, to find those at rest
-_AT_REST = 0.02  # of the range: the most that the outputs change over such a spell
+_SHORTEST_SPELL = 30  # ticks at one setpoint, for a mean worth showing
 _STEPS = {"Small step": (0.475, 0.525), "Large step": (0.1, 0.9)}  # shares of the levels that can be held
 _SETTLED = 0.02  # of the step
 _LONGEST_STEP = 6000  # ticks
@@ -38,11 +39,11 @@ def range_section(story: Story, levels: list[Level]) -> Html:
 
 def _static_curve(story: Story, gain: Gain) -> Html:
     run, levels = story.run, across_range(gain, _CURVE_POINTS)
-    own = story.learned is not None and story.learned.surveyed
+    own = story.surveys and story.learned_from_ticks
     rows = story.exploration if own else run.in_state("regulating")
     samples = plots.drawable(np.hstack([run.u[rows], run.y[rows]]))
-    samples = samples[np.isfinite(samples).all(axis=1)]
-    means = _means_at_rest(samples, levels[-1] - levels[0])
+    sound = np.isfinite(samples).all(axis=1)
+    samples, means = samples[sound], _means_by_setpoint(samples[sound], run.setpoint[rows][sound])
     samples = samples[:: len(samples) // _MOST_SAMPLES + 1]
     holding, m = holding_inputs(gain, levels), gain.inputs
     figure, (panels,) = plots.new_figure(3.8, 1, m)
@@ -51,7 +52,7 @@ def _static_curve(story: Story, gain: Gain) -> Html:
         low, high = levels[0, j], levels[-1, j]
         axes.axvspan(low, high, color=plots.TEAL, alpha=0.07, linewidth=0, label="learned range")
         axes.plot(samples[:, m + j], samples[:, i], ".", color="#b9c2cc", markersize=3, label="sample")
-        axes.plot(means[:, m + j], means[:, i], "o", color=plots.AMBER, markersize=4, label="mean at rest")
+        axes.plot(means[:, m + j], means[:, i], "o", color=plots.AMBER, markersize=4, label="mean at a level")
         axes.plot(levels[:, j], holding[:, i], color=plots.BLUE, linewidth=2, label="holding input")
         _draw_input_limits(axes, story, i)
         axes.set(xlabel=plots.axis_label(run.outputs[j]), ylabel=plots.channel_label(run.inputs[i], 36))
@@ -61,18 +62,16 @@ def _static_curve(story: Story, gain: Gain) -> Html:
         figure,
         f"The input that holds each level, by the model{', with the outputs moving together' * (m > 1)}. "
         f"The samples are {'from the survey' if own else 'those logged while regulating'}. They lie off the "
-        "curve while the plant moves or bears a load; the means are of spells in which it hardly moved.",
+        "curve while the plant moves or bears a load. Each mean is over a spell with one setpoint.",
     )
 
 
-def _means_at_rest(samples: Array, span: Array) -> Array:
-    """Rows of col(u, y). A spell is judged by the means of its quarters, which leave the dither out."""
-    size = len(samples) // (4 * _SPELLS)
-    if not size:
-        return samples[:0]
-    quarters = samples[len(samples) % (4 * size) :].reshape(-1, 4, size, samples.shape[1]).mean(axis=2)
-    resting = (np.ptp(quarters[..., -len(span) :], axis=1) < _AT_REST * span).all(axis=1)
-    return np.asarray(quarters[resting].mean(axis=1))
+def _means_by_setpoint(samples: Array, setpoints: Array) -> Array:
+    """A row for each spell with one setpoint. The first quarter, in which the plant arrives, is left out."""
+    edges = [0, *(np.flatnonzero((np.diff(setpoints, axis=0) != 0).any(axis=1)) + 1).tolist(), len(samples)]
+    spells = [(start, stop) for start, stop in pairwise(edges) if stop - start >= _SHORTEST_SPELL]
+    means = [samples[(3 * start + stop) // 4 : stop].mean(axis=0) for start, stop in spells[-_MOST_SAMPLES:]]
+    return np.reshape(means, (-1, samples.shape[1]))
 
 
 def _draw_input_limits(axes: Axes, story: Story, i: int) -> None:

@@ -21,6 +21,11 @@ from tests.support.range_models import level_plants, range_gain, range_model
 
 ROUTE, DWELL = (20.0, 30.0, 40.0, 50.0, 60.0), 200
 END = len(ROUTE) * DWELL
+RIG = """period = 0.1
+plant = {driver = "zmq", endpoint = "tcp://127.0.0.1:5601"}
+limits = {u_min = [0.0], u_max = [10.0], u_rate = [20.0]}
+regulation = {setpoint_min = [20.0], setpoint_max = [60.0]}
+"""
 NOT_OF_A_SURVEY = ("Rank", "rank", "excess", "Cost", "cost", "onvergence", "90 %")
 
 
@@ -35,7 +40,7 @@ def survey(gain):
             rows.append(np.r_[np.clip(xi + loop.feedback + loop.feedforward, 0, 10), list(loop.predicted)])
             loop.observe(rows[-1].data)
         u, y = np.hsplit(np.array(rows), 2)
-        look = {"k": k, "samples": k, "rank": None, "rank_needed": None, "message": f"surveying at {level:g}"}
+        look = {"k": k, "samples": k, "rank": 0, "rank_needed": 0, "message": f"surveying at {level:g}"}
         logged = ticks(u, y + 0.04 * rng.normal(size=y.shape), first=k)
         parts += [("/learning", look), [(*row[:-1], [level] * m) for row in logged]]
     return parts
@@ -45,13 +50,13 @@ def swap(source, gain):
     return "/gain", {"k": END, "source": source, "reason": None, "gain": gain_to_dict(gain)}
 
 
-def logged(folder, gain, *ending, u_max=10, rig_text=""):
+def logged(folder, gain, *ending, u_max=10, surveyed=True):
     m = gain.inputs
     limits = {"u_min": [0] * m, "u_max": [u_max] * m, "u_safe": [0] * m, "y_min": None, "y_max": [90] * m}
     head = header(["heater"] * m, ["temperature"] * m, period=gain.period, lockstep=True, limits=limits)
     regulating = ticks(np.full((50, m), 4.0), np.full((50, m), 40.0), first=END, state="regulating")
-    parts = [*survey(gain), *(ending or [swap("learned", gain)]), regulating]
-    return read_run(write_log(folder / "a.mcap", *parts, head=head, rig_text=rig_text))
+    parts = [*(survey(gain) if surveyed else []), *(ending or [swap("learned", gain)]), regulating]
+    return read_run(write_log(folder / "a.mcap", *parts, head=head, rig_text=RIG))
 
 
 def words(run):
@@ -72,6 +77,13 @@ def test_a_survey_that_gave_no_gain_shows_its_stages(tmp_path):
     text = words(logged(tmp_path, range_gain(), ("/state", {"k": END, "state": "idle", "cause": None})))
     assert "No gain was learned" in text and "Surveying at 60." in text
     assert [word for word in (*NOT_OF_A_SURVEY, "Static curve") if word in text] == []
+
+
+@pytest.mark.parametrize("source", ["start", "learned"])
+def test_a_gain_from_an_earlier_survey_is_shown_against_this_run(tmp_path, source):
+    text = words(logged(tmp_path, range_gain(), swap(source, range_gain()), surveyed=False))
+    assert "those logged while regulating" in text and "ticks under this gain" in text
+    assert [word for word in NOT_OF_A_SURVEY if word in text] == []
 
 
 def test_the_margins_are_those_on_the_model_that_the_gain_was_designed_for(tmp_path):
@@ -104,12 +116,7 @@ def test_the_steps_keep_to_the_levels_that_the_input_can_hold(tmp_path):
 
 
 def test_the_steps_keep_to_the_rate_limit_in_the_rig_file(tmp_path):
-    rig = """period = 0.1
-    plant = {driver = "zmq", endpoint = "tcp://127.0.0.1:5601"}
-    limits = {u_min = [0.0], u_max = [10.0], u_rate = [2.0]}
-    excitation = {amplitude = 1.0}
-    """
-    assert Story(logged(tmp_path, range_gain(), rig_text=rig)).limits.u_step == pytest.approx([0.2])
+    assert Story(logged(tmp_path, range_gain())).limits.u_step == pytest.approx([2.0])
 
 
 def test_a_browser_shows_it_without_complaint(tmp_path):
