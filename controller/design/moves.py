@@ -73,7 +73,7 @@ def shaped_ramp(gain: Gain, start: Array, goal: Array, limits: Limits) -> int:
         return 0
     room = LIMIT_ROOM * np.array([goal - limits.y_min, limits.y_max - goal])
     allowed = np.minimum(OVERSHOOT * step * span, room)
-    low, high = np.minimum(start, goal - allowed[0]), np.maximum(start, goal + allowed[1])
+    low, high = np.minimum(start, goal) - allowed[0], np.maximum(start, goal) + allowed[1]
 
     def trial(ramp: int) -> tuple[float, int]:
         """(how far an output strays, in spans; when they all first arrive)"""

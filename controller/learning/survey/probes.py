@@ -19,7 +19,6 @@ ANSWER, PULSE_ANSWER = 0.05, 0.25  # of the working range
 NOISE_MARGIN = 8.0  # standard deviations: the least that counts as an answer
 SAFE_ROOM = 0.3  # of the way to a limit
 COASTING = 0.3  # of its fastest pace: an output that keeps this up is still answering
-LONGEST_REST = 16  # times the first
 PULSE_LEVELS = (0.6, 1.4)  # times the push that was answered
 
 
@@ -48,7 +47,8 @@ def next_probe(y: Array, record: SurveyRecord, brief: Brief, progress: Progress)
         return _quiet(brief, progress, LISTENING, "watching the answer die away")
     if progress.stage.startswith("after"):
         rested = len(y) - progress.probe_ended
-        if rested < LONGEST_REST * LISTENING and not brief.held and _coasts(y, progress):
+        # The answer came within the probe, so what lags behind it cannot be much longer.
+        if rested < progress.probe_ended - progress.probe_began and not brief.held and _coasts(y, progress):
             return _quiet(brief, progress, rested // 2 + 1, "watching the answer die away")
         if progress.stage == "after push":
             progress = replace(progress, answers=(*progress.answers, _answer(y, progress)), reversed=False)
@@ -112,7 +112,8 @@ def pulse(y: Array, brief: Brief, progress: Progress) -> Stage:
         j, reach = int(np.abs(answer.moves).argmax()), _reach(brief, i)
         away = answer.moves[j] * y[-1, j] > 0 and len(reach) > 1
         full = next(end for end in reach if (end * answer.push < 0) == away)
-        high = min(abs(answer.push) * PULSE_LEVELS[1], abs(full))
+        repeats = progress.pulses // y.shape[1]  # each because the one before showed too little
+        high = min(abs(answer.push) * PULSE_LEVELS[1] * GROWTH**repeats, abs(full))
         pushes = np.sign(full) * np.where(switch > 0, high, high * PULSE_LEVELS[0] / PULSE_LEVELS[1])
     progress = replace(progress, stage="pulse", pulses=progress.pulses + 1)
     return Stage(_script(y, brief, i, pushes, PULSE_ANSWER), progress, f"pulsing input {i + 1}")
@@ -147,13 +148,14 @@ def _moves(y: Array, progress: Progress) -> Array:
 
 
 def _coasts(y: Array, progress: Progress) -> bool:
-    rested = len(y) - progress.probe_ended
-    window, since = rested // 2, y[progress.probe_began - LISTENING // 2 :]
-    paces = since[window:] - since[:-window] if window < len(since) else since[-1:] - since[:1]
-    at_cut = paces[max(len(paces) - rested, 0)]
-    j = int(np.abs(paces).max(axis=0).argmax())
-    direction = np.sign(at_cut[j]) or np.sign(paces[-1, j])
-    return bool(direction * paces[-1, j] > COASTING * np.abs(paces[:, j]).max())
+    """Whether the output that the probe moved most is still going the way that it was pushed."""
+    moves, cut = _moves(y, progress), progress.probe_ended - progress.probe_began
+    window = max((len(moves) - cut) // 2, 1)
+    j = int(np.abs(moves[cut - 1]).argmax())
+    # A drift seldom stays as it was, so the pace must show both with it and without.
+    both = np.array([moves[:, j], y[progress.probe_began :, j]]) * np.sign(moves[cut - 1, j])
+    paces = both[:, window:] - both[:, :-window]
+    return bool(paces.size and (paces[:, -1] > COASTING * np.maximum(paces.max(axis=1), 0)).all())
 
 
 def _answer(y: Array, progress: Progress) -> Answer:

@@ -7,13 +7,23 @@ from math import log
 import numpy as np
 
 from controller.design.levels.model import Curves, Term
-from controller.learning.survey.regression import LEAK, Data, Fit, bank, forces, refined, transients
+from controller.learning.survey.regression import (
+    LEAK,
+    Data,
+    Fit,
+    bank,
+    differences,
+    forces,
+    refined,
+    transients,
+)
 from protocol.arrays import Array
 
 HIGHEST_ORDER = 4
 DELAYS = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 44, 56, 72, 90)
 LEAST_GAIN = 0.005  # of the error's variance, for each parameter: a long record shows flaws that do no harm
 CANCELLED = 0.15  # of a pole's distance from 1: a zero this near cancels it
+SLOW_ZERO, SLOW_ZERO_PRICE = 0.06, 0.1  # per tick; and the share of the error's variance that it must explain
 _BANDWIDTHS = (0.9, 0.4, 0.18, 0.08, 0.035, 0.015)  # per tick, of the filters that give a first guess
 _LOAD_SHARE = 0.3  # of such a bandwidth, for the load
 _FIRST_TREND = 0.02  # per tick: how fast a load's trend is first taken to change
@@ -26,13 +36,43 @@ def best_fit(data: Data, straight: Curves, terms: tuple[Term, ...], highest_orde
     """`straight` has no terms yet, and `terms` are those that may be added."""
     m = len(straight.paired)
     free = tuple((i, k) for i in range(m) for k in (Term.OFFSET, *range(len(Term), len(Term) + m)))
-    fit = _best_dynamics(data, straight, free, highest_order)
-    # A curve that is missing passes for dynamics, and the other way round, so each is chosen twice.
-    if (bent := _with_curves(fit, data, terms)) is fit:
-        return fit
-    again = _best_dynamics(data, bent.curves, bent.free, highest_order)
-    fit = min(bent, again, key=lambda fit: _score(fit, data))
-    return _without_idle_curves(_with_curves(fit, data, terms) if fit is again else fit, data)
+    best: Fit | None = None
+    for order in range(1, highest_order + 1):
+        # A curve that is missing passes for dynamics, and the other way round, so each order has its own.
+        guesses = _first_guesses(data, straight, free, order)
+        if best is not None and best.free != free:
+            guesses += _first_guesses(data, best.curves, best.free, order)
+        fit = _best_of([refined(guess, data) for guess in guesses], data)
+        fit = _with_best_delay(_with_best_drift(fit, data), data)
+        if (bent := _with_curves(fit, data, terms)) is not fit:
+            fit = _with_best_delay(bent, data)
+        best = _best_of([best or fit, fit], data)
+        if best is not fit and order > 2:
+            break
+    assert best
+    return _anchored(_without_idle_curves(best, data), data)
+
+
+def _anchored(fit: Fit, data: Data) -> Fit:
+    """With the offset that leaves no load on average. A load that may wander hides it from the regression."""
+    (a, b, _), n = fit.polynomials(), fit.order
+    weight = data.weight[n:] / data.weight[n:].sum()
+    moved = differences(data.y.T, n)[..., n:] @ weight
+    pushed = differences(forces(fit.curves, fit.delay, data).T, n)[:n, :, n:] @ weight
+    unexplained = moved[n] + np.einsum("jk,kj->j", a, moved[:n]) - np.einsum("jik,ki->j", b, pushed)
+    terms = fit.curves.terms.copy()
+    terms[:, Term.OFFSET] -= np.linalg.solve(b[:, :, 0], unexplained) / (
+        weight @ fit.curves.strength(data.y[n:])
+    )
+    assert fit.information is not None
+    kept = np.r_[[True] * fit.rows.size, [term != Term.OFFSET for _, term in fit.free]]
+    free = tuple(place for place in fit.free if place[1] != Term.OFFSET)
+    information = fit.information[np.ix_(kept, kept)]
+    return replace(fit, curves=replace(fit.curves, terms=terms), free=free, information=information)
+
+
+def _best_of(fits: list[Fit], data: Data) -> Fit:
+    return min(fits, key=lambda fit: _score(fit, data))
 
 
 def _score(fit: Fit, data: Data) -> float:
@@ -40,41 +80,27 @@ def _score(fit: Fit, data: Data) -> float:
     m = len(fit.rows)
     parameters = m * ((m + 1) * fit.order + fit.noise_order) + 2 * len(fit.free)
     score = fit.misfit(data) + parameters * max(log(data.readings), LEAST_GAIN * data.readings)
-    usable = np.isfinite(score) and fit.information is not None and not _hides_a_mode(fit)
-    return score if usable else np.inf
+    usable = np.isfinite(score) and fit.information is not None
+    return score + data.readings * _suspicion(fit) if usable else np.inf
 
 
-def _hides_a_mode(fit: Fit) -> bool:
-    """Whether a pole is all but cancelled by a zero. It then describes a disturbance, such as the weather."""
-    a, b, _ = fit.polynomials()
+def _suspicion(fit: Fit) -> float:
+    """A slow zero, and more so one on top of a pole, is mostly a disturbance that passes for a mode."""
+    (a, b, _), price = fit.polynomials(), 0.0
     for i, j in enumerate(fit.curves.paired):
         restoring = fit.curves.terms[i, len(Term) + j] * b[j, i]
         poles, zeros = np.roots(np.r_[1.0, (a[j] + restoring)[::-1]]), np.roots(b[j, i, ::-1])[:, None]
-        if (np.abs(zeros - poles) < CANCELLED * np.minimum(np.abs(poles), 1) + LEAK).any():
-            return True
-        if (np.abs(zeros) < LEAK).any():
-            return True
-    return False
-
-
-def _best_dynamics(data: Data, curves: Curves, free: tuple[tuple[int, int], ...], highest_order: int) -> Fit:
-    best: Fit | None = None
-    for order in range(1, highest_order + 1):
-        guesses = _first_guesses(data, curves, free, order)[:2]
-        fit = min((refined(guess, data) for guess in guesses), key=lambda fit: _score(fit, data))
-        fit = _with_best_delay(_with_best_drift(fit, data), data)
-        if best is None or _score(fit, data) < _score(best, data):
-            best = fit
-        elif order > 2:
-            break
-    assert best
-    return best
+        cancelled = np.abs(zeros - poles) < CANCELLED * np.minimum(np.abs(poles), 1) + LEAK
+        if cancelled.any() or (np.abs(zeros) < LEAK).any():
+            return np.inf
+        price += SLOW_ZERO_PRICE * (np.abs(zeros) < SLOW_ZERO).sum()
+    return price
 
 
 def _with_best_drift(fit: Fit, data: Data) -> Fit:
     c = np.array([np.convolve(np.r_[c, 1.0], [_FIRST_TREND, 1.0])[:-1] for c in fit.polynomials()[2]])
     rows = np.hstack([fit.rows[:, : fit.of_c.start], c, np.zeros_like(c)])
-    return min(fit, refined(replace(fit, rows=rows), data), key=lambda fit: _score(fit, data))
+    return _best_of([fit, refined(replace(fit, rows=rows), data)], data)
 
 
 def _with_best_delay(fit: Fit, data: Data) -> Fit:
@@ -162,7 +188,8 @@ def _one_term_more(fit: Fit, terms: tuple[Term, ...]) -> Iterator[Fit]:
 
 def _with_curves(fit: Fit, data: Data, terms: tuple[Term, ...]) -> Fit:
     while tried := [refined(more, data, _SCREENING_STEPS) for more in _one_term_more(fit, terms)]:
-        best = refined(min(tried, key=lambda fit: _score(fit, data)), data)
+        best = _best_of(tried, data)
+        best = _best_of([best, refined(best, data)], data)
         if not _score(best, data) < _score(fit, data):
             break
         fit = best
@@ -173,5 +200,5 @@ def _without_idle_curves(fit: Fit, data: Data) -> Fit:
     for term in reversed(list(Term)[1:]):
         needed = any(_has(fit, other) for other, base in _NEEDS.items() if base is term)
         if _has(fit, term) and not needed:
-            fit = min(refined(_with_term(fit, term, None), data), fit, key=lambda fit: _score(fit, data))
+            fit = _best_of([refined(_with_term(fit, term, None), data), fit], data)
     return fit

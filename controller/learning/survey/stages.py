@@ -92,6 +92,7 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     here, waypoint = y[-1], _waypoint(y, brief, progress.level)
     stride = np.maximum(LEAST_STRIDE, np.ptp(y, axis=0))
     target = np.clip(waypoint, y.min(axis=0) - stride, y.max(axis=0) + stride)
+    target = waypoint if np.abs(waypoint - target).max() <= ARRIVED else target
     zone = np.array([np.minimum(here, target) - _MARGIN, np.maximum(here, target) + _MARGIN])
     found = estimate(readings.latest(_RECENT), units, _pairs(progress), zone, _FADE, rough=True)
     plants = LevelPlants(found.model, zone)
