@@ -24,9 +24,9 @@ class Frozen:
         self._turns = self._recent_step = self._innovation = self._change = 0.0
         # As they were at the reading's last change:
         self._effort = self._blind_at = 0.0
-        self._blind_undriven = 0.0  # the same, or when the input last stood near that effort
         self._driven = 0.0  # the input's distance from that effort, summed over the ticks while it is clear
         self._excited = 0.0  # ticks since then under the test signal
+        self.stuck = False  # friction may be holding the plant still, whatever a linear model says
 
     def seen(
         self,
@@ -37,6 +37,7 @@ class Frozen:
         blind: BlindModel | None,
         exploring: bool,
     ) -> str | None:
+        self.stuck = False
         if reading.step:
             self._note_change(reading, innovation, exploring, blind is None)
             self._effort, self._driven, self._excited = drive.effort, 0.0, 0.0
@@ -44,8 +45,7 @@ class Frozen:
         driven = drive.differs_from(self._effort)
         self._driven = self._driven + abs(drive.effort - self._effort) if driven else 0.0
         self._excited = self._excited + 1 if exploring else 0.0
-        if blind is not None and drive.reversible and not driven:
-            self._blind_undriven = blind.moved  # friction may hold a drive still against a small change of its input
+        self.stuck = drive.reversible and not driven and not exploring
         held = reading.held
         if held <= HOLD_MARGIN * self._longest_hold:
             return None
@@ -63,13 +63,13 @@ class Frozen:
             return "the test signal should have moved it"
         if blind is None:
             return "its input has moved since then" if self._driven > self._response_time else None
-        if (driven or not drive.reversible) and self._is_visible(blind, reading) and self._is_large(blind, reading):
+        if not self.stuck and self._is_visible(blind, reading) and self._is_large(blind, reading):
             return "by the model the output has moved since then"
         return None
 
     def mark(self, blind: BlindModel) -> None:
         """Call when the reading has changed, after any restart of the model."""
-        self._blind_at = self._blind_undriven = blind.moved
+        self._blind_at = blind.moved
 
     def _note_change(self, reading: Reading, innovation: float, exploring: bool, unmodelled: bool) -> None:
         change = innovation - self._innovation
@@ -94,7 +94,7 @@ class Frozen:
         return move > MISSED_STEPS * reading.resolution and move > reading.least_move
 
     def _is_large(self, blind: BlindModel, reading: Reading) -> bool:
-        facts, move = self._facts, blind.moved - self._blind_undriven
+        facts, move = self._facts, blind.moved - self._blind_at
         room = facts.high - reading.value if move > 0 else reading.value - facts.low
         reach = abs(move + blind.coast)
         return reach > MISSED_ROOM * room or reach > MISSED_SPAN * facts.span

@@ -96,7 +96,7 @@ class Guard:
             if measured and (cause := self._judge(j, tick, drivers)):
                 return cause
             if output.blind is not None and self.predictor is not None:
-                changed = first or (measured and output.reading.step != 0)
+                changed = first or (measured and (output.reading.step != 0 or output.frozen.stuck))
                 if first or (changed and output.response.believed):
                     output.blind.restart(self.predictor.state, self._load)
                 if changed:
