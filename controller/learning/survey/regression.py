@@ -2,6 +2,7 @@
 
 For each output, e = (δ + leak)^drift/C(δ)·(A(δ)·y − B(δ)·force). With a drift of 1 a load may wander, and
 with 2 its trend may too. So weather and warm-up are taken as disturbances, and not as modes of the plant.
+That error hardly feels the static curve, so the fit also keeps small the load that is left unexplained.
 """
 
 from collections.abc import Iterator
@@ -19,6 +20,9 @@ LEAK = 0.005  # per tick
 OUTLIER = 3.0  # standard deviations, beyond which an error counts only in proportion
 MOST_BEND = 4.0  # of an exponent: a factor of 55 across the range
 WIDEST_DEAD_BAND = 0.7  # of the input's span
+LOAD_WEIGHT = 0.08  # of the logarithm of the load's size, against that of the one-step error
+HARMLESS_LOAD = 0.1  # of the force's usual change in a tick
+_SPELLS = 16  # of the record, over each of which the load is averaged
 _SLOWEST_POLE = 1 - LEAK / 4  # of C
 _MOST_STEPS = 25
 _SETTLED = 0.3  # of the log-likelihood, in one step
@@ -39,6 +43,15 @@ class Data:
     def motion(self) -> Array:
         return np.sign(np.diff(self.y, axis=0, prepend=self.y[:1]).round(3))
 
+    @cached_property
+    def spells(self) -> Array:
+        """Rows that each take a smooth mean, times the root of that spell's share of the weight."""
+        place = np.linspace(0, _SPELLS + 1, len(self.y)) - np.arange(_SPELLS)[:, None]
+        windows = np.sin(np.pi / 2 * np.clip(place, 0, 2)) ** 4
+        windows /= windows.sum(axis=1, keepdims=True)
+        shares = windows @ self.weight
+        return np.asarray(windows * np.sqrt(shares / shares.sum())[:, None])
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -49,6 +62,7 @@ class Fit:
     order: int
     deviation: Array  # of each output's error
     information: Array | None = None  # the inverse covariance of `parameters`
+    cost: float = np.inf  # what the fit has made least, for each reading
 
     @property
     def noise_order(self) -> int:
@@ -81,7 +95,7 @@ class Fit:
 
     def misfit(self, data: Data) -> float:
         """Minus twice the log-likelihood, but for a constant."""
-        return 2 * data.readings * float(np.log(self.deviation).sum())
+        return 2 * data.readings * self.cost
 
 
 @cache
@@ -165,11 +179,24 @@ class _Errors:
             self._errors.append(errors - step @ slopes)
             self._regressors.append((slopes[: -len(c)], slopes[-len(c) :]))
         deviation = np.array([deviation_of(errors, data.weight) for errors in self._errors])
-        self.fit, self.cost = replace(fit, rows=rows, deviation=deviation), float(np.log(deviation).sum())
+        self.fit = replace(fit, rows=rows, deviation=deviation)
+        self._loads = self._loads_under(self._force)
+        self._load_size = np.sqrt(HARMLESS_LOAD**2 + (self._loads**2).sum(axis=0))
+        self.cost = float(np.log(deviation).sum() + LOAD_WEIGHT * np.log(self._load_size).sum())
+        self.fit = replace(self.fit, cost=self.cost)
+
+    def _loads_under(self, force: Array) -> Array:
+        """spells x inputs: what must be added to the force to explain the outputs, on average."""
+        (a, b, _), n, spells = self.fit.polynomials(), self.fit.order, self._data.spells.T
+        moved = differences((self._data.y - self._data.y[0]).T, n) @ spells
+        pushed = differences(force.T, n)[:n] @ spells
+        unexplained = moved[n] + np.einsum("jk,kjs->js", a, moved[:n]) - np.einsum("jik,kis->js", b, pushed)
+        return np.asarray(np.linalg.solve(b[:, :, 0], unexplained).T / np.diff(force, axis=0).std(axis=0))
 
     def normal_equations(self) -> tuple[Array, Array]:
         fit, data, n = self.fit, self._data, self.fit.order
-        nudged = np.array([self._nudged(place) for place in fit.free])
+        moved = [self._nudged(place) for place in fit.free]
+        nudged = (np.array(moved) - self._force).sum(axis=2) / _NUDGE  # a term moves only its own input's
         size, width = len(fit.parameters), fit.rows.shape[1]
         curvature, gradient, b = np.zeros((size, size)), np.zeros(size), fit.polynomials()[1]
         for j, (e, c, (known, start)) in enumerate(zip(self._errors, self._c, self._regressors, strict=True)):
@@ -181,15 +208,18 @@ class _Errors:
             places = np.r_[j * width : (j + 1) * width, fit.rows.size : size]
             curvature[np.ix_(places, places)] += weighted @ slopes.T
             gradient[places] += weighted @ e
+        by_terms = np.array([(self._loads_under(f) - self._loads) / self._load_size for f in moved]) / _NUDGE
+        weighted, terms = LOAD_WEIGHT * data.weight.sum() * by_terms, slice(fit.rows.size, size)
+        curvature[terms, terms] += np.einsum("asi,bsi->ab", weighted, by_terms)
+        gradient[terms] += np.einsum("asi,si->a", weighted, self._loads / self._load_size)
         share = data.readings / data.weight.sum()
         return share * curvature, share * gradient
 
     def _nudged(self, place: tuple[int, int]) -> Array:
-        """The slope of one input's force with one term of its curves."""
+        """The forces, with one term of the curves a little larger."""
         terms = self.fit.curves.terms.copy()
         terms[place] += _NUDGE
-        moved = forces(replace(self.fit.curves, terms=terms), self.fit.delay, self._data)
-        return np.asarray((moved - self._force)[:, place[0]] / _NUDGE)
+        return forces(replace(self.fit.curves, terms=terms), self.fit.delay, self._data)
 
 
 def _with_stable_predictor(fit: Fit) -> Fit:

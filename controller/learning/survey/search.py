@@ -12,7 +12,6 @@ from controller.learning.survey.regression import (
     Data,
     Fit,
     bank,
-    differences,
     forces,
     refined,
     transients,
@@ -50,25 +49,7 @@ def best_fit(data: Data, straight: Curves, terms: tuple[Term, ...], highest_orde
         if best is not fit and order > 2:
             break
     assert best
-    return _anchored(_without_idle_curves(best, data), data)
-
-
-def _anchored(fit: Fit, data: Data) -> Fit:
-    """With the offset that leaves no load on average. A load that may wander hides it from the regression."""
-    (a, b, _), n = fit.polynomials(), fit.order
-    weight = data.weight[n:] / data.weight[n:].sum()
-    moved = differences(data.y.T, n)[..., n:] @ weight
-    pushed = differences(forces(fit.curves, fit.delay, data).T, n)[:n, :, n:] @ weight
-    unexplained = moved[n] + np.einsum("jk,kj->j", a, moved[:n]) - np.einsum("jik,ki->j", b, pushed)
-    terms = fit.curves.terms.copy()
-    terms[:, Term.OFFSET] -= np.linalg.solve(b[:, :, 0], unexplained) / (
-        weight @ fit.curves.strength(data.y[n:])
-    )
-    assert fit.information is not None
-    kept = np.r_[[True] * fit.rows.size, [term != Term.OFFSET for _, term in fit.free]]
-    free = tuple(place for place in fit.free if place[1] != Term.OFFSET)
-    information = fit.information[np.ix_(kept, kept)]
-    return replace(fit, curves=replace(fit.curves, terms=terms), free=free, information=information)
+    return _without_idle_curves(best, data)
 
 
 def _best_of(fits: list[Fit], data: Data) -> Fit:

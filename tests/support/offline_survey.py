@@ -1,0 +1,96 @@
+"""The survey's own stages and the tick on a simulated rig, in one process and with no link or guard."""
+
+import numpy as np
+
+from controller.core.limits import Limits
+from controller.core.scheduled import controller_for
+from controller.core.script import Script
+from controller.core.tick import Tick
+from controller.design.moves import shaped_ramp
+from controller.design.pid import pid_gain
+from controller.design.setpoint import state_at_rest, tracking, with_integral_action, with_setpoint
+from controller.design.warm_start import warm_state
+from controller.learning.survey.brief import Brief, Progress, Stage, SurveyRecord
+from controller.learning.survey.stages import next_stage
+from sim_plant.rigs import Simulation
+
+
+def limits_of(rig):
+    ones, (low, high) = np.ones(rig.channels), rig.u_limits
+    safe = np.clip(0.0, low, high)
+    return Limits(low * ones, high * ones, safe * ones, np.inf * ones, *np.outer(rig.y_limits, ones))
+
+
+class OfflineSurvey:
+    """`sensor(k, y)` may spoil the readings. The rows of `u`, `y` and `true` grow with each tick."""
+
+    def __init__(self, rig, seed=0, sensor=None, **briefing):
+        self.rig, self.plant, self.limits = rig, Simulation(rig, seed), limits_of(rig)
+        self._sensor, self.u, self.y, self.true, self.stages = sensor or (lambda k, y: y), [], [], [], []
+        working_range, held = np.outer(rig.working_range, np.ones(rig.channels)), rig.start_pid is not None
+        self.brief = Brief(self.limits, working_range, rig.period, held=held, seed=(seed, 1), **briefing)
+        self._start = self._start_gain()
+        self._tick = Tick(self.limits, controller_for(self._start, np.zeros(self._start.states)))
+        self._standby = self._tick.active
+        self._tick.command()
+        self.gain, self.setpoint = None, None
+
+    def _start_gain(self):
+        ones, pid = np.ones(self.rig.channels), self.rig.start_pid
+        kp, ki, kd, u0, y0 = (pid.kp, pid.ki, pid.kd, pid.u0, pid.setpoint) if pid else (0, 0, 0, 0, 0)
+        u0 = np.clip(u0, *self.rig.u_limits)
+        return pid_gain(kp * ones, ki * ones, kd * ones, period=self.rig.period, u0=u0 * ones, y0=y0 * ones)
+
+    def run(self, ticks):
+        tick, m = self._tick, self.rig.channels
+        for _ in range(ticks):
+            self.true.append(self.plant.true)
+            self.y.append(self._sensor(len(self.y), self.plant.read()))
+            self.u.append(self.plant.hold(np.array(tick.u)))
+            tick.prepare()
+            np.asarray(tick.sample)[:m], np.asarray(tick.sample)[m:] = self.u[-1], self.y[-1]
+            assert tick.step()
+
+    def learn(self, most_ticks=20_000):
+        """Survey, and put the gain in at the middle of what it has learned. Raises the survey's Refusal."""
+        self.run(1)
+        progress, began, tripped = Progress(), 0, False
+        while True:
+            record = SurveyRecord(np.array(self.u), np.array(self.y), began, len(self.u), tripped)
+            if not isinstance(stage := next_stage(record, self.brief, progress), Stage):
+                break
+            progress, began, script = stage.progress, len(self.u), Script(stage.script)
+            self.stages.append((began, stage))
+            self._tick.explore(script)
+            self.put_in(stage.gain, stage.ramp, stage.start)
+            while not script.finished:
+                self.run(1)
+            tripped = script.tripped
+            assert len(self.u) < most_ticks, "the survey does not end"
+        self._tick.explore(None)
+        self.put_in(stage)
+        return stage
+
+    def put_in(self, gain, ramp=0, start=None):
+        """None is the start gain."""
+        tick, u, y = self._tick, np.array(self.u), np.array(self.y)
+        if gain is None and self.gain is not None:
+            eta = warm_state(self._start, u, y)
+            tick.swap(controller_for(self._start, eta), None)
+        elif gain is not None:
+            held = with_setpoint(with_integral_action(gain), gain.y0, self.limits, forced=True)
+            rest = (
+                held.schedule.state_at_rest(y[0]) if held.schedule else state_at_rest(held) @ (y[0] - held.y0)
+            )
+            follows = None if held.schedule else tracking(held)
+            tick.swap(controller_for(held, warm_state(held, u, y, rest), follows), None)
+            tick.move(gain.y0, ramp, start)
+            self.setpoint = gain.y0
+        self.gain = gain
+        tick.command()
+
+    def go_to(self, setpoint):
+        goal = np.array(setpoint, dtype=float)
+        self._tick.move(goal, shaped_ramp(self.gain, self.setpoint, goal, self.limits))
+        self.setpoint = goal
+        self._tick.command()
