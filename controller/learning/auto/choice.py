@@ -1,7 +1,7 @@
 """Which gain to hand over: the optimal one if it is firm, or else the nearest one that is."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,7 +36,7 @@ def choose_gain(judge: Judge, estimates: Iterator[Estimate], Qy: Array, R: Array
         plant = estimate.model.plant()
         K = lq.optimal_gain(plant, lq.stage_cost(plant, Qy, R))
         # Among several tries one may pass by luck, so only the first gets any lenience.
-        verdict = judge.assess_scaled(lq.feedback_of(plant, K), plant.A, USUAL_SHARE if tried else 0.0)
+        verdict = _assess(judge, estimate, K, USUAL_SHARE if tried else 0.0)
         tried.append(Choice(estimate, K, verdict))
         if verdict.grade == "firm":
             return tried[-1]
@@ -45,7 +45,7 @@ def choose_gain(judge: Judge, estimates: Iterator[Estimate], Qy: Array, R: Array
         if candidate.verdict.grade != "refused":
             return candidate
     verdict = tried[0].verdict
-    remedy = advice(judge)
+    remedy = advice(judge, tried[0].estimate)
     if verdict.evidence["plain_share"] < 1 - USUAL_SHARE:
         remedy = (
             "So the best low-order model is at odds with the data, as when the plant is nonlinear or of very "
@@ -55,6 +55,22 @@ def choose_gain(judge: Judge, estimates: Iterator[Estimate], Qy: Array, R: Array
     raise NeedMoreData(
         f"no gain passes the check, not even a gentle one. With the optimal gain {verdict.reason}. {remedy}"
     )
+
+
+def _assess(judge: Judge, estimate: Estimate, K: Array, least: float) -> Verdict:
+    plant = estimate.model.plant()
+    feedback = lq.feedback_of(plant, K)
+    verdict = judge.assess_scaled(feedback, plant.A, least)
+    if not estimate.held:
+        return verdict
+    # The judge takes every sensor to be as slow as the slowest. Only the fitted model tells them apart.
+    if np.isinf(estimate.cost(feedback, np.eye(len(plant.C)), np.eye(len(K)))):
+        return replace(verdict, grade="refused", reason="the loop would be unstable between the readings")
+    if (verdict.grade == "refused" and judge.cleaned.mixed) or (
+        verdict.grade == "firm" and not estimate.complete
+    ):
+        return replace(verdict, grade="provisional")
+    return verdict
 
 
 def _back_off(judge: Judge, optimal: Choice, Qy: Array, R: Array) -> Choice:
@@ -75,7 +91,7 @@ def _back_off(judge: Judge, optimal: Choice, Qy: Array, R: Array) -> Choice:
         extra = float(avoidable_cost(K) / least - 1)
         if best.verdict.grade == "provisional" and not extra < best.extra_cost + affordable:
             break
-        verdict = judge.assess_scaled(lq.feedback_of(plant, K), plant.A, USUAL_SHARE)
+        verdict = _assess(judge, estimate, K, USUAL_SHARE)
         if verdict.grade == "firm":
             return Choice(estimate, K, verdict, back_off, extra)
         if verdict.grade == "provisional" and best.verdict.grade == "refused":
@@ -83,12 +99,22 @@ def _back_off(judge: Judge, optimal: Choice, Qy: Array, R: Array) -> Choice:
     return best
 
 
-def advice(judge: Judge) -> str:
+def advice(judge: Judge, estimate: Estimate) -> str:
     """What to record next, for a gain that is not firm."""
     if judge.halves_differ:
         return (
             "The halves of this record disagree, as when a plant is nonlinear or has changed. Record again, "
             "for longer, near one operating point and with a random signal on every input."
+        )
+    if not estimate.complete:
+        return (
+            "The plant moves between its sensor's readings in a way that they cannot show. Read the sensor "
+            f"more often, or make the period {judge.cleaned.interval} times as long."
+        )
+    if judge.cleaned.mixed:
+        return (
+            "The check sees the plant only when its slowest sensor is read, so it cannot vouch for a gain "
+            "that needs a faster one. Leave the slow output out, read it more often, or record for longer."
         )
     return (
         f"Record at least {2 * len(judge.scaled):,} samples, with a larger amplitude and with slow steps "

@@ -18,10 +18,10 @@ _LOW_FREQUENCIES = np.r_[0, np.geomspace(1e-5, 0.1, 36, endpoint=False)]
 Feedback = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def state_space_feedback(A: Array, B: Array, C: Array) -> Feedback:
+def state_space_feedback(A: Array, B: Array, C: Array, D: Array | float = 0.0) -> Feedback:
     poles = np.linalg.eigvals(A)
     return lambda z: (
-        frequency_response(A, B, C, z),
+        frequency_response(A, B, C, z) + D,
         np.exp(1j * np.angle(1 - poles / z[:, None]).sum(axis=1)),
     )
 

@@ -6,6 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from controller.design import lq
+from controller.learning.auto.curvature import simpler_fit
+from controller.learning.auto.held_loop import HeldLoop
 from controller.learning.auto.model import Model, kalman, whitener, with_extra_drive, with_variances
 from controller.learning.auto.refine import Fit, evaluate, plausible_models, refine, with_best_offset
 from controller.learning.auto.regression import Memory
@@ -32,18 +35,30 @@ class Estimate:
     disturbance_assumed: bool
     samples: int
     runners_up: tuple[tuple[float, Fit], ...] = ()  # other orders and noise models, with their chances
+    held: HeldLoop | None = None  # behind a slow sensor: the loop that `model` only approximates
+    complete: bool = True  # and whether the plant does nothing between the readings that it lacks
+
+    def cost(self, feedback: tuple[Array, ...], Qy: Array, R: Array) -> float:
+        """The mean cost of a sample with the controller (A, B, C) from y to u; infinite if unstable."""
+        if self.held:
+            return self.held.cost(feedback, Qy, R)
+        return float(lq.mean_cost(self.model.plant(), self.innovation, feedback, Qy, R))
 
 
 def estimates(
     record: Record, memory: Memory, order: int | None, progress: Callable[[str], None]
 ) -> Iterator[Estimate]:
-    """The best fit of a scaled record and then, if asked for, one with a faint slow mode added."""
+    """The fits of a scaled record that are worth a try, simplest first. The last adds a faint slow mode."""
     part = liveliest(record)
     if memory.exact:
         yield _from_exact(exact_model(part, memory, order), part, len(record))
         return
     search = Search(part, memory, order)
-    best = _from_noisy(search.run(progress), record, part, progress)
+    likeliest = search.run(progress)
+    if order is None and (fit := simpler_fit(likeliest, part, memory)):
+        with suppress(NeedMoreData, np.linalg.LinAlgError):
+            yield _from_noisy(fit, record, part, progress)
+    best = _from_noisy(likeliest, record, part, progress)
     comparable = len(part) == len(record) and not best.disturbance_assumed
     yield replace(best, runners_up=tuple(search.runners_up())) if comparable else best
     if order is None and (fit := search.with_slow_mode()):
@@ -54,7 +69,7 @@ def estimates(
 def _from_exact(model: Model, record: Record, samples: int) -> Estimate:
     noise = (ASSUMED_DISTURBANCE / ASSUMED_RATIO) ** 2 * np.eye(len(model.C))
     variances = np.r_[np.full(len(model.delays), ASSUMED_DISTURBANCE**2), np.diag(noise)]
-    fit = _fit_as_it_is(with_variances(model, variances), record, noise)
+    fit = fit_as_it_is(with_variances(model, variances), record, noise)
     innovation = model.C @ kalman(model, variances)[1] @ model.C.T + noise
     return Estimate(fit, fit.model, [], fit.innovation, innovation, noise, True, samples)
 
@@ -66,7 +81,7 @@ def _from_noisy(fit: Fit, record: Record, part: Record, progress: Callable[[str]
     fit = refine(evaluate(fit.model, rows, fit.innovation) or fit, rows, 3)
     rivals = plausible_models(fit, rows, 24 if fit.model.order + sum(fit.model.delays) < 50 else 8)
     sensors = _sensor_noise(fit)
-    shown = _shows_disturbance(fit, len(rows))
+    shown = shows_disturbance(fit.model, fit.innovation, len(rows))
     if shown and fit.model.predictor_radius <= SLOWEST_POLE:
         return Estimate(fit, fit.model, rivals, fit.innovation, fit.innovation, sensors, False, len(record))
 
@@ -79,14 +94,14 @@ def _from_noisy(fit: Fit, record: Record, part: Record, progress: Callable[[str]
         drive = assumed * (model.B @ model.B.T + 1e-4 * np.trace(model.B @ model.B.T) * np.eye(model.order))
         return with_extra_drive(model, fit.innovation, drive)
 
-    used = _fit_as_it_is(disturbed(fit.model), part, fit.innovation)
+    used = fit_as_it_is(disturbed(fit.model), part, fit.innovation)
     rivals = [disturbed(rival) for rival in rivals]
     return Estimate(
         fit, used.model, rivals, used.innovation, used.innovation, sensors, not shown, len(record)
     )
 
 
-def _fit_as_it_is(model: Model, record: Record, innovation: Array) -> Fit:
+def fit_as_it_is(model: Model, record: Record, innovation: Array) -> Fit:
     rows = delayed(record, model.delays)
     fit = None
     if model.predictor_radius < 1:
@@ -108,10 +123,10 @@ def _sensor_noise(fit: Fit) -> Array:
     return np.diag(np.diag(fit.innovation) * sensors / predicted)
 
 
-def _shows_disturbance(fit: Fit, samples: int) -> bool:
+def shows_disturbance(model: Model, innovation: Array, samples: int) -> bool:
     """Whether the predictor for an undisturbed plant would do clearly worse on the record."""
-    model, whiten = fit.model, whitener(fit.innovation)
-    sensors = np.diag(fit.innovation) if model.variances is None else model.variances[len(model.delays) :]
+    whiten = whitener(innovation)
+    sensors = np.diag(innovation) if model.variances is None else model.variances[len(model.delays) :]
     calm = with_variances(model, np.r_[np.full(len(model.delays), 1e-12 * sensors.min()), sensors])
     drive = (model.L - calm.L) @ np.linalg.inv(whiten)
     # An integrator's error would grow for ever, but a record shows only so much of that.

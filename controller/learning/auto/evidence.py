@@ -82,7 +82,7 @@ def costs(estimate: Estimate, K: Array, Qy: Array, R: Array) -> dict[str, float]
     plants = [model.plant() for model in (estimate.model, *estimate.rivals)]
     stack, innovation = PlantModel(*map(np.array, zip(*plants, strict=True))), estimate.innovation
     ours = mean_cost(stack, innovation, feedback_of(plants[0], K), Qy, R)
-    cost = float(ours[0])
+    cost = estimate.cost(feedback_of(plants[0], K), Qy, R) if estimate.held else float(ours[0])
     if not estimate.rivals:
         return {"cost": cost, "cost_low": cost, "cost_high": cost, "expected_excess": 0.0}
     excess = _excess(stack, ours, estimate, Qy, R)

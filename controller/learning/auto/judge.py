@@ -9,12 +9,12 @@ from scipy import special
 
 from controller.design.closed_loop import plant_model
 from controller.learning.auto import excitation
+from controller.learning.auto.cleaning import clean
 from controller.learning.auto.ensemble import Ensemble, Feedback, no_feedback, state_space_feedback
 from controller.learning.auto.feedback_tests import may_be_feedback, p_value_of_no_feedback
 from controller.learning.auto.numerics import guarded
 from controller.learning.auto.regression import Regression, Terms, find_memory, regress
 from controller.learning.auto.samples import Units, liveliest
-from controller.learning.auto.spikes import without_spikes
 from controller.learning.record import Record
 from controller.linalg import spectral_radius
 from protocol.arrays import Array
@@ -52,28 +52,37 @@ class Judge:
         self._shape = record.u.shape[1], record.y.shape[1]
         excitation.require_movement(record)
         with guarded():
-            record, self.spikes = without_spikes(record)
-            self.units = Units.of(record)
-            self.scaled = self.units.scale(record)
-            excitation.require_independent_inputs(self.scaled)
-            self.memory = memory = find_memory(liveliest(self.scaled))
-            self._depths = [memory.window + delay for delay in memory.delays + (0,) * self._shape[1]]
-            self._whole = plain = regress(self.scaled, Terms.window(self._depths))
-            excitation.require_news(plain)
-            excitation.require_response(plain)
-            self._experiment_controller: Feedback | None = None
-            if experiment_controller:
-                self.closed_loop = bool(experiment_controller.K.any())
-                self._maybe_feedback = self.closed_loop
-                self._experiment_controller = state_space_feedback(*self._scaled(experiment_controller))
-            else:
-                self.closed_loop = p_value_of_no_feedback(plain) < 1e-4
-                self._maybe_feedback = self.closed_loop or may_be_feedback(self.scaled)
-                if not self._maybe_feedback:
-                    self._experiment_controller = no_feedback(*self._shape)
-            self.stable = stable and self._may_be_stable(plain)
-            self._plain = Ensemble(plain, 8) if memory.exact else self._held(plain)
-            self._slow = None if memory.exact else self._with_low_passes(8, min(len(record) / 20, 100), 3)
+            self.cleaned = cleaned = clean(record)
+            self.units = Units.of(cleaned.record)
+            self.scaled = self.units.scale(cleaned.record)
+            # The check speaks of what was measured: behind a slow sensor, a row for each reading.
+            self.seen = self.units.scale(cleaned.seen)
+            with cleaned.explaining():
+                self._regress(experiment_controller, stable)
+
+    def _regress(self, experiment_controller: Gain | None, stable: bool) -> None:
+        self.memory = memory = find_memory(liveliest(self.seen))
+        self._depths = [memory.window + delay for delay in memory.delays + (0,) * self._shape[1]]
+        self._whole = plain = regress(self.seen, Terms.window(self._depths))
+        excitation.require_news(plain)
+        excitation.require_response(plain)
+        self._experiment_controller: Feedback | None = None
+        if experiment_controller:
+            self.closed_loop = bool(experiment_controller.K.any())
+            self._maybe_feedback = self.closed_loop
+            self._experiment_controller = self._feedback(self._scaled(experiment_controller))
+        else:
+            self.closed_loop = p_value_of_no_feedback(plain) < 1e-4
+            self._maybe_feedback = self.closed_loop or may_be_feedback(self.scaled)
+            if not self._maybe_feedback:
+                self._experiment_controller = no_feedback(*self._shape)
+        self.stable = stable and self._may_be_stable(plain)
+        self._plain = Ensemble(plain, 8) if memory.exact else self._held(plain)
+        self._slow = None if memory.exact else self._with_low_passes(8, min(len(self.seen) / 20, 100), 3)
+
+    def _feedback(self, controller: tuple[Array, Array, Array]) -> Feedback:
+        readings = self.cleaned.readings
+        return state_space_feedback(*(readings.lifted(*controller) if readings else controller))
 
     def _scaled(self, gain: Gain) -> tuple[Array, Array, Array]:
         if (gain.inputs, gain.outputs) != self._shape:
@@ -85,7 +94,7 @@ class Judge:
 
     def _may_be_stable(self, fit: Regression) -> bool:
         """The user's word does not count against data that plainly show the plant running away."""
-        calm = Ensemble(fit).stabilised_by(no_feedback(*self._shape), 1 + 1 / len(self.scaled))
+        calm = Ensemble(fit).stabilised_by(no_feedback(*self._shape), 1 + 1 / len(self.seen))
         return bool(calm.sum() >= FEWEST_MODELS)
 
     def _held(self, fit: Regression) -> Ensemble:
@@ -94,7 +103,7 @@ class Judge:
         if self._experiment_controller:
             # With no feedback, an integrator or a very slow drift would not have run away in the time.
             held = ensemble.stabilised_by(
-                self._experiment_controller, 1 + (1e-7 if self.closed_loop else 1 / len(self.scaled))
+                self._experiment_controller, 1 + (1e-7 if self.closed_loop else 1 / len(self.seen))
             )
             if held.sum() >= FEWEST_MODELS:
                 ensemble.keep(held)
@@ -103,22 +112,20 @@ class Judge:
     def _with_low_passes(self, fastest: float, slowest: float, count: int) -> Ensemble | None:
         """Models that can express what the window cannot; None if the record is too short to fit them."""
         poles = np.exp(-1 / np.geomspace(fastest, max(slowest, 16), count))
-        fit = regress(self.scaled, Terms.window(self._depths, tuple(poles)))
+        fit = regress(self.seen, Terms.window(self._depths, tuple(poles)))
         return self._held(fit) if fit.freedom > 2 * sum(self._shape) + 10 else None
 
     @cached_property
     def _very_slow(self) -> Ensemble | None:
-        return self._with_low_passes(4, min(len(self.scaled) / 5, 400), 4)
+        return self._with_low_passes(4, min(len(self.seen) / 5, 400), 4)
 
     @cached_property
     def _unlike_halves(self) -> list[Ensemble]:
         """The models of each half of the record, if Chow's test says that the halves differ."""
         if self.memory.exact:
             return []
-        whole, rows = self._whole, len(self.scaled)
-        halves = [
-            regress(self.scaled.rows(*span), whole.terms) for span in ((0, rows // 2), (rows // 2, rows))
-        ]
+        whole, rows = self._whole, len(self.seen)
+        halves = [regress(self.seen.rows(*span), whole.terms) for span in ((0, rows // 2), (rows // 2, rows))]
         if min(half.freedom for half in halves) < len(whole.terms) + 20:
             return []
         freedom = sum(half.freedom for half in halves)
@@ -136,7 +143,7 @@ class Judge:
     @property
     def _settling_radius(self) -> float:
         """A mode beyond this radius does not settle within the record."""
-        return max(1 - 2 / len(self.scaled), 0.97)
+        return max(1 - 2 / len(self.seen), 0.97)
 
     @cached_property
     def _needs_feedback(self) -> bool:
@@ -160,7 +167,7 @@ class Judge:
 
         The slow models' share must be at least `least`.
         """
-        feedback = state_space_feedback(*controller)
+        feedback = self._feedback(controller)
         plain = slow = _share(self._plain, feedback)
         needed = USUAL_SHARE
         if not self.memory.exact:
@@ -192,10 +199,12 @@ class Judge:
 
     def _needed_share(self, controller: tuple[Array, Array, Array], believed: Array | None) -> float:
         """Feedback on a plant that looks stable may be hiding the very mode that it was there to hold."""
-        if len(self.scaled) < SHORT_RECORD:
+        if len(self.seen) < SHORT_RECORD:
             return SHARE_UNDER_SUSPICION
         if self._maybe_feedback and not self.stable:
-            expected = believed is None or spectral_radius(believed) > self._settling_radius
+            expected = (
+                believed is None or spectral_radius(believed) ** self.cleaned.interval > self._settling_radius
+            )
             if not (expected and self._needs_feedback):
                 return SHARE_UNDER_SUSPICION
         # Integral action stakes all on the sign of the static gain, and a foreign gain has no fit behind it.

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from controller.design import lq
 from controller.learning.auto import evidence, explored
 from controller.learning.auto.choice import Choice, advice, choose_gain
 from controller.learning.auto.estimate import estimates
 from controller.learning.auto.judge import Judge
 from controller.learning.auto.numerics import guarded
 from controller.learning.auto.search import HIGHEST_ORDER
+from controller.learning.auto.slow_design import slow_estimate
 from controller.learning.record import Record
 from protocol.arrays import Array
 from protocol.errors import BadInput, NeedMoreData
@@ -54,7 +54,11 @@ def learn(
         tighter = _share_without_warm_up(judge.scaled.y) ** -2
         scaled_Qy = np.diag(tighter) if Qy is None else Qy * y_spread * y_spread[:, None]
         scaled_R = np.eye(m) if R is None else R * u_spread * u_spread[:, None]
-        choice = choose_gain(judge, estimates(judge.scaled, judge.memory, order, tell), scaled_Qy, scaled_R)
+        candidates = estimates(judge.scaled, judge.memory, order, tell)
+        if readings := judge.cleaned.readings:
+            tell(f"fitting {len(judge.seen):,} readings")
+            candidates = iter([slow_estimate(judge, readings, order, scaled_Qy, scaled_R)])
+        choice = choose_gain(judge, candidates, scaled_Qy, scaled_R)
         found = choice.estimate
         facts: dict[str, Any] = {
             "method": "auto",
@@ -68,10 +72,7 @@ def learn(
         facts["expected_excess"] = min(facts["expected_excess"] + unsure, 1.0)
         plant = found.model.plant()
         if experiment_controller:
-            before = lq.mean_cost(
-                plant, found.innovation, units.feedback(experiment_controller), scaled_Qy, scaled_R
-            )
-            facts["cost_before"] = float(before)
+            facts["cost_before"] = found.cost(units.feedback(experiment_controller), scaled_Qy, scaled_R)
         facts["response"] = evidence.response(found, units)
         preferred = None if u0 is None else (u0 - units.centre[:m]) / u_spread
         point = explored.operating_point(found.model, judge.scaled, preferred)
@@ -107,18 +108,20 @@ def _share_without_warm_up(y: Array) -> Array:
 
 def _facts(judge: Judge, choice: Choice) -> dict[str, Any]:
     found, exact = choice.estimate, judge.memory.exact
+    readings = judge.cleaned.readings
     return {
         "order": found.model.order,
         "dead_time": found.model.delays,
-        "spikes": judge.spikes,
+        "spikes": judge.cleaned.spikes,
+        "reading_interval": readings.intervals if readings else (1,) * len(found.model.C),
         "noise_free": exact,
         "closed_loop": judge.closed_loop,
         "disturbance_assumed": found.disturbance_assumed,
-        "held_out": evidence.held_out_fit(found, judge.scaled),
-        "residuals": None if exact else evidence.residual_tests(found, judge.scaled),
+        "held_out": None if readings else evidence.held_out_fit(found, judge.scaled),
+        "residuals": None if exact or readings else evidence.residual_tests(found, judge.scaled),
         "margins": evidence.margins(found.model.plant(), choice.K),
         "back_off": choice.back_off,
         "back_off_cost": choice.extra_cost,
         "check": choice.verdict.evidence,
-        "advice": None if choice.verdict.grade == "firm" else advice(judge),
+        "advice": None if choice.verdict.grade == "firm" else advice(judge, found),
     }

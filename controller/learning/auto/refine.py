@@ -143,7 +143,7 @@ class Chart:
         return self._free @ information @ self._free.T + np.diag(self.prior), self._free @ slope
 
 
-def _spectrum(information: Array) -> tuple[Array, Array]:
+def spectrum(information: Array) -> tuple[Array, Array]:
     """(values, directions) such that directions·diag(1/values)·directionsᵀ inverts `information`."""
     scale = np.sqrt(np.diag(information)) + 1e-150
     values, vectors = np.linalg.eigh(information / scale / scale[:, None])
@@ -157,7 +157,7 @@ def refine(fit: Fit, record: Record, steps: int, tolerance: float = 0.3, goal: f
         try:
             chart = Chart(fit.model)
             information, slope = chart.normal_equations(fit, record)
-            values, directions = _spectrum(information)
+            values, directions = spectrum(information)
         except np.linalg.LinAlgError:
             break
         pull = slope @ directions
@@ -190,7 +190,7 @@ def plausible_models(fit: Fit, record: Record, count: int) -> list[Model]:
     So figures are taken on the shrunken draws, and their changes are scaled up again.
     """
     chart = Chart(fit.model)
-    values, directions = _spectrum(chart.normal_equations(fit, record)[0])
+    values, directions = spectrum(chart.normal_equations(fit, record)[0])
     told = values > 1e-11  # the rest only change the state coordinates
     axes = directions[:, told] / np.sqrt(values[told])
     axes /= np.maximum(

@@ -17,6 +17,7 @@ from protocol.errors import NeedMoreData
 
 HIGHEST_ORDER = 24
 STEPS = 15
+PRICE = 0.6  # of each parameter in deviance, times the logarithm of the rows
 FREE_NOISE_PRICE = 6.0  # a free L that wins by chance misplaces the disturbance, which costs a loop dearly
 SLOW_POLES = (0.92, 0.985)
 
@@ -38,7 +39,7 @@ class Search:
         self._data: dict[tuple[int, ...], Record] = {}
         self._fits: dict[tuple[tuple[int, ...], int, bool], Fit] = {}
         self._rows = len(self._rows_for(memory.delays))
-        self._price = 0.6 * np.log(self._rows)
+        self._price = PRICE * np.log(self._rows)
 
     def run(self, progress: Callable[[str], None]) -> Fit:
         delays = self._memory.delays

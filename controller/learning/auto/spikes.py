@@ -83,7 +83,7 @@ def _calms(before: Array, after: Array, rows: np.ndarray) -> np.ndarray:
 
 def _flicker(y: Array) -> Array:
     """For each output, the change that its resolution alone can explain."""
-    steps = np.abs(np.diff(y, axis=0))
+    steps = np.abs(np.diff(y.astype(float), axis=0))
     return LEAST_QUANTA * steps.min(axis=0, where=steps > 0, initial=np.inf)
 
 

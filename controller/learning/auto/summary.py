@@ -38,6 +38,15 @@ def _spikes(evidence: Evidence) -> str:
     return f"Spikes: {evidence['spikes']:,} wild reading(s) were set aside." if evidence["spikes"] else ""
 
 
+def _slow_sensors(evidence: Evidence) -> str:
+    slow = [
+        f"output {number} gives a new reading every {interval} samples"
+        for number, interval in enumerate(evidence["reading_interval"], 1)
+        if interval > 1
+    ]
+    return f"Slow sensor: {'; '.join(slow)}." if slow else ""
+
+
 def _disturbance(evidence: Evidence) -> str:
     if not evidence["disturbance_assumed"]:
         return ""
@@ -104,6 +113,7 @@ def _check(evidence: Evidence) -> str:
 _LINES: tuple[Callable[[Evidence], str], ...] = (
     _model,
     _spikes,
+    _slow_sensors,
     _disturbance,
     _held_out,
     _residuals,
