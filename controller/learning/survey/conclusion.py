@@ -11,7 +11,7 @@ from controller.design.levels.plants import LEVELS, LevelPlants
 from controller.design.levels.rehearsal import LONGEST_CROSSING, crossing_time
 from controller.design.levels.tuning import Goal, tuned
 from controller.learning.survey.brief import Brief
-from controller.learning.survey.estimate import Estimate, estimate
+from controller.learning.survey.estimate import Detail, Estimate, estimate
 from controller.learning.survey.readings import Readings
 from controller.linalg import spectral_radius
 from protocol.arrays import Array
@@ -22,6 +22,7 @@ FIRM_SHARE = 0.95  # of the plausible models, each at every level
 SEEN = 0.15  # spans: an end of the range counts as learned if the outputs came this near
 FEWEST_TICKS = 2.5  # in which full input may cross half the range
 USUAL_TICKS = 30  # the same, at the period that is advised
+LEAST_FALLBACK_ORDER = 2
 _MODELS = 40
 _FADE = 0.05
 _PEAKS = (2.0, 1.6, 1.3)  # to fall back on, if the briskest law is not firm
@@ -37,10 +38,16 @@ def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...]) -> Gain
             "the outputs did not get into the working range. Check that the actuator is strong enough, or "
             "move regulation.setpoint_min and setpoint_max."
         )
-    found = estimate(readings, brief.units, paired, zone + ends / 5, _FADE, rough=False)
-    gain = checked_gain(found, zone, brief.goal, brief.period)
-    facts = {"samples": len(readings.u), "spikes": readings.spikes}
-    return replace(gain, evidence=gain.evidence | plain(facts))
+    detail, facts = Detail(), {"samples": len(readings.u), "spikes": readings.spikes}
+    while True:
+        found = estimate(readings, brief.units, paired, zone + ends / 5, _FADE, detail)
+        try:
+            gain = checked_gain(found, zone, brief.goal, brief.period)
+            return replace(gain, evidence=gain.evidence | plain(facts))
+        except Refusal:
+            # A mode that the data barely show may be what spoils the check. The delay then stands in for it.
+            if (detail := Detail(found.model.order - 1)).order < LEAST_FALLBACK_ORDER:
+                raise
 
 
 def retuned(gain: Gain, goal: Goal) -> Gain:

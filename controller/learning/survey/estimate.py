@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,13 @@ from protocol.gain import plain
 DOUBT = 2.0  # times the standard errors, since no model of a real plant is quite right
 _FIRST_TERMS = (Term.CURVATURE, Term.STRENGTH_SLOPE, Term.INPUT_CURVATURE, Term.DEAD_BAND)
 _FRICTION = (Term.FRICTION_ON_MOTION, Term.FRICTION_ON_LEVEL)
+
+
+class Detail(NamedTuple):
+    """The most that a model may have."""
+
+    order: int = HIGHEST_ORDER
+    fine_curves: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +72,7 @@ class Estimate:
 
 
 def estimate(
-    readings: Readings, units: Units, paired: tuple[int, ...], zone: Array, fade: float, rough: bool
+    readings: Readings, units: Units, paired: tuple[int, ...], zone: Array, fade: float, detail: Detail
 ) -> Estimate:
     """All in spans. A row counts less as its outputs leave `zone`, and a quarter at `fade` beyond it."""
     u, y = readings.u, readings.y
@@ -73,14 +80,15 @@ def estimate(
     weight = 1 / (1 + (np.maximum(outside - outside.min(), 0) / fade) ** 2) ** 2
     first = int((weight > 0.01).argmax())  # a long way from cold is not worth the time
     counted, m, weight = y[weight > 0.25], len(paired), weight * readings.trusted
-    data = Data(u[first:], y[first:], weight[first:], float(weight.sum() / readings.interval.max()))
+    # Between a slow sensor's readings the blur is independent, and the line's own error is not.
+    data = Data(u[first:], y[first:], weight[first:], float(weight.sum() / np.sqrt(readings.beat)))
     straight = Curves(np.zeros((m, len(Term) + m)), paired, np.array([counted.min(0), counted.max(0)]), y[0])
     reversible = ((units.u_min < units.u_safe) & (units.u_safe < units.u_max)).any()
-    terms = _FIRST_TERMS + (() if rough else (Term.INFLECTION, Term.STRENGTH_CURVATURE))
+    terms = _FIRST_TERMS + ((Term.INFLECTION, Term.STRENGTH_CURVATURE) if detail.fine_curves else ())
     terms += _FRICTION if reversible else ()
     try:
         with np.errstate(all="ignore"):
-            fit = best_fit(data, straight, terms, HIGHEST_ORDER - rough)
+            fit = best_fit(data, straight, terms, detail.order)
     except np.linalg.LinAlgError:
         fit = None
     if fit is None or fit.information is None or not np.isfinite(fit.parameters).all():

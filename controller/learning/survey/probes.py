@@ -9,10 +9,12 @@ import numpy as np
 
 from controller.core.script import ScriptPlan, silence
 from controller.learning.survey.brief import Answer, Brief, Progress, Stage, SurveyRecord
+from controller.learning.survey.readings import Readings
 from protocol.arrays import Array
 from protocol.errors import Refusal
 
 LISTENING = 16  # ticks
+RESTING_READINGS = 3  # of a slow sensor, after each probe
 FIRST_PUSH, GROWTH, TICKS_PER_PUSH = 1 / 64, 1.5, 7  # the push is a share of the input's span
 LONGEST_FULL_PUSH = 120  # ticks, without limits.response_time: the sensor may be dead
 ANSWER, PULSE_ANSWER = 0.05, 0.25  # of the working range
@@ -33,9 +35,13 @@ def listen(brief: Brief) -> Stage:
     return _quiet(brief, Progress("listen"), LISTENING, "listening to the sensors")
 
 
-def next_probe(y: Array, record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | None:
-    """y is the record's, clean and in spans. None once each input has been answered and pulsed."""
-    m = y.shape[1]
+def next_probe(readings: Readings, record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | None:
+    """None once each input has been answered and pulsed."""
+    y, m = readings.y, readings.y.shape[1]
+    if progress.stage == "listen" and brief.held and _is_arriving(readings, brief):
+        return _quiet(
+            brief, progress, len(y) // 4 + LISTENING, "waiting for the start gain to settle the rig"
+        )
     if progress.stage in ("push", "pulse"):
         progress = replace(progress, probe_began=record.began, probe_ended=record.ended)
         if progress.stage == "push":
@@ -44,7 +50,8 @@ def next_probe(y: Array, record: SurveyRecord, brief: Brief, progress: Progress)
                 return _other_way(y, brief, progress)
             progress = replace(progress, push=pushes[min(record.ended - record.began, len(pushes)) - 1])
         progress = replace(progress, stage=f"after {progress.stage}")
-        return _quiet(brief, progress, LISTENING, "watching the answer die away")
+        rest = max(LISTENING, RESTING_READINGS * readings.beat)
+        return _quiet(brief, progress, rest, "watching the answer die away")
     if progress.stage.startswith("after"):
         rested = len(y) - progress.probe_ended
         # The answer came within the probe, so what lags behind it cannot be much longer.
@@ -54,11 +61,25 @@ def next_probe(y: Array, record: SurveyRecord, brief: Brief, progress: Progress)
             progress = replace(progress, answers=(*progress.answers, _answer(y, progress)), reversed=False)
     if len(progress.answers) < m:
         return _push(y, brief, progress)
-    return pulse(y, brief, progress) if progress.pulses < m else None
+    return pulse(readings, brief, progress) if progress.pulses < m else None
 
 
 def _quiet(brief: Brief, progress: Progress, ticks: int, message: str) -> Stage:
     return Stage(silence(ticks, len(brief.limits.y_min)), progress, message)
+
+
+def _is_arriving(readings: Readings, brief: Brief) -> bool:
+    """A start gain that is still on its way from cold would drown a probe, or clip it away."""
+    y, half = readings.y, max(len(readings.y) // 8, LISTENING // 2)
+    moved = np.abs(y[-half:].mean(axis=0) - y[-2 * half : -half].mean(axis=0))
+    ends = brief.units.of_input(np.array([brief.limits.u_min, brief.limits.u_max]))
+    clipped = np.isclose(readings.u[-half:, None], ends).all(axis=0).any()
+    may_move = len(y) < _longest_push(brief) or (moved > _noise(y)).any()
+    return bool((moved > ANSWER).any() or (clipped and may_move))
+
+
+def _longest_push(brief: Brief) -> int:
+    return int(max(LONGEST_FULL_PUSH, 2 * (brief.response_time or 0)))
 
 
 def _reach(brief: Brief, i: int) -> list[float]:
@@ -74,7 +95,7 @@ def _pushes(brief: Brief, i: int, other_way: bool) -> Array:
     hold = max(TICKS_PER_PUSH, int((brief.response_time or 0) / 4))
     first = FIRST_PUSH / 4 if brief.held else FIRST_PUSH
     sizes = first * GROWTH ** np.arange(np.log(abs(full) / first) / np.log(GROWTH))
-    at_full = np.full(int(max(LONGEST_FULL_PUSH, 2 * (brief.response_time or 0))), abs(full))
+    at_full = np.full(_longest_push(brief), abs(full))
     return np.asarray(np.sign(full) * np.r_[np.repeat(sizes, hold), at_full])
 
 
@@ -100,12 +121,13 @@ def _other_way(y: Array, brief: Brief, progress: Progress) -> Stage:
     )
 
 
-def pulse(y: Array, brief: Brief, progress: Progress) -> Stage:
+def pulse(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     """Switch one input about the push that it answered, towards the working range if it can go both ways."""
+    y = readings.y
     i = progress.pulses % y.shape[1]
     answer = progress.answers[i]
-    ticks = max(4 * LISTENING, 4 * answer.ticks)
-    switch = binary(brief, 10 + progress.pulses, ticks, max(2, answer.ticks // 8))[:, 0]
+    ticks = 4 * max(LISTENING, answer.ticks, RESTING_READINGS * readings.beat)
+    switch = binary(brief, 10 + progress.pulses, ticks, max(2, answer.ticks // 8, readings.beat))[:, 0]
     if brief.held:
         pushes = abs(answer.push) * switch / 2
     else:

@@ -27,6 +27,11 @@ class Readings(NamedTuple):
     interval: Array  # ticks from one new reading to the next
     spikes: int
 
+    @property
+    def beat(self) -> int:
+        """The slowest sensor's interval."""
+        return int(self.interval.max())
+
     def latest(self, rows: int) -> "Readings":
         return self._replace(u=self.u[-rows:], y=self.y[-rows:], trusted=self.trusted[-rows:])
 

@@ -7,14 +7,14 @@ from scipy.optimize import linear_sum_assignment
 
 from controller.core.script import ScriptPlan
 from controller.design.levels.assembly import assembled
-from controller.design.levels.plants import LEVELS, LevelPlants
+from controller.design.levels.plants import LevelPlants
 from controller.design.levels.rehearsal import crossing_time
 from controller.design.levels.tuning import Goal, tuned
 from controller.design.nominal import nominal_loop
 from controller.learning.survey import probes
 from controller.learning.survey.brief import ROUTE, Brief, Progress, Stage, SurveyRecord
 from controller.learning.survey.conclusion import concluded, period_advice, stable_share
-from controller.learning.survey.estimate import Estimate, estimate
+from controller.learning.survey.estimate import Detail, Estimate, estimate
 from controller.learning.survey.readings import Readings, cleaned
 from controller.linalg import replay
 from protocol.arrays import Array
@@ -22,11 +22,12 @@ from protocol.errors import Refusal
 from protocol.gain import Gain
 
 GENTLE = Goal(peak=1.6, thorough=False)  # a gain margin of 2.7
+ROUGH = Detail(order=3, fine_curves=False)
 LEAST_STRIDE = 0.3  # spans beyond the outputs seen so far; or as far again as they reach, if that is more
 ARRIVED = 0.15  # spans from the level
 MOST_TRIES, MOST_TRIPS, MOST_PULSES = 3, 5, 4
 SURE_ENOUGH = 0.8  # the share of plausible models that the first gain must hold
-LEAST_DWELL, DWELL_CROSSINGS, RAMP_CROSSINGS = 60, 2.0, 2.5
+LEAST_DWELL, LEAST_READINGS, DWELL_CROSSINGS, RAMP_CROSSINGS = 60, 12, 2.0, 2.5
 SWING, SWING_ROOM, INPUT_SWING = 0.03, 0.08, 0.12  # RMS: of the range, of the way to a limit, of the input
 BAND, BAND_ROOM = 0.4, 0.5  # beyond the way to the level: of the range, and of the way on to a limit
 LEAST_ROOM = 0.1  # of the range: a level keeps this far from a limit
@@ -41,7 +42,7 @@ def next_stage(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage 
     if progress.stage == "start":
         return probes.listen(brief)
     readings = cleaned(record, brief.units)
-    if progress.stage != "level" and (stage := probes.next_probe(readings.y, record, brief, progress)):
+    if progress.stage != "level" and (stage := probes.next_probe(readings, record, brief, progress)):
         return stage
     progress = _after_level(readings.y, record, brief, progress)
     if progress.level == len(ROUTE):
@@ -94,19 +95,20 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     target = np.clip(waypoint, y.min(axis=0) - stride, y.max(axis=0) + stride)
     target = waypoint if np.abs(waypoint - target).max() <= ARRIVED else target
     zone = np.array([np.minimum(here, target) - _MARGIN, np.maximum(here, target) + _MARGIN])
-    found = estimate(readings.latest(_RECENT), units, _pairs(progress), zone, _FADE, rough=True)
+    found = estimate(readings.latest(_RECENT), units, _pairs(progress), zone, _FADE, ROUGH)
     plants = LevelPlants(found.model, zone)
     tuning = tuned(plants, GENTLE)
     gain = assembled(plants, tuning, units.centre + units.span * target, found.fit.deviation)
     first = progress.stage != "level"
     if first and progress.pulses < MOST_PULSES * len(here) and stable_share(found, zone, gain) < SURE_ENOUGH:
-        return probes.pulse(y, brief, progress)
+        return probes.pulse(readings, brief, progress)
     crossing, there = crossing_time(plants), np.array_equal(target, waypoint)
     ramp = int(RAMP_CROSSINGS * crossing * (np.abs(target - here) / (zone[1] - zone[0])).max())
-    ticks = ramp + int((LEAST_DWELL + DWELL_CROSSINGS * crossing) / (1 if there else 2))
-    hold = int(max(1, crossing / 12, readings.interval.max() / 2))
+    dwell = max(LEAST_DWELL, LEAST_READINGS * readings.beat) + DWELL_CROSSINGS * crossing
+    ticks = ramp + int(dwell / (1 if there else 2))
+    hold = int(max(1, crossing / 12, readings.beat))
     xi = _dither(gain, brief, len(y), ticks, hold)
-    low, high = _band(found, plants, brief, units.centre + units.span * here, gain.y0)
+    low, high = _band(found, progress, brief, units.centre + units.span * here, gain.y0)
     free = np.full(len(here), np.inf)
     progress = replace(progress, stage="level", target=target)
     place = ", ".join(f"{value:.4g}" for value in gain.y0)
@@ -142,13 +144,15 @@ def _rms(rows: Array) -> Array:
     return np.asarray(np.sqrt((rows**2).mean(axis=0)))
 
 
-def _band(found: Estimate, plants: LevelPlants, brief: Brief, here: Array, target: Array) -> Array:
+def _band(found: Estimate, progress: Progress, brief: Brief, here: Array, target: Array) -> Array:
     """2 x p. On the side to which the safe input leads a trip is no help, and the guard is left to judge."""
     units, ends = brief.units, np.array([np.minimum(here, target), np.maximum(here, target)])
     room = np.array([brief.room(ends[0])[0], brief.room(ends[1])[1]])
     band = ends + np.minimum(BAND * units.span, BAND_ROOM * room) * [[-1], [1]]
     for i, j in enumerate(() if brief.held else found.model.curves.paired):
         push = int(units.u_safe[i] == units.u_min[i]) - int(units.u_safe[i] == units.u_max[i])
-        if rises := push * np.sign(found.model.b[j, i, 0] * plants.strength[LEVELS // 2, i]):
+        # A wrong model is what the band is for, so the probe must have shown the same direction.
+        answer, rises = progress.answers[i], push * np.sign(found.model.b[j, i, 0])
+        if rises * answer.moves[j] > 0:
             band[int(rises < 0), j] = -rises * np.inf
     return np.asarray(band)

@@ -98,7 +98,8 @@ class ModeRunner:
         rig, number, gain = self._rig, next(self._explorations), modes.current.gain
         if rig.surveys(gain.outputs):
             survey = Survey(number, gain, survey_budget(rig), survey_brief(rig, modes, number, amplitude))
-            return survey, m.Explore(silence(1, gain.inputs), number)
+            # The first sample may answer an input that went out before, and so be no part of the record.
+            return survey, m.Explore(silence(2, gain.inputs), number)
         experiment = Experiment(
             number, "auto" if rig.method == "none" else rig.method, gain, budget_samples(rig)
         )
