@@ -14,9 +14,9 @@ import numpy as np
 
 from protocol.arrays import Array
 from sim_plant.plants import FunctionPlant
-from tests.benchmarks.lockstep import Lockstep, Setback, lockstep, rig_tables
 from tests.benchmarks.outside_plants import PLANTS, OutsidePlant
-from tests.benchmarks.traced import Traced
+from tests.support.lockstep import Lockstep, Setback, lockstep, rig_tables
+from tests.support.traced import Traced
 
 APPROACH = 0.5  # of the working range, as are the steps
 STEPS = (0.6, 0.5, 1.0, 0.9, 0.0, 0.1, 1.0, 0.5)

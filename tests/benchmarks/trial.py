@@ -18,9 +18,9 @@ import numpy as np
 from sim_plant.rigs import RIGS, SimRig, Simulation
 from tests.benchmarks import task
 from tests.benchmarks.best_pid import best_costs
-from tests.benchmarks.lockstep import Lockstep, Setback, lockstep, rig_tables
 from tests.benchmarks.other_rigs import OTHERS
-from tests.benchmarks.traced import Traced
+from tests.support.lockstep import Lockstep, Setback, lockstep, rig_tables
+from tests.support.traced import Traced
 
 DRIFT_STAGES = 30  # in which the actuators reach their new strength; a jump would be a failure, not a drift
 

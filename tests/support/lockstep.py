@@ -17,7 +17,7 @@ from tests.support.processes import Bench
 
 LOOK_EVERY = 20  # ticks between looks at the status
 LONGEST_EXPLORATION = 25_000  # ticks
-LONGEST_SILENCE = 300.0  # seconds; the loop pauses while the learner works, perhaps on a busy machine
+LONGEST_SILENCE = 120.0  # seconds; the loop pauses while the learner works, perhaps on a busy machine
 QUIET = 1.0  # seconds without an input, after which the status is asked why
 # What `etaloop init` proposes when it is given no working range, as shares of the input's range.
 USUAL_AMPLITUDE, USUAL_OFFSET = 0.1, 0.4
@@ -88,7 +88,7 @@ class Lockstep:
         self._link = _HeldInput(bench.plant_endpoint)
         bench.closers.append(self._link.close)
         self._server = PlantServer(plant, self._link, "host", None)
-        self._daemon = bench.daemon("--arm", "--lockstep", **tables)
+        self.daemon = bench.daemon("--arm", "--lockstep", **tables)
 
     def run(self, ticks: int) -> Message:
         """Let that many periods pass, and return the status."""
@@ -107,7 +107,7 @@ class Lockstep:
             raise Setback("no gain", status["learning"]["message"])
 
     def set_setpoint(self, y: list[float]) -> None:
-        if not (reply := self._ask("setpoint", y=y))["ok"]:
+        if not (reply := self.ask("setpoint", y=y))["ok"]:
             raise Setback("refusal", reply["error"])
 
     def _await_input(self) -> None:
@@ -120,13 +120,13 @@ class Lockstep:
                 self._server.turn()
             elif (silence := time.monotonic() - began) > LONGEST_SILENCE:
                 raise Setback("fault", f"no input for {silence:.0f} s")
-            elif self._daemon.popen.poll() is not None:
+            elif self.daemon.popen.poll() is not None:
                 raise self._died()
             elif self.ticks and silence > QUIET:
                 self._sound_status()
 
     def _sound_status(self) -> Message:
-        status = self._ask("status")
+        status = self.ask("status")
         if status["fault"]:
             raise Setback("fault", status["fault"])
         if status["rollback"]:
@@ -135,14 +135,14 @@ class Lockstep:
             raise Setback("no gain", (status["learning"] or {}).get("message", "the daemon went idle"))
         return status
 
-    def _ask(self, command: str, **fields: Any) -> Message:
+    def ask(self, command: str, **fields: Any) -> Message:
         try:
-            return self._daemon.ask(command, **fields)
+            return self.daemon.ask(command, **fields)
         except AssertionError:
             raise self._died() from None
 
     def _died(self) -> Setback:
-        last_words = self._daemon.output.strip().rpartition("\n")[2]
+        last_words = self.daemon.output.strip().rpartition("\n")[2]
         return Setback("fault", f"the daemon does not answer. It last said: {last_words}")
 
 

@@ -1,0 +1,170 @@
+"""A rig file with a working range, through the real daemon, judged on the plant's side."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from sim_plant.rigs import RIGS, Simulation, Span
+from tests.support.lockstep import Lockstep, Setback, rig_tables
+from tests.support.traced import Traced
+
+
+class Surveyed(Lockstep):
+    """`sensor(y)` gives the reading."""
+
+    def __init__(self, bench, rig, **changes):
+        self.rig, self.simulation, self.sensor = rig, Simulation(rig), lambda y: y
+        read = self.simulation.read
+        self.simulation.read = lambda: self.sensor(read())
+        self.trace = Traced(self.simulation, lambda: self.simulation.true)
+        tables = rig_tables(rig, rig.channels, 0, with_range=True)
+        for name, table in changes.items():
+            tables[name] = tables.get(name, {}) | table
+        super().__init__(bench, self.trace, tables)
+
+    def true(self, ticks=None):
+        return self.trace.latest("true", ticks or self.ticks)[0]
+
+    def until(self, condition):
+        while not condition(status := self.run(10)):
+            assert status["state"] != "regulating", "the survey ended first"
+        return status
+
+    def step(self, y):
+        """(the mean error, the overshoot), as shares of the step."""
+        size = y - self.true(1)[0]
+        self.set_setpoint([y])
+        self.run(self.rig.dwell)
+        error = (self.true(self.rig.dwell) - y) / size
+        return np.abs(error).mean(), error.max()
+
+    def do(self, command, **fields):
+        return self.daemon.do(command, **fields)
+
+
+def test_a_cold_rig_is_learned_level_by_level_and_holds_its_whole_range(bench):
+    tank = Surveyed(bench, RIGS["cone_tank"])
+    seen = []
+    while (status := tank.run(20))["state"] != "regulating":
+        seen.append(status["learning"])
+    assert sorted({each["level"] for each in seen}) == list(range(seen[0]["levels"] + 1))
+    left = [each["seconds_left"] for each in seen if each["level"] == 3]
+    assert left[0] == pytest.approx(tank.ticks * 5 / 7, rel=0.5) and left[-1] < left[0]
+    assert status["gain"]["grade"] == "firm" and "schedule" in tank.do("get_gain")["gain"]
+    for y in (0.1, 0.6, 0.55, 0.15):
+        assert tank.step(y)[1] < 0.1
+        assert tank.true(50).mean() == pytest.approx(y, abs=0.002)
+
+    refusal = tank.ask("setpoint", y=[0.7])["error"]
+    assert "the model is a guess" in refusal and "setpoint_max" in refusal and "force" in refusal
+    tank.do("setpoint", y=[0.7], force=True)
+    tank.run(300)
+    assert tank.true(50).mean() == pytest.approx(0.7, abs=0.005)
+
+    tank.do("stop")
+    assert bench.run("report", "runs", "--out", "report.html").returncode == 0
+    assert "Working range" in (bench.folder / "report.html").read_text()
+
+
+def test_tune_changes_the_response_as_its_preview_says_with_no_new_exploration(bench):
+    motor = Surveyed(bench, RIGS["gearmotor"])
+    motor.learn()
+    motor.step(100.0)
+    usual = motor.step(125.0)[0]
+    before, seen = motor.do("get_gain")["gain"], motor.do("tune", speed=0.25, preview=True)
+    assert motor.do("get_gain")["gain"] == before
+    gentle, running = (
+        np.abs(np.array(one["step"]["y"]) - one["step"]["to"]).sum()
+        for one in (seen["preview"], seen["running"])
+    )
+    assert gentle > 1.5 * running
+
+    assert motor.do("tune", speed=0.25)["speed"] == 0.25
+    assert motor.run(200)["state"] == "regulating"
+    assert motor.true(50).mean() == pytest.approx(125, abs=1)
+    motor.step(100.0)
+    assert motor.step(125.0)[0] > 1.5 * usual
+
+    for bad in ({}, {"speed": 0}, {"speed": 1, "R": 1}, {"R": -1}, {"Qy": [1, 2]}, {"speed": "fast"}):
+        assert not motor.ask("tune", **bad)["ok"]
+    motor.do("tune", Qy=1.0, R=1e4)
+    assert motor.do("get_gain")["gain"]["evidence"]["R"] == [[1e4]]
+    motor.do("rollback")
+    assert motor.do("get_gain")["gain"]["evidence"]["speed"] == 0.25
+
+
+def test_accept_ends_the_survey_with_the_part_that_has_been_seen(bench):
+    tank = Surveyed(bench, RIGS["cone_tank"])
+    tank.run(30)
+    assert "goes on" in tank.ask("accept")["error"]
+    assert "accept" in tank.ask("tune", speed=2)["error"]
+    tank.until(lambda status: status["learning"]["level"] == 4)
+    tank.do("accept")
+    low, high = np.ravel(tank.do("get_gain")["gain"]["predictor"]["learned_range"])
+    assert low == pytest.approx(0.1) and 0.3 < high < 0.5
+    assert "outside the learned range" in tank.ask("setpoint", y=[0.6])["error"]
+    tank.step(0.2)
+    assert tank.true(50).mean() == pytest.approx(0.2, abs=0.002)
+
+
+def test_a_saved_gain_is_retuned_after_a_restart_and_relearned_with_an_amplitude(bench):
+    tank = Surveyed(bench, RIGS["cone_tank"], regulation={"setpoint": [0.5]})
+    tank.learn()
+    tank.run(300)
+    tank.daemon.end()
+    saved = bench.folder / "runs/rig-latest-gain.json"
+    assert json.loads(saved.read_text())["y0"] == [0.5]
+    bench.closers.pop()()
+
+    tank = Surveyed(bench, RIGS["cone_tank"], learning={"method": "none", "start_gain": str(saved)})
+    tank.run(300)
+    tank.do("tune", speed=0.5)
+    tank.run(100)
+    assert tank.true(50).mean() == pytest.approx(0.5, abs=0.002)
+    tank.do("relearn", amplitude=[0.05])
+    tank.learn()
+    tank.run(300)
+    assert tank.true(50).mean() == pytest.approx(0.5, abs=0.002)
+    assert tank.true().min() >= 0 and tank.true().max() < 0.7
+
+
+def test_a_heater_ten_times_too_strong_is_surveyed_inside_its_limits(bench):
+    heater = Surveyed(bench, replace(RIGS["hotend"], u_limits=Span(0.0, 10.0)))
+    heater.learn()
+    assert heater.step(250.0)[1] < 0.1
+    assert heater.true().max() < 275
+
+
+def test_a_sticking_axis_that_has_rested_long_takes_a_large_step(bench):
+    servo = Surveyed(bench, RIGS["servo"])
+    servo.learn()
+    for y in (0.6, 2.7, -2.7):
+        servo.step(y)
+        servo.run(1000)
+        assert servo.true(1) == pytest.approx(y, abs=0.03)
+
+
+FAILURES = {
+    "frozen": lambda last: lambda y: last,
+    "detached": lambda last: lambda y: 25 + 0.15 * (y - 25),
+}
+
+
+@pytest.mark.parametrize("level", [1, 3, 5])
+@pytest.mark.parametrize("failure", FAILURES)
+def test_a_sensor_that_fails_during_the_survey_ends_safe(bench, failure, level):
+    heater = Surveyed(bench, RIGS["hotend"])
+    heater.until(lambda status: status["learning"]["level"] == level and status["y"][0] > 60)
+    heater.sensor = FAILURES[failure](heater.simulation.read())
+    with pytest.raises(Setback, match=r"fault|no gain"):
+        heater.learn()
+    assert heater.true().max() < 280
+
+
+def test_an_input_with_no_effect_ends_idle_and_says_why(bench):
+    heater = Surveyed(bench, RIGS["hotend"])
+    heater.simulation.strength = 0.0
+    with pytest.raises(Setback, match=r"no output answered input 1.*Check the wiring"):
+        heater.learn()
