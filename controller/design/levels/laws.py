@@ -8,7 +8,7 @@ from controller.design.levels.plants import FREQUENCIES, LEVELS, LevelPlants
 from controller.linalg import riccati, transposed
 from protocol.arrays import Array
 
-_TINY = 1e-12
+HIGHEST_BANDWIDTH = 2.2  # radians per tick; nearer to π many a sampled plant does not respond at all
 
 
 class Feedback(NamedTuple):
@@ -29,10 +29,11 @@ def feedback_by_bandwidth(plants: LevelPlants, shapes: Array) -> Feedback:
     weight on the input, the share `smoothing` lies on its changes.
     """
     bandwidth, lead, smoothing = (column[:, None, None] for column in shapes.T)
+    bandwidth = np.minimum(bandwidth, HIGHEST_BANDWIDTH)
     slope = plants.effort_slope
-    weight = (plants.size_at(shapes[:, 0])[:, None] * slope[LEVELS // 2] / slope) ** 2 * (1 + lead**2)
+    weight = (plants.size_at(bandwidth.ravel())[:, None] * slope[LEVELS // 2] / slope) ** 2 * (1 + lead**2)
     ahead = plants.C + (lead / bandwidth)[..., None] * (plants.C @ plants.A - plants.C)
-    on_change = weight * smoothing / (2 * np.sin(np.minimum(bandwidth, np.pi) / 2)) ** 2
+    on_change = weight * smoothing / (2 * np.sin(bandwidth / 2)) ** 2
     return _optimal(plants, transposed(ahead) @ ahead, _diagonal(weight * (1 - smoothing)), on_change)
 
 
@@ -78,8 +79,8 @@ def observers(plants: LevelPlants, shapes: Array) -> Array:
     """
     (A, B, C), middle = with_load(plants), LEVELS // 2
     n, m = len(A) - B.shape[1], B.shape[1]
-    bandwidth, share = shapes[:, :1], shapes[:, 1:]
-    jolts = (plants.strength[middle] / plants.size_at(shapes[:, 0])) ** 2 / (1 + share**2)
+    bandwidth, share = np.minimum(shapes[:, :1], HIGHEST_BANDWIDTH), shapes[:, 1:]
+    jolts = (plants.strength[middle] / plants.size_at(bandwidth.ravel())) ** 2 / (1 + share**2)
     drive = B @ _diagonal(jolts) @ B.T
     drive[:, n:, n:] = _diagonal(jolts * (share * bandwidth) ** 2)
     restoring = np.pad(plants.B[middle] @ plants.holding_slope[middle], ((0, m), (0, 0)))

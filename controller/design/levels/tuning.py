@@ -1,5 +1,6 @@
 """Tuning from the goal: of the laws with sound margins at every level, the one that rehearses best."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple
@@ -57,15 +58,14 @@ def tuned(plants: LevelPlants, goal: Goal) -> Tuning:
     bandwidths = np.geomspace(0.5 / ticks + 0.1 / crossing, _FASTEST, _STEPS)
     leads, smoothings = ((0.0, 1.0, 2.5), (0.0, 1.0)) if goal.thorough else ((0.5,), (0.0,))
     shares = (0.1, 0.4, 1.5) if goal.thorough else (0.05, 0.3)
-    best = _best(plants, goal, ticks, product(bandwidths, leads, smoothings), product(bandwidths, shares))
+    search = _Search(plants, goal, ticks)
+    best = search.best(product(bandwidths, leads, smoothings), product(bandwidths, shares))
     step = bandwidths[1] / bandwidths[0]
     for reach in (1 / 2, 1 / 5) if goal.thorough else (1 / 2,):
         around, wide = step ** np.array([-reach, 0, reach]), 4 ** np.array([-reach, 0, reach])
         leads_now = np.unique(np.maximum(best.lead + 1.2 * np.array([-reach, 0, reach]), 0))
         feedbacks = product(best.bandwidth * around, leads_now if goal.thorough else leads, [best.smoothing])
-        best = _best(
-            plants, goal, ticks, feedbacks, product(best.observer_bandwidth * around, best.load_share * wide)
-        )
+        best = search.best(feedbacks, product(best.observer_bandwidth * around, best.load_share * wide))
     return _at_speed(plants, goal, best)
 
 
@@ -75,22 +75,31 @@ def _feedback(plants: LevelPlants, goal: Goal, shapes: Array) -> laws.Feedback:
     return laws.feedback_by_bandwidth(plants, shapes)
 
 
-def _best(plants: LevelPlants, goal: Goal, ticks: int, feedbacks: product, observers: product) -> Shape:  # type: ignore[type-arg]
-    by_feedback, by_observer = np.array(list(feedbacks)), np.array(list(observers))
-    feedback, gains = _feedback(plants, goal, by_feedback), laws.observers(plants, by_observer)
-    peaks = laws.peaks(laws.sensitivity(plants, feedback, gains)).max(axis=2)
-    # An unstable plant, or the owner's weights, may allow no such margins. Then the best there are must do.
-    which, observer = np.nonzero(peaks <= max(goal.peak, NEAR_BEST_PEAK * peaks.min()))
-    # A law whose parts are far apart in speed is never the best.
-    apart = np.abs(np.log(by_feedback[which, 0] / by_observer[observer, 0] / 2))
-    which, observer = (
-        index[np.argsort(apart, kind="stable")[:_MOST_REHEARSED]] for index in (which, observer)
-    )
-    outcome = rehearse(plants, laws.Feedback(*(part[which] for part in feedback)), gains[observer], ticks)
-    cost = HARMLESS_ERROR + outcome.error + WEAR * outcome.travel
-    cost *= 1 + OVERSHOOT_PRICE * np.maximum(outcome.overshoot - HARMLESS_OVERSHOOT, 0)
-    best = int(np.nan_to_num(np.log(cost).mean(axis=1), nan=np.inf).argmin())
-    return Shape(*by_feedback[which[best]].tolist(), *by_observer[observer[best]].tolist())
+class _Search:
+    def __init__(self, plants: LevelPlants, goal: Goal, ticks: int) -> None:
+        self._plants, self._goal, self._ticks, self._least_peak = plants, goal, ticks, np.inf
+
+    def best(self, feedbacks: Iterable[tuple[float, ...]], observers: Iterable[tuple[float, ...]]) -> Shape:
+        """Of every feedback with every observer."""
+        plants, goal = self._plants, self._goal
+        by_feedback, by_observer = np.array(list(feedbacks)), np.array(list(observers))
+        feedback, gains = _feedback(plants, goal, by_feedback), laws.observers(plants, by_observer)
+        peaks = laws.peaks(laws.sensitivity(plants, feedback, gains)).max(axis=2)
+        self._least_peak = min(self._least_peak, peaks.min())
+        # An unstable plant, or the owner's weights, may allow no such margins. Then the best must do.
+        which, observer = np.nonzero(peaks <= max(goal.peak, NEAR_BEST_PEAK * self._least_peak))
+        # A law whose parts are far apart in speed is never the best.
+        apart = np.abs(np.log(by_feedback[which, 0] / by_observer[observer, 0] / 2))
+        which, observer = (
+            index[np.argsort(apart, kind="stable")[:_MOST_REHEARSED]] for index in (which, observer)
+        )
+        outcome = rehearse(
+            plants, laws.Feedback(*(part[which] for part in feedback)), gains[observer], self._ticks
+        )
+        cost = HARMLESS_ERROR + outcome.error + WEAR * outcome.travel
+        cost *= 1 + OVERSHOOT_PRICE * np.maximum(outcome.overshoot - HARMLESS_OVERSHOOT, 0)
+        best = int(np.nan_to_num(np.log(cost).mean(axis=1), nan=np.inf).argmin())
+        return Shape(*by_feedback[which[best]].tolist(), *by_observer[observer[best]].tolist())
 
 
 def _at_speed(plants: LevelPlants, goal: Goal, shape: Shape) -> Tuning:
