@@ -66,7 +66,8 @@ class OfflineSurvey:
             while not script.finished:
                 self.run(1)
             tripped = script.tripped
-            assert len(self.u) < most_ticks, "the survey does not end"
+            if len(self.u) > most_ticks:
+                raise TimeoutError("the survey does not end")
         self._tick.explore(None)
         self.put_in(stage)
         return stage

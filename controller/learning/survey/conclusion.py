@@ -8,7 +8,7 @@ from controller.design.closed_loop import loop_matrix
 from controller.design.levels.assembly import assembled
 from controller.design.levels.model import Term
 from controller.design.levels.plants import LEVELS, LevelPlants
-from controller.design.levels.rehearsal import LONGEST_CROSSING, crossing_time
+from controller.design.levels.rehearsal import crossing_time
 from controller.design.levels.tuning import Goal, tuned
 from controller.learning.survey.brief import Brief
 from controller.learning.survey.estimate import Detail, Estimate, estimate
@@ -20,7 +20,7 @@ from protocol.gain import Gain, at_level, plain
 
 FIRM_SHARE = 0.95  # of the plausible models, each at every level
 SEEN = 0.15  # spans: an end of the range counts as learned if the outputs came this near
-FEWEST_TICKS = 2.5  # in which full input may cross half the range
+FEWEST_TICKS, MOST_TICKS = 2.5, 250  # in which full input may cross half the range
 USUAL_TICKS = 30  # the same, at the period that is advised
 LEAST_FALLBACK_ORDER = 2
 _MODELS = 40
@@ -116,9 +116,9 @@ def stable_share(found: Estimate, zone: Array, gain: Gain) -> float:
 
 def period_advice(plants: LevelPlants, period: float) -> str | None:
     crossing = crossing_time(plants)
-    if crossing >= LONGEST_CROSSING:
+    if crossing > MOST_TICKS:
         return (
-            f"the period is far too short for this plant, which takes over {LONGEST_CROSSING} ticks to cross "
+            f"the period is far too short for this plant, which takes over {MOST_TICKS} ticks to cross "
             f"half its range. It learns and runs better with period = {period * crossing / USUAL_TICKS:.2g}."
         )
     if crossing - plants.model.delay < FEWEST_TICKS:

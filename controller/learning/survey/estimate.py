@@ -15,7 +15,7 @@ from protocol.errors import Refusal
 from protocol.gain import plain
 
 DOUBT = 2.0  # times the standard errors, since no model of a real plant is quite right
-_FIRST_TERMS = (Term.CURVATURE, Term.STRENGTH_SLOPE, Term.INPUT_CURVATURE, Term.DEAD_BAND)
+FIRST_TERMS = (Term.CURVATURE, Term.STRENGTH_SLOPE, Term.INPUT_CURVATURE, Term.DEAD_BAND)
 _FRICTION = (Term.FRICTION_ON_MOTION, Term.FRICTION_ON_LEVEL)
 
 
@@ -23,7 +23,7 @@ class Detail(NamedTuple):
     """The most that a model may have."""
 
     order: int = HIGHEST_ORDER
-    fine_curves: bool = True
+    terms: tuple[Term, ...] = (*FIRST_TERMS, Term.INFLECTION, Term.STRENGTH_CURVATURE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +84,7 @@ def estimate(
     data = Data(u[first:], y[first:], weight[first:], float(weight.sum() / np.sqrt(readings.beat)))
     straight = Curves(np.zeros((m, len(Term) + m)), paired, np.array([counted.min(0), counted.max(0)]), y[0])
     reversible = ((units.u_min < units.u_safe) & (units.u_safe < units.u_max)).any()
-    terms = _FIRST_TERMS + ((Term.INFLECTION, Term.STRENGTH_CURVATURE) if detail.fine_curves else ())
-    terms += _FRICTION if reversible else ()
+    terms = detail.terms + (_FRICTION if reversible else ())
     try:
         with np.errstate(all="ignore"):
             fit = best_fit(data, straight, terms, detail.order)

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from controller.design.levels.model import Units
+from controller.learning.auto.readings import find_readings
+from controller.learning.record import Record
 from controller.learning.survey.brief import SurveyRecord
 from protocol.arrays import Array
 
@@ -13,8 +15,7 @@ SPIKE_STEPS = 6.0  # times the large steps of the readings around it
 LEAST_NOISE = 1e-4  # of the span: no model is trusted further, and an exact fit would be ill-conditioned
 AFTER_JOIN = 40  # rows in which the predictor finds its feet again
 _LARGE_STEP = 0.9  # the quantile that counts as large
-_FEWEST_CHANGES = 4  # from which to tell a slow sensor
-_ON_BEAT = 0.9  # the share of changes that must come a whole number of intervals after the one before
+_FEWEST_CHANGES = 4  # from which to tell a sensor's step
 
 
 class Readings(NamedTuple):
@@ -48,7 +49,7 @@ def cleaned(record: SurveyRecord, units: Units) -> Readings:
         column = np.where(wild, np.nan, column)
         steps = np.diff(column)
         changes = np.flatnonzero(np.abs(steps) > 0)
-        resolution[j], intervals[j] = _resolution(np.abs(steps[changes])), _interval(changes)
+        resolution[j], intervals[j] = _resolution(np.abs(steps[changes])), _interval(column)
         column, blur = _filled(column), LEAST_NOISE
         if intervals[j] > 1:
             # A smooth line through the steps lags as much as they do, but would seem free of noise.
@@ -81,12 +82,9 @@ def _resolution(steps: Array) -> float:
     return float(steps.min()) if np.median(np.abs(multiples - np.round(multiples))) < 0.01 else 0.0
 
 
-def _interval(changes: np.ndarray) -> int:
-    """A coarse sensor also repeats itself, but it changes at any tick, and a slow one only on its beat."""
-    gaps = np.diff(changes)
-    if len(gaps) < _FEWEST_CHANGES - 1:
-        return 1
-    beat = round(float(np.quantile(gaps, 1 - _ON_BEAT, method="lower")))
-    jitter = 1 if beat > 4 else 0  # its clock need not be ours
-    off_beat = np.abs(gaps - beat * np.round(gaps / beat)) > jitter * np.round(gaps / beat)
-    return beat if beat > 1 and (off_beat.mean() <= 1 - _ON_BEAT or gaps.max() <= beat + 1) else 1
+def _interval(y: Array) -> int:
+    """A lost reading repeats the one before, so that it keeps the sensor's beat."""
+    known = np.flatnonzero(np.isfinite(y))
+    held = y[known[np.maximum(np.searchsorted(known, np.arange(len(y)), side="right") - 1, 0)], None]
+    readings = find_readings(Record(held, held))
+    return readings.interval if readings else 1

@@ -17,7 +17,8 @@ from controller.design.levels.model import Curves, Term
 from protocol.arrays import Array
 
 LEAK = 0.005  # per tick
-OUTLIER = 3.0  # standard deviations, beyond which an error counts only in proportion
+CORNER = 0.75  # of the errors' mean size: a larger one counts only in proportion, in the fit
+OUTLIER = 3.75  # the same, in the deviation that is reported
 MOST_BEND = 4.0  # of an exponent: a factor of 55 across the range
 WIDEST_DEAD_BAND = 0.7  # of the input's span
 LOAD_WEIGHT = 0.08  # of the logarithm of the load's size, against that of the one-step error
@@ -142,16 +143,16 @@ def forces(curves: Curves, delay: int, data: Data) -> Array:
     return curves.force(delayed(curves.effort(data.u), delay), data.y, data.motion)
 
 
-def deviation_of(errors: Array, weight: Array) -> float:
-    """Huber's: a large error counts in proportion, so a jolt or a stuck moment cannot decide the fit."""
+def _huber_size(errors: Array, weight: Array, corner: float = CORNER) -> float:
+    """An RMS in which a large error counts in proportion, so a jolt or a stuck moment cannot decide it."""
     sizes, total = np.abs(errors), weight.sum()
-    limit = OUTLIER * 1.25 * (weight @ sizes) / total
+    limit = corner * (weight @ sizes) / total
     return float(np.sqrt(weight @ np.where(sizes < limit, sizes**2, limit * (2 * sizes - limit)) / total))
 
 
 def _huber_weight(errors: Array, weight: Array) -> Array:
-    limit = OUTLIER * deviation_of(errors, weight)
-    return weight * limit / np.maximum(np.abs(errors), limit)
+    limit = CORNER * (weight @ np.abs(errors)) / weight.sum()
+    return np.asarray(weight * limit / np.maximum(np.abs(errors), limit))
 
 
 def _solved(curvature: Array, gradient: Array, damping: float) -> Array:
@@ -178,11 +179,12 @@ class _Errors:
             row[linear] -= step
             self._errors.append(errors - step @ slopes)
             self._regressors.append((slopes[: -len(c)], slopes[-len(c) :]))
-        deviation = np.array([deviation_of(errors, data.weight) for errors in self._errors])
+        self._sizes = np.array([_huber_size(errors, data.weight) for errors in self._errors])
+        deviation = np.array([_huber_size(errors, data.weight, OUTLIER) for errors in self._errors])
         self.fit = replace(fit, rows=rows, deviation=deviation)
         self._loads = self._loads_under(self._force)
         self._load_size = np.sqrt(HARMLESS_LOAD**2 + (self._loads**2).sum(axis=0))
-        self.cost = float(np.log(deviation).sum() + LOAD_WEIGHT * np.log(self._load_size).sum())
+        self.cost = float(np.log(self._sizes).sum() + LOAD_WEIGHT * np.log(self._load_size).sum())
         self.fit = replace(self.fit, cost=self.cost)
 
     def _loads_under(self, force: Array) -> Array:
@@ -204,7 +206,7 @@ class _Errors:
             numerators = b[j, [i for i, _ in fit.free]]
             by_terms = -np.einsum("ti,itk->tk", numerators, bank(nudged, c, n)[:n])
             slopes = np.vstack([known, by_c, start, by_terms])
-            weighted = slopes * (_huber_weight(e, data.weight) / fit.deviation[j] ** 2)
+            weighted = slopes * (_huber_weight(e, data.weight) / self._sizes[j] ** 2)
             places = np.r_[j * width : (j + 1) * width, fit.rows.size : size]
             curvature[np.ix_(places, places)] += weighted @ slopes.T
             gradient[places] += weighted @ e

@@ -7,6 +7,7 @@ from scipy.optimize import linear_sum_assignment
 
 from controller.core.script import ScriptPlan
 from controller.design.levels.assembly import assembled
+from controller.design.levels.model import Term
 from controller.design.levels.plants import LevelPlants
 from controller.design.levels.rehearsal import crossing_time
 from controller.design.levels.tuning import Goal, tuned
@@ -14,7 +15,7 @@ from controller.design.nominal import nominal_loop
 from controller.learning.survey import probes
 from controller.learning.survey.brief import ROUTE, Brief, Progress, Stage, SurveyRecord
 from controller.learning.survey.conclusion import concluded, period_advice, stable_share
-from controller.learning.survey.estimate import Detail, Estimate, estimate
+from controller.learning.survey.estimate import FIRST_TERMS, Detail, Estimate, estimate
 from controller.learning.survey.readings import Readings, cleaned
 from controller.linalg import replay
 from protocol.arrays import Array
@@ -22,7 +23,7 @@ from protocol.errors import Refusal
 from protocol.gain import Gain
 
 GENTLE = Goal(peak=1.6, thorough=False)  # a gain margin of 2.7
-ROUGH = Detail(order=3, fine_curves=False)
+ASSUMED_NOISE, NOISE_AFTER_TRIP = 0.003, 2.5  # of the range, at least; and its factor for each trip
 LEAST_STRIDE = 0.3  # spans beyond the outputs seen so far; or as far again as they reach, if that is more
 ARRIVED = 0.15  # spans from the level
 MOST_TRIES, MOST_TRIPS, MOST_PULSES = 3, 5, 4
@@ -95,8 +96,13 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     target = np.clip(waypoint, y.min(axis=0) - stride, y.max(axis=0) + stride)
     target = waypoint if np.abs(waypoint - target).max() <= ARRIVED else target
     zone = np.array([np.minimum(here, target) - _MARGIN, np.maximum(here, target) + _MARGIN])
-    found = estimate(readings.latest(_RECENT), units, _pairs(progress), zone, _FADE, ROUGH)
-    plants = LevelPlants(found.model, zone)
+    # A bend that was seen over a short stretch, or that has just led nowhere, is no guide to the next level.
+    bends = np.ptp(y, axis=0).min() > LEAST_STRIDE and not progress.tries
+    detail = Detail(terms=tuple(term for term in FIRST_TERMS if bends or term is not Term.CURVATURE))
+    found = estimate(readings.latest(_RECENT), units, _pairs(progress), zone, _FADE, detail)
+    # A clean sensor would invite a gain that stirs up what the model has not seen yet.
+    noise = np.maximum(found.model.sensors.noise, ASSUMED_NOISE) * NOISE_AFTER_TRIP**progress.trips
+    plants = LevelPlants(replace(found.model, sensors=replace(found.model.sensors, noise=noise)), zone)
     tuning = tuned(plants, GENTLE)
     gain = assembled(plants, tuning, units.centre + units.span * target, found.fit.deviation)
     first = progress.stage != "level"
