@@ -12,7 +12,7 @@ from controller.design.setpoint import state_at_rest, steady_shift, tracking
 from protocol.arrays import Array
 from protocol.gain import Gain
 
-OVERSHOOT = 0.04  # of the step: more is worth a slower move
+OVERSHOOT = 0.05  # of the step: more is worth a slower move
 LIMIT_ROOM = 0.3  # of the way from the setpoint to a limit: as far as an output may go past it
 SMALL_STEP = 0.02  # of the learned range: not worth a trial, and setpoints may stream in
 ARRIVED = 0.1  # of the step

@@ -1,7 +1,7 @@
 """The daemon on simulators from outside the project: does it learn them, and take small and large steps?
 
     pip install -e '.[outside]'
-    python -m tests.benchmarks.outside [--seed N] [--keep DIR] [--no-range] [NAME...]
+    python -m tests.benchmarks.outside [--seed N] [--keep DIR] [--no-range] [--speed S] [NAME...]
 
 They are JSBSim's Cessna in pitch, gym-electric-motor's series motor, and Gymnasium's pendulum, held upright.
 """
@@ -72,12 +72,14 @@ def _take_steps(plant: OutsidePlant, daemon: Lockstep, trace: Traced) -> bool:
     return all_taken
 
 
-def try_plant(plant: OutsidePlant, seed: int, with_range: bool, keep: Path | None) -> bool:
+def try_plant(plant: OutsidePlant, seed: int, with_range: bool, speed: float, keep: Path | None) -> bool:
     """Print how it goes. True if there was no fault, refusal or rollback."""
     trace = _traced(plant, seed)
     print(f"{plant.name}: ", end="", flush=True)
+    tables = rig_tables(plant, 1, seed, with_range)
+    tables["regulation"] = tables.get("regulation", {}) | {"speed": speed}
     try:
-        with lockstep(trace, rig_tables(plant, 1, seed, with_range), keep) as daemon:
+        with lockstep(trace, tables, keep) as daemon:
             daemon.learn()
             print(f"learned in {daemon.ticks:,} ticks, or {daemon.ticks * plant.period:.3g} s")
             return _take_steps(plant, daemon, trace)
@@ -95,6 +97,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the noise and the test signal")
     parser.add_argument("--keep", type=Path, metavar="DIR", help="save each rig file, log and trace.csv")
     parser.add_argument("--no-range", action="store_true", help="leave the working range out of the rig file")
+    parser.add_argument("--speed", type=float, default=1.0, help="regulation.speed")
     given = parser.parse_args()
     if unknown := [name for name in given.names if name not in PLANTS]:
         parser.error(f"there is no plant {unknown[0]}. The names are {', '.join(PLANTS)}.")
@@ -106,7 +109,7 @@ def main() -> None:
     clean = 0
     for plant in plants:
         keep = given.keep and given.keep / f"{plant.name}-{given.seed}"
-        clean += try_plant(plant, given.seed, not given.no_range, keep)
+        clean += try_plant(plant, given.seed, not given.no_range, given.speed, keep)
     print(f"{clean} of {len(plants)} had no fault, refusal or rollback")
 
 

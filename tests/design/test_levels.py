@@ -62,6 +62,8 @@ def test_speed_orders_the_responses_and_stops_at_the_margins():
         y = predicted_response(gain, limits_for(), gain.y0, gain.y0 + 1, 300)[1]
         errors.append(np.abs(y - gain.y0 - 1).sum())
     assert errors[0] > 1.2 * errors[1] > 1.4 * errors[2]
+    brisk = replace(gain_of(plants, tuned(plants, Goal(2.0))), predictor=range_gain().predictor)
+    assert shaped_ramp(brisk, brisk.y0, brisk.y0 + 4, limits_for()) == 0
     reckless = tuned(plants, Goal(10.0))
     assert 1 <= reckless.speed < 10
     assert peaks_by_control(plants, gain_of(plants, reckless)).max() < 1.05 * HIGHEST_PEAK

@@ -109,7 +109,8 @@ def _at_speed(plants: LevelPlants, goal: Goal, shape: Shape) -> Tuning:
         return plain
     for speed in np.geomspace(goal.speed, 1, 8)[:-1]:
         bandwidths = {name: getattr(shape, name) * speed for name in ("bandwidth", "observer_bandwidth")}
-        tuning = tuning_of(plants, goal, shape._replace(**bandwidths))
+        # A brisker law looks as many ticks ahead as before, since the actuator needs them to brake.
+        tuning = tuning_of(plants, goal, shape._replace(lead=shape.lead * max(speed, 1), **bandwidths))
         if tuning.peaks.max() <= max(HIGHEST_PEAK, plain.peaks.max()):
             return replace(tuning, speed=float(speed))
     return plain

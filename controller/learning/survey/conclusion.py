@@ -87,6 +87,7 @@ def checked_gain(found: Estimate, zone: Array, goal: Goal, period: float) -> Gai
         "dead_time": [model.delay] * model.channels,
         "closed_loop": True,
         "curves": [term.name.lower() for term in list(Term)[1:] if model.curves.terms[:, term].any()],
+        "scheduled": gain.schedule is not None,
         "speed": None if goal.weights else tuning.speed,
         "tuning": tuning.shape._asdict(),
         "levels": model.units.centre + model.units.span * plants.levels,

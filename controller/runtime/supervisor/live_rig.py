@@ -154,6 +154,8 @@ class LiveRig:
         experiment = self.runner.exploring
         if advice := experiment.advice if experiment else modes.current.gain.evidence.get("period_advice"):
             yield str(advice)
+        if modes.current.gain.evidence.get("scheduled") and not modes.current.gain.schedule:
+            yield "an edit has cost the gain its schedule, so it suits only the level that it was saved at."
         if self._rig.may_survey and not self._rig.surveys(self.outputs):
             yield "the working range is not surveyed, since that needs as many inputs as outputs."
         if self.guard == "none":
