@@ -89,26 +89,22 @@ def observers(plants: LevelPlants, shapes: Array) -> Array:
     return transposed(riccati(A, np.broadcast_to(C.T, (len(A), *C.T.shape)), drive, np.eye(m))[0]) + restoring
 
 
-def sensitivity(plants: LevelPlants, feedback: Feedback, gains: Array) -> np.ndarray:
-    """At the plant's input, as feedbacks x observers x levels x frequencies x m x m.
+def sensitivity_peaks(plants: LevelPlants, feedback: Feedback, gains: Array) -> Array:
+    """feedbacks x observers x levels: the largest over frequency, with the loop broken at any one input.
 
     S = (I + K·the state's response to effort)⁻¹·(I + K·the estimate's response to effort alone).
     """
     (A, B, C), model = with_load(plants), plants.model
     m, z = model.channels, np.exp(1j * FREQUENCIES)[:, None, None]
-    late, taps = z**-model.delay, feedback.on_efforts.reshape(*feedback.on_efforts.shape[:3], -1, m)
-    direct = np.eye(m) + np.einsum(
-        "klitj,tf->klfij", taps, z.ravel() ** -(1 + np.arange(taps.shape[3])[:, None])
-    )
-    true = direct + feedback.on_state[:, :, None] @ (plants.state_response * late)
+    late, strength = z**-model.delay, plants.strength[:, None]
     blind = np.linalg.solve(z * np.eye(len(A)) - (A - gains @ C)[:, None], B[None, None]) * late
-    on_load = (np.eye(m) + taps.sum(axis=3)) / plants.strength[:, None]
-    K = np.concatenate([feedback.on_state, on_load], axis=-1)
-    estimated = np.einsum("klin,ofnj->kolfij", K, blind, optimize=True) * plants.strength[:, None, None]
-    inverse = np.linalg.inv(true)[:, None]
-    return np.asarray((inverse[..., None] * (direct[:, None] + estimated)[..., None, :, :]).sum(axis=-2))
-
-
-def peaks(S: np.ndarray) -> Array:
-    """The largest sensitivity over frequency, with the loop broken at any one input."""
-    return np.nan_to_num(np.abs(np.diagonal(S, axis1=-2, axis2=-1)).max(axis=(-1, -2)), nan=np.inf)
+    peaks = []
+    for on_state, on_efforts in zip(*feedback, strict=True):  # one at a time, to keep the arrays small
+        taps = on_efforts.reshape(LEVELS, m, -1, m)
+        direct = np.eye(m) + np.einsum("litj,ft->lfij", taps, z[:, 0] ** -(1 + np.arange(taps.shape[2])))
+        inverse = np.linalg.inv(direct + on_state[:, None] @ (plants.state_response * late))
+        K = np.concatenate([on_state, (np.eye(m) + taps.sum(axis=2)) / strength], axis=-1)
+        diagonal = np.einsum("lfin,ofni->olfi", inverse @ K[:, None], blind) * strength
+        diagonal += np.einsum("lfij,lfji->lfi", inverse, direct)
+        peaks.append(np.abs(diagonal).max(axis=(2, 3)))
+    return np.nan_to_num(peaks, nan=np.inf)

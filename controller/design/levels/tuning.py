@@ -84,7 +84,7 @@ class _Search:
         plants, goal = self._plants, self._goal
         by_feedback, by_observer = np.array(list(feedbacks)), np.array(list(observers))
         feedback, gains = _feedback(plants, goal, by_feedback), laws.observers(plants, by_observer)
-        peaks = laws.peaks(laws.sensitivity(plants, feedback, gains)).max(axis=2)
+        peaks = laws.sensitivity_peaks(plants, feedback, gains).max(axis=2)
         self._least_peak = min(self._least_peak, peaks.min())
         # An unstable plant, or the owner's weights, may allow no such margins. Then the best must do.
         which, observer = np.nonzero(peaks <= max(goal.peak, NEAR_BEST_PEAK * self._least_peak))
@@ -119,4 +119,4 @@ def _at_speed(plants: LevelPlants, goal: Goal, shape: Shape) -> Tuning:
 def tuning_of(plants: LevelPlants, goal: Goal, shape: Shape) -> Tuning:
     feedback = _feedback(plants, goal, np.array([shape[:3]]))
     gains = laws.observers(plants, np.array([shape[3:]]))
-    return Tuning(shape, feedback, gains[0], laws.peaks(laws.sensitivity(plants, feedback, gains))[0, 0])
+    return Tuning(shape, feedback, gains[0], laws.sensitivity_peaks(plants, feedback, gains)[0, 0])
