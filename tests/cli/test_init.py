@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from protocol.rig import load_rig
@@ -54,3 +56,21 @@ def test_a_file_is_overwritten_only_when_asked(bench):
     assert path.read_text() == "mine"
     assert bench.run("init", "--endpoint", bench.plant_endpoint, *LIMITS, "--force").returncode == 0
     assert load_rig(path).u_max.tolist() == [2]
+
+
+def test_a_working_range_needs_no_amplitude_and_is_asked_for_at_a_terminal(bench):
+    bench.plant()
+    flags = ("init", "--force", "--endpoint", bench.plant_endpoint, *LIMITS, "--y-min", "-9", "--y-max", "9")
+    assert bench.run(*flags, "--setpoint-min", "-1", "--setpoint-max", "4").returncode == 0
+    rig = load_rig(bench.folder / "rig.toml")
+    assert rig.channels(1).working_range.tolist() == [[-1], [4]]
+    assert rig.surveys(1) and not rig.has_amplitude
+    for bad in (("-1", "9"), ("4", "1")):
+        assert bench.run(*flags, "--setpoint-min", bad[0], "--setpoint-max", bad[1]).returncode == 2
+
+    keyboard, terminal = os.openpty()
+    os.write(keyboard, b"-2\n2\n\n-9\n9\n1\n0.5\n3\n")
+    result = bench.run(*flags[:4], "--period", "0.01", stdin=terminal, timeout=60)
+    os.close(keyboard), os.close(terminal)
+    assert "must be above" in result.stdout
+    assert load_rig(bench.folder / "rig.toml").channels(1).working_range.tolist() == [[1], [3]]

@@ -136,3 +136,22 @@ def test_fuzzed_values_are_refused_or_sound():
 @given(st.integers(0, len(TEXT)), st.integers(0, 9), st.text(max_size=4))
 def test_fuzzed_text_is_refused_or_sound(at, cut, insert):
     assert_refused_or_sound(TEXT[:at] + insert + TEXT[at + cut :])
+
+
+@pytest.mark.parametrize(
+    ("regulation", "words"),
+    [
+        ({"setpoint_max": None}, "Give both"),
+        ({"setpoint_max": [-2.0]}, "must be below setpoint_max"),
+        ({"setpoint_max": [5.0]}, "must lie between limits.y_min and y_max"),
+        ({"setpoint": [3.0]}, "must lie between setpoint_min and setpoint_max"),
+        ({"speed": 0}, "regulation.speed must be greater"),
+    ],
+)
+def test_a_working_range_stands_in_for_the_amplitude_and_must_be_sound(regulation, words):
+    limits = {"u_min": [0.0], "u_max": [1.0], "y_max": [5.0]}
+    content = {"period": 0.1, "plant": parse_toml(TEXT)["plant"], "limits": limits}
+    working = {"setpoint_min": [1.0], "setpoint_max": [2.0]}
+    assert check(content | {"regulation": working}).surveys(1)
+    with pytest.raises(BadInput, match=words):
+        check(content | {"regulation": working | regulation})

@@ -17,11 +17,12 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
+from controller.core.script import silence
 from controller.design.pid import pid_gain
 from controller.runtime.supervisor.modes import decide as machine
 from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.modes import gains
-from controller.runtime.supervisor.modes.value import ARMED, Aimed, Check, Entry, RigFacts
+from controller.runtime.supervisor.modes.value import ARMED, EXPERIMENTING, Aimed, Check, Entry, RigFacts
 from protocol.control_messages import State
 from protocol.errors import Refusal
 from protocol.gain import constant_gain
@@ -75,7 +76,7 @@ class Rig(RuleBasedStateMachine):
         try:
             self.modes, effects = machine.decide(old, event)
         except Refusal:
-            assert isinstance(event, e.Command | e.Cleared) and not isinstance(event, e.Stop)
+            assert isinstance(event, e.Command | e.Cleared | e.NextStage) and not isinstance(event, e.Stop)
             return False
         new, kinds = self.modes, [type(effect) for effect in effects]
         self.driving = (self.driving or e.Drive in kinds) and e.MakeSafe not in kinds
@@ -84,7 +85,11 @@ class Rig(RuleBasedStateMachine):
             assert new.state is (State.IDLE if isinstance(event, e.Cleared) else State.FAULT), "promise 1"
         if old.state is State.IDLE and new.state in ARMED:
             assert isinstance(event, e.Arm | e.Relearn), "nothing arms unasked"
-        if old.state in ARMED and new.state in ARMED and not new.current.is_same_law(old.current):
+        if (
+            old.state in ARMED
+            and new.state in ARMED
+            and not new.as_run.current.is_same_law(old.as_run.current)
+        ):
             assert e.Drive in kinds, "the loop must hear of every change"
         if isinstance(event, e.SetSetpoint):
             self.asked = event.y
@@ -139,7 +144,19 @@ class Rig(RuleBasedStateMachine):
     def hear_the_learner(self, news):
         self.send(news)
 
-    @precondition(lambda self: self.driving and self.modes.current.gain.predictor)
+    @precondition(lambda self: self.modes.state in EXPERIMENTING)
+    @rule(gain=st.sampled_from([None, *LEARNED]), trips=st.booleans())
+    def a_survey_moves_on(self, gain, trips):
+        before = self.modes
+        if self.send(e.NextStage(silence(1, 1), gain)):
+            assert self.modes.as_run.current.gain is (gain or before.current.gain)
+        if trips:
+            self.send(e.GaveWay(0))
+            assert self.modes.survey is None
+        kept = ("state", "current", "earlier", "setpoint", "rollback")
+        assert all(getattr(self.modes, name) is getattr(before, name) for name in kept)
+
+    @precondition(lambda self: self.driving and self.modes.current.gain.predictor and not self.modes.survey)
     @rule()
     def the_monitor_objects(self):
         before = self.modes
@@ -172,6 +189,7 @@ class Rig(RuleBasedStateMachine):
         modes = self.modes
         gain, fallback = modes.current.gain, modes.fallback
         assert self.driving == (modes.state in ARMED), "promise 1: the plant is driven only while armed"
+        assert modes.survey is None or modes.state in EXPERIMENTING, "a survey's gain ends with it"
         assert (modes.fault is not None) == (modes.state is State.FAULT)
         if modes.held is not None:
             assert holds(gain, modes.held), "promise 2: the setpoint shown"
@@ -188,7 +206,7 @@ class Rig(RuleBasedStateMachine):
             assert fallback.entry.source == "start" or fallback.entry.check is Check.PASSED, "promise 3"
             assert steady_gain(fallback.gain) > 0 and fallback.entry is not modes.dropped, "promise 3"
             assert modes.setpoint is None or holds(fallback.gain, modes.setpoint), "promise 4: the fallback"
-        for one in filter(None, (modes.current, fallback)):
+        for one in filter(None, (modes.current, fallback, modes.survey)):
             assert not steady_gain(one.gain) or abs(one.gain.y0) <= 9, "promise 6"
 
 
@@ -218,12 +236,16 @@ def _trusting_forced_gains(choose):
     return chosen
 
 
+def _saving_whatever_runs(choose):
+    return lambda modes: modes.current.gain if modes.setpoint is None else choose(modes)
+
+
 PLANTED = {
     "promise 1": (machine, "_faulted", lambda _: lambda modes, event: machine.Decision(modes)),
     "promise 2": (machine, "has_feedback", lambda _: lambda gain: True),
     "promise 3": (gains, "_fallback", _trusting_forced_gains),
     "promise 4": (machine, "_swap", _forgetting_the_setpoint),
-    "promise 5": (machine, "worth_saving", lambda _: lambda modes: modes.current.gain),
+    "promise 5": (machine, "worth_saving", _saving_whatever_runs),
     "promise 6": (gains, "require_y0_within", lambda _: lambda gain, limits: None),
 }
 
