@@ -8,7 +8,7 @@ import numpy as np
 from controller.design import lq
 from controller.learning.auto import evidence, explored
 from controller.learning.auto.estimate import Estimate
-from controller.learning.auto.judge import USUAL_SHARE, Judge, Verdict
+from controller.learning.auto.judge import SHORT_RECORD, USUAL_SHARE, Judge, Verdict
 from controller.learning.auto.samples import liveliest
 from protocol.arrays import Array
 from protocol.errors import NeedMoreData
@@ -116,7 +116,10 @@ def advice(judge: Judge, estimate: Estimate) -> str:
             "The check sees the plant only when its slowest sensor is read, so it cannot vouch for a gain "
             "that needs a faster one. Leave the slow output out, read it more often, or record for longer."
         )
+    wanted = max(
+        2 * len(judge.scaled), SHORT_RECORD * judge.cleaned.interval if judge.cleaned.readings else 0
+    )
     return (
-        f"Record at least {2 * len(judge.scaled):,} samples, with a larger amplitude and with slow steps "
+        f"Record at least {wanted:,} samples, with a larger amplitude and with slow steps "
         "added to every input, so that slow modes show."
     )
