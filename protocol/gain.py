@@ -36,6 +36,7 @@ class Predictor:
     integral_rate: float | None = None  # per tick: the integral action that passed the check, if tried
     longest_hold: Array | None = None  # p, the most ticks for which each reading stayed the same in the data
     learned_range: Array | None = None  # 2 x p, the least and greatest setpoints that were surveyed
+    breakaway: Array | None = None  # m, as much of each input as friction or a dead band may swallow
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,6 +218,7 @@ def _predictor(data: Any, n: int, m: int, p: int) -> Predictor:
         _positive("integral_rate", data),
         None if hold is None else vector("predictor.longest_hold", hold, p),
         learned,
+        None if data.get("breakaway") is None else vector("predictor.breakaway", data["breakaway"], m),
     )
 
 

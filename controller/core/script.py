@@ -36,6 +36,7 @@ class Script:
         self.scale, self.value, self._left = 1.0, next(self._rows), float(len(rows))
         self.persistent = plan.repeats  # whether any working sensor must show it
         self.finished = self.tripped = False
+        self.escaped = False  # it tripped on its band, and not on the answer that it was waiting for
         self._bands = np.column_stack([plan.low, plan.high, plan.rise, plan.fall]).tolist()
         self._lowest, self._highest = [inf] * len(plan.low), [-inf] * len(plan.low)
 
@@ -56,4 +57,4 @@ class Script:
                 self._highest[j] = now
             if not low <= now <= high or now - self._lowest[j] > rise or self._highest[j] - now > fall:
                 self.finished = self.tripped = True
-                self.value = self._silence
+                self.value, self.persistent, self.escaped = self._silence, False, not low <= now <= high

@@ -108,6 +108,10 @@ class Tick:
             self.low[i] = low if low > self._u_min[i] else self._u_min[i]
             self.high[i] = high if high < self._u_max[i] else self._u_max[i]
 
+    def lift_rate_limit(self) -> None:
+        """For the next input only."""
+        self.low[:], self.high[:] = self._u_min, self._u_max
+
     def _follow(self) -> None:
         value = self.reference.value
         self.active.follow(value)

@@ -43,6 +43,7 @@ def plan_guard(model_source: Gain | None, limits: Limits, response_time: float |
         replace(model_source, evidence={}, schedule=None),
         _blind_matrix(model_source),
         _LONGEST_DISTURBANCE + loop.settling(),
+        np.zeros(model_source.inputs) if predictor.breakaway is None else predictor.breakaway,
     )
     return GuardPlan(tuple(OutputFacts(*row) for row in rows), response_time, model)
 

@@ -2,11 +2,14 @@
 
 import json
 from dataclasses import replace
+from threading import Event, Thread
 
 import numpy as np
 import pytest
 
 from sim_plant.rigs import RIGS, Simulation, Span
+from sim_plant.server import PlantServer
+from sim_plant.zmq_transport import ZmqTransport
 from tests.support.lockstep import Lockstep, Setback, rig_tables
 from tests.support.traced import Traced
 
@@ -137,13 +140,21 @@ def test_a_heater_ten_times_too_strong_is_surveyed_inside_its_limits(bench):
     assert heater.true().max() < 275
 
 
-def test_a_sticking_axis_that_has_rested_long_takes_a_large_step(bench):
+@pytest.mark.parametrize("strength", [1.0, 0.45], ids=["light friction", "heavy friction"])
+def test_a_sticking_axis_is_not_taken_for_a_frozen_sensor(bench, strength):
     servo = Surveyed(bench, RIGS["servo"])
+    servo.simulation.strength = strength
     servo.learn()
     for y in (0.6, 2.7, -2.7):
         servo.step(y)
-        servo.run(1000)
-        assert servo.true(1) == pytest.approx(y, abs=0.03)
+        for servo.simulation.load in (True, False):
+            servo.run(1000)
+        assert servo.true(1) == pytest.approx(y, abs=0.05)
+    last = servo.simulation.read()
+    servo.sensor = lambda y: last
+    with pytest.raises(Setback, match=r"frozen|does not answer"):
+        servo.step(0.0)
+    assert np.abs(servo.true()).max() < 6
 
 
 FAILURES = {
@@ -168,3 +179,64 @@ def test_an_input_with_no_effect_ends_idle_and_says_why(bench):
     heater.simulation.strength = 0.0
     with pytest.raises(Setback, match=r"no output answered input 1.*Check the wiring"):
         heater.learn()
+
+
+@pytest.mark.parametrize("name", ["boiler", "servo", "twin_heaters"])
+def test_a_sensor_that_freezes_before_the_first_model_ends_safe(bench, name):
+    rig = Surveyed(bench, RIGS[name])
+    rig.until(lambda status: f"pulsing input {rig.rig.channels}" in status["learning"]["message"])
+    last = rig.simulation.read()[-1]
+    rig.sensor = lambda y: np.r_[y[:-1], last]
+    with pytest.raises(Setback, match=f"output {rig.rig.channels} seems frozen"):
+        rig.learn()
+    assert rig.rig.y_limits.low < rig.true().min() and rig.true().max() < rig.rig.y_limits.high
+
+
+def test_until_a_sensor_answers_the_input_stays_within_u0(bench):
+    heater = Surveyed(bench, RIGS["boiler"], learning={"u0": [0.1]})
+    heater.sensor = lambda y: np.array([20.0])
+    with pytest.raises(Setback, match=r"grew to learning\.u0"):
+        heater.learn()
+    assert heater.trace.latest("u", heater.ticks).max() == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize(("name", "rate"), [("servo", 4.0), ("propeller_arm", 0.5)])
+def test_a_rate_limited_input_is_allowed_for(bench, name, rate):
+    rig = Surveyed(bench, RIGS[name], limits={"u_rate": [rate]})
+    rig.learn()
+    working = rig.rig.working_range
+    for y in (working.at(0.95), working.at(0.05)):
+        rig.step(y)
+        rig.run(4 * rig.rig.dwell)
+        assert rig.true(100) == pytest.approx(y, abs=0.02 * working.width)
+    assert rig.true().max() < working.at(1.3)
+
+
+def test_a_tank_that_starts_full_is_let_drain_first(bench):
+    tank = Surveyed(bench, replace(RIGS["cone_tank"], x0=(0.0, 0.6)))
+    tank.learn()
+    assert tank.ticks < 5 * tank.rig.dwell
+    assert tank.step(0.5)[1] < 0.1
+
+
+def test_in_real_time_a_shove_ends_one_stage_and_the_survey_goes_on(bench):
+    rig, shove = RIGS["gearmotor"], Event()
+    motor = Simulation(rig)
+
+    def step(u):
+        if shove.is_set():
+            shove.clear()
+            motor.x = (motor.x[0], motor.x[1] + 170, motor.x[2])
+        return Simulation.step(motor, u)
+
+    motor.step, done, link = step, Event(), ZmqTransport(bench.plant_endpoint)
+    server = PlantServer(motor, link, "host", None)
+    thread = Thread(target=lambda: [server.turn() for _ in iter(done.is_set, True)])
+    thread.start()
+    bench.closers += [done.set, thread.join, link.close]
+    tables = rig_tables(rig, 1, 0, with_range=True) | {"realtime": {"priority": 0, "max_overruns": 100}}
+    tables["limits"]["bad_samples"] = 0  # or the shove would be taken for a glitch
+    daemon = bench.daemon("--arm", **tables)
+    daemon.wait_until(lambda status: (status.get("learning") or {}).get("level", 0) >= 4, timeout=300)
+    shove.set()
+    assert daemon.wait_for_state("regulating", timeout=300)["gain"]["source"] == "learned"

@@ -3,12 +3,14 @@
 AT_LIMIT = 0.02  # of the input's range, from a limit
 CLEAR_CHANGE = 0.1  # of the input's range
 CLEAR_SHARE = 0.3  # of the effort before, if that is less; but never under AT_LIMIT
-FRICTION = 0.15  # of the range: what may fail to move a drive that pushes both ways
+FRICTION = 0.15  # of the range: what may fail to move a drive that pushes both ways, at least
+BREAKAWAYS = 4.0  # from one edge of its friction to the other, after a load has shifted both as far
 
 
 class Drive:
-    def __init__(self, low: float, high: float, safe: float) -> None:
+    def __init__(self, low: float, high: float, safe: float, breakaway: float) -> None:
         self._range, self._safe = high - low, safe
+        self._friction = max(FRICTION, BREAKAWAYS * breakaway / self._range)
         self._least, self._most = (low - safe) / self._range, (high - safe) / self._range
         self.reversible = self._least < -AT_LIMIT and self._most > AT_LIMIT
         self.effort = 0.0  # the distance from the safe input, as a signed share of the range
@@ -28,5 +30,5 @@ class Drive:
         """Whether any working plant would answer the change from `effort`."""
         change = abs(self.effort - effort)
         if self.reversible:
-            return change > FRICTION
+            return change > self._friction
         return change > CLEAR_CHANGE or (change > AT_LIMIT and change > CLEAR_SHARE * abs(effort))

@@ -43,7 +43,9 @@ class Guard:
         self.predictor, self._names = predictor, names
         self._outputs = [_Output(plan, j, m) for j in range(p)]
         self._before: Guard | None = None
-        self._drives = list(map(Drive, limits.u_min.tolist(), limits.u_max.tolist(), limits.u_safe.tolist()))
+        breakaway = plan.model.breakaway if plan.model else np.zeros(m)
+        facts = np.column_stack([limits.u_min, limits.u_max, limits.u_safe, breakaway])
+        self._drives = [Drive(*row) for row in facts.tolist()]
         self._applied, self._load = doubles(np.zeros(m)), doubles(np.zeros(p))
         self._samples = 0.0
 

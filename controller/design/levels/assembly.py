@@ -30,6 +30,7 @@ def assembled(plants: LevelPlants, tuning: Tuning, y0: Array, innovation: Array)
         _USUAL_SHARE * units.u_span,
         _USUAL_SHARE * units.span,
         longest_hold=model.sensors.interval - 1,
+        breakaway=model.curves.breakaway * units.u_span,
     )
     gain = Gain(*schedule.linear_law(y0), y0, predictor=predictor)
     return gain if model.curves.is_linear else replace(gain, schedule=schedule)

@@ -17,6 +17,7 @@ from scipy.linalg import block_diag
 from protocol.arrays import Array
 
 DEAD_BAND_SLOPE = 0.1  # not 0, so that effort can be inverted
+STICTION = 1.5  # static friction over sliding friction, which is all that a survey measures
 _STANDSTILL = 0.01  # spans from the resting output, within which its friction changes sign
 
 
@@ -92,6 +93,12 @@ class Curves:
         """`motion` is the sign of each output's latest change."""
         friction = self.terms[:, Term.FRICTION_ON_MOTION] * motion[..., self.paired]
         return self.strength(y) * (effort - self.holding(y) - friction)
+
+    @property
+    def breakaway(self) -> Array:
+        """The input that may fail to move a plant at rest."""
+        friction = np.abs(self.terms[:, [Term.FRICTION_ON_MOTION, Term.FRICTION_ON_LEVEL]]).sum(axis=1)
+        return np.asarray(STICTION * friction + self.terms[:, Term.DEAD_BAND])
 
     @property
     def is_linear(self) -> bool:

@@ -11,6 +11,7 @@ from protocol.arrays import Array
 
 LONGEST_CROSSING = 400  # ticks that are looked at; a slower plant is sampled needlessly fast
 _LOAD = 0.1  # of the input's span
+_SLEW = 0.5  # of the input's span: how far a rate-limited input must go in a crossing
 _STAGGER = 0.7  # each further output moves by this share of the one before, so that they must be told apart
 
 
@@ -40,7 +41,7 @@ class Outcome(NamedTuple):
     overshoot: Array  # beyond the goal, as a share of the step
 
 
-def crossing_time(plants: LevelPlants) -> float:
+def crossing_time(plants: LevelPlants, input_step: Array | float = np.inf) -> float:
     """Ticks in which full input takes the output from the middle of the zone to its edge, up and down."""
     model, middle = plants.model, LEVELS // 2
     A, B, C = plants.A[middle], plants.B[middle], plants.C
@@ -53,10 +54,13 @@ def crossing_time(plants: LevelPlants) -> float:
             break
     # An edge that is never reached says nothing of the plant's speed.
     times = times[~np.isnan(times)] if not np.isnan(times).all() else np.array([LONGEST_CROSSING])
-    return float(np.exp(np.log(times).mean())) + model.delay
+    slewing = min(_SLEW / float(np.min(input_step)), LONGEST_CROSSING)
+    return float(np.exp(np.log(times).mean())) + model.delay + slewing
 
 
-def rehearse(plants: LevelPlants, feedback: Feedback, gains: Array, ticks: int) -> Outcome:
+def rehearse(
+    plants: LevelPlants, feedback: Feedback, gains: Array, ticks: int, input_step: Array | float
+) -> Outcome:
     """Law i is row i of `feedback` with observer `gains[i]`. All hear the same noise."""
     model, curves, m = plants.model, plants.model.curves, plants.model.channels
     start, goal, loaded, strength = np.array(EXERCISES, dtype=float).T[..., None]
@@ -80,6 +84,8 @@ def rehearse(plants: LevelPlants, feedback: Feedback, gains: Array, ticks: int) 
     on_steady = np.eye(m) + on_efforts.reshape(*shape, m, taps, m).sum(axis=3)
     to_estimate, friction = gains.transpose(0, 2, 1), curves.terms[:, Term.FRICTION_ON_MOTION].any()
 
+    effort_step, rate_limited = input_step * plants.effort_slope[level], np.isfinite(input_step).any()
+
     noise, outputs = _noise(plants, ticks), np.empty((ticks, *shape, m))
     seen = y = np.broadcast_to(start, (*shape, m))
     resolution, interval = np.maximum(model.sensors.resolution, 1e-12), int(model.sensors.interval.max())
@@ -98,7 +104,10 @@ def rehearse(plants: LevelPlants, feedback: Feedback, gains: Array, ticks: int) 
         estimate = _times(estimate, A_load) + _times(force, B_load) + innovation @ to_estimate
         steady, past = at_goal - estimate[..., n:] / seen_strength, efforts[:, :, now : now + taps]
         effort = _each(on_steady, steady) - _each(on_state, estimate[..., :n] - x_goal)
-        efforts[:, :, now - 1] = np.clip(effort - _each(on_efforts, past.reshape(*shape, -1)), low, high)
+        effort -= _each(on_efforts, past.reshape(*shape, -1))
+        if rate_limited:
+            effort = np.clip(effort, past[:, :, 0] - effort_step, past[:, :, 0] + effort_step)
+        efforts[:, :, now - 1] = np.clip(effort, low, high)
 
     outputs -= goal
     step = np.where(goal == start, np.inf, goal - start)

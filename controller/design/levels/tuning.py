@@ -41,6 +41,7 @@ class Goal:
     weights: tuple[Array, Array] | None = None  # (Qy, R), which fix the feedback and leave the observer
     peak: float = SOUND_PEAK
     thorough: bool = True
+    input_step: Array | float = np.inf  # the most that each input may move in a tick, of its span
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,7 @@ class Tuning:
 
 
 def tuned(plants: LevelPlants, goal: Goal) -> Tuning:
-    crossing = crossing_time(plants)
+    crossing = crossing_time(plants, goal.input_step)
     ticks = int(LEAST_TICKS + CROSSINGS * crossing)
     bandwidths = np.geomspace(0.5 / ticks + 0.1 / crossing, _FASTEST, _STEPS)
     leads, smoothings = ((0.0, 1.0, 2.5), (0.0, 1.0)) if goal.thorough else ((0.5,), (0.0,))
@@ -94,7 +95,11 @@ class _Search:
             index[np.argsort(apart, kind="stable")[:_MOST_REHEARSED]] for index in (which, observer)
         )
         outcome = rehearse(
-            plants, laws.Feedback(*(part[which] for part in feedback)), gains[observer], self._ticks
+            plants,
+            laws.Feedback(*(part[which] for part in feedback)),
+            gains[observer],
+            self._ticks,
+            goal.input_step,
         )
         cost = HARMLESS_ERROR + outcome.error + WEAR * outcome.travel
         cost *= 1 + OVERSHOOT_PRICE * np.maximum(outcome.overshoot - HARMLESS_OVERSHOOT, 0)

@@ -110,8 +110,23 @@ def _check(evidence: Evidence) -> str:
     return line + "."
 
 
+def _curves(evidence: Evidence) -> str:
+    names = ", ".join(evidence["curves"]).replace("_", " ")
+    return f"Curves: {names}." if names else "Curves: none. The plant is linear across the range."
+
+
+def _levels(evidence: Evidence) -> str:
+    speed = "" if evidence["speed"] is None else f"Speed: {evidence['speed']:.2g}. "
+    return (
+        f"{speed}Sensitivity peak: at most {max(evidence['sensitivity_peaks']):.2f} at any level. "
+        f"Check: holds {evidence['level_check']['share']:.0%} of the plausible models, at every level."
+    )
+
+
 _LINES: tuple[Callable[[Evidence], str], ...] = (
     _model,
+    _curves,
+    _levels,
     _spikes,
     _slow_sensors,
     _disturbance,

@@ -25,6 +25,7 @@ class Brief:
     amplitude: Array | None = None  # the RMS of ξ at each level, if the owner has set it
     response_time: float | None = None  # ticks
     seed: tuple[int, ...] = (0,)
+    bearable: Array | None = None  # the most input until an output has answered, if the owner has said
 
     @cached_property
     def units(self) -> Units:
@@ -47,6 +48,11 @@ class SurveyRecord:
     tripped: bool = False
     joins: tuple[int, ...] = ()  # rows that do not follow the row before
 
+    def since(self, row: int) -> "SurveyRecord":
+        joins = tuple(join - row for join in self.joins if join > row)
+        began, ended = (max(index - row, 0) for index in (self.began, self.ended))
+        return SurveyRecord(self.u[row:], self.y[row:], began, ended, self.tripped, joins)
+
 
 @dataclass(frozen=True)
 class Answer:
@@ -62,6 +68,7 @@ class Progress:
     """The stage that has just run, and what the ones before it found."""
 
     stage: str = "start"
+    origin: int = 0  # the first row that counts: before it the rig was still settling
     probe_began: int = 0
     probe_ended: int = 0
     push: float = 0.0  # at the end of the latest probe

@@ -35,13 +35,17 @@ def listen(brief: Brief) -> Stage:
     return _quiet(brief, Progress("listen"), LISTENING, "listening to the sensors")
 
 
+def wait(readings: Readings, brief: Brief, progress: Progress) -> Stage | None:
+    """None once the rig has settled."""
+    ticks = len(readings.y) // 4 + LISTENING
+    if not _is_on_its_way(readings, brief):
+        return None
+    return _quiet(brief, replace(progress, origin=len(readings.y)), ticks, "waiting for the rig to settle")
+
+
 def next_probe(readings: Readings, record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | None:
     """None once each input has been answered and pulsed."""
     y, m = readings.y, readings.y.shape[1]
-    if progress.stage == "listen" and brief.held and _is_arriving(readings, brief):
-        return _quiet(
-            brief, progress, len(y) // 4 + LISTENING, "waiting for the start gain to settle the rig"
-        )
     if progress.stage in ("push", "pulse"):
         progress = replace(progress, probe_began=record.began, probe_ended=record.ended)
         if progress.stage == "push":
@@ -59,21 +63,36 @@ def next_probe(readings: Readings, record: SurveyRecord, brief: Brief, progress:
             return _quiet(brief, progress, rested // 2 + 1, "watching the answer die away")
         if progress.stage == "after push":
             progress = replace(progress, answers=(*progress.answers, _answer(y, progress)), reversed=False)
+        else:
+            _require_answer_to_pulse(record, progress)
     if len(progress.answers) < m:
         return _push(y, brief, progress)
     return pulse(readings, brief, progress) if progress.pulses < m else None
+
+
+def _require_answer_to_pulse(record: SurveyRecord, progress: Progress) -> None:
+    """There is no model yet to guard the sensor, and one must not be fitted to a dead reading."""
+    i = (progress.pulses - 1) % len(progress.answers)
+    j = int(np.abs(progress.answers[i].moves).argmax())
+    since = record.y[(progress.probe_began + progress.probe_ended) // 2 :, j]
+    if len(np.unique(since[np.isfinite(since)])) < 2:
+        raise Refusal(
+            f"the sensor of output {j + 1} seems frozen: it answered input {i + 1} at first, and has now not "
+            f"changed for {len(since)} ticks. Check the sensor and the actuator. If the sensor is that slow, "
+            "use a longer period."
+        )
 
 
 def _quiet(brief: Brief, progress: Progress, ticks: int, message: str) -> Stage:
     return Stage(silence(ticks, len(brief.limits.y_min)), progress, message)
 
 
-def _is_arriving(readings: Readings, brief: Brief) -> bool:
-    """A start gain that is still on its way from cold would drown a probe, or clip it away."""
+def _is_on_its_way(readings: Readings, brief: Brief) -> bool:
+    """A rig's own move would pass for an answer, and a saturated start gain would clip a probe away."""
     y, half = readings.y, max(len(readings.y) // 8, LISTENING // 2)
     moved = np.abs(y[-half:].mean(axis=0) - y[-2 * half : -half].mean(axis=0))
     ends = brief.units.of_input(np.array([brief.limits.u_min, brief.limits.u_max]))
-    clipped = np.isclose(readings.u[-half:, None], ends).all(axis=0).any()
+    clipped = brief.held and np.isclose(readings.u[-half:, None], ends).all(axis=0).any()
     may_move = len(y) < _longest_push(brief) or (moved > _noise(y)).any()
     return bool((moved > ANSWER).any() or (clipped and may_move))
 
@@ -92,6 +111,9 @@ def _reach(brief: Brief, i: int) -> list[float]:
 def _pushes(brief: Brief, i: int, other_way: bool) -> Array:
     """Under a start gain the push is ξ's size, and half the span is as much as can get through."""
     full = 0.5 if brief.held else _reach(brief, i)[other_way]
+    if not brief.held and brief.bearable is not None:
+        bearable = abs(brief.units.of_input(brief.bearable)[i])
+        full = np.clip(full, -bearable, bearable) if bearable > FIRST_PUSH else full
     hold = max(TICKS_PER_PUSH, int((brief.response_time or 0) / 4))
     first = FIRST_PUSH / 4 if brief.held else FIRST_PUSH
     sizes = first * GROWTH ** np.arange(np.log(abs(full) / first) / np.log(GROWTH))
@@ -114,8 +136,9 @@ def _other_way(y: Array, brief: Brief, progress: Progress) -> Stage:
     if not brief.held and not progress.reversed and len(_reach(brief, i)) > 1:
         return _push(y, brief, replace(progress, reversed=True))
     seconds = (progress.probe_ended - progress.probe_began) * brief.period
+    most = "its limit" if brief.held or brief.bearable is None else "learning.u0"
     raise Refusal(
-        f"no output answered input {i + 1} in {seconds:.3g} s, though it grew to its limit. Check the wiring "
+        f"no output answered input {i + 1} in {seconds:.3g} s, though it grew to {most}. Check the wiring "
         f"and the power. If the plant is slower than that, the period is far too short: use period = "
         f"{20 * brief.period:.2g} or more, or set limits.response_time."
     )

@@ -23,6 +23,8 @@ DELAYS = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 44, 56, 72, 90)
 LEAST_GAIN = 0.005  # of the error's variance, for each parameter: a long record shows flaws that do no harm
 CANCELLED = 0.15  # of a pole's distance from 1: a zero this near cancels it
 SLOW_ZERO, SLOW_ZERO_PRICE = 0.06, 0.1  # per tick; and the share of the error's variance that it must explain
+TURNING_PRICE = 0.2  # likewise
+_CURVE_POINTS = 12
 _BANDWIDTHS = (0.9, 0.4, 0.18, 0.08, 0.035, 0.015)  # per tick, of the filters that give a first guess
 _LOAD_SHARE = 0.3  # of such a bandwidth, for the load
 _FIRST_TREND = 0.02  # per tick: how fast a load's trend is first taken to change
@@ -66,8 +68,12 @@ def _score(fit: Fit, data: Data) -> float:
 
 
 def _suspicion(fit: Fit) -> float:
-    """A slow zero, and more so one on top of a pole, is mostly a disturbance that passes for a mode."""
-    (a, b, _), price = fit.polynomials(), 0.0
+    """What a model must explain beyond its parameters, for features that are more often false than true."""
+    (a, b, _), curves = fit.polynomials(), fit.curves
+    # Weather that changes along the route passes for a static curve that turns back.
+    rises = np.diff(curves.holding(np.linspace(curves.extent[0], curves.extent[1], _CURVE_POINTS)), axis=0)
+    price = TURNING_PRICE * ((rises.min(axis=0) < 0) & (rises.max(axis=0) > 0)).sum()
+    # A slow zero, and more so one on top of a pole, is mostly a disturbance that passes for a mode.
     for i, j in enumerate(fit.curves.paired):
         restoring = fit.curves.terms[i, len(Term) + j] * b[j, i]
         poles, zeros = np.roots(np.r_[1.0, (a[j] + restoring)[::-1]]), np.roots(b[j, i, ::-1])[:, None]
@@ -75,7 +81,7 @@ def _suspicion(fit: Fit) -> float:
         if cancelled.any() or (np.abs(zeros) < LEAK).any():
             return np.inf
         price += SLOW_ZERO_PRICE * (np.abs(zeros) < SLOW_ZERO).sum()
-    return price
+    return float(price)
 
 
 def _with_best_drift(fit: Fit, data: Data) -> Fit:

@@ -30,6 +30,7 @@ MOST_TRIES, MOST_TRIPS, MOST_PULSES = 3, 5, 4
 SURE_ENOUGH = 0.8  # the share of plausible models that the first gain must hold
 LEAST_DWELL, LEAST_READINGS, DWELL_CROSSINGS, RAMP_CROSSINGS = 60, 12, 2.0, 2.5
 SWING, SWING_ROOM, INPUT_SWING = 0.03, 0.08, 0.12  # RMS: of the range, of the way to a limit, of the input
+SLEW_SHARE = 0.5  # of a rate limit, for each part of ξ
 BAND, BAND_ROOM = 0.4, 0.5  # beyond the way to the level: of the range, and of the way on to a limit
 LEAST_ROOM = 0.1  # of the range: a level keeps this far from a limit
 _STAGGER = 0.08  # of the range, between outputs
@@ -42,6 +43,9 @@ def next_stage(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage 
     """Raises Refusal, with the remedy, if the survey cannot go on."""
     if progress.stage == "start":
         return probes.listen(brief)
+    if progress.stage == "listen" and (stage := probes.wait(cleaned(record, brief.units), brief, progress)):
+        return stage
+    record = record.since(progress.origin)
     readings = cleaned(record, brief.units)
     if progress.stage != "level" and (stage := probes.next_probe(readings, record, brief, progress)):
         return stage
@@ -55,7 +59,7 @@ def finish_early(record: SurveyRecord, brief: Brief, progress: Progress) -> Gain
     """The gain for as much of the range as has been seen."""
     if not progress.level:
         raise Refusal("no level of the working range has been surveyed yet.")
-    return concluded(cleaned(record, brief.units), brief, _pairs(progress))
+    return concluded(cleaned(record.since(progress.origin), brief.units), brief, _pairs(progress))
 
 
 def _pairs(progress: Progress) -> tuple[int, ...]:
@@ -78,6 +82,8 @@ def _after_level(y: Array, record: SurveyRecord, brief: Brief, progress: Progres
         raise Refusal(
             f"the survey left its band {MOST_TRIPS} times, so its models do not hold this plant. If it "
             "is unstable, give a learning.pid. If it answers within a few ticks, use a shorter period."
+            + " Or allow a higher limits.u_rate."
+            * bool(np.isfinite(brief.limits.u_step).any())
         )
     if record.tripped:
         return replace(progress, trips=progress.trips + 1)
@@ -103,12 +109,12 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     # A clean sensor would invite a gain that stirs up what the model has not seen yet.
     noise = np.maximum(found.model.sensors.noise, ASSUMED_NOISE) * NOISE_AFTER_TRIP**progress.trips
     plants = LevelPlants(replace(found.model, sensors=replace(found.model.sensors, noise=noise)), zone)
-    tuning = tuned(plants, GENTLE)
+    tuning = tuned(plants, replace(GENTLE, input_step=brief.goal.input_step))
     gain = assembled(plants, tuning, units.centre + units.span * target, found.fit.deviation)
     first = progress.stage != "level"
     if first and progress.pulses < MOST_PULSES * len(here) and stable_share(found, zone, gain) < SURE_ENOUGH:
         return probes.pulse(readings, brief, progress)
-    crossing, there = crossing_time(plants), np.array_equal(target, waypoint)
+    crossing, there = crossing_time(plants, brief.goal.input_step), np.array_equal(target, waypoint)
     ramp = int(RAMP_CROSSINGS * crossing * (np.abs(target - here) / (zone[1] - zone[0])).max())
     dwell = max(LEAST_DWELL, LEAST_READINGS * readings.beat) + DWELL_CROSSINGS * crossing
     ticks = ramp + int(dwell / (1 if there else 2))
@@ -142,7 +148,8 @@ def _dither(gain: Gain, brief: Brief, salt: int, ticks: int, hold: int) -> Array
             x = replay(loop.closed, np.outer(signal, loop.B[:, i]) / loop.u_scale[i], np.zeros(gain.states))
             moved = _rms(x @ loop.C.T * loop.y_scale) / swing
             used = _rms(signal[:, None] - x[:-1] @ loop.K[i, :, None] * loop.u_scale[i]) / units.u_span[i]
-            xi[:, i] += signal / max(moved.max(), used[0] / INPUT_SWING)
+            slewed = 2 / (SLEW_SHARE * length * brief.limits.u_step[i])
+            xi[:, i] += signal / max(moved.max(), used[0] / INPUT_SWING, slewed)
     return xi if brief.amplitude is None else xi * brief.amplitude / _rms(xi)
 
 

@@ -156,6 +156,8 @@ class ActiveController:
         if gives_way := tripped and self._gives_way:
             assert self._fallback
             self._change(Drive(None, self._fallback.law.serial), self._fallback, None)
+        if self.script.escaped and self._active.law.drivers is None:
+            self.tick.lift_rate_limit()  # with no feedback, what follows is the safe input
         return StageEnded(k, tripped, gives_way)
 
     def drive(self, command: Drive) -> None:

@@ -111,6 +111,8 @@ class Fitting:
         if survey is not self._runner.exploring or survey.ended != ended:  # it has tripped meanwhile
             return
         if isinstance(answer, Stage):
+            if survey.has_outrun(answer):
+                return
             try:
                 event = e.NextStage(answer.script, answer.gain, answer.ramp, answer.start)
                 survey.begin_stage(answer, self._runner.handle(event))

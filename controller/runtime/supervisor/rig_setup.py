@@ -55,15 +55,17 @@ def excitation_plan(rig: Rig, exploration: int, amplitude: Array | None = None) 
 
 def goal_of(rig: Rig, Qy: Array | None, R: Array | None, speed: float) -> Goal:
     """A weight that is left out is 1, on a channel that is measured in its span."""
+    channels = rig.channels(rig.inputs)
+    step = limits_of(rig, channels).u_step / (rig.u_max - rig.u_min)
     if Qy is None and R is None:
-        return Goal(speed)
-    span = rig.channels(rig.inputs).working_range
+        return Goal(speed, input_step=step)
+    span = channels.working_range
     Qy = (
         np.diag(1.0 / np.ptp(span, axis=0) ** 2 if span is not None else np.ones(rig.inputs))
         if Qy is None
         else Qy
     )
-    return Goal(weights=(Qy, np.diag((rig.u_max - rig.u_min) ** -2) if R is None else R))
+    return Goal(weights=(Qy, np.diag((rig.u_max - rig.u_min) ** -2) if R is None else R), input_step=step)
 
 
 def survey_brief(rig: Rig, modes: Modes, exploration: int, amplitude: Array | None) -> Brief:
@@ -78,6 +80,7 @@ def survey_brief(rig: Rig, modes: Modes, exploration: int, amplitude: Array | No
         rig.amplitude if amplitude is None and rig.has_amplitude else amplitude,
         None if ticks == np.inf else ticks,
         ((rig.file.excitation or ExcitationTable()).seed or 0, exploration),
+        rig.u0 if rig.file.learning.u0 else None,
     )
 
 

@@ -14,6 +14,7 @@ from protocol.gain import Gain
 # Rows of a level that are kept after its end. A fast rig gives thousands while the learner thinks, and each
 # would make it think for longer.
 SPARE_ROWS = 300
+STALE_MOVE, MOST_STALE_PLANS = 0.25, 3  # of the working range; in a row
 
 
 class Survey(Experiment):
@@ -23,15 +24,29 @@ class Survey(Experiment):
         self._brief, self._reached = brief, Progress()
         self._began, self._last_kept = 0, FOREVER  # ticks
         self._stage_rows = self._began_row = 0
+        self._latest, self._stale_plans = brief.units.centre, 0
         self.ended: tuple[int, bool] | None = None  # (the first tick after the script, whether it tripped)
 
     def add(self, rows: Rows) -> None:
         mine = (rows["exploration"] == self.number) & (rows["flags"] & Flag.INVALID == 0)
+        if len(measured := rows["y"][mine & (rows["flags"] & Flag.BRIDGED == 0)]):
+            self._latest = measured[-1]
         if (mine := mine & (rows["k"] <= self._last_kept)).any():
             self._batches.append(rows[mine])
             self.samples += len(self._batches[-1])
 
+    def has_outrun(self, stage: Stage) -> bool:
+        """Whether the rig has moved on while the learner thought, so that it had better think again."""
+        moved = (
+            0.0
+            if stage.start is None
+            else np.abs((self._latest - stage.start) / self._brief.units.span).max()
+        )
+        self._stale_plans = self._stale_plans + 1 if moved > STALE_MOVE else 0
+        return 0 < self._stale_plans <= MOST_STALE_PLANS
+
     def begin_stage(self, stage: Stage, k: int) -> None:
+        self._stale_plans = 0
         self._reached, self._began, self._last_kept, self.ended = stage.progress, k, FOREVER, None
         self._stage_rows, self._began_row, self.failures = len(stage.script.xi), self.samples, 0
         self.result, self.advice = FitResult(stage.message), stage.advice or self.advice
@@ -39,7 +54,7 @@ class Survey(Experiment):
     def end_stage(self, k: int, tripped: bool) -> None:
         if k >= self._began:  # else it is news of the stage before
             self.ended = k, tripped
-            self._last_kept = k + SPARE_ROWS if self._reached.stage == "level" else FOREVER
+            self._last_kept = k + SPARE_ROWS if self._reached.stage == "level" and not tripped else FOREVER
 
     @property
     def due(self) -> bool:

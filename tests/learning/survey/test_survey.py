@@ -8,6 +8,7 @@ import pytest
 
 from controller.design.levels.model import Term
 from controller.design.levels.tuning import Goal
+from controller.learning.auto.summary import describe
 from controller.learning.survey import stages
 from controller.learning.survey.conclusion import retuned
 from controller.learning.survey.estimate import Estimate
@@ -55,6 +56,7 @@ def test_a_linear_plant_gets_one_linear_gain_of_its_own_order():
     assert gain.schedule is None and gain.evidence["curves"] == [] and gain.evidence["order"] == 2
     assert gain.u0 == pytest.approx((gain.y0 - 20) / 80, rel=0.01)
     assert gain.evidence["period_advice"] is None
+    assert "The plant is linear" in (words := " ".join(describe(gain))) and "Sensitivity peak" in words
     assert_holds_its_range(survey)
 
     again = retuned(gain, Goal())
@@ -114,6 +116,9 @@ def test_the_weather_is_a_disturbance_and_not_a_mode():
     survey = OfflineSurvey(RIGS["room"], seed=11)
     assert survey.learn().evidence["order"] == 2
     assert len(survey.u) < 10 * survey.rig.dwell
+    for _, stage in survey.stages:  # a warmer room never takes less heat, by any model on the way
+        if stage.gain and stage.gain.schedule:
+            assert len(set(np.sign(np.diff(stage.gain.schedule.holding[:, 0])))) == 1
 
 
 def test_a_model_of_the_wrong_sign_is_stopped_by_its_band(monkeypatch):
