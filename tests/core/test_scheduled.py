@@ -1,12 +1,10 @@
-import itertools
-import tracemalloc
-
 import numpy as np
 import pytest
 
 from controller.core.scheduled import ScheduledController
 from controller.core.script import Script, ScriptPlan
 from controller.core.tick import Tick
+from tests.support.allocation import peak_while_ticking
 from tests.support.range_models import limits_for, range_gain
 
 
@@ -41,23 +39,7 @@ def peak_bytes(channels, delay, script_rows, repeats, band=np.inf, extra=lambda:
     tick.explore(script := Script(ScriptPlan(xi, -free, np.full(channels, band), free, free, repeats)))
     rows = rng.uniform([[-2], [0]], [[12], [80]], (ticks, 2, channels)).reshape(ticks, -1)
     rows[ticks // 3, -1] = 100.0
-    samples, whole = iter([row.data for row in rows]), slice(None)
-
-    def run(some):
-        for sample in some:
-            tick.sample[whole] = sample
-            tick.step()
-            tick.settle()
-            tick.prepare()
-            extra()
-
-    run(itertools.islice(samples, 500))
-    tracemalloc.start()
-    try:
-        run(samples)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    peak = peak_while_ticking(tick, rows, extra)
     assert script.finished and script.tripped == (band < 100)
     return peak
 

@@ -1,6 +1,3 @@
-import itertools
-import tracemalloc
-
 import control
 import numpy as np
 import pytest
@@ -12,6 +9,7 @@ from controller.core.excitation import ExcitationPlan, Exploration
 from controller.core.limits import Limits
 from controller.core.tick import Tick
 from protocol.gain import Gain, constant_gain
+from tests.support.allocation import peak_while_ticking
 
 
 def random_gain(seed, n, m, p):
@@ -126,24 +124,8 @@ def peak_bytes(signal, n, m, p, ticks, extra=lambda: None):
     tick = Tick(bounds, running(random_gain(0, n, m, p)))
     tick.swap(running(random_gain(1, n, m, p)), running(random_gain(2, n, m, p)), blend=10**6)
     tick.explore(Exploration(ExcitationPlan(signal, np.ones(m), (0,)), bounds.y_min, bounds.y_max))
-    rows = [row.data for row in np.random.default_rng(0).standard_normal((500, m + p))]
-    samples, whole = iter(rows * (ticks // 500 + 1)), slice(None)
-
-    def run(some):
-        for sample in some:
-            tick.sample[whole] = sample
-            tick.step()
-            tick.settle()
-            tick.prepare()
-            extra()
-
-    run(itertools.islice(samples, 500))
-    tracemalloc.start()
-    try:
-        run(samples)
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    rows = np.random.default_rng(0).standard_normal((500, m + p))
+    return peak_while_ticking(tick, np.tile(rows, (ticks // 500 + 1, 1)), extra)
 
 
 @pytest.mark.parametrize("signal", ["binary", "sinusoids"])

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from sim_plant.rigs import RIGS, Simulation, Span
+from sim_plant.rigs.parts import follow
 from sim_plant.server import PlantServer
 from sim_plant.zmq_transport import ZmqTransport
 from tests.support.lockstep import Lockstep, Setback, rig_tables
@@ -17,12 +18,12 @@ from tests.support.traced import Traced
 class Surveyed(Lockstep):
     """`sensor(y)` gives the reading."""
 
-    def __init__(self, bench, rig, **changes):
-        self.rig, self.simulation, self.sensor = rig, Simulation(rig), lambda y: y
+    def __init__(self, bench, rig, seed=0, **changes):
+        self.rig, self.simulation, self.sensor = rig, Simulation(rig, seed), lambda y: y
         read = self.simulation.read
         self.simulation.read = lambda: self.sensor(read())
         self.trace = Traced(self.simulation, lambda: self.simulation.true)
-        tables = rig_tables(rig, rig.channels, 0, with_range=True)
+        tables = rig_tables(rig, rig.channels, seed, with_range=True)
         for name, table in changes.items():
             tables[name] = tables.get(name, {}) | table
         super().__init__(bench, self.trace, tables)
@@ -155,6 +156,20 @@ def test_a_sticking_axis_is_not_taken_for_a_frozen_sensor(bench, strength):
     with pytest.raises(Setback, match=r"frozen|does not answer"):
         servo.step(0.0)
     assert np.abs(servo.true()).max() < 6
+
+
+def equal_percentage_valve(x, u, load, dt):
+    return follow(x[0], u[0], 1.2, dt), follow(x[1], 100 * (30 ** x[0] - 1) / 29, 0.8, dt)
+
+
+def test_braking_on_the_way_down_is_not_taken_for_an_input_with_no_effect(bench):
+    ranges = {"y_limits": Span(-10.0, 120.0), "working_range": Span(10.0, 70.0)}
+    facts = {"physics": equal_percentage_valve, "period": 0.2, "noise": 0.3, "quantisation": 0.1}
+    valve = Surveyed(bench, replace(RIGS["cone_tank"], delay=2, dwell=120, **facts, **ranges), seed=5)
+    valve.learn()
+    for y in np.linspace(55, 70, 24):
+        valve.step(y)
+        assert valve.step(13.0)[1] < 0.1
 
 
 FAILURES = {

@@ -37,6 +37,7 @@ class Response:
         self._worst = self._worst_before = 0.0  # the largest error of this spell, and of one just before
         self._step_away = self._gathering = 0.0
         self._effort = 0.0  # at the last progress
+        self._coasting = False  # the safe input has brought it nearer, so more input is a brake
         self.pace = Pace(self._patience)
         self.on_probation = False  # it failed before, so the output may be near a limit whatever it reads
 
@@ -56,9 +57,10 @@ class Response:
         least = reading.least_move + LEAST_PROGRESS * distance
         if blind is None:
             least += LEAST_PACE * self.pace.shown(side, level, drive.pushing)
-        pushing = drive.pushing or abs(drive.effort) - self._effort > STRAINING
+        self._coasting = self._coasting and level > self._trough - least
+        pushing = drive.pushing or (abs(drive.effort) - self._effort > STRAINING and not self._coasting)
         if progress := self._clock(level, least, pushing):
-            self._effort = abs(drive.effort)
+            self._effort, self._coasting = abs(drive.effort), self._coasting or drive.resting
         if blind is None:
             self.believed, self.unanswered = progress, pushing and not progress
             return self._stalled > self._patience
@@ -85,7 +87,7 @@ class Response:
     def _begin_spell(self, side: float, level: float, step: float) -> None:
         # An output that swings straight through its target is alive.
         self._worst_before = self._worst if self.side else self._worst_before / 2
-        self.side, self.believed, self.unanswered = side, True, False
+        self.side, self.believed, self.unanswered, self._coasting = side, True, False, False
         self._stalled, self._trough, self._worst = 0.0, level, 0.0
         self._believe(level - side * step)
 
