@@ -13,6 +13,7 @@ LEAST_PACE = 0.25  # without a model: of the pace that the rig has shown there b
 LEAST_ANSWER = 0.3  # with a model: of the move that the model expects
 LARGE_FALL = 0.25  # of the output's span: more than a passing disturbance is taken to cause
 LASTING_ERROR = 0.1  # of the output's span: more than integral action leaves for long
+SMALL_ERROR, RENEWAL = 0.05, 0.1  # of the output's span; of the patience
 SAFE_ROOM = 0.6  # of the way to a limit: as far as the model may go unconfirmed
 LEAST_ROOM = 0.05  # of the output's span: as far as it may always go
 GATHERING_TICKS = 3.0  # in a row in which the output leaves its target faster, which no loose sensor does
@@ -70,7 +71,9 @@ class Response:
             wait = self._least_wait
         else:
             wait = self._patience if integrates and distance > LASTING_ERROR * self._facts.span else inf
-        unsafe = self._outruns(blind, level, least, wait, progress)
+        # Near its target an output is believed now and then, or the weather would carry the model off.
+        renews = distance < SMALL_ERROR * self._facts.span and self._unconfirmed > RENEWAL * self._patience
+        unsafe = self._outruns(blind, level, least, wait, progress or renews)
         disagrees = self._start + side * blind.moved - level > distance / 2
         alive = self._gathers_speed(reading) or self._worst_before > distance / 10
         self.unanswered = disagrees and not alive
@@ -107,14 +110,14 @@ class Response:
             self._stalled = 0.0
         return False
 
-    def _outruns(self, blind: BlindModel, level: float, least: float, wait: float, progress: bool) -> bool:
+    def _outruns(self, blind: BlindModel, level: float, least: float, wait: float, sound: bool) -> bool:
         """Whether the output would now be near a limit, had its sensor failed when last believed."""
         facts, expected = self._facts, self.side * blind.moved
         self._unconfirmed += 1
         if level < self._lowest:
             self._lowest, self._blind_at_lowest = level, expected
         if wait == inf:  # nothing is amiss
-            self.believed = progress or self._unconfirmed > self._patience
+            self.believed = sound or self._unconfirmed > self._patience
             return False
         answer = level - self._lowest
         self.believed = answer > 2 * least and answer > LEAST_ANSWER * (expected - self._blind_at_lowest)

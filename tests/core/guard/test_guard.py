@@ -57,6 +57,19 @@ def test_a_long_climb_at_the_limit_is_progress():
     assert true[-1] == pytest.approx(6, abs=0.05)
 
 
+@pytest.mark.parametrize("moment", range(700, 1400, 70))
+def test_a_step_after_a_spell_of_changing_weather_is_no_fault(moment):
+    plant, x, random = siso(0.998, 0.02), 0.0, np.random.default_rng(0)
+    loop = OfflineLoop(aimed(lqg(plant, effort=10.0)), bounds(lqg(plant), 3.0, 4.0))
+    for k in range(moment + 200):
+        if k == moment:
+            loop.handle(SetSetpoint(2 * ONE))
+        loop.take(u := loop.u, ONE * (x + 0.01 * random.normal()))
+        x = 0.998 * x + 0.02 * (u[0] + 2 * np.sin(2 * np.pi * k / 700))
+    assert loop.alarm is None
+    assert x == pytest.approx(2, abs=0.5)
+
+
 def test_a_coarse_sensor_that_rests_is_not_frozen_when_the_test_signal_starts():
     plant = siso(0.99, 0.01)
     loop = OfflineLoop(aimed(lqg(plant)), bounds(lqg(plant), 3.0, 9.0))
