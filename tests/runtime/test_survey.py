@@ -172,6 +172,16 @@ def test_braking_on_the_way_down_is_not_taken_for_an_input_with_no_effect(bench)
         assert valve.step(13.0)[1] < 0.1
 
 
+@pytest.mark.parametrize("seed", [2, 12])
+def test_weather_and_a_coarse_sensor_raise_no_alarm(bench, seed):
+    room = Surveyed(bench, RIGS["room"], seed)
+    room.learn()
+    for y in (18.0, 23.0, 20.0, 24.0):
+        room.set_setpoint([y])
+        room.run(700)
+        assert room.true(300).mean() == pytest.approx(y, abs=0.1)
+
+
 FAILURES = {
     "frozen": lambda last: lambda y: last,
     "detached": lambda last: lambda y: 25 + 0.15 * (y - 25),

@@ -15,6 +15,7 @@ class BlindModel(LinearFilter):
         self._load, self._zero = self.inputs[inputs + states :], doubles(np.zeros(states))
         self._output, self._lag = output, lag
         self.moved = 0.0  # the output's change since the restart
+        self.confirmed = 0.0  # of that, what it had made when the reading was last believed
         self.coast = 0.0  # how much further it would go if the input stopped pushing now
 
     def restart(self, eta: memoryview, load: memoryview) -> None:
@@ -22,7 +23,7 @@ class BlindModel(LinearFilter):
         self.state[WHOLE] = self._zero
         self._eta[WHOLE] = eta
         self._load[WHOLE] = load
-        self.moved = 0.0
+        self.moved = self.confirmed = 0.0
 
     def advance(self, u: memoryview) -> None:
         self._u[WHOLE] = u

@@ -101,6 +101,8 @@ class Guard:
                 changed = first or (measured and (output.reading.step != 0 or output.frozen.stuck))
                 if first or (changed and output.response.believed):
                     output.blind.restart(self.predictor.state, self._load)
+                elif output.response.believed:  # it runs on, in case the reading has frozen
+                    output.blind.confirmed = output.blind.moved
                 if changed:
                     output.frozen.mark(output.blind)
                 output.blind.advance(self._applied)
