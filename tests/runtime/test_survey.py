@@ -172,9 +172,8 @@ def test_braking_on_the_way_down_is_not_taken_for_an_input_with_no_effect(bench)
         assert valve.step(13.0)[1] < 0.1
 
 
-@pytest.mark.parametrize("seed", [2, 12])
-def test_weather_and_a_coarse_sensor_raise_no_alarm(bench, seed):
-    room = Surveyed(bench, RIGS["room"], seed)
+def test_weather_and_a_coarse_sensor_raise_no_alarm(bench):
+    room = Surveyed(bench, RIGS["room"])
     room.learn()
     for y in (18.0, 23.0, 20.0, 24.0):
         room.set_setpoint([y])

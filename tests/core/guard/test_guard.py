@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from controller.core.excitation import ExcitationPlan
+from controller.core.guard.response import SAFE_ROOM
 from controller.design.pid import pid_gain
 from controller.runtime.ipc.messages import Explore
 from controller.runtime.supervisor.modes.events import SetGain, SetSetpoint
@@ -68,6 +69,23 @@ def test_a_step_after_a_spell_of_changing_weather_is_no_fault(moment):
         x = 0.998 * x + 0.02 * (u[0] + 2 * np.sin(2 * np.pi * k / 700))
     assert loop.alarm is None
     assert x == pytest.approx(2, abs=0.5)
+
+
+def test_what_the_model_did_while_a_still_reading_was_believed_is_not_held_against_it():
+    plant = siso(0.998, 0.02)
+    gain = aimed(lqg(plant, effort=0.01))
+    loop = OfflineLoop(gain, replace(bounds(gain, 3.0, 9.0), u_min=0 * ONE, y_min=-30 * ONE))
+    for k in range(200):  # the input only meets a load that has come on, and the reading stays on its target
+        loop.take(ONE * (k > 50), 0 * ONE)
+    loop.handle(SetSetpoint(5 * ONE))
+    moved = 0.0  # by the new input alone, while the sensor shows nothing of it
+    for k in count():
+        loop.take(u := loop.u, 0.001 * ONE * (k % 2))
+        if loop.fault:
+            break
+        moved = 0.998 * moved + 0.02 * u[0]
+    assert "does not answer" in loop.fault
+    assert moved == pytest.approx(SAFE_ROOM * 9, rel=0.15)
 
 
 def test_a_coarse_sensor_that_rests_is_not_frozen_when_the_test_signal_starts():
