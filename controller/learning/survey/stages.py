@@ -27,6 +27,7 @@ ASSUMED_NOISE, NOISE_AFTER_TRIP = 0.003, 2.5  # of the range, at least; and its 
 LEAST_STRIDE = 0.3  # spans beyond the outputs seen so far; or as far again as they reach, if that is more
 ARRIVED = 0.15  # spans from the level
 MOST_TRIES, MOST_TRIPS, MOST_PULSES = 3, 5, 4
+MOST_GROWTH = 2  # times the record: the longest stage on the way to the range
 SURE_ENOUGH = 0.8  # the share of plausible models that the first gain must hold
 LEAST_DWELL, LEAST_READINGS, DWELL_CROSSINGS, RAMP_CROSSINGS = 60, 12, 2.0, 2.5
 SWING, SWING_ROOM, INPUT_SWING = 0.03, 0.08, 0.12  # RMS: of the range, of the way to a limit, of the input
@@ -117,7 +118,8 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     crossing, there = crossing_time(plants, brief.goal.input_step), np.array_equal(target, waypoint)
     ramp = int(RAMP_CROSSINGS * crossing * (np.abs(target - here) / (zone[1] - zone[0])).max())
     dwell = max(LEAST_DWELL, LEAST_READINGS * readings.beat) + DWELL_CROSSINGS * crossing
-    ticks = ramp + int(dwell / (1 if there else 2))
+    # On the way the model is at its poorest, and may think the plant far slower than it is.
+    ticks = ramp + int(dwell) if there else min(ramp + int(dwell / 2), MOST_GROWTH * len(y))
     hold = int(max(1, crossing / 12, readings.beat))
     xi = _dither(gain, brief, len(y), ticks, hold)
     low, high = _band(found, progress, brief, units.centre + units.span * here, gain.y0)
