@@ -255,4 +255,4 @@ def test_a_planted_violation_is_found(promise, monkeypatch):
     module, name, spoil = PLANTED[promise]
     monkeypatch.setattr(module, name, spoil(getattr(module, name)))
     with pytest.raises(AssertionError, match=promise):
-        explore_the_machine(300)
+        explore_the_machine(3000)  # it stops at the first violation, and some are rare
