@@ -58,6 +58,14 @@ def test_inputs_keep_to_their_limits_and_rate(seed, m):
     assert abs(np.diff(inputs, axis=0, prepend=0)).max() == pytest.approx(0.5)
 
 
+def test_a_lifted_rate_limit_holds_again_from_the_input_after():
+    tick = Tick(limits(1, 1, u=9, step=0.5), running(constant_gain(np.array([4.0]), 1)))
+    tick.lift_rate_limit()
+    assert play(tick, [[0, 0]]).tolist() == [[4.0]]
+    tick.swap(running(constant_gain(np.zeros(1), 1)), None)
+    assert play(tick, [[0, 0]]).tolist() == [[3.5]]
+
+
 def test_an_overflow_is_reported_and_not_clipped():
     gain = Gain(np.array([[1e200]]), np.ones((1, 2)), np.ones((1, 1)), np.zeros(1), np.zeros(1))
     tick = Tick(limits(1, 1, u=1), Controller(gain, np.array([1e200])))

@@ -18,6 +18,11 @@ class BlindModel(LinearFilter):
         self.confirmed = 0.0  # of that, what it had made when the reading was last believed
         self.coast = 0.0  # how much further it would go if the input stopped pushing now
 
+    @property
+    def unconfirmed(self) -> float:
+        """The output's change since the reading was last believed."""
+        return self.moved - self.confirmed
+
     def restart(self, eta: memoryview, load: memoryview) -> None:
         """The reading is believed: go on from the predictor's η, and from its mean innovation."""
         self.state[WHOLE] = self._zero

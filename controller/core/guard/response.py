@@ -74,7 +74,7 @@ class Response:
         # Near its target an output is believed now and then, or the weather would carry the model off.
         renews = distance < SMALL_ERROR * self._facts.span and self._unconfirmed > RENEWAL * self._patience
         unsafe = self._outruns(blind, level, least, wait, progress or renews)
-        disagrees = self._start + side * (blind.moved - blind.confirmed) - level > distance / 2
+        disagrees = self._start + side * blind.unconfirmed - level > distance / 2
         alive = self._gathers_speed(reading) or self._worst_before > distance / 10
         self.unanswered = disagrees and not alive
         if self.believed:
@@ -112,7 +112,7 @@ class Response:
 
     def _outruns(self, blind: BlindModel, level: float, least: float, wait: float, sound: bool) -> bool:
         """Whether the output would now be near a limit, had its sensor failed when last believed."""
-        facts, expected = self._facts, self.side * (blind.moved - blind.confirmed)
+        facts, expected = self._facts, self.side * blind.unconfirmed
         self._unconfirmed += 1
         if level < self._lowest:
             self._lowest, self._blind_at_lowest = level, expected

@@ -62,6 +62,11 @@ class Answer:
     moves: tuple[float, ...]  # of each output, in spans
     ticks: int  # for which it went on after the push had ended
 
+    @property
+    def output(self) -> int:
+        """The one that moved most."""
+        return int(np.abs(self.moves).argmax())
+
 
 @dataclass(frozen=True, eq=False)
 class Progress:

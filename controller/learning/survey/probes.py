@@ -73,7 +73,7 @@ def next_probe(readings: Readings, record: SurveyRecord, brief: Brief, progress:
 def _require_answer_to_pulse(record: SurveyRecord, progress: Progress) -> None:
     """There is no model yet to guard the sensor, and one must not be fitted to a dead reading."""
     i = (progress.pulses - 1) % len(progress.answers)
-    j = int(np.abs(progress.answers[i].moves).argmax())
+    j = progress.answers[i].output
     since = record.y[(progress.probe_began + progress.probe_ended) // 2 :, j]
     if len(np.unique(since[np.isfinite(since)])) < 2:
         raise Refusal(
@@ -154,7 +154,7 @@ def pulse(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     if brief.held:
         pushes = abs(answer.push) * switch / 2
     else:
-        j, reach = int(np.abs(answer.moves).argmax()), _reach(brief, i)
+        j, reach = answer.output, _reach(brief, i)
         away = answer.moves[j] * y[-1, j] > 0 and len(reach) > 1
         full = next(end for end in reach if (end * answer.push < 0) == away)
         repeats = progress.pulses // y.shape[1]  # each because the one before showed too little

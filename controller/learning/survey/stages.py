@@ -46,7 +46,7 @@ def next_stage(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage 
         return probes.listen(brief)
     if progress.stage == "listen" and (stage := probes.wait(cleaned(record, brief.units), brief, progress)):
         return stage
-    record = record.since(progress.origin)
+    record = record.since(progress.origin)  # without the wait
     readings = cleaned(record, brief.units)
     if progress.stage != "level" and (stage := probes.next_probe(readings, record, brief, progress)):
         return stage
