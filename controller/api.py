@@ -226,6 +226,24 @@ class Daemon:
         """Bring back the gain that the latest rollback dropped."""
         return self._tick("restore", blend=blend)
 
-    def setpoint(self, y: ArrayLike, *, blend: int = 0, force: bool = False) -> int:
-        """Hold the outputs at `y`, after a straight ramp of `blend` ticks. `force` overrules the model."""
-        return self._tick("setpoint", y=vector("y", y).tolist(), blend=blend, force=force)
+    def setpoint(
+        self, y: ArrayLike, *, blend: int = 0, force: bool = False, rate: ArrayLike | None = None
+    ) -> int:
+        """Hold the held outputs at `y`, after a straight ramp of `blend` ticks, or at `rate` per second.
+
+        `force` overrules the model.
+        """
+        return self._tick(
+            "setpoint", y=vector("y", y).tolist(), blend=blend, force=force, rate=_listed("rate", rate)
+        )
+
+    def profile(self, t: ArrayLike, y: ArrayLike, *, repeat: bool = False) -> int:
+        """Follow straight lines through `y`, which has a row for each time in `t`, in seconds from now.
+
+        The status warns of any part that cannot be followed.
+        """
+        return self._tick("profile", t=_listed("t", t), y=_listed("y", y), repeat=repeat)
+
+    def manual(self, u: ArrayLike | None = None) -> int:
+        """Hold the inputs at `u`, or where they are. `arm(resume=True)` goes back to the gain."""
+        return self._tick("manual", u=_listed("u", u))

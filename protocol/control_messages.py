@@ -14,6 +14,7 @@ from protocol.errors import BadInput, Refusal
 
 MAX_REQUEST_BYTES = 2 * 2**20
 MAX_NESTING = 16
+MAX_PROFILE_POINTS = 10_000
 SERVICE_FOLDERS = Path("/run/etaloop")  # the systemd unit keeps a folder here for each rig
 
 Message = dict[str, Any]
@@ -25,6 +26,7 @@ class State(StrEnum):
     LEARNING = "learning"
     REGULATING = "regulating"
     FAULT = "fault"
+    MANUAL = "manual"
 
 
 def _nesting(value: Any) -> int:

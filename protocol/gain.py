@@ -3,7 +3,8 @@
 import json
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,6 +13,7 @@ import numpy as np
 from protocol.arrays import Array, brief, matrix, vector
 from protocol.errors import BadInput
 from protocol.files import read_text, write_atomically
+from protocol.roles import Roles, checked_roles
 from protocol.schedule import Schedule, schedule_from_dict
 
 FORMAT = 1
@@ -35,7 +37,7 @@ class Predictor:
     y_spread: Array  # p, likewise for the outputs
     integral_rate: float | None = None  # per tick: the integral action that passed the check, if tried
     longest_hold: Array | None = None  # p, the most ticks for which each reading stayed the same in the data
-    learned_range: Array | None = None  # 2 x p, the least and greatest setpoints that were surveyed
+    learned_range: Array | None = None  # 2 x held, the least and greatest setpoints that were surveyed
     breakaway: Array | None = None  # m, as much of each input as friction or a dead band may swallow
 
 
@@ -56,6 +58,15 @@ class Gain:
     predictor: Predictor | None = None
     evidence: dict[str, Any] = field(default_factory=dict)  # plain JSON values
     schedule: Schedule | None = None
+    roles: Roles = field(default_factory=Roles)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "roles", self.roles.sized(len(self.y0)))
+
+    @cached_property
+    def setpoint(self) -> Array:
+        """The part of y0 that is held."""
+        return self.y0 if self.roles.all_held else self.y0[self.roles.held]
 
     @property
     def states(self) -> int:
@@ -81,6 +92,18 @@ def at_level(gain: Gain, y0: Array) -> Gain:
     assert gain.schedule
     G1, G2, K, u0 = gain.schedule.linear_law(y0)
     return replace(gain, G1=G1, G2=G2, K=K, u0=u0, y0=y0)
+
+
+def shifted(gain: Gain, by: Array) -> Gain:
+    """The same controller, for outputs that read `by` more."""
+    if not by.any():
+        return gain
+    schedule, predictor = gain.schedule, gain.predictor
+    if schedule:
+        schedule = replace(schedule, levels=schedule.levels + by, centre=schedule.centre + by)
+    if predictor and predictor.learned_range is not None:
+        predictor = replace(predictor, learned_range=predictor.learned_range + by[gain.roles.held])
+    return replace(gain, y0=gain.y0 + by, schedule=schedule, predictor=predictor)
 
 
 def same_internal_model(a: Gain, b: Gain) -> bool:
@@ -116,13 +139,15 @@ def plain(value: Any) -> Any:
 
 def gain_to_dict(gain: Gain) -> dict[str, Any]:
     """The content of a gain file."""
-    fields = {"format": FORMAT, **vars(gain)}
+    content = {"format": FORMAT} | {part.name: getattr(gain, part.name) for part in fields(gain)}
     if gain.predictor:
         parts = vars(gain.predictor).items()
-        fields["predictor"] = {k: v for k, v in parts if v is not None or k == "integral_rate"}
-    fields["schedule"] = vars(gain.schedule) if gain.schedule else None
-    fields["evidence"] = gain.evidence or None
-    return plain({key: value for key, value in fields.items() if value is not None})
+        content["predictor"] = {k: v for k, v in parts if v is not None or k == "integral_rate"}
+    content["schedule"] = vars(gain.schedule) if gain.schedule else None
+    content["evidence"] = gain.evidence or None
+    content["roles"] = None if gain.roles.all_held else gain.roles.names
+    content["wrap"] = gain.roles.wrap if any(gain.roles.wrap) else None
+    return plain({key: value for key, value in content.items() if value is not None})
 
 
 def gain_from_dict(data: Any, running: Gain | None = None) -> Gain:
@@ -152,16 +177,18 @@ def gain_from_dict(data: Any, running: Gain | None = None) -> Gain:
         y0 = vector("y0", data["y0"], len(y0))
     if data.get("grade") not in (None, "firm", "provisional"):
         raise BadInput(f'grade must be "firm" or "provisional"; found {brief(data["grade"])}')
+    roles = inherits.roles if inherits else checked_roles(data.get("roles"), data.get("wrap"), len(y0))
     predictor = inherits.predictor if inherits else None
     if data.get("predictor") is not None:
-        predictor = _predictor(data["predictor"], len(G1), len(u0), len(y0))
+        predictor = _predictor(data["predictor"], len(G1), len(u0), roles)
     evidence = plain(data["evidence"]) if isinstance(data.get("evidence"), Mapping) else {}
-    gain = Gain(G1, G2, K, u0, y0, _positive("period", data), data.get("grade"), predictor, evidence)
+    period, grade = _positive("period", data), data.get("grade")
+    gain = Gain(G1, G2, K, u0, y0, period, grade, predictor, evidence, roles=roles)
     if data.get("schedule") is None:
         return gain
     if predictor is None:
         return gain  # whoever took the model out means the linear controller
-    schedule = schedule_from_dict(data["schedule"], gain.states, gain.inputs, gain.outputs)
+    schedule = schedule_from_dict(data["schedule"], gain.states, gain.inputs, roles)
     return without_stale_schedule(replace(gain, schedule=schedule))
 
 
@@ -202,12 +229,12 @@ def _positive(key: str, data: Mapping[str, Any]) -> float | None:
     return value
 
 
-def _predictor(data: Any, n: int, m: int, p: int) -> Predictor:
+def _predictor(data: Any, n: int, m: int, roles: Roles) -> Predictor:
     if not isinstance(data, Mapping):
         raise BadInput(f"predictor must be a map; found {brief(data)}")
-    hold, learned = data.get("longest_hold"), data.get("learned_range")
+    p, hold, learned = len(roles.names), data.get("longest_hold"), data.get("learned_range")
     if learned is not None:
-        learned = matrix("predictor.learned_range", learned, 2, p)
+        learned = matrix("predictor.learned_range", learned, 2, len(roles.held))
         if not (learned[0] < learned[1]).all():
             raise BadInput("predictor.learned_range must have the least setpoints, then the greatest")
     return Predictor(

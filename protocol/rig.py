@@ -3,13 +3,12 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from protocol.arrays import Array, finite_array, vector, weight
+from protocol.arrays import Array, vector
+from protocol.channels import Channels, channels_of, implied_outputs, per_channel
 from protocol.endpoints import is_local, resolve_endpoint
 from protocol.errors import BadInput
 from protocol.files import read_text
@@ -17,28 +16,10 @@ from protocol.rig_file import RigFile
 from protocol.schema import parse_toml, validate
 
 _MAX_BYTES = 2**20
+_LONGEST_HOLD = 1_000_000
+ON_LEVEL = 1e-6  # of a step: as near as a rounded decimal comes to an actuator's level
+UNSURVEYED_AMPLITUDE = 0.05  # of the input's span, where a free output rules a survey out
 PAPER_METHODS = ("vi", "pi", "si")
-
-
-def per_channel(name: str, values: list[float] | None, count: int, default: float = 0.0) -> Array:
-    """One value for each channel. A single value stands for all."""
-    if values is not None and len(values) not in (1, count):
-        raise BadInput(f"{name} must have one value, or one for each of {count} channel(s); found {values}")
-    return np.full(count, default if values is None else values, dtype=float)
-
-
-@dataclass(frozen=True, eq=False)
-class Channels:
-    """The part of a rig that depends on the number of outputs, which the plant may be first to tell."""
-
-    inputs: list[dict[str, str]]  # {name, unit}
-    outputs: list[dict[str, str]]
-    y_min: Array  # ±inf where there is no limit
-    y_max: Array
-    Qy: Array | None
-    R: Array | None
-    setpoint: Array | None
-    working_range: Array | None  # 2 x p, the least and the greatest setpoints
 
 
 class Rig:
@@ -61,7 +42,7 @@ class Rig:
             self.plant_address = self._plant_address()
             self.control_endpoint = self._control_endpoint()
             self.telemetry_endpoint = self._endpoint("telemetry.endpoint", self.file.telemetry.endpoint)
-            self._channels(self._implied_outputs())
+            channels_of(self.file, implied_outputs(self.file))
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -97,6 +78,32 @@ class Rig:
         self.u_rate = per_channel("limits.u_rate", limits.u_rate, self.inputs, np.inf)
         if (self.u_rate <= 0).any():
             raise BadInput(f"limits.u_rate must be above 0, in input units per second; found {limits.u_rate}")
+        self._read_levels()
+
+    def _read_levels(self) -> None:
+        limits = self.file.limits
+        step = self.u_resolution = per_channel("limits.u_resolution", limits.u_resolution, self.inputs)
+        self.u_hold = per_channel("limits.u_hold", limits.u_hold, self.inputs)
+        if ((step < 0) | (step / 2 > (self.u_max / 2 - self.u_min / 2) * (1 + ON_LEVEL))).any():
+            raise BadInput(
+                "limits.u_resolution must be a step of at most u_max − u_min, or 0 for an input that takes "
+                f"any value; found {limits.u_resolution}"
+            )
+        if (self.u_hold < 0).any() or (self.u_hold > _LONGEST_HOLD).any():
+            raise BadInput(
+                f"limits.u_hold must be from 0 to {_LONGEST_HOLD:,} seconds; found {limits.u_hold}"
+            )
+        if self.u_hold.any() and not step.any():
+            raise BadInput(
+                "limits.u_hold is for an actuator that has levels. Add limits.u_resolution: for a relay, "
+                "that is u_max − u_min."
+            )
+        with np.errstate(all="ignore"):
+            levels = ((self.u_safe - self.u_min) / step)[step > 0]
+        if not (np.abs(levels - np.round(levels)) < ON_LEVEL).all():
+            raise BadInput(
+                f"limits.u_safe must be u_min plus a multiple of u_resolution; found {self.u_safe.tolist()}"
+            )
 
     def _input(self, name: str, values: list[float]) -> Array:
         u = vector(name, values, self.inputs)
@@ -137,6 +144,8 @@ class Rig:
         if model.poles and model.order not in (None, len(model.poles)):
             raise BadInput(f"internal_model.order is {model.order}, but there are {len(model.poles)} poles")
         half_range, self.amplitude = self.u_max / 2 - self.u_min / 2, np.zeros(self.inputs)
+        if amplitude is None and self.may_survey and "free" in (self.file.channels.roles or ()):
+            amplitude, self.has_amplitude = (UNSURVEYED_AMPLITUDE * 2 * half_range).tolist(), True
         if amplitude is not None:
             self.amplitude = self.checked_amplitude("excitation.amplitude", amplitude)
         # By default explore as near the safe input as leaves room for ξ on both sides.
@@ -155,7 +164,8 @@ class Rig:
 
     def surveys(self, outputs: int) -> bool:
         """Whether learning covers the working range, and not one operating point."""
-        return self.may_survey and outputs == self.inputs
+        roles = self.file.channels.roles or ["held"] * outputs
+        return self.may_survey and roles.count("held") == self.inputs and "free" not in roles
 
     def _endpoint(self, name: str, endpoint: str | None) -> str | None:
         return None if endpoint is None else resolve_endpoint(name, endpoint, self.folder)
@@ -192,71 +202,9 @@ class Rig:
             )
         return endpoint
 
-    def _implied_outputs(self) -> int:
-        """As many outputs as the file suggests, so that it can be checked before the plant is met."""
-        file = self.file
-        Qy: Any = [] if file.cost.Qy is None else np.atleast_1d(finite_array("cost.Qy", file.cost.Qy))
-        lists: tuple[Any, ...] = (Qy, file.limits.y_min, file.limits.y_max, file.regulation.setpoint)
-        lists += (file.regulation.setpoint_min, file.regulation.setpoint_max)
-        names = (file.channels.outputs, file.channels.output_units)
-        return max(1, *(len(values) for values in (*lists, *names) if values is not None))
-
     def channels(self, outputs: int) -> Channels:
         with self.blamed():
-            return self._channels(outputs)
-
-    def _channels(self, p: int) -> Channels:
-        limits, cost, names = self.file.limits, self.file.cost, self.file.channels
-        y_min = per_channel("limits.y_min", limits.y_min, p, -np.inf)
-        y_max = per_channel("limits.y_max", limits.y_max, p, np.inf)
-        if (y_min >= y_max).any():
-            raise BadInput(
-                f"limits.y_min must be below limits.y_max; found {limits.y_min} and {limits.y_max}"
-            )
-        wanted = self.file.regulation.setpoint
-        setpoint = None if wanted is None else vector("regulation.setpoint", wanted, p)
-        if setpoint is not None and ((setpoint <= y_min) | (setpoint >= y_max)).any():
-            raise BadInput(f"regulation.setpoint must lie between limits.y_min and y_max; found {wanted}")
-        return Channels(
-            _named("input", "u", names.inputs, names.input_units, self.inputs),
-            _named("output", "y", names.outputs, names.output_units, p),
-            y_min,
-            y_max,
-            None if cost.Qy is None else weight("cost.Qy", cost.Qy, p, definite=False),
-            None if cost.R is None else weight("cost.R", cost.R, self.inputs, definite=True),
-            setpoint,
-            self._working_range(y_min, y_max, setpoint),
-        )
-
-    def _working_range(self, y_min: Array, y_max: Array, setpoint: Array | None) -> Array | None:
-        table, p = self.file.regulation, len(y_min)
-        if table.setpoint_min is None:
-            return None
-        low = per_channel("regulation.setpoint_min", table.setpoint_min, p)
-        high = per_channel("regulation.setpoint_max", table.setpoint_max, p)
-        found = f"found {table.setpoint_min} and {table.setpoint_max}"
-        if (low >= high).any():
-            raise BadInput(f"regulation.setpoint_min must be below setpoint_max; {found}")
-        if ((low <= y_min) | (high >= y_max)).any():
-            raise BadInput(
-                f"regulation.setpoint_min and setpoint_max must lie between limits.y_min and y_max; {found}"
-            )
-        if setpoint is not None and ((setpoint < low) | (setpoint > high)).any():
-            raise BadInput(f"regulation.setpoint must lie between setpoint_min and setpoint_max; {found}")
-        return np.array([low, high])
-
-
-def _named(
-    kind: str, letter: str, names: list[str] | None, units: list[str] | None, count: int
-) -> list[dict[str, str]]:
-    names = [f"{letter}{i + 1}" for i in range(count)] if names is None else names
-    units = [""] * count if units is None else units
-    for key, values in ((f"{kind}s", names), (f"{kind}_units", units)):
-        if len(values) != count:
-            raise BadInput(f"channels.{key} must have {count} entries, one for each {kind}; found {values}")
-    if len(set(names)) != count or "" in names:
-        raise BadInput(f"channels.{kind}s must give each {kind} a name of its own; found {names}")
-    return [{"name": name, "unit": unit} for name, unit in zip(names, units, strict=True)]
+            return channels_of(self.file, outputs)
 
 
 def load_rig(path: Path) -> Rig:

@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator, model_validator
 
-from protocol.arrays import brief
+from protocol.arrays import brief, finite_array
+from protocol.errors import BadInput
 from protocol.schema import Table
 
 SPEEDS = (0.05, 20.0)  # the least and the greatest
@@ -23,6 +24,15 @@ def _numbers(value: Any) -> list[float]:
     if not all(map(math.isfinite, values)):
         raise ValueError(f"wanted finite numbers; found {brief(value)}")
     return values
+
+
+def _numbers_or_rows(value: Any) -> Any:
+    if not (isinstance(value, list) and any(isinstance(item, list) for item in value)):
+        return _numbers(value)
+    try:
+        return finite_array("each row", value).tolist()
+    except BadInput as error:
+        raise ValueError(str(error)) from None
 
 
 def _time_or_inf(value: Any) -> float:
@@ -45,6 +55,7 @@ def _path(value: Any) -> str:
 
 
 Numbers = Annotated[list[float], PlainValidator(_numbers)]
+NumbersOrRows = Annotated[Any, PlainValidator(_numbers_or_rows)]
 Bounds = Annotated[list[float], PlainValidator(_bounds)]  # inf leaves a channel unlimited
 Texts = Annotated[list[str], PlainValidator(_texts)]
 PathText = Annotated[str, PlainValidator(_path)]
@@ -66,6 +77,8 @@ class LimitsTable(Table):
     u_max: Numbers
     u_safe: Numbers | None = None
     u_rate: Bounds | None = None
+    u_resolution: Numbers | None = None
+    u_hold: Numbers | None = None
     y_min: Bounds | None = None
     y_max: Bounds | None = None
     bad_samples: int = Field(default=0, ge=0, le=1000)
@@ -86,9 +99,9 @@ class ExcitationTable(Table):
 
 
 class PidTable(Table):
-    kp: Numbers
-    ki: Numbers = Field(default_factory=lambda: [0.0])
-    kd: Numbers = Field(default_factory=lambda: [0.0])
+    kp: NumbersOrRows
+    ki: NumbersOrRows = Field(default_factory=lambda: [0.0])
+    kd: NumbersOrRows = Field(default_factory=lambda: [0.0])
     setpoint: Numbers = Field(default_factory=lambda: [0.0])
     derivative_filter: float | None = Field(default=None, gt=0)
 
@@ -121,6 +134,7 @@ class RegulationTable(Table):
     setpoint: Numbers | None = None
     setpoint_min: Numbers | None = None
     setpoint_max: Numbers | None = None
+    setpoint_rate: Bounds | None = None
     speed: float = Field(default=1.0, ge=SPEEDS[0], le=SPEEDS[1])
     blend: int = Field(default=0, ge=0, le=1_000_000)
 
@@ -130,6 +144,8 @@ class ChannelsTable(Table):
     input_units: Texts | None = None
     outputs: Texts | None = None
     output_units: Texts | None = None
+    roles: Texts | None = None
+    wrap: Numbers | None = None
 
 
 class ControlTable(Table):

@@ -3,7 +3,7 @@
 from typing import Any
 
 FORMAT = 1
-STATES = ("idle", "exploring", "learning", "regulating", "fault")
+STATES = ("idle", "exploring", "learning", "regulating", "fault", "manual")
 
 
 def _object(title: str | None = None, /, **properties: dict[str, Any]) -> dict[str, Any]:
@@ -42,6 +42,9 @@ SCHEMAS = {
         inputs=_CHANNELS,
         outputs=_CHANNELS,
         limits=_object(**dict.fromkeys(("u_min", "u_max", "u_safe", "y_min", "y_max"), _or_null(_VECTOR))),
+        roles=_list(_TEXT),
+        wrap=_VECTOR,
+        u_resolution=_VECTOR,
         Qy=_or_null(_MATRIX),
         R=_or_null(_MATRIX),
     ),

@@ -8,6 +8,7 @@ import numpy as np
 
 from protocol.arrays import Array, brief, matrix, vector
 from protocol.errors import BadInput
+from protocol.roles import Roles
 
 MAX_ROWS = 128  # of any table
 _WEAKEST = 1e-12  # of the greatest strength: a line down to less could round to 0, which is divided by
@@ -23,7 +24,7 @@ class LinearLaw(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """For m inputs and as many outputs. Input i reads the tables at the level of output `paired[i]`.
+    """For m inputs and p outputs, m of them held. Input i reads its tables at the level of `paired[i]`.
 
         effort  = efforts(u)
         force   = strength(y)·(effort, `delay` ticks ago, − holding(y))
@@ -37,18 +38,18 @@ class Schedule:
 
     inputs: Array  # points x m, rising
     efforts: Array  # points x m, rising
-    levels: Array  # rows x m, rising; column j is for output j
+    levels: Array  # rows x p, rising; column j is for output j
     paired: tuple[int, ...]
     holding: Array  # rows x m
-    coupling: Array  # m x m: what the other outputs, less their centre, add to `holding`
+    coupling: Array  # m x p: what the other outputs, less their centre, add to `holding`
     strength: Array  # rows x m, above 0
     K: Array  # rows x m x n
-    centre: Array  # m
+    centre: Array  # p
     delay: int
     G1: Array  # n x n
-    G2: Array  # n x 3m
+    G2: Array  # n x (2m + p)
     load: Array  # m x n
-    rest: Array  # n x 2m
+    rest: Array  # n x (p + m)
 
     def effort(self, u: Array) -> Array:
         return _along(u, self.inputs, self.efforts)
@@ -84,11 +85,11 @@ class Schedule:
         m, n = self.load.shape
         u0, effort_slope, holding_slope = self.slopes(y)
         strength, K = self.at_level(self.strength, y), self.at_level(self.K, y)
-        by_effort, by_force, by_output = np.split(self.G2, 3, axis=1)
+        by_effort, by_force, by_output = np.split(self.G2, [m, 2 * m], axis=1)
         acting = by_force * strength
         G1 = self.G1 + (acting @ np.eye(m, n, n - m) if self.delay else 0.0)
         by_input = (by_effort + (0.0 if self.delay else acting)) * effort_slope
-        K = K + (np.eye(m) + K @ self.rest[:, m:]) @ (self.load / strength[:, None])
+        K = K + (np.eye(m) + K @ self.rest[:, -m:]) @ (self.load / strength[:, None])
         return LinearLaw(
             G1, np.hstack([by_input, by_output - acting @ holding_slope]), K / effort_slope[:, None], u0
         )
@@ -102,29 +103,33 @@ def _along(x: Array, points: Array, values: Array) -> Array:
     return np.asarray(y0 + (x - x0) * (y1 - y0) / (x1 - x0), dtype=float)
 
 
-def schedule_from_dict(data: Any, n: int, m: int, p: int) -> Schedule:
+def schedule_from_dict(data: Any, n: int, m: int, roles: Roles) -> Schedule:
     if not isinstance(data, Mapping):
         raise BadInput(f"schedule must be a map; found {brief(data)}")
-    if m != p:
-        raise BadInput(f"a schedule needs as many inputs as outputs; the gain has {m} and {p}")
+    p, held = len(roles.names), roles.held
+    if m != len(held) or roles.has_free:
+        found = f"the gain has {m} and {len(roles.fed_back)}"
+        raise BadInput(f"a schedule needs as many inputs as outputs that are fed back, all held; {found}")
 
     def table(key: str, rows: int | None, columns: int) -> Array:
         return matrix(f"schedule.{key}", data.get(key), rows, columns)
 
-    def rising(key: str, rows: int | None = None) -> Array:
-        values = table(key, rows, m)
+    def rising(key: str, columns: int, rows: int | None = None) -> Array:
+        values = table(key, rows, columns)
         if not 2 <= len(values) <= MAX_ROWS or not (values[1:] > values[:-1]).all():
             raise BadInput(f"schedule.{key} must have 2 to {MAX_ROWS} rows, each above the one before")
         return values
 
-    inputs, levels = rising("inputs"), rising("levels")
+    inputs, levels = rising("inputs", m), rising("levels", p)
     rows, gains, delay = len(levels), data.get("K"), data.get("delay")
     paired, strength = vector("schedule.paired", data.get("paired"), m), table("strength", rows, m)
-    if sorted(paired) != list(range(m)):
-        raise BadInput(f"schedule.paired must name each output once, from 0; found {brief(data['paired'])}")
+    if sorted(paired) != held:
+        raise BadInput(
+            f"schedule.paired must name each held output once, from 0; found {brief(data['paired'])}"
+        )
     if not (strength > _WEAKEST * np.abs(strength).max(axis=0)).all():
         raise BadInput(f"schedule.strength must be above 0, and above {_WEAKEST:g} of its greatest value")
-    centre = vector("schedule.centre", data.get("centre"), m)
+    centre = vector("schedule.centre", data.get("centre"), p)
     with np.errstate(all="ignore"):
         if not (np.diff(levels - centre, axis=0) > 0).all():
             raise BadInput("schedule.centre is so far from schedule.levels that they cannot be told apart")
@@ -134,17 +139,17 @@ def schedule_from_dict(data: Any, n: int, m: int, p: int) -> Schedule:
         raise BadInput(f"schedule.K must have a matrix for each of the {rows} levels")
     return Schedule(
         inputs=inputs,
-        efforts=rising("efforts", len(inputs)),
+        efforts=rising("efforts", m, len(inputs)),
         levels=levels,
         paired=tuple(paired.astype(int).tolist()),
         holding=table("holding", rows, m),
-        coupling=table("coupling", m, m),
+        coupling=table("coupling", m, p),
         strength=strength,
         K=np.array([matrix("schedule.K", K, m, n) for K in gains]),
         centre=centre,
         delay=int(data["delay"]),
         G1=table("G1", n, n),
-        G2=table("G2", n, 3 * m),
+        G2=table("G2", n, 2 * m + p),
         load=table("load", m, n),
-        rest=table("rest", n, 2 * m),
+        rest=table("rest", n, p + m),
     )

@@ -9,9 +9,10 @@ from typer import Argument, Context, Option, Typer
 
 from controller.cli.connection import DaemonKey, Endpoint, RigPath, SecretKey
 from controller.cli.questions import parse_numbers
-from controller.cli.status_text import preview_lines, status_lines
+from controller.cli.status_text import held_outputs, preview_lines, status_lines
 from controller.client import Connection
 from protocol.control_messages import State
+from protocol.errors import Refusal
 
 app = Typer(no_args_is_help=True)
 
@@ -159,13 +160,48 @@ def restore(context: Context, blend: Blend = 0) -> None:
 @app.command(context_settings={"ignore_unknown_options": True})  # so that -1.5 is a value
 def setpoint(
     context: Context,
-    values: Annotated[list[str], Argument(help="One value for each output.")],
+    values: Annotated[list[str], Argument(help="One value for each held output.")],
     blend: Annotated[int, Option(help="Move to them in a straight line over this many ticks.", min=0)] = 0,
     force: Annotated[bool, Option("--force", help="Even where the model is a guess, or says no.")] = False,
+    rate: Annotated[str | None, Option(help="Move no faster than this, per second.", metavar="V")] = None,
 ) -> None:
     """Hold the outputs at these values."""
-    y = parse_numbers(" ".join(values))
-    print(f"setpoint {y} from tick {context.obj.ask('setpoint', y=y, blend=blend, force=force)['tick']}")
+    y, most = parse_numbers(" ".join(values)), None if rate is None else parse_numbers(rate)
+    reply = context.obj.ask("setpoint", y=y, blend=blend, force=force, rate=most)
+    print(f"setpoint {y} from tick {reply['tick']}")
+
+
+@app.command()
+def profile(
+    context: Context,
+    file: Annotated[Path, Argument(help="A table: the time, then each held output.", readable=False)],
+    repeat: Annotated[bool, Option("--repeat", help="Begin again at its end, until told otherwise.")] = False,
+    sheet: Annotated[str | None, Option(help="The sheet, if the workbook has several.")] = None,
+) -> None:
+    """Follow straight lines through the points of a table, then hold the last."""
+    from controller.analysis.recordings.profile import read_profile
+
+    status = context.obj.ask("status")
+    if "outputs" not in status:
+        raise Refusal("the plant has not answered yet. See `etaloop ctl status`.")
+    t, y = read_profile(file, [channel["name"] for channel in held_outputs(status)], sheet)
+    reply = context.obj.ask("profile", t=t.tolist(), y=y.tolist(), repeat=repeat)
+    print(f"following {len(t):,} point(s) over {t[-1]:g} s from tick {reply['tick']}")
+    for warning in reply["warnings"]:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+@app.command(context_settings={"ignore_unknown_options": True})
+def manual(
+    context: Context,
+    values: Annotated[
+        list[str] | None, Argument(help="One value for each input. Without any, they stay as they are.")
+    ] = None,
+) -> None:
+    """Set the inputs by hand. The output limits still apply."""
+    reply = context.obj.ask("manual", u=parse_numbers(" ".join(values)) if values else None)
+    u = ", ".join(f"{value:.6g}" for value in reply["u"])
+    print(f"manual, with the input at {u} from tick {reply['tick']}. `arm --resume` goes back to the gain.")
 
 
 @app.command()

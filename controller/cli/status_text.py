@@ -61,6 +61,23 @@ def _progress(learning: dict[str, Any]) -> str:
     return f"level {learning['level']} of {learning['levels']}, about {timedelta(seconds=round(left))} left"
 
 
+def held_outputs(status: dict[str, Any]) -> list[dict[str, str]]:
+    roles = status.get("roles") or ["held"] * len(status["outputs"])  # an older daemon has none
+    return [channel for channel, role in zip(status["outputs"], roles, strict=True) if role == "held"]
+
+
+def _setpoint(status: dict[str, Any]) -> Iterator[Line]:
+    goal, now = (_signals(held_outputs(status), status.get(key)) for key in ("setpoint", "reference"))
+    if profile := status.get("profile"):
+        done, whole = (timedelta(seconds=round(profile[key])) for key in ("elapsed", "duration"))
+        lap = f", round {profile['round']}" if profile["repeat"] else ""
+        yield "setpoint", now
+        yield "profile", f"{profile['progress']:.0%}: {done} of {whole}{lap}"
+    elif status["setpoint"]:
+        on_the_way = status["state"] == "regulating" and status.get("reference") and now != goal
+        yield "setpoint", f"{goal}, now at {now}" if on_the_way else goal
+
+
 def preview_lines(reply: dict[str, Any]) -> Iterator[str]:
     """The first output's step and load, for the new gain and the running one."""
     yield f"{'':<8} {'90 % of a step':>15} {'overshoot':>10} {'load error':>11} {'Ms':>5} {'input noise':>12}"
@@ -92,8 +109,12 @@ def status_lines(status: dict[str, Any]) -> Iterator[Line]:
         return
     yield "inputs", _signals(status["inputs"], status["u"])
     yield "outputs", _signals(status["outputs"], status["y"])
-    if status["setpoint"]:
-        yield "setpoint", _signals(status["outputs"], status["setpoint"])
+    yield from _setpoint(status)
+    if rates := status.get("switches_per_hour"):
+        stepped = [
+            (c["name"], rate) for c, rate in zip(status["inputs"], rates, strict=True) if rate is not None
+        ]
+        yield "switching", ", ".join(f"{name} {rate:,.0f} times an hour" for name, rate in stepped)
     yield "gain", _gain(status["gain"])
     if "guard" in status:  # an older daemon has neither
         yield "fallback", f"the {status['fallback']} gain" if status["fallback"] else "none"

@@ -5,7 +5,7 @@ from typing import Any
 
 from rich.text import Text
 
-from controller.cli.status_text import status_lines
+from controller.cli.status_text import held_outputs, status_lines
 from controller.cli.trace_plot import plot
 
 _STATE_COLOURS = {
@@ -14,6 +14,7 @@ _STATE_COLOURS = {
     "learning": "cyan",
     "regulating": "green",
     "fault": "red",
+    "manual": "yellow",
 }
 _URGENT = {"fault": "bold red", "": "red", "rollback": "bold yellow", "warning": "yellow"}
 _IN_THE_PLOTS = ("state", "inputs", "outputs", "setpoint")
@@ -40,8 +41,9 @@ def _traces(status: dict[str, Any], trace: dict[str, Any], width: int, height: i
         setpoint = [row and row[i] for row in trace["setpoint"]] if key == "y" else []
         now = f"{values[-1]:.5g}" if values else "?"
         title = Text(f"{channel['name']} = {now} {channel['unit']}".rstrip(), f"bold {colour}")
-        if key == "y" and status["setpoint"]:
-            title.append(f"   setpoint {status['setpoint'][i]:.5g}", "not bold yellow")
+        if key == "y" and status["setpoint"] and channel in (held := held_outputs(status)):
+            now_wanted = (status.get("reference") or status["setpoint"])[held.index(channel)]
+            title.append(f"   setpoint {now_wanted:.5g}", "not bold yellow")
         lines += [title, *(plot(values, setpoint, colour, width, rows) if rows > 0 else [])]
     return lines[: max(height, 0)]
 

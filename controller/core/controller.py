@@ -11,10 +11,11 @@ from protocol.gain import Gain
 
 @dataclass(frozen=True, eq=False)
 class Tracking:
-    """How a gain follows a reference r. Each matrix acts on r − y0."""
+    """How a gain follows a reference r. Each matrix acts on r − y0, over the held outputs."""
 
-    to_state: Array  # E, n x p; zero unless G1 has modes that never decay
-    to_input: Array  # N, m x p
+    to_state: Array  # E; zero unless G1 has modes that never decay
+    to_input: Array  # N
+    to_output: Array  # where all the outputs then come to rest
 
 
 class Controller(LinearFilter):
@@ -28,20 +29,22 @@ class Controller(LinearFilter):
     def __init__(self, gain: Gain, eta: Array, tracking: Tracking | None = None) -> None:
         n, m, p = gain.states, gain.inputs, gain.outputs
         C = gain.predictor.C if gain.predictor else np.zeros((p, n))
-        E, N = (tracking.to_state, tracking.to_input) if tracking else (np.zeros((n, p)), np.zeros((m, p)))
+        setpoint, h = gain.setpoint, len(gain.setpoint)
+        E = tracking.to_state if tracking else np.zeros((n, h))
+        steady = np.vstack([tracking.to_input, tracking.to_output]) if tracking else np.zeros((m + p, h))
         self._centre, self._readout = np.concatenate((gain.u0, gain.y0)), np.concatenate((-gain.K, C))
-        update = np.column_stack((gain.G1, gain.G2, E, -gain.G2 @ self._centre - E @ gain.y0))
+        update = np.column_stack((gain.G1, gain.G2, E, -gain.G2 @ self._centre - E @ setpoint))
         stacked = np.concatenate((update, self._readout @ update))
         stacked[n:, -1] += self._centre
         super().__init__(stacked, n)
         self.tracks, self.eta = tracking is not None, self._z[:n]
         self.feedback, self.predicted = self.outputs[:m], self.outputs[m:]
-        self._sample, self.target = self.inputs[: m + p], self.inputs[m + p :]
+        self._sample, self._r = self.inputs[: m + p], self.inputs[m + p :]
 
-        self._z[n + m + p : -1] = gain.y0
-        self._reference, self._feedforward = self._z[n + m + p :], np.zeros(m)
-        self._feedforward_dot = np.column_stack((N, -N @ gain.y0)).dot
-        self.feedforward = doubles(self._feedforward)
+        self._z[n + m + p : -1] = setpoint
+        self._reference, self._steady = self._z[n + m + p :], np.concatenate((np.zeros(m), gain.y0))
+        self._steady_dot = np.column_stack((steady, self._steady - steady @ setpoint)).dot
+        self.feedforward, self.target = doubles(self._steady[:m]), doubles(self._steady[m:])
 
         ahead = stacked[n : n + m].copy()
         self.slopes: list[list[float]] = ahead[:, n : n + m + p].tolist()
@@ -62,8 +65,8 @@ class Controller(LinearFilter):
 
     def follow(self, reference: memoryview) -> None:
         if self.tracks:
-            self.target[WHOLE] = reference
-            self._feedforward_dot(self._reference, self._feedforward)
+            self._r[WHOLE] = reference
+            self._steady_dot(self._reference, self._steady)
 
     def anticipate(self) -> None:
         """Work out `known`, such that after the next sample feedback = known + slopes·col(u, y)."""

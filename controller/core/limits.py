@@ -1,8 +1,12 @@
 """The bounds of a rig's inputs and outputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
 
 from protocol.arrays import Array
+from protocol.roles import Roles
 
 
 @dataclass(frozen=True, eq=False)
@@ -11,5 +15,33 @@ class Limits:
     u_max: Array
     u_safe: Array
     u_step: Array  # the most an input may move in one tick; inf for no limit
-    y_min: Array  # ±inf where there is no limit
+    y_min: Array  # ±inf where there is no limit, as for an angle that may go round
     y_max: Array
+    roles: Roles = field(default_factory=Roles)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "roles", self.roles.sized(len(self.y_min)))
+
+    @cached_property
+    def of_held(self) -> "Limits":
+        """As if the held outputs were the only ones."""
+        held = self.roles.held
+        return replace(self, y_min=self.y_min[held], y_max=self.y_max[held], roles=self.roles.of(held))
+
+    @cached_property
+    def y_span(self) -> Array:
+        """Between the limits, or else a turn; inf where there is neither."""
+        span = self.y_max - self.y_min
+        return np.where(np.isinf(span) & (np.array(self.roles.wrap) > 0), self.roles.wrap, span)
+
+    def turns(self, y: Array, near: Array) -> Array:
+        """The whole turns to add to each angle in y, to bring it nearest to `near`.
+
+        An angle that has limits cannot go round, so it is brought between them instead.
+        """
+        turns = np.zeros(len(y))
+        for j, wrap in enumerate(self.roles.wrap):
+            if wrap:
+                place = (self.y_min[j] + self.y_max[j]) / 2 if np.isfinite(self.y_min[j]) else near[j]
+                turns[j] = wrap * np.round((place - y[j]) / wrap)
+        return turns

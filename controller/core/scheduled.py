@@ -79,41 +79,42 @@ class ScheduledController(LinearFilter):
     """Stands in for a Controller. Its η is the schedule's, and its whole input is in `feedback`."""
 
     def __init__(self, gain: Gain, eta: Array) -> None:
-        schedule, n, m = gain.schedule, gain.states, gain.inputs
+        schedule, n, m, p = gain.schedule, gain.states, gain.inputs, gain.outputs
         assert schedule
         assert gain.predictor
         self._schedule, self._readout = schedule, np.vstack([gain.predictor.C, schedule.load])
         update = np.column_stack([schedule.G1, schedule.G2, np.zeros(n)])
         stacked = np.vstack([update, self._readout @ update])
-        stacked[n : n + m, -1] = schedule.centre
+        stacked[n : n + p, -1] = schedule.centre
         super().__init__(stacked, n)
         self.tracks, self.eta, self._centre = True, self._z[:n], schedule.centre.tolist()
         self._effort, self._force, self._y = self.inputs[:m], self.inputs[m : 2 * m], self.inputs[2 * m :]
         self._acting = self.state[n - m :] if schedule.delay else self._effort
-        self.predicted, self._load = self.outputs[:m], self.outputs[m:]
+        self.predicted, self._load = self.outputs[:p], self.outputs[p:]
 
         # demands = law·col(η, r − centre, steady), for every input at every level
-        law = np.concatenate([-schedule.K, schedule.K @ schedule.rest + np.eye(m, 2 * m, m)], axis=2)
-        self._law_dot = np.ascontiguousarray(law.transpose(1, 0, 2).reshape(-1, n + 2 * m)).dot
-        self._known, self._demands = np.zeros(n + 2 * m), np.zeros(m * len(law))
+        law = np.concatenate([-schedule.K, schedule.K @ schedule.rest + np.eye(m, p + m, p)], axis=2)
+        self._law_dot = np.ascontiguousarray(law.transpose(1, 0, 2).reshape(-1, n + p + m)).dot
+        self._known, self._demands = np.zeros(n + p + m), np.zeros(m * len(law))
         known = doubles(self._known)
-        self._known_state, self._r, self._steady = known[:n], known[n : n + m], known[n + m :]
+        self._known_state, self._r, self._steady = known[:n], known[n : n + p], known[n + p :]
         self._channels = [_Channel(gain, i, part) for i, part in enumerate(np.split(self._demands, m))]
-        self.feedback, self.feedforward, self.target = (doubles(np.zeros(m)) for _ in range(3))
-        self.follow(doubles(gain.y0.copy()))
+        self.feedback, self.feedforward = doubles(np.zeros(m)), doubles(np.zeros(m))
+        self.target, self._held = doubles(schedule.centre.copy()), gain.roles.held
+        self.follow(doubles(gain.setpoint.copy()))
         self.start_from(eta)
 
     def start_from(self, eta: Array) -> None:
         self.eta[:] = eta
         self._next[len(eta) :] = shown = self._readout @ eta
-        self._next[len(eta) : -len(self._centre)] += self._centre
+        self._next[len(eta) : -len(self._held)] += self._centre
         for channel in self._channels:
             channel.holding(doubles(shown[: len(self._centre)]))
         self._command()
 
     def observe(self, sample: memoryview) -> None:
         """Advance by one sample, col(u, y), with u as it was applied."""
-        m = i = len(self._centre)
+        m, i = len(self._held), len(self._centre)
         while i:
             i -= 1
             self._y[i] = sample[m + i] - self._centre[i]
@@ -127,11 +128,11 @@ class ScheduledController(LinearFilter):
         self._command()
 
     def follow(self, reference: memoryview) -> None:
-        self.target[WHOLE] = reference
-        m = i = len(self._centre)
+        m = i = len(self._held)
         while i:
             i -= 1
-            self._r[i] = self.target[i] - self._centre[i]
+            j = self._held[i]
+            self.target[j], self._r[j] = reference[i], reference[i] - self._centre[j]
         while i < m:
             self._channels[i].aim(self._r)
             i += 1
@@ -139,7 +140,7 @@ class ScheduledController(LinearFilter):
 
     def _command(self) -> None:
         self._known_state[WHOLE] = self.state
-        m = i = len(self._centre)
+        m = i = len(self._held)
         while i:
             i -= 1
             channel = self._channels[i]

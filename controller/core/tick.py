@@ -11,7 +11,7 @@ import numpy as np
 from controller.core.excitation import Exploration
 from controller.core.limits import Limits
 from controller.core.linear_filter import FLUSH_EVERY, doubles
-from controller.core.reference import Reference
+from controller.core.reference import Reference, Route
 from controller.core.scheduled import AnyController
 from controller.core.script import Script
 from protocol.arrays import Array
@@ -29,7 +29,7 @@ class Tick:
         self.xi = [0.0] * m
         self.active = active
         self.fallback: AnyController | None = None  # kept running, so that it can take over at once
-        self.reference = Reference(np.array(active.target))
+        self.reference = Reference(np.array(active.target)[limits.roles.held])
         self.exploration: Exploration | Script | None = None
         self._outgoing: AnyController | None = None
         self._outgoing_share = self._blend_step = 0.0
@@ -95,7 +95,7 @@ class Tick:
             self._outgoing_share -= self._blend_step
             if self._outgoing_share < self._blend_step / 2:
                 self._outgoing = None
-        if self.reference.ticks_left:
+        if self.reference.moving:
             self.reference.advance()
             self._follow()
 
@@ -113,18 +113,18 @@ class Tick:
         self.low[:], self.high[:] = self._u_min, self._u_max
 
     def _follow(self) -> None:
-        value = self.reference.value
-        self.active.follow(value)
+        aim = self.reference.aim
+        self.active.follow(aim)
         if self._outgoing is not None:
-            self._outgoing.follow(value)
+            self._outgoing.follow(aim)
         if self.fallback is not None:
-            self.fallback.follow(value)
+            self.fallback.follow(aim)
 
-    def move(self, goal: Array, ticks: int, start: Array | None = None) -> None:
-        """Lead the reference to `goal` over `ticks` inputs, from `start` or from where it is."""
+    def move(self, route: Route, start: Array | None = None) -> None:
+        """Lead the reference along `route`, from `start` or from where it is."""
         if start is not None:
             self.reference = Reference(start)
-        self.reference.move(goal, ticks)
+        self.reference.follow(route)
         self._follow()
 
     def swap(self, active: AnyController, fallback: AnyController | None, blend: int = 0) -> None:

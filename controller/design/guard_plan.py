@@ -24,7 +24,7 @@ def plan_guard(model_source: Gain | None, limits: Limits, response_time: float |
 
     The model's G1 must be stable.
     """
-    span = limits.y_max - limits.y_min
+    span = limits.y_span
     if response_time == np.inf:
         return None
     if model_source is None or model_source.predictor is None:

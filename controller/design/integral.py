@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import null_space
 
+from controller.design.fed_back import fed_back_part
 from controller.design.nominal import NominalLoop, nominal_loop
 from controller.linalg import frequency_response, gramian_root, kalman_gain, minimal, spectral_radius
 from protocol.arrays import Array
@@ -29,7 +30,7 @@ def has_integral_action(gain: Gain) -> bool:
     if gain.schedule:
         return True
     poles = np.linalg.eigvals(gain.G1 - gain.G2[:, : gain.inputs] @ gain.K)
-    return int((np.abs(poles - 1) < 1e-7).sum()) >= min(gain.inputs, gain.outputs)
+    return int((np.abs(poles - 1) < 1e-7).sum()) >= min(gain.inputs, len(gain.roles.held))
 
 
 class IntegralDesign:
@@ -37,22 +38,22 @@ class IntegralDesign:
 
     def __init__(self, gain: Gain, predictor: Predictor) -> None:
         self._gain, self._predictor = gain, predictor
-        self._loop = loop = nominal_loop(gain, predictor)
-        p = gain.outputs
+        self._loop = loop = _feedback_loop(gain)
+        self._held, p = fed_back_part(gain).roles.held, len(loop.C)
         self._noise = loop.innovation + _NOISE_FLOOR**2 * np.eye(p)
         self._A, self._B, seen = minimal(loop.G1, loop.B, np.vstack([loop.C, loop.K]))
         self._C, self._K = seen[:p], seen[p:]
         # There are p loads: on the inputs as far as they reach, and on the outputs for the rest.
         left, _, right = np.linalg.svd(self._load_to_innovation(0.0).real)
-        held = min(gain.inputs, p)
-        self._on_inputs = np.hstack([right[:held].T, np.zeros((gain.inputs, p - held))])
-        self._on_outputs = np.hstack([np.zeros((p, held)), null_space(left[:, :held].T)])
+        reach = min(gain.inputs, p)
+        self._on_inputs = np.hstack([right[:reach].T, np.zeros((gain.inputs, p - reach))])
+        self._on_outputs = np.hstack([np.zeros((p, reach)), null_space(left[:, :reach].T)])
 
     def at(self, rate: float) -> Gain:
         """The gain with a load observer whose bandwidth is about `rate` radians per tick."""
         gain, loop = self._gain, self._loop
         A, L, K = self._observer(rate)
-        L, K = L / loop.y_scale, K * loop.u_scale[:, None]
+        L, K = L / loop.y_scale @ np.eye(gain.outputs)[gain.roles.fed_back], K * loop.u_scale[:, None]
         added, C = len(A), self._predictor.C
         return replace(
             gain,
@@ -70,8 +71,7 @@ class IntegralDesign:
                 gain = self.at(rate)
             except np.linalg.LinAlgError:
                 continue
-            assert gain.predictor
-            loop = nominal_loop(gain, gain.predictor)
+            loop = _feedback_loop(gain)
             quiet = (input_noise(loop) <= np.maximum(_QUIET_INPUT, 1.5 * noise)).all()
             if quiet and sensitivity_peak(loop) <= max(_GOOD_PEAK, 1.2 * peak):
                 yield rate
@@ -95,12 +95,19 @@ class IntegralDesign:
         A, L, K = A - L @ C, L @ whiten, np.hstack([self._K, on_inputs])
         if spectral_radius(A) >= 1:
             raise np.linalg.LinAlgError("the load observer is unstable")
-        # Trim F until the DC gain from e to y is zero: then no constant e, of any cause, leaves an error.
+        # Trim F until the DC gain from e to the held y is zero: then no constant e leaves an error.
         q_to_y, _, e_to_y = self._loop.steady_gains()
+        q_to_y, e_to_y = q_to_y[self._held], e_to_y[self._held]
         settled = np.linalg.solve(np.eye(n + p) - A, L)
         missing = np.linalg.pinv(q_to_y) @ (e_to_y - q_to_y @ K @ settled)
         K[:, n:] += np.linalg.solve(settled[n:].T, missing.T).T
         return A, L, K
+
+
+def _feedback_loop(gain: Gain) -> NominalLoop:
+    part = fed_back_part(gain)
+    assert part.predictor
+    return nominal_loop(part, part.predictor)
 
 
 def sensitivity_peak(loop: NominalLoop) -> float:

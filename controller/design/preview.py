@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.core.limits import Limits
 from controller.design.integral import input_noise, sensitivity_peak
-from controller.design.moves import LONGEST_TRIAL, predicted_response, shaped_ramp
+from controller.design.moves import LONGEST_TRIAL, known_span, predicted_response, shaped_ramp
 from controller.design.nominal import nominal_loop
 from controller.design.setpoint import with_integral_action, with_setpoint
 from protocol.arrays import Array
@@ -14,17 +14,14 @@ from protocol.gain import Gain
 
 STEP = 0.1  # of the learned range, or else of the span that the data covered
 LOAD = 0.05  # of the input's span
-_SPREADS_IN_SPAN = 4.0
 _SETTLINGS, _FEWEST_TICKS = 3, 50
 
 
 def preview(gains: list[Gain], setpoint: Array | None, limits: Limits) -> list[dict[str, Any]]:
     """For gains with a predictor. All get the same step and load, from `setpoint` or the first's y0."""
     first = gains[0]
-    assert first.predictor
-    start, learned = first.y0 if setpoint is None else setpoint, first.predictor.learned_range
-    span = _SPREADS_IN_SPAN * first.predictor.y_spread if learned is None else learned[1] - learned[0]
-    goal = start + STEP * span * np.where(start > first.y0, -1, 1)
+    start = first.setpoint if setpoint is None else setpoint + limits.of_held.turns(setpoint, first.setpoint)
+    goal = start + STEP * known_span(first) * np.where(start > first.setpoint, -1, 1)
     aimed = [with_setpoint(with_integral_action(gain), start, limits, forced=True) for gain in gains]
     loops = [nominal_loop(gain, gain.predictor) for gain in aimed if gain.predictor]
     ticks = int(np.clip(_SETTLINGS * max(loop.settling() for loop in loops), _FEWEST_TICKS, LONGEST_TRIAL))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import block_diag
 from scipy.optimize import lsq_linear
 
@@ -36,21 +37,24 @@ def with_integral_action(gain: Gain, model_source: Gain | None = None) -> Gain:
     if gain.predictor is None:
         gain = _with_borrowed_model(gain, model_source)
     assert gain.predictor
-    _require_steady_control(nominal_loop(gain, gain.predictor))
+    _require_steady_control(nominal_loop(gain, gain.predictor), gain.roles.held)
     return gain if integrates else _with_load_observer(gain)
 
 
 def with_setpoint(gain: Gain, setpoint: Array, limits: Limits, forced: bool = False) -> Gain:
-    """A gain from `with_integral_action`, with y0 = `setpoint` and its model's steady input as u0.
+    """A gain from `with_integral_action`, with `setpoint` in y0 and its model's steady input as u0.
 
+    An angle is taken in the turn that is nearest to the gain's own, where its model was learned.
     Raises Refusal, with the reason, for a setpoint that cannot be held. A steady input past its limits is no
     such reason if the setpoint is `forced`, nor for a surveyed gain, whose range `doubt_about` looks after.
     """
-    y0 = vector("the setpoint", setpoint, gain.outputs)
-    for i in np.flatnonzero((y0 <= limits.y_min) | (y0 >= limits.y_max)):
+    held, y0 = gain.roles.held, gain.y0.copy()
+    wanted = vector("the setpoint", setpoint, len(held))
+    y0[held] = wanted + limits.of_held.turns(wanted, gain.setpoint)
+    for j in (j for j in held if not limits.y_min[j] < y0[j] < limits.y_max[j]):
         raise Refusal(
-            f"the setpoint {y0[i]:g} for output {i + 1} is not inside its limits, {limits.y_min[i]:g} to "
-            f"{limits.y_max[i]:g}. Choose one between them."
+            f"the setpoint {y0[j]:g} for output {j + 1} is not inside its limits, {limits.y_min[j]:g} to "
+            f"{limits.y_max[j]:g}. Choose one between them."
         )
     if gain.predictor is None:
         return replace(gain, y0=y0)
@@ -59,7 +63,27 @@ def with_setpoint(gain: Gain, setpoint: Array, limits: Limits, forced: bool = Fa
     loop, u_min, u_max = nominal_loop(gain, gain.predictor), limits.u_min, limits.u_max
     if forced or gain.predictor.learned_range is not None:
         u_min, u_max = u_min - np.inf, u_max + np.inf
-    return replace(gain, u0=_steady_input(gain, loop, y0, u_min, u_max), y0=y0)
+    u0 = _steady_input(gain, loop, y0[held], u_min, u_max)
+    return replace(gain, u0=u0, y0=outputs_at(gain, y0[held]))
+
+
+def outputs_at(gain: Gain, setpoint: Array) -> Array:
+    """All the outputs, at rest with the held ones at `setpoint`."""
+    held, y = gain.roles.held, gain.y0.copy()
+    if gain.roles.has_free:
+        y += steady_shift(gain)[gain.inputs :, held] @ (setpoint - gain.setpoint)
+    y[held] = setpoint
+    return y
+
+
+def is_unlearned(gain: Gain, setpoints: Array) -> NDArray[np.bool_]:
+    """For each value, whether a survey left it out. An angle counts in any turn."""
+    if gain.predictor is None or gain.predictor.learned_range is None:
+        return np.zeros(setpoints.shape, dtype=bool)
+    low, high = gain.predictor.learned_range
+    wrap, off_centre = np.array(gain.roles.wrap)[gain.roles.held], setpoints - (low + high) / 2
+    off_centre -= wrap * np.round(off_centre / np.where(wrap > 0, wrap, np.inf))
+    return np.asarray(np.abs(off_centre) > (0.5 + _RANGE_SLACK) * (high - low))
 
 
 def doubt_about(gain: Gain, limits: Limits) -> str | None:
@@ -67,12 +91,11 @@ def doubt_about(gain: Gain, limits: Limits) -> str | None:
     if gain.predictor is None or gain.predictor.learned_range is None:
         return None
     low, high = gain.predictor.learned_range
-    slack = _RANGE_SLACK * (high - low)
-    for j in np.flatnonzero((gain.y0 < low - slack) | (gain.y0 > high + slack)):
+    for j in np.flatnonzero(is_unlearned(gain, gain.setpoint)):
         return (
-            f"the setpoint {gain.y0[j]:g} for output {j + 1} is outside the learned range, {low[j]:.4g} to "
-            f"{high[j]:.4g}, so the model is a guess there. To learn there, widen regulation.setpoint_min "
-            "and setpoint_max, and learn again."
+            f"the setpoint {gain.setpoint[j]:g} for output {gain.roles.held[j] + 1} is outside the learned "
+            f"range, {low[j]:.4g} to {high[j]:.4g}, so the model is a guess there. To learn there, widen "
+            "regulation.setpoint_min and setpoint_max, and learn again."
         )
     # Each output has been to each end of its range, but not with every other at any level.
     u = gain.schedule.holding_input(gain.y0) if gain.schedule else gain.u0
@@ -86,14 +109,22 @@ def doubt_about(gain: Gain, limits: Limits) -> str | None:
 
 
 def steady_shift(gain: Gain) -> Array:
-    """How col(u, y) at rest moves with the setpoint, by the gain's model. Without one, u stays."""
-    m, p = gain.inputs, gain.outputs
+    """How col(u, y) at rest moves with each setpoint and load, by the gain's model. Without one, u stays.
+
+    It has a column for each output, which is 0 for the other roles.
+    """
+    m, p, held, loads = gain.inputs, gain.outputs, gain.roles.held, gain.roles.loads
+    shift, given = np.zeros((m + p, p)), held + loads
     loop = nominal_loop(gain, gain.predictor) if gain.predictor else None
-    if loop is None or not loop.stable:
-        return np.eye(m + p, p, -m)
-    Y, U = _equilibria(loop)
-    inverse = np.linalg.pinv(Y) if np.linalg.svd(Y, compute_uv=False)[-1] > _NO_STEADY_GAIN else 0 * Y.T
-    return np.vstack([loop.u_scale[:, None] * U @ inverse / loop.y_scale, np.eye(p)])
+    if loop is not None and loop.stable:
+        Y, U = _equilibria(loop)
+        if np.linalg.svd(Y[held], compute_uv=False)[-1] > _NO_STEADY_GAIN:
+            shift[:, held] = np.vstack([U, Y]) @ np.linalg.pinv(Y[held])
+        if loads:
+            shift[:m, loads] = -loop.K @ np.linalg.solve(np.eye(gain.states) - loop.closed, loop.L[:, loads])
+        shift = np.concatenate([loop.u_scale, loop.y_scale])[:, None] * shift / loop.y_scale
+    shift[m:][given] = np.eye(p)[given]
+    return shift
 
 
 def state_at_rest(gain: Gain) -> Array:
@@ -103,11 +134,11 @@ def state_at_rest(gain: Gain) -> Array:
 
 def tracking(gain: Gain) -> Tracking:
     """The terms with which a reference r acts as `with_setpoint(gain, r)` does, with η running on."""
-    shift, rest = steady_shift(gain), state_at_rest(gain)
+    shift, rest = steady_shift(gain)[:, gain.roles.held], state_at_rest(gain)[:, gain.roles.held]
     to_state = rest - gain.G1 @ rest - gain.G2 @ shift
     if spectral_radius(gain.G1) < MARGINAL:
         to_state[:] = 0.0  # but for rounding
-    return Tracking(to_state, shift[: gain.inputs] + gain.K @ rest)
+    return Tracking(to_state, shift[: gain.inputs] + gain.K @ rest, shift[gain.inputs :])
 
 
 def choose_integral_rate(gain: Gain, accepts: Callable[[Gain], bool]) -> float | None:
@@ -115,7 +146,7 @@ def choose_integral_rate(gain: Gain, accepts: Callable[[Gain], bool]) -> float |
     if gain.predictor is None or has_integral_action(gain):
         return None
     try:
-        _require_steady_control(nominal_loop(gain, gain.predictor))
+        _require_steady_control(nominal_loop(gain, gain.predictor), gain.roles.held)
     except Refusal:
         return None
     design = IntegralDesign(gain, gain.predictor)
@@ -146,7 +177,7 @@ def _with_borrowed_model(gain: Gain, model_source: Gain | None) -> Gain:
     if (
         model_source is None
         or model_source.predictor is None
-        or (model_source.inputs, model_source.outputs) != (gain.inputs, gain.outputs)
+        or (model_source.inputs, model_source.roles.names) != (gain.inputs, gain.roles.names)
     ):
         raise Refusal(
             "the gain has neither integral action nor a model of the plant, so it cannot hold a "
@@ -183,39 +214,42 @@ def _equilibria(loop: NominalLoop) -> tuple[Array, Array]:
     return basis[: len(q_to_y)], basis[len(q_to_y) :]
 
 
-def _require_steady_control(loop: NominalLoop) -> None:
+def _require_steady_control(loop: NominalLoop, held: list[int]) -> None:
     if not loop.stable:
         raise Refusal(
             "the gain does not stabilise the learned model of the plant, and a destabilising gain cannot "
             "hold a setpoint. Learn again, or set another gain."
         )
     # A fitted zero at DC is off by a fraction of the noise.
-    noise = np.sqrt(np.abs(np.diag(loop.innovation)).max())
-    if np.linalg.svd(_equilibria(loop)[0], compute_uv=False)[-1] < np.clip(noise / 4, _NO_STEADY_GAIN, 0.01):
-        what = "the output" if len(loop.C) == 1 else "the outputs independently"
+    noise = np.sqrt(np.abs(np.diag(loop.innovation)[held]).max())
+    weakest = np.linalg.svd(_equilibria(loop)[0][held], compute_uv=False)[-1]
+    if weakest < np.clip(noise / 4, _NO_STEADY_GAIN, 0.01):
+        what = "the output" if len(held) == 1 else "the outputs independently"
         raise Refusal(
             f"by the learned model a constant input does not move {what} (a zero at DC), so no setpoint "
             "can be held. Regulate without one, or measure an output that a constant input moves."
         )
 
 
-def _steady_input(gain: Gain, loop: NominalLoop, y0: Array, u_min: Array, u_max: Array) -> Array:
-    """The input nearest to the gain's u0 that holds the model at y0."""
-    Y, U = _equilibria(loop)
-    move = (y0 - gain.y0) / loop.y_scale
+def _steady_input(gain: Gain, loop: NominalLoop, setpoint: Array, u_min: Array, u_max: Array) -> Array:
+    """The input nearest to the gain's u0 that holds the model at `setpoint`."""
+    (Y, U), held = _equilibria(loop), gain.roles.held
+    Y, scale = Y[held], loop.y_scale[held]
+    move = (setpoint - gain.setpoint) / scale
     if not np.abs(move).max() < 1e100:
         raise Refusal("the setpoint is far beyond anything the plant has shown. Choose a nearer one.")
     c = np.linalg.lstsq(Y, move, rcond=None)[0]
-    slack = 0.05 * np.linalg.norm(move) + 3 * np.sqrt(np.abs(np.diag(loop.innovation))) + 1e-9
+    slack = 0.05 * np.linalg.norm(move) + 3 * np.sqrt(np.abs(np.diag(loop.innovation)[held])) + 1e-9
     if (np.abs(Y @ c - move) > slack).any():
-        nearest = ", ".join(f"{value:.4g}" for value in gain.y0 + Y @ c * loop.y_scale)
+        nearest = ", ".join(f"{value:.4g}" for value in gain.setpoint + Y @ c * scale)
         raise Refusal(
-            f"{gain.inputs} input(s) cannot hold {gain.outputs} outputs at values chosen freely. "
-            f"The nearest setpoint that can be held is {nearest}."
+            f"{gain.inputs} input(s) cannot hold {len(held)} outputs at values chosen freely. "
+            f"The nearest setpoint that can be held is {nearest}. To let an output settle where it will, "
+            'give it the role "free" in channels.roles.'
         )
     low, high, step = (u_min - gain.u0) / loop.u_scale, (u_max - gain.u0) / loop.u_scale, U @ c
-    if gain.inputs > gain.outputs and ((step < low) | (step > high)).any() and (low < high).all():
-        step = _shared_out(step, U @ np.linalg.svd(Y)[2][gain.outputs :].T, low, high)
+    if gain.inputs > len(held) and ((step < low) | (step > high)).any() and (low < high).all():
+        step = _shared_out(step, U @ np.linalg.svd(Y)[2][len(held) :].T, low, high)
     u0 = gain.u0 + step * loop.u_scale
     for i in np.flatnonzero((step < low - 1e-6) | (step > high + 1e-6)):
         raise Refusal(

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from controller.core.reference import Route
 from controller.core.scheduled import ScheduledController
 from controller.core.script import Script, ScriptPlan
 from controller.core.tick import Tick
@@ -34,7 +35,7 @@ def peak_bytes(channels, delay, script_rows, repeats, band=np.inf, extra=lambda:
     gain, rng, ticks = range_gain(channels, delay), np.random.default_rng(0), 10_000
     tick, free = Tick(limits_for(channels), running(gain)), np.full(channels, np.inf)
     tick.swap(running(gain), running(gain), blend=10**6)
-    tick.move(np.full(channels, 75.0), ticks // 2)
+    tick.move(Route.to(np.full(channels, 75.0), ticks // 2))
     xi = rng.normal(size=(script_rows, channels))
     tick.explore(script := Script(ScriptPlan(xi, -free, np.full(channels, band), free, free, repeats)))
     rows = rng.uniform([[-2], [0]], [[12], [80]], (ticks, 2, channels)).reshape(ticks, -1)

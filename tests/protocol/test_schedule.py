@@ -57,7 +57,7 @@ def test_a_tool_that_writes_fifteen_digits_keeps_the_schedule(kind):
         ({"inputs": [[1.0], [1.0]]}, "inputs must have 2 to"),
         ({"efforts": [[0.0], [1.0]]}, "efforts must have shape"),
         ({"levels": [[float(row)] for row in range(129)]}, "levels must have 2 to"),
-        ({"paired": [1]}, "each output once"),
+        ({"paired": [1]}, "each held output once"),
         ({"strength": [[0.0]] * 9}, "strength must be above 0"),
         ({"strength": [[1.0]] * 8 + [[1e-300]]}, "strength must be above 0"),
         ({"centre": [1e150]}, "centre"),

@@ -39,7 +39,17 @@ class OfflineLoop:
             self._recent.add(rows)
 
     def _write(self, sample):
-        self._writer.write(self._writer.written, 0, int(Flag.DRIVING), 0, 0.0, 0.0, *sample, *self._unused)
+        self._writer.write(
+            self._writer.written,
+            0,
+            int(Flag.DRIVING),
+            0,
+            0.0,
+            0.0,
+            *sample,
+            *self._unused,
+            *sample[len(self.modes.rig.limits.u_min) :],
+        )
 
     def ask(self, command):
         if command.replaces is None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from controller.core.limits import Limits
+from controller.core.reference import Route
 from controller.core.scheduled import controller_for
 from controller.core.script import Script
 from controller.core.tick import Tick
@@ -79,19 +80,19 @@ class OfflineSurvey:
             eta = warm_state(self._start, u, y)
             tick.swap(controller_for(self._start, eta), None)
         elif gain is not None:
-            held = with_setpoint(with_integral_action(gain), gain.y0, self.limits, forced=True)
+            held = with_setpoint(with_integral_action(gain), gain.setpoint, self.limits, forced=True)
             rest = (
                 held.schedule.state_at_rest(y[0]) if held.schedule else state_at_rest(held) @ (y[0] - held.y0)
             )
             follows = None if held.schedule else tracking(held)
             tick.swap(controller_for(held, warm_state(held, u, y, rest), follows), None)
-            tick.move(gain.y0, ramp, start)
-            self.setpoint = gain.y0
+            tick.move(Route.to(gain.setpoint, ramp), start)
+            self.setpoint = gain.setpoint
         self.gain = gain
         tick.command()
 
     def go_to(self, setpoint):
         goal = np.array(setpoint, dtype=float)
-        self._tick.move(goal, shaped_ramp(self.gain, self.setpoint, goal, self.limits))
+        self._tick.move(Route.to(goal, shaped_ramp(self.gain, self.setpoint, goal, self.limits)))
         self.setpoint = goal
         self._tick.command()

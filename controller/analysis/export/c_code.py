@@ -14,8 +14,8 @@ from controller.core.limits import Limits
 from controller.design.closed_loop import loop_matrix, plant_model
 from controller.linalg import spectral_radius
 from protocol.arrays import Array
+from protocol.channels import Channels
 from protocol.gain import Gain, at_level
-from protocol.rig import Channels
 from protocol.schedule import Schedule
 
 SIGNATURE = "/* A controller exported by etaloop."

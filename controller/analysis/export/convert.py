@@ -11,7 +11,7 @@ from controller.analysis.export.state_space import left_out
 from controller.analysis.run_csv import write_run_csv
 from controller.analysis.run_log import RunLog, read_run
 from controller.design.conditioning import conditioned
-from controller.runtime.supervisor.rig_setup import check_gain, limits_of
+from controller.runtime.supervisor.rig_setup import limits_of, suited
 from protocol.errors import BadInput, Refusal
 from protocol.files import write_atomically
 from protocol.gain import Gain, gain_from_dict, load_gain, save_gain
@@ -62,7 +62,7 @@ def convert(source: Path, out: Path, options: Options, warn: Callable[[str], Non
     else:
         gain = load_gain(source, warn=warn)
     if rig:
-        check_gain(gain, rig, gain.outputs)
+        gain = suited(gain, rig, gain.outputs)
         gain = replace(gain, period=gain.period or rig.period)
     if gain.grade == "provisional":
         warn("the gain is provisional: the data cannot rule out that the loop is unstable")

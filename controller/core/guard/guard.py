@@ -19,13 +19,16 @@ from controller.core.guard.response import Response
 from controller.core.limits import Limits
 from controller.core.linear_filter import doubles
 from controller.core.tick import Tick
+from protocol.roles import Roles
 
 _LOAD_MEMORY = 64.0  # ticks over which the innovation is averaged
 
 
 class _Output:
-    def __init__(self, plan: GuardPlan, j: int, inputs: int) -> None:
+    def __init__(self, plan: GuardPlan, j: int, inputs: int, roles: Roles) -> None:
         facts, model = plan.outputs[j], plan.model
+        self.index, self.held = j, j in roles.held
+        self.paired = roles.held.index(j) % inputs if self.held else 0  # its input, if no gain says otherwise
         self.reading = Reading()
         self.frozen = Frozen(facts, plan.response_time)
         self.response = Response(facts, plan.response_time, model.patience if model else 0.0)
@@ -41,7 +44,8 @@ class Guard:
     ) -> None:
         m, p = len(limits.u_min), len(limits.y_min)
         self.predictor, self._names = predictor, names
-        self._outputs = [_Output(plan, j, m) for j in range(p)]
+        self._outputs = [_Output(plan, j, m, limits.roles) for j in limits.roles.fed_back]
+        self._loads, self._square = limits.roles.loads, len(limits.roles.held) == m
         self._before: Guard | None = None
         breakaway = plan.model.breakaway if plan.model else np.zeros(m)
         facts = np.column_stack([limits.u_min, limits.u_max, limits.u_safe, breakaway])
@@ -60,6 +64,13 @@ class Guard:
         for output, old in zip(self._outputs, failed._outputs, strict=True):
             output.response.on_probation, output.response.pace = True, old.response.pace
 
+    def input_was_set(self) -> None:
+        """By hand, so what the output reached under the input before is no longer expected of it."""
+        for output in self._outputs:
+            output.open_loop.start_anew(output.reading)
+        if self._before is not None:
+            self._before.input_was_set()
+
     def _is_content(self) -> bool:
         j = len(self._outputs)
         while j and self._outputs[j - 1].response.believed and self._outputs[j - 1].reading.step:
@@ -68,7 +79,8 @@ class Guard:
 
     def doubts(self, output: int) -> bool:
         """Whether this output may have stopped answering, though it is too soon to say."""
-        return self._outputs[output].response.unanswered or bool(self._before and self._before.doubts(output))
+        unanswered = any(one.response.unanswered for one in self._outputs if one.index == output)
+        return unanswered or bool(self._before and self._before.doubts(output))
 
     def update(self, tick: Tick, drivers: tuple[int, ...] | None, measured: bool) -> str | None:
         """Take the tick's sample. `drivers` has each output's main input, or is None without feedback."""
@@ -91,11 +103,17 @@ class Guard:
         first = not self._samples
         if self._samples < _LOAD_MEMORY:
             self._samples += 1
-        j = len(self._outputs)
-        while j:
-            j -= 1
-            output = self._outputs[j]
-            if measured and (cause := self._judge(j, tick, drivers)):
+        left = len(self._loads)
+        while left and self.predictor is not None:
+            left -= 1
+            j = self._loads[left]
+            self._load[j] = tick.y[j] - self.predictor.predicted[j]
+        left = len(self._outputs)
+        while left:
+            left -= 1
+            output = self._outputs[left]
+            j = output.index
+            if measured and (cause := self._judge(output, tick, drivers)):
                 return cause
             if output.blind is not None and self.predictor is not None:
                 changed = first or (measured and (output.reading.step != 0 or output.frozen.stuck))
@@ -112,12 +130,13 @@ class Guard:
             self.predictor.observe(tick.sample)
         return None
 
-    def _judge(self, j: int, tick: Tick, drivers: tuple[int, ...] | None) -> str | None:
-        output, y, target = self._outputs[j], tick.y[j], tick.active.target[j]
+    def _judge(self, output: _Output, tick: Tick, drivers: tuple[int, ...] | None) -> str | None:
+        j = output.index
+        y, target = tick.y[j], tick.active.target[j]
         reading, blind = output.reading, output.blind
         reading.add(y)
         innovation = y if self.predictor is None else y - self.predictor.predicted[j]
-        drive = self._drives[j % len(self._drives) if drivers is None else drivers[j]]
+        drive = self._drives[output.paired if drivers is None else drivers[j]]
         xi = tick.exploration
         exploring = xi is not None and xi.persistent and xi.scale == 1.0
         if why := output.frozen.seen(
@@ -127,17 +146,21 @@ class Guard:
                 f"the sensor of {self._names[j]} seems frozen: it has read {y:.6g} for {reading.held:.0f} "
                 f"ticks, and {why}. Check the sensor, and that the input reaches the plant."
             )
+        if not output.held:
+            return None
         if drivers is None:
-            if output.open_loop.is_inert(reading, drive.effort) and len(self._drives) == len(self._outputs):
-                return self._unanswered(j, "and has not left its first value")
+            if output.open_loop.is_inert(reading, drive.effort) and self._square:
+                return self._unanswered(output, "and has not left its first value")
             drive.pushing, drive.resting = output.open_loop.lost(y, drive.effort), False
             target = output.open_loop.reached if drive.pushing else y
         if output.response.seen(reading, target, drive, tick.active.tracks, blind):
-            return self._unanswered(j, f"and has been pushed towards {target:.4g} with too little effect")
+            return self._unanswered(
+                output, f"and has been pushed towards {target:.4g} with too little effect"
+            )
         return None
 
-    def _unanswered(self, j: int, how: str) -> str:
-        y = self._outputs[j].reading.value
+    def _unanswered(self, output: _Output, how: str) -> str:
+        j, y = output.index, output.reading.value
         return (
             f"output {self._names[j]} does not answer its input: it reads {y:.4g}, {how}. Check that the "
             "sensor is in place and that the actuator has power. If a load this large is normal, set a "

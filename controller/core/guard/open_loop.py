@@ -22,6 +22,12 @@ class OpenLoopLevel:
         self._falling = self._unanswered = 0.0
         self.reached = 0.0  # the reading furthest from the first
 
+    def start_anew(self, reading: Reading) -> None:
+        """For an input that was set by hand. An output that has moved before may now rest."""
+        if reading.resolution and (self._start == inf or not self._unanswered):
+            self._most_unanswered = inf
+        self._start, self._effort, self._falling = inf, 0.0, 0.0
+
     def is_inert(self, reading: Reading, effort: float) -> bool:
         """Whether the reading is still at its first value, after more input than any response takes."""
         if self._start == inf:

@@ -37,6 +37,7 @@ class Monitor:
         """On a rig that is `left_running`, an error that the inputs cannot overcome is let be."""
         p, matrix = len(plan.outputs), plan.disturbance_response
         self._outputs = [_OutputMonitor(output, plan.settling) for output in plan.outputs]
+        self._judged = limits.roles.fed_back
         self._response = None if matrix is None else LinearFilter(matrix, len(matrix) - p)
         # Integral action has already answered the innovation that stands when the gain goes in.
         self._standing, self._first = [0.0] * p, plan.integrates
@@ -48,9 +49,10 @@ class Monitor:
     def update(self, tick: Tick) -> Finding | None:
         """Take the tick's sample, before the tick itself does."""
         active, response, saturated = tick.active, self._response, self._saturated(tick)
-        finding, j, self.uneasy = None, len(self._outputs), False
-        while j:
-            j -= 1
+        finding, left, self.uneasy = None, len(self._judged), False
+        while left:
+            left -= 1
+            j = self._judged[left]
             output, y, setpoint = self._outputs[j], tick.y[j], active.target[j]
             if self._first:
                 self._standing[j] = y - active.predicted[j]

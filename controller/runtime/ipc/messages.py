@@ -7,7 +7,9 @@ from controller.core.excitation import ExcitationPlan
 from controller.core.guard.plan import GuardPlan
 from controller.core.limits import Limits
 from controller.core.monitor.plan import MonitorPlan
+from controller.core.reference import Route
 from controller.core.script import ScriptPlan
+from controller.core.stepped import Levels
 from drivers.link import LinkSettings, PlantInfo
 from protocol.arrays import Array
 from protocol.gain import Gain
@@ -58,6 +60,15 @@ class Begin:
 
 
 @dataclass(frozen=True)
+class Angles:
+    """For a rig with an output that wraps."""
+
+    near: Array  # the first reading is taken in the turn that is nearest to this
+    low: Array  # the rig file's limits. For an angle that may go round they apply to the reading as it came.
+    high: Array
+
+
+@dataclass(frozen=True)
 class Configure:
     limits: Limits
     output_names: list[str]
@@ -65,6 +76,8 @@ class Configure:
     left_running: bool  # the guard is off by the owner's choice
     row: int  # the ring's next row
     k: int  # the least number for the next input, so that a new loop counts on
+    angles: Angles | None = None
+    levels: Levels | None = None
 
 
 @dataclass(frozen=True)
@@ -84,6 +97,7 @@ class Law:
     tracking: Tracking | None = None  # None: it holds no setpoint
     monitor: MonitorPlan | None = None
     drivers: tuple[int, ...] | None = None  # each output's main input; None without feedback
+    manual: bool = False
 
 
 @dataclass(frozen=True)
@@ -94,11 +108,11 @@ class Guarding:
 
 @dataclass(frozen=True)
 class Move:
-    """Lead the reference to `goal` in a straight line."""
+    """Lead the reference along a route. Without a `start`, an angle takes the short way to it."""
 
-    goal: Array
-    ticks: int = 0
+    route: Route
     start: Array | None = None  # None: from where it is
+    from_output: bool = False  # or from where the plant is
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """The shared memory through which samples leave the loop. The writer never waits for the reader."""
 
-import math
 import mmap
 import os
 import struct
@@ -24,6 +23,7 @@ class Flag(IntFlag):
     AFTER_GAP = 8
     STRETCHED = 16  # a stall on the host's clock made the step before this one far too long
     INVALID = 32  # holds NaN or infinity: for the log alone
+    MANUAL = 64  # the input was the operator's
 
 
 def create_memory() -> int:
@@ -36,12 +36,18 @@ def row_type(m: int, p: int) -> np.dtype[np.void]:
     whole = [(name, "=i8") for name in ("number", "k", "time_ns", "flags", "exploration")]
     timing = [("lateness", "=f8"), ("turnaround", "=f8")]  # seconds
     signals = [("u", "=f8", m), ("y", "=f8", p), ("xi", "=f8", m), ("r", "=f8", p)]  # r may be NaN
+    signals.append(
+        ("reading", "=f8", p)
+    )  # y as the sensor gave it: in y itself an angle goes on past its wrap
     return np.dtype([*whole, *timing, *((name, kind, (n,)) for name, kind, n in signals), ("crc", "=i8")])
 
 
-def setpoints(rows: Rows) -> list[list[float] | None]:
-    """Each row's reference, or None where no setpoint was held."""
-    return [None if math.isnan(r[0]) else r for r in rows["r"].tolist()]
+def setpoints(rows: Rows) -> list[Any]:
+    """Each row's reference, in the turn of its reading. None stands for one, or a part, that was not held."""
+    r = rows["r"] + np.nan_to_num(rows["reading"] - rows["y"], nan=0.0)
+    absent = np.isnan(r)
+    values = (np.where(absent, np.array(None), r) if absent.any() else r).tolist()
+    return [None if none else row for none, row in zip(absent.all(axis=1).tolist(), values, strict=True)]
 
 
 class Ring:
@@ -56,13 +62,13 @@ class Ring:
         self._size = self._type.itemsize
         self.capacity = RING_BYTES // self._size
         self._rows = np.frombuffer(self._memory, self._type, self.capacity)
-        self._body = struct.Struct(f"=5q{2 + 2 * inputs + 2 * outputs}d").pack
+        self._body = struct.Struct(f"=5q{2 + 2 * inputs + 3 * outputs}d").pack
         self._whole = struct.Struct(f"={self._size - 8}sq").pack_into
         self._sample = slice(_SIGNALS_AT, _SIGNALS_AT + 8 * (inputs + outputs))
         self.written = self.read_to = self.lost = 0
 
     def write(self, *fields: float) -> None:
-        """Append a row; `fields` are those of `row_type` from k to r, flattened."""
+        """Append a row; `fields` are those of `row_type` from k to the reading, flattened."""
         body = self._body(self.written + 1, *fields)  # from 1, so that fresh memory holds no row
         self._whole(self._memory, self.written % self.capacity * self._size, body, zlib.crc32(body))
         self.written += 1

@@ -1,6 +1,6 @@
 """The loop's side of the gains: which law drives, with what ξ, under which monitor and guard."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import nan
 from typing import NamedTuple
 
@@ -14,8 +14,9 @@ from controller.core.prepared import PreparedInput
 from controller.core.scheduled import AnyController, controller_for
 from controller.core.script import Script, ScriptPlan
 from controller.core.tick import Tick
-from controller.runtime.ipc.messages import FOREVER, Configure, Drive, Explore, Law, StageEnded, Warmed
+from controller.runtime.ipc.messages import FOREVER, Configure, Drive, Explore, Law, Move, StageEnded, Warmed
 from controller.runtime.ipc.ring import Ring
+from protocol.arrays import Array
 from protocol.errors import Refusal
 from protocol.gain import same_internal_model
 
@@ -45,7 +46,8 @@ class ActiveController:
         self._rig, self._ring = rig, ring
         self._guard: Guard | None = None
         self._unplaced: list[tuple[AnyController, Warmed]] = []  # each gets its η from the first sample
-        self._no_setpoint = [nan] * len(rig.output_names)
+        self._no_setpoint, self._held = [nan] * len(rig.output_names), rig.limits.roles.held
+        self._unmade: Move | None = None  # it sets out from the first sample
         self.exploration = 0  # its number; 0 without ξ
         self.explored = 0  # its samples so far
         self.pause_after = FOREVER
@@ -76,8 +78,18 @@ class ActiveController:
 
     @property
     def reference(self) -> list[float]:
-        controller = self._active.controller
-        return controller.target.tolist() if controller.tracks else self._no_setpoint
+        """With NaN for each output that is not held."""
+        if not self._active.controller.tracks:
+            return self._no_setpoint
+        values: list[float] = self.tick.reference.value.tolist()
+        if len(values) == len(self._no_setpoint):
+            return values
+        by_output = dict(zip(self._held, values, strict=True))
+        return [by_output.get(j, nan) for j in range(len(self._no_setpoint))]
+
+    @property
+    def manual(self) -> bool:
+        return self._active.law.manual
 
     @property
     def predicted(self) -> memoryview | None:
@@ -118,6 +130,8 @@ class ActiveController:
                 schedule.state_at_rest(y) if schedule else start.at_rest @ (y - start.gain.y0)
             )
         self._unplaced.clear()
+        if self._unmade:
+            self._move(self._unmade, np.array(self.tick.y))
 
     def _alarm(self, finding: Finding) -> Alarm:
         reason = f"output {self._rig.output_names[finding.output]} {finding.symptom}"
@@ -176,13 +190,29 @@ class ActiveController:
                 self._guard.take_over_from(before)
         if active is not self._active:
             self.waiting = False
-        held_so_far = None if tick.active.tracks else np.array(tick.active.target)
+        resting_at = None if tick.active.tracks else np.array(tick.active.target)
         self._active, self._fallback = active, fallback
         tick.swap(active.controller, fallback.controller if fallback else None, command.blend)
-        if move := command.move:
-            tick.move(move.goal, move.ticks, held_so_far if move.start is None else move.start)
+        if active.law.manual and self._guard:
+            self._guard.input_was_set()
+        if (move := command.move) and move.from_output and command.row is None:
+            self._unmade = move
+        elif move and move.from_output:
+            self._move(move, np.array(self._ring.sample(self._ring.written - 1)[len(tick.u) :]))
+        elif move:
+            self._move(move, resting_at)
         if command.explore:
             self.explore(command.explore)
+
+    def _move(self, move: Move, outputs: Array | None) -> None:
+        """`outputs` is where the reference sets out from, unless the move says, or it is None."""
+        route, start, self._unmade = move.route, move.start, None
+        if start is None:
+            start = np.array(self.tick.reference.value) if outputs is None else outputs[self._held]
+            route = replace(
+                route, points=route.points + self._rig.limits.of_held.turns(route.points[0], start)
+            )
+        self.tick.move(route, start)
 
     def explore(self, command: Explore) -> None:
         limits, plan = self._rig.limits, command.plan
@@ -191,7 +221,9 @@ class ActiveController:
             self.tick.explore(self.script)
         else:
             self.script = None
-            self.tick.explore(Exploration(plan, limits.y_min, limits.y_max) if plan else None)
+            moved = np.isin(np.arange(len(limits.y_min)), limits.roles.fed_back)
+            low, high = np.where(moved, [limits.y_min, limits.y_max], [[-np.inf], [np.inf]])
+            self.tick.explore(Exploration(plan, low, high) if plan else None)
         self._gives_way, self._told_finished, self._told_tripped = command.gives_way, False, False
         self.exploration, self.explored, self.pause_after = command.number, 0, command.pause_after
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from controller.core.guard.guard import Guard
 from controller.core.prepared import PreparedInput
+from controller.core.stepped import SteppedInputs
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.channel import Channel
 from controller.runtime.ipc.messages import Scheduling
@@ -44,6 +45,7 @@ class Loop:
         self._lockstep, self._u_safe = setup.link.lockstep, list(setup.link.u_safe)
         self._active: ActiveController | None = None  # None: the safe input
         self._prepared: PreparedInput | None = None  # good for the next sample, until anything changes
+        self._stepped: SteppedInputs | None = None
         self._untold: m.Faulted | None = None
         self._tell_by = 0.0
         self._failed_guard: Guard | None = None
@@ -99,7 +101,7 @@ class Loop:
                 )
             self._attend(0.0)
             active, check = self._active, self._check
-            if self._plant_clock and active is not None and active.prepare(check.low, check.high):
+            if self._may_prepare and active is not None and active.prepare(check.low, check.high):
                 self._prepared = active.prepared
                 pause.expect(stream.arrived)
 
@@ -107,6 +109,8 @@ class Loop:
         """col(u, y) and its flags, with stand-ins for what is lost or bad."""
         check, active = self._check, self._active
         predicted = active.predicted if active else None
+        if check.unwrapping is not None:
+            y = check.unwrapping.unwrapped(y)
         if not self._faulted and (values := check.usual(u, y)) is not None:
             check.accept(values, modelled=predicted is not None)
             return values, 0
@@ -120,7 +124,7 @@ class Loop:
             return values, BRIDGED
         if not all(map(math.isfinite, values)):
             self._drop_controller()
-            self._rows.write(k, values, INVALID, self._stream.arrived, math.nan)
+            self._rows.write(k, values, INVALID, self._stream.arrived, math.nan, None)
             raise LinkError(fault)
         self._within_limits = fault is None
         if fault:
@@ -137,11 +141,11 @@ class Loop:
             self._check.store(active.tick.sample, 0, *values)
             alarm = active.absorb(measured=not flags)
             active.explored += not flags and self._rows.exploration == active.exploration
-        self._rows.write(
-            k, values, flags, self._stream.arrived, self._stream.sent if answered else monotonic()
-        )
+        stream, angles = self._stream, None if flags else self._check.unwrapping
+        ready, readings = stream.sent if answered else monotonic(), angles.readings if angles else None
+        self._rows.write(k, values, flags, stream.arrived, ready, readings)
         if answered:
-            self._note_sent()
+            self._note_sent(self._input())
         if alarm and alarm.fault:
             self._failed_guard = alarm.guard
             self._fault(alarm.fault, alarm.finding)
@@ -153,12 +157,20 @@ class Loop:
             self._channel.send(ended)
             self._recommand(active)
 
-    def _send(self) -> None:
-        self._stream.send(self._u_safe if self._active is None else self._active.tick.u)
-        self._note_sent()
+    def _input(self) -> list[float]:
+        """Call once for each that is sent."""
+        if self._active is None:
+            if self._stepped is not None:
+                self._stepped.rest()
+            return self._u_safe
+        return self._active.tick.u if self._stepped is None else self._stepped.levels_for(self._active.tick.u)
 
-    def _note_sent(self) -> None:
-        self._rows.sent(self._active, self._faulted)
+    def _send(self) -> None:
+        self._stream.send(u := self._input())
+        self._note_sent(u)
+
+    def _note_sent(self, u: list[float]) -> None:
+        self._rows.sent(u, self._active, self._faulted)
         if self._active is not None:
             self._active.tick.prepare()
 
@@ -218,6 +230,8 @@ class Loop:
 
     def _drop_controller(self) -> None:
         self._active = self._prepared = None
+        if self._stepped is not None:
+            self._stepped.rest()
         self._link.stop()
 
     def _answer_reset(self, objection: str | None) -> None:
@@ -290,7 +304,9 @@ class Loop:
 
     def _configure(self, rig: m.Configure) -> None:
         inputs, outputs = len(self._u_safe), len(rig.output_names)
-        self._rig, self._check = rig, SampleCheck(rig.limits, rig.output_names, rig.bad_samples)
+        self._rig, self._check = rig, SampleCheck(rig.limits, rig.output_names, rig.bad_samples, rig.angles)
+        self._stepped = self._stepped or (SteppedInputs(rig.limits, rig.levels) if rig.levels else None)
+        self._may_prepare = self._plant_clock and not (rig.angles or rig.levels)
         self._ring = Ring(self._memory, inputs, outputs)
         self._rows = RowWriter(self._ring, self._u_safe, outputs)
         self._ring.written, k = rig.row, max(self._stream.k, rig.k)

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 from controller.core.jumps import Jumps
 from controller.core.limits import Limits
+from controller.runtime.ipc.messages import Angles
+from controller.runtime.loop.unwrapping import Unwrapping
 from drivers.link import LinkError
 from protocol.arrays import brief
 
@@ -23,19 +25,22 @@ class Verdict(NamedTuple):
 class SampleCheck:
     """A sample between `low` and `high` is usual. Call `accept` or `miss` for each tick."""
 
-    def __init__(self, limits: Limits, output_names: list[str], bad_samples: int) -> None:
+    def __init__(
+        self, limits: Limits, output_names: list[str], bad_samples: int, angles: Angles | None = None
+    ) -> None:
         m, p = len(limits.u_min), len(limits.y_min)
         self._m, self._p, self._names, self._allowed = m, p, output_names, bad_samples
         # Finite bounds let one comparison catch NaN and infinity as well.
         self._y_min = [max(low, -_LARGEST) for low in limits.y_min.tolist()]
         self._y_max = [min(high, _LARGEST) for high in limits.y_max.tolist()]
         self.low, self.high = [-_LARGEST] * m + self._y_min, [_LARGEST] * m + self._y_max
-        self._u_range, self._spans = (
-            (limits.u_max - limits.u_min).tolist(),
-            (limits.y_max - limits.y_min).tolist(),
-        )
-        self._jumps = [Jumps(span) for span in self._spans] if bad_samples else []
-        self._last = [*limits.u_safe.tolist(), *[0.0] * p]  # the latest good sample
+        self._u_range, self._spans = (limits.u_max - limits.u_min).tolist(), limits.y_span.tolist()
+        # The other outputs may step as they like, and no model predicts them.
+        self._modelled = limits.roles.fed_back
+        self._jumps = {j: Jumps(self._spans[j]) for j in self._modelled} if bad_samples else {}
+        self.unwrapping = Unwrapping(limits, angles) if angles else None
+        # The latest good sample.
+        self._last = [*limits.u_safe.tolist(), *(self.unwrapping.last if self.unwrapping else [0.0] * p)]
         self._first_bad: list[float] = []
         self._bad_in_a_row = 0
         self.store = struct.Struct(f"={m + p}d").pack_into
@@ -43,6 +48,8 @@ class SampleCheck:
     def usual(self, u: Any, y: Any) -> list[float] | None:
         """col(u, y), if it is all floats within their bounds; else see `judge`."""
         if type(u) is not list or type(y) is not list or len(u) != self._m or len(y) != self._p:
+            return None
+        if self.unwrapping is not None and self.unwrapping.strays:
             return None
         values = u + y
         for low, value, high in zip(self.low, values, self.high, strict=True):
@@ -52,25 +59,32 @@ class SampleCheck:
 
     def accept(self, values: list[float], modelled: bool) -> None:
         last, self._last, self._bad_in_a_row = self._last, values, 0
+        if self.unwrapping is not None:
+            self.unwrapping.last = values[self._m :]
         if self._jumps:
             step = 0.0 if modelled else max(abs(values[i] - last[i]) / r for i, r in enumerate(self._u_range))
-            for j, jumps in enumerate(self._jumps):
+            for j, jumps in self._jumps.items():
                 jumps.accept(values[self._m + j], step)
             self._bound()
 
     def miss(self) -> None:
-        for jumps in self._jumps:
+        for jumps in self._jumps.values():
             jumps.miss()
         self._bound()
 
     def _bound(self) -> None:
-        for j, jumps in enumerate(self._jumps):
+        for j, jumps in self._jumps.items():
             self.low[self._m + j] = max(jumps.low, self._y_min[j])
             self.high[self._m + j] = min(jumps.high, self._y_max[j])
 
     def stand_in(self, predicted: memoryview | None) -> list[float]:
         """For outputs that were lost or cannot be believed."""
-        return self._last[self._m :] if predicted is None else list(predicted)
+        last = self._last[self._m :]
+        return (
+            last
+            if predicted is None
+            else [predicted[j] if j in self._modelled else last[j] for j in range(self._p)]
+        )
 
     def judge(self, u: Any, y: Any, predicted: memoryview | None, armed: bool) -> Verdict:
         """For a sample that is not usual. Raises LinkError if it is not a list of numbers at all."""
@@ -89,14 +103,19 @@ class SampleCheck:
             self._not_finite(values) or self._past_limit(y) or (self._lasting_jump(bad, y) if armed else None)
         )
         if fault:  # what the sensor reads once it has been mended is no jump from here
-            self._jumps = [Jumps(span) for span in self._spans[: len(self._jumps)]]
+            self._jumps = {j: Jumps(self._spans[j]) for j in self._jumps}
             self._bound()
         return Verdict(values, fault=fault)
 
     def _is_bad(self, j: int, y: float, expected: float) -> bool:
-        if not self._y_min[j] <= y <= self._y_max[j]:
+        reading, low, high = self._against_limits(j, y)
+        if not low <= reading <= high:
             return True
-        return bool(self._jumps) and self._jumps[j].is_jump(y, expected - self._last[self._m + j])
+        return j in self._jumps and self._jumps[j].is_jump(y, expected - self._last[self._m + j])
+
+    def _against_limits(self, j: int, y: float) -> tuple[float, float, float]:
+        strays = self.unwrapping.strays if self.unwrapping else {}
+        return strays.get(j, (y, self._y_min[j], self._y_max[j]))
 
     def _numbers(self, u: Any, y: Any) -> list[float]:
         for name, values, count in (("y", y, self._p), ("u", u, self._m)):
@@ -115,7 +134,8 @@ class SampleCheck:
         return f"bad sample: not finite (NaN or infinity), with y = {y} and u = {u}. Check the sensor."
 
     def _past_limit(self, outputs: list[float]) -> str | None:
-        for name, y, low, high in zip(self._names, outputs, self._y_min, self._y_max, strict=True):
+        for j, name in enumerate(self._names):
+            y, low, high = self._against_limits(j, outputs[j])
             if not low <= y <= high:
                 limit = f"y_min = {low:g}" if y < low else f"y_max = {high:g}"
                 return f"output {name} = {y:.6g} is past its limit {limit}. {_REMEDY}"

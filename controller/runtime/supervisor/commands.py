@@ -2,7 +2,10 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from controller.runtime.ipc.ring import Flag, setpoints
+from controller.runtime.supervisor import requests
 from controller.runtime.supervisor.control_server import Reply
 from controller.runtime.supervisor.fitting import Fitting
 from controller.runtime.supervisor.gain_check import Checked, GainCheck
@@ -12,31 +15,16 @@ from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.modes.value import ARMED
 from controller.runtime.supervisor.recent_samples import RecentSamples
 from controller.runtime.supervisor.retuning import Retuning
-from protocol.arrays import brief, vector
+from controller.runtime.supervisor.rig_setup import levels_of
+from protocol.arrays import Array, brief, vector
 from protocol.control_messages import Message
 from protocol.errors import BadInput, EtaloopError
 from protocol.gain import gain_to_dict
 from protocol.rig import Rig
 
 MAX_TRACE = 5000
-
-
-def _flag(request: Message, name: str) -> bool:
-    value = request.get(name)
-    if value is not None and type(value) is not bool:
-        raise BadInput(f"{name} must be true or false; found {brief(value)}")
-    return bool(value)
-
-
-def _count(request: Message, name: str, default: int, most: int) -> int:
-    value = default if request.get(name) is None else request[name]
-    if type(value) is not int or not 0 <= value <= most:
-        raise BadInput(f"{name} must be a whole number of ticks from 0 to {most}; found {brief(value)}")
-    return value
-
-
-def _blend(request: Message) -> int:
-    return _count(request, "blend", 0, 1_000_000)
+_AVERAGED_TICKS = 10
+_AVERAGED_HOLDS = 40  # of an actuator that has levels
 
 
 class Commands:
@@ -53,19 +41,22 @@ class Commands:
         recent: RecentSamples,
     ) -> None:
         self._rig, self._runner, self._check, self._loop, self._recent = rig, runner, check, loop, recent
+        self._roles = runner.modes.rig.limits.roles
         self._later: dict[str, Callable[[Message, Reply], None]] = {
             "set_gain": self._set_gain,
             "accept": lambda _, reply: fitting.accept(reply),
-            "tune": lambda request, reply: retuning.tune(request, _flag(request, "preview"), reply),
+            "tune": lambda request, reply: retuning.tune(request, requests.flag(request, "preview"), reply),
         }
         self._immediate: dict[str, Callable[[Message], Message]] = {
-            "arm": lambda request: {"tick": runner.handle(e.Arm(_flag(request, "resume")))},
+            "arm": lambda request: {"tick": runner.handle(e.Arm(requests.flag(request, "resume")))},
             "stop": self._stop,
             "relearn": self._relearn,
             "get_gain": lambda _: {"gain": gain_to_dict(runner.modes.current.gain)},
-            "rollback": lambda request: self._swap(e.RollBack(_blend(request))),
-            "restore": lambda request: self._swap(e.Restore(_blend(request))),
+            "rollback": lambda request: self._swap(e.RollBack(requests.blend(request))),
+            "restore": lambda request: self._swap(e.Restore(requests.blend(request))),
             "setpoint": self._setpoint,
+            "profile": self._profile,
+            "manual": self._manual,
             "trace": self._trace,
         }
 
@@ -95,16 +86,44 @@ class Commands:
         return {"tick": self._runner.handle(e.Relearn(amplitude))}
 
     def _setpoint(self, request: Message) -> Message:
-        y = vector("the setpoint y", request.get("y"), self._runner.modes.current.gain.outputs)
-        return {"tick": self._runner.handle(e.SetSetpoint(y, _blend(request), _flag(request, "force")))}
+        return {"tick": self._runner.handle(requests.setpoint(request, self._roles, self._rig.period))}
+
+    def _profile(self, request: Message) -> Message:
+        tick = self._runner.handle(requests.profile(request, self._roles, self._rig.period))
+        assert self._runner.profile
+        return {"tick": tick, "warnings": self._runner.profile.warnings}
+
+    def _manual(self, request: Message) -> Message:
+        given = request.get("u")
+        u = self._present_input() if given is None else vector("the input u", given, self._rig.inputs)
+        return {"tick": self._runner.handle(e.Manual(u)), "u": u.tolist()}
+
+    def _present_input(self) -> Array:
+        """Averaged, since noise or a relay makes any one input a poor guess at what holds the plant."""
+        rig, modes = self._rig, self._runner.modes
+        if modes.manual:
+            return modes.manual.gain.u0
+        ticks = _AVERAGED_HOLDS * int(levels.hold.max()) if (levels := levels_of(rig)) else _AVERAGED_TICKS
+        rows = self._recent.since(self._recent.end - ticks)
+        u = rows["u"][rows["flags"] & Flag.DRIVING != 0]
+        return (
+            np.clip(u.mean(axis=0), rig.u_min, rig.u_max) if modes.state in ARMED and len(u) else rig.u_safe
+        )
 
     def _trace(self, request: Message) -> Message:
-        rows = self._recent.since(self._recent.end - _count(request, "samples", 500, MAX_TRACE))
+        rows = self._recent.since(self._recent.end - requests.count(request, "samples", 500, MAX_TRACE))
         rows = rows[rows["flags"] & Flag.BRIDGED == 0]
-        return {name: rows[name].tolist() for name in ("k", "u", "y")} | {"setpoint": setpoints(rows)}
+        return {name: rows[name].tolist() for name in ("k", "u")} | {
+            "y": rows["reading"].tolist(),
+            "setpoint": setpoints(rows),
+        }
 
     def _set_gain(self, request: Message, reply: Reply) -> None:
-        force, blend, changes = _flag(request, "force"), _blend(request), self._runner.modes.changes
+        force, blend, changes = (
+            requests.flag(request, "force"),
+            requests.blend(request),
+            self._runner.modes.changes,
+        )
 
         def checked(outcome: Checked | EtaloopError) -> None:
             if isinstance(outcome, EtaloopError):

@@ -1,7 +1,10 @@
 """Between the running experiment and the learner: asking for a fit when one is due, and acting on it."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
+
+import numpy as np
 
 from controller.design.closed_loop import has_feedback
 from controller.design.setpoint import with_setpoint
@@ -16,8 +19,10 @@ from controller.runtime.supervisor.mode_runner import ModeRunner
 from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.rig_setup import Start
 from controller.runtime.supervisor.survey import Survey
+from protocol.channels import Channels
 from protocol.errors import Refusal
-from protocol.rig import Channels, Rig
+from protocol.gain import Gain, shifted
+from protocol.rig import Rig
 
 _LEARNER_TRIES = 3
 _LATEST_SAMPLES = 10  # whose mean is where the plant is
@@ -163,7 +168,7 @@ class Fitting:
             self._journal.learning(experiment)
             try:
                 self._runner.handle(
-                    self._inside_the_limits(experiment, e.Learned(result.gain, result.message))
+                    self._inside_the_limits(experiment, e.Learned(self._at_home(result.gain), result.message))
                 )
                 return
             except Refusal as refusal:
@@ -175,14 +180,23 @@ class Fitting:
             )
         self._runner.handle(e.LearningFailed(problem, result.start_is_unstable))
 
+    def _at_home(self, gain: Gain) -> Gain:
+        """With each angle in the turn that the rig file or the sensor speaks of, however far it has gone."""
+        roles, span = self._channels.roles, self._channels.working_range
+        near = np.nan_to_num(self._journal.y or gain.y0)
+        if span is not None:
+            near[roles.held] = span.mean(axis=0)
+        gain = gain if gain.roles == roles else replace(gain, roles=roles)
+        return shifted(gain, self._runner.modes.rig.limits.turns(gain.y0, near))
+
     def _inside_the_limits(self, experiment: Experiment, learned: e.Learned) -> e.Learned:
         """A strong heater would come to rest past a limit under the input that it was explored with."""
         gain, limits = learned.gain, self._runner.modes.rig.limits
-        if ((limits.y_min <= gain.y0) & (gain.y0 <= limits.y_max)).all():
+        if ((limits.y_min <= gain.y0) & (gain.y0 <= limits.y_max))[limits.roles.held].all():
             return learned
         here = experiment.record(experiment.samples).y[-_LATEST_SAMPLES:].mean(axis=0)
         try:
-            moved = with_setpoint(gain, here, limits)
+            moved = with_setpoint(gain, here[limits.roles.held], limits)
         except Refusal:
             return learned  # which the state machine takes only with a setpoint
         return e.Learned(

@@ -13,7 +13,7 @@ from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.modes.decide import decide
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
 from controller.runtime.supervisor.modes.value import Check, Entry
-from controller.runtime.supervisor.rig_setup import check_gain
+from controller.runtime.supervisor.rig_setup import suited
 from protocol.errors import BadInput, EtaloopError, Refusal
 from protocol.gain import Gain, at_level, gain_from_dict, same_law
 from protocol.rig import Rig
@@ -60,8 +60,7 @@ class GainCheck:
             if current.form is current.entry.base:
                 raise
             gain = gain_from_dict(content, current.gain)
-        check_gain(gain, self._rig, current.gain.outputs)
-        return gain
+        return suited(gain, self._rig, current.gain.outputs)
 
     def _judged(self, base: Gain, gain: Gain, answer: Assessment | Failed) -> Checked | EtaloopError:
         if isinstance(answer, Failed):

@@ -6,6 +6,8 @@ from itertools import count
 
 import numpy as np
 
+from controller.core.limits import Limits
+from controller.core.reference import Route
 from controller.design.conditioning import conditioned
 from controller.design.guard_plan import main_inputs, plan_guard
 from controller.design.monitor_plan import plan_monitor
@@ -16,10 +18,10 @@ from controller.runtime.ipc.ring import Flag
 from controller.runtime.supervisor.loop_handle import LoopHandle
 from controller.runtime.supervisor.modes.events import Drive
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
-from controller.runtime.supervisor.modes.value import ARMED, Aimed, Modes
+from controller.runtime.supervisor.modes.value import DRIVEN, Aimed, Modes
 from controller.runtime.supervisor.recent_samples import RecentSamples
 from protocol.arrays import Array
-from protocol.gain import Gain
+from protocol.gain import Gain, shifted
 
 
 @dataclass(frozen=True)
@@ -56,16 +58,23 @@ class Installer:
         self, old: Modes, new: Modes, how: Drive, explore: m.Explore | None, origin: Origin | None
     ) -> int:
         """Returns the number of the first input that it affects. If it raises Refusal, nothing changed."""
-        arming = old.state not in ARMED
+        arming = old.state not in DRIVEN or (old.manual is not None and not how.resumes)
         self._read_ring()
-        warm = _Warmer(self._recent, arming and (origin is not None or not self._recent.since(0).size))
+        from_scratch = arming and (origin is not None or not self._recent.since(0).size)
+        warm = _Warmer(self._recent, from_scratch, new.rig.limits)
         law: m.Law | int = self._running
         if arming or not new.current.is_same_law(old.current):
-            law = self._law(new, new.current, warm.start(new.current.gain, origin))
+            # A survey crosses its range on purpose, which may be more than half a turn.
+            start = warm.start(new.current.gain, origin, turned=new.survey is None)
+            if from_scratch and how.from_output and start.at_rest is None:  # it must wait for a sample too
+                start = replace(start, at_rest=np.zeros((start.gain.states, start.gain.outputs)))
+            law = self._law(new, new.current, start)
         fallback = self._fallback(None if arming else old.fallback, new, warm)
-        guard = self._guard(new, warm) if arming or new.model is not old.model else None
-        moves = arming or new.setpoint is not old.setpoint
-        move = m.Move(new.setpoint, how.ramp, how.start) if moves and new.setpoint is not None else None
+        # A gain that was set during manual has not reached the loop, and neither has its model.
+        new_model = new.model is not old.model or (old.manual and not new.manual)
+        guard, move = self._guard(new, warm) if arming or new_model else None, None
+        if new.setpoint is not None and (arming or how.from_output or new.setpoint is not old.setpoint):
+            move = m.Move(how.route or Route.to(new.setpoint), how.start, how.from_output)
         # That took time. A second, short pass leaves the loop only a few rows to catch up.
         self._read_ring()
         replaces, row = None if arming else self._running, warm.catch_up()
@@ -91,7 +100,9 @@ class Installer:
         follows = tracking(gain) if aimed.holds and not gain.schedule else None
         # A survey's model is known to be rough. Its stage has a band instead.
         monitor = None if aimed.entry.source == "survey" else plan_monitor(gain, limits)
-        return m.Law(next(self._serials), start, follows, monitor, main_inputs(gain, limits))
+        return m.Law(
+            next(self._serials), start, follows, monitor, main_inputs(gain, limits), aimed is modes.manual
+        )
 
 
 def _serial(law: m.Law | int) -> int:
@@ -101,14 +112,19 @@ def _serial(law: m.Law | int) -> int:
 class _Warmer:
     """Replays the recent samples through gains, all up to the same ring row."""
 
-    def __init__(self, recent: RecentSamples, from_scratch: bool) -> None:
-        self._recent, self._from_scratch = recent, from_scratch
+    def __init__(self, recent: RecentSamples, from_scratch: bool, limits: Limits) -> None:
+        self._recent, self._from_scratch, self._limits = recent, from_scratch, limits
         self._row = recent.end
         self._started: list[m.Warmed] = []
 
-    def start(self, gain: Gain, origin: Origin | None = None) -> m.Warmed:
-        """A gain with a model starts as if the plant had been at rest. Any other starts from η = 0."""
+    def start(self, gain: Gain, origin: Origin | None = None, turned: bool = True) -> m.Warmed:
+        """A gain with a model starts as if the plant had been at rest. Any other starts from η = 0.
+
+        It is `turned` to the turn that each angle has come to.
+        """
         gain, recent = replace(gain, evidence={}), self._recent
+        if turned:
+            gain = shifted(gain, self._limits.turns(gain.y0, recent.y))
         if self._from_scratch:
             at_rest = state_at_rest(gain) if gain.predictor and origin is None else None
             return m.Warmed(gain, origin.eta if origin else np.zeros(gain.states), at_rest)

@@ -14,17 +14,21 @@ from controller.runtime.ipc.ring import Flag, Rows, setpoints
 from controller.runtime.supervisor.console import Console
 from controller.runtime.supervisor.experiment import Experiment
 from controller.runtime.supervisor.gain_files import GainFiles
-from controller.runtime.supervisor.modes.value import Aimed
+from controller.runtime.supervisor.modes.value import Modes
 from controller.runtime.supervisor.recorder import Recorder
 from controller.runtime.supervisor.telemetry import Telemetry
 from controller.runtime.supervisor.timing import Percentiles
 from drivers.link import PlantInfo
+from protocol.arrays import Array
+from protocol.channels import Channels
 from protocol.control_messages import State
 from protocol.gain import gain_to_dict, plain
-from protocol.rig import Channels, Rig
+from protocol.rig import Rig
 from protocol.runlog import TickRow
 
 _PROGRESS_EVERY = 1.0  # seconds between console lines about learning
+STREAMED = 10  # ticks: setpoints that follow each other sooner are a stream, and the ticks have them all
+_BEFORE_A_STREAM = 2  # such setpoints that are still told one by one
 
 
 def run_header(rig: Rig, channels: Channels, plant: PlantInfo, lockstep: bool) -> dict[str, Any]:
@@ -43,6 +47,9 @@ def run_header(rig: Rig, channels: Channels, plant: PlantInfo, lockstep: bool) -
             "limits": {
                 name: values if np.isfinite(values).any() else None for name, values in limits.items()
             },
+            "roles": channels.roles.names,
+            "wrap": channels.roles.wrap,
+            "u_resolution": rig.u_resolution,
             "Qy": channels.Qy,
             "R": channels.R,
         }
@@ -63,6 +70,11 @@ class Journal:
         self.k = -1  # the newest sample
         self.u: list[float] | None = None
         self.y: list[float] | None = None
+        self.reference: list[float] | None = None  # of the held outputs, in the newest sample
+        self.latest_reference: Array | None = None  # in the newest that had one
+        self._held = [j for j, role in enumerate(header["roles"]) if role == "held"]
+        self._setpoint_tick, self._streamed = -STREAMED, 0
+        self._untold: tuple[int, Modes] | None = None  # the last of a stream
         self._number = 0
         self._progress_told = 0.0
         self.recorder.event("/state", {"k": 0, "state": State.IDLE.value, "cause": None})
@@ -77,9 +89,15 @@ class Journal:
         lateness, turnaround = (np.round(1e6 * rows[name], 2) for name in ("lateness", "turnaround"))
         self.lateness.add(lateness)
         self.turnaround.add(turnaround)
+        flags, references = rows["flags"], setpoints(rows)
         states = np.select(
-            [rows["flags"] & Flag.FAULTED != 0, rows["flags"] & Flag.DRIVING == 0, rows["exploration"] == 0],
-            ["fault", "idle", "regulating"],
+            [
+                flags & Flag.FAULTED != 0,
+                flags & Flag.DRIVING == 0,
+                flags & Flag.MANUAL != 0,
+                rows["exploration"] == 0,
+            ],
+            ["fault", "idle", "manual", "regulating"],
             "learning" if state is State.LEARNING else "exploring",
         )
         ticks: list[TickRow] = list(
@@ -91,18 +109,24 @@ class Journal:
                 [None if math.isnan(value) else value for value in lateness.tolist()],
                 turnaround.tolist(),
                 rows["u"].tolist(),
-                rows["y"].tolist(),
+                rows["reading"].tolist(),
                 rows["xi"].tolist(),
-                setpoints(rows),
+                references,
                 strict=True,
             )
         )
-        self.k, self.u, self.y = int(rows["k"][-1]), rows["u"][-1].tolist(), rows["y"][-1].tolist()
+        self.k, self.u, self.y = int(rows["k"][-1]), rows["u"][-1].tolist(), rows["reading"][-1].tolist()
+        self.reference = references[-1] and [references[-1][j] for j in self._held]
+        if latest := next(filter(None, reversed(references)), None):
+            self.latest_reference = np.array([latest[j] for j in self._held])
+        if self.k >= self._setpoint_tick + STREAMED:
+            self._end_stream()
         self.recorder.ticks(ticks)
         if self._telemetry:
             self._telemetry.publish(ticks, self.header["inputs"], self.header["outputs"])
 
     def state(self, state: State, previous: State, k: int, cause: str | None) -> None:
+        self._end_stream()
         self.recorder.event("/state", {"k": k, "state": state.value, "cause": cause})
         if state is State.FAULT:
             self._console.say(
@@ -111,9 +135,24 @@ class Journal:
         elif {state, previous} != {State.EXPLORING, State.LEARNING}:
             self._console.say(f"{state} from tick {k}")
 
-    def gain(self, k: int, source: str, reason: str | None, current: Aimed) -> None:
-        gain = current.gain
-        if source == "setpoint":  # these may stream in, and the model is in the log already
+    def gain(self, k: int, source: str, reason: str | None, modes: Modes) -> None:
+        if source == "setpoint" and not modes.profile:
+            self._streamed = self._streamed + 1 if k < self._setpoint_tick + STREAMED else 0
+            self._setpoint_tick = k
+            if self._streamed >= _BEFORE_A_STREAM:
+                self._untold = k, modes
+                return
+        self._end_stream()
+        self._tell_gain(k, source, reason, modes)
+
+    def _end_stream(self) -> None:
+        if untold := self._untold:
+            self._untold = None
+            self._tell_gain(untold[0], "setpoint", None, untold[1])
+
+    def _tell_gain(self, k: int, source: str, reason: str | None, modes: Modes) -> None:
+        current, gain = modes.current, modes.current.gain
+        if source == "setpoint":  # the model is in the log already
             gain = replace(
                 gain, evidence={key: value for key, value in gain.evidence.items() if key != "model"}
             )
@@ -126,7 +165,7 @@ class Journal:
             "operator": "the operator's gain is in",
             "rollback": f"rolled back to {previous}",
             "watch": f"ROLLED BACK to {previous}: {reason}",
-            "setpoint": f"setpoint {gain.y0.tolist()}",
+            "setpoint": "following a profile" if modes.profile else f"setpoint {plain(modes.setpoint)}",
         }
         if source in told:
             self._console.say(f"tick {k}: {told[source]}")
@@ -144,10 +183,14 @@ class Journal:
             rank = f", rank {status['rank']} of {status['rank_needed']}" if status["rank_needed"] else ""
             self._console.say(f"{experiment.fitted_at} samples{rank}: {status['message']}")
 
+    def say(self, text: str) -> None:
+        self._console.say(text)
+
     def warn(self, text: str) -> None:
         self.warnings.append(f"tick {self.k + 1}: {text}")
         self._console.say(f"warning: {text}")
 
     def close(self) -> None:
+        self._end_stream()
         self.recorder.close()
         self.gain_files.close()

@@ -17,10 +17,16 @@ from controller.runtime.supervisor.journal import Journal, run_header
 from controller.runtime.supervisor.learner_handle import LearnerHandle
 from controller.runtime.supervisor.loop_handle import LoopHandle
 from controller.runtime.supervisor.mode_runner import ModeRunner
-from controller.runtime.supervisor.modes.events import Cleared, GaveWay
+from controller.runtime.supervisor.modes.events import Cleared, GaveWay, ProfileEnded
 from controller.runtime.supervisor.recent_samples import RecentSamples
 from controller.runtime.supervisor.retuning import Retuning
-from controller.runtime.supervisor.rig_setup import first_modes, response_ticks, start_of
+from controller.runtime.supervisor.rig_setup import (
+    angles_of,
+    first_modes,
+    levels_of,
+    response_ticks,
+    start_of,
+)
 from controller.runtime.supervisor.survey import Survey
 from controller.runtime.supervisor.telemetry import Telemetry
 from drivers.link import PlantInfo
@@ -34,6 +40,7 @@ UNGUARDED = (
     "Set limits.response_time to the seconds in which full input must move the output."
 )
 _STATUS_EVERY = 5.0
+_SWITCHING_TICKS = 2000  # over which the switching rate is taken
 _BULKY = ("response", "convergence", "model")  # evidence that is left to `get_gain`
 
 
@@ -58,7 +65,7 @@ class LiveRig:
         self._recent = RecentSamples(rig.inputs, plant.outputs)
         self.journal = Journal(rig, run_header(rig, channels, plant, lockstep), console, telemetry)
         installer = Installer(loop, self._recent, self.read_ring, response_ticks(rig))
-        self.runner = ModeRunner(rig, start, modes, loop, installer, self.journal)
+        self.runner = ModeRunner(rig, start, modes, loop, installer, self.journal, self._recent)
         self._fitting = Fitting(rig, channels, start, self.runner, learner, self.journal)
         check = GainCheck(rig, self.runner, self._fitting, learner)
         retuning = Retuning(rig, self.runner, self._fitting, learner)
@@ -77,11 +84,10 @@ class LiveRig:
         self._recent.clear()
         names, limits = [output["name"] for output in self._channels.outputs], self._rig.file.limits
         bounds, left_running = self.runner.modes.rig.limits, limits.response_time == math.inf
-        self._loop.tell(
-            m.Configure(
-                bounds, names, limits.bad_samples, left_running, self._ring.read_to, self.journal.k + 1
-            )
-        )
+        if angles := angles_of(self._channels, self.runner.modes.current.gain):
+            self._recent.y = angles.near
+        row, k, levels = self._ring.read_to, self.journal.k + 1, levels_of(self._rig)
+        self._loop.tell(m.Configure(bounds, names, limits.bad_samples, left_running, row, k, angles, levels))
 
     def cleared(self, k: int) -> None:
         """What a failed sensor read must not warm the next gain."""
@@ -112,6 +118,7 @@ class LiveRig:
     def turn(self) -> None:
         recorder = self.journal.recorder
         self._fitting.fit_if_due()
+        self._note_profiles_end()
         if time.monotonic() - self._status_logged > _STATUS_EVERY:
             self._log_status()
         recorder.turn()
@@ -122,6 +129,11 @@ class LiveRig:
         if (problem := self.journal.gain_files.problem) != self._gain_problem:
             self._console.say(f"warning: {problem}" if problem else "the gain has been saved")
             self._gain_problem = problem
+
+    def _note_profiles_end(self) -> None:
+        if self.runner.profile and self.runner.profile.has_ended(self.journal.k):
+            self.runner.handle(ProfileEnded())
+            self.journal.say(f"tick {self.journal.k}: the profile has ended, and its last point is held")
 
     def allowance(self) -> m.Allow:
         experiment = self.runner.exploring
@@ -144,6 +156,7 @@ class LiveRig:
         """What an operator should know, though the loop runs on."""
         modes, journal = self.runner.modes, self.journal
         yield from journal.warnings
+        yield from self.runner.profile.warnings if self.runner.profile else ()
         yield from filter(None, (journal.recorder.problem, journal.gain_files.problem))
         if modes.state is State.REGULATING and not has_feedback(modes.current.gain):
             yield "the gain has no feedback, so the input is constant and nothing is regulated."
@@ -154,10 +167,14 @@ class LiveRig:
         experiment = self.runner.exploring
         if advice := experiment.advice if experiment else modes.current.gain.evidence.get("period_advice"):
             yield str(advice)
+        if isinstance(unused := modes.current.gain.evidence.get("unused_loads"), dict):
+            for j in modes.current.gain.roles.loads:
+                if why := unused.get(str(j + 1)):
+                    yield f"the load {self._channels.outputs[j]['name']} is not fed forward: {why}"
         if modes.current.gain.evidence.get("scheduled") and not modes.current.gain.schedule:
             yield "an edit has cost the gain its schedule, so it suits only the level that it was saved at."
         if self._rig.may_survey and not self._rig.surveys(self.outputs):
-            yield "the working range is not surveyed, since that needs as many inputs as outputs."
+            yield "the working range is not surveyed, since that needs as many inputs as fed-back outputs."
         if self.guard == "none":
             yield UNGUARDED
 
@@ -168,7 +185,16 @@ class LiveRig:
             return "off" if seconds == math.inf else "response_time"
         return "model" if self.runner.modes.as_run.model else "none"
 
+    def _switches_per_hour(self) -> list[float | None] | None:
+        """For each input that has levels."""
+        if not self._rig.u_resolution.any():
+            return None
+        u = self._recent.since(self._recent.end - _SWITCHING_TICKS)["u"]
+        rates = (u[1:] != u[:-1]).sum(axis=0) * 3600 / (max(len(u) - 1, 1) * self._rig.period)
+        return [rate if step else None for rate, step in zip(rates, self._rig.u_resolution, strict=True)]
+
     def status(self) -> dict[str, Any]:
+        self._note_profiles_end()
         modes, journal, report = self.runner.modes, self.journal, self._loop.report
         gain, recorder, experiment = modes.current.gain, journal.recorder, self.runner.experiment
         evidence = {key: value for key, value in gain.evidence.items() if key not in _BULKY}
@@ -187,7 +213,11 @@ class LiveRig:
                 **{key: journal.header[key] for key in ("clock", "lockstep", "inputs", "outputs", "limits")},
                 "u": journal.u,
                 "y": journal.y,
+                "roles": self._channels.roles.names,
                 "setpoint": modes.held,
+                "reference": journal.reference,
+                "profile": self.runner.profile and self.runner.profile.status(journal.k),
+                "switches_per_hour": self._switches_per_hour(),
                 "learning": learning if experiment else None,
                 "gain": {
                     "source": modes.current.entry.source,

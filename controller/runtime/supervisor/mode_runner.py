@@ -13,7 +13,8 @@ from controller.runtime.supervisor.journal import Journal
 from controller.runtime.supervisor.loop_handle import LoopHandle
 from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.modes.decide import decide
-from controller.runtime.supervisor.modes.value import ARMED, EXPERIMENTING, Modes
+from controller.runtime.supervisor.modes.value import ARMED, EXPERIMENTING, Modes, Present
+from controller.runtime.supervisor.recent_samples import RecentSamples
 from controller.runtime.supervisor.rig_setup import (
     Start,
     budget_samples,
@@ -21,6 +22,7 @@ from controller.runtime.supervisor.rig_setup import (
     survey_brief,
     survey_budget,
 )
+from controller.runtime.supervisor.running_profile import RunningProfile
 from controller.runtime.supervisor.survey import Survey
 from protocol.arrays import Array
 from protocol.errors import Refusal
@@ -31,27 +33,37 @@ class ModeRunner:
     """Holds the present value. The next one counts only once the loop has taken it."""
 
     def __init__(
-        self, rig: Rig, start: Start, modes: Modes, loop: LoopHandle, installer: Installer, journal: Journal
+        self,
+        rig: Rig,
+        start: Start,
+        modes: Modes,
+        loop: LoopHandle,
+        installer: Installer,
+        journal: Journal,
+        recent: RecentSamples,
     ) -> None:
-        self._rig, self._start, self._loop, self._installer, self._journal = (
-            rig,
-            start,
-            loop,
-            installer,
-            journal,
-        )
+        self._rig, self._start, self._loop = rig, start, loop
+        self._installer, self._journal, self._recent = installer, journal, recent
         self.modes = modes
         self.gain_tick: int | None = None
         self.experiment: Experiment | None = None  # the latest, unless the monitor has made it old news
+        self.profile: RunningProfile | None = None
         self._explorations = count(1)
 
     @property
     def exploring(self) -> Experiment | None:
         return self.experiment if self.modes.state in EXPERIMENTING else None
 
+    @property
+    def present(self) -> Present:
+        held = self.modes.rig.limits.roles.held
+        rows = self._recent.since(self._recent.end - 1)
+        return Present(rows["y"][-1][held] if len(rows) else None, self._journal.latest_reference)
+
     def handle(self, event: e.Event) -> int:
         """Returns the first input that it affects. If it raises Refusal, nothing has changed."""
-        old, (new, effects) = self.modes, decide(self.modes, event)
+        present = self.present
+        old, (new, effects) = self.modes, decide(self.modes, event, present)
         k = self._journal.k + 1
         if isinstance(event, e.RolledBack | e.GaveWay):
             k, self.experiment = event.k, self.experiment if isinstance(event, e.GaveWay) else None
@@ -64,6 +76,11 @@ class ModeRunner:
             k = moved
         self.modes = new
         self._report(k, old, effects)
+        if new.profile is not old.profile:
+            start = present.y if old.held is None else present.reference if old.profile else old.held
+            self.profile = RunningProfile(new, start, k, self._rig.period) if new.profile else None
+            for text in self.profile.warnings if self.profile else ():
+                self._journal.say(f"warning: {text}")
         return k
 
     def _move_loop(self, event: e.Event, effects: tuple[e.Effect, ...], new: Modes, old: Modes) -> int | None:
@@ -97,7 +114,9 @@ class ModeRunner:
     def _new_experiment(self, modes: Modes, amplitude: Array | None) -> tuple[Experiment, m.Explore]:
         rig, number, gain = self._rig, next(self._explorations), modes.current.gain
         if rig.surveys(gain.outputs):
-            survey = Survey(number, gain, survey_budget(rig), survey_brief(rig, modes, number, amplitude))
+            survey = Survey(
+                number, gain, survey_budget(rig), survey_brief(rig, modes, number, amplitude, self._recent.y)
+            )
             # The first sample may answer an input that went out before, and so be no part of the record.
             return survey, m.Explore(silence(2, gain.inputs), number)
         experiment = Experiment(
@@ -107,7 +126,7 @@ class ModeRunner:
 
     def _origin(self, event: e.Event, drive: e.Drive, old: Modes, new: Modes) -> Origin | None:
         """The paper's gains and those with no model are defined by the η that they start from."""
-        gain, start, experiment = new.current.gain, self._start, self.experiment
+        gain, start, experiment = new.as_run.current.gain, self._start, self.experiment
         if old.state not in ARMED:
             for_paper = drive.new_experiment and self._rig.method in PAPER_METHODS
             if drive.resumes or (gain.predictor and not for_paper):
@@ -124,8 +143,9 @@ class ModeRunner:
         for effect in effects:
             match effect:
                 case e.Announce(source, reason):
-                    self.gain_tick = k
-                    journal.gain(k, source, reason, new.current)
+                    if source != "setpoint" or not new.current.is_same_law(old.current):
+                        self.gain_tick = k
+                    journal.gain(k, source, reason, new)
                 case e.SaveLatest(gain):
                     journal.gain_files.keep_latest(gain)
                 case e.Warn(text):

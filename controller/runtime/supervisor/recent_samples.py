@@ -14,6 +14,7 @@ class RecentSamples:
         self._rows.view(np.uint8).fill(0)  # claim the memory now, not hours into a run
         self._count = 0
         self.end = 0  # the ring row after the newest
+        self.y = np.zeros(outputs)  # the newest, which outlasts `clear`
 
     def add(self, rows: Rows) -> None:
         """Take a batch from the ring: at most a quarter of the length."""
@@ -28,6 +29,7 @@ class RecentSamples:
             self._count = self._length
         self._rows[self._count : self._count + len(rows)] = rows
         self._count += len(rows)
+        self.y = rows["y"][-1].copy() if len(rows) else self.y
 
     def clear(self) -> None:
         self._count = 0

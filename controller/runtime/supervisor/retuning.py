@@ -54,12 +54,12 @@ class Retuning:
         speed = float(vector("speed", request["speed"], 1)[0]) if "speed" in given else 1.0
         if not SPEEDS[0] <= speed <= SPEEDS[1]:
             raise BadInput(f"speed must be from {SPEEDS[0]:g} to {SPEEDS[1]:g}; found {speed:g}")
-        Qy = weight("Qy", request["Qy"], gain.outputs, definite=False) if "Qy" in given else None
+        Qy = gain.roles.output_weight("Qy", request["Qy"]) if "Qy" in given else None
         R = weight("R", request["R"], gain.inputs, definite=True) if "R" in given else None
         if modes.state in EXPERIMENTING:
             raise Refusal("cannot tune while exploring. Wait for the gain, or send `accept`.")
         if modes.model and modes.model.predictor and modes.model.predictor.learned_range is not None:
-            return Tune(modes.model, goal_of(self._rig, Qy, R, speed))
+            return Tune(modes.model, goal_of(self._rig, self._rig.channels(gain.outputs), Qy, R, speed))
         experiment = self._fitting.evidence
         if not (experiment and experiment.samples):
             raise Refusal("there are no data at hand to tune from. Learn first, with `arm` or `relearn`.")
@@ -71,6 +71,7 @@ class Retuning:
         )
 
     def _put_in(self, gain: Gain, changes: int) -> Message:
+        gain = replace(gain, roles=self._runner.modes.rig.limits.roles)
         tick = self._runner.handle(
             e.SetGain(Entry(gain, "learned"), self._rig.file.regulation.blend, changes)
         )

@@ -6,19 +6,21 @@ import numpy as np
 
 from controller.core.excitation import ExcitationPlan
 from controller.core.limits import Limits
+from controller.core.stepped import Levels
 from controller.design.closed_loop import has_feedback
 from controller.design.levels.tuning import Goal
-from controller.design.pid import pid_gain
 from controller.learning.paper import FilterBank, filter_bank
 from controller.learning.survey.brief import Brief
-from controller.runtime.ipc.messages import RealtimePlan
+from controller.runtime.ipc.messages import Angles, RealtimePlan
 from controller.runtime.supervisor.modes.decide import initial
 from controller.runtime.supervisor.modes.value import Entry, Modes, RigFacts
+from controller.runtime.supervisor.start_pid import outputs_of_pid, start_pid
 from drivers.link import PlantInfo
 from protocol.arrays import Array
+from protocol.channels import Channels, implied_outputs, travel
 from protocol.errors import BadInput, Refusal
 from protocol.gain import Gain, constant_gain, load_gain, read_gain_file, same_period
-from protocol.rig import PAPER_METHODS, Channels, Rig, per_channel
+from protocol.rig import ON_LEVEL, PAPER_METHODS, Rig
 from protocol.rig_file import ExcitationTable
 
 MAX_BUDGET = 400_000  # samples: the most that the learner is measured with
@@ -35,7 +37,24 @@ def realtime_plan(rig: Rig, lockstep: bool) -> RealtimePlan:
 
 
 def limits_of(rig: Rig, channels: Channels) -> Limits:
-    return Limits(rig.u_min, rig.u_max, rig.u_safe, rig.u_rate * rig.period, channels.y_min, channels.y_max)
+    y_min, y_max = travel(channels.y_min, channels.y_max, channels.roles)
+    return Limits(rig.u_min, rig.u_max, rig.u_safe, rig.u_rate * rig.period, y_min, y_max, channels.roles)
+
+
+def levels_of(rig: Rig) -> Levels | None:
+    step = rig.u_resolution
+    if not step.any():
+        return None
+    top = np.floor((rig.u_max - rig.u_min) / np.where(step > 0, step, np.inf) + ON_LEVEL)
+    return Levels(step, top, np.maximum(np.ceil(rig.u_hold / rig.period - ON_LEVEL), 1.0))
+
+
+def angles_of(channels: Channels, gain: Gain) -> Angles | None:
+    """The first reading is taken in the turn nearest to where `gain` would hold it, or else to the range."""
+    near = gain.y0.copy()
+    if channels.working_range is not None and not has_feedback(gain):
+        near[channels.roles.held] = channels.working_range.mean(axis=0)
+    return Angles(near, channels.y_min, channels.y_max) if any(channels.roles.wrap) else None
 
 
 def response_ticks(rig: Rig) -> float | None:
@@ -53,29 +72,30 @@ def excitation_plan(rig: Rig, exploration: int, amplitude: Array | None = None) 
     return ExcitationPlan(signal, size, (table.seed or 0, exploration), table.hold, table.sinusoids)
 
 
-def goal_of(rig: Rig, Qy: Array | None, R: Array | None, speed: float) -> Goal:
-    """A weight that is left out is 1, on a channel that is measured in its span."""
-    channels = rig.channels(rig.inputs)
-    step = limits_of(rig, channels).u_step / (rig.u_max - rig.u_min)
+def goal_of(rig: Rig, channels: Channels, Qy: Array | None, R: Array | None, speed: float) -> Goal:
+    """For the held outputs. A weight that is left out is 1, on a channel that is measured in its span."""
+    step, held = rig.u_rate * rig.period / (rig.u_max - rig.u_min), channels.roles.held
     if Qy is None and R is None:
         return Goal(speed, input_step=step)
     span = channels.working_range
     Qy = (
         np.diag(1.0 / np.ptp(span, axis=0) ** 2 if span is not None else np.ones(rig.inputs))
         if Qy is None
-        else Qy
+        else Qy[np.ix_(held, held)]
     )
     return Goal(weights=(Qy, np.diag((rig.u_max - rig.u_min) ** -2) if R is None else R), input_step=step)
 
 
-def survey_brief(rig: Rig, modes: Modes, exploration: int, amplitude: Array | None) -> Brief:
-    channels, ticks = rig.channels(rig.inputs), response_ticks(rig)
+def survey_brief(rig: Rig, modes: Modes, exploration: int, amplitude: Array | None, y: Array) -> Brief:
+    """The range of an angle is taken in the turn that `y` has come to."""
+    channels, ticks, held = rig.channels(len(y)), response_ticks(rig), modes.rig.limits.roles.held
     assert channels.working_range is not None
+    turns = modes.rig.limits.of_held.turns(channels.working_range.mean(axis=0), y[held])
     return Brief(
         modes.rig.limits,
-        channels.working_range,
+        channels.working_range + turns,
         rig.period,
-        goal_of(rig, channels.Qy, channels.R, rig.file.regulation.speed),
+        goal_of(rig, channels, channels.Qy, channels.R, rig.file.regulation.speed),
         has_feedback(modes.current.gain),
         rig.amplitude if amplitude is None and rig.has_amplitude else amplitude,
         None if ticks == np.inf else ticks,
@@ -111,8 +131,9 @@ def check_plant(rig: Rig, plant: PlantInfo, lockstep: bool, outputs: int | None)
         )
     if rig.method == "auto" and not (rig.has_amplitude or rig.surveys(plant.outputs)):
         raise BadInput(
-            f"{rig.path}: a working range is surveyed only with as many inputs as outputs, and the plant has "
-            f"{plant.inputs} and {plant.outputs}. Give excitation.amplitude, to learn at one operating point."
+            f"{rig.path}: a working range is surveyed only with as many inputs as held outputs, and the "
+            f"plant has {plant.inputs} and {plant.outputs}. Give the other outputs their channels.roles, or "
+            "give excitation.amplitude, to learn at one operating point."
         )
     if plant.clock == "plant" and lockstep:
         raise BadInput("--lockstep needs a plant on the host's clock, and this one keeps its own")
@@ -123,7 +144,8 @@ def check_plant(rig: Rig, plant: PlantInfo, lockstep: bool, outputs: int | None)
         )
 
 
-def check_gain(gain: Gain, rig: Rig, outputs: int) -> None:
+def suited(gain: Gain, rig: Rig, outputs: int) -> Gain:
+    """The gain with the rig's roles and wraps. Raises BadInput if it was made for another rig."""
     if (gain.inputs, gain.outputs) != (rig.inputs, outputs):
         raise BadInput(
             f"the gain has the wrong shape: it is for {gain.inputs} input(s) and {gain.outputs} output(s), "
@@ -134,6 +156,24 @@ def check_gain(gain: Gain, rig: Rig, outputs: int) -> None:
             f"the gain is for a period of {gain.period:g} s, and the rig runs at {rig.period:g} s. "
             "Use a gain made for this period."
         )
+    roles = rig.channels(outputs).roles
+    if gain.roles.names != roles.names and (gain.schedule or not gain.roles.all_held or _is_surveyed(gain)):
+        raise BadInput(
+            f"the gain is for the roles {list(gain.roles.names)}, and the rig has {list(roles.names)}. Give "
+            "channels.roles the gain's, or learn again."
+        )
+    for j, role in enumerate(roles.names):
+        predicted = gain.predictor is not None and gain.predictor.C[j].any() and j not in roles.fed_back
+        if predicted or (role == "monitor" and gain.G2[:, gain.inputs + j].any()):
+            raise BadInput(
+                f"the gain feeds output {j + 1} back, and its role is {role}. Change channels.roles, or use "
+                "a gain made for them."
+            )
+    return gain if gain.roles == roles else replace(gain, roles=roles)
+
+
+def _is_surveyed(gain: Gain) -> bool:
+    return gain.predictor is not None and gain.predictor.learned_range is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,24 +187,18 @@ class Start:
 
 
 def start_of(rig: Rig, outputs: int) -> Start:
-    learning, model = rig.file.learning, rig.file.internal_model
-    bare, bank = constant_gain(rig.u_safe if rig.surveys(outputs) else rig.u0, outputs, rig.period), None
+    learning, model, roles = rig.file.learning, rig.file.internal_model, rig.channels(outputs).roles
+    bare = constant_gain(rig.u_safe if rig.surveys(outputs) else rig.u0, outputs, rig.period)
+    bare, bank = replace(bare, roles=roles), None
     with rig.blamed():
         if model.order or model.poles:
             bank = filter_bank(rig.inputs, outputs, **model.model_dump())
             bare = replace(bare, G1=bank.G1, G2=bank.G2, K=np.zeros((rig.inputs, len(bank.G1))))
         gain = bare
-        if pid := learning.pid:
-            kp, ki, kd = (
-                per_channel(f"learning.pid.{k}", getattr(pid, k), rig.inputs) for k in ("kp", "ki", "kd")
-            )
-            y0 = per_channel("learning.pid.setpoint", pid.setpoint, outputs)
-            gain = pid_gain(
-                kp, ki, kd, period=rig.period, u0=rig.u0, y0=y0, derivative_filter=pid.derivative_filter
-            )
+        if learning.pid:
+            gain = suited(start_pid(learning.pid, rig, roles), rig, outputs)
         elif learning.start_gain:
-            gain = load_gain(rig.locate(learning.start_gain), bare if bank else None)
-            check_gain(gain, rig, outputs)
+            gain = suited(load_gain(rig.locate(learning.start_gain), bare if bank else None), rig, outputs)
             if learning.u0 and rig.method != "none" and not (gain.u0.any() or gain.schedule):
                 gain = replace(gain, u0=rig.u0)
     eta = bank.eta0 if bank and gain.G1 is bank.G1 else np.zeros(gain.states)
@@ -175,7 +209,8 @@ def first_modes(rig: Rig, channels: Channels, start: Start) -> Modes:
     entry, table = Entry(start.gain, "start" if start.given else "none"), rig.file.regulation
     limits, learns = limits_of(rig, channels), rig.method != "none"
     try:
-        return initial(RigFacts(limits, entry, learns, channels.setpoint, table.integral, table.blend))
+        step = channels.setpoint_rate * rig.period
+        return initial(RigFacts(limits, entry, learns, channels.setpoint, table.integral, table.blend, step))
     except Refusal as refusal:
         raise Refusal(f"{rig.path}: the start gain cannot run: {refusal}") from None
 
@@ -188,7 +223,8 @@ def check_before_connecting(rig: Rig, lockstep: bool) -> None:
             f"found {rig.timeout:g}"
         )
     if not rig.file.learning.start_gain:
-        start_of(rig, rig.inputs if rig.file.learning.pid else 1)
+        pid, outputs = rig.file.learning.pid, implied_outputs(rig.file)
+        start_of(rig, outputs if pid is None or outputs > 1 else outputs_of_pid(pid, rig.inputs))
         return
     path = rig.locate(rig.file.learning.start_gain)
     content = read_gain_file(path)

@@ -33,7 +33,9 @@ class Telemetry:
             message["inputs"] = dict(zip(u_labels, u, strict=True))
             message["outputs"] = dict(zip(y_labels, y, strict=True))
             if setpoint is not None:
-                message["setpoints"] = dict(zip(y_labels, setpoint, strict=True))
+                message["setpoints"] = {
+                    name: r for name, r in zip(y_labels, setpoint, strict=True) if r is not None
+                }
             if lateness is not None:
                 message["lateness_us"] = lateness
             self._listener.socket.send(self._pack(message))

@@ -3,15 +3,15 @@ from controller.runtime.supervisor.recent_samples import RecentSamples
 
 def write(ring, ks, flags=0):
     for k in ks:
-        ring.write(k, 0, flags, 1, 0.0, 0.0, k, -k, 0.0, 0.0)
+        ring.write(k, 0, flags, 1, 0.0, 0.0, k, -k, 0.0, 0.0, -k)
 
 
 def test_a_torn_row_is_not_read_until_it_is_whole(rings):
     writer, reader, memory = rings
     write(writer, range(3))
-    memory[96 + 70] ^= 1
+    memory[104 + 70] ^= 1
     assert reader.read()["k"].tolist() == [0]
-    memory[96 + 70] ^= 1
+    memory[104 + 70] ^= 1
     assert reader.read()["y"].ravel().tolist() == [-1, -2]
 
 

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controller.core.excitation import ExcitationPlan
+from controller.core.reference import Route
 from controller.design.pid import pid_gain
 from controller.runtime.ipc.messages import Explore
 from controller.runtime.supervisor.modes.events import SetGain, SetSetpoint
@@ -83,7 +84,7 @@ def test_the_prepared_answer_is_the_ticks_own(seed, channels, exploring, ramping
         loop.active.explore(Explore(ExcitationPlan("binary", np.full(channels, 0.1), (0,)), 1))
     if ramping and channels == 1:
         loop.handle(SetSetpoint(0 * ONE, 30))
-        loop.active.tick.move(ONE, 100)
+        loop.active.tick.move(Route.to(ONE, 100))
     active, answered, wide = loop.active, 0, [9.0] * (2 * channels)
     for u, y in rng.normal(size=(200, 2, channels)) * 0.02:
         active.tick.prepare()

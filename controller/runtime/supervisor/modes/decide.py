@@ -4,13 +4,14 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+from controller.core.reference import Route
 from controller.design.closed_loop import has_feedback
-from controller.design.moves import shaped_ramp
 from controller.design.setpoint import doubt_about
 from controller.runtime.supervisor.modes import events as e
+from controller.runtime.supervisor.modes import routes
 from controller.runtime.supervisor.modes.gains import (
+    by_hand,
     pushed,
-    refusing_wild_numbers,
     require_y0_within,
     running,
     surveying,
@@ -18,19 +19,24 @@ from controller.runtime.supervisor.modes.gains import (
 )
 from controller.runtime.supervisor.modes.value import (
     ARMED,
+    DRIVEN,
     EXPERIMENTING,
     Aimed,
     Check,
     Entry,
     Modes,
+    Present,
     RigFacts,
     Rollback,
 )
+from protocol.arrays import Array
 from protocol.control_messages import State
 from protocol.errors import Refusal
 
 LONGEST_FIRST_BLEND = 50  # ticks in which integral action fades in, however slow the first setpoint's ramp
-_LEAVES_THE_GAIN = (e.SetSetpoint, e.Progress, e.NextStage, e.GaveWay, e.Relearn, e.LearningFailed)
+_MOVES = (e.SetSetpoint, e.FollowProfile, e.ProfileEnded)
+_LEAVES_THE_GAIN = (*_MOVES, e.Progress, e.NextStage, e.GaveWay, e.Relearn, e.LearningFailed)
+_UNKNOWN = Present()
 
 
 class Decision(NamedTuple):
@@ -49,14 +55,24 @@ def initial(rig: RigFacts) -> Modes:
     )
 
 
-def decide(modes: Modes, event: e.Event) -> Decision:
+def decide(modes: Modes, event: e.Event, present: Present = _UNKNOWN) -> Decision:
     """Raises Refusal, with what to do first, for a command that cannot be obeyed."""
-    new, effects = _next(modes, event)
+    new, effects = _next(modes, event, present)
     starts_anew = any(isinstance(effect, e.Drive) and effect.new_experiment for effect in effects)
     if new.survey and (starts_anew or new.state not in EXPERIMENTING):
         new = replace(new, survey=None)
+    if new.manual and new.state is not State.MANUAL:
+        new = replace(new, manual=None)
+    if new.profile and not (new.state is State.REGULATING and new.current.holds):
+        new = routes.without_profile(new, present)
+    effects = tuple(
+        routes.with_route(one, modes, new) if isinstance(one, e.Drive) else one for one in effects
+    )
     announced = any(isinstance(effect, e.Announce) and effect.source != "start" for effect in effects)
-    if announced and (gain := worth_saving(new)):
+    # A restart must not find the end of a profile as its setpoint before the rig has been led there.
+    if (announced or isinstance(event, e.ProfileEnded)) and (
+        gain := worth_saving(_as_restarted(new, present))
+    ):
         effects += (e.SaveLatest(gain),)
     checked = isinstance(event, e.SetGain) and event.checked_since is not None
     if not checked and not isinstance(event, _LEAVES_THE_GAIN):
@@ -64,10 +80,17 @@ def decide(modes: Modes, event: e.Event) -> Decision:
     return Decision(new, effects)
 
 
-def _next(modes: Modes, event: e.Event) -> Decision:
+def _as_restarted(modes: Modes, present: Present) -> Modes:
+    return routes.without_profile(modes, present) if modes.profile else modes
+
+
+def _next(modes: Modes, event: e.Event, present: Present) -> Decision:
     match event:
         case e.Arm(resume):
-            return _arm(modes, resume)
+            return _arm(modes, resume, present)
+        case e.Manual(u):
+            _require(modes, "go to manual", State.IDLE, *DRIVEN)
+            return Decision(by_hand(modes, u), (e.Drive(resumes=True),))
         case e.Stop():
             return Decision(modes) if modes.state is State.FAULT else _idle(modes)
         case e.Relearn():
@@ -79,7 +102,11 @@ def _next(modes: Modes, event: e.Event) -> Decision:
         case e.Restore(blend):
             return _restore(modes, blend)
         case e.SetSetpoint():
-            return _set_setpoint(modes, event)
+            return _set_setpoint(modes, event, present)
+        case e.FollowProfile():
+            return _follow_profile(modes, event)
+        case e.ProfileEnded():
+            return Decision(replace(modes, profile=None))
         case e.Progress() | e.NextStage() | e.Learned() | e.LearningFailed() if (
             modes.state not in EXPERIMENTING
         ):
@@ -87,7 +114,8 @@ def _next(modes: Modes, event: e.Event) -> Decision:
         case e.Progress(rank_holds):
             return Decision(replace(modes, state=State.LEARNING if rank_holds else State.EXPLORING))
         case e.NextStage(_, gain, ramp, start):
-            return Decision(surveying(modes, gain), (e.Drive(ramp=ramp, start=start),))
+            route = Route.to(gain.setpoint, ramp) if gain else None
+            return Decision(surveying(modes, gain), (e.Drive(route=route, start=start),))
         case e.GaveWay():
             return Decision(surveying(modes, None), (e.Drive(),) if modes.survey else ())
         case e.Learned():
@@ -110,6 +138,8 @@ def _require(modes: Modes, action: str, *states: State, remedy: str = "Send `sto
         return
     if modes.state is State.FAULT:
         raise Refusal(f"cannot {action} during a fault. See the status for its cause, then `reset`.")
+    if modes.state is State.MANUAL and State.REGULATING in states:
+        raise Refusal(f"cannot {action} in manual. Send `arm` first; with resume it goes back to the gain.")
     raise Refusal(
         f"cannot {action} while {modes.state}. {'Send `arm` first.' if modes.state is State.IDLE else remedy}"
     )
@@ -126,10 +156,16 @@ def _undropped(modes: Modes, entry: Entry) -> Modes:
 # Commands
 
 
-def _arm(modes: Modes, resume: bool) -> Decision:
-    _require(modes, "arm", State.IDLE)
-    if not resume:
-        return _start(replace(modes, earlier=()), State.EXPLORING if modes.rig.learns else State.REGULATING)
+def _arm(modes: Modes, resume: bool, present: Present) -> Decision:
+    _require(modes, "arm", State.IDLE, State.MANUAL)
+    state = State.EXPLORING if modes.rig.learns else State.REGULATING
+    armed = _resume(modes) if resume else _start(replace(modes, earlier=()), state)
+    if modes.manual and armed.modes.state is State.REGULATING:
+        return armed._replace(effects=(routes.from_manual(armed.modes, present), e.Announce("start")))
+    return armed
+
+
+def _resume(modes: Modes) -> Decision:
     entry = modes.current.entry
     if modes.dropped and not has_feedback(entry.base):
         entry = modes.dropped
@@ -193,21 +229,31 @@ def _swap(modes: Modes, entry: Entry, blend: int, source: str, may_let_go: bool)
     return Decision(new, (e.Drive(blend, new_experiment=explores), e.Announce(source)))
 
 
-def _set_setpoint(modes: Modes, event: e.SetSetpoint) -> Decision:
+def _asked_for(modes: Modes, setpoint: Array, forced: bool) -> Modes:
+    asked = replace(modes, setpoint=setpoint, profile=None, setpoint_was_asked=True, setpoint_forced=forced)
+    return running(asked, modes.current.entry, State.REGULATING)
+
+
+def _set_setpoint(modes: Modes, event: e.SetSetpoint, present: Present) -> Decision:
     remedy = "Wait until it is regulating, or give regulation.setpoint in the rig file."
     _require(modes, "take a setpoint", State.REGULATING, remedy=remedy)
-    asked = replace(modes, setpoint=event.y, setpoint_was_asked=True, setpoint_forced=event.force)
-    new = running(asked, modes.current.entry, State.REGULATING)
+    new = _asked_for(modes, event.y, event.force)
     if (doubt := doubt_about(new.current.gain, modes.rig.limits)) and not event.force:
         raise Refusal(f"{doubt} To go there all the same, add force (`setpoint --force`).")
-    drive = e.Drive(min(event.ramp, LONGEST_FIRST_BLEND), event.ramp or _ramp(modes, new))
+    start = present.reference if modes.profile else modes.held
+    if start is None and new.rig.limits.roles.has_free:
+        start = present.y
+    route = routes.route_to_setpoint(new, start, event.ramp or None, event.step)
+    drive = e.Drive(min(event.ramp, LONGEST_FIRST_BLEND), route)
     return Decision(new, (drive, e.Announce("setpoint"), *([e.Warn(doubt)] if doubt else [])))
 
 
-@refusing_wild_numbers()
-def _ramp(old: Modes, new: Modes) -> int:
-    start, goal = old.as_run.held, new.held
-    return 0 if start is None or goal is None else shaped_ramp(new.current.gain, start, goal, new.rig.limits)
+def _follow_profile(modes: Modes, event: e.FollowProfile) -> Decision:
+    _require(modes, "follow a profile", State.REGULATING, remedy="Wait until it is regulating.")
+    points = routes.profile_points(event.points, modes.rig.limits)
+    new = _asked_for(modes, points[-1], forced=True)  # what the model doubts is a warning, with its time
+    route = routes.profile_route(new, points, event)
+    return Decision(replace(new, profile=route), (e.Drive(route=route), e.Announce("setpoint", "profile")))
 
 
 # News from the learner
@@ -219,7 +265,9 @@ def _learned(modes: Modes, event: e.Learned) -> Decision:
     goes_in = e.Drive(rig.blend), e.Announce("learned", event.message)
     try:
         new = running(fresh, entry, State.REGULATING)
-        return Decision(new, (e.Drive(rig.blend, _ramp(modes, new)), goes_in[1]))
+        return Decision(
+            new, (e.Drive(rig.blend, routes.route_to_setpoint(new, modes.as_run.held)), goes_in[1])
+        )
     except Refusal as refusal:
         problem = str(refusal)
     if rig.setpoint is not None and not modes.setpoint_was_asked:

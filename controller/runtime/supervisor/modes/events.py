@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from controller.core.reference import Route
 from controller.core.script import ScriptPlan
 from controller.runtime.supervisor.modes.value import Entry
 from protocol.arrays import Array
@@ -47,6 +48,19 @@ class SetSetpoint:
     y: Array
     ramp: int = 0  # 0 leaves it to the model
     force: bool = False
+    step: Array | None = None  # the most in a tick, in place of the rig file's
+
+
+@dataclass(frozen=True)
+class FollowProfile:
+    points: Array
+    ticks: Array  # rising, from the next input
+    repeat: bool = False
+
+
+@dataclass(frozen=True)
+class Manual:
+    u: Array
 
 
 # News from the learner
@@ -96,6 +110,11 @@ class GaveWay:
 
 
 @dataclass(frozen=True)
+class ProfileEnded:
+    pass
+
+
+@dataclass(frozen=True)
 class Faulted:
     k: int | None
     cause: str
@@ -112,8 +131,8 @@ class Cleared:
     k: int | None = None
 
 
-Command = Arm | Stop | Relearn | SetGain | RollBack | Restore | SetSetpoint
-LoopNews = RolledBack | GaveWay | Faulted | StillFaulted | Cleared
+Command = Arm | Stop | Relearn | SetGain | RollBack | Restore | SetSetpoint | FollowProfile | Manual
+LoopNews = RolledBack | GaveWay | ProfileEnded | Faulted | StillFaulted | Cleared
 Event = Command | Progress | NextStage | Learned | LearningFailed | LoopNews
 
 
@@ -125,10 +144,11 @@ class Drive:
     """Have the loop run the new value's gain, fallback and setpoint, with ξ if its state explores."""
 
     blend: int = 0  # ticks over which a new law fades in
-    ramp: int = 0  # ticks over which the reference moves
+    route: Route | None = None  # of the reference; None goes straight to the setpoint, if that is new
     resumes: bool = False  # in arming, η follows from the recent samples
     new_experiment: bool = False
     start: Array | None = None  # of the reference's move, if not where it is
+    from_output: bool = False  # or it sets out from where the plant is
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from controller.runtime.supervisor.modes.value import ARMED, Aimed, Check, Entry
 from protocol.arrays import Array
 from protocol.control_messages import State
 from protocol.errors import Refusal
-from protocol.gain import Gain, same_internal_model, same_law
+from protocol.gain import Gain, constant_gain, same_internal_model, same_law
 
 HISTORY = 16  # gains that can be rolled back
 
@@ -39,18 +39,18 @@ def running(modes: Modes, entry: Entry, state: State, *, may_let_go: bool = Fals
     gain. Even so, no gain takes the rig away from a setpoint that was asked for.
     """
     rig, setpoint, asked = modes.rig, modes.setpoint, modes.setpoint_was_asked
-    regulates = state is State.REGULATING or (state is State.IDLE and not rig.learns)
+    regulates = state is State.REGULATING or (state in (State.IDLE, State.MANUAL) and not rig.learns)
     if regulates and not asked and rig.setpoint is not None:
         setpoint, asked = rig.setpoint, True
     elif setpoint is None and (_integrates(entry.base) or (regulates and rig.integral)):
-        setpoint = entry.base.y0
+        setpoint = entry.base.setpoint
     model, current = _best_model(modes.model, entry), Aimed(entry, entry.base, entry.base, holds=False)
     if setpoint is not None:
         try:
             # An experiment is made because the model is in doubt, so it borrows none.
             current = _aimed(modes, entry, setpoint, model if regulates else None)
         except Refusal:
-            stays_there = np.array_equal(entry.base.y0, setpoint)
+            stays_there = np.array_equal(entry.base.setpoint, setpoint)
             if regulates and not (may_let_go and (stays_there or not asked)):
                 raise
             setpoint = modes.setpoint
@@ -62,8 +62,9 @@ def running(modes: Modes, entry: Entry, state: State, *, may_let_go: bool = Fals
 
 
 def require_y0_within(gain: Gain, limits: Limits) -> None:
-    outside = (gain.y0 < limits.y_min) | (gain.y0 > limits.y_max)
-    for j in np.flatnonzero(outside & _has_feedback(gain)):
+    y0 = gain.y0 + limits.turns(gain.y0, gain.y0)
+    outside = (y0 < limits.y_min) | (y0 > limits.y_max)
+    for j in (j for j in limits.roles.fed_back if outside[j] and _has_feedback(gain)):
         raise Refusal(
             f"the gain would hold output {j + 1} at y0 = {gain.y0[j]:.4g}, outside its limits, "
             f"{limits.y_min[j]:g} to {limits.y_max[j]:g}. Give a setpoint inside them, or learn with a "
@@ -81,6 +82,18 @@ def surveying(modes: Modes, gain: Gain | None) -> Modes:
             "the start gain cannot stand by during a survey, as its state would wind up. Use a PID."
         )
     return replace(modes, survey=Aimed(Entry(gain, "survey", Check.UNCHECKED), gain, gain, holds=True))
+
+
+def by_hand(modes: Modes, u: Array) -> Modes:
+    """`modes` with the input held at `u`. The current gain waits."""
+    limits = modes.rig.limits
+    for i in np.flatnonzero((u < limits.u_min) | (u > limits.u_max)):
+        raise Refusal(
+            f"the value {u[i]:g} for input {i + 1} is outside its limits, {limits.u_min[i]:g} to "
+            f"{limits.u_max[i]:g}. Choose one between them."
+        )
+    gain = replace(constant_gain(u, len(limits.y_min)), roles=limits.roles)
+    return replace(modes, state=State.MANUAL, manual=Aimed(Entry(gain, "manual"), gain, gain, holds=False))
 
 
 def pushed(modes: Modes, entry: Entry) -> Modes:

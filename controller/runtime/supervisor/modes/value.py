@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from math import inf
 from typing import Literal, NamedTuple
 
 from controller.core.limits import Limits
+from controller.core.reference import Route
 from protocol.arrays import Array
 from protocol.control_messages import State
 from protocol.gain import Gain
 
 ARMED = (State.EXPLORING, State.LEARNING, State.REGULATING)
+DRIVEN = (*ARMED, State.MANUAL)
 EXPERIMENTING = (State.EXPLORING, State.LEARNING)
 
 
@@ -24,7 +27,7 @@ class Entry:
     """A gain as it was given or learned. The source `none` is a constant input to explore around."""
 
     base: Gain
-    source: Literal["start", "learned", "operator", "survey", "none"]
+    source: Literal["start", "learned", "operator", "survey", "manual", "none"]
     check: Check = Check.PASSED
 
 
@@ -52,6 +55,14 @@ class RigFacts:
     setpoint: Array | None = None
     integral: bool = False
     blend: int = 0  # ticks over which a learned gain fades in
+    setpoint_step: Array | float = inf  # the most that a setpoint may move in a tick
+
+
+class Present(NamedTuple):
+    """As of the latest sample, for the held outputs."""
+
+    y: Array | None = None
+    reference: Array | None = None
 
 
 class Rollback(NamedTuple):
@@ -68,10 +79,12 @@ class Modes:
     fallback: Aimed | None = None  # takes over if the monitor objects to `current`
     earlier: tuple[Entry, ...] = ()  # oldest first
     dropped: Entry | None = None  # by the latest rollback
-    setpoint: Array | None = None
+    setpoint: Array | None = None  # of the held outputs; under a profile, its last point
+    profile: Route | None = None
     setpoint_was_asked: bool = False  # by the operator or the rig file; else it came with a gain
     setpoint_forced: bool = False
     survey: Aimed | None = None  # holds the rig at one level of a survey, while `current` stands by
+    manual: Aimed | None = None  # the operator's input, as a gain with no feedback
     model: Gain | None = None  # whose predictor the guard runs, and gains without one may borrow
     fault: str | None = None
     rollback: Rollback | None = None  # the monitor's, until a new start or a learned gain
@@ -80,10 +93,12 @@ class Modes:
     @property
     def as_run(self) -> "Modes":
         """What the loop has. A survey's gain is part of the experiment, and never enters the history."""
+        if self.manual:
+            return replace(self, current=self.manual, fallback=None, setpoint=None)
         if (survey := self.survey) is None:
             return self
         return replace(
-            self, current=survey, fallback=self.current, setpoint=survey.gain.y0, model=survey.gain
+            self, current=survey, fallback=self.current, setpoint=survey.gain.setpoint, model=survey.gain
         )
 
     @property

@@ -1,0 +1,101 @@
+"""What a moving reference asks of a loop's model: how far to lead it, and where the inputs fall short."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller.core.limits import Limits
+from controller.core.reference import Route
+from controller.design.closed_loop import plant_model
+from controller.design.nominal import nominal_loop
+from controller.design.setpoint import is_unlearned, outputs_at, tracking
+from protocol.arrays import Array
+from protocol.gain import Gain, at_level
+
+SMALL_SHORTFALL = 0.02  # of the route's span: an output that falls behind by less is worth no warning
+_LEVELS = 7  # along a route, at which a scheduled gain is looked at
+_PIECES = 1000  # into which a route is cut to look for trouble
+
+
+class OnRamp(NamedTuple):
+    """Near `setpoint`, following a steady ramp takes u = holding + per_level·(r − setpoint) + per_slope·ṙ."""
+
+    setpoint: Array
+    holding: Array
+    per_level: Array
+    per_slope: Array  # for each unit a tick
+    lag: Array  # ticks by which each held output would trail its reference
+
+
+class Trouble(NamedTuple):
+    first_tick: float
+    last_tick: float
+    cause: str
+
+
+def ramp_responses(gain: Gain, points: Array) -> list[OnRamp]:
+    """Across the levels that `points` span. Empty for a gain with no stable model of its loop."""
+    if gain.predictor is None or not nominal_loop(gain, gain.predictor).stable:
+        return []
+    if gain.schedule is None:
+        return [_on_ramp(gain)]
+    low, high = points.min(axis=0), points.max(axis=0)
+    levels = (at_level(gain, outputs_at(gain, level)) for level in np.linspace(low, high, _LEVELS))
+    return [_on_ramp(replace(one, schedule=None)) for one in levels]
+
+
+def _on_ramp(gain: Gain) -> OnRamp:
+    """From the closed loop's transfer functions, and their slopes, at z = 1."""
+    assert gain.predictor
+    (A, B, C, _), follows = plant_model(gain, gain.predictor), tracking(gain)
+    settle = np.eye(gain.states) - A + B @ gain.K
+    at_rest = np.linalg.solve(settle, B @ follows.to_input + follows.to_state)
+    trailing = np.linalg.solve(settle, at_rest)
+    lag, per_level = C[gain.roles.held] @ trailing, follows.to_input - gain.K @ at_rest
+    return OnRamp(gain.setpoint, gain.u0, per_level, per_level @ lag + gain.K @ trailing, np.diag(lag))
+
+
+def lead_for(responses: list[OnRamp]) -> Array | float:
+    """The ticks by which to run ahead of a ramp, so that the outputs are on it."""
+    return np.maximum(np.mean([one.lag for one in responses], axis=0), 0.0) if responses else 0.0
+
+
+def troubles(gain: Gain, route: Route, start: Array, limits: Limits) -> Iterator[Trouble]:
+    """The stretches of a route that cannot be followed, or not for certain, setting out from `start`."""
+    # A step counts as a ramp of one tick, as it does in the loop.
+    knots, points = np.r_[-1.0, route.ticks], np.vstack([start, route.points])
+    if route.lap is not None:  # and so does the way back to the first point
+        knots = np.r_[knots, knots[-1] + max(route.ticks[0], 1.0)]
+        points = np.vstack([points, route.points[0] + route.lap])
+    ticks = np.union1d(knots, np.linspace(knots[0], knots[-1], _PIECES + 1))
+    r = np.column_stack([np.interp(ticks, knots, column) for column in points.T])
+    durations, middles = np.diff(ticks)[:, None], (r[1:] + r[:-1]) / 2
+    slopes, small = np.diff(r, axis=0) / durations, SMALL_SHORTFALL * np.ptp(r, axis=0).max()
+
+    def stretches(where: NDArray[np.bool_], shortfall: Array | None, cause: str) -> Iterator[Trouble]:
+        for a, b in np.flatnonzero(np.diff(np.r_[False, where, False])).reshape(-1, 2):
+            if shortfall is None or shortfall[a:b].sum() > small:
+                yield Trouble(max(ticks[a], 0.0), min(ticks[b], route.ticks[-1]), cause)
+
+    too_steep = (np.maximum(np.abs(slopes) - route.step, 0.0) * durations).max(axis=1)
+    yield from stretches(too_steep > 0, too_steep, "it is steeper than regulation.setpoint_rate")
+    unlearned = is_unlearned(gain, middles).any(axis=1)
+    yield from stretches(
+        np.asarray(unlearned), None, "it is outside the learned range, where the model is a guess"
+    )
+    if not (responses := ramp_responses(gain, points)):
+        return
+    setpoint, holding, per_level, per_slope, _ = (np.array(part) for part in zip(*responses, strict=True))
+    near = np.abs(middles[:, None] - setpoint).max(axis=2).argmin(axis=1)
+    u = holding[near] + np.einsum("kij,kj->ki", per_level[near], middles - setpoint[near])
+    u += np.einsum("kij,kj->ki", per_slope[near], slopes)
+    pace = np.maximum(np.abs(per_slope[near]).max(axis=2), np.finfo(float).tiny)
+    for name, bound, sign in (("u_max", limits.u_max, 1), ("u_min", limits.u_min, -1)):
+        with np.errstate(over="ignore"):
+            shortfall = np.maximum(sign * (u - bound), 0.0) / pace * durations
+        for i, behind in enumerate(shortfall.T):
+            cause = f"input {i + 1} would have to go past {name} = {bound[i]:g}"
+            yield from stretches(behind > 0, behind, cause)

@@ -1,0 +1,97 @@
+"""The way that the reference takes: to a new setpoint, back from manual, or along a profile."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from controller.core.limits import Limits
+from controller.core.reference import Route
+from controller.design.moves import shaped_ramp
+from controller.design.nominal import nominal_loop
+from controller.design.ramps import lead_for, ramp_responses
+from controller.runtime.supervisor.modes import events as e
+from controller.runtime.supervisor.modes.gains import refusing_wild_numbers, running
+from controller.runtime.supervisor.modes.value import ARMED, Modes, Present
+from protocol.arrays import Array
+from protocol.control_messages import State
+from protocol.errors import Refusal
+
+HANDOVER = 20  # ticks over which a gain takes the input over from the operator
+
+
+@refusing_wild_numbers()
+def route_to_setpoint(
+    modes: Modes, start: Array | None, ramp: int | None = None, step: Array | None = None
+) -> Route | None:
+    """As slow as the rate limit, and as `ramp` or else the model, say. None if no setpoint is held."""
+    if modes.held is None:
+        return None
+    gain, limits = modes.current.gain, modes.rig.limits
+    goal, most = gain.setpoint, modes.rig.setpoint_step if step is None else step
+    start = goal if start is None else start + limits.of_held.turns(start, goal)
+    shaped = shaped_ramp(gain, start, goal, limits) if ramp is None else 0
+    route = replace(Route.to(modes.held, ramp or shaped), step=most)
+    # Leading would undo what the model's own ramp is for.
+    if np.isfinite(most).any() and shaped <= np.abs((goal - start) / most).max():
+        return replace(route, lead=lead_for(ramp_responses(gain, np.array([start, goal]))))
+    return route
+
+
+@refusing_wild_numbers()
+def from_manual(modes: Modes, present: Present) -> e.Drive:
+    """The reference sets out from the plant, and the gain fades in, so the input makes no jump."""
+    route, gain = route_to_setpoint(modes, present.y), modes.current.gain
+    if route:
+        settling = nominal_loop(gain, gain.predictor).settling() if gain.predictor else 0.0
+        route = replace(route, ticks=np.maximum(route.ticks, max(settling, HANDOVER)))
+    return e.Drive(HANDOVER, route, resumes=True, from_output=True)
+
+
+def with_route(drive: e.Drive, old: Modes, new: Modes) -> e.Drive:
+    """Whatever moves the setpoint keeps to the rate limit, and takes an angle the short way."""
+    if new.held is None or new.manual or new.survey:
+        return drive
+    was_held = old.state in ARMED and old.as_run.held is not None
+    limited = new.state is State.REGULATING and np.isfinite(new.rig.setpoint_step).any()
+    if limited and drive.route is None and not (was_held and new.held is old.as_run.held):
+        drive = replace(drive, route=route_to_setpoint(new, old.as_run.held, ramp=0))
+    limited = drive.route is not None and np.isfinite(drive.route.step).any()
+    if not was_held and (limited or new.profile or any(new.rig.limits.roles.wrap)):
+        return replace(drive, from_output=True)
+    return drive
+
+
+def profile_points(points: Array, limits: Limits) -> Array:
+    """Each angle the short way from the one before, unless they are written out over a turn or more."""
+    held = limits.of_held
+    written_out, points = np.ptp(points, axis=0) >= held.roles.wrap, points.copy()
+    for j in np.flatnonzero(~written_out):
+        points[:, j] = np.unwrap(points[:, j], period=held.roles.wrap[j])
+    points += held.turns(points[0], points[0])
+    for row, j in np.argwhere((points <= held.y_min) | (points >= held.y_max)):
+        raise Refusal(
+            f"point {row + 1} of the profile has {points[row, j]:g} for output {limits.roles.held[j] + 1}, "
+            f"which is not inside its limits, {held.y_min[j]:g} to {held.y_max[j]:g}. Keep between them."
+        )
+    return points
+
+
+@refusing_wild_numbers()
+def profile_route(modes: Modes, points: Array, profile: e.FollowProfile) -> Route:
+    ticks, gain, held = profile.ticks, modes.current.gain, modes.rig.limits.of_held
+    # The loop takes one point a tick at most: the last.
+    kept = np.diff(np.ceil(ticks), append=np.inf) > 0
+    lap = held.turns(points[0], points[-1]) if profile.repeat else None
+    lead = lead_for(ramp_responses(gain, points + held.turns(points[-1], gain.setpoint)))
+    return Route(points[kept], ticks[kept], lap, modes.rig.setpoint_step, lead)
+
+
+def without_profile(modes: Modes, present: Present) -> Modes:
+    """The setpoint stays where the profile had come to. Its end may be far from there."""
+    modes = replace(modes, profile=None)
+    if present.reference is not None:
+        with suppress(Refusal):
+            stopped = replace(modes, setpoint=present.reference)
+            return running(stopped, modes.current.entry, modes.state, may_let_go=True)
+    return modes
