@@ -22,6 +22,7 @@ from protocol import gain as gain_file
 from protocol.arrays import Array, finite_array, vector, weight
 from protocol.errors import BadInput, EtaloopError, Refusal
 from protocol.gain import Gain
+from protocol.roles import checked_roles
 from protocol.runlog_schemas import STATES
 
 __all__ = [
@@ -66,6 +67,8 @@ def learn(
     period: float | None = None,
     breaks: Sequence[int] = (),
     stable: bool = False,
+    roles: Sequence[str] | None = None,
+    wrap: ArrayLike | None = None,
 ) -> Gain:
     """Learn and check the gain that minimises the mean of yᵀ·Qy·y + uᵀ·R·u.
 
@@ -73,6 +76,7 @@ def learn(
     at sample k. Each weight is a number, a diagonal or a matrix, and by default is scaled by the data.
     `breaks` lists the rows that do not directly follow the one before. `stable` is your word that the plant
     does not run away by itself, so that weather or a warm-up is not taken for a hidden unstable mode.
+    `roles` and `wrap` have an entry for each output, as in the rig file's `[channels]`.
 
     Look at the result's `grade`: with "provisional", the loop may be unstable. Raises Refusal for data
     that cannot answer.
@@ -84,12 +88,14 @@ def learn(
         raise BadInput(f"breaks must be row numbers from 0 to {len(inputs) - 1}")
     if period is not None and not 0 < period < math.inf:
         raise BadInput(f"period must be a number of seconds above 0; found {period}")
+    of_outputs = checked_roles(roles, wrap, outputs.shape[1])
     return auto.learn(
-        Record(inputs, outputs, tuple(sorted({int(row) for row in breaks if row}))),
-        None if Qy is None else weight("Qy", Qy, outputs.shape[1], definite=False),
+        Record(inputs, of_outputs.unwrapped(outputs), tuple(sorted({int(row) for row in breaks if row}))),
+        None if Qy is None else of_outputs.output_weight("Qy", Qy),
         None if R is None else weight("R", R, inputs.shape[1], definite=True),
         period=period,
         stable=stable,
+        roles=of_outputs,
     )
 
 

@@ -139,6 +139,11 @@ class Rig:
                 f'learning.method = "{self.method}" needs internal_model.order or internal_model.poles. '
                 'If you do not know the order, use "auto".'
             )
+        if self.method in PAPER_METHODS and {"disturbance", "monitor"} & set(self.file.channels.roles or ()):
+            raise BadInput(
+                f'learning.method = "{self.method}" feeds every output back, so channels.roles can have no '
+                'disturbance or monitor. Use "auto".'
+            )
         if model.poles and not all(abs(pole) < 1 for pole in model.poles):
             raise BadInput(f"internal_model.poles must lie strictly between -1 and 1; found {model.poles}")
         if model.poles and model.order not in (None, len(model.poles)):

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from pydantic_core import from_json
 from protocol.arrays import Array, brief
 from protocol.errors import BadInput, Refusal
 from protocol.mcap_file import MAGIC, CutOff, read_messages
+from protocol.roles import Roles, checked_roles
 from protocol.runlog_schemas import FORMAT, SCHEMAS, STATES
 
 _BATCH = 128  # ticks parsed at once: few enough to stay in the cache
@@ -58,6 +60,13 @@ class RunLog:
 
     def __len__(self) -> int:
         return len(self.k)
+
+    @cached_property
+    def roles(self) -> Roles:
+        try:
+            return checked_roles(self.header.get("roles"), self.header.get("wrap"), len(self.outputs))
+        except BadInput as error:
+            raise BadInput(f"the run log's {error}. Give a file that `etaloop run` wrote.") from None
 
     def on(self, topic: str) -> list[Event]:
         """The events of one topic, such as "/gain", in order."""

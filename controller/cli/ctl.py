@@ -8,6 +8,7 @@ from typing import Annotated
 from typer import Argument, Context, Option, Typer
 
 from controller.cli.connection import DaemonKey, Endpoint, RigPath, SecretKey
+from controller.cli.file_work import DecimalMark
 from controller.cli.questions import parse_numbers
 from controller.cli.status_text import held_outputs, preview_lines, status_lines
 from controller.client import Connection
@@ -177,6 +178,7 @@ def profile(
     file: Annotated[Path, Argument(help="A table: the time, then each held output.", readable=False)],
     repeat: Annotated[bool, Option("--repeat", help="Begin again at its end, until told otherwise.")] = False,
     sheet: Annotated[str | None, Option(help="The sheet, if the workbook has several.")] = None,
+    decimal: Annotated[DecimalMark | None, Option(help="The decimal mark, if it is ambiguous.")] = None,
 ) -> None:
     """Follow straight lines through the points of a table, then hold the last."""
     from controller.analysis.recordings.profile import read_profile
@@ -184,7 +186,9 @@ def profile(
     status = context.obj.ask("status")
     if "outputs" not in status:
         raise Refusal("the plant has not answered yet. See `etaloop ctl status`.")
-    t, y = read_profile(file, [channel["name"] for channel in held_outputs(status)], sheet)
+    t, y = read_profile(
+        file, [channel["name"] for channel in held_outputs(status)], sheet, decimal.mark if decimal else None
+    )
     reply = context.obj.ask("profile", t=t.tolist(), y=y.tolist(), repeat=repeat)
     print(f"following {len(t):,} point(s) over {t[-1]:g} s from tick {reply['tick']}")
     for warning in reply["warnings"]:

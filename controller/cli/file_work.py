@@ -4,13 +4,24 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
+from enum import StrEnum
 from pathlib import Path
+from typing import Literal
 
 from protocol.errors import BadInput
 from protocol.mcap_file import MAGIC
 
 _DATA_SUFFIXES = (".csv", ".dat", ".mat", ".mcap", ".npy", ".npz", ".toml", ".tsv", ".xlsx")
 _QUIET_SECONDS = 2.0
+
+
+class DecimalMark(StrEnum):
+    point = "point"
+    comma = "comma"
+
+    @property
+    def mark(self) -> Literal[".", ","]:
+        return "." if self is DecimalMark.point else ","
 
 
 def newest_log_in(path: Path) -> Path:

@@ -1,22 +1,24 @@
 """`etaloop learn`: learn and check a gain from a recording."""
 
-import enum
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from controller.cli.file_work import check_destination, newest_log_in, parse_diagonal, progress_line
+from controller.cli.file_work import (
+    DecimalMark,
+    check_destination,
+    newest_log_in,
+    parse_diagonal,
+    progress_line,
+)
+from controller.cli.questions import parse_numbers
 from protocol.errors import BadInput
 
 if TYPE_CHECKING:
     from controller.analysis.recordings import Recording
-
-
-class DecimalMark(enum.StrEnum):
-    point = "point"
-    comma = "comma"
 
 
 _COLUMNS = "Column names, or numbers from 1, with commas between. A run log needs none."
@@ -41,12 +43,20 @@ def command(
     stable: Annotated[
         bool, typer.Option("--stable", help="The plant does not run away by itself: drift is a disturbance.")
     ] = False,
+    roles: Annotated[
+        str | None, typer.Option(metavar="LIST", help="For each output: held, free, disturbance or monitor.")
+    ] = None,
+    wrap: Annotated[
+        str | None,
+        typer.Option(metavar="V", help="For each output: a turn, such as 360, or 0 if it is no angle."),
+    ] = None,
 ) -> None:
     """Learn and check a gain from recorded inputs and outputs."""
     from controller.analysis.recordings import read_recording
     from controller.learning.auto import describe, learn
     from protocol.arrays import weight
     from protocol.gain import save_gain
+    from protocol.roles import Roles, checked_roles
 
     if period is not None and not 0 < period < math.inf:
         raise BadInput(f"--period must be a number of seconds above 0; found {period}")
@@ -59,21 +69,27 @@ def command(
             inputs,
             outputs,
             sheet=sheet,
-            decimal=None if decimal is None else "." if decimal is DecimalMark.point else ",",
+            decimal=decimal.mark if decimal else None,
             skip_bad_rows=skip_bad_rows,
             progress=progress,
         )
-    Qy = found.Qy if on_outputs is None else weight("--qy", on_outputs, len(found.outputs), definite=False)
+    logged = found.roles or Roles.plain(len(found.outputs))
+    names = logged.names if roles is None else roles.replace(",", " ").split()
+    of_outputs = checked_roles(
+        names, logged.wrap if wrap is None else parse_numbers(wrap), len(found.outputs), "--"
+    )
+    Qy = found.Qy if on_outputs is None else of_outputs.output_weight("--qy", on_outputs)
     R = found.R if on_inputs is None else weight("--r", on_inputs, len(found.inputs), definite=True)
     print("\n".join(_summary(found, period)), end="\n\n", flush=True)
     with progress_line() as progress:
         gain = learn(
-            found.record,
+            replace(found.record, y=of_outputs.unwrapped(found.record.y)),
             Qy,
             R,
             period=period or found.period,
             experiment_controller=found.experiment_controller,
             stable=stable,
+            roles=of_outputs,
             progress=progress,
         )
     save_gain(gain, out)

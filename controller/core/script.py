@@ -20,9 +20,9 @@ class ScriptPlan:
     repeats: bool = False  # until the next stage comes. Otherwise ξ is 0 after its last row.
 
 
-def silence(ticks: int, channels: int) -> ScriptPlan:
-    free = np.full(channels, np.inf)
-    return ScriptPlan(np.zeros((ticks, channels)), -free, free, free, free)
+def silence(ticks: int, inputs: int, outputs: int | None = None) -> ScriptPlan:
+    free = np.full(outputs or inputs, np.inf)
+    return ScriptPlan(np.zeros((ticks, inputs)), -free, free, free, free)
 
 
 class Script:

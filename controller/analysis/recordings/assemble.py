@@ -21,6 +21,7 @@ class Columns(NamedTuple):
     clock: Clock | None
     breaks: Sequence[int] = ()
     excited: NDArray[np.bool_] | None = None  # the rows with a test signal, where the file tells
+    names: Sequence[str] = ()  # of the table's columns, chosen or not
 
 
 def kept_rows(values: Array, inputs: int, follows: NDArray[np.bool_], keep: NDArray[np.bool_]) -> Record:
@@ -49,14 +50,17 @@ def assemble(columns: Columns, request: Request, notes: Sequence[str]) -> Record
         notes.append(f"It is an exported run, so only its {keep.sum():,} rows of exploration are used.")
     joined = np.ones(len(values) + 1, bool)  # entry i: whether rows i - 1 and i are neighbours in time
     joined[[row for row in columns.breaks if row <= len(values)]] = False
-    period = None
-    if columns.clock:
-        timing = read_clock(columns.clock)
+    period, clock = None, columns.clock
+    if clock:
+        timing = read_clock(clock)
         notes += timing.notes
         joined[timing.gaps] = False
         period = timing.period
         if timing.newest_first:
             values, keep, joined = values[::-1], keep[::-1], joined[::-1]
+            clock = clock._replace(times=clock.times[::-1])
+        clock = clock._replace(times=clock.times[keep])
     record = kept_rows(values, columns.inputs, joined, keep)
     labels = tuple(columns.labels)
-    return Recording(record, labels[: columns.inputs], labels[columns.inputs :], tuple(notes), period)
+    inputs, outputs = labels[: columns.inputs], labels[columns.inputs :]
+    return Recording(record, inputs, outputs, tuple(notes), period, clock, tuple(columns.names))

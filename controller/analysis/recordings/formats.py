@@ -41,7 +41,6 @@ def read_recording(
 
     Only a run log needs no `inputs` and `outputs`. Whatever could be read in two ways raises BadInput.
     """
-    path = Path(path)
     request = Request(
         split_names("--inputs", inputs),
         split_names("--outputs", outputs),
@@ -50,6 +49,10 @@ def read_recording(
         skip_bad_rows,
         progress or (lambda message: None),
     )
+    return read_columns(Path(path), request)
+
+
+def read_columns(path: Path, request: Request) -> Recording:
     try:
         if stat.S_ISFIFO(path.stat().st_mode):
             return _read_pipe(path, request)
@@ -83,7 +86,7 @@ def _read(path: Path, request: Request) -> Recording:
     reader = _reader(path, head)
     if request.sheet is not None and reader is not read_workbook:
         raise BadInput("--sheet is for Excel workbooks, and this is none. Leave it out.")
-    if reader is not read_log and not (request.inputs and request.outputs):
+    if reader is not read_log and not (request.outputs and (request.inputs or request.outputs_alone)):
         raise BadInput(
             "say which columns to use, by name or by number from 1, as in --inputs u1 --outputs y1,y2"
         )

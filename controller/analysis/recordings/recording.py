@@ -4,10 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
+from controller.analysis.recordings.clock import Clock
 from controller.learning.record import Record
 from protocol.arrays import Array
 from protocol.errors import BadInput
 from protocol.gain import Gain
+from protocol.roles import Roles
 
 MAX_BYTES = 10**9
 MAX_ROWS = 2_000_000
@@ -25,6 +27,7 @@ class Request:
     decimal: Mark | None
     skip_bad_rows: bool
     progress: Callable[[str], None]
+    outputs_alone: bool = False  # no inputs are wanted
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -40,9 +43,12 @@ class Recording:
     outputs: tuple[str, ...]
     notes: tuple[str, ...]  # every choice made in reading that the user should know of
     period: float | None = None
-    Qy: Array | None = None  # these three come from a run log only
+    clock: Clock | None = None  # for each row of the record
+    columns: tuple[str, ...] = ()  # the names of all that a table has
+    Qy: Array | None = None  # the rest come from a run log only
     R: Array | None = None
     experiment_controller: Gain | None = None  # the gain that ran the plant meanwhile
+    roles: Roles | None = None
 
 
 def check_size(*, size: int = 0, rows: int = 0) -> None:

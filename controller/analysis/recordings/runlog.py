@@ -35,9 +35,12 @@ def read_log(path: Path, request: Request) -> Recording:
         tuple(label(names, index) for index in outputs),
         tuple(notes),
         run.period,
-        _weight(run, "Qy", [index - m for index in outputs], p),
-        _weight(run, "R", inputs, m),
-        gain_from_dict(experiment_controller) if experiment_controller and whole else None,
+        Qy=_weight(run, "Qy", [index - m for index in outputs], p),
+        R=_weight(run, "R", inputs, m),
+        experiment_controller=gain_from_dict(experiment_controller)
+        if experiment_controller and whole
+        else None,
+        roles=run.roles.of([index - m for index in outputs]) if min(outputs) >= m else None,
     )
 
 
@@ -68,6 +71,8 @@ def _informative(run: RunLog, finite: NDArray[np.bool_]) -> tuple[NDArray[np.boo
     excited = armed & (run.in_state("exploring") | (np.nan_to_num(run.xi) != 0).any(axis=1))
     kind = "had excitation" if excited.any() else "were armed; none had excitation"
     candidates = excited if excited.any() else armed
+    if not excited.any() and (by_hand := armed & run.in_state("manual")).any():
+        kind, candidates = "were in manual; none had excitation", by_hand
     laws: list[Any] = [None]
     gains: list[Any] = [None]
     in_force = np.zeros(len(run), np.int32)
@@ -79,6 +84,7 @@ def _informative(run: RunLog, finite: NDArray[np.bool_]) -> tuple[NDArray[np.boo
             laws.append(law)
             gains.append(gain)
         in_force[event.row : stop] = laws.index(law)
+    in_force[run.in_state("manual")] = 0
     best = int(np.bincount(in_force[candidates]).argmax())
     keep = candidates & (in_force == best)
     notes = [f"Of the log's {len(run):,} ticks, {candidates.sum():,} {kind}."]

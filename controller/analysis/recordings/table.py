@@ -96,7 +96,9 @@ class Table:
         clock = None if timed is None else self._clock(body.cells[timed], timed, usual)
         labels = [label(names, index) for index in layout.chosen]
         excited = None if state is None else np.isin(body.cells[state], ["exploring", "learning"])
-        columns = Columns(values, labels, len(self._request.inputs), complaint, clock, body.breaks, excited)
+        columns = Columns(
+            values, labels, len(self._request.inputs), complaint, clock, body.breaks, excited, names
+        )
         return assemble(columns, self._request, self._notes)
 
     def _column(self, index: int) -> str:

@@ -41,8 +41,12 @@ def measure_costs(story: Story) -> Costs | None:
     except BadInput:
         return None
 
+    wrap = np.array(run.roles.wrap)
+
     def cost(rows: slice, u0: Array, y0: Array) -> Array:
-        u, y = run.u[rows] - u0, run.y[rows] - y0
+        # A setpoint may be on the move, and an angle is off by less than half a turn.
+        u, y = run.u[rows] - u0, run.y[rows] - np.where(np.isnan(run.setpoint[rows]), y0, run.setpoint[rows])
+        y -= wrap * np.round(y / np.where(wrap > 0, wrap, np.inf))
         return np.einsum("ti,ij,tj->t", y, Qy, y) + np.einsum("ti,ij,tj->t", u, R, u)
 
     per_tick = cost(slice(None), gain.u0, gain.y0)

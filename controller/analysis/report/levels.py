@@ -8,7 +8,7 @@ from controller.analysis.report import plots
 from controller.analysis.report.loop import Loop, analyse_loop
 from controller.analysis.report.markup import Html, join, note, number, numbers, table
 from controller.analysis.report.story import Story
-from controller.design.setpoint import steady_shift
+from controller.design.setpoint import outputs_at, steady_shift
 from protocol.arrays import Array
 from protocol.gain import Gain, at_level
 
@@ -17,7 +17,7 @@ _MOST_DRAWN_MARGIN = 100.0  # a factor in gain
 
 
 class Level(NamedTuple):
-    y: Array
+    y: Array  # of the held outputs
     u: Array  # that holds it
     loop: Loop
 
@@ -29,8 +29,8 @@ def across_range(gain: Gain, count: int) -> Array:
         least, greatest = gain.predictor.learned_range
     else:
         assert gain.schedule
-        least, greatest = gain.schedule.levels[[0, -1]]
-    return np.linspace(least, greatest, count)
+        least, greatest = gain.schedule.levels[[0, -1]][:, gain.roles.held]
+    return np.array([outputs_at(gain, setpoint) for setpoint in np.linspace(least, greatest, count)])
 
 
 def holding_inputs(gain: Gain, levels: Array) -> Array:
@@ -49,7 +49,11 @@ def analyse_levels(story: Story) -> list[Level]:
         [analyse_loop(at_level(gain, y)) for y in levels] if gain.schedule else [analyse_loop(gain)] * _LEVELS
     )
     sound = [loop for loop in loops if loop]
-    return list(map(Level, levels, holding_inputs(gain, levels), sound)) if len(sound) == _LEVELS else []
+    return (
+        list(map(Level, levels[:, gain.roles.held], holding_inputs(gain, levels), sound))
+        if len(sound) == _LEVELS
+        else []
+    )
 
 
 def weakest(levels: list[Level]) -> Level:
@@ -59,6 +63,7 @@ def weakest(levels: list[Level]) -> Level:
 def margins_by_level(story: Story, levels: list[Level]) -> Html:
     if story.modelled is None or story.modelled.gain.schedule is None:
         return note("The gain is linear, so those under “Poles and margins” hold at every level.")
+    held = story.modelled.gain.roles.held
     figure, (panels,) = plots.new_figure(2.6, 1, 3, sharex=True)
     loops, first = [level.loop for level in levels], [level.y[0] for level in levels]
     curves = {
@@ -69,10 +74,10 @@ def margins_by_level(story: Story, levels: list[Level]) -> Html:
     stable = [loop.radius < 1 for loop in loops]
     for axes, floor, (title, values) in zip(panels, (1, 1, 0), curves.items(), strict=True):
         axes.plot(first, np.where(stable, values, np.nan), "o-", color=plots.BLUE, markersize=4)
-        axes.set(title=title, xlabel=plots.axis_label(story.run.outputs[0]))
+        axes.set(title=title, xlabel=plots.axis_label(story.run.outputs[held[0]]))
         axes.set_ylim(floor, floor + 1.2 * max(axes.get_ylim()[1] - floor, 0.1))
     caption = "At each level, the linear controller that the gain is there, closed around the model there."
-    if len(story.run.outputs) > 1:
+    if len(held) > 1:
         caption += " The outputs go through the range together."
     headings = ("Level", "Holding input", "Peak sensitivity", "Disk gain margin", "Disk phase margin")
     return join([plots.picture(figure, caption), table(headings, (_row(story, level) for level in levels))])

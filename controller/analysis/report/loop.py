@@ -75,7 +75,7 @@ def analyse_loop(gain: Gain) -> Loop | None:
             sensitivity,
             float(disk),
             has_integral_action(gain),
-            gain.y0 if gain.schedule else None,
+            gain.setpoint if gain.schedule else None,
         )
     except (np.linalg.LinAlgError, ValueError):
         return None

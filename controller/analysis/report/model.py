@@ -47,10 +47,11 @@ def _linear_fit(gain: Gain, u: Array, y: Array) -> tuple[Array, Array]:
     """The rows that are shown: predicted one step ahead, and simulated from the first of them."""
     assert gain.predictor
     states, predicted = (part[-_SHOWN:] for part in predict(gain, u, y))
-    A, B, C, _ = plant_model(gain, gain.predictor)
+    (A, B, C, L), loads = plant_model(gain, gain.predictor), gain.roles.loads
     if spectral_radius(A) >= 1:
         return predicted, np.full_like(predicted, np.nan)
-    return predicted, gain.y0 + replay(A, (u[-_SHOWN:-1] - gain.u0) @ B.T, states[0]) @ C.T
+    drive = (u - gain.u0) @ B.T + (y - gain.y0)[:, loads] @ L[:, loads].T
+    return predicted, gain.y0 + replay(A, drive[-_SHOWN:-1], states[0]) @ C.T
 
 
 def _scheduled_fit(gain: Gain, u: Array, y: Array) -> tuple[Array, Array]:
@@ -62,6 +63,7 @@ def _scheduled_fit(gain: Gain, u: Array, y: Array) -> tuple[Array, Array]:
         model, rows = ScheduledController(gain, start), np.empty_like(y)
         for k in range(len(y)):
             rows[k] = model.predicted
+            rows[k, gain.roles.loads] = y[k, gain.roles.loads]
             model.observe(np.concatenate([u[k], y[k] if k < measured_until else rows[k]]).data)
         return rows[first:]
 
@@ -86,15 +88,15 @@ def _fit_picture(story: Story, tenure: Tenure) -> Html:
     )
     if rows.stop - rows.start < gain.states + 5:
         return note("The log has no unbroken stretch long enough to show the model's fit.")
+    y, shown = run.roles.unwrapped(run.y[rows]), gain.roles.fed_back
+    y += story.limits.turns(y.mean(axis=0), gain.y0)
     try:
-        predicted, simulated = (_scheduled_fit if gain.schedule else _linear_fit)(
-            gain, run.u[rows], run.y[rows]
-        )
+        predicted, simulated = (_scheduled_fit if gain.schedule else _linear_fit)(gain, run.u[rows], y)
     except np.linalg.LinAlgError:
         return note("The model's prediction overflows on this run's data.")
-    time, y = story.time[rows][-_SHOWN:], run.y[rows][-_SHOWN:]
-    figure, grid = plots.new_figure(0.9 + 1.6 * len(run.outputs), len(run.outputs), sharex=True)
-    for column, (axes,) in enumerate(grid):
+    time, y = story.time[rows][-_SHOWN:], y[-_SHOWN:]
+    figure, grid = plots.new_figure(0.9 + 1.6 * len(shown), len(shown), sharex=True)
+    for column, (axes,) in zip(shown, grid, strict=True):
         axes.plot(time, plots.drawable(y[:, column]), color="#b9c2cc", linewidth=3, label="measured")
         axes.plot(
             time,
@@ -136,14 +138,16 @@ def _response(gain: Gain) -> tuple[Array, Array, list[Array]]:
         frequency, best, *band = (
             np.array(given[key], float) for key in ("frequency", "magnitude", "low", "high")
         )
-        if {curve.shape for curve in (best, *band)} == {(gain.outputs, gain.inputs, len(frequency))}:
+        if {curve.shape for curve in (best, *band)} == {
+            (len(gain.roles.fed_back), gain.inputs, len(frequency))
+        }:
             return frequency, best, band if (band[0] < band[1]).any() else []
     frequency = np.geomspace(1e-3, 3.0, 200)  # short of π, where a zero would flatten the rest
     laws = [at_level(gain, y) for y in across_range(gain, _LEVELS)] if gain.schedule else [gain]
     plants = (plant_model(law, gain.predictor)[:3] for law in laws)
     sizes = np.abs(
         [frequency_response(*plant, np.exp(1j * frequency)).transpose(1, 2, 0) for plant in plants]
-    )
+    )[:, gain.roles.fed_back]
     return frequency, sizes[len(laws) // 2], [sizes.min(axis=0), sizes.max(axis=0)] if gain.schedule else []
 
 
@@ -151,7 +155,8 @@ def _response_picture(story: Story, gain: Gain) -> Html:
     run = story.run
     frequency, magnitude, band = _response(gain)
     hertz = frequency / (2 * np.pi * run.period)
-    p, m = min(gain.outputs, _MOST_CHANNELS), min(gain.inputs, _MOST_CHANNELS)
+    shown = gain.roles.fed_back
+    p, m = min(len(shown), _MOST_CHANNELS), min(gain.inputs, _MOST_CHANNELS)
     figure, grid = plots.new_figure(1.0 + 1.9 * p, p, m, sharex=True)
     for (row, column), axes in np.ndenumerate(grid):
         best, *edges = (20 * np.log10(np.maximum(curve[row, column], 1e-300)) for curve in (magnitude, *band))
@@ -161,18 +166,18 @@ def _response_picture(story: Story, gain: Gain) -> Html:
         plots.logarithmic(axes, "x")
         names = (
             plots.channel_label(c._replace(unit=""), 48 // m).partition("\n")[0]
-            for c in (run.inputs[column], run.outputs[row])
+            for c in (run.inputs[column], run.outputs[shown[row]])
         )
         axes.set(title=" → ".join(names), ylabel="" if column else "magnitude (dB)")
         axes.set(xlabel="frequency (Hz)" if row == p - 1 else "", xlim=(hertz[0], hertz[-1]))
     caption = "The model's frequency response, in the channels' own units. "
     if gain.schedule:
-        middle = numbers(across_range(gain, _LEVELS)[_LEVELS // 2])
+        middle = numbers(across_range(gain, _LEVELS)[_LEVELS // 2, gain.roles.held])
         caption += f"The line is at the level {middle}, and the band holds every level of the range."
     elif band:
         caption += "The band holds 90 % of the models that fit the data."
     else:
         caption += "The gain states no uncertainty for it."
-    if (p, m) != (gain.outputs, gain.inputs):
+    if (p, m) != (len(shown), gain.inputs):
         caption += f" Only the first {_MOST_CHANNELS} inputs and outputs are shown."
     return plots.picture(figure, caption)

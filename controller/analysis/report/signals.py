@@ -1,5 +1,6 @@
 """The inputs and outputs over time, with the states, swaps and faults."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,12 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from controller.analysis.report import plots
-from controller.analysis.report.markup import Html, duration, join, note, number, table, tag
+from controller.analysis.report.markup import Html, counted, duration, join, note, number, table, tag
 from controller.analysis.report.story import Moment, Story, finite
 from protocol.runlog_schemas import STATES
 
-_STATE_COLORS = ("#c9d0d8", "#f3c56f", "#e39a2b", "#5bb8a2", plots.RED)
+_STATE_COLORS = ("#c9d0d8", "#f3c56f", "#e39a2b", "#5bb8a2", plots.RED, "#b79ce6")
+_GRAVITY = np.array([0, 2, 3, 4, 5, 1], dtype=np.int8)  # of each state: a pixel shows its gravest
 _MARK_COLORS = {"fault": plots.RED, "watch": plots.RED, "learned": plots.TEAL, "stalled": plots.AMBER}
 _GRAVE = ("fault", "watch", "learned", "stalled")
 _MOST_LISTED = 100
@@ -36,7 +38,7 @@ def signals_section(story: Story) -> Html:
             start, stop = max(row - _CLOSE_UP, 0), min(row + _CLOSE_UP, len(run))
             shown = _picture(story, start, stop, f"Every sample around {story.when(moment.event)}.")
             parts.append(tag("details", tag("summary", f"Close-up: {moment.title.lower()}"), shown))
-    return join([*parts, _ranges_table(story)])
+    return join([*parts, _ranges_table(story), *_switching(story)])
 
 
 def _listed(story: Story) -> list[Moment]:
@@ -84,7 +86,7 @@ def _picture(story: Story, start: int, stop: int, caption: str) -> Html:
 def _draw_states(strip: Axes, story: Story, rows: slice) -> list[Any]:
     state, time = story.run.state[rows], story.time[rows]
     starts = np.arange(0, len(state), -(-len(state) // plots.BUCKETS))
-    gravest = np.maximum.reduceat(state, starts)
+    gravest = np.argsort(_GRAVITY)[np.maximum.reduceat(_GRAVITY[state], starts)]
     changes = np.flatnonzero(np.diff(gravest, prepend=-1))
     edges = np.append(time[starts[changes]], time[-1])
     legend = []
@@ -142,6 +144,19 @@ def _events_table(story: Story) -> Html:
     left_out = len(story.moments) - len(listed)
     rest = note(f"{left_out:,} earlier or lesser events are in the log only.") if left_out else None
     return join([table(("", "Time", "Tick", "Event", ""), rows), rest])
+
+
+def _switching(story: Story) -> Iterator[Html]:
+    """For each input that has levels."""
+    run, steps = story.run, story.run.header.get("u_resolution")
+    driven = ~run.in_state("idle", "fault")
+    for channel, u, step in zip(run.inputs, run.u.T, steps if isinstance(steps, list) else (), strict=False):
+        if step and driven.any():
+            switches = int(((u[1:] != u[:-1]) & driven[1:]).sum())
+            rate = number(3600 * switches / (driven.sum() * run.period), 3)
+            yield note(
+                f"{channel.name} switched {counted(switches, 'time')}: {rate} an hour while it was driven."
+            )
 
 
 def _ranges_table(story: Story) -> Html:

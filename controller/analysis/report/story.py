@@ -12,6 +12,7 @@ from controller.analysis.report.markup import duration, numbers, sentence
 from controller.analysis.run_log import Event, RunLog
 from controller.core.limits import Limits
 from protocol.arrays import Array
+from protocol.channels import travel
 from protocol.errors import BadInput
 from protocol.gain import Gain, gain_from_dict
 from protocol.rig import Rig
@@ -45,7 +46,7 @@ class Tenure(NamedTuple):
     def surveyed(self) -> bool:
         gain = self.gain
         ranged = gain.predictor is not None and gain.predictor.learned_range is not None
-        return gain.schedule is not None or (ranged and gain.inputs == gain.outputs)
+        return gain.schedule is not None or (ranged and gain.inputs == len(gain.roles.fed_back))
 
 
 class Story:
@@ -100,7 +101,8 @@ class Story:
         (u_min, u_max), (y_min, y_max) = (np.where(np.isnan(x), [[-np.inf], [np.inf]], x) for x in (u, y))
         rig = self._rig  # the header has no rate limit
         step = rig.u_rate * run.period if rig and rig.inputs == m else np.full(m, np.inf)
-        return Limits(u_min, u_max, np.clip(0.0, u_min, u_max), step, y_min, y_max)
+        y_min, y_max = travel(y_min, y_max, run.roles)
+        return Limits(u_min, u_max, np.clip(0.0, u_min, u_max), step, y_min, y_max, run.roles)
 
     def within_limits(self, u: Array) -> bool:
         return bool(((self.limits.u_min <= u) & (u <= self.limits.u_max)).all())
@@ -176,10 +178,13 @@ class Story:
             detail = sentence(text) if (text := message.get("cause") or message.get("reason")) else ""
             if event.topic == "/gain":
                 source = str(message.get("source"))
+                title = _SOURCES.get(source, source)
                 if source == "setpoint":  # the ticks have only the start of a ramp to it
-                    with contextlib.suppress(KeyError, TypeError, OverflowError):
-                        detail = numbers(message["gain"]["y0"])
-                moments.append(Moment(event, source, _SOURCES.get(source, source), detail))
+                    with contextlib.suppress(KeyError, TypeError, OverflowError, IndexError):
+                        detail = numbers([message["gain"]["y0"][j] for j in self.run.roles.held])
+                    if message.get("reason") == "profile":
+                        title, detail = "Profile begun", f"It ends at {detail}."
+                moments.append(Moment(event, source, title, detail))
             elif event.topic == "/dropped":
                 title = f"{message.get('count')} ticks not logged"
                 moments.append(Moment(event, "dropped", title, detail))
@@ -187,6 +192,8 @@ class Story:
                 previous, state = state, str(message.get("state"))
                 if state == "fault":
                     moments.append(Moment(event, "fault", "Fault", detail))
+                elif state == "manual":
+                    moments.append(Moment(event, "manual", "Manual", detail))
                 elif detail and previous in ("exploring", "learning") and state != "exploring":
                     moments.append(Moment(event, "stalled", "Exploration ended with no gain", detail))
                 elif state == "idle" and previous != "idle":

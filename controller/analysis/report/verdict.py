@@ -51,6 +51,8 @@ def _headline(story: Story, loop: Loop | None) -> tuple[str, str]:
         tone, headline = "warning", "No gain was learned"
     elif story.run.in_state("regulating").any():
         tone, headline = "neutral", "Ran a given gain"
+    elif story.run.in_state("manual").any():
+        tone, headline = "neutral", "Ran in manual"
     else:
         tone, headline = "neutral", "The rig was never armed" if len(story.run) else "No tick was logged"
     if faults := story.of_kind("fault"):
@@ -93,6 +95,8 @@ def _gain(story: Story) -> str:
         )
     if regulated := int(run.in_state("regulating").sum()):
         return f"It regulated for {duration(regulated * run.period)}, and did not explore."
+    if by_hand := int(run.in_state("manual").sum()):
+        return f"The operator set the input for {duration(by_hand * run.period)}."
     return "It never drove the plant." if len(run) else ""
 
 

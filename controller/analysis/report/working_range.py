@@ -43,12 +43,15 @@ def _static_curve(story: Story, gain: Gain) -> Html:
     rows = story.exploration if own else run.in_state("regulating")
     samples = plots.drawable(np.hstack([run.u[rows], run.y[rows]]))
     sound = np.isfinite(samples).all(axis=1)
-    samples, means = samples[sound], _means_by_setpoint(samples[sound], run.setpoint[rows][sound])
+    samples, means = (
+        samples[sound],
+        _means_by_setpoint(samples[sound], run.setpoint[rows][sound][:, gain.roles.held]),
+    )
     samples = samples[:: len(samples) // _MOST_SAMPLES + 1]
     holding, m = holding_inputs(gain, levels), gain.inputs
     figure, (panels,) = plots.new_figure(3.8, 1, m)
     for i, axes in enumerate(panels):
-        j = gain.schedule.paired[i] if gain.schedule else i
+        j = gain.schedule.paired[i] if gain.schedule else gain.roles.held[i]
         low, high = levels[0, j], levels[-1, j]
         axes.axvspan(low, high, color=plots.TEAL, alpha=0.07, linewidth=0, label="learned range")
         axes.plot(samples[:, m + j], samples[:, i], ".", color="#b9c2cc", markersize=3, label="sample")
@@ -82,10 +85,11 @@ def _draw_input_limits(axes: Axes, story: Story, i: int) -> None:
 
 def _steps(story: Story, gain: Gain) -> Html:
     run, levels = story.run, across_range(gain, _CURVE_POINTS)
-    held = levels[[story.within_limits(u) for u in holding_inputs(gain, levels)]]
+    held = levels[[story.within_limits(u) for u in holding_inputs(gain, levels)]][:, gain.roles.held]
     if len(held) < 2:
         return note("By the model, no input within the limits holds a level of the range.")
-    count, rows = gain.outputs + gain.inputs, []
+    channels = [*(run.outputs[j] for j in gain.roles.held), *run.inputs]
+    count, rows = len(channels), []
     figure, grid = plots.new_figure(0.7 + 1.5 * count, count, len(_STEPS), sharex="col")
     for panels, (title, shares) in zip(grid.T, _STEPS.items(), strict=True):
         start, goal = (held[0] + share * (held[-1] - held[0]) for share in shares)
@@ -107,7 +111,7 @@ def _steps(story: Story, gain: Gain) -> Html:
                 f"{max(progress.max() - 1, 0):.1%}",
             )
         )
-    for axes, channel in zip(grid[:, 0], run.outputs + run.inputs, strict=True):
+    for axes, channel in zip(grid[:, 0], channels, strict=True):
         axes.set_ylabel(plots.channel_label(channel))
     figure.align_ylabels()
     caption = (

@@ -1,6 +1,7 @@
 """A model of the whole working range: static curves around one linear system. See docs/survey.md.
 
-    A(δ)·y = B(δ)·force,    force = strength(y)·(effort(u), `delay` ticks ago, − holding(y)) − friction
+    A(δ)·y = B(δ)·force
+    force  = strength(y)·(effort(u), `delay` ticks ago, − holding(y) − friction) + the measured loads' force
 
 δ is the forward difference. A has a root at δ = 0, so all that pulls an output back is in `holding`, which
 is therefore the static curve. Outputs are in spans of the working range from its centre, and inputs in spans
@@ -13,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.signal import lfilter
 
 from protocol.arrays import Array
 
@@ -22,7 +24,7 @@ _STANDSTILL = 0.01  # spans from the resting output, within which its friction c
 
 
 class Term(IntEnum):
-    """The columns of `Curves.terms`. The slopes of `holding`, one for each output, follow them."""
+    """The columns of `Curves.terms`. The slopes of `holding` follow, and then each load's `LoadTerm`s."""
 
     OFFSET = 0
     CURVATURE = 1
@@ -33,6 +35,14 @@ class Term(IntEnum):
     DEAD_BAND = 6
     FRICTION_ON_MOTION = 7  # the output is a position
     FRICTION_ON_LEVEL = 8  # the output is a speed
+
+
+class LoadTerm(IntEnum):
+    """A measured load d adds GAIN·d + TRAILING·(f − d) to the force, where f follows d at PACE a tick."""
+
+    GAIN = 0
+    TRAILING = 1  # as large as the gain for a load that acts late; of the other sign for one that acts early
+    PACE = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +68,32 @@ class Units:
 class Curves:
     """Each function takes and gives arrays whose last axis is the channel."""
 
-    terms: Array  # m x (len(Term) + m)
+    terms: Array  # m x (len(Term) + m + loads·len(LoadTerm))
     paired: tuple[int, ...]  # for each input, the output on whose level its curves depend
     extent: Array  # 2 x m: the outputs that the data cover. Beyond them the curves bend no further.
     resting: Array  # the outputs at which the plant was found
+
+    @property
+    def slopes(self) -> Array:
+        return self.terms[:, len(Term) : len(Term) + len(self.terms)]
+
+    @property
+    def load_terms(self) -> Array:
+        """inputs x loads x len(LoadTerm)."""
+        m = len(self.terms)
+        return self.terms[:, len(Term) + m :].reshape(m, -1, len(LoadTerm))
+
+    def load_column(self, load: int, term: LoadTerm) -> int:
+        return len(Term) + len(self.terms) + load * len(LoadTerm) + term
+
+    def load_force(self, loads: Array) -> Array:
+        """For a whole record, with a row for each tick."""
+        force = np.zeros((len(loads), len(self.terms)))
+        for i, j in np.argwhere(self.load_terms[:, :, : LoadTerm.PACE].any(axis=2)):
+            (gain, trailing, pace), d = self.load_terms[i, j], loads[:, j]
+            followed = d[0] + lfilter([0.0, pace], [1.0, pace - 1], d - d[0])
+            force[:, i] += gain * d + trailing * (followed - d)
+        return force
 
     def effort(self, u: Array) -> Array:
         band, bend = self.terms[:, Term.DEAD_BAND], self.terms[:, Term.INPUT_CURVATURE]
@@ -79,7 +111,7 @@ class Curves:
 
     def holding(self, y: Array) -> Array:
         terms = self.terms.T
-        holding = terms[Term.OFFSET] + y @ terms[len(Term) :]
+        holding = terms[Term.OFFSET] + y @ self.slopes.T
         if terms[Term.CURVATURE].any() or terms[Term.INFLECTION].any():
             level, edge = y[..., self.paired], np.clip(y, self.extent[0], self.extent[1])[..., self.paired]
             square, cube = 2 * level - edge, edge * (3 * level - 2 * edge)

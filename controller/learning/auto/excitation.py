@@ -1,5 +1,7 @@
 """Whether a record can answer at all, and if not, why."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import optimize, special
 
@@ -104,13 +106,18 @@ def require_news(fit: Regression) -> None:
             )
 
 
+def responds(fit: Regression, inputs: Sequence[int]) -> bool:
+    """Whether the outputs are told better with these inputs than without, by more than chance."""
+    d, p = len(fit.terms), fit.outputs
+    others = np.flatnonzero(~np.isin(fit.terms.channel, inputs))
+    without = np.linalg.qr(fit.factor[:, np.r_[others, d : d + p]], mode="r")
+    statistic = 2 * fit.freedom * np.log(np.abs(np.diag(without)[-p:] / np.diag(fit.factor)[d : d + p])).sum()
+    return not special.chdtrc(p * (d - len(others)), statistic) > 1e-4
+
+
 def require_response(fit: Regression) -> None:
     """Refuse a record in which the inputs show no effect on the outputs."""
-    d, p = len(fit.terms), fit.outputs
-    own = np.flatnonzero(fit.terms.channel >= len(fit.factor) - d - p)
-    without = np.linalg.qr(fit.factor[:, np.r_[own, d : d + p]], mode="r")
-    statistic = 2 * fit.freedom * np.log(np.abs(np.diag(without)[-p:] / np.diag(fit.factor)[d : d + p])).sum()
-    if special.chdtrc(p * (d - len(own)), statistic) > 1e-4:
+    if not responds(fit, range(len(fit.factor) - len(fit.terms) - fit.outputs)):
         raise NeedMoreData(
             "the outputs show no response to the inputs that can be told from noise or drift. Check that the "
             "right channels are chosen and connected, move the inputs further and more often, or record for "

@@ -80,6 +80,10 @@ class Judge:
         self._plain = Ensemble(plain, 8) if memory.exact else self._held(plain)
         self._slow = None if memory.exact else self._with_low_passes(8, min(len(self.seen) / 20, 100), 3)
 
+    def feels(self, channel: int) -> bool:
+        """Whether the outputs show any response to this input."""
+        return excitation.responds(self._whole, [channel])
+
     def _feedback(self, controller: tuple[Array, Array, Array]) -> Feedback:
         readings = self.cleaned.readings
         return state_space_feedback(*(readings.lifted(*controller) if readings else controller))

@@ -9,6 +9,7 @@ from controller.learning.auto import evidence, explored
 from controller.learning.auto.choice import Choice, advice, choose_gain
 from controller.learning.auto.estimate import estimates
 from controller.learning.auto.judge import Judge
+from controller.learning.auto.loads import FedBackView
 from controller.learning.auto.numerics import guarded
 from controller.learning.auto.search import HIGHEST_ORDER
 from controller.learning.auto.slow_design import slow_estimate
@@ -16,6 +17,7 @@ from controller.learning.record import Record
 from protocol.arrays import Array
 from protocol.errors import BadInput, NeedMoreData
 from protocol.gain import Gain, Predictor, plain
+from protocol.roles import Roles
 
 _WARM_UP_DEGREE = 3  # of the polynomial in time that stands for it
 _MOST_SPREAD = 10.0  # times the spread around that polynomial
@@ -32,6 +34,7 @@ def learn(
     u0: Array | None = None,
     order: int | None = None,
     stable: bool = False,
+    roles: Roles | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Gain:
     """The gain u = u0 − K·η that minimises the mean of yᵀQy·y + uᵀRu, with its grade and evidence.
@@ -39,7 +42,7 @@ def learn(
     Qy is p x p and R is m x m; each defaults to one over its channels' variances, less any warm-up.
     `experiment_controller` was in force during the record, `u0` is the preferred operating input, and
     `order` the number of states besides dead time. `stable` is the user's word that the plant does not run
-    away by itself, so that a slow drift is a disturbance.
+    away by itself, so that a slow drift is a disturbance. An angle in the record must be unwrapped.
 
     Raises NeedMoreData or Refusal, with the reason and the remedy.
     """
@@ -47,13 +50,23 @@ def learn(
         raise BadInput(f"the order must be from 1 to {HIGHEST_ORDER}; found {order}")
     tell = progress or (lambda _: None)
     tell(f"regressing on {len(record):,} samples")
-    judge = Judge(record, experiment_controller, stable=stable)
     with guarded():
-        units, m = judge.units, record.u.shape[1]
+        view, driven = (
+            FedBackView(record, roles or Roles(), experiment_controller, stable=stable),
+            record.u.shape[1],
+        )
+        judge, record, experiment_controller = view.judge, view.record, view.experiment_controller
+        units, m, kept = judge.units, record.u.shape[1], view.roles.fed_back
         u_spread, y_spread = units.spread[:m], units.spread[m:]
+        Qy, u0 = (
+            None if Qy is None else Qy[np.ix_(kept, kept)],
+            None if u0 is None else np.r_[u0, units.centre[driven:m]],
+        )
         tighter = _share_without_warm_up(judge.scaled.y) ** -2
         scaled_Qy = np.diag(tighter) if Qy is None else Qy * y_spread * y_spread[:, None]
-        scaled_R = np.eye(m) if R is None else R * u_spread * u_spread[:, None]
+        scaled_R = view.with_immovable_loads(
+            np.eye(driven) if R is None else R * u_spread[:driven] * u_spread[:driven, None], scaled_Qy
+        )
         candidates = estimates(judge.scaled, judge.memory, order, tell)
         if readings := judge.cleaned.readings:
             tell(f"fitting {len(judge.seen):,} readings")
@@ -83,7 +96,7 @@ def learn(
         G2, K = np.hstack([plant.B, plant.L]) / units.spread, choice.K * u_spread[:, None]
     if not all(np.isfinite(part).all() for part in (G2, K, C, innovation, rest)):
         raise NeedMoreData("the gain does not fit in floating-point numbers. Record in less extreme units.")
-    return Gain(
+    gain = Gain(
         plant.A - plant.L @ plant.C,
         G2,
         K,
@@ -94,6 +107,7 @@ def learn(
         Predictor(C, innovation, u_spread, y_spread, longest_hold=record.longest_holds()),
         plain(facts),
     )
+    return view.outward(gain)
 
 
 def _share_without_warm_up(y: Array) -> Array:

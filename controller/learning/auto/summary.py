@@ -53,6 +53,13 @@ def _disturbance(evidence: Evidence) -> str:
     return "The data show no disturbance, so the gain and its costs assume a small one at the inputs."
 
 
+def _unused_loads(evidence: Evidence) -> str:
+    unused = dict(evidence["unused_loads"]).items()
+    return " ".join(
+        f"Warning: the load on output {number} is not fed forward: {why}" for number, why in unused
+    )
+
+
 def _held_out(evidence: Evidence) -> str:
     held_out = evidence["held_out"]
     fits = ", ".join(f"{fit:.1%}" for fit in held_out["fit"])
@@ -130,6 +137,7 @@ _LINES: tuple[Callable[[Evidence], str], ...] = (
     _spikes,
     _slow_sensors,
     _disturbance,
+    _unused_loads,
     _held_out,
     _residuals,
     _margins,

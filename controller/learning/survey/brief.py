@@ -7,6 +7,7 @@ import numpy as np
 
 from controller.core.limits import Limits
 from controller.core.script import ScriptPlan
+from controller.design.fed_back import AllOutputs
 from controller.design.levels.model import Units
 from controller.design.levels.tuning import Goal
 from protocol.arrays import Array
@@ -18,7 +19,7 @@ ROUTE = (0.0, 0.25, 0.5, 0.75, 1.0, 0.3, 0.5)  # shares of the range, from the e
 @dataclass(frozen=True, eq=False)
 class Brief:
     limits: Limits
-    working_range: Array  # 2 x p
+    working_range: Array  # 2 x the held outputs
     period: float
     goal: Goal = field(default_factory=Goal)
     held: bool = False  # a start gain with feedback holds the rig, and takes it back if a stage trips
@@ -26,6 +27,7 @@ class Brief:
     response_time: float | None = None  # ticks
     seed: tuple[int, ...] = (0,)
     bearable: Array | None = None  # the most input until an output has answered, if the owner has said
+    outputs: AllOutputs | None = None  # once `limits` and the record have been cut down to the held ones
 
     @cached_property
     def units(self) -> Units:
@@ -47,11 +49,13 @@ class SurveyRecord:
     ended: int = 0  # the row after its script had run out or tripped
     tripped: bool = False
     joins: tuple[int, ...] = ()  # rows that do not follow the row before
+    loads: Array | None = None  # in their spreads
 
     def since(self, row: int) -> "SurveyRecord":
         joins = tuple(join - row for join in self.joins if join > row)
         began, ended = (max(index - row, 0) for index in (self.began, self.ended))
-        return SurveyRecord(self.u[row:], self.y[row:], began, ended, self.tripped, joins)
+        loads = None if self.loads is None else self.loads[row:]
+        return SurveyRecord(self.u[row:], self.y[row:], began, ended, self.tripped, joins, loads)
 
 
 @dataclass(frozen=True)

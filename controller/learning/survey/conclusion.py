@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from controller.design.closed_loop import loop_matrix
-from controller.design.levels.assembly import assembled
+from controller.design.fed_back import AllOutputs
+from controller.design.levels.assembly import assembled, for_all_outputs
 from controller.design.levels.model import Term
 from controller.design.levels.plants import LEVELS, LevelPlants
 from controller.design.levels.rehearsal import crossing_time
@@ -42,7 +43,7 @@ def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...]) -> Gain
     while True:
         found = estimate(readings, brief.units, paired, zone + ends / 5, _FADE, detail)
         try:
-            gain = checked_gain(found, zone, brief.goal, brief.period)
+            gain = checked_gain(found, zone, brief.goal, brief.period, brief.outputs)
             return replace(gain, evidence=gain.evidence | plain(facts))
         except Refusal:
             # A mode that the data barely show may be what spoils the check. The delay then stands in for it.
@@ -58,7 +59,9 @@ def retuned(gain: Gain, goal: Goal) -> Gain:
         found = Estimate.from_plain(gain.evidence["model"])
         zone = found.model.units.of_output(gain.predictor.learned_range)
         with np.errstate(all="ignore"):
-            new = checked_gain(found, zone, goal, gain.period or 1.0)
+            centre = gain.schedule.centre if gain.schedule else gain.y0
+            outputs = AllOutputs(gain.roles, centre, gain.predictor.y_spread)
+            new = checked_gain(found, zone, goal, gain.period or 1.0, outputs)
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise Refusal(
             f"the model in the gain's evidence is missing or damaged ({error}). Learn again."
@@ -67,7 +70,7 @@ def retuned(gain: Gain, goal: Goal) -> Gain:
     return replace(new, period=gain.period, evidence=new.evidence | kept)
 
 
-def checked_gain(found: Estimate, zone: Array, goal: Goal, period: float) -> Gain:
+def checked_gain(found: Estimate, zone: Array, goal: Goal, period: float, outputs: AllOutputs | None) -> Gain:
     model, plants = found.model, LevelPlants(found.model, zone)
     learned_range = model.units.centre + model.units.span * zone
     for peak in (goal.peak, *(peak for peak in _PEAKS if peak < goal.peak)):
@@ -97,9 +100,11 @@ def checked_gain(found: Estimate, zone: Array, goal: Goal, period: float) -> Gai
         "model": found.to_plain(),
     }
     if goal.weights:
-        facts |= dict(zip(("Qy", "R"), goal.weights, strict=True))
+        Qy, R = goal.weights
+        facts |= {"Qy": outputs.with_fed_back(outputs.with_fed_back(Qy).T) if outputs else Qy, "R": R}
     predictor = replace(gain.predictor, learned_range=learned_range)
-    return replace(gain, period=period, grade="firm", predictor=predictor, evidence=plain(facts))
+    gain = replace(gain, period=period, grade="firm", predictor=predictor, evidence=plain(facts))
+    return for_all_outputs(gain, plants, tuning, outputs)
 
 
 def stable_share(found: Estimate, zone: Array, gain: Gain) -> float:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from controller.design.levels.model import Curves, RangeModel, Sensors, Term, Units
+from controller.design.levels.model import Curves, LoadTerm, RangeModel, Sensors, Term, Units
 from controller.learning.survey.readings import Readings
 from controller.learning.survey.regression import Data, Fit, denominator
 from controller.learning.survey.search import DELAYS, HIGHEST_ORDER, best_fit
@@ -81,8 +81,10 @@ def estimate(
     first = int((weight > 0.01).argmax())  # a long way from cold is not worth the time
     counted, m, weight = y[weight > 0.25], len(paired), weight * readings.trusted
     # Between a slow sensor's readings the blur is independent, and the line's own error is not.
-    data = Data(u[first:], y[first:], weight[first:], float(weight.sum() / np.sqrt(readings.beat)))
-    straight = Curves(np.zeros((m, len(Term) + m)), paired, np.array([counted.min(0), counted.max(0)]), y[0])
+    independent, loads = float(weight.sum() / np.sqrt(readings.beat)), readings.loads[first:]
+    data = Data(u[first:], y[first:], weight[first:], independent, loads)
+    no_terms = np.zeros((m, len(Term) + m + len(LoadTerm) * loads.shape[1]))
+    straight = Curves(no_terms, paired, np.array([counted.min(0), counted.max(0)]), y[0])
     reversible = ((units.u_min < units.u_safe) & (units.u_safe < units.u_max)).any()
     terms = detail.terms + (_FRICTION if reversible else ())
     try:

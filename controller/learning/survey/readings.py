@@ -27,6 +27,7 @@ class Readings(NamedTuple):
     resolution: Array
     interval: Array  # ticks from one new reading to the next
     spikes: int
+    loads: Array  # in their spreads
 
     @property
     def beat(self) -> int:
@@ -34,7 +35,8 @@ class Readings(NamedTuple):
         return int(self.interval.max())
 
     def latest(self, rows: int) -> "Readings":
-        return self._replace(u=self.u[-rows:], y=self.y[-rows:], trusted=self.trusted[-rows:])
+        u, y, trusted, loads = (part[-rows:] for part in (self.u, self.y, self.trusted, self.loads))
+        return self._replace(u=u, y=y, trusted=trusted, loads=loads)
 
 
 def cleaned(record: SurveyRecord, units: Units) -> Readings:
@@ -44,24 +46,25 @@ def cleaned(record: SurveyRecord, units: Units) -> Readings:
     columns, random = [], np.random.default_rng(0)
     resolution, intervals, spikes = np.zeros(y.shape[1]), np.ones(y.shape[1]), 0
     for j, column in enumerate(y.T):
-        wild = _spikes(_filled(column))
+        wild = _spikes(filled(column))
         spikes, trusted = spikes + int(wild.sum()), trusted & ~wild
         column = np.where(wild, np.nan, column)
         steps = np.diff(column)
         changes = np.flatnonzero(np.abs(steps) > 0)
         resolution[j], intervals[j] = _resolution(np.abs(steps[changes])), _interval(column)
-        column, blur = _filled(column), LEAST_NOISE
+        column, blur = filled(column), LEAST_NOISE
         if intervals[j] > 1:
             # A smooth line through the steps lags as much as they do, but would seem free of noise.
             smooth = uniform_filter1d(column, int(intervals[j]), mode="nearest")
             column, blur = smooth, max(blur, float(np.median(np.abs(column - smooth))))
         columns.append(column + blur * random.standard_normal(len(column)))
+    loads = np.zeros((len(y), 0)) if record.loads is None else record.loads
     return Readings(
-        units.of_input(record.u), np.column_stack(columns), trusted, resolution, intervals, spikes
+        units.of_input(record.u), np.column_stack(columns), trusted, resolution, intervals, spikes, loads
     )
 
 
-def _filled(y: Array) -> Array:
+def filled(y: Array) -> Array:
     known = np.flatnonzero(np.isfinite(y))
     return np.asarray(np.interp(np.arange(len(y)), known, y[known]), dtype=float)
 

@@ -39,6 +39,11 @@ class Data:
     y: Array
     weight: Array  # of each row's error, from 0 to 1
     readings: float  # how many independent samples that comes to
+    loads: Array  # those that are measured
+
+    @cached_property
+    def varied_loads(self) -> list[int]:
+        return [j for j, load in enumerate(self.loads.T) if np.ptp(load)]
 
     @cached_property
     def motion(self) -> Array:
@@ -140,7 +145,8 @@ def delayed(signal: Array, ticks: int) -> Array:
 
 
 def forces(curves: Curves, delay: int, data: Data) -> Array:
-    return curves.force(delayed(curves.effort(data.u), delay), data.y, data.motion)
+    force = curves.force(delayed(curves.effort(data.u), delay), data.y, data.motion)
+    return force + curves.load_force(data.loads) if data.loads.size else force
 
 
 def _huber_size(errors: Array, weight: Array, corner: float = CORNER) -> float:

@@ -6,7 +6,7 @@ from math import log
 
 import numpy as np
 
-from controller.design.levels.model import Curves, Term
+from controller.design.levels.model import Curves, LoadTerm, Term
 from controller.learning.survey.regression import (
     LEAK,
     Data,
@@ -30,6 +30,8 @@ _LOAD_SHARE = 0.3  # of such a bandwidth, for the load
 _FIRST_TREND = 0.02  # per tick: how fast a load's trend is first taken to change
 _SCREENING_STEPS = 6
 _FIRST_DEAD_BANDS = (0.05, 0.2)
+_FITTED = (LoadTerm.GAIN, LoadTerm.TRAILING)
+_LOAD_PACES = (0.4, 1.0, 0.12, 0.04, 0.012)  # the first is assumed while the rest of the model is sought
 _NEEDS = {Term.INFLECTION: Term.CURVATURE, Term.STRENGTH_CURVATURE: Term.STRENGTH_SLOPE}
 
 
@@ -37,6 +39,9 @@ def best_fit(data: Data, straight: Curves, terms: tuple[Term, ...], highest_orde
     """`straight` has no terms yet, and `terms` are those that may be added."""
     m = len(straight.paired)
     free = tuple((i, k) for i in range(m) for k in (Term.OFFSET, *range(len(Term), len(Term) + m)))
+    for load in data.varied_loads:
+        straight.terms[:, straight.load_column(load, LoadTerm.PACE)] = _LOAD_PACES[0]
+        free += tuple((i, straight.load_column(load, term)) for i in range(m) for term in _FITTED)
     best: Fit | None = None
     for order in range(1, highest_order + 1):
         # A curve that is missing passes for dynamics, and the other way round, so each order has its own.
@@ -51,7 +56,22 @@ def best_fit(data: Data, straight: Curves, terms: tuple[Term, ...], highest_orde
         if best is not fit and order > 2:
             break
     assert best
+    for load in data.varied_loads:
+        best = _with_best_load(best, data, load)
     return _without_idle_curves(best, data)
+
+
+def _with_best_load(fit: Fit, data: Data, load: int) -> Fit:
+    """At the best pace; or acting as an input does; or not at all."""
+    gain, trailing, pace = (fit.curves.load_column(load, term) for term in LoadTerm)
+    tried, prompt = [], _with_term(fit, trailing, None)
+    for value in _LOAD_PACES[1:]:
+        terms = fit.curves.terms.copy()
+        terms[:, pace] = value
+        tried.append(replace(fit, curves=replace(fit.curves, terms=terms)))
+    return _best_of(
+        [refined(one, data) for one in (_with_term(prompt, gain, None), prompt, *tried)] + [fit], data
+    )
 
 
 def _best_of(fits: list[Fit], data: Data) -> Fit:
@@ -110,7 +130,10 @@ def _first_guesses(data: Data, curves: Curves, free: tuple[tuple[int, int], ...]
     found: dict[int, tuple[Array, Array, Array]] = {}
     for bandwidth in _BANDWIDTHS:
         c = np.poly([-bandwidth] * n + [-_LOAD_SHARE * bandwidth])[:0:-1].astype(float)
-        own = bank(np.vstack([(data.y - data.y[0]).T, np.ones(length)]), c, n) * root_weight
+        own = (
+            bank(np.vstack([(data.y - data.y[0]).T, np.ones(length), (data.loads - data.loads[0]).T]), c, n)
+            * root_weight
+        )
         by_force, start = -bank(pushes, c, n)[:n] * root_weight, transients(c, length) * root_weight
         solved = [_least_squares(own[n, j], [own[1:n, j], start, own[0]], by_force, m) for j in range(m)]
         for index, delay in enumerate(delays):
@@ -140,13 +163,16 @@ def _least_squares(target: Array, shared: list[Array], by_force: Array, m: int) 
 
 
 def _as_fit(data: Data, blank: Fit, values: Array, c: Array) -> Fit:
-    """The regression let the outputs and a constant act directly. The model has them act through B."""
+    """The regression let the outputs, a constant and the loads act directly, and not through B."""
     m, n = len(values), blank.order
-    a, start, direct, b = np.split(values, np.cumsum([n - 1, n + 1, m + 1]), axis=1)
+    a, start, direct, b = np.split(values, np.cumsum([n - 1, n + 1, m + 1 + data.loads.shape[1]]), axis=1)
     b = b.reshape(m, m, n)
     through_b = np.linalg.lstsq(b[:, :, 0], direct, rcond=None)[0]
     slopes, terms = through_b[:, :m], blank.curves.terms.copy()
-    terms[:, len(Term) :] += slopes
+    terms[:, len(Term) : len(Term) + m] += slopes
+    for load in data.varied_loads:
+        terms[:, blank.curves.load_column(load, LoadTerm.GAIN)] -= through_b[:, m + 1 + load]
+        terms[:, Term.OFFSET] -= through_b[:, m + 1 + load] * data.loads[0, load]
     terms[:, Term.OFFSET] += through_b[:, m] - slopes @ data.y[0]
     a = a - np.einsum("jik,ij->jk", b[:, :, 1:], slopes)
     rows = np.hstack([a, b.reshape(m, -1), np.tile(c, (m, 1)), start])
@@ -157,7 +183,7 @@ def _has(fit: Fit, term: Term) -> bool:
     return (0, term) in fit.free
 
 
-def _with_term(fit: Fit, term: Term, value: float | None) -> Fit:
+def _with_term(fit: Fit, term: int, value: float | None) -> Fit:
     """With the term free to move from `value` on every input, or with None taken out."""
     terms = fit.curves.terms.copy()
     terms[:, term] = value or 0.0

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from controller.core.script import ScriptPlan
-from controller.design.levels.assembly import assembled
+from controller.design.fed_back import AllOutputs
+from controller.design.levels.assembly import assembled, for_all_outputs
 from controller.design.levels.model import Term
 from controller.design.levels.plants import LevelPlants
 from controller.design.levels.rehearsal import crossing_time
@@ -16,7 +17,7 @@ from controller.learning.survey import probes
 from controller.learning.survey.brief import ROUTE, Brief, Progress, Stage, SurveyRecord
 from controller.learning.survey.conclusion import concluded, period_advice, stable_share
 from controller.learning.survey.estimate import FIRST_TERMS, Detail, Estimate, estimate
-from controller.learning.survey.readings import Readings, cleaned
+from controller.learning.survey.readings import Readings, cleaned, filled
 from controller.linalg import replay
 from protocol.arrays import Array
 from protocol.errors import Refusal
@@ -42,6 +43,28 @@ _RECENT = 3000  # rows: enough for the next level's gain
 
 def next_stage(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | Gain:
     """Raises Refusal, with the remedy, if the survey cannot go on."""
+    record, brief = _of_held(record, brief)
+    stage = _next_stage(record, brief, progress)
+    if isinstance(stage, Gain) or brief.outputs is None:
+        return stage
+    plan, wide = stage.script, brief.outputs.with_fed_back
+    high, rise, fall = wide(np.array([plan.high, plan.rise, plan.fall]), np.inf)
+    return replace(stage, script=replace(plan, low=wide(plan.low, -np.inf), high=high, rise=rise, fall=fall))
+
+
+def _of_held(record: SurveyRecord, brief: Brief) -> tuple[SurveyRecord, Brief]:
+    """All that follows sees the held outputs, and the loads apart from them."""
+    roles = brief.limits.roles
+    if not np.isfinite(record.y).all(axis=1).any():
+        y = np.zeros_like(record.y)
+    else:
+        y = np.column_stack([filled(column) for column in record.y.T])
+    outputs = AllOutputs.of(y, roles)
+    record = replace(record, y=record.y[:, roles.held], loads=outputs.loads(y))
+    return record, replace(brief, limits=brief.limits.of_held, outputs=outputs)
+
+
+def _next_stage(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | Gain:
     if progress.stage == "start":
         return probes.listen(brief)
     if progress.stage == "listen" and (stage := probes.wait(cleaned(record, brief.units), brief, progress)):
@@ -60,6 +83,7 @@ def finish_early(record: SurveyRecord, brief: Brief, progress: Progress) -> Gain
     """The gain for as much of the range as has been seen."""
     if not progress.level:
         raise Refusal("no level of the working range has been surveyed yet.")
+    record, brief = _of_held(record, brief)
     return concluded(cleaned(record.since(progress.origin), brief.units), brief, _pairs(progress))
 
 
@@ -132,7 +156,7 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
         script,
         progress,
         f"{what}, at {place}",
-        gain,
+        for_all_outputs(gain, plants, tuning, brief.outputs),
         ramp,
         units.centre + units.span * here,
         period_advice(plants, brief.period),

@@ -65,6 +65,7 @@ def _fit_paper(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
         return FitResult(str(error), more=more)
     except Refusal as error:
         return FitResult(str(error), start_is_unstable=isinstance(error, paper.UnstableStart))
+    gain = replace(gain, roles=job.experiment_controller.roles)
     return FitResult(f"learned by {job.method.upper()} from {len(job.record)} samples", gain, firm=True)
 
 
@@ -84,6 +85,7 @@ def _fit_auto(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
             u0=job.u0,
             order=job.order,
             stable=job.stable,
+            roles=job.experiment_controller.roles,
         )
     except Refusal as error:
         return FitResult("collecting data: too few to tell yet" if early else str(error), more=more)
@@ -103,10 +105,15 @@ def _fit_auto(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
     )
 
 
+def _view(job: Learn | Assess) -> auto.FedBackView:
+    in_force = job.experiment_controller
+    return auto.FedBackView(job.record, in_force.roles, in_force, stable=job.stable)
+
+
 def with_checked_integral(gain: Gain, job: Learn) -> Gain:
     """Settle now, while the data are at hand, how much integral action a later setpoint may bring."""
     try:
-        judge = auto.Judge(job.record, job.experiment_controller, stable=job.stable)
+        judge = _view(job)
     except Refusal:
         return gain
     rate = choose_integral_rate(gain, lambda candidate: judge.assess(candidate).grade == "firm")
@@ -119,12 +126,12 @@ class Assessor:
     """Keeps the judge of the newest record, since building one costs more than asking it."""
 
     def __init__(self) -> None:
-        self._judges: dict[tuple[int, int], auto.Judge] = {}
+        self._judges: dict[tuple[int, int], auto.FedBackView] = {}
 
     def assess(self, job: Assess) -> Assessment:
         if job.key not in self._judges:
             try:
-                self._judges = {job.key: auto.Judge(job.record, job.experiment_controller, stable=job.stable)}
+                self._judges = {job.key: _view(job)}
             except Refusal as error:
                 return Assessment(None, str(error))
         verdict = self._judges[job.key].assess(job.gain)

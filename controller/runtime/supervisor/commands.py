@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from controller.runtime.ipc.ring import Flag, setpoints
 from controller.runtime.supervisor import requests
 from controller.runtime.supervisor.control_server import Reply
@@ -13,18 +11,16 @@ from controller.runtime.supervisor.loop_handle import LoopHandle
 from controller.runtime.supervisor.mode_runner import ModeRunner
 from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.modes.value import ARMED
+from controller.runtime.supervisor.present_input import present_input
 from controller.runtime.supervisor.recent_samples import RecentSamples
 from controller.runtime.supervisor.retuning import Retuning
-from controller.runtime.supervisor.rig_setup import levels_of
-from protocol.arrays import Array, brief, vector
+from protocol.arrays import brief, vector
 from protocol.control_messages import Message
 from protocol.errors import BadInput, EtaloopError
 from protocol.gain import gain_to_dict
 from protocol.rig import Rig
 
 MAX_TRACE = 5000
-_AVERAGED_TICKS = 10
-_AVERAGED_HOLDS = 40  # of an actuator that has levels
 
 
 class Commands:
@@ -95,20 +91,12 @@ class Commands:
 
     def _manual(self, request: Message) -> Message:
         given = request.get("u")
-        u = self._present_input() if given is None else vector("the input u", given, self._rig.inputs)
-        return {"tick": self._runner.handle(e.Manual(u)), "u": u.tolist()}
-
-    def _present_input(self) -> Array:
-        """Averaged, since noise or a relay makes any one input a poor guess at what holds the plant."""
-        rig, modes = self._rig, self._runner.modes
-        if modes.manual:
-            return modes.manual.gain.u0
-        ticks = _AVERAGED_HOLDS * int(levels.hold.max()) if (levels := levels_of(rig)) else _AVERAGED_TICKS
-        rows = self._recent.since(self._recent.end - ticks)
-        u = rows["u"][rows["flags"] & Flag.DRIVING != 0]
-        return (
-            np.clip(u.mean(axis=0), rig.u_min, rig.u_max) if modes.state in ARMED and len(u) else rig.u_safe
+        u = (
+            present_input(self._rig, self._runner.modes, self._recent)
+            if given is None
+            else vector("the input u", given, self._rig.inputs)
         )
+        return {"tick": self._runner.handle(e.Manual(u)), "u": u.tolist()}
 
     def _trace(self, request: Message) -> Message:
         rows = self._recent.since(self._recent.end - requests.count(request, "samples", 500, MAX_TRACE))

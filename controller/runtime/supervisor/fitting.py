@@ -1,7 +1,6 @@
 """Between the running experiment and the learner: asking for a fit when one is due, and acting on it."""
 
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -186,7 +185,6 @@ class Fitting:
         near = np.nan_to_num(self._journal.y or gain.y0)
         if span is not None:
             near[roles.held] = span.mean(axis=0)
-        gain = gain if gain.roles == roles else replace(gain, roles=roles)
         return shifted(gain, self._runner.modes.rig.limits.turns(gain.y0, near))
 
     def _inside_the_limits(self, experiment: Experiment, learned: e.Learned) -> e.Learned:

@@ -118,7 +118,7 @@ class ModeRunner:
                 number, gain, survey_budget(rig), survey_brief(rig, modes, number, amplitude, self._recent.y)
             )
             # The first sample may answer an input that went out before, and so be no part of the record.
-            return survey, m.Explore(silence(2, gain.inputs), number)
+            return survey, m.Explore(silence(2, gain.inputs, gain.outputs), number)
         experiment = Experiment(
             number, "auto" if rig.method == "none" else rig.method, gain, budget_samples(rig)
         )

@@ -71,7 +71,6 @@ class Retuning:
         )
 
     def _put_in(self, gain: Gain, changes: int) -> Message:
-        gain = replace(gain, roles=self._runner.modes.rig.limits.roles)
         tick = self._runner.handle(
             e.SetGain(Entry(gain, "learned"), self._rig.file.regulation.blend, changes)
         )

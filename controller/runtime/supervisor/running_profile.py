@@ -33,7 +33,7 @@ class RunningProfile:
             f"at {a:.4g} s" if b - a <= self._period else f"from {a:.4g} s to {b:.4g} s" for a, b in spans
         ]
         more = f" and {len(where) - _STRETCHES_NAMED} more times" if len(where) > _STRETCHES_NAMED else ""
-        return f"the profile may not be followed {', '.join(where[:_STRETCHES_NAMED])}{more}: {cause}."
+        return f"the rig may stray from the profile {', '.join(where[:_STRETCHES_NAMED])}{more}: {cause}."
 
     def has_ended(self, k: int) -> bool:
         return self.route.lap is None and k >= self._began + self._length

@@ -30,7 +30,7 @@ class Survey(Experiment):
     def add(self, rows: Rows) -> None:
         mine = (rows["exploration"] == self.number) & (rows["flags"] & Flag.INVALID == 0)
         if len(measured := rows["y"][mine & (rows["flags"] & Flag.BRIDGED == 0)]):
-            self._latest = measured[-1]
+            self._latest = measured[-1, self._brief.limits.roles.held]
         if (mine := mine & (rows["k"] <= self._last_kept)).any():
             self._batches.append(rows[mine])
             self.samples += len(self._batches[-1])

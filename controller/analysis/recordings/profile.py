@@ -1,0 +1,72 @@
+"""Reading a profile: a time, and a setpoint for each held output, from any file that may hold a recording."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from controller.analysis.recordings.clock import clock_column, unit_seconds
+from controller.analysis.recordings.formats import read_columns
+from controller.analysis.recordings.names import listing, name_and_unit
+from controller.analysis.recordings.recording import Mark, Recording, Request
+from protocol.arrays import Array
+from protocol.control_messages import MAX_PROFILE_POINTS
+from protocol.errors import BadInput
+
+_USUAL_NAMES = ("setpoint", "y")
+_LAYOUT = "Give it a column of times in seconds, then one for each held output"
+
+
+def read_profile(
+    path: Path, held: Sequence[str], sheet: str | None = None, decimal: Mark | None = None
+) -> tuple[Array, Array]:
+    """(seconds, a row of setpoints for each). Columns are found by the outputs' names, or else by order."""
+
+    def read(*columns: str, strict: bool = True) -> Recording:
+        return read_columns(path, Request((), columns, sheet, decimal, not strict, lambda _: None, True))
+
+    if path.is_fifo():
+        raise BadInput(f"{path} is a pipe, and a profile is read more than once. Save it as a file.")
+    for names in ([f"{name} setpoint" for name in held], held, *([name] for name in _USUAL_NAMES)):
+        with suppress(BadInput):
+            if (found := read(*names, strict=False)).clock and len(found.outputs) == len(held):
+                break
+    else:
+        names = _by_order(path, read("2", strict=False), len(held))
+    found = read(*names)
+    t, y = _seconds(path, found), found.record.y[:, -len(held) :]
+    if len(t) > MAX_PROFILE_POINTS:
+        raise BadInput(
+            f"{path} has {len(t):,} points, and the limit is {MAX_PROFILE_POINTS:,}. Keep only the corners: "
+            "straight lines join them."
+        )
+    return t, y
+
+
+def _by_order(path: Path, found: Recording, held: int) -> list[str]:
+    """The numbers of the columns: the setpoints, after the first if nothing else tells the time."""
+    if not found.columns:  # a matrix in a MATLAB or NumPy file
+        return [str(number + 1) for number in range(held + (found.clock is None))]
+    timed = clock_column(found.columns) or 0
+    others = [str(index + 1) for index in range(len(found.columns)) if index != timed]
+    if len(others) != held:
+        raise BadInput(
+            f"{path} has {len(found.columns)} columns, and the rig has {held} held output(s). {_LAYOUT}, or "
+            f"name the columns as the outputs are named. {listing(found.columns).partition(': ')[2]}".strip()
+        )
+    in_seconds = found.clock is None or (clock_column(found.columns) is None and found.clock.unit is None)
+    return ["1", *others] if in_seconds and not timed else others
+
+
+def _seconds(path: Path, found: Recording) -> Array:
+    if found.clock is None:
+        name, times = found.outputs[0], found.record.y[:, 0]
+        unit = unit_seconds(name)
+    else:
+        name, times, unit = found.clock
+    if unit is None and name_and_unit(name)[1]:
+        raise BadInput(f"{path}: the unit of {name} is not known. Give the times in s, ms, min or h.")
+    for row in np.flatnonzero(~np.isfinite(times)):
+        raise BadInput(f"{path}: point {row + 1} has no time that can be read. {_LAYOUT}.")
+    return times * (unit or 1.0)

@@ -1,0 +1,124 @@
+"""Learning with roles. A measured load is an input that the gain may not move, and a monitor is left out."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from controller.design.fed_back import AllOutputs
+from controller.design.nominal import nominal_loop
+from controller.learning.auto.judge import Judge, Verdict
+from controller.learning.record import Record
+from protocol.arrays import Array
+from protocol.errors import BadInput, Refusal
+from protocol.gain import Gain
+from protocol.roles import Roles
+
+_IMMOVABLE = 1e10  # the weight of a load, against the largest of the others
+
+
+class FedBackView:
+    """A record as the estimator and the check see it. Raises NeedMoreData if it is too thin to judge by."""
+
+    def __init__(
+        self, record: Record, roles: Roles, experiment_controller: Gain | None = None, *, stable: bool = False
+    ) -> None:
+        roles, self._inputs = roles.sized(record.y.shape[1]), record.u.shape[1]
+        self._whole, self._experiment_controller, self._stable = record, experiment_controller, stable
+        self.outputs = AllOutputs.of(record.y, roles) if roles.loads or "monitor" in roles.names else None
+        self.roles, self._loads = roles, [j for j in roles.loads if np.ptp(record.y[:, j])]
+        with suppress(Refusal):  # a load may move too little, or only along with an input
+            while self._loads:
+                self.judge = self._judge()
+                felt = [j for i, j in enumerate(self._loads, self._inputs) if self.judge.feels(i)]
+                if felt == self._loads:
+                    return
+                self._loads = felt
+        self._loads = []
+        self.judge = self._judge()
+
+    def _judge(self) -> Judge:
+        return Judge(self.record, self.experiment_controller, stable=self._stable)
+
+    @property
+    def record(self) -> Record:
+        whole = self._whole
+        if self.outputs is None:
+            return whole
+        return Record(
+            np.hstack([whole.u, whole.y[:, self._loads]]), whole.y[:, self.roles.fed_back], whole.breaks
+        )
+
+    @property
+    def experiment_controller(self) -> Gain | None:
+        return self._experiment_controller and self._inward(self._experiment_controller)
+
+    def assess(self, gain: Gain) -> Verdict:
+        return self.judge.assess(self._inward(gain))
+
+    def _inward(self, gain: Gain) -> Gain:
+        if self.outputs is None:
+            return gain
+        m, loads, kept = self._inputs, self._loads, self.roles.fed_back
+        if (gain.inputs, gain.outputs) != (m, len(self.roles.names)):
+            raise BadInput(
+                f"the gain is for {gain.inputs} input(s) and {gain.outputs} output(s), and the data have "
+                f"{m} and {len(self.roles.names)}"
+            )
+        G2 = np.hstack([gain.G2[:, :m], gain.G2[:, m:][:, loads + kept]])
+        K, u0 = np.pad(gain.K, ((0, len(loads)), (0, 0))), np.r_[gain.u0, gain.y0[loads]]
+        predictor = gain.predictor and replace(gain.predictor, C=gain.predictor.C[kept])
+        return Gain(gain.G1, G2, K, u0, gain.y0[kept], predictor=predictor)
+
+    def with_immovable_loads(self, R: Array, Qy: Array) -> Array:
+        """R for the inputs of `record`. Both weights are scaled."""
+        heavy = _IMMOVABLE * max(Qy.max(), R.max()) * np.eye(len(self._loads))
+        return block_diag(R, heavy) if self._loads else R
+
+    def outward(self, part: Gain) -> Gain:
+        """A gain that was learned from `record`, for the rig's own inputs and outputs."""
+        if (outputs := self.outputs) is None:
+            return replace(part, roles=self.roles)
+        assert part.predictor
+        m, loads, n, p = self._inputs, self._loads, part.states, len(self.roles.names)
+        by_output, y0 = (
+            outputs.with_fed_back(part.G2[:, part.inputs :]),
+            outputs.with_fed_back(part.y0, outputs.centre),
+        )
+        by_output[:, loads], y0[loads] = part.G2[:, m : part.inputs], part.u0[m:]
+        # One more state keeps each load's latest value.
+        G2 = np.block([[part.G2[:, :m], by_output], [np.zeros((len(loads), m)), np.eye(p)[loads]]])
+        predictor = replace(part.predictor, u_spread=part.predictor.u_spread[:m])
+        return replace(
+            part,
+            G1=np.pad(part.G1, (0, len(loads))),
+            G2=G2,
+            K=np.hstack([part.K[:m], self._cancelling(part)]),
+            u0=part.u0[:m],
+            y0=y0,
+            predictor=outputs.predictor(predictor, n + len(loads)),
+            evidence=self._evidence(part.evidence, outputs),
+            roles=self.roles,
+        )
+
+    def _cancelling(self, part: Gain) -> Array:
+        """F such that under u = −K·η − F·d a steady load d leaves the held outputs where they are."""
+        assert part.predictor
+        m, loop = self._inputs, nominal_loop(part, part.predictor)
+        moves = loop.steady_gains()[0][self.roles.of(self.roles.fed_back).held]
+        return np.asarray(
+            np.linalg.pinv(moves[:, :m]) @ moves[:, m:] * loop.u_scale[:m, None] / loop.u_scale[m:]
+        )
+
+    def _evidence(self, facts: dict[str, Any], outputs: AllOutputs) -> dict[str, Any]:
+        m, wide = self._inputs, outputs.with_fed_back
+        curves = facts["response"].items()
+        return facts | {
+            "Qy": wide(wide(np.array(facts["Qy"])).T).tolist(),
+            "R": [row[:m] for row in facts["R"][:m]],
+            "dead_time": facts["dead_time"][:m],
+            "response": {key: one if key == "frequency" else [row[:m] for row in one] for key, one in curves},
+            "unused_loads": outputs.unused_loads(self._loads),
+        }
