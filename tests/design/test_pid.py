@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from controller.api import to_control
 from controller.design.pid import pid_gain
 from controller.design.warm_start import warm_state
 from controller.linalg import spectral_radius
@@ -54,3 +55,11 @@ def test_a_new_setpoint_brings_no_derivative_kick():
 def test_bad_numbers_are_named(change, words):
     with pytest.raises(BadInput, match=words):
         pid_gain(**{"kp": [1], "ki": [1], "kd": [0], "period": 0.1, "u0": ZERO, "y0": ZERO} | change)
+
+
+def test_a_row_sums_the_outputs_into_one_input():
+    kp, ki, kd = np.array([[2.0, -30.0]]), np.array([[0.5, 0.0]]), np.array([[1.0, -4.0]])
+    summed = pid_gain(kp, ki, kd, period=0.05, u0=ZERO, y0=np.zeros(2))
+    parts = [pid_gain(kp[:, j], ki[:, j], kd[:, j], period=0.05, u0=ZERO, y0=ZERO) for j in (0, 1)]
+    for z in np.exp(1j * np.array([0.01, 0.3, 2.0])):
+        assert np.ravel(to_control(summed)(z)) == pytest.approx([to_control(part)(z) for part in parts])

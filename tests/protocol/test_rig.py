@@ -54,6 +54,15 @@ def test_a_file_saved_on_windows_works(tmp_path, mark, encoding):
 @pytest.mark.parametrize(
     ("key", "value", "words"),
     [
+        ("channels.roles", ["held", "boss"], "channels.roles must be a list of held, free"),
+        ("channels.roles", ["monitor"], "at least one held output"),
+        ("channels.roles", ["held", "disturbance"], "feeds every output back"),
+        ("channels.wrap", [-360], "channels.wrap must have a value for each"),
+        ("regulation.setpoint_rate", [0], "setpoint_rate must be above 0"),
+        ("limits.u_resolution", [-1], "limits.u_resolution must be a step"),
+        ("limits.u_resolution", [1e6], "limits.u_resolution must be a step"),
+        ("limits.u_resolution", [7], "u_safe must be u_min plus a multiple"),
+        ("limits.u_hold", 10, "Add limits.u_resolution"),
         ("perod", 0.1, "unknown key perod. Did you mean period?"),
         ("limits.umax", [1], "Did you mean limits.u_max?"),
         ("cost.qy", 1, "Did you mean cost.Qy?"),
@@ -155,3 +164,22 @@ def test_a_working_range_stands_in_for_the_amplitude_and_must_be_sound(regulatio
     assert check(content | {"regulation": working}).surveys(1)
     with pytest.raises(BadInput, match=words):
         check(content | {"regulation": working | regulation})
+
+
+@pytest.mark.parametrize(
+    ("tables", "words"),
+    [
+        ({"channels": {"roles": ["held"], "outputs": ["a", "b"]}}, "one role for each of 2"),
+        ({"regulation": {"setpoint": [1, 2]}}, "for the held outputs alone, must have 1"),
+        ({"learning": {"pid": {"kp": [1, 2, 3]}}}, "a number for each output"),
+        (
+            {"channels": {"roles": ["held", "monitor"]}, "learning": {"pid": {"kp": [1, 2]}}},
+            "role is monitor",
+        ),
+    ],
+)
+def test_lists_must_suit_the_roles(tables, words):
+    content = parse_toml((DEPLOY / "motor.toml").read_text()) | {"channels": {"roles": ["held", "free"]}}
+    del content["limits"]["y_min"], content["limits"]["y_max"]
+    with pytest.raises(BadInput, match=words):
+        check(content | tables)

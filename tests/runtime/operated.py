@@ -11,13 +11,13 @@ from tests.support.lockstep import LONGEST_SILENCE, Lockstep, rig_tables
 class Operated(Lockstep):
     """`plant.advance(u)` lets a period pass, and `plant.true` and `plant.read()` give its outputs."""
 
-    def __init__(self, bench, plant, tables, **changes):
+    def __init__(self, bench, plant, tables, flags=("--arm",), **changes):
         self.plant, self.inputs, self.outputs = plant, 1, len(plant.true)
         self._true, self._u = [], []
         tables = {"plant": {"timeout": LONGEST_SILENCE}, "realtime": {"priority": 0}} | tables
         for name, table in changes.items():
             tables[name] = tables.get(name, {}) | table
-        super().__init__(bench, self, tables)
+        super().__init__(bench, self, tables, flags)
 
     def step(self, u):
         self._true.append(list(self.plant.true))
@@ -31,6 +31,20 @@ class Operated(Lockstep):
 
     def u(self, ticks=None):
         return np.array(self._u[-(ticks or self.ticks) :])
+
+    def freeze(self, by=0.0):
+        """The sensor stays at what it reads now, and `by` more."""
+        frozen = self.plant.read() + by
+        self.plant.read = lambda: frozen
+
+    def drift(self, ticks):
+        """As `run`, for a daemon that need not be armed or sound."""
+        for _ in range(ticks):
+            self._await_input(sound=False)
+            self._server.turn()
+            self.ticks += 1
+        self._await_input(sound=False)
+        return self.do("status")
 
     def do(self, command, **fields):
         return self.daemon.do(command, **fields)

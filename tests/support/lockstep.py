@@ -83,12 +83,14 @@ class _HeldInput(ZmqTransport):
 class Lockstep:
     """The operator of an armed daemon. Whatever goes wrong is raised as a Setback."""
 
-    def __init__(self, bench: Bench, plant: Plant, tables: dict[str, Any]) -> None:
+    def __init__(
+        self, bench: Bench, plant: Plant, tables: dict[str, Any], flags: tuple[str, ...] = ("--arm",)
+    ) -> None:
         self.ticks = 0
         self._link = _HeldInput(bench.plant_endpoint)
         bench.closers.append(self._link.close)
         self._server = PlantServer(plant, self._link, "host", None)
-        self.daemon = bench.daemon("--arm", "--lockstep", **tables)
+        self.daemon = bench.daemon(*flags, "--lockstep", **tables)
 
     def run(self, ticks: int) -> Message:
         """Let that many periods pass, and return the status."""
@@ -110,7 +112,7 @@ class Lockstep:
         if not (reply := self.ask("setpoint", y=y))["ok"]:
             raise Setback("refusal", reply["error"])
 
-    def _await_input(self) -> None:
+    def _await_input(self, sound: bool = True) -> None:
         began = time.monotonic()
         while True:
             message = self._link.held = self._link.receive(QUIET)
@@ -122,7 +124,7 @@ class Lockstep:
                 raise Setback("fault", f"no input for {silence:.0f} s")
             elif self.daemon.popen.poll() is not None:
                 raise self._died()
-            elif self.ticks and silence > QUIET:
+            elif sound and self.ticks and silence > QUIET:
                 self._sound_status()
 
     def _sound_status(self) -> Message:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.analysis.recordings.clock import Clock, read_clock
-from controller.analysis.recordings.recording import Recording, Request, check_size
+from controller.analysis.recordings.clock import read_clock
+from controller.analysis.recordings.recording import Clock, Recording, Request, check_size
 from controller.learning.record import Record
 from protocol.arrays import Array
 from protocol.errors import BadInput
@@ -39,6 +39,8 @@ def assemble(columns: Columns, request: Request, notes: Sequence[str]) -> Record
     if not keep.all():
         first, count = int(np.argmin(keep)), int((~keep).sum())
         complaint = columns.complaint(first, int(np.argmax(bad[first])))
+        if request.of_profile and not (request.skip_bad_rows and keep.any()):
+            raise BadInput(f"{complaint}. Correct it.")
         if not keep.any():
             raise BadInput(f"{complaint}, and no row is whole. Check --inputs and --outputs.")
         if not request.skip_bad_rows:
@@ -51,16 +53,15 @@ def assemble(columns: Columns, request: Request, notes: Sequence[str]) -> Record
     joined = np.ones(len(values) + 1, bool)  # entry i: whether rows i - 1 and i are neighbours in time
     joined[[row for row in columns.breaks if row <= len(values)]] = False
     period, clock = None, columns.clock
-    if clock:
+    if clock and not request.of_profile:
         timing = read_clock(clock)
         notes += timing.notes
         joined[timing.gaps] = False
         period = timing.period
         if timing.newest_first:
             values, keep, joined = values[::-1], keep[::-1], joined[::-1]
-            clock = clock._replace(times=clock.times[::-1])
-        clock = clock._replace(times=clock.times[keep])
     record = kept_rows(values, columns.inputs, joined, keep)
     labels = tuple(columns.labels)
+    times = clock if request.of_profile else None
     inputs, outputs = labels[: columns.inputs], labels[columns.inputs :]
-    return Recording(record, inputs, outputs, tuple(notes), period, clock, tuple(columns.names))
+    return Recording(record, inputs, outputs, tuple(notes), period, times, tuple(columns.names))

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from controller.analysis.recordings.cells import Cell
 from controller.analysis.recordings.names import name_and_unit
+from controller.analysis.recordings.recording import Clock
 from protocol.arrays import Array
 
 _SECONDS = {
@@ -32,17 +33,15 @@ _COUNTERS = ("sample", "index", "tick")
 _DAY = 86400.0
 
 
-class Clock(NamedTuple):
-    name: str
-    times: Array  # NaN where unreadable
-    unit: float | None  # in seconds, if the file states it
-
-
 class Timing(NamedTuple):
     notes: list[str]
     gaps: list[int]  # rows that do not follow the row above
     period: float | None = None
     newest_first: bool = False
+
+
+def is_counter(name: str) -> bool:
+    return name == "k" or name.lower() in _COUNTERS
 
 
 def clock_column(names: Sequence[str], first_cells: Sequence[Cell] = ()) -> int | None:
@@ -55,7 +54,7 @@ def clock_column(names: Sequence[str], first_cells: Sequence[Cell] = ()) -> int 
         if _NAME.fullmatch(stem) and (stem != "t" or unit in _SECONDS or name.strip() == "t"):
             return index
     stamps = (index for index, cell in enumerate(first_cells) if math.isfinite(_time_of_day(cell)))
-    counters = (index for index, name in enumerate(names) if name == "k" or name.lower() in _COUNTERS)
+    counters = (index for index, name in enumerate(names) if is_counter(name))
     return next(stamps, next(counters, None))
 
 

@@ -86,7 +86,7 @@ def _read(path: Path, request: Request) -> Recording:
     reader = _reader(path, head)
     if request.sheet is not None and reader is not read_workbook:
         raise BadInput("--sheet is for Excel workbooks, and this is none. Leave it out.")
-    if reader is not read_log and not (request.outputs and (request.inputs or request.outputs_alone)):
+    if reader is not read_log and not (request.outputs and (request.inputs or request.of_profile)):
         raise BadInput(
             "say which columns to use, by name or by number from 1, as in --inputs u1 --outputs y1,y2"
         )

@@ -1,20 +1,22 @@
 """Reading a profile: a time, and a setpoint for each held output, from any file that may hold a recording."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from controller.analysis.recordings.clock import clock_column, unit_seconds
+from controller.analysis.recordings.clock import clock_column, is_counter, unit_seconds
 from controller.analysis.recordings.formats import read_columns
-from controller.analysis.recordings.names import listing, name_and_unit
+from controller.analysis.recordings.names import name_and_unit
 from controller.analysis.recordings.recording import Mark, Recording, Request
 from protocol.arrays import Array
 from protocol.control_messages import MAX_PROFILE_POINTS
 from protocol.errors import BadInput
 
 _USUAL_NAMES = ("setpoint", "y")
+# Seconds. Times that begin this late were read off a clock, and count from the first.
+_FIRST_TIME_OF_DAY, _FIRST_EPOCH_TIME = 3600.0, 1e9
 _LAYOUT = "Give it a column of times in seconds, then one for each held output"
 
 
@@ -28,12 +30,7 @@ def read_profile(
 
     if path.is_fifo():
         raise BadInput(f"{path} is a pipe, and a profile is read more than once. Save it as a file.")
-    for names in ([f"{name} setpoint" for name in held], held, *([name] for name in _USUAL_NAMES)):
-        with suppress(BadInput):
-            if (found := read(*names, strict=False)).clock and len(found.outputs) == len(held):
-                break
-    else:
-        names = _by_order(path, read("2", strict=False), len(held))
+    names = _by_name(read, held) or _by_order(path, read, len(held))
     found = read(*names)
     t, y = _seconds(path, found), found.record.y[:, -len(held) :]
     if len(t) > MAX_PROFILE_POINTS:
@@ -41,22 +38,35 @@ def read_profile(
             f"{path} has {len(t):,} points, and the limit is {MAX_PROFILE_POINTS:,}. Keep only the corners: "
             "straight lines join them."
         )
+    for i in np.flatnonzero(t[1:] <= t[:-1]):
+        raise BadInput(f"{path}: the times must rise; point {i + 2} is at {t[i + 1]:g} s, after {t[i]:g} s.")
     return t, y
 
 
-def _by_order(path: Path, found: Recording, held: int) -> list[str]:
-    """The numbers of the columns: the setpoints, after the first if nothing else tells the time."""
+def _by_name(read: Callable[..., Recording], held: Sequence[str]) -> Sequence[str] | None:
+    for names in ([f"{name} setpoint" for name in held], held, *([name] for name in _USUAL_NAMES)):
+        with suppress(BadInput):
+            if (found := read(*names, strict=False)).clock and len(found.outputs) == len(held):
+                return names
+    return None
+
+
+def _by_order(path: Path, read: Callable[..., Recording], held: int) -> list[str]:
+    """The numbers of the setpoints' columns, after the first if nothing else tells the time."""
+    try:
+        found = read("2", strict=False)
+    except BadInput:
+        found = read("1", strict=False)
     if not found.columns:  # a matrix in a MATLAB or NumPy file
         return [str(number + 1) for number in range(held + (found.clock is None))]
     timed = clock_column(found.columns) or 0
     others = [str(index + 1) for index in range(len(found.columns)) if index != timed]
     if len(others) != held:
         raise BadInput(
-            f"{path} has {len(found.columns)} columns, and the rig has {held} held output(s). {_LAYOUT}, or "
-            f"name the columns as the outputs are named. {listing(found.columns).partition(': ')[2]}".strip()
+            f"{path} has {len(found.columns)} column(s), and the rig has {held} held output(s). {_LAYOUT}, "
+            "or name the columns as the outputs are named."
         )
-    in_seconds = found.clock is None or (clock_column(found.columns) is None and found.clock.unit is None)
-    return ["1", *others] if in_seconds and not timed else others
+    return others if found.clock or timed else ["1", *others]
 
 
 def _seconds(path: Path, found: Recording) -> Array:
@@ -65,8 +75,13 @@ def _seconds(path: Path, found: Recording) -> Array:
         unit = unit_seconds(name)
     else:
         name, times, unit = found.clock
+    if is_counter(name):
+        raise BadInput(f"{path}: {name} counts rows, and is no time. {_LAYOUT}.")
     if unit is None and name_and_unit(name)[1]:
         raise BadInput(f"{path}: the unit of {name} is not known. Give the times in s, ms, min or h.")
     for row in np.flatnonzero(~np.isfinite(times)):
         raise BadInput(f"{path}: point {row + 1} has no time that can be read. {_LAYOUT}.")
-    return times * (unit or 1.0)
+    seconds, stamped = times * (unit or 1.0), unit is not None and unit_seconds(name) is None
+    return seconds - (
+        seconds[0] if seconds[0] >= (_FIRST_TIME_OF_DAY if stamped else _FIRST_EPOCH_TIME) else 0.0
+    )

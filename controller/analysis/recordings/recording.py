@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
-from controller.analysis.recordings.clock import Clock
 from controller.learning.record import Record
 from protocol.arrays import Array
 from protocol.errors import BadInput
@@ -17,6 +16,12 @@ MAX_ROWS = 2_000_000
 Mark = Literal[".", ","]
 
 
+class Clock(NamedTuple):
+    name: str
+    times: Array  # NaN where unreadable
+    unit: float | None  # in seconds, if the file states it
+
+
 @dataclass(frozen=True)
 class Request:
     """Which columns to read, each by its name or by its number from 1, and how."""
@@ -27,7 +32,7 @@ class Request:
     decimal: Mark | None
     skip_bad_rows: bool
     progress: Callable[[str], None]
-    outputs_alone: bool = False  # no inputs are wanted
+    of_profile: bool = False  # it has no inputs, its times need not be even, and every row counts
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -43,7 +48,7 @@ class Recording:
     outputs: tuple[str, ...]
     notes: tuple[str, ...]  # every choice made in reading that the user should know of
     period: float | None = None
-    clock: Clock | None = None  # for each row of the record
+    clock: Clock | None = None  # of a profile
     columns: tuple[str, ...] = ()  # the names of all that a table has
     Qy: Array | None = None  # the rest come from a run log only
     R: Array | None = None

@@ -17,10 +17,10 @@ from controller.analysis.recordings.cells import (
     to_numbers,
     why_bad,
 )
-from controller.analysis.recordings.clock import Clock, clock_column, clock_from_dates, unit_seconds
+from controller.analysis.recordings.clock import clock_column, clock_from_dates, unit_seconds
 from controller.analysis.recordings.layout import Row, count_values, find_layout, used_length
 from controller.analysis.recordings.names import label
-from controller.analysis.recordings.recording import Mark, Recording, Request, check_size
+from controller.analysis.recordings.recording import Clock, Mark, Recording, Request, check_size
 from protocol.arrays import Array, brief
 from protocol.errors import BadInput
 
@@ -157,10 +157,16 @@ class Table:
             remark = count_values(row, layout.numeric) == 0
             totals = captions_differ and layout.is_caption(row) and 0 not in layout.chosen
             short = end - 1 in body.misshapen and len(row.cells) < layout.length
+            if self._request.of_profile and not remark:
+                break
             if not (remark or totals or (short and (end == len(body.lines) or layout.is_caption(row)))):
                 break
             end -= 1
-        while end and all(is_blank(body.cells[index][end - 1]) for index in layout.chosen):
+        while (
+            end
+            and not self._request.of_profile
+            and all(is_blank(body.cells[index][end - 1]) for index in layout.chosen)
+        ):
             end -= 1
         if 0 < end < len(body.lines):
             self._notes.append(f"From {self._unit} {body.lines[end]:,} on there is no whole row of data.")

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from controller.analysis.recordings.assemble import Columns, assemble
-from controller.analysis.recordings.clock import Clock, clock_column, unit_seconds
+from controller.analysis.recordings.clock import clock_column, unit_seconds
 from controller.analysis.recordings.mat_loader import load_mat
 from controller.analysis.recordings.names import check_distinct, is_position, label, matches, suggestion
-from controller.analysis.recordings.recording import MAX_BYTES, Recording, Request, check_size
+from controller.analysis.recordings.recording import MAX_BYTES, Clock, Recording, Request, check_size
 from protocol.arrays import brief
 from protocol.errors import BadInput
 

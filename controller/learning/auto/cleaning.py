@@ -45,9 +45,9 @@ class Cleaned:
             ) from None
 
 
-def clean(record: Record) -> Cleaned:
+def clean(record: Record, driven: int | None = None) -> Cleaned:
     """Raises NeedMoreData if the inputs cannot answer, or the record is too short for any model."""
-    excitation.require_independent_inputs(Units.of(record).scale(record))
+    excitation.require_independent_inputs(Units.of(record).scale(record), driven)
     steady, glitches = without_glitches(record)
     readings = find_readings(steady)
     if readings is None or _follows_held_inputs(record, readings):

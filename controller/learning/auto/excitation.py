@@ -56,8 +56,8 @@ def require_movement(record: Record) -> None:
             )
 
 
-def require_independent_inputs(scaled: Record) -> None:
-    """Refuse inputs that move together, and an input that is one sine."""
+def require_independent_inputs(scaled: Record, driven: int | None = None) -> None:
+    """Refuse inputs that move together, and one that is a sine, as only those after the `driven` may be."""
     values, vectors = np.linalg.eigh(scaled.u.T @ scaled.u / len(scaled))
     if values[0] < 2e-4:
         involved = np.flatnonzero(np.abs(vectors[:, 0]) > 0.05) + 1
@@ -67,7 +67,7 @@ def require_independent_inputs(scaled: Record) -> None:
         )
     longest = max(scaled.stretches(), key=lambda stretch: stretch.stop - stretch.start)
     if longest.stop - longest.start > max(20, len(scaled) / 2):
-        for channel, u in enumerate(scaled.u[longest].T):
+        for channel, u in enumerate(scaled.u[longest, :driven].T):
             if period := _period_of_sine(u):
                 raise NeedMoreData(
                     f"input {channel + 1} is one sine, of period {period:.3g} samples, which shows the plant "

@@ -18,12 +18,12 @@ def input_news(fit: Regression) -> tuple[Array, Array]:
     )
 
 
-def p_value_of_no_feedback(fit: Regression) -> float:
-    """Granger's test that the outputs add nothing to the inputs' own past. It misses gentle feedback."""
+def p_value_of_no_feedback(fit: Regression, driven: int) -> float:
+    """Granger's test that the outputs add nothing to the driven inputs' past. It misses gentle feedback."""
     news, alone = input_news(fit)
     extra = (fit.terms.channel >= len(news)).sum() + fit.outputs
-    statistic = 2 * max(fit.freedom - fit.outputs, 0) * np.log(alone / news).sum()
-    return float(special.chdtrc(len(news) * extra, statistic))
+    statistic = 2 * max(fit.freedom - fit.outputs, 0) * np.log(alone / news)[:driven].sum()
+    return float(special.chdtrc(driven * extra, statistic))
 
 
 def may_be_feedback(record: Record) -> bool:

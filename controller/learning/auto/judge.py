@@ -1,6 +1,6 @@
 """The check: a gain is judged against every model that the data cannot rule out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -41,18 +41,25 @@ class Verdict:
 class Judge:
     """Judges gains by one record. `experiment_controller` was in force, where that is known.
 
-    `stable` is the user's word that the plant does not run away by itself.
+    `stable` is the user's word that the plant does not run away by itself. The last `loads` inputs are
+    measured loads, which no controller moves.
 
     Raises NeedMoreData if the record is too thin to judge by.
     """
 
     def __init__(
-        self, record: Record, experiment_controller: Gain | None = None, *, stable: bool = False
+        self,
+        record: Record,
+        experiment_controller: Gain | None = None,
+        *,
+        stable: bool = False,
+        loads: int = 0,
     ) -> None:
         self._shape = record.u.shape[1], record.y.shape[1]
+        self._driven = self._shape[0] - loads
         excitation.require_movement(record)
         with guarded():
-            self.cleaned = cleaned = clean(record)
+            self.cleaned = cleaned = clean(record, self._driven)
             self.units = Units.of(cleaned.record)
             self.scaled = self.units.scale(cleaned.record)
             # The check speaks of what was measured: behind a slow sensor, a row for each reading.
@@ -72,8 +79,10 @@ class Judge:
             self._maybe_feedback = self.closed_loop
             self._experiment_controller = self._feedback(self._scaled(experiment_controller))
         else:
-            self.closed_loop = p_value_of_no_feedback(plain) < 1e-4
-            self._maybe_feedback = self.closed_loop or may_be_feedback(self.scaled)
+            self.closed_loop = p_value_of_no_feedback(plain, self._driven) < 1e-4
+            self._maybe_feedback = self.closed_loop or may_be_feedback(
+                replace(self.scaled, u=self.scaled.u[:, : self._driven])
+            )
             if not self._maybe_feedback:
                 self._experiment_controller = no_feedback(*self._shape)
         self.stable = stable and self._may_be_stable(plain)

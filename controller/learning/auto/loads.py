@@ -17,6 +17,8 @@ from protocol.gain import Gain
 from protocol.roles import Roles
 
 _IMMOVABLE = 1e10  # the weight of a load, against the largest of the others
+# Of a load's spread. Without it a smooth load leaves the fit free to answer a step of it in any way.
+_BLUR = 0.005
 
 
 class FedBackView:
@@ -40,16 +42,16 @@ class FedBackView:
         self.judge = self._judge()
 
     def _judge(self) -> Judge:
-        return Judge(self.record, self.experiment_controller, stable=self._stable)
+        return Judge(self.record, self.experiment_controller, stable=self._stable, loads=len(self._loads))
 
     @property
     def record(self) -> Record:
         whole = self._whole
         if self.outputs is None:
             return whole
-        return Record(
-            np.hstack([whole.u, whole.y[:, self._loads]]), whole.y[:, self.roles.fed_back], whole.breaks
-        )
+        blur = _BLUR * self.outputs.spread * np.random.default_rng(0).standard_normal(whole.y.shape)
+        u = np.hstack([whole.u, (whole.y + blur)[:, self._loads]])
+        return Record(u, whole.y[:, self.roles.fed_back], whole.breaks)
 
     @property
     def experiment_controller(self) -> Gain | None:

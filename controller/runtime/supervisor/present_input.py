@@ -10,21 +10,24 @@ from protocol.arrays import Array
 from protocol.rig import Rig
 
 _BRIEFLY, _BRIEFLY_IN_HOLDS = 10, 20  # ticks; and holds, of an actuator that has levels
-_LONGER = (3, 10)  # times that
+_WINDOWS = (1, 2, 4, 8, 16)  # times that
 _NO_JUMP = 0.03  # of the input's span
 
 
 def present_input(rig: Rig, modes: Modes, recent: RecentSamples) -> Array:
-    """Noise or a relay makes any one input a poor guess, so take the longest mean that is no jump."""
+    """Noise or a relay makes any one input a poor guess, so this is a mean, over the calmest latest spell."""
     if modes.manual:
         return modes.manual.gain.u0
     ticks = _BRIEFLY_IN_HOLDS * int(levels.hold.max()) if (levels := levels_of(rig)) else _BRIEFLY
-    rows = recent.since(recent.end - _LONGER[-1] * ticks)
-    u = rows["u"][rows["flags"] & Flag.DRIVING != 0]
-    if modes.state not in ARMED or not len(u):
+    rows = recent.since(recent.end - _WINDOWS[-1] * ticks)
+    rows = rows[rows["flags"] & Flag.DRIVING != 0]
+    if modes.state not in ARMED or not len(rows):
         return rig.u_safe
-    best = brief = u[-ticks:].mean(axis=0)
-    for times in _LONGER:
-        longer = u[-times * ticks :].mean(axis=0)
-        best = np.where(np.abs(longer - brief) < _NO_JUMP * (rig.u_max - rig.u_min), longer, best)
-    return np.clip(best, rig.u_min, rig.u_max)
+    windows, held = [rows[-times * ticks :] for times in _WINDOWS], modes.rig.limits.roles.held
+    means = np.array([window["u"].mean(axis=0) for window in windows])
+    allowed = _NO_JUMP * (rig.u_max - rig.u_min) + rig.u_resolution / _BRIEFLY_IN_HOLDS
+    # A mean is off by the input that went into moving the outputs, which their pace tells.
+    paces = np.array([np.ptp(window["y"][:, held], axis=0) / len(window) for window in windows])
+    unrest = (paces / (paces.max(axis=0) + np.finfo(float).tiny)).max(axis=1)
+    unrest[(np.abs(means - means[0]) > allowed).any(axis=1)] = np.inf
+    return np.asarray(np.clip(means[unrest.argmin()], rig.u_min, rig.u_max))

@@ -13,6 +13,7 @@ from protocol.errors import EtaloopError, Refusal
 from protocol.rig import Rig
 
 MAX_HELD = 64
+_DRIVING = ("arm", "manual", "relearn")
 _ONLY_LOOKING = ("get_gain", "trace")
 
 
@@ -71,7 +72,7 @@ class RequestGate:
 
     def _hold(self, request: Message, reply: Reply) -> None:
         if request["command"] == "stop":
-            for held in [held for held in self._held if held[0]["command"] == "arm"]:
+            for held in [held for held in self._held if held[0]["command"] in _DRIVING]:
                 self._held.remove(held)
                 held[1](Refusal("a `stop` came before the plant had answered"))
             self.arm_at_start = False

@@ -60,6 +60,8 @@ def profile(request: Message, roles: Roles, period: float) -> e.FollowProfile:
 
 def _times(value: object) -> Array:
     t = vector("the profile's t", value)
+    if not len(t):
+        raise BadInput("the profile has no points. Give a time in t, and a row of y for each.")
     if len(t) > MAX_PROFILE_POINTS:
         raise BadInput(
             f"the profile has {len(t):,} points, and the limit is {MAX_PROFILE_POINTS:,}. Keep only its "

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from controller.runtime.supervisor.modes.value import ARMED, Modes, Present
 from protocol.arrays import Array
 from protocol.control_messages import State
 from protocol.errors import Refusal
+from protocol.gain import Gain
 
 HANDOVER = 20  # ticks over which a gain takes the input over from the operator
 
@@ -34,8 +36,14 @@ def route_to_setpoint(
     route = replace(Route.to(modes.held, ramp or shaped), step=most)
     # Leading would undo what the model's own ramp is for.
     if np.isfinite(most).any() and shaped <= np.abs((goal - start) / most).max():
-        return replace(route, lead=lead_for(ramp_responses(gain, np.array([start, goal]))))
+        return replace(route, lead=_usual_lead(modes.current.form))
     return route
+
+
+@lru_cache(maxsize=4)  # setpoints may stream in
+def _usual_lead(form: Gain) -> Array | float:
+    levels = form.schedule.levels[:, form.roles.held] if form.schedule else form.setpoint[None]
+    return lead_for(ramp_responses(form, levels))
 
 
 @refusing_wild_numbers()

@@ -22,7 +22,16 @@ from controller.design.pid import pid_gain
 from controller.runtime.supervisor.modes import decide as machine
 from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.modes import gains
-from controller.runtime.supervisor.modes.value import ARMED, EXPERIMENTING, Aimed, Check, Entry, RigFacts
+from controller.runtime.supervisor.modes.value import (
+    ARMED,
+    DRIVEN,
+    EXPERIMENTING,
+    Aimed,
+    Check,
+    Entry,
+    Present,
+    RigFacts,
+)
 from protocol.control_messages import State
 from protocol.errors import Refusal
 from protocol.gain import constant_gain
@@ -36,6 +45,7 @@ def pid(kp, ki, y0):
     return pid_gain(kp * ONE, ki * ONE, 0 * ONE, period=0.1, u0=0 * ONE, y0=y0 * ONE)
 
 
+PRESENT = Present(y=-2 * ONE, reference=1.5 * ONE)
 STARTS = [constant_gain(ONE, 1), pid(1, 0, 1), pid(1, 1, 2), aimed(lqg(LAG, effort=5.0), 3 * ONE)]
 LEARNED = [lqg(LAG), lqg(LAG, 0.05, effort=0.1), replace(lqg(LAG, 0.1), y0=20 * ONE)]
 GIVEN = [*LEARNED, pid(2, 0, -1), pid(2, 1, -2), pid(1, 2, 12), pid(-30, 0, 0), aimed(lqg(LAG, 0.2), -ONE)]
@@ -59,10 +69,13 @@ class Rig(RuleBasedStateMachine):
         learns=st.booleans(),
         setpoint=st.sampled_from([None, None, 4 * ONE, 7 * ONE]),
         integral=st.sampled_from([False, False, True]),
+        step=st.sampled_from([np.inf, np.inf, 0.1]),
     )
-    def start_up(self, start, learns, setpoint, integral):
+    def start_up(self, start, learns, setpoint, integral, step):
         entry = Entry(start, "start" if steady_gain(start) else "none")
-        facts = RigFacts(LIMITS, entry, learns or entry.source == "none", setpoint, integral)
+        facts = RigFacts(
+            LIMITS, entry, learns or entry.source == "none", setpoint, integral, setpoint_step=step
+        )
         try:
             self.modes = machine.initial(facts)
         except Refusal:
@@ -74,7 +87,7 @@ class Rig(RuleBasedStateMachine):
     def send(self, event):
         old = self.modes
         try:
-            self.modes, effects = machine.decide(old, event)
+            self.modes, effects = machine.decide(old, event, PRESENT)
         except Refusal:
             assert isinstance(event, e.Command | e.Cleared | e.NextStage) and not isinstance(event, e.Stop)
             return False
@@ -83,8 +96,13 @@ class Rig(RuleBasedStateMachine):
         self.driving = self.driving and not isinstance(event, e.Faulted)
         if old.state is State.FAULT:
             assert new.state is (State.IDLE if isinstance(event, e.Cleared) else State.FAULT), "promise 1"
-        if old.state is State.IDLE and new.state in ARMED:
+        if old.state not in ARMED and new.state in ARMED:
             assert isinstance(event, e.Arm | e.Relearn), "nothing arms unasked"
+        if isinstance(event, e.Manual):
+            assert new.as_run.current.gain.u0 == event.u and abs(event.u) <= 5 and e.Drive in kinds
+            assert (new.current.entry, new.earlier) == (old.current.entry, old.earlier), "the gain waits"
+        elif new.state is State.MANUAL:
+            assert new.manual is old.manual and e.Drive not in kinds, "only the operator moves the input"
         if (
             old.state in ARMED
             and new.state in ARMED
@@ -93,12 +111,34 @@ class Rig(RuleBasedStateMachine):
             assert e.Drive in kinds, "the loop must hear of every change"
         if isinstance(event, e.SetSetpoint):
             self.asked = event.y
+            assert new.profile is None
+        elif isinstance(event, e.FollowProfile):
+            self.asked = event.points[-1]
+            assert np.abs(event.points).max() < 9
+        elif old.profile and not new.profile and not isinstance(event, e.ProfileEnded):
+            self.asked = self.held = PRESENT.reference
+            assert new.setpoint == self.asked, "a profile that is cut short stays where it had come to"
+        for drive in (effect for effect in effects if isinstance(effect, e.Drive)):
+            self.check_move(old, drive)
         for effect in effects:
             if isinstance(effect, e.SaveLatest):
                 self.check_saved(effect.gain)
         return True
 
+    def check_move(self, old, drive):
+        new = self.modes
+        if new.state is not State.REGULATING or new.held is None:
+            return
+        if old.state is State.MANUAL:
+            assert drive.blend and drive.from_output, "no jump on the way back from manual"
+        if np.isfinite(new.rig.setpoint_step) and (old.state not in ARMED or new.held is not old.held):
+            assert drive.route.step == new.rig.setpoint_step, "the rate limit"
+            assert drive.from_output or old.as_run.held is not None, "the rate limit"
+
     def check_saved(self, gain):
+        if self.modes.profile:
+            assert holds(gain, PRESENT.reference), "a restart does not skip to a profile's end"
+            return
         owner = next(
             aimed for aimed in (self.modes.current, self.modes.fallback) if aimed and aimed.gain is gain
         )
@@ -110,7 +150,7 @@ class Rig(RuleBasedStateMachine):
     def command(self, event):
         dropped = self.modes.dropped
         obeyed = self.send(event)
-        if isinstance(event, e.Relearn) and dropped and self.modes.state is not State.FAULT:
+        if isinstance(event, e.Relearn) and dropped and self.modes.state not in (State.FAULT, State.MANUAL):
             assert obeyed, "promise 3: relearn after a rollback"
             assert self.modes.rig.start.source == "none" or steady_gain(self.modes.current.gain), "promise 3"
 
@@ -136,6 +176,22 @@ class Rig(RuleBasedStateMachine):
     def setpoint(self, y):
         self.send(e.SetSetpoint(y * ONE))
 
+    @rule(points=st.sampled_from([[3.0], [1.0, -4.0], [7.0, 2.0], [10.0, 2.0]]), repeat=st.booleans())
+    def profile(self, points, repeat):
+        self.send(e.FollowProfile(np.array(points)[:, None], 10.0 + 10 * np.arange(len(points)), repeat))
+
+    @precondition(lambda self: self.modes.profile and self.modes.profile.lap is None)
+    @rule()
+    def the_profile_ends(self):
+        self.send(e.ProfileEnded())
+
+    @rule(u=st.sampled_from([0.0, 2.0, 6.0]), back=st.booleans())
+    def manual(self, u, back):
+        faulted = self.modes.state is State.FAULT
+        assert self.send(e.Manual(u * ONE)) == (u <= 5 and not faulted)
+        if back:
+            self.send(e.Arm(resume=True))
+
     @rule(
         news=st.sampled_from(
             [*(e.Learned(gain, "") for gain in LEARNED), e.LearningFailed(""), e.Progress(True)]
@@ -156,7 +212,9 @@ class Rig(RuleBasedStateMachine):
         kept = ("state", "current", "earlier", "setpoint", "rollback")
         assert all(getattr(self.modes, name) is getattr(before, name) for name in kept)
 
-    @precondition(lambda self: self.driving and self.modes.current.gain.predictor and not self.modes.survey)
+    @precondition(
+        lambda self: self.modes.state in ARMED and self.modes.current.gain.predictor and not self.modes.survey
+    )
     @rule()
     def the_monitor_objects(self):
         before = self.modes
@@ -166,7 +224,7 @@ class Rig(RuleBasedStateMachine):
             "promise 2"
         )
 
-    @precondition(lambda self: self.driving and self.modes.fallback)
+    @precondition(lambda self: self.modes.state in ARMED and self.modes.fallback)
     @rule(command=st.sampled_from([e.Stop(), e.RollBack()]))
     def the_monitors_news_is_overtaken(self, command):
         """Only a command that stops the loop can succeed once the loop has changed the gain."""
@@ -188,7 +246,9 @@ class Rig(RuleBasedStateMachine):
     def the_promises_hold(self):
         modes = self.modes
         gain, fallback = modes.current.gain, modes.fallback
-        assert self.driving == (modes.state in ARMED), "promise 1: the plant is driven only while armed"
+        assert self.driving == (modes.state in DRIVEN), "promise 1: the plant is driven only while armed"
+        assert (modes.manual is not None) == (modes.state is State.MANUAL)
+        assert modes.profile is None or (modes.state is State.REGULATING and modes.current.holds)
         assert modes.survey is None or modes.state in EXPERIMENTING, "a survey's gain ends with it"
         assert (modes.fault is not None) == (modes.state is State.FAULT)
         if modes.held is not None:

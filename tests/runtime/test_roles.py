@@ -1,0 +1,128 @@
+"""Loads, free outputs, angles and relays, through the real daemon, judged on the plant's side."""
+
+import numpy as np
+import pytest
+
+from controller import api
+from tests.runtime.operated import CartPole, FieldRig, HotendWithFan, Operated, Turntable
+
+
+def fan_dip(rig):
+    rig.plant.switches = rig.plant.simulation.load = False
+    rig.set_setpoint([215.0])
+    rig.run(900)
+    rig.plant.simulation.load = True
+    status = rig.run(300)
+    return np.abs(rig.true(300, 1) - 215).max(), status
+
+
+def reports(bench, rig):
+    path = rig.do("status")["log"]["path"]
+    rig.daemon.end()
+    assert bench.run("report", path, "--out", "report.html").returncode == 0
+    return (bench.folder / "report.html").read_text()
+
+
+def test_feeding_the_fan_forward_halves_the_dip(bench):
+    plant = HotendWithFan(switches=False)
+    rig = Operated(bench, plant, plant.tables)
+    rig.learn()
+    without, status = fan_dip(rig)
+    assert any("fan is not fed forward: it never varied" in warning for warning in status["warnings"])
+    plant.switches = True
+    rig.do("relearn")
+    rig.learn()
+    fed_forward, status = fan_dip(rig)
+    assert fed_forward < without / 2 and status["warnings"] == []
+    rig.do("tune", speed=0.9)
+    assert fan_dip(rig)[0] < without / 2
+    assert "nozzle = 215" in bench.run("ctl", "--endpoint", rig.daemon.endpoint, "status").stdout
+    assert bench.run("watch", "--endpoint", rig.daemon.endpoint, "--once").returncode == 0
+    assert "held outputs alone" in rig.ask("setpoint", y=[0, 215, 30])["error"]
+
+    plant.board = 70.0
+    assert "board" in rig.drift(10)["fault"] and rig.u(1) == 0
+    assert "Working range" in reports(bench, rig)
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"regulation": {"setpoint_min": [0.0], "setpoint_max": [360.0]}},
+        {"excitation": {"amplitude": 0.3}, "learning": {"u0": [0.2]}},
+    ],
+    ids=["surveyed", "spinning"],
+)
+def test_a_turntable_takes_the_short_way(bench, tables):
+    table = Turntable()
+    rig = Operated(bench, table, table.tables, **tables)
+    rig.learn()
+    rig.set_setpoint([350.0])
+    rig.run(200)
+    for goal, move in ((10, 20), (350, -20), (110, 120), (230, 120), (0, 130), (-120, -120)):
+        start = table.angle
+        rig.set_setpoint([goal])
+        status = rig.run(200)
+        assert table.angle - start == pytest.approx(move, abs=0.5) and np.ptp(rig.true(200)) < 1.3 * abs(move)
+        assert 0 <= status["y"][0] <= 360
+
+    start = table.angle
+    rig.do("profile", t=[1, 2, 3], y=[0, 120, 240], repeat=True)
+    rig.run(600)
+    assert table.angle - start == pytest.approx(4 * 360, abs=5)
+    rig.set_setpoint([90.0])
+    rig.do("manual", u=[-0.5])
+    rig.run(300)
+    start = table.angle
+    rig.do("arm", resume=True)
+    assert rig.run(300)["link"]["bad_samples"] == 0
+    assert table.angle % 360 == pytest.approx(90, abs=0.5) and abs(table.angle - start) < 181
+
+    saved = api.load_gain(bench.folder / "runs/rig-latest-gain.json")
+    reports(bench, rig)
+    api.save_gain(saved, bench.folder / "saved.json")
+    bench.closers.pop()()
+    again = Turntable(angle=340.0)
+    rig = Operated(bench, again, again.tables, learning={"method": "none", "start_gain": "saved.json"})
+    rig.run(200)
+    assert again.angle == pytest.approx(450, abs=0.5)
+
+
+def test_the_kettle_learns_and_holds_on_a_relay(bench):
+    plant = FieldRig("kettle")
+    rig = Operated(bench, plant, plant.tables, limits={"u_resolution": [1.0], "u_hold": 20.0})
+    rig.learn()
+    for y in (57.0, 73.0):
+        rig.set_setpoint([y])
+        status = rig.run(500)
+        assert rig.true(200).mean() == pytest.approx(y, abs=0.1) and np.ptp(rig.true(200)) < 1
+    switches = np.flatnonzero(np.diff(rig.u()))
+    assert set(rig.u()) == {0, 1} and np.diff(switches).min() == 4
+    hourly = np.count_nonzero(np.diff(rig.u(2000))) / (2000 * 5 / 3600)
+    assert status["switches_per_hour"] == pytest.approx([hourly], rel=0.02)
+    rig.do("manual", u=[0.37])
+    rig.run(400)
+    assert rig.u(400).mean() == pytest.approx(0.37, abs=0.015)
+
+    rig.do("arm", resume=True)
+    rig.run(300)
+    rig.freeze(by=-1)
+    assert rig.drift(300)["fault"] and rig.true().max() < plant.rig.y_limits.high
+    assert "an hour while it was driven" in reports(bench, rig)
+
+
+def test_a_cart_pole_learns_under_a_pid_and_goes_to_positions(bench):
+    cart = CartPole()
+    rig = Operated(bench, cart, cart.tables)
+    rig.learn()
+    for position in (0.0, 1.0, -1.0):
+        rig.set_setpoint([position])
+        status = rig.run(750)
+        assert rig.true(100).mean() == pytest.approx(position, abs=0.01)
+    assert status["setpoint"] == [-1] and np.abs(rig.true(output=1)).max() < 0.2
+    rig.do("profile", t=[10], y=[1.0])
+    rig.run(500)
+    assert np.abs(rig.true(500) - np.linspace(-1, 1, 500)).mean() < 0.05
+    reports(bench, rig)
+    assert bench.run("learn", "runs", "--out", "gain.json").returncode == 0
+    assert api.load_gain(bench.folder / "gain.json").roles.names == ("held", "free")
