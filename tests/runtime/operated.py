@@ -147,3 +147,12 @@ class CartPole:
                 np.array([push - 0.05 * turning * math.cos(angle) / 1.1, turning]) * self.PERIOD / 4
             )
             self._x[:2] += self._x[2:] * self.PERIOD / 4
+
+
+def fan_dip(rig):
+    rig.plant.switches = rig.plant.simulation.load = False
+    rig.set_setpoint([215.0])
+    rig.run(900)
+    rig.plant.simulation.load = True
+    status = rig.run(300)
+    return np.abs(rig.true(300, 1) - 215).max(), status

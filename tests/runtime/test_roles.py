@@ -4,16 +4,7 @@ import numpy as np
 import pytest
 
 from controller import api
-from tests.runtime.operated import CartPole, FieldRig, HotendWithFan, Operated, Turntable
-
-
-def fan_dip(rig):
-    rig.plant.switches = rig.plant.simulation.load = False
-    rig.set_setpoint([215.0])
-    rig.run(900)
-    rig.plant.simulation.load = True
-    status = rig.run(300)
-    return np.abs(rig.true(300, 1) - 215).max(), status
+from tests.runtime.operated import CartPole, FieldRig, HotendWithFan, Operated, Turntable, fan_dip
 
 
 def reports(bench, rig):

@@ -1,0 +1,70 @@
+"""Ramps, manual mode, feedforward and a relay, through the real daemon. See docs/benchmarks.md."""
+
+import argparse
+import tempfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from sim_plant.rigs import RIGS
+from tests.runtime.operated import FieldRig, HotendWithFan, Operated, fan_dip
+from tests.support.processes import Bench
+
+
+@contextmanager
+def learned(plant, **changes) -> Iterator[Operated]:
+    with tempfile.TemporaryDirectory(prefix="eta") as folder, closing(Bench(Path(folder))) as bench:
+        rig = Operated(bench, plant, plant.tables, **changes)
+        rig.learn()
+        yield rig
+
+
+def ramp_and_manual(name: str, seed: int) -> str:
+    plant = FieldRig(name, seed)
+    span, dwell = plant.rig.working_range, plant.rig.dwell
+    with learned(plant) as rig:
+        rig.set_setpoint([span.at(0.1)])
+        rig.run(dwell)
+        rig.do("profile", t=[0, 2 * dwell * plant.rig.period], y=[span.at(0.1), span.at(0.9)])
+        rig.run(2 * dwell + 1)  # the first input had gone out already
+        behind = (
+            np.linspace(span.at(0.1), span.at(0.9), 2 * dwell + 1)[:-1] - rig.true(2 * dwell)
+        ) / span.width
+        line = f"{name:<14} mean lag {behind.mean():6.2%}, mean error {np.abs(behind).mean():5.2%}"
+        if plant.rig.start_pid:  # it would fall
+            return line
+        rig.set_setpoint([span.at(0.5)])
+        rig.run(dwell)
+        rig.do("manual")
+        rig.run(dwell // 10)
+        rig.do("arm", resume=True)
+        rig.run(dwell // 2)
+        moved = np.abs(rig.true(dwell // 10 + dwell // 2) - span.at(0.5)).max() / span.width
+        return f"{line}; manual and back {moved:5.2%}"
+
+
+def fan(seed: int) -> str:
+    dips = []
+    for switches in (False, True):
+        with learned(HotendWithFan(seed, switches)) as rig:
+            dips.append(fan_dip(rig)[0])
+    return f"the fan's dip: {dips[0]:.2f} °C, and {dips[1]:.2f} °C when it is fed forward"
+
+
+def relay(seed: int, hold: float) -> str:
+    with learned(FieldRig("kettle", seed), limits={"u_resolution": [1.0], "u_hold": hold}) as rig:
+        (rate,) = rig.run(2500)["switches_per_hour"]
+        error = rig.true(2000) - 65
+    held = f"mean error {error.mean():+.3f} °C, ripple {np.ptp(error):.2f} °C"
+    return f"kettle on a relay, held for {hold:g} s: {held}, {rate:.0f} switchings an hour"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    seed = parser.parse_args().seed
+    for name in (name for name, rig in RIGS.items() if rig.channels == 1):
+        print(ramp_and_manual(name, seed), flush=True)
+    print(fan(seed), relay(seed, 20.0), relay(seed, 60.0), sep="\n")
