@@ -1,72 +1,30 @@
 """A gain and its limits as C99 with no heap and no library."""
 
 import re
-import textwrap
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from string import Template
 from typing import Any, TypeVar
 
 import numpy as np
 
-from controller.analysis.export.c_laws import law_of
-from controller.core.limits import Limits
+from controller.analysis.export.c_guard import guard_of, guard_types
+from controller.analysis.export.c_header import SIGNATURE as SIGNATURE
+from controller.analysis.export.c_header import header_of
+from controller.analysis.export.c_inputs import inputs_of
+from controller.analysis.export.c_laws import law_of, schedule_tables
+from controller.analysis.export.c_plan import Plan, plan_of
+from controller.analysis.export.c_readings import readings_of
+from controller.analysis.export.c_reference import reference_of
+from controller.analysis.export.c_text import constant, rendered, table, without_leaking_macros
 from controller.design.closed_loop import loop_matrix, plant_model
 from controller.linalg import spectral_radius
-from protocol.arrays import Array
-from protocol.channels import Channels
+from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
+from controller.runtime.supervisor.rig_setup import levels_of, limits_of, response_ticks
 from protocol.gain import Gain, at_level
+from protocol.rig import Rig
 from protocol.schedule import Schedule
 
-SIGNATURE = "/* A controller exported by etaloop."
-
-_INTERFACE = Template("""\
-$signature
- *
- * Call ${name}_init once. Then, $every:
- *   1. apply state.u to the plant, and sample y;
- *   2. if the actuator applied something else, write that into state.u;
- *   3. call ${name}_step, which leaves the next period's input in state.u.
- *
-$channels
- */
-#ifndef ${NAME}_EXPORTED_H
-#define ${NAME}_EXPORTED_H
-
-#define ${NAME}_STATES $n
-#define ${NAME}_INPUTS $m
-#define ${NAME}_OUTPUTS $p
-$period
-/* Define it as float, for every file, on a processor without double precision. */
-#ifndef ETALOOP_REAL
-#define ETALOOP_REAL double
-#endif
-
-#ifdef __cplusplus
-extern "C" {
-#endif
-
-typedef struct {
-    ETALOOP_REAL u[${NAME}_INPUTS];
-    ETALOOP_REAL eta[${NAME}_STATES];
-    int fault;$fields
-} ${name}_state;
-
-/* $start Also clears a fault. */
-void ${name}_init(${name}_state *state);
-
-/* Returns 0, or 1 on a fault: an output past its limits, or a number that is not finite.
- * From a fault until the next ${name}_init, state->u is the safe input. */
-int ${name}_step(${name}_state *state, const ETALOOP_REAL y[${NAME}_OUTPUTS]);
-
-#ifdef __cplusplus
-}
-#endif
-
-#endif
-""")
-
-_SOURCE = Template("""
+_OPENING = """
 #include <float.h>
 
 #if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
@@ -78,6 +36,16 @@ _SOURCE = Template("""
 #define STATES ${NAME}_STATES
 #define INPUTS ${NAME}_INPUTS
 #define OUTPUTS ${NAME}_OUTPUTS
+@if holds
+#define SETPOINTS ${NAME}_SETPOINTS
+#define HELD(i) ((int)AT(held, [i])) /* the output of setpoint i */
+@if ramps
+#define AIM(i) state->aim[i]
+@else
+#define AIM(i) state->setpoint[i]
+@end
+@end
+$constants
 
 /* An AVR would copy constants into its small RAM, so there they stay in flash. */
 #ifdef __AVR__
@@ -101,9 +69,11 @@ static REAL ${name}_read(const REAL *entry)
 
 $tables
 
-static int ${name}_fail(${name}_state *state)
+static int ${name}_fail(${name}_state *state, int cause, int culprit)
 {
     for (int i = 0; i < INPUTS; i++) state->u[i] = AT(u_safe, [i]);
+    state->cause = cause;
+    state->culprit = culprit;
     return state->fault = 1;
 }
 
@@ -111,68 +81,72 @@ static REAL ${name}_clamp(REAL value, REAL low, REAL high)
 {
     return value < low ? low : value > high ? high : value;
 }
+@if rounds
 
-/* Sets input i to u, within the rate limit and then the limits. */
-static int ${name}_apply(${name}_state *state, int i, REAL u)
+/* What is too large for a long counts as whole. */
+static REAL ${name}_floor(REAL value)
 {
-    if (!(u >= -LARGEST && u <= LARGEST)) return ${name}_fail(state);
-    u = ${name}_clamp(u, state->u[i] - AT(u_step, [i]), state->u[i] + AT(u_step, [i]));
-    state->u[i] = ${name}_clamp(u, AT(u_min, [i]), AT(u_max, [i]));
-    return 0;
+    REAL whole = value > (REAL)-2e9 && value < (REAL)2e9 ? (REAL)(long)value : value;
+    return whole > value ? whole - 1 : whole;
 }
+@end
+"""
 
-/* eta = G1 eta + G2 sample */
-static void ${name}_advance(${name}_state *state, const REAL *sample)
-{
-    REAL next[STATES];
-
-    for (int i = 0; i < STATES; i++) {
-        next[i] = 0;
-        for (int j = 0; j < STATES; j++) next[i] += AT(G1, [i][j]) * state->eta[j];
-        for (int j = 0; j < $width; j++) next[i] += AT(G2, [i][j]) * sample[j];
-    }
-    for (int i = 0; i < STATES; i++) state->eta[i] = next[i];
-}
-$law
+_CLOSING = """
 void ${name}_init(${name}_state *state)
 {
-    for (int i = 0; i < STATES; i++) state->eta[i] = 0;
-    for (int i = 0; i < INPUTS; i++) state->u[i] = AT(u_safe, [i]);
-    state->fault = 0;
-    $at_init
+    for (unsigned long i = 0; i < sizeof *state; i++) ((unsigned char *)state)[i] = 0;
+    ${name}_init_inputs(state);
+@if wraps
+    for (int j = 0; j < OUTPUTS; j++) state->y[j] = AT(y0, [j]);
+@end
+@if holds
+    ${name}_init_setpoint(state);
+@end
+@if waits
+@else
+    ${name}_command(state, 0);
+@end
 }
 
 int ${name}_step(${name}_state *state, const ETALOOP_REAL y[${NAME}_OUTPUTS])
 {
-    if (state->fault) return ${name}_fail(state);
-    for (int i = 0; i < OUTPUTS; i++) {
-        if (!(y[i] >= AT(y_min, [i]) && y[i] <= AT(y_max, [i]))) return ${name}_fail(state);
-    }$at_step
-    ${name}_observe(state, y);
-    return ${name}_command(state, y);
-}
+@if wraps
+    const REAL *outputs = state->y;
+@else
+    const REAL *outputs = y;
+@end
 
-#undef REAL
-#undef LARGEST
-#undef STATES
-#undef INPUTS
-#undef OUTPUTS
-#undef TABLE
-#undef AT
-""")
-
-_FROM_ZERO = {
-    "start": "Starts from eta = 0, with the plant at its safe input.",
-    "fields": "",
-    "at_init": "${name}_command(state, 0);",
-    "at_step": "",
+    if (state->fault) return ${name}_fail(state, state->cause, state->culprit);
+    if (${name}_take(state, y)) return 1;
+@if settles
+@if waits
+    if (!state->started) ${name}_settle(state, outputs);
+@else
+    if (!state->started && state->given) ${name}_settle(state, outputs);
+@end
+@end
+@if notes_start
+    state->started = 1;
+@end
+@if routed
+@if added
+    if (state->given) ${name}_follow(state, outputs);
+@else
+    ${name}_follow(state, outputs);
+@end
+@end
+@if guard
+    if (${name}_guard(state, outputs)) return 1;
+@end
+    ${name}_observe(state, outputs);
+    if (${name}_command(state, outputs)) return 1;
+@if goes_round
+    if (state->under_way) ${name}_unwind(state, y);
+@end
+    return 0;
 }
-_FROM_THE_FIRST_READING = {
-    "start": "Leaves the safe input. The first step takes the plant to be at rest where it is.",
-    "fields": "\n    int started;",
-    "at_init": "state->started = 0;",
-    "at_step": "\n    if (!state->started) ${name}_settle(state, y);\n    state->started = 1;",
-}
+"""
 
 _SINGLE = np.finfo(np.float32)
 _Parts = TypeVar("_Parts", Gain, Schedule)
@@ -184,35 +158,39 @@ def c_identifier(stem: str) -> str:
     return name if name[0].isalpha() else f"controller_{name}"
 
 
-def c_code(gain: Gain, limits: Limits, channels: Channels, name: str) -> tuple[str, str]:
-    """The header, and a source file that repeats it so as to compile alone."""
-    law = law_of(gain)
-    parts = {"law": law.code, **(_FROM_THE_FIRST_READING if law.settles else _FROM_ZERO)}
-    names = {key: Template(part).substitute(name=name) for key, part in parts.items()}
-    names |= {"name": name, "NAME": name.upper()}
-    legend = [
-        f" * {letter}[{i}]: {_harmless(channel['name'])} {_harmless(channel['unit'])}".rstrip()
-        for letter, group in (("u", channels.inputs), ("y", channels.outputs))
-        for i, channel in enumerate(group)
-    ]
-    header = _INTERFACE.substitute(
-        names,
-        signature=SIGNATURE,
-        every=f"every {gain.period:g} s" if gain.period else "once a period",
-        period=f"#define {name.upper()}_PERIOD {float(gain.period)!r} /* seconds */\n" if gain.period else "",
-        channels="\n".join(legend),
-        n=gain.states,
-        m=gain.inputs,
-        p=gain.outputs,
-    )
-    arrays = law.tables | vars(limits)
-    tables = "\n".join(_table(f"{name}_{key}", array) for key, array in arrays.items())
-    return header, header + _SOURCE.substitute(names, tables=tables, width=arrays["G2"].shape[1])
+@refusing_wild_numbers()
+def c_code(gain: Gain, rig: Rig, name: str, warn: Callable[[str], None]) -> tuple[str, str]:
+    """The header, and a source file that repeats it so as to compile alone. The gain suits the rig."""
+    channels = rig.channels(gain.outputs)
+    plan = plan_of(gain, limits_of(rig, channels), channels, levels_of(rig), response_ticks(rig))
+    if plan.refusal:
+        warn(f"the C code cannot take a setpoint: {plan.refusal}")
+    if plan.added and survives_single_precision(gain) and not survives_single_precision(plan.form):
+        warn("a setpoint needs double precision, which an AVR or ETALOOP_REAL=float does not have")
+    header = header_of(plan, name, guard_types(plan, name))
+    return header, header + _source(plan, name)
+
+
+def _source(plan: Plan, name: str) -> str:
+    parts = [inputs_of(plan), readings_of(plan), law_of(plan)]
+    parts += [guard_of(plan)] if plan.guard else []
+    parts += [reference_of(plan)] if plan.holds else []
+    names = {
+        "name": name,
+        "NAME": name.upper(),
+        "constants": "\n".join(constant(*item) for part in parts for item in part.constants.items()),
+        "tables": "\n".join(
+            table(f"{name}_{key}", array) for part in parts for key, array in part.tables.items()
+        ),
+    }
+    template = _OPENING + "".join(part.code for part in parts) + _CLOSING
+    return without_leaking_macros(rendered(template, plan, names))
 
 
 def survives_single_precision(gain: Gain) -> bool:
     """Whether the numbers fit in a float, and a loop that was stable on the model still is once rounded."""
-    if max(np.abs(table).max() for table in law_of(gain).tables.values()) > float(_SINGLE.max):
+    tables = schedule_tables(gain.schedule).values() if gain.schedule else (gain.G1, gain.G2, gain.K, gain.u0)
+    if max(np.abs(table).max() for table in (*tables, gain.y0)) > float(_SINGLE.max):
         return False
     if gain.schedule is None:
         return _stays_stable(gain, _rounded(gain))
@@ -236,35 +214,3 @@ def _stays_stable(gain: Gain, rounded: Gain) -> bool:
     A, B, C, _ = plant_model(gain, gain.predictor)
     exact, single = (spectral_radius(loop_matrix(A, B, C, law)) for law in (gain, rounded))
     return single < 1 or exact >= 1
-
-
-def _harmless(text: str) -> str:
-    """Text that cannot end a comment, or continue it by a backslash or a trigraph."""
-    return re.sub(r"[*\\?]|[^ -~]", "_", text)
-
-
-def _table(name: str, array: Array) -> str:
-    shape = "".join(f"[{size}]" for size in array.shape)
-    if array.ndim == 1:
-        return f"TABLE {name}{shape} = {{{_row(array)}}};"
-    return "\n".join([f"TABLE {name}{shape} = {{", *_lines(array, " " * 4), "};"])
-
-
-def _lines(array: Array, indent: str) -> Iterator[str]:
-    for part in array:
-        if part.ndim == 1:
-            yield textwrap.fill(
-                f"{{{_row(part)}}},", 110, initial_indent=indent, subsequent_indent=indent + " "
-            )
-        else:
-            yield from (indent + "{", *_lines(part, indent + " " * 4), indent + "},")
-
-
-def _row(values: Array) -> str:
-    return ", ".join(map(_number, values.tolist()))
-
-
-def _number(value: float) -> str:
-    if np.isinf(value):
-        return "LARGEST" if value > 0 else "-LARGEST"
-    return repr(float(value)) if abs(value) > 1e-45 else "0.0"  # a float has nothing smaller

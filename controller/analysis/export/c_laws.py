@@ -1,54 +1,115 @@
-"""The part of the C code that differs between a linear gain and a scheduled one."""
+"""The part of the C code that differs between a linear gain and a scheduled one.
 
-from typing import NamedTuple
+Each defines `observe` and `command`; and as the plan needs them, `settle` and `shift`.
+"""
 
 import numpy as np
 
-from controller.design.setpoint import state_at_rest
+from controller.analysis.export.c_plan import Plan
+from controller.analysis.export.c_text import Part
+from controller.design.setpoint import state_at_rest, tracking
+from controller.design.warm_start import steady_state
 from protocol.arrays import Array
-from protocol.gain import Gain
 from protocol.schedule import Schedule
 
+_ADVANCE = """
+/* eta = G1 eta + G2 sample */
+static void ${name}_advance(${name}_state *state, const REAL *sample)
+{
+    REAL next[STATES];
 
-class Law(NamedTuple):
-    tables: dict[str, Array]
-    code: str  # a template that defines `observe` and `command`
-    settles: bool  # it also defines `settle`, and starts from its first reading
-
+    for (int i = 0; i < STATES; i++) {
+        next[i] = 0;
+        for (int j = 0; j < STATES; j++) next[i] += AT(G1, [i][j]) * state->eta[j];
+        for (int j = 0; j < SAMPLE; j++) next[i] += AT(G2, [i][j]) * sample[j];
+    }
+    for (int i = 0; i < STATES; i++) state->eta[i] = next[i];
+}
+"""
 
 _LINEAR = """
-/* eta = G1 eta + G2 col(u - u0, y - y0) */
+@if added
+/* The load observer listens to the innovation from the start, so that it is ready for the first setpoint. */
+static void ${name}_observe_load(${name}_state *state, const REAL *y)
+{
+    REAL e[OUTPUTS], next[ADDED];
+
+    for (int i = 0; i < OUTPUTS; i++) {
+        e[i] = y[i] - AT(y0, [i]);
+        for (int j = 0; j < STATES; j++) e[i] -= AT(C, [i][j]) * state->eta[j];
+    }
+    for (int i = 0; i < ADDED; i++) {
+        next[i] = 0;
+        for (int j = 0; j < ADDED; j++) next[i] += AT(added_A, [i][j]) * state->added[j];
+        for (int j = 0; j < OUTPUTS; j++) next[i] += AT(added_L, [i][j]) * e[j];
+    }
+    for (int i = 0; i < ADDED; i++) state->added[i] = next[i];
+}
+
+@end
+/* eta = G1 eta + G2 col(u - u0, y - y0) + E (r - y0) */
 static void ${name}_observe(${name}_state *state, const REAL *y)
 {
-    REAL sample[INPUTS + OUTPUTS];
+    REAL sample[SAMPLE];
 
     for (int i = 0; i < INPUTS; i++) sample[i] = state->u[i] - AT(u0, [i]);
     for (int i = 0; i < OUTPUTS; i++) sample[INPUTS + i] = y[i] - AT(y0, [i]);
+@if added
+    ${name}_observe_load(state, y);
+@end
     ${name}_advance(state, sample);
+@if holds
+    for (int j = 0; j < SETPOINTS; j++) {
+        REAL r = AIM(j) - AT(y0, [HELD(j)]);
+        for (int i = 0; i < STATES; i++) state->eta[i] += AT(E, [i][j]) * r;
+    }
+@end
 }
 
-/* u = u0 - K eta */
+/* u = u0 - K eta + N (r - y0) */
 static int ${name}_command(${name}_state *state, const REAL *y)
 {
     (void)y;
     for (int i = 0; i < INPUTS; i++) {
         REAL u = AT(u0, [i]);
         for (int j = 0; j < STATES; j++) u -= AT(K, [i][j]) * state->eta[j];
+@if added
+        for (int j = 0; state->given && j < ADDED; j++) u -= AT(added_K, [i][j]) * state->added[j];
+@end
+@if holds
+        for (int j = 0; j < SETPOINTS; j++) u += AT(N, [i][j]) * (AIM(j) - AT(y0, [HELD(j)]));
+@end
         if (${name}_apply(state, i, u)) return 1;
     }
     return 0;
 }
-"""
+@if settles
 
-_LINEAR_AT_REST = """
-/* eta as it is with the plant at rest at y. */
+/* The states as they are with the plant at rest at y. */
 static void ${name}_settle(${name}_state *state, const REAL *y)
 {
     for (int i = 0; i < STATES; i++) {
         state->eta[i] = 0;
         for (int j = 0; j < OUTPUTS; j++) state->eta[i] += AT(rest, [i][j]) * (y[j] - AT(y0, [j]));
     }
+@if added
+    for (int i = 0; i < ADDED; i++) {
+        for (int j = 0; j < OUTPUTS; j++) state->added[i] += AT(rest, [STATES + i][j]) * (y[j] - AT(y0, [j]));
+    }
+@end
 }
+@end
+@if goes_round
+
+/* The states as they would be, had held output j always read `by` more. */
+static void ${name}_shift(${name}_state *state, int j, REAL by)
+{
+    for (int i = 0; i < STATES; i++) state->eta[i] += AT(offset, [i][j]) * by;
+@if added
+    for (int i = 0; i < ADDED; i++) state->added[i] += AT(offset, [STATES + i][j]) * by;
+@end
+}
+@end
 """
 
 _SCHEDULED = """
@@ -112,31 +173,53 @@ static void ${name}_settle(${name}_state *state, const REAL *y)
     for (int i = 0; i < STATES; i++) state->eta[i] = ${name}_resting(i, y, efforts);
 }
 
-/* eta = G1 eta + G2 col(effort, force, y - centre), where force = strength (acting effort - holding) */
-static void ${name}_observe(${name}_state *state, const REAL *y)
+/* col(effort, force, y - centre), where force = strength (acting effort - holding) */
+static void ${name}_sample(const ${name}_state *state, const REAL *y, REAL *sample)
 {
-    REAL sample[3 * INPUTS];
-
     for (int i = 0; i < INPUTS; i++) {
         sample[i] = ALONG(efforts[i], FIND(inputs, i, state->u[i]));
         sample[INPUTS + i] = ALONG(strength[i], ${name}_level(i, y)) * (ACTING - ${name}_hold(i, y));
-        sample[2 * INPUTS + i] = y[i] - AT(centre, [i]);
     }
-    ${name}_advance(state, sample);
+    for (int j = 0; j < OUTPUTS; j++) sample[2 * INPUTS + j] = y[j] - AT(centre, [j]);
 }
 
-/* effort = steady - K (eta - eta at rest at y0), where steady = holding(y0) - load eta / strength */
+static void ${name}_observe(${name}_state *state, const REAL *y)
+{
+    REAL sample[SAMPLE];
+
+    ${name}_sample(state, y, sample);
+    ${name}_advance(state, sample);
+}
+@if goes_round
+
+/* eta as it would be, had held output `which` always read `by` more. */
+static void ${name}_shift(${name}_state *state, int which, REAL by)
+{
+    REAL y[OUTPUTS], before[SAMPLE], after[SAMPLE];
+
+    for (int j = 0; j < OUTPUTS; j++) y[j] = state->y[j];
+    ${name}_sample(state, y, before);
+    y[HELD(which)] += by;
+    ${name}_sample(state, y, after);
+    for (int i = 0; i < STATES; i++) {
+        for (int j = 0; j < SAMPLE; j++) state->eta[i] += AT(offset, [i][j]) * (after[j] - before[j]);
+    }
+}
+@end
+
+/* effort = steady - K (eta - eta at rest at r), where steady = holding(r) - load eta / strength */
 static int ${name}_command(${name}_state *state, const REAL *y)
 {
-    REAL y0[OUTPUTS], steady[INPUTS], away[STATES];
+    REAL r[OUTPUTS], steady[INPUTS], away[STATES];
 
-    for (int i = 0; i < OUTPUTS; i++) y0[i] = AT(y0, [i]);
+    for (int j = 0; j < OUTPUTS; j++) r[j] = AT(centre, [j]);
+    for (int i = 0; i < SETPOINTS; i++) r[HELD(i)] = AIM(i);
     for (int i = 0; i < INPUTS; i++) {
         REAL load = 0;
         for (int j = 0; j < STATES; j++) load += AT(load, [i][j]) * state->eta[j];
-        steady[i] = ${name}_hold(i, y0) - load / ALONG(strength[i], ${name}_level(i, y));
+        steady[i] = ${name}_hold(i, r) - load / ALONG(strength[i], ${name}_level(i, y));
     }
-    for (int j = 0; j < STATES; j++) away[j] = state->eta[j] - ${name}_resting(j, y0, steady);
+    for (int j = 0; j < STATES; j++) away[j] = state->eta[j] - ${name}_resting(j, r, steady);
     for (int i = 0; i < INPUTS; i++) {
         ${name}_place level = ${name}_level(i, y);
         REAL effort = steady[i];
@@ -145,32 +228,46 @@ static int ${name}_command(${name}_state *state, const REAL *y)
     }
     return 0;
 }
-
-#undef COUNT
-#undef FIND
-#undef ALONG
 """
 
 
-def law_of(gain: Gain) -> Law:
-    if gain.schedule:
-        return _scheduled(gain.schedule, gain.y0)
+def law_of(plan: Plan) -> Part:
+    gain = plan.gain
+    if gain.schedule is None:
+        constants: dict[str, float] = {"ADDED": plan.added} if plan.added else {}
+        return Part(_ADVANCE + _LINEAR, _linear_tables(plan), constants | {"SAMPLE": gain.G2.shape[1]})
+    schedule = gain.schedule
+    tables = schedule_tables(schedule) | {"y0": gain.y0}
+    if plan.goes_round:
+        tables["offset"] = np.linalg.solve(np.eye(gain.states) - schedule.G1, schedule.G2).astype(float)
+    acting = "state->eta[STATES - INPUTS + i]" if schedule.delay else "sample[i]"
+    return Part(_ADVANCE + _SCHEDULED.replace("ACTING", acting), tables, {"SAMPLE": schedule.G2.shape[1]})
+
+
+def _linear_tables(plan: Plan) -> dict[str, Array]:
+    gain, form, n, m = plan.gain, plan.form, plan.gain.states, plan.gain.inputs
     tables = {key: getattr(gain, key) for key in ("G1", "G2", "K", "u0", "y0")}
-    if gain.predictor is None or gain.predictor.learned_range is None:
-        return Law(tables, _LINEAR, settles=False)
-    # From η = 0, its observer would take a cold plant for a huge load, and overshoot.
-    return Law(tables | {"rest": state_at_rest(gain)}, _LINEAR + _LINEAR_AT_REST, settles=True)
+    if plan.holds:
+        follows = tracking(form)
+        tables |= {"E": follows.to_state[:n], "N": follows.to_input}
+    if plan.added:
+        assert gain.predictor
+        tables |= {"C": gain.predictor.C, "added_A": form.G1[n:, n:], "added_L": form.G2[n:, m:]}
+        tables["added_K"] = form.K[:, n:]
+    if plan.settles:
+        tables["rest"] = state_at_rest(form)
+    if plan.goes_round:
+        shifts = np.eye(m + gain.outputs)[m:][gain.roles.held]
+        tables["offset"] = np.column_stack([steady_state(form, shift) for shift in shifts])
+    return tables
 
 
-def _scheduled(schedule: Schedule, y0: Array) -> Law:
+def schedule_tables(schedule: Schedule) -> dict[str, Array]:
     """Each table has the input as its first index, and the points or the levels as its last."""
     tables = {key: getattr(schedule, key) for key in ("G1", "G2", "load", "rest", "coupling", "centre")}
     tables |= {key: getattr(schedule, key).T for key in ("inputs", "efforts", "holding", "strength")}
-    tables |= {
+    return tables | {
         "levels": schedule.levels[:, schedule.paired].T,
         "paired": np.array(schedule.paired, float),
         "K": schedule.K.transpose(1, 2, 0),
-        "y0": y0,
     }
-    acting = "state->eta[STATES - INPUTS + i]" if schedule.delay else "sample[i]"
-    return Law(tables, _SCHEDULED.replace("ACTING", acting), settles=True)
