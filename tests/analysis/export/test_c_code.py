@@ -11,10 +11,11 @@ from controller.core.tick import Tick
 from controller.runtime.supervisor.rig_setup import limits_of
 from protocol.gain import save_gain
 from protocol.rig import load_rig
+from tests.analysis.export.twins import STRICT
 from tests.design.regulated import aimed, lqg, random_plant
 from tests.hardware.toolchain import flash_and_ram, require
 
-STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Werror"]
+BESIDES_THE_REALS = 13  # bytes of RAM besides η, u and the setpoint: four ints, a flag and the pin
 RIG = r"""
 period = 0.01
 [plant]
@@ -26,6 +27,7 @@ u_max = [1.0, 2.0]
 u_safe = [0.25, 0.0]
 u_rate = [30.0, 50.0]
 y_max = [40.0, 50.0]
+response_time = inf
 [excitation]
 amplitude = 1.0
 [channels]
@@ -120,7 +122,7 @@ def test_compiles_for_the_atmega328p_with_its_tables_in_flash(exported, tmp_path
     subprocess.run(["avr-gcc", *uno, *STRICT, "-c", "law.c"], cwd=tmp_path, check=True)
     subprocess.run(["avr-g++", *uno, "sketch.cpp", "law.o", "-o", "uno.elf"], cwd=tmp_path, check=True)
     flash, ram = flash_and_ram(tmp_path / "uno.elf")
-    assert flash < 8000 and ram <= 4 * (exported[1].states + 2) + 8
+    assert flash < 8000 and ram <= 4 * (exported[1].states + 2 + 2) + BESIDES_THE_REALS
 
 
 def test_needs_no_library_and_two_controllers_can_share_a_file(exported, tmp_path):

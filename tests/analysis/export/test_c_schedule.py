@@ -15,7 +15,8 @@ from controller.design.setpoint import state_at_rest
 from controller.runtime.supervisor.rig_setup import limits_of
 from protocol.gain import at_level, save_gain
 from protocol.rig import load_rig
-from tests.analysis.export.test_c_code import STRICT, run_c
+from tests.analysis.export.test_c_code import BESIDES_THE_REALS, run_c
+from tests.analysis.export.twins import STRICT
 from tests.hardware.toolchain import flash_and_ram, require
 from tests.support.range_models import range_gain
 
@@ -29,7 +30,8 @@ def export(folder, gain, name="law.c"):
     (folder / "rig.toml").write_text(
         'period = 0.1\nplant = {driver = "zmq", endpoint = "tcp://127.0.0.1:5601"}\n'
         f"limits = {{u_min = {[-1.0] * m}, u_max = {[11.0] * m}, u_safe = {[0.0] * m}, "
-        f"u_rate = {[30.0] * m}, y_max = {[200.0] * m}}}\nexcitation = {{amplitude = 1.0}}\n"
+        f"u_rate = {[30.0] * m}, y_max = {[200.0] * m}, response_time = inf}}\n"
+        "excitation = {amplitude = 1.0}\n"
     )
     save_gain(gain, folder / "gain.json")
     convert(folder / "gain.json", folder / name, Options(rig=folder / "rig.toml"), pytest.fail)
@@ -73,7 +75,7 @@ def test_closes_the_loop_from_cold_as_the_core_does(tmp_path, kind, real, tolera
     limits, m = export(tmp_path, gain), gain.inputs
     flags = ["-shared", "-fPIC", f"-DETALOOP_REAL={real.__name__[2:]}"]
     subprocess.run(["gcc", *STRICT, *flags, "law.c", "-o", "law.so"], cwd=tmp_path, check=True)
-    law, state = ctypes.CDLL(tmp_path / "law.so"), (real * (m + gain.states + 2))()
+    law, state = ctypes.CDLL(tmp_path / "law.so"), (real * (2 * m + gain.states + 5))()
     law.law_init(state)
     tick = Tick(limits, resting(gain, cold))
 
@@ -132,7 +134,7 @@ def test_compiles_for_the_atmega328p_with_its_tables_in_flash(tmp_path):
     command = ["avr-gcc", "-mmcu=atmega328p", "-Os", *STRICT, "main.c", "law.c", "-o", "uno.elf"]
     subprocess.run(command, cwd=tmp_path, check=True)
     flash, ram = flash_and_ram(tmp_path / "uno.elf")
-    assert flash < 8000 and ram <= 4 * (gain.states + 1) + 8
+    assert flash < 8000 and ram <= 4 * (gain.states + 1 + 1) + BESIDES_THE_REALS
 
 
 def test_a_schedule_beyond_a_float_is_noticed():
