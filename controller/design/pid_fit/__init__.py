@@ -1,0 +1,1 @@
+"""The best PID for the model that a gain carries. See docs/pid-export.md."""
