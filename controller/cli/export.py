@@ -1,5 +1,6 @@
 """`etaloop export`: take a gain or a run to other tools, or bring a controller in."""
 
+import os
 import sys
 from enum import StrEnum
 from pathlib import Path
@@ -16,6 +17,7 @@ class Format(StrEnum):
     c = "c"
     gain = "gain"
     csv = "csv"
+    pid = "pid"
 
 
 def _inward(text: str, *names: str) -> Any:
@@ -25,8 +27,12 @@ def _inward(text: str, *names: str) -> Any:
 def command(
     source: Annotated[Path, Argument(help="A gain file, a run log, or a .mat file with A, B, C, D and Ts.")],
     out: Annotated[Path, Option(help="The file to write: .py, .mat, .c, .json (a gain file) or .csv.")],
-    format: Annotated[Format | None, Option(help="The format, if the name does not tell.")] = None,
-    rig: Annotated[Path | None, Option(help="The rig file whose limits go into the C code.")] = None,
+    format: Annotated[
+        Format | None, Option(help="The format, if the name does not tell. pid fits a PID, as JSON.")
+    ] = None,
+    rig: Annotated[
+        Path | None, Option(help="The rig file whose limits go into the C code or the PID.")
+    ] = None,
     period: Annotated[float | None, _inward("Seconds per sample, to discretise a continuous one.")] = None,
     positive_feedback: Annotated[
         bool,
@@ -36,12 +42,23 @@ def command(
         bool, _inward("Run it one sample late, as one with D ≠ 0 must.", "--add-delay")
     ] = False,
 ) -> None:
-    """Write a gain for python-control, MATLAB or C, or a run as CSV; or bring a MATLAB controller in."""
+    """Write a gain for python-control, MATLAB or C, or as a PID; a run as CSV; or bring a controller in."""
     from controller.analysis.export.convert import Options, convert
 
     options = Options(format, rig, period, positive_feedback, add_delay)
     written = convert(
-        newest_log_in(source), out, options, lambda warning: print(f"warning: {warning}", file=sys.stderr)
+        newest_log_in(source),
+        out,
+        options,
+        warn=lambda warning: print(f"warning: {warning}", file=sys.stderr),
+        tell=lambda line: print(line, file=sys.stderr if _is_standard_output(out) else sys.stdout),
     )
     # On standard error, since --out may be /dev/stdout.
     print(f"wrote {' and '.join(map(str, written))}", file=sys.stderr)
+
+
+def _is_standard_output(path: Path) -> bool:
+    try:
+        return os.path.samestat(path.stat(), os.fstat(sys.stdout.fileno()))
+    except (OSError, ValueError):
+        return False

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from controller.analysis.export.c_code import SIGNATURE, c_code, c_identifier, survives_single_precision
 from controller.analysis.export.matlab import mat_file, read_mat_controller
+from controller.analysis.export.pid_numbers import pid_numbers
+from controller.analysis.export.pid_text import pid_file, pid_summary
 from controller.analysis.export.python_control import python_script
 from controller.analysis.export.state_space import left_out
 from controller.analysis.run_csv import write_run_csv
@@ -31,8 +33,14 @@ class Options:
     add_delay: bool = False
 
 
-def convert(source: Path, out: Path, options: Options, warn: Callable[[str], None]) -> list[Path]:
-    """Write `source` as `out`, and return the files written."""
+def convert(
+    source: Path,
+    out: Path,
+    options: Options,
+    warn: Callable[[str], None],
+    tell: Callable[[str], None] = print,
+) -> list[Path]:
+    """Write `source` as `out`, and return the files written. `tell` gets the lines that sum up a PID."""
     form = options.format or FORMATS.get(out.suffix.lower())
     if form is None:
         raise BadInput(
@@ -53,7 +61,7 @@ def convert(source: Path, out: Path, options: Options, warn: Callable[[str], Non
     if kind == "run":
         run = read_run(source)
         gain = _last_gain(run, source, warn)
-        rig = _recorded_rig(run, source) if rig is None and form == "c" else rig
+        rig = _recorded_rig(run, source) if rig is None and form in ("c", "pid") else rig
     elif kind == "mat":
         period = rig.period if rig and options.period is None else options.period
         gain = read_mat_controller(
@@ -65,7 +73,13 @@ def convert(source: Path, out: Path, options: Options, warn: Callable[[str], Non
         gain = suited(gain, rig, gain.outputs)
         gain = replace(gain, period=gain.period or rig.period)
     if gain.grade == "provisional":
-        warn("the gain is provisional: the data cannot rule out that the loop is unstable")
+        doubt = "the gain is provisional: the data cannot rule out that the loop is unstable"
+        remedy = (
+            ". The PID's margins rest on the same model, so learn from more data before you rely on them."
+        )
+        warn(doubt + remedy if form == "pid" else doubt)
+    if form == "pid":
+        return _write_pid(gain, rig, out, warn, tell)
     if form in ("python", "mat") and (note := left_out(gain)):
         warn(note)
     return _write_c(gain, rig, out, warn) if form == "c" else _write(gain, form, out)
@@ -131,6 +145,18 @@ def _write(gain: Gain, form: str, out: Path) -> list[Path]:
         )
     else:
         write_atomically(out, python_script(gain).encode())
+    return [out]
+
+
+def _write_pid(
+    gain: Gain, rig: Rig | None, out: Path, warn: Callable[[str], None], tell: Callable[[str], None]
+) -> list[Path]:
+    numbers = pid_numbers(gain, limits_of(rig, rig.channels(gain.outputs)) if rig else None, warn)
+    if rig and rig.u_resolution.any():
+        warn("the PID takes no account of limits.u_resolution. Modulate its input, as slow PWM does.")
+    write_atomically(out, pid_file(numbers, gain.roles).encode())
+    for line in pid_summary(numbers, gain.roles):
+        tell(line)
     return [out]
 
 

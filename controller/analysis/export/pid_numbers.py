@@ -1,0 +1,208 @@
+"""The best PID for a gain's model: fitted, checked, and compared with the gain. See docs/pid-export.md."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from controller.core.limits import Limits
+from controller.design.levels.rehearsal import LONGEST_CROSSING
+from controller.design.levels.tuning import HIGHEST_PEAK, SOUND_PEAK
+from controller.design.pid import pid_gain
+from controller.design.pid_fit.law import Pids
+from controller.design.pid_fit.margins import Responses, is_stable
+from controller.design.pid_fit.plant import SPREADS_IN_INPUT_SPAN, PidPlant
+from controller.design.pid_fit.rehearsal import Outcome, Rehearsal
+from controller.design.pid_fit.search import Found, best_pid, rounded
+from controller.design.setpoint import with_integral_action
+from controller.learning.survey.conclusion import FIRM_SHARE, stable_share
+from controller.learning.survey.estimate import Estimate
+from protocol.errors import BadInput, Refusal
+from protocol.gain import Gain, plain
+
+PEAKS = (SOUND_PEAK, 2.0, 1.6, 1.3)  # of the sensitivity; the later ones if the PID before is not firm
+POOR_COST, USELESS_COST = 2.0, 5.0  # over the learned gain's
+MOST_LOOPS = 4  # a search over more takes too long, and finds too little
+_KEEP_THE_GAIN = "Keep the learned gain, which --format c writes for firmware."
+_DAMAGE = (KeyError, TypeError, ValueError, IndexError, AssertionError)
+
+Warn = Callable[[str], None]
+
+
+def pid_numbers(gain: Gain, limits: Limits | None, warn: Warn) -> dict[str, Any]:
+    """As plain JSON values, in seconds. Raises Refusal, with the reason, if no PID will do."""
+    _require_loops(gain)
+    try:
+        with np.errstate(all="ignore"):
+            return _fitted(with_integral_action(gain), limits, warn)
+    except (ValueError, ArithmeticError):
+        raise BadInput(
+            "the gain's model has numbers that overflow or cannot be solved. Learn again."
+        ) from None
+
+
+def _require_loops(gain: Gain) -> None:
+    if gain.predictor is None or not (gain.predictor.C.any() and gain.G2[:, : gain.inputs].any()):
+        raise Refusal(
+            "the gain has no model of the plant, and a PID is fitted to one. Use a gain that etaloop "
+            "learned by the method auto."
+        )
+    if gain.period is None:
+        raise BadInput("the gain has no period, and ki and kd are in seconds. Give --rig RIG.toml.")
+    held = len(gain.roles.held)
+    if held != gain.inputs:
+        remedy = 'To leave an output out, give --rig with its role as "free". ' if held > gain.inputs else ""
+        raise Refusal(
+            f"no PID will do: each pairs one input with one held output, and the gain has {gain.inputs} "
+            f"input(s) and {held} held output(s). {remedy}{_KEEP_THE_GAIN}"
+        )
+    if held > MOST_LOOPS:
+        raise Refusal(
+            f"PIDs are fitted for up to {MOST_LOOPS} loops, and the gain has {held}. {_KEEP_THE_GAIN}"
+        )
+    if not ((gain.predictor.u_spread > 0).all() and (gain.predictor.y_spread[gain.roles.held] > 0).all()):
+        raise Refusal(
+            "an input or a held output never moved in the gain's data. Excite each, and learn again."
+        )
+
+
+def _fitted(gain: Gain, limits: Limits | None, warn: Warn) -> dict[str, Any]:
+    survey = _survey_of(gain, warn)
+    plant = PidPlant(gain, limits or _own_limits(gain, survey, warn), survey.model if survey else None)
+    rehearsal = Rehearsal(plant)
+    found, share = _firm_pid(rehearsal, survey)
+    assert found.pid
+    pid, ours, learned = found.pid, rehearsal.of_pids(found.pid), rehearsal.of_gain()
+    cost = _cost(ours, learned, rehearsal.loaded)
+    if cost["ratio"] > USELESS_COST:
+        raise Refusal(
+            f"no PID will do: the best one with sound margins costs {cost['ratio']:.1f} times as much as the "
+            f"learned gain. {_KEEP_THE_GAIN}"
+        )
+    responses, period = Responses(plant.levels), gain.period
+    assert period
+    for doubt in _doubts(plant, found, responses, ours, cost["ratio"]):
+        warn(doubt)
+    margins = responses.margins(pid)
+    content = {
+        "kp": rounded(pid.kp[:, 0]),
+        "ki": rounded(pid.ki[:, 0] / period),
+        "kd": rounded(pid.kd[:, 0] * period),
+        "derivative_filter": rounded(pid.lag[0, 0] * period),
+        "setpoint_weight": rounded((pid.kr / pid.kp)[:, 0]),
+        "tracking_time": rounded(pid.tracking[:, 0] * period),
+        "period": period,
+        "output": plant.outputs,
+        "bias": rounded(np.clip(gain.u0, plant.limits.u_min, plant.limits.u_max)),
+        "setpoint": gain.y0[plant.outputs],
+        "setpoint_min": rounded(plant.zone[0, plant.paired]),
+        "setpoint_max": rounded(plant.zone[1, plant.paired]),
+        "u_min": plant.limits.u_min,
+        "u_max": plant.limits.u_max,
+        "margins": {
+            "sensitivity_peak": rounded(np.array(found.peak)),
+            "gain_up": rounded(margins.gain_up),
+            "gain_down": rounded(margins.gain_down),
+            "phase": rounded(margins.phase),
+            "delay": rounded(margins.delay * period),
+            "levels": len(plant.levels),
+            "stable_share": share,
+        },
+        "cost": cost,
+    }
+    return dict(plain(content))
+
+
+def _survey_of(gain: Gain, warn: Warn) -> Estimate | None:
+    assert gain.predictor
+    if gain.predictor.learned_range is None or "model" not in gain.evidence:
+        return None
+    try:
+        survey = Estimate.from_plain(gain.evidence["model"])
+        model = next(survey.plausible(1))
+        parts = (*vars(model.sensors).values(), *vars(model.units).values())
+        whole = all(part.shape == (gain.inputs,) and np.isfinite(part).all() for part in parts)
+        if whole and 1 <= model.sensors.interval.min() <= model.sensors.interval.max() < LONGEST_CROSSING:
+            return survey
+    except _DAMAGE:
+        pass
+    warn("the model in the gain's evidence is damaged, so the PID is checked by its margins alone")
+    return None
+
+
+def _own_limits(gain: Gain, survey: Estimate | None, warn: Warn) -> Limits:
+    """Those of the survey, or else a guess from the data."""
+    assert gain.predictor
+    if survey:
+        low, high = survey.model.units.u_min, survey.model.units.u_max
+    elif gain.schedule:
+        low, high = gain.schedule.inputs[[0, -1]]
+    else:
+        low, high = rounded(gain.u0 + np.outer([-0.5, 0.5], SPREADS_IN_INPUT_SPAN * gain.predictor.u_spread))
+        ranges = ", ".join(f"{a:g} to {b:g}" for a, b in zip(low, high, strict=True))
+        warn(f"the gain holds no input limits, so they are guessed from its data: {ranges}. Give --rig.")
+    free = np.full(gain.outputs, np.inf)
+    return Limits(low, high, np.clip(0.0, low, high), np.full(gain.inputs, np.inf), -free, free, gain.roles)
+
+
+def _firm_pid(rehearsal: Rehearsal, survey: Estimate | None) -> tuple[Found, float | None]:
+    """With the share of a survey's plausible models that it holds."""
+    share, last_peak = 0.0, np.inf
+    for peak in PEAKS:
+        if peak >= last_peak:
+            continue
+        found = best_pid(rehearsal, peak)
+        if found.pid is None:
+            raise _unsound(rehearsal.plant.gain, found.peak)
+        if survey is None:
+            return found, None
+        if (share := _stable_share(rehearsal.plant, survey, found.pid)) >= FIRM_SHARE:
+            return found, share
+        if (last_peak := found.peak) > peak:  # the plant allows no gentler one
+            break
+    raise Refusal(
+        f"no PID is firm: the gentlest holds {share:.0%} of the models that fit the data. Learn again with a "
+        "larger excitation.amplitude, or over a narrower range."
+    )
+
+
+def _stable_share(plant: PidPlant, survey: Estimate, pid: Pids) -> float:
+    m = len(plant.paired)
+    kp, ki, kd = (term * np.eye(m)[plant.paired] for term in pid[:3])
+    law = pid_gain(kp, ki, kd, period=1.0, u0=np.zeros(m), y0=np.zeros(m), derivative_filter=pid.lag[0, 0])
+    return stable_share(survey, survey.model.units.of_output(plant.zone), law)
+
+
+def _unsound(gain: Gain, peak: float) -> Refusal:
+    why = "none was found that keeps the learned model stable"
+    if np.isfinite(peak):
+        why = f"the best one found has a sensitivity peak of {peak:.1f}, and {HIGHEST_PEAK} is allowed"
+    if gain.roles.has_free:
+        why += ". A PID does not see the free outputs, which the gain feeds back"
+    narrower = " Or learn a narrower range." if gain.schedule else ""
+    return Refusal(f"no PID will do: {why}. {_KEEP_THE_GAIN}{narrower}")
+
+
+def _cost(pid: Outcome, learned: Outcome, loaded: np.ndarray) -> dict[str, float]:
+    ratios = np.log(pid.costs / learned.costs)[0]
+    parts = {"ratio": ratios, "steps": ratios[~loaded], "loads": ratios[loaded]}
+    overshoots = {"overshoot": pid.overshoot.max(), "learned_overshoot": learned.overshoot.max()}
+    figures = {name: np.exp(part.mean()) for name, part in parts.items()} | overshoots
+    return {name: round(float(figure), 3) for name, figure in figures.items()}
+
+
+def _doubts(plant: PidPlant, found: Found, responses: Responses, outcome: Outcome, cost: float) -> list[str]:
+    assert found.pid
+    at_once = is_stable(plant.levels, found.pid, late=False)
+    at_once = at_once and responses.peaks(found.pid, late=False)[0] <= HIGHEST_PEAK
+    doubts = {
+        f"the margins are thin, as no PID was found with a sensitivity peak under {SOUND_PEAK}": (
+            found.peak > SOUND_PEAK
+        ),
+        f"a PID suits this plant poorly. {_KEEP_THE_GAIN}": cost > POOR_COST,
+        "on the model, a step or a load takes an output past its limits or out of control. Ramp the "
+        "setpoint, and try the PID with care.": outcome.strayed.any(),
+        "this PID relies on the delay of one period, so do not apply its input at once": not at_once,
+        "the loops are crossed: see which output each input holds": plant.paired != sorted(plant.paired),
+    }
+    return [doubt for doubt, holds in doubts.items() if holds]
