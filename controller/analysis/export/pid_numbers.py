@@ -81,6 +81,7 @@ def _fitted(gain: Gain, limits: Limits | None, warn: Warn) -> dict[str, Any]:
         )
     responses, period = Responses(plant.levels), gain.period
     assert period
+    assert gain.predictor
     for doubt in _doubts(plant, found, responses, ours, cost["ratio"]):
         warn(doubt)
     margins = responses.margins(pid)
@@ -97,6 +98,7 @@ def _fitted(gain: Gain, limits: Limits | None, warn: Warn) -> dict[str, Any]:
         "setpoint": gain.y0[plant.outputs],
         "setpoint_min": rounded(plant.zone[0, plant.paired]),
         "setpoint_max": rounded(plant.zone[1, plant.paired]),
+        "surveyed": gain.predictor.learned_range is not None,
         "u_min": plant.limits.u_min,
         "u_max": plant.limits.u_max,
         "margins": {
@@ -174,7 +176,7 @@ def _stable_share(plant: PidPlant, survey: Estimate, pid: Pids) -> float:
 
 
 def _unsound(gain: Gain, peak: float) -> Refusal:
-    why = "none was found that keeps the learned model stable"
+    why = "none was found that keeps the learned model stable, with room for its error"
     if np.isfinite(peak):
         why = f"the best one found has a sensitivity peak of {peak:.1f}, and {HIGHEST_PEAK} is allowed"
     if gain.roles.has_free:

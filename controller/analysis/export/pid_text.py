@@ -74,6 +74,10 @@ def pid_summary(numbers: dict[str, Any], roles: Roles) -> list[str]:
     check += f" the learned model, with a sensitivity peak of {margins['sensitivity_peak']:.2f}"
     if margins["stable_share"] is not None:
         check += f"; it holds {margins['stable_share']:.0%} of the models that fit the data"
+    if not numbers["surveyed"]:
+        lines.append(
+            "the model is of one operating point: to use the PID far from it, survey a working range"
+        )
     return [
         *lines,
         check,

@@ -12,6 +12,7 @@ from protocol.arrays import Array
 MODEL_ERROR = 1.3  # all the loops at once must bear a plant that is this many times stronger, or weaker
 _SLOWEST = 1e-5  # radians per tick
 _RINGING = 0.9  # the radius of a pole whose peak could fall between the points of a grid
+_WIDTHS = np.geomspace(0.3, 30, 10)  # of such a peak: where points are added, to each side
 _FINE_POINTS = 1500
 
 
@@ -30,7 +31,7 @@ class Responses:
     def __init__(self, levels: list[Linear], points: int = _FINE_POINTS, slowest: float = _SLOWEST) -> None:
         poles = np.linalg.eigvals(levels[len(levels) // 2].A)
         poles = poles[(np.abs(poles) > _RINGING) & (poles.imag > 0)]
-        near = np.angle(poles) + np.outer(np.linspace(-3, 3, 12), np.abs(1 - np.abs(poles)) + 1e-6)
+        near = np.angle(poles) + np.outer([*-_WIDTHS, 0.0, *_WIDTHS], np.abs(1 - np.abs(poles)) + 1e-6)
         grid = np.concatenate([np.geomspace(slowest, np.pi, points), near.ravel()])
         self.levels, self.frequencies = levels, np.unique(np.clip(grid, slowest, np.pi))
         self._z = np.exp(1j * self.frequencies)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import differential_evolution
-from scipy.stats import qmc
 
 from controller.design.levels.tuning import HIGHEST_PEAK, NEAR_BEST_PEAK
 from controller.design.pid_fit.law import Pids
@@ -19,6 +18,7 @@ _LOOP_GAINS = (0.01, 3.0)
 _HIGHEST_KP = 300.0  # input spans for each range
 _SCANNED, _POPULATION, _TOLERANCE = 512, 32, 0.003
 _TICKS_PLAYED, _GENERATIONS = 15_000, (12, 45)  # a slow plant gets fewer generations, within these bounds
+_STRIDES = np.sqrt([2, 3, 5, 7, 11])  # their multiples fill a cube evenly; scipy.stats is slow to import
 _BATCHES = 2  # of the scan, to keep the arrays small
 _POINTS = 120  # frequencies, while searching
 _GRID_SLACK = 1.02  # by which a finer grid may show a higher peak
@@ -57,14 +57,20 @@ class _Search:
         rows = [np.log([lowest, highest]).T, np.repeat([*times[:2], [0.0, 1.0]], m, axis=0), times[2:]]
         self._bounds = np.vstack(rows)
         # The scan treats all the loops alike, and the evolution then tells them apart.
-        shares = np.repeat(qmc.Halton(5, seed=0).random(_SCANNED), [m, m, m, m, 1], axis=1)
-        self._starts = qmc.scale(shares, *self._bounds.T)
+        shares = np.outer(1 + np.arange(_SCANNED), np.repeat(_STRIDES, [m, m, m, m, 1])) % 1
+        self._starts = self._bounds[:, 0] + shares * np.ptp(self._bounds, axis=1)
 
     def within(self, peak: float) -> Found:
         tried: dict[tuple[float, ...], float] = {}
 
         def ranked(candidates: Array) -> Array:
             ranks = self._ranks(candidates, peak)
+            # The search would settle in any gap of its coarse check, so a new best gets the whole one.
+            to_beat = min([_UNSOUND, *tried.values()])
+            while ranks[first := ranks.argmin()] < to_beat:
+                if (own := self._checked(candidates[:, first]).peak) <= peak:
+                    break
+                ranks[first] = min(_UNSOUND + np.log(own), _UNSTABLE)
             tried.update(zip(map(tuple, candidates.T), ranks, strict=True))
             return ranks
 
@@ -84,13 +90,17 @@ class _Search:
             updating="deferred",
         )
         self._starts, least = np.vstack([best(), self._starts]), np.inf
-        for candidate in best():
-            pid = self._typed_in(self._pids(candidate[:, None]))
-            if is_stable(self._plant.levels, pid.in_both_forms()):
-                least = min(least, own := float(self._fine.peaks(pid.in_both_forms()).max()))
-                if own <= peak:
-                    return Found(pid, own)
+        for found in map(self._checked, best()):
+            if found.peak <= peak:
+                return found
+            least = min(least, found.peak)
         return Found(None, least)
+
+    def _checked(self, candidate: Array) -> Found:
+        pid = self._typed_in(self._pids(candidate[:, None]))
+        if not is_stable(self._plant.levels, pid.in_both_forms()):
+            return Found(None, np.inf)
+        return Found(pid, float(self._fine.peaks(pid.in_both_forms()).max()))
 
     def _pids(self, candidates: Array) -> Pids:
         size, integral_time, derivative_time, weight = np.split(candidates[:-1], 4)
