@@ -1,4 +1,5 @@
 import csv
+import json
 import subprocess
 from dataclasses import replace
 
@@ -71,6 +72,29 @@ def test_a_provisional_gain_comes_with_a_warning(folder):
     warnings = []
     convert(folder / "gain.json", folder / "law.py", Options(), warnings.append)
     assert len(warnings) == 1 and "provisional" in warnings[0]
+
+
+def test_a_pid_from_a_run_log_has_its_limits_and_is_summed_up(folder):
+    result = export(folder, "run.mcap", "--format", "pid", "--out", "pid.json")
+    pid = json.loads((folder / "pid.json").read_text())
+    assert result.stderr == "wrote pid.json\n" and (pid["u_min"], pid["u_max"]) == ([-9], [7.5])
+    assert all(pid[key][0] > 0 for key in ("kp", "ki", "kd")) and pid["derivative_filter"] > 0
+    for words in (f"kp = {pid['kp'][0]:g}", f"Ti = {pid['kp'][0] / pid['ki'][0]:.4g} s", "the learned gain"):
+        assert words in result.stdout
+
+
+def test_a_pid_on_standard_output_is_only_json(folder):
+    save_gain(replace(GAIN, grade="provisional"), folder / "gain.json")
+    result = export(folder, "gain.json", "--format", "pid", "--out", "/dev/stdout")
+    assert 0 <= json.loads(result.stdout)["setpoint_weight"][0] <= 1
+    assert all(words in result.stderr for words in ("provisional", "Give --rig", "Ti = "))
+
+
+def test_no_pid_is_written_for_a_gain_with_no_model(folder):
+    save_gain(replace(GAIN, predictor=None), folder / "gain.json")
+    result = export(folder, "gain.json", "--format", "pid", "--out", "pid.json")
+    assert result.returncode == 1 and "no model" in result.stderr and "Traceback" not in result.stderr
+    assert not (folder / "pid.json").exists()
 
 
 @pytest.mark.parametrize(
