@@ -13,7 +13,7 @@ from controller.analysis.export.state_space import left_out
 from controller.analysis.run_csv import write_run_csv
 from controller.analysis.run_log import RunLog, read_run
 from controller.design.conditioning import conditioned
-from controller.runtime.supervisor.rig_setup import limits_of, suited
+from controller.runtime.supervisor.rig_setup import suited
 from protocol.errors import BadInput, Refusal
 from protocol.files import write_atomically
 from protocol.gain import Gain, gain_from_dict, load_gain, save_gain
@@ -169,8 +169,7 @@ def _write_c(gain: Gain, rig: Rig | None, out: Path, warn: Callable[[str], None]
         warn("the gain's G1 is not stable, so its state can wind up at the input limits")
     if not survives_single_precision(gain):
         warn("this gain needs double precision, which an AVR or ETALOOP_REAL=float does not have")
-    channels = rig.channels(gain.outputs)
-    header, code = c_code(gain, limits_of(rig, channels), channels, c_identifier(out.stem))
+    header, code = c_code(gain, rig, c_identifier(out.stem), warn)
     files = {out: code}
     if out.suffix in (".c", ".h"):
         files = {out.with_suffix(".c"): code, out.with_suffix(".h"): header}
