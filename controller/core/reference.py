@@ -37,7 +37,7 @@ class _Track:
         self._repeats, self._lap = route.lap is not None, 0.0 if route.lap is None else float(route.lap[j])
         self._left, self._began, self._offset = self._count, 0.0, 0.0
         self._from_tick = self._to_tick = -1.0
-        self._from = self._to = self.value = start
+        self._from = self._to = self.value = self.before = start
         self._now, self._step = lead - 1, step * (1 + lead)
         self.moving = True
         self.advance()
@@ -55,9 +55,10 @@ class _Track:
         wanted = self._to
         if now < self._to_tick:
             wanted += (self._from - wanted) * (self._to_tick - now) / (self._to_tick - self._from_tick)
+        self.before = self.value
         low, high = self.value - self._step, self.value + self._step
         self.value = low if wanted < low else high if wanted > high else wanted
-        self.moving = now < self._to_tick or self.value != wanted
+        self.moving = now < self._to_tick or self.value != wanted or self.value != self.before
 
 
 class Reference:
@@ -68,9 +69,14 @@ class Reference:
         self._tracks: list[tuple[_Track, _Track]] = []
         self.moving = False
 
+    @property
+    def sent(self) -> list[float]:
+        """`value` is for the next input, and this was for the last."""
+        return [now.before for now, _ in self._tracks] or self.value.tolist()
+
     def follow(self, route: Route) -> None:
-        """Take the first step."""
-        starts = self.value.tolist()
+        """Take the first step, in place of any that was taken for the next input."""
+        starts = self.sent
         steps, leads = (np.broadcast_to(part, len(starts)).tolist() for part in (route.step, route.lead))
         self._tracks = [
             (_Track(route, j, start, step, 0.0), _Track(route, j, start, step, lead))

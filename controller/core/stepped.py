@@ -34,9 +34,9 @@ class _Modulator:
         value = self._low + self._level * self._step
         return self._safe if self._level == self._safe_level else value if value < self._high else self._high
 
-    def rest(self) -> None:
+    def rest(self, ticks: float) -> None:
         self._go_to(self._safe_level)
-        self._owed, self._kept = 0.0, self._kept + 1
+        self._owed, self._kept = 0.0, self._kept + ticks
 
     def _go_to(self, level: float) -> None:
         if level != self._level:
@@ -62,10 +62,10 @@ class SteppedInputs:
             self._u[i] = u[i] if modulator is None else modulator.level_for(u[i])
         return self._u
 
-    def rest(self) -> None:
-        """The safe input goes out. It waits for no hold, but the level after it does."""
+    def rest(self, ticks: float = 1.0) -> None:
+        """The safe input goes out, for that many ticks. It waits for no hold, but the level after it does."""
         i = len(self._u)
         while i:
             i -= 1
             if (modulator := self._modulators[i]) is not None:
-                modulator.rest()
+                modulator.rest(ticks)

@@ -43,6 +43,7 @@ def plan_guard(model_source: Gain | None, limits: Limits, response_time: float |
         replace(model_source, evidence={}, schedule=None),
         _blind_matrix(model_source),
         _LONGEST_DISTURBANCE + loop.settling(),
+        _pull(loop) * (limits.u_max - limits.u_min) / loop.u_scale,
         np.zeros(model_source.inputs) if predictor.breakaway is None else predictor.breakaway,
     )
     return GuardPlan(tuple(OutputFacts(*row) for row in rows), response_time, model)
@@ -64,6 +65,13 @@ def _lag(loop: NominalLoop) -> Array:
     """For each output, the ticks that a pulse of input takes to have most of its effect."""
     size = loop.pulse_response(_LONGEST_LAG)
     return (size >= _LAG_SHARE * size.max(axis=0)).argmax(axis=0).astype(float)
+
+
+def _pull(loop: NominalLoop) -> Array:
+    """The step response, once it has had time to tell. No mode is let grow."""
+    A = loop.G1 + loop.L @ loop.C
+    A = A / max(spectral_radius(A), 1.0)
+    return loop.C @ np.linalg.solve((1 + 1 / _LONGEST_LAG) * np.eye(len(A)) - A, loop.B)
 
 
 def main_inputs(gain: Gain, limits: Limits) -> tuple[int, ...] | None:

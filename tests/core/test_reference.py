@@ -66,6 +66,8 @@ def test_levels_are_allowed_and_kept_and_their_mean_is_the_input(step, hold, inp
 def test_the_level_after_a_stop_waits_for_the_hold():
     actuator = stepped(3.0, 5)
     assert actuator.levels_for([2.0]) == [2.0]
+    for _ in range(10):
+        actuator.rest(ticks=0)
     actuator.rest()
     assert [actuator.levels_for([2.0])[0] for _ in range(5)] == [-1, -1, -1, -1, 2]
 
@@ -76,3 +78,13 @@ def test_a_repeating_profile_on_a_relay_allocates_nothing():
     rng = np.random.default_rng(0)
     tick.move(Route(rng.normal(size=(1000, 1)), 1.5 * np.arange(1, 1001), ONE, 0.5, 3.3))
     assert peak_while_ticking(tick, rng.normal(size=(5000, 2)), lambda: actuator.levels_for(tick.u)) == 0
+
+
+@pytest.mark.parametrize("requests", [1, 20])
+def test_setpoints_that_stream_in_keep_to_the_rate(requests):
+    reference = Reference(0 * ONE)
+    for k in range(1, 10):
+        for _ in range(requests):
+            reference.follow(Route(100 * ONE[None], 0 * ONE, step=0.5))
+        assert reference.value[0] == 0.5 * k
+        reference.advance()

@@ -55,7 +55,7 @@ def test_a_file_saved_on_windows_works(tmp_path, mark, encoding):
     ("key", "value", "words"),
     [
         ("channels.roles", ["held", "boss"], "channels.roles must be a list of held, free"),
-        ("channels.roles", ["monitor"], "at least one held output"),
+        ("channels.roles", ["free"], "at least one held output"),
         ("channels.roles", ["held", "disturbance"], "feeds every output back"),
         ("channels.wrap", [-360], "channels.wrap must have a value for each"),
         ("regulation.setpoint_rate", [0], "setpoint_rate must be above 0"),

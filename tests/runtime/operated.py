@@ -37,6 +37,16 @@ class Operated(Lockstep):
         frozen = self.plant.read() + by
         self.plant.read = lambda: frozen
 
+    def detach(self):
+        """The sensor falls out of its block, and cools to the room's temperature."""
+        self._loose, random = self.plant.read()[0], np.random.default_rng(0)
+
+        def read():
+            self._loose += (25 - self._loose) / 20
+            return [round(self._loose + 0.06 * random.normal(), 1)]
+
+        self.plant.read = read
+
     def drift(self, ticks):
         """As `run`, for a daemon that need not be armed or sound."""
         for _ in range(ticks):

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from controller import api
+from sim_plant.rigs import RIGS
 from tests.runtime.operated import FieldRig, Operated
+from tests.support.offline_survey import OfflineSurvey
 
 
 @pytest.mark.parametrize("name", ["cone_tank", "gearmotor"])
@@ -72,3 +74,82 @@ def test_the_guard_keeps_watch_in_manual(bench):
     rig.freeze()
     rig.do("manual", u=[1.0])
     assert "frozen" in rig.drift(300)["fault"] and rig.true().max() < plant.rig.y_limits.high
+
+
+HOT_PID = {"method": "none", "pid": {"kp": 0.05, "ki": 0.002, "setpoint": 200.0}}
+
+
+@pytest.fixture(scope="module")
+def hotend_gain(tmp_path_factory):
+    path = tmp_path_factory.mktemp("gain") / "hotend.json"
+    api.save_gain(OfflineSurvey(RIGS["hotend"]).learn(), path)
+    return path
+
+
+def hotend(bench, gain, **options):
+    """Guarded by the model of a saved gain, or else by a response time."""
+    plant = FieldRig("hotend")
+    learning = {"method": "none", "start_gain": gain} if gain else HOT_PID
+    limits = {} if gain else {"response_time": 20.0}
+    return Operated(bench, plant, plant.tables, learning=learning, limits=limits, **options)
+
+
+def until_fault(rig, u):
+    """The request is repeated, as a slider would."""
+    while rig.ticks < 4000 and rig.ask("manual", u=[u])["ok"]:
+        status = rig.drift(5)
+    return status["fault"] or ""
+
+
+@pytest.mark.parametrize("modelled", [True, False])
+@pytest.mark.parametrize("hot", [True, False])
+def test_a_loose_sensor_in_manual_ends_safe(bench, hotend_gain, modelled, hot):
+    rig = hotend(bench, modelled and hotend_gain, flags=("--arm",) * hot)
+    rig.drift(900 if hot else 3)
+    rig.do("manual")
+    rig.drift(30)
+    rig.detach()
+    assert "does not answer its input" in until_fault(rig, 0.9)
+    rig.drift(50)
+    assert rig.true().max() < 290
+
+
+@pytest.mark.parametrize("modelled", [True, False])
+def test_a_sound_rig_is_let_be_whatever_the_operator_does(bench, hotend_gain, modelled):
+    rig = hotend(bench, modelled and hotend_gain)
+    rig.run(900)
+    for u, fan, ticks in (
+        (0.34, 0, 900),
+        (0, 0, 1500),
+        (1, 0, 250),
+        (0.2, 1, 300),
+        (0.6, 1, 900),
+        (0.4, 0, 300),
+    ):
+        rig.plant.simulation.load = bool(fan)
+        rig.do("manual", u=[u])
+        rig.run(ticks)
+    rig.do("arm", resume=True)
+    assert rig.run(600)["state"] == "regulating"
+
+
+def test_a_plain_arm_from_manual_keeps_to_the_rate_limit(bench):
+    plant = FieldRig("hotend")
+    rig = Operated(bench, plant, plant.tables, flags=(), limits={"u_rate": 0.1})
+    rig.drift(3)
+    rig.do("manual", u=[0.6])
+    rig.drift(50)
+    rig.do("arm")
+    rig.run(50)
+    assert rig.u().max() == 0.6 and np.abs(np.diff(rig.u())).max() == pytest.approx(0.03)
+
+
+def test_a_relay_that_has_just_arrived_is_not_held_at_its_warm_up_power(bench, hotend_gain):
+    plant, relay = FieldRig("hotend"), {"u_resolution": [1.0], "u_hold": 5.0}
+    rig = Operated(
+        bench, plant, plant.tables, learning={"method": "none", "start_gain": hotend_gain}, limits=relay
+    )
+    while rig.run(10)["y"][0] < 212:
+        pass
+    rig.run(80)
+    assert rig.do("manual")["u"] == pytest.approx([0.37], abs=0.15)

@@ -19,17 +19,17 @@ def test_the_reflow_example_is_followed_without_lag(bench):
     plate.learn()
     plate.run(2500)
     sent = bench.run("ctl", "--endpoint", plate.daemon.endpoint, "profile", DEPLOY / "reflow.csv")
-    assert "7 point(s) over 825 s" in sent.stdout and not sent.stderr
+    assert "8 point(s) over 1265 s" in sent.stdout and not sent.stderr
     t, wanted = np.loadtxt(
         DEPLOY / "reflow.csv", delimiter=",", skiprows=1, usecols=(0, 1), encoding="utf-8"
     ).T
     status = plate.run(1100)
-    assert status["profile"]["progress"] == pytest.approx(0.4, abs=0.01)
+    assert status["profile"]["progress"] == pytest.approx(330 / 1265, abs=0.01)
     assert status["reference"] == pytest.approx([np.interp(330, t, wanted)], abs=0.5)
-    assert "profile    40%" in bench.run("ctl", "--endpoint", plate.daemon.endpoint, "status").stdout
-    status = plate.run(1700)
-    assert status["profile"] is None and status["setpoint"] == [60]
-    error = plate.true(2800) - np.interp(0.3 * np.arange(2800), t, wanted)
+    assert "profile    26%" in bench.run("ctl", "--endpoint", plate.daemon.endpoint, "status").stdout
+    status = plate.run(3200)
+    assert status["profile"] is None and status["setpoint"] == [50]
+    error = plate.true(4300) - np.interp(0.3 * np.arange(4300), t, wanted)
     assert np.abs(error[:333].mean()) < 0.01 * 190 and np.abs(error).mean() < 0.005 * 190
     assert np.abs(error).max() < 0.025 * 190
 
@@ -81,13 +81,14 @@ def test_the_rate_limit_holds_from_where_the_plant_is(bench):
         rig.do("setpoint", y=[0.2], rate=[1.0])
         rig.run(400)
     assert "setpoint_rate" in rig.do("profile", t=[0, 100], y=[0.2, 0.35])["warnings"][0]
-    rig.run(200)
+    assert rig.run(120)["profile"]["progress"] == 1 and rig.run(80)["profile"] is None
     assert np.diff(rig.true(200)[::20]).max() < 0.025
 
     rig.do("stop")
     rig.drift(100)
     low = rig.true(1)[0]
     rig.do("arm", resume=True)
+    rig.set_setpoint([0.4])
     rig.run(80)
     assert low < 0.2 and rig.true(1)[0] == pytest.approx(low + 0.08, abs=0.015)
 

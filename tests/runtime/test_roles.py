@@ -117,3 +117,31 @@ def test_a_cart_pole_learns_under_a_pid_and_goes_to_positions(bench):
     reports(bench, rig)
     assert bench.run("learn", "runs", "--out", "gain.json").returncode == 0
     assert api.load_gain(bench.folder / "gain.json").roles.names == ("held", "free")
+
+
+TABLE_PID = {"method": "none", "pid": {"kp": 0.003, "ki": 0.0005}}
+
+
+def test_an_arm_with_limits_never_goes_round(bench):
+    arm = Turntable(angle=0.0)
+    rig = Operated(bench, arm, arm.tables, limits={"y_min": [-120.0], "y_max": [120.0]}, learning=TABLE_PID)
+    rig.run(1)
+    rig.do("profile", t=[4, 14, 24], y=[-95, 95, 270])
+    rig.run(2000)
+    assert rig.true().max() > 90 and arm.angle == pytest.approx(-90, abs=1)
+    assert "not inside its limits" in rig.ask("profile", t=[1], y=[180])["error"]
+    assert "turns" in rig.ask("setpoint", y=[1e300])["error"]
+
+
+def test_turns_that_a_table_could_not_make_are_written_off(bench):
+    table = Turntable(angle=0.0)
+    rig = Operated(
+        bench, table, table.tables, learning=TABLE_PID | {"pid": {"kp": 0.02, "ki": 0.001, "kd": 0.003}}
+    )
+    rig.run(1)
+    rig.do("profile", t=[0.2, 0.4, 0.6], y=[120, 240, 0], repeat=True)
+    rig.run(300)
+    start = table.angle
+    rig.set_setpoint([(start + 90) % 360])
+    rig.run(2000)
+    assert abs(table.angle - start) < 300

@@ -100,13 +100,13 @@ static void ${name}_note(${name}_guard_watch *w, REAL y, REAL innovation)
 
 @if model
 /* Whether the model has moved clearly and far, since the reading of output j last did. */
-static int ${name}_missed(const ${name}_guard_watch *w, int j)
+static int ${name}_missed(const ${name}_guard_watch *w, int j, int resting)
 {
     REAL move = w->moved - w->moved_at_change, reach = ${name}_size(move + w->coast);
     REAL room = move > 0 ? AT(y_max, [j]) - w->value : w->value - AT(y_min, [j]);
 
     if (${name}_size(move) <= MISSED_STEPS * w->resolution || ${name}_size(move) <= w->least_move) return 0;
-    return reach > MISSED_ROOM * room || reach > MISSED_SPAN * AT(span, [j]);
+    return (reach > MISSED_ROOM * room && !resting) || reach > MISSED_SPAN * AT(span, [j]);
 }
 
 @end
@@ -131,7 +131,7 @@ static int ${name}_is_frozen(${name}_guard_watch *w, int j, REAL target, const $
         w->turns = 0;
     }
 @if model
-    return !w->stuck && ${name}_missed(w, j);
+    return !w->stuck && ${name}_missed(w, j, drive->resting);
 @else
     return w->driven > PATIENCE;
 @end

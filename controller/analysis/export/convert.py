@@ -13,7 +13,7 @@ from controller.analysis.export.state_space import left_out
 from controller.analysis.run_csv import write_run_csv
 from controller.analysis.run_log import RunLog, read_run
 from controller.design.conditioning import conditioned
-from controller.runtime.supervisor.rig_setup import suited
+from controller.runtime.supervisor.rig_setup import limits_of, suited
 from protocol.errors import BadInput, Refusal
 from protocol.files import write_atomically
 from protocol.gain import Gain, gain_from_dict, load_gain, save_gain

@@ -26,6 +26,13 @@ class Drive:
         self.pushing = at_limit and abs(effort) > 2 * AT_LIMIT
         self.resting = at_limit and not self.pushing
 
+    @property
+    def push(self) -> float:
+        """The effort, less what friction may swallow. One that goes one way only is never quite 0."""
+        if self.reversible:
+            return self.effort if self.differs_from(0.0) else 0.0
+        return self.effort + AT_LIMIT * (self._most + self._least)
+
     def differs_from(self, effort: float) -> bool:
         """Whether any working plant would answer the change from `effort`."""
         change = abs(self.effort - effort)

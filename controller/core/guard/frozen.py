@@ -63,7 +63,7 @@ class Frozen:
             return "the test signal should have moved it"
         if blind is None:
             return "its input has moved since then" if self._driven > self._response_time else None
-        if not self.stuck and self._is_visible(blind, reading) and self._is_large(blind, reading):
+        if not self.stuck and self._is_visible(blind, reading) and self._is_large(blind, reading, drive):
             return "by the model the output has moved since then"
         return None
 
@@ -93,8 +93,9 @@ class Frozen:
         move = abs(blind.moved - self._blind_at)
         return move > MISSED_STEPS * reading.resolution and move > reading.least_move
 
-    def _is_large(self, blind: BlindModel, reading: Reading) -> bool:
+    def _is_large(self, blind: BlindModel, reading: Reading, drive: Drive) -> bool:
         facts, move = self._facts, blind.moved - self._blind_at
         room = facts.high - reading.value if move > 0 else reading.value - facts.low
         reach = abs(move + blind.coast)
-        return reach > MISSED_ROOM * room or reach > MISSED_SPAN * facts.span
+        # At rest the plant may have come to a stop of its own, as a tank does that has run empty.
+        return (reach > MISSED_ROOM * room and not drive.resting) or reach > MISSED_SPAN * facts.span

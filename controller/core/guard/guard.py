@@ -12,7 +12,7 @@ from controller.core.controller import Controller
 from controller.core.guard.blind_model import BlindModel
 from controller.core.guard.drive import Drive
 from controller.core.guard.frozen import Frozen
-from controller.core.guard.open_loop import OpenLoopLevel
+from controller.core.guard.open_loop import LevelByHand, OpenLoopLevel
 from controller.core.guard.plan import GuardPlan
 from controller.core.guard.reading import Reading
 from controller.core.guard.response import Response
@@ -33,6 +33,8 @@ class _Output:
         self.frozen = Frozen(facts, plan.response_time)
         self.response = Response(facts, plan.response_time, model.patience if model else 0.0)
         self.open_loop = OpenLoopLevel(facts.span, plan.response_time)
+        self.by_hand = LevelByHand(facts.span, plan.response_time)
+        self.pull: list[float] = model.pull[j].tolist() if model else []
         self.blind = BlindModel(model.blind, model.gain.states, inputs, j, facts.lag) if model else None
 
 
@@ -51,7 +53,7 @@ class Guard:
         facts = np.column_stack([limits.u_min, limits.u_max, limits.u_safe, breakaway])
         self._drives = [Drive(*row) for row in facts.tolist()]
         self._applied, self._load = doubles(np.zeros(m)), doubles(np.zeros(p))
-        self._samples = 0.0
+        self._samples, self._by_hand = 0.0, False
 
     def take_over_from(self, before: "Guard") -> None:
         """For a new model. The old guard knows where the plant was, so it stays until it is content."""
@@ -64,12 +66,11 @@ class Guard:
         for output, old in zip(self._outputs, failed._outputs, strict=True):
             output.response.on_probation, output.response.pace = True, old.response.pace
 
-    def input_was_set(self) -> None:
-        """By hand, so what the output reached under the input before is no longer expected of it."""
-        for output in self._outputs:
-            output.open_loop.start_anew(output.reading)
+    def set_by_hand(self, by_hand: bool) -> None:
+        """Whether the operator sets the input from now on."""
+        self._by_hand = by_hand
         if self._before is not None:
-            self._before.input_was_set()
+            self._before.set_by_hand(by_hand)
 
     def _is_content(self) -> bool:
         j = len(self._outputs)
@@ -95,7 +96,7 @@ class Guard:
             self._applied[i] = tick.sample[i]
             # A rate limit may hold the input far from what the gain asks for.
             demand, low, high = (
-                tick.sample[i] if drivers is None else tick.demand[i],
+                tick.sample[i] if drivers is None and not self._by_hand else tick.demand[i],
                 tick.low[i],
                 tick.high[i],
             )
@@ -148,16 +149,32 @@ class Guard:
             )
         if not output.held:
             return None
+        if blind is None:
+            output.by_hand.follow(reading, drive, self._by_hand)
+        elif self._by_hand:
+            if output.response.seen_by_hand(reading, self._pushed_side(output), blind):
+                return self._unanswered(output, "and by the model it is nearing a limit")
+            return None
         if drivers is None:
-            if output.open_loop.is_inert(reading, drive.effort) and self._square:
-                return self._unanswered(output, "and has not left its first value")
-            drive.pushing, drive.resting = output.open_loop.lost(y, drive.effort), False
-            target = output.open_loop.reached if drive.pushing else y
+            level = output.by_hand if self._by_hand else output.open_loop
+            if level.is_inert(reading, drive.effort) and self._square:
+                how = "moved since its input rose" if self._by_hand else "left its first value"
+                return self._unanswered(output, f"and has not {how}")
+            drive.pushing, drive.resting = level.lost(y, drive.effort), False
+            target = level.reached if drive.pushing else y
         if output.response.seen(reading, target, drive, tick.active.tracks, blind):
             return self._unanswered(
                 output, f"and has been pushed towards {target:.4g} with too little effect"
             )
         return None
+
+    def _pushed_side(self, output: _Output) -> float:
+        """1 if the inputs push the output up, and −1 if down. A one-way input has its side even at rest."""
+        pull, i = 0.0, len(self._drives)
+        while i:
+            i -= 1
+            pull += output.pull[i] * self._drives[i].push
+        return 1.0 if pull > 0 else -1.0 if pull < 0 else 0.0
 
     def _unanswered(self, output: _Output, how: str) -> str:
         j, y = output.index, output.reading.value

@@ -2,6 +2,7 @@
 
 from math import inf
 
+from controller.core.guard.drive import AT_LIMIT, Drive
 from controller.core.guard.reading import Reading
 
 LEAST_RISE = 0.1  # of the output's span
@@ -12,6 +13,7 @@ FALL_TICKS = 50.0  # it may always take this long
 LEAST_EFFORT = 0.1  # of the input's range
 KEPT_EFFORT = 0.55  # of the largest input so far, so that the test signal cannot explain the loss
 INERT_TIMES = 2.0  # response times at full input in which the reading must leave its start
+_EFFORT_MEMORY = 32.0  # ticks
 
 
 class OpenLoopLevel:
@@ -21,12 +23,6 @@ class OpenLoopLevel:
         self._most_unanswered = INERT_TIMES * (response_time or inf)
         self._falling = self._unanswered = 0.0
         self.reached = 0.0  # the reading furthest from the first
-
-    def start_anew(self, reading: Reading) -> None:
-        """For an input that was set by hand. An output that has moved before may now rest."""
-        if reading.resolution and (self._start == inf or not self._unanswered):
-            self._most_unanswered = inf
-        self._start, self._effort, self._falling = inf, 0.0, 0.0
 
     def is_inert(self, reading: Reading, effort: float) -> bool:
         """Whether the reading is still at its first value, after more input than any response takes."""
@@ -50,3 +46,33 @@ class OpenLoopLevel:
             self._falling = self._falling + 1 if fallen > NEAR_SHARE else 0.0
             return False
         return effort / self._effort > KEPT_EFFORT and self._falling < self._longest_fall
+
+
+class LevelByHand(OpenLoopLevel):
+    """For an input that the operator may change at any time. Call `follow` in every mode."""
+
+    def __init__(self, span: float, response_time: float | None) -> None:
+        super().__init__(span, response_time)
+        self._usual_effort = 0.0
+        self._settling = 0.0  # ticks for which a lowered input may still explain a fall
+        self._answer, self._answered_effort = inf, 0.0  # as they were when the reading last moved
+
+    def follow(self, reading: Reading, drive: Drive, by_hand: bool) -> None:
+        y, effort, usual = reading.value, drive.effort, self._usual_effort
+        self._usual_effort += (effort - usual) / _EFFORT_MEMORY
+        if self._start == inf or (drive.reversible and (not by_hand or abs(effort - usual) > AT_LIMIT)):
+            self._start = self.reached = y
+        if by_hand and abs(effort) < abs(usual) - AT_LIMIT:
+            self._settling = self._longest_fall
+        if self._settling > 0 or self._falling >= self._longest_fall or not by_hand:
+            self.reached, self._effort, self._falling, self._settling = y, effort, 0.0, self._settling - 1
+        if self._answer == inf:
+            self._answer = y
+        if not by_hand or abs(y - self._answer) > reading.least_move:
+            self._answer, self._answered_effort = y, effort
+
+    def is_inert(self, reading: Reading, effort: float) -> bool:
+        """Whether the reading has stood still through more added input than any response takes."""
+        added = abs(effort) - abs(self._answered_effort)
+        self._unanswered = self._unanswered + added if added > AT_LIMIT else 0.0
+        return self._unanswered > self._most_unanswered

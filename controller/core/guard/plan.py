@@ -22,6 +22,7 @@ class GuardModel:
     gain: Gain  # of which only the predictor is used
     blind: Array  # the matrix of a BlindModel
     patience: float  # ticks after which any disturbance that passes has passed
+    pull: Array  # p x m: how each input's whole range moves each output
     breakaway: Array  # for each input, as much as may fail to move the plant
 
 

@@ -81,6 +81,20 @@ class Response:
             self._believe(level)
         return unsafe or self._stalled > self._patience
 
+    def seen_by_hand(self, reading: Reading, side: float, blind: BlindModel) -> bool:
+        """The same with no target. `side` is the way that the input pushes, where the danger lies."""
+        level = side * reading.value
+        if side != self.side or not side:
+            self._begin_spell(side, level, reading.step)
+            return False
+        unsafe = self._outruns(blind, level, reading.least_move, self._least_wait, False)
+        behind = self._start + side * blind.unconfirmed - level
+        if behind < SMALL_ERROR * self._facts.span:
+            self.believed, unsafe = self.believed or self._unconfirmed > RENEWAL * self._patience, False
+        if self.believed:
+            self._believe(level)
+        return unsafe
+
     def _gathers_speed(self, reading: Reading) -> bool:
         step, before = -self.side * reading.step, self._step_away
         self._step_away = step

@@ -156,6 +156,11 @@ class ActiveController:
         """Work out `tick.u` anew. False if it is not finite."""
         return self._blind or self.tick.command()
 
+    def continue_from(self, before: "ActiveController") -> None:
+        """Keep to the rate limit, from the input that the plant has."""
+        tick = self.tick
+        tick.u[:], tick.low[:], tick.high[:] = before.tick.u, before.tick.low, before.tick.high
+
     def fall_back(self) -> None:
         assert self._fallback
         self._change(Drive(None, self._fallback.law.serial, explore=Explore(None)), self._fallback, None)
@@ -193,25 +198,24 @@ class ActiveController:
         resting_at = None if tick.active.tracks else np.array(tick.active.target)
         self._active, self._fallback = active, fallback
         tick.swap(active.controller, fallback.controller if fallback else None, command.blend)
-        if active.law.manual and self._guard:
-            self._guard.input_was_set()
-        if (move := command.move) and move.from_output and command.row is None:
-            self._unmade = move
-        elif move and move.from_output:
-            self._move(move, np.array(self._ring.sample(self._ring.written - 1)[len(tick.u) :]))
+        if self._guard:
+            self._guard.set_by_hand(active.law.manual)
+        if (move := command.move) and (self._unmade or (move.from_output and command.row is None)):
+            self._unmade = replace(move, from_output=True)
         elif move:
-            self._move(move, resting_at)
+            latest = np.array(self._ring.sample(self._ring.written - 1)[len(tick.u) :])
+            self._move(move, latest, resting_at)
         if command.explore:
             self.explore(command.explore)
 
-    def _move(self, move: Move, outputs: Array | None) -> None:
-        """`outputs` is where the reference sets out from, unless the move says, or it is None."""
+    def _move(self, move: Move, y: Array, resting_at: Array | None = None) -> None:
+        """`y` is the latest sample. `resting_at` stands for the reference under a gain that had none."""
         route, start, self._unmade = move.route, move.start, None
         if start is None:
-            start = np.array(self.tick.reference.value) if outputs is None else outputs[self._held]
-            route = replace(
-                route, points=route.points + self._rig.limits.of_held.turns(route.points[0], start)
-            )
+            outputs, turns = y if move.from_output else resting_at, self._rig.limits.of_held.turns
+            start = np.array(self.tick.reference.sent) if outputs is None else outputs[self._held]
+            start += turns(start, y[self._held])  # turns that the plant has fallen behind are written off
+            route = replace(route, points=route.points + turns(route.points[0], start))
         self.tick.move(route, start)
 
     def explore(self, command: Explore) -> None:

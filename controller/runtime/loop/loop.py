@@ -231,7 +231,7 @@ class Loop:
     def _drop_controller(self) -> None:
         self._active = self._prepared = None
         if self._stepped is not None:
-            self._stepped.rest()
+            self._stepped.rest(ticks=0.0)
         self._link.stop()
 
     def _answer_reset(self, objection: str | None) -> None:
@@ -319,7 +319,12 @@ class Loop:
         if self._faulted:
             raise Refusal("a fault came first. See the status.")
         if command.replaces is None:
-            self._active = ActiveController(self._rig, self._ring, command, self._failed_guard)
+            before, self._active = (
+                self._active,
+                ActiveController(self._rig, self._ring, command, self._failed_guard),
+            )
+            if before:
+                self._active.continue_from(before)
         elif self._active is None:
             raise Refusal("the loop is not armed")
         else:

@@ -71,7 +71,7 @@ class Journal:
         self.u: list[float] | None = None
         self.y: list[float] | None = None
         self.reference: list[float] | None = None  # of the held outputs, in the newest sample
-        self.latest_reference: Array | None = None  # in the newest that had one
+        self.latest_reference: Array | None = None  # in the newest that was driven
         self._held = [j for j, role in enumerate(header["roles"]) if role == "held"]
         self._setpoint_tick, self._streamed = -STREAMED, 0
         self._untold: tuple[int, Modes] | None = None  # the last of a stream
@@ -117,8 +117,10 @@ class Journal:
         )
         self.k, self.u, self.y = int(rows["k"][-1]), rows["u"][-1].tolist(), rows["reading"][-1].tolist()
         self.reference = references[-1] and [references[-1][j] for j in self._held]
-        if latest := next(filter(None, reversed(references)), None):
-            self.latest_reference = np.array([latest[j] for j in self._held])
+        for row in np.flatnonzero(flags & Flag.DRIVING)[-1:]:
+            self.latest_reference = (
+                np.array([references[row][j] for j in self._held]) if references[row] else None
+            )
         if self.k >= self._setpoint_tick + STREAMED:
             self._end_stream()
         self.recorder.ticks(ticks)

@@ -131,7 +131,9 @@ class LiveRig:
             self._gain_problem = problem
 
     def _note_profiles_end(self) -> None:
-        if self.runner.profile and self.runner.profile.has_ended(self.journal.k):
+        if self.runner.profile and self.runner.profile.has_ended(
+            self.journal.k, self.journal.latest_reference
+        ):
             self.runner.handle(ProfileEnded())
             self.journal.say(f"tick {self.journal.k}: the profile has ended, and its last point is held")
 

@@ -9,8 +9,8 @@ from controller.runtime.supervisor.rig_setup import levels_of
 from protocol.arrays import Array
 from protocol.rig import Rig
 
-_BRIEFLY, _BRIEFLY_IN_HOLDS = 10, 20  # ticks; and holds, of an actuator that has levels
-_WINDOWS = (1, 2, 4, 8, 16)  # times that
+_BRIEFLY, _BRIEFLY_IN_HOLDS = 10, 4  # ticks; and holds, of an actuator that has levels
+_WINDOWS = (1, 2, 4, 8, 16, 32)  # times that
 _NO_JUMP = 0.03  # of the input's span
 
 

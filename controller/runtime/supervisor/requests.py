@@ -11,6 +11,7 @@ from protocol.roles import Roles
 
 _LONGEST_BLEND = 1_000_000  # ticks
 _LONGEST_PROFILE = 1e9  # seconds
+_MOST_TURNS = 1e6
 _SHORTEST_ROUND = 2  # ticks, of a profile that repeats
 _TICK_DIGITS = 6  # so that 0.3 s at a period of 0.1 s is three ticks, and not a hair over
 
@@ -37,7 +38,7 @@ def setpoint(request: Message, roles: Roles, period: float) -> e.SetSetpoint:
     y, step = vector(held_name("the setpoint y", roles), request.get("y"), len(roles.held)), None
     if request.get("rate") is not None:
         step = checked_rate("rate", vector("rate", request["rate"]).tolist(), roles) * period
-    return e.SetSetpoint(y, blend(request), flag(request, "force"), step)
+    return e.SetSetpoint(_countable(y, roles), blend(request), flag(request, "force"), step)
 
 
 def profile(request: Message, roles: Roles, period: float) -> e.FollowProfile:
@@ -55,7 +56,14 @@ def profile(request: Message, roles: Roles, period: float) -> e.FollowProfile:
             f"a profile that repeats must last at least {_SHORTEST_ROUND} periods, "
             f"{_SHORTEST_ROUND * period:g} s; this one lasts {t[-1]:g} s"
         )
-    return e.FollowProfile(y, ticks, repeat)
+    return e.FollowProfile(_countable(y, roles), ticks, repeat)
+
+
+def _countable(y: Array, roles: Roles) -> Array:
+    wrap = np.array(roles.wrap)[roles.held]
+    if ((wrap > 0) & (np.abs(y) > _MOST_TURNS * wrap)).any():
+        raise BadInput(f"an angle may be at most {_MOST_TURNS:,.0f} turns; found {np.abs(y).max():g}")
+    return y
 
 
 def _times(value: object) -> Array:

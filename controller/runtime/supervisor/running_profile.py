@@ -4,6 +4,8 @@ from collections import defaultdict
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from controller.design.ramps import Trouble, troubles
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
 from controller.runtime.supervisor.modes.value import Modes
@@ -19,7 +21,7 @@ class RunningProfile:
         assert modes.profile
         self.route, self._began, self._period = modes.profile, began, period
         self._length, limits = float(self.route.ticks[-1]), modes.rig.limits
-        first = self.route.points[0]
+        self._held, first = limits.of_held, self.route.points[0]
         start = first if start is None else start + limits.of_held.turns(start, first)
         by_cause: dict[str, list[Trouble]] = defaultdict(list)
         with suppress(Refusal), refusing_wild_numbers():
@@ -35,8 +37,13 @@ class RunningProfile:
         more = f" and {len(where) - _STRETCHES_NAMED} more times" if len(where) > _STRETCHES_NAMED else ""
         return f"the rig may stray from the profile {', '.join(where[:_STRETCHES_NAMED])}{more}: {cause}."
 
-    def has_ended(self, k: int) -> bool:
-        return self.route.lap is None and k >= self._began + self._length
+    def has_ended(self, k: int, reference: Array | None) -> bool:
+        """Under a rate limit, the reference may still be on its way when the time is up."""
+        if self.route.lap is not None or k < self._began + self._length or reference is None:
+            return False
+        last = self.route.points[-1]
+        left = np.abs(last + self._held.turns(last, reference) - reference)
+        return bool((left <= self.route.step).all())
 
     def status(self, k: int) -> dict[str, Any]:
         repeats, ticks = self.route.lap is not None, max(k - self._began, 0.0)

@@ -8,9 +8,9 @@ import pytest
 
 from controller.design.pid import pid_gain
 from sim_plant.rigs import RIGS, Simulation
-from tests.analysis.export.failures import FAILURES, file_of, learned, rig_files, run
 from tests.analysis.export.test_c_setpoint import PID, PLAIN, rig_for, with_monitor_and_load
 from tests.analysis.export.twins import STRICT, Both, InC, ModelPlant, closed_loop, exported
+from tests.benchmarks.c_failures import FAILURES, file_of, learned, rig_files, run
 from tests.hardware.toolchain import flash_and_ram, require
 from tests.support.range_models import range_gain
 

@@ -5,8 +5,8 @@ import pytest
 
 from controller.design.pid import pid_gain
 from sim_plant.rigs import RIGS, Simulation
-from tests.analysis.export.failures import learned
 from tests.analysis.export.twins import Both, InC, ModelPlant, closed_loop, rig_file
+from tests.benchmarks.c_failures import learned
 from tests.design.regulated import aimed, lqg, siso
 
 ONE = np.ones(1)

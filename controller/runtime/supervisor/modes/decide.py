@@ -70,18 +70,13 @@ def decide(modes: Modes, event: e.Event, present: Present = _UNKNOWN) -> Decisio
     )
     announced = any(isinstance(effect, e.Announce) and effect.source != "start" for effect in effects)
     # A restart must not find the end of a profile as its setpoint before the rig has been led there.
-    if (announced or isinstance(event, e.ProfileEnded)) and (
-        gain := worth_saving(_as_restarted(new, present))
-    ):
+    restarted = routes.without_profile(new, present) if new.profile and announced else new
+    if (announced or new.profile is not modes.profile) and (gain := worth_saving(restarted)):
         effects += (e.SaveLatest(gain),)
     checked = isinstance(event, e.SetGain) and event.checked_since is not None
     if not checked and not isinstance(event, _LEAVES_THE_GAIN):
         new = replace(new, changes=new.changes + 1)
     return Decision(new, effects)
-
-
-def _as_restarted(modes: Modes, present: Present) -> Modes:
-    return routes.without_profile(modes, present) if modes.profile else modes
 
 
 def _next(modes: Modes, event: e.Event, present: Present) -> Decision:
@@ -251,7 +246,7 @@ def _set_setpoint(modes: Modes, event: e.SetSetpoint, present: Present) -> Decis
 def _follow_profile(modes: Modes, event: e.FollowProfile) -> Decision:
     _require(modes, "follow a profile", State.REGULATING, remedy="Wait until it is regulating.")
     points = routes.profile_points(event.points, modes.rig.limits)
-    new = _asked_for(modes, points[-1], forced=True)  # what the model doubts is a warning, with its time
+    new = _asked_for(modes, event.points[-1], forced=True)  # what the model doubts is only a warning
     route = routes.profile_route(new, points, event)
     return Decision(replace(new, profile=route), (e.Drive(route=route), e.Announce("setpoint", "profile")))
 

@@ -71,12 +71,13 @@ def with_route(drive: e.Drive, old: Modes, new: Modes) -> e.Drive:
 
 
 def profile_points(points: Array, limits: Limits) -> Array:
-    """Each angle the short way from the one before, unless they are written out over a turn or more."""
+    """Each angle between its limits, or the short way from the one before, unless they span a turn."""
     held = limits.of_held
-    written_out, points = np.ptp(points, axis=0) >= held.roles.wrap, points.copy()
-    for j in np.flatnonzero(~written_out):
+    points = (
+        np.array([point + held.turns(point, point) for point in points]) if any(held.roles.wrap) else points
+    )
+    for j in np.flatnonzero((np.ptp(points, axis=0) < held.roles.wrap) & np.isinf(held.y_min)):
         points[:, j] = np.unwrap(points[:, j], period=held.roles.wrap[j])
-    points += held.turns(points[0], points[0])
     for row, j in np.argwhere((points <= held.y_min) | (points >= held.y_max)):
         raise Refusal(
             f"point {row + 1} of the profile has {points[row, j]:g} for output {limits.roles.held[j] + 1}, "
@@ -98,8 +99,9 @@ def profile_route(modes: Modes, points: Array, profile: e.FollowProfile) -> Rout
 def without_profile(modes: Modes, present: Present) -> Modes:
     """The setpoint stays where the profile had come to. Its end may be far from there."""
     modes = replace(modes, profile=None)
-    if present.reference is not None:
+    here = present.y if present.reference is None else present.reference
+    if here is not None and modes.setpoint is not None:
         with suppress(Refusal):
-            stopped = replace(modes, setpoint=present.reference)
+            stopped = replace(modes, setpoint=here + modes.rig.limits.of_held.turns(here, modes.setpoint))
             return running(stopped, modes.current.entry, modes.state, may_let_go=True)
     return modes
