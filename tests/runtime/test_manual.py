@@ -73,7 +73,7 @@ def test_the_guard_keeps_watch_in_manual(bench):
     rig.run(300)
     rig.freeze()
     rig.do("manual", u=[1.0])
-    assert "frozen" in rig.drift(300)["fault"] and rig.true().max() < plant.rig.y_limits.high
+    assert "sensor" in rig.drift(300)["fault"] and rig.true().max() < plant.rig.y_limits.high
 
 
 HOT_PID = {"method": "none", "pid": {"kp": 0.05, "ki": 0.002, "setpoint": 200.0}}
@@ -97,19 +97,19 @@ def hotend(bench, gain, **options):
 def until_fault(rig, u):
     """The request is repeated, as a slider would."""
     while rig.ticks < 4000 and rig.ask("manual", u=[u])["ok"]:
-        status = rig.drift(5)
-    return status["fault"] or ""
+        rig.drift(5)
+    return rig.drift(5)["fault"] or ""
 
 
 @pytest.mark.parametrize("modelled", [True, False])
-@pytest.mark.parametrize("hot", [True, False])
-def test_a_loose_sensor_in_manual_ends_safe(bench, hotend_gain, modelled, hot):
+@pytest.mark.parametrize(("hot", "u"), [(True, 0.9), (False, 0.9), (False, 0.6)])
+def test_a_loose_sensor_in_manual_ends_safe(bench, hotend_gain, modelled, hot, u):
     rig = hotend(bench, modelled and hotend_gain, flags=("--arm",) * hot)
     rig.drift(900 if hot else 3)
     rig.do("manual")
     rig.drift(30)
     rig.detach()
-    assert "does not answer its input" in until_fault(rig, 0.9)
+    assert "does not answer its input" in until_fault(rig, u)
     rig.drift(50)
     assert rig.true().max() < 290
 

@@ -15,6 +15,7 @@ MISSED_ROOM = 0.4  # of the way to a limit, by the model
 MISSED_SPAN = 0.15  # of the output's span, by the model
 MISSED_STEPS = 4.0  # of the sensor's resolution
 _TURN_MEMORY = 32.0  # ticks
+BY_THE_MODEL = "by the model the output has moved since then"
 
 
 class Frozen:
@@ -64,7 +65,7 @@ class Frozen:
         if blind is None:
             return "its input has moved since then" if self._driven > self._response_time else None
         if not self.stuck and self._is_visible(blind, reading) and self._is_large(blind, reading, drive):
-            return "by the model the output has moved since then"
+            return BY_THE_MODEL
         return None
 
     def mark(self, blind: BlindModel) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from controller.core.controller import Controller
 from controller.core.guard.blind_model import BlindModel
 from controller.core.guard.drive import Drive
-from controller.core.guard.frozen import Frozen
+from controller.core.guard.frozen import BY_THE_MODEL, Frozen
 from controller.core.guard.open_loop import LevelByHand, OpenLoopLevel
 from controller.core.guard.plan import GuardPlan
 from controller.core.guard.reading import Reading
@@ -140,9 +140,11 @@ class Guard:
         drive = self._drives[output.paired if drivers is None else drivers[j]]
         xi = tick.exploration
         exploring = xi is not None and xi.persistent and xi.scale == 1.0
-        if why := output.frozen.seen(
+        why = output.frozen.seen(
             reading, inf if drivers is None else target, innovation, drive, blind, exploring
-        ):
+        )
+        # An operator may take the plant far from the model's level, so the wider rule below judges that.
+        if why and not (self._by_hand and output.held and why is BY_THE_MODEL):
             return (
                 f"the sensor of {self._names[j]} seems frozen: it has read {y:.6g} for {reading.held:.0f} "
                 f"ticks, and {why}. Check the sensor, and that the input reaches the plant."
@@ -152,7 +154,10 @@ class Guard:
         if blind is None:
             output.by_hand.follow(reading, drive, self._by_hand)
         elif self._by_hand:
-            if output.response.seen_by_hand(reading, self._pushed_side(output), blind):
+            side = self._pushed_side(output)
+            if side * self._load[j] > 0:  # an empty tank or a dead band passes for such a load
+                self._load[j] = 0.0
+            if output.response.seen_by_hand(reading, side, drive, blind):
                 return self._unanswered(output, "and by the model it is nearing a limit")
             return None
         if drivers is None:

@@ -21,7 +21,7 @@ class OpenLoopLevel:
         self._span, self._start, self._effort = span, inf, 0.0
         self._longest_fall = max(FALL_TIMES * (response_time or 0.0), FALL_TICKS)
         self._most_unanswered = INERT_TIMES * (response_time or inf)
-        self._falling = self._unanswered = 0.0
+        self._falling, self._unanswered, self._least_effort = 0.0, 0.0, LEAST_EFFORT
         self.reached = 0.0  # the reading furthest from the first
 
     def is_inert(self, reading: Reading, effort: float) -> bool:
@@ -39,7 +39,7 @@ class OpenLoopLevel:
         if abs(effort) > abs(self._effort):
             self._effort = effort
         rise = self.reached - self._start
-        if abs(rise) <= LEAST_RISE * self._span or abs(self._effort) <= LEAST_EFFORT:
+        if abs(rise) <= LEAST_RISE * self._span or abs(self._effort) <= self._least_effort:
             return False
         fallen = (self.reached - y) / rise
         if fallen <= LOST_SHARE:
@@ -53,7 +53,8 @@ class LevelByHand(OpenLoopLevel):
 
     def __init__(self, span: float, response_time: float | None) -> None:
         super().__init__(span, response_time)
-        self._usual_effort = 0.0
+        self._usual_effort, self._least_effort = 0.0, AT_LIMIT  # no test signal blurs a small one
+        self._direction = 0.0  # its sign is the side of its start on which input has kept the output
         self._settling = 0.0  # ticks for which a lowered input may still explain a fall
         self._answer, self._answered_effort = inf, 0.0  # as they were when the reading last moved
 
@@ -62,9 +63,11 @@ class LevelByHand(OpenLoopLevel):
         self._usual_effort += (effort - usual) / _EFFORT_MEMORY
         if self._start == inf or (drive.reversible and (not by_hand or abs(effort - usual) > AT_LIMIT)):
             self._start = self.reached = y
-        if by_hand and abs(effort) < abs(usual) - AT_LIMIT:
+        if by_hand and (abs(effort) < abs(usual) - AT_LIMIT or abs(effort) <= AT_LIMIT):
             self._settling = self._longest_fall
-        if self._settling > 0 or self._falling >= self._longest_fall or not by_hand:
+        self._direction += abs(effort) * (y - self._start)
+        drifted = not drive.reversible and (self.reached - self._start) * self._direction < 0
+        if self._settling > 0 or self._falling >= self._longest_fall or drifted or not by_hand:
             self.reached, self._effort, self._falling, self._settling = y, effort, 0.0, self._settling - 1
         if self._answer == inf:
             self._answer = y

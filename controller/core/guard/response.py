@@ -30,7 +30,7 @@ class Response:
 
     def __init__(self, facts: OutputFacts, response_time: float | None, patience: float) -> None:
         self._facts, self._least_wait, self._patience = facts, response_time or 0.0, response_time or patience
-        self.side = 0.0
+        self._passing, self.side = patience, 0.0
         self.believed = True  # the last reading agreed with the model, or gave no cause for doubt
         self.unanswered = False  # the output is far from where its input should have put it
         self._stalled = self._trough = 0.0  # ticks at a limit since the last progress, and the level then
@@ -81,16 +81,18 @@ class Response:
             self._believe(level)
         return unsafe or self._stalled > self._patience
 
-    def seen_by_hand(self, reading: Reading, side: float, blind: BlindModel) -> bool:
+    def seen_by_hand(self, reading: Reading, side: float, drive: Drive, blind: BlindModel) -> bool:
         """The same with no target. `side` is the way that the input pushes, where the danger lies."""
         level = side * reading.value
         if side != self.side or not side:
             self._begin_spell(side, level, reading.step)
             return False
+        if drive.differs_from(self._effort):  # an answer to this change counts, whatever went before
+            self._effort, self._lowest = drive.effort, inf
         unsafe = self._outruns(blind, level, reading.least_move, self._least_wait, False)
         behind = self._start + side * blind.unconfirmed - level
-        if behind < SMALL_ERROR * self._facts.span:
-            self.believed, unsafe = self.believed or self._unconfirmed > RENEWAL * self._patience, False
+        if behind < SMALL_ERROR * self._facts.span:  # a gap that opens this slowly is the weather's
+            self.believed, unsafe = self.believed or self._unconfirmed > self._passing, False
         if self.believed:
             self._believe(level)
         return unsafe
