@@ -14,7 +14,11 @@ class Operated(Lockstep):
     def __init__(self, bench, plant, tables, flags=("--arm",), **changes):
         self.plant, self.inputs, self.outputs = plant, 1, len(plant.true)
         self._true, self._u = [], []
-        tables = {"plant": {"timeout": LONGEST_SILENCE}, "realtime": {"priority": 0}} | tables
+        tables = {
+            "plant": {"timeout": LONGEST_SILENCE},
+            "realtime": {"priority": 0},
+            "excitation": {},
+        } | tables
         for name, table in changes.items():
             tables[name] = tables.get(name, {}) | table
         super().__init__(bench, self, tables, flags)
