@@ -107,6 +107,8 @@ def test_streamed_setpoints_cost_no_swap_and_do_not_fill_the_log(bench):
     gains = [gain for k, gain in api.read_run(status["log"]["path"]).gains if k > before]
     assert len(gains) <= 3 and gains[-1].y0 == [200]
     assert api.load_gain(bench.folder / "runs/rig-latest-gain.json").y0 == [200]
+    bench.run("export", "runs", "--out", "exported.json", check=True)
+    assert "model" in api.load_gain(bench.folder / "exported.json").evidence
 
 
 BAD_REQUESTS = [

@@ -24,6 +24,8 @@ _LEFT_OUT = {
     "monitor": "is only monitored",
 }
 
+_AS_GOOD_AS_UNLIMITED = 100.0  # a factor in gain
+
 
 def pid_file(numbers: dict[str, Any], roles: Roles) -> str:
     """JSON, one key to a line."""
@@ -95,4 +97,6 @@ def _margins(margins: dict[str, Any], loop: int) -> str:
         "phase": "phase margin {:.0f}°",
     }
     given = {key: margins[key][loop] for key in wordings}
+    if (given["gain_down"] or 0) > _AS_GOOD_AS_UNLIMITED:
+        del given["gain_down"]
     return ", ".join(wordings[key].format(value) for key, value in given.items() if value is not None)
