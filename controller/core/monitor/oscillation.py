@@ -75,7 +75,8 @@ class Oscillation:
         if size > self._largest:
             self._largest = size
         if self._swings < WINDOW_SWINGS or self._tick - self._opened_at < WINDOW:
-            return False
+            # Say so at every turn: in a steady cycle each window may end on one that the monitor excuses.
+            return self._windows >= LASTING_WINDOWS
         self._windows = 1.0 if self._largest < DYING * self._largest_before else self._windows + 1
         self._opened_at, self._largest_before = self._tick, self._largest
         self._swings = self._largest = 0.0
