@@ -13,8 +13,9 @@ from pathlib import Path
 from typing import Any, Self
 
 from controller.client import Unreachable, request
-from controller.runtime.ipc.child import child_environment, die_with_parent
+from controller.runtime.ipc.child import die_with_parent
 from protocol.control_messages import Message
+from protocol.environment import child_environment
 from protocol.errors import EtaloopError
 
 _PATIENCE = 120.0

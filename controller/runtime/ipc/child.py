@@ -1,7 +1,6 @@
 """Starting the loop and the learner as processes of their own, and ending them."""
 
 import ctypes
-import os
 import signal
 import socket
 import subprocess
@@ -11,6 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from controller.runtime.ipc.channel import Channel
+from protocol.environment import child_environment
 
 _PR_SET_PDEATHSIG = 1
 
@@ -21,14 +21,6 @@ def prctl(option: int, value: int) -> None:
 
 def die_with_parent(signal_number: int) -> None:
     prctl(_PR_SET_PDEATHSIG, signal_number)
-
-
-def child_environment() -> dict[str, str]:
-    """A child finds the same packages as its parent, keeps BLAS to one thread, and leaves systemd alone."""
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(path for path in sys.path if path)}
-    environment |= dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    environment.pop("NOTIFY_SOCKET", None)
-    return environment
 
 
 class Child:
