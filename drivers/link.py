@@ -2,30 +2,65 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Literal
+from enum import StrEnum
+from typing import Any, ClassVar, Literal
+
+from pydantic import ConfigDict
 
 from protocol.errors import EtaloopError
-from protocol.sockets import ClientKeys
+from protocol.rig import Rig
+from protocol.rig_file import PlantTable
 
 # (k, y, u as applied, the number of that input). A bare tuple, since one is built on every tick.
 # The loop, not the driver, checks that y and u are finite lists of the right length.
 Sample = tuple[int, Any, Any, int]
+
+CONFIRM_PATIENCE = 5.0  # seconds
 
 
 class LinkError(EtaloopError):
     """The link cannot be opened or has failed. The loop latches the message as its fault."""
 
 
+class SafeInput(StrEnum):
+    """What is known of the safe input once a link has ended."""
+
+    CONFIRMED = "confirmed"  # the plant has said that it applied it
+    SENT = "sent"  # over a sound link, to a plant that has no way to say so
+    UNCONFIRMED = "unconfirmed"
+
+    @property
+    def phrase(self) -> str:
+        """To follow "with"."""
+        return _PHRASES[self]
+
+
+_PHRASES = {
+    SafeInput.CONFIRMED: "the safe input applied",
+    SafeInput.SENT: "the safe input sent, which this plant has no way to confirm",
+    SafeInput.UNCONFIRMED: "the safe input NOT confirmed: check that the plant is safe",
+}
+
+
+class DriverKeys(PlantTable):
+    """The keys of `[plant]` as one driver takes them."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    @abstractmethod
+    def resolve(self, rig: Rig) -> tuple[str, Any]:
+        """The `address` and the `options` of the link's settings. Raises BadInput."""
+
+
 @dataclass(frozen=True)
 class LinkSettings:
     driver: str
-    address: str  # a ZeroMQ endpoint or a serial port
+    address: str  # names the plant, to the user and to a second daemon
     period: float
     timeout: float  # seconds of silence after which either side goes safe
     u_safe: tuple[float, ...]
-    baud: int | None = None  # None: the driver's default
+    options: Any = None  # the driver's own
     lockstep: bool = False  # no deadline to meet, so any round trip will do
-    curve: ClientKeys | None = None
 
 
 @dataclass(frozen=True)
@@ -44,7 +79,9 @@ class Link(ABC):
     The loop numbers the inputs, and deals with lost, repeated and stale samples, bursts and silence.
     """
 
+    keys: ClassVar[type[DriverKeys]]
     lossy = True  # a frame may vanish with nothing broken
+    has_watchdog = True  # the plant goes safe by itself when the host falls silent
 
     def __init__(self, settings: LinkSettings) -> None:
         self.settings = settings
@@ -73,5 +110,24 @@ class Link(ABC):
         """
 
     @abstractmethod
+    def confirm_stop(self) -> SafeInput:
+        """Stop, and wait up to CONFIRM_PATIENCE for the plant's word. Only `close` follows. Never raises."""
+
+    @abstractmethod
     def close(self) -> None:
         """Release the link, after letting a pending `stop` out. Never raises; may be called twice."""
+
+    def make_safe(self) -> SafeInput:
+        """Open a closed link just long enough to give the plant its safe input. Raises LinkError."""
+        try:
+            self.open(CONFIRM_PATIENCE)
+            return self.confirm_stop()
+        finally:
+            self.close()
+
+
+def reach_and_make_safe(link: Link) -> SafeInput:
+    try:
+        return link.make_safe()
+    except LinkError:
+        return SafeInput.UNCONFIRMED

@@ -1,26 +1,43 @@
-"""From the rig file's `driver` to a link. A driver's library is imported only if it is used."""
+"""From the rig file's `driver` to a link. A driver's module is imported only if it is used."""
+
+import difflib
+import pkgutil
 
 from drivers.link import Link, LinkSettings
+from protocol.arrays import brief
+from protocol.errors import BadInput
+from protocol.rig import Rig
+from protocol.schema import validate
+
+DRIVERS = {
+    "zmq": "drivers.zmq_link:ZmqLink",
+    "serial": "drivers.serial_link:SerialLink",
+    "tclab": "drivers.tclab_link:TCLabLink",
+}
+
+
+def link_class(driver: str) -> type[Link]:
+    if driver not in DRIVERS:
+        raise BadInput(f"plant.driver must be one of {', '.join(map(repr, DRIVERS))}; found {brief(driver)}")
+    return pkgutil.resolve_name(DRIVERS[driver])
+
+
+def link_settings(rig: Rig, lockstep: bool = False) -> LinkSettings:
+    """Have the driver check its keys. Raises BadInput, or Refusal if its library is missing."""
+    plant = rig.file.plant
+    with rig.blamed():
+        keys = link_class(plant.driver).keys
+        known = list(keys.model_fields)
+        for key in plant.model_extra or ():
+            if key not in known and not difflib.get_close_matches(key.lower(), known, cutoff=0.8):
+                raise BadInput(
+                    f'plant.{key} does not go with driver = "{plant.driver}", whose keys are '
+                    f"{', '.join(known[1:])}"
+                )
+        address, options = validate(keys, plant.model_dump(exclude_unset=True), "plant.").resolve(rig)
+    u_safe = tuple(rig.u_safe.tolist())
+    return LinkSettings(plant.driver, address, rig.period, rig.timeout, u_safe, options, lockstep)
 
 
 def make_link(settings: LinkSettings) -> Link:
-    if settings.driver == "serial":
-        from drivers.serial_link import SerialLink
-
-        return SerialLink(settings)
-    if settings.driver == "tclab":
-        from drivers.tclab_link import TCLabLink
-
-        return TCLabLink(settings)
-    from drivers.zmq_link import ZmqLink
-
-    return ZmqLink(settings)
-
-
-def make_safe(link: Link) -> None:
-    """Open a closed link just long enough to give the plant its safe input. Raises LinkError."""
-    try:
-        link.open(patience=5.0)
-        link.stop()
-    finally:
-        link.close()
+    return link_class(settings.driver)(settings)

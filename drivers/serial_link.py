@@ -7,9 +7,9 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 
-from drivers.link import Link, LinkError, LinkSettings, PlantInfo, Sample
+from drivers.link import Link, LinkError, LinkSettings, PlantInfo, SafeInput, Sample
 from drivers.round_trip import check_round_trip
-from drivers.serial_port import DEFAULT_BAUD, SerialPort
+from drivers.serial_port import DEFAULT_BAUD, SerialKeys, SerialPort
 from drivers.serial_probe import connect, plant_info
 from protocol import serial_messages as wire
 from protocol.serial_frames import FRAME_OVERHEAD, FrameReader, frame
@@ -35,6 +35,8 @@ _FAULTS: dict[int, str] = {
 
 
 class SerialLink(Link):
+    keys = SerialKeys
+
     def __init__(self, settings: LinkSettings) -> None:
         super().__init__(settings)
         names = ("damaged_samples", "damaged_inputs", "missed_inputs", "round_trip_us")
@@ -53,7 +55,7 @@ class SerialLink(Link):
     def open(self, patience: float) -> PlantInfo:
         deadline = time.monotonic() + patience
         try:
-            info = connect(self._port, "serial", self.settings.baud or DEFAULT_BAUD, patience)
+            info = connect(self._port, "serial", self.settings.options or DEFAULT_BAUD, patience)
             self._reader, self._messages = FrameReader(), deque()
             self._sample, self._u_start = wire.sample_layout(info.inputs, info.outputs), 5 + info.outputs
             info = self._greet(info, max(deadline, time.monotonic() + _LEAST_GREETING_TIME))
@@ -197,6 +199,10 @@ class SerialLink(Link):
     def stop(self) -> None:
         self._first_input = None
         self._port.write_urgently(_STOP)
+
+    def confirm_stop(self) -> SafeInput:
+        self.stop()
+        return SafeInput.SENT if self._port.is_open else SafeInput.UNCONFIRMED
 
     def close(self) -> None:
         self._port.close()

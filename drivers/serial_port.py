@@ -8,17 +8,33 @@ import os
 import select
 import termios
 import time
+from typing import Annotated
 
 import serial
+from pydantic import Field
 
-from drivers.link import LinkError
+from drivers.link import DriverKeys, LinkError
 from drivers.port_list import list_ports, other_users, stable_path
+from protocol.rig import Rig
+from protocol.rig_file import PathText
 
 DEFAULT_BAUD = 115200
 
 _ENUMERATION_TIME = 3.0  # seconds that a board may take to appear after it is plugged in
 _DRAIN_TIME = 0.2
 _PORT_ERRORS = (OSError, termios.error)  # pyserial's own are OSErrors
+
+
+Baud = Annotated[int, Field(ge=300, le=12_000_000)]
+
+
+class SerialKeys(DriverKeys):
+    port: PathText
+    baud: Baud | None = None
+
+    def resolve(self, rig: Rig) -> tuple[str, int | None]:
+        """The link's one option is the baud rate, if that is given."""
+        return str(rig.locate(self.port)), self.baud
 
 
 class SerialPort:

@@ -9,9 +9,9 @@ import math
 import statistics
 import time
 
-from drivers.link import Link, LinkError, LinkSettings, PlantInfo, Sample
+from drivers.link import Link, LinkError, LinkSettings, PlantInfo, SafeInput, Sample
 from drivers.round_trip import check_round_trip
-from drivers.serial_port import DEFAULT_BAUD, SerialPort
+from drivers.serial_port import DEFAULT_BAUD, SerialKeys, SerialPort
 from drivers.serial_probe import TCLAB_NAME, connect
 
 # The temperatures come before the heaters are set, so that y(k) cannot depend on u(k).
@@ -26,6 +26,9 @@ _REPLY_TIME = 0.5  # seconds
 
 
 class TCLabLink(Link):
+    keys = SerialKeys
+    has_watchdog = False
+
     def __init__(self, settings: LinkSettings) -> None:
         super().__init__(settings)
         self.counters.update(damaged_samples=0, round_trip_us=0)
@@ -48,8 +51,8 @@ class TCLabLink(Link):
             )
         try:
             # Old firmware runs at 9600 baud, so a rate that the user left open is searched for.
-            baud = settings.baud or DEFAULT_BAUD
-            info = connect(self._port, "tclab", baud, patience, any_baud=settings.baud is None)
+            baud = settings.options or DEFAULT_BAUD
+            info = connect(self._port, "tclab", baud, patience, any_baud=settings.options is None)
             self._connected = True
             self._unfinished, self._markers_due, self._awaited = b"", 0, None
             self._in_order = self._was_heating = False
@@ -143,14 +146,19 @@ class TCLabLink(Link):
         self._port.write_urgently(b"\r\n" + _HEATERS_OFF)
         self._in_order, self._stopped = False, True
 
-    def close(self) -> None:
+    def confirm_stop(self) -> SafeInput:
         """Turns the heaters off, and waits to hear that the board has got that far."""
+        heard = False
         if self._connected:
             self.stop()
             with contextlib.suppress(LinkError):
                 self._ask(b"")
-                self._collect(0, min(_REPLY_TIME, self.settings.timeout / 2))
+                heard = self._collect(0, min(_REPLY_TIME, self.settings.timeout / 2))
         self._connected = False
+        return SafeInput.CONFIRMED if heard else SafeInput.UNCONFIRMED
+
+    def close(self) -> None:
+        self.confirm_stop()
         self._port.close()
 
 

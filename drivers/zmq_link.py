@@ -9,10 +9,14 @@ from typing import Any
 import msgpack
 import zmq
 
-from drivers.link import Link, LinkError, LinkSettings, PlantInfo, Sample
+from drivers.link import DriverKeys, Link, LinkError, LinkSettings, PlantInfo, SafeInput, Sample
 from protocol.arrays import brief
+from protocol.endpoints import is_local, resolve_endpoint
+from protocol.errors import BadInput
 from protocol.plant_messages import MAX_CHANNELS, MAX_SAMPLE_NUMBER, VERSION, Message, decode, encode
-from protocol.sockets import connect
+from protocol.rig import Rig
+from protocol.rig_file import PathText
+from protocol.sockets import ClientKeys, connect, load_client_keys
 
 # pyzmq's Python-level wrappers and enums cost more than the calls beneath them.
 _send: Any = zmq.backend.Socket.send
@@ -20,9 +24,29 @@ _recv: Any = zmq.backend.Socket.recv
 _get: Any = zmq.backend.Socket.get
 _DONTWAIT, _POLLIN = int(zmq.DONTWAIT), int(zmq.POLLIN)
 _HANG_UP_BYTES = 2**22  # far over the protocol's limit, since after hanging up no `stop` can be sent
+_STOP_REPLY_TIME = 1.0  # seconds
+
+
+class ZmqKeys(DriverKeys):
+    endpoint: str
+    secret_key: PathText | None = None
+    plant_key: PathText | None = None
+
+    def resolve(self, rig: Rig) -> tuple[str, ClientKeys | None]:
+        """The link's one option is its CURVE keys."""
+        endpoint = resolve_endpoint("plant.endpoint", self.endpoint, rig.folder)
+        if not (is_local(endpoint) or self.trusted_network or (self.secret_key and self.plant_key)):
+            raise BadInput(
+                f"plant.endpoint {endpoint} is beyond loopback, where anyone could pose as the plant. Give "
+                "plant.secret_key and plant.plant_key (CURVE keys, from `etaloop keys`), or set "
+                "plant.trusted_network = true."
+            )
+        files = (rig.locate(key) if key else None for key in (self.secret_key, self.plant_key))
+        return endpoint, load_client_keys(*files)
 
 
 class ZmqLink(Link):
+    keys = ZmqKeys
     lossy = False
 
     def __init__(self, settings: LinkSettings) -> None:
@@ -36,7 +60,7 @@ class ZmqLink(Link):
         self._context: zmq.Context | None = None
         self._socket: Any = None
         self._wait_ms = -1
-        self._exchanging = False
+        self._exchanging = self._confirms_stop = False
 
     def open(self, patience: float) -> PlantInfo:
         settings = self.settings
@@ -50,12 +74,13 @@ class ZmqLink(Link):
                 if self._socket.poll(1000 * min(attempt, left), zmq.POLLOUT):
                     with contextlib.suppress(zmq.Again):
                         self._socket.send(encode(hello), zmq.DONTWAIT)
-                        if reply := self._await_hello(min(deadline, time.monotonic() + 3)):
+                        if reply := self._await("hello", min(deadline, time.monotonic() + 3)):
+                            self._confirms_stop = reply.get("confirms_stop") is True
                             return _plant_info(reply)
                 attempt = min(1.5 * attempt, 0.5)
         except zmq.ZMQError as error:
             raise LinkError(f"cannot connect to {settings.address}: {error}. Check plant.endpoint.") from None
-        keys = ", and that each side has the other's key" if settings.curve else ""
+        keys = ", and that each side has the other's key" if settings.options else ""
         raise LinkError(
             f"no plant answered at {settings.address} within {patience:g} s. Start it "
             f"(a software one: `etaloop plant aircraft`), and check plant.endpoint{keys}."
@@ -69,12 +94,12 @@ class ZmqLink(Link):
         self._socket.reconnect_ivl = -1
         self._socket.maxmsgsize = _HANG_UP_BYTES
         self._wait_ms, self._exchanging = -1, False
-        connect(self._socket, self.settings.address, self.settings.curve)
+        connect(self._socket, self.settings.address, self.settings.options)
 
-    def _await_hello(self, deadline: float) -> Message | None:
+    def _await(self, kind: str, deadline: float) -> Message | None:
         while (left := deadline - time.monotonic()) > 0 and self._socket.poll(1000 * left):
             message = decode(self._socket.recv())
-            if message and message.get("type") == "hello":
+            if message and message.get("type") == kind:
                 return message
         return None
 
@@ -121,6 +146,18 @@ class ZmqLink(Link):
         if self._socket is not None:
             with contextlib.suppress(zmq.ZMQError):
                 self._socket.send(encode({"type": "stop"}), zmq.DONTWAIT)
+
+    def confirm_stop(self) -> SafeInput:
+        if self._socket is None:
+            return SafeInput.UNCONFIRMED
+        stop = {"type": "stop", "confirm": True} if self._confirms_stop else {"type": "stop"}
+        with contextlib.suppress(zmq.ZMQError):
+            self._socket.send(encode(stop), zmq.DONTWAIT)
+            if not self._confirms_stop:
+                return SafeInput.SENT
+            if self._await("stopped", time.monotonic() + _STOP_REPLY_TIME):
+                return SafeInput.CONFIRMED
+        return SafeInput.UNCONFIRMED
 
     def close(self) -> None:
         if self._context is not None:

@@ -39,7 +39,6 @@ class Rig:
             self.timeout = self.file.plant.timeout or max(0.5, 3 * self.period)
             self._read_limits()
             self._read_learning()
-            self.plant_address = self._plant_address()
             self.control_endpoint = self._control_endpoint()
             self.telemetry_endpoint = self._endpoint("telemetry.endpoint", self.file.telemetry.endpoint)
             channels_of(self.file, implied_outputs(self.file))
@@ -174,28 +173,6 @@ class Rig:
 
     def _endpoint(self, name: str, endpoint: str | None) -> str | None:
         return None if endpoint is None else resolve_endpoint(name, endpoint, self.folder)
-
-    def _plant_address(self) -> str:
-        plant = self.file.plant
-        needed = "endpoint" if plant.driver == "zmq" else "port"
-        foreign = ("port", "baud") if plant.driver == "zmq" else ("endpoint", "secret_key", "plant_key")
-        for key in foreign:
-            if getattr(plant, key) is not None:
-                raise BadInput(
-                    f'plant.{key} does not go with driver = "{plant.driver}", which takes {needed}'
-                )
-        if plant.port is not None:
-            return str(self.locate(plant.port))
-        endpoint = self._endpoint("plant.endpoint", plant.endpoint)
-        if endpoint is None:
-            raise BadInput(f'plant.{needed} is missing, and driver = "{plant.driver}" needs it')
-        if not (is_local(endpoint) or plant.trusted_network or (plant.secret_key and plant.plant_key)):
-            raise BadInput(
-                f"plant.endpoint {endpoint} is beyond loopback, where anyone could pose as the plant. Give "
-                "plant.secret_key and plant.plant_key (CURVE keys, from `etaloop keys`), or set "
-                "plant.trusted_network = true."
-            )
-        return endpoint
 
     def _control_endpoint(self) -> str | None:
         control = self.file.control

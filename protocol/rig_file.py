@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import ConfigDict, Field, PlainValidator, model_validator
 
 from protocol.arrays import brief, finite_array
 from protocol.errors import BadInput
@@ -62,13 +62,12 @@ PathText = Annotated[str, PlainValidator(_path)]
 
 
 class PlantTable(Table):
-    driver: Literal["zmq", "serial", "tclab"]
-    endpoint: str | None = None
-    port: PathText | None = None
-    baud: int | None = Field(default=None, ge=300, le=12_000_000)
+    """The keys that every driver has. The rest are the driver's own, and it checks them."""
+
+    model_config = ConfigDict(extra="allow")
+
+    driver: str
     timeout: float | None = Field(default=None, gt=0, le=86_400)
-    secret_key: PathText | None = None
-    plant_key: PathText | None = None
     trusted_network: bool = False
 
 

@@ -54,14 +54,14 @@ def _toml_hint(line: str) -> str:
     return 'Each key stands once, as key = value, with text in "quotes" and lists as [1.0, 2.0].'
 
 
-def validate(model: type[T], data: Any) -> T:
-    """The data as `model`, or BadInput with a line for each key that is wrong."""
+def validate(model: type[T], data: Any, prefix: str = "") -> T:
+    """The data as `model`, or BadInput with a line for each key that is wrong, named after `prefix`."""
     try:
         return model.model_validate(data)
     except ValidationError as error:
         # A misspelt key is also a missing one, and the spelling is the cause.
         details = sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
-        raise BadInput("\n  ".join(_explain(model, detail) for detail in details[:10])) from None
+        raise BadInput("\n  ".join(_explain(model, detail, prefix) for detail in details[:10])) from None
 
 
 def known_keys(model: type[BaseModel], prefix: str = "") -> list[str]:
@@ -74,20 +74,20 @@ def known_keys(model: type[BaseModel], prefix: str = "") -> list[str]:
     return keys
 
 
-def _nearest(model: type[BaseModel], key: str) -> str:
+def _nearest(keys: list[str], key: str) -> str:
     table, _, name = key.lower().rpartition(".")
 
     def likeness(known: str) -> float:
         known_table, _, known_name = known.lower().rpartition(".")
         return difflib.SequenceMatcher(None, name, known_name).ratio() + 0.25 * (known_table == table)
 
-    return max(known_keys(model), key=likeness)
+    return max(keys, key=likeness)
 
 
-def _explain(model: type[BaseModel], detail: ErrorDetails) -> str:
-    key = ".".join(str(part) for part in detail["loc"])
+def _explain(model: type[BaseModel], detail: ErrorDetails, prefix: str) -> str:
+    key = prefix + ".".join(str(part) for part in detail["loc"])
     if detail["type"] == "extra_forbidden":
-        return f"unknown key {key}. Did you mean {_nearest(model, key)}?"
+        return f"unknown key {key}. Did you mean {_nearest(known_keys(model, prefix), key)}?"
     if detail["type"] == "missing":
         return f"{key} is missing, and is required"
     if detail["type"] == "value_error":

@@ -52,8 +52,10 @@ class PlantServer:
             self._input(message, now)
         elif message and kind == "hello":
             self._hello(message)
-        elif kind == "stop":
+        elif message and kind == "stop":
             self._u = self._u_safe
+            if message.get("confirm") and self._greeted:
+                self._transport.send({"type": "stopped"})
         if now >= self._edge:
             # A stalled process must not replay the edges it slept through faster than a daemon can answer.
             self._edge = max(self._edge + self._period, now + self._period / 2)
@@ -62,7 +64,7 @@ class PlantServer:
     def _hello(self, hello: Message) -> None:
         if hello.get("u_safe"):  # else it only asks who is there
             self._begin_session(hello)
-        reply = {"type": "hello", "version": VERSION, "clock": self._clock}
+        reply = {"type": "hello", "version": VERSION, "clock": self._clock, "confirms_stop": True}
         reply |= {"inputs": self._plant.inputs, "outputs": self._plant.outputs}
         if self._clock == "plant":
             reply["period"] = self._own_period or hello.get("period")

@@ -14,6 +14,7 @@ import pytest
 
 from controller import api
 from controller.cli.main import COMMANDS
+from drivers.registry import DRIVERS, link_class
 from protocol.rig_file import RigFile
 from protocol.schema import known_keys, parse_toml
 from tests.support.processes import wait_for
@@ -76,7 +77,9 @@ def test_the_reference_is_complete():
     def missing(page, names):
         return [name for name in names if name not in (ROOT / page).read_text()]
 
-    assert missing("docs/rig-file.md", [f"`{key}`" for key in known_keys(RigFile) if "." in key]) == []
+    of_drivers = [key for name in DRIVERS for key in known_keys(link_class(name).keys, "plant.")]
+    keys = [key for key in known_keys(RigFile) + of_drivers if "." in key]
+    assert missing("docs/rig-file.md", [f"`{key}`" for key in keys]) == []
     assert missing("docs/commands.md", [f"etaloop {name}" for name in COMMANDS]) == []
     assert missing("docs/python-api.md", api.__all__) == []
     assert missing("README.md", [f"docs/{page.name}" for page in PAGES[1:]]) == []

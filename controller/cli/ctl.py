@@ -67,7 +67,7 @@ def stop(context: Context) -> None:
     """Apply the safe input, and go idle."""
     connected = context.obj.ask("stop")["connected"]
     print(
-        "stopped: the plant has its safe input"
+        "stopped: the plant has been sent its safe input"
         if connected
         else "stopped, but the link is down: check the plant"
     )
@@ -147,7 +147,7 @@ def rollback(context: Context, blend: Blend = 0) -> None:
     """Bring the previous gain back. The setpoint stays."""
     reply = context.obj.ask("rollback", blend=blend)
     if context.obj.ask("status")["gain"]["source"] == "none":
-        print("there was no gain before: the plant has its safe input. `arm --resume` brings the gain back.")
+        print("there was no gain before: the plant is sent its safe input. `arm --resume` undoes this.")
     else:
         print(f"the previous gain is back {_when(reply)}")
 

@@ -5,7 +5,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from controller.runtime.supervisor.link_setup import claim_address
+from controller.runtime.supervisor.plant_claim import claim_address
 from drivers.link import LinkSettings, PlantInfo
 from drivers.ports import identify
 from drivers.zmq_link import ZmqLink

@@ -97,7 +97,7 @@ def test_unplugging_is_a_fault(board, link):
 def test_old_firmware_is_found_at_9600_baud_unless_another_rate_is_set(tmp_path):
     with TCLabBoard(tmp_path / "port", baud=9600) as board:
         with (
-            link_to(board.port, baud=115200) as link,
+            link_to(board.port, options=115200) as link,
             pytest.raises(LinkError, match=r"Set plant.baud = 9600"),
         ):
             link.open(1.5)

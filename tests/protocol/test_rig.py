@@ -9,6 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.runtime.supervisor.rig_setup import check_before_connecting
+from drivers.registry import link_settings
+from drivers.zmq_link import ZmqKeys
 from protocol.errors import BadInput
 from protocol.rig import Rig, load_rig
 from protocol.rig_file import RigFile
@@ -30,6 +32,7 @@ def changed(key, value):
 def check(content):
     rig = Rig(Path("rig.toml"), toml(content))
     check_before_connecting(rig, lockstep=False)
+    link_settings(rig)
     return rig
 
 
@@ -37,6 +40,7 @@ def check(content):
 def test_the_example_rigs_load(path):
     rig = load_rig(path)
     check_before_connecting(rig, lockstep=False)
+    link_settings(rig)
     assert (rig.u_min <= rig.u_safe).all()
 
 
@@ -71,7 +75,7 @@ def test_a_file_saved_on_windows_works(tmp_path, mark, encoding):
         ("period", -1, "period must be greater than or equal to 0.00001; found -1"),
         ("period", "0.1", "period must be a valid number; found '0.1'"),
         ("period", None, "period is missing"),
-        ("plant.driver", "zeromq", "'zmq', 'serial' or 'tclab'; found 'zeromq'"),
+        ("plant.driver", "zeromq", "one of 'zmq', 'serial', 'tclab'"),
         ("plant.driver", "serial", "plant.endpoint does not go with"),
         ("plant.endpoint", "127.0.0.1:5601", "must look like tcp://"),
         ("plant.endpoint", "tcp://rig.invalid:5601", "trusted_network"),
@@ -114,7 +118,7 @@ def test_a_syntax_slip_shows_its_line_and_the_remedy(line, words):
 def test_a_trusted_network_opens_the_plant_link_and_not_the_control_socket():
     content = changed("plant.endpoint", "tcp://rig.invalid:5601")
     content["plant"]["trusted_network"] = True
-    assert check(content).plant_address == "tcp://rig.invalid:5601"
+    assert link_settings(check(content)).address == "tcp://rig.invalid:5601"
     with pytest.raises(BadInput, match=r"control\.endpoint"):
         check(content | {"control": {"endpoint": "tcp://rig.invalid:5602"}})
 
@@ -128,6 +132,7 @@ def assert_refused_or_sound(text):
     with contextlib.suppress(BadInput):
         rig = Rig(Path("rig.toml"), text)
         check_before_connecting(rig, lockstep=False)
+        link_settings(rig)
         assert np.isfinite([rig.u_min, rig.u_max]).all()
         assert ((rig.u_min <= [rig.u_safe, rig.u0]) & (rig.u_max >= [rig.u_safe, rig.u0])).all()
 
@@ -135,7 +140,7 @@ def assert_refused_or_sound(text):
 @pytest.mark.filterwarnings("error")
 def test_fuzzed_values_are_refused_or_sound():
     rng, content = random.Random(0), changed("learning.pid", {"kp": [1.0], "ki": 0.5})
-    keys = [key for key in known_keys(RigFile) if key.count(".") == 1]
+    keys = [key for key in known_keys(RigFile) + known_keys(ZmqKeys, "plant.") if key.count(".") == 1]
     for _ in range(3000):
         source = rng.choice([content, changed(rng.choice(keys), rng.choice([1.0, [1.0], "x", 3, True]))])
         if isinstance(spoilt := mutated(rng, source), dict):

@@ -172,7 +172,7 @@ class Bench:
     def write_rig(self, name="rig", **tables):
         """A rig file from tables given as dicts, over defaults for one input on `plant_endpoint`."""
         plant = tables.get("plant", {})
-        if "port" not in plant:
+        if plant.get("driver", "zmq") == "zmq":
             # Long, so that a stall of a busy machine is not taken for a dead plant.
             plant = {"driver": "zmq", "endpoint": self.plant_endpoint, "timeout": 10.0} | plant
         rig = {

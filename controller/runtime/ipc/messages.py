@@ -10,7 +10,7 @@ from controller.core.monitor.plan import MonitorPlan
 from controller.core.reference import Route
 from controller.core.script import ScriptPlan
 from controller.core.stepped import Levels
-from drivers.link import LinkSettings, PlantInfo
+from drivers.link import LinkSettings, PlantInfo, SafeInput
 from protocol.arrays import Array
 from protocol.gain import Gain
 
@@ -176,6 +176,13 @@ class Unreachable:
 @dataclass(frozen=True)
 class Unlinked:
     """The link is closed. It comes before the Faulted that explains it."""
+
+
+@dataclass(frozen=True)
+class Parted:
+    """What became of the safe input after the link ended. It comes again if a later try gets through."""
+
+    safe_input: SafeInput
 
 
 @dataclass(frozen=True)

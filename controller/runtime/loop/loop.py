@@ -15,6 +15,7 @@ from controller.runtime.ipc.channel import Channel
 from controller.runtime.ipc.messages import Scheduling
 from controller.runtime.ipc.ring import Ring
 from controller.runtime.loop.active_controller import OVERFLOW, ActiveController
+from controller.runtime.loop.connection import Connection
 from controller.runtime.loop.deadlines import WINDOW, Deadlines
 from controller.runtime.loop.pause import Pause
 from controller.runtime.loop.row_writer import BRIDGED, INVALID, STRETCHED, RowWriter
@@ -50,7 +51,8 @@ class Loop:
         self._tell_by = 0.0
         self._failed_guard: Guard | None = None
         self._faulted = setup.replacement
-        self._linked = self._begun = self._plant_clock = False
+        self.connection = Connection(link, channel, left_running=setup.replacement)
+        self._begun = self._plant_clock = False
         self._counters = dict.fromkeys(COUNTERS, 0)
         self._overruns = self._rows_allowed = 0
         self._deadlines = Deadlines(self._period, 0.0)
@@ -61,10 +63,11 @@ class Loop:
         self.interrupted = False  # set by a signal
 
     def run(self) -> None:
-        """Until Finished is raised. The caller then makes the plant safe."""
+        """Until Finished is raised. The caller then finishes the connection, which makes the plant safe."""
         while True:
             try:
                 self._attend(SLICE)
+                self.connection.tell()
                 if self._begun:
                     self._exchange()
             except LinkError as error:
@@ -232,7 +235,7 @@ class Loop:
         self._active = self._prepared = None
         if self._stepped is not None:
             self._stepped.rest(ticks=0.0)
-        self._link.stop()
+        self.connection.stop()
 
     def _answer_reset(self, objection: str | None) -> None:
         if not self._reset_asked:
@@ -244,8 +247,8 @@ class Loop:
 
     def _disconnect(self) -> None:
         self._drop_controller()
-        self._link.close()
-        self._linked = self._begun = self._within_limits = False
+        self.connection.end()
+        self._begun = self._within_limits = False
 
     # Commands
 
@@ -289,14 +292,17 @@ class Loop:
                     self._channel.send(m.Declined(str(refusal)))
             case m.Reset():
                 self._reset_asked = True  # unless it is settled here, the next sample decides
-                if self._within_limits or not self._linked:
-                    self._answer_reset(None if self._linked else "the link went down. Try again.")
+                if not self.connection.is_open:
+                    self._answer_reset("the link went down. Try again.")
+                elif self._within_limits:
+                    self._answer_reset(None)
             case m.Connect(patience):
-                self._connect(patience)
+                if plant := self.connection.open(patience):
+                    self._plant_clock = plant.clock == "plant"
             case m.Configure():
                 self._configure(command)
             case m.Begin():
-                self._begun = True
+                self._begun = self.connection.is_open
             case m.Disconnect():
                 self._disconnect()
             case m.Quit():
@@ -335,13 +341,3 @@ class Loop:
         self._prepared = None
         if not active.command():
             self._fault(OVERFLOW)
-
-    def _connect(self, patience: float) -> None:
-        try:
-            plant = self._link.open(patience)
-        except LinkError as error:
-            self._link.close()
-            self._channel.send(m.Unreachable(str(error)))
-        else:
-            self._linked, self._plant_clock = True, plant.clock == "plant"
-            self._channel.send(m.Connected(plant))

@@ -10,20 +10,15 @@ import numpy as np
 from controller.runtime.ipc.child import parent_channel
 from controller.runtime.loop.loop import Finished, Loop
 from controller.runtime.loop.realtime import enter_realtime
-from drivers.link import LinkError
-from drivers.registry import make_link, make_safe
+from drivers.registry import make_link
 
 
 def main() -> None:
     channel = parent_channel()
     if (setup := channel.wait()) is None:
         return
-    link = make_link(setup.link)
-    if setup.replacement:
-        with suppress(LinkError):  # a plant that cannot be reached is left to its own timeout
-            make_safe(link)
     np.seterr(all="ignore")  # an overflow is a fault, which the tick itself reports
-    loop = Loop(link, channel, int(sys.argv[2]), setup, enter_realtime(setup.realtime))
+    loop = Loop(make_link(setup.link), channel, int(sys.argv[2]), setup, enter_realtime(setup.realtime))
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: setattr(loop, "interrupted", True))
     gc.collect()
@@ -32,8 +27,7 @@ def main() -> None:
         with suppress(Finished):
             loop.run()
     finally:
-        link.stop()
-        link.close()
+        loop.connection.finish()
 
 
 if __name__ == "__main__":

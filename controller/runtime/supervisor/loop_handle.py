@@ -8,15 +8,17 @@ from typing import Any
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.child import Child
 from controller.runtime.ipc.messages import Scheduling
+from drivers.link import CONFIRM_PATIENCE, SafeInput
 from protocol.errors import Refusal
 
 _START_UP = 30.0  # seconds for a new process to load, on a slow board
 _LONGEST_SILENCE = 2.0  # the loop reports ten times a second, however long the period
+_LONGEST_PARTING = 2 * CONFIRM_PATIENCE + 1.0  # to reach the plant, and then to hear from it
 
 
 class LoopHandle:
     def __init__(self, setup: m.Setup, memory: int) -> None:
-        self._setup, self._memory = setup, memory
+        self._setup, self._memory, self.address = setup, memory, setup.link.address
         self._patience = min(setup.link.timeout, _LONGEST_SILENCE) + 0.5
         self._events: deque[Any] = deque()
         self._allowed, self._allowed_at = m.Allow(0, 0), 0.0
@@ -27,7 +29,7 @@ class LoopHandle:
         self.child = Child("controller.runtime.loop.process", (self._memory,))
         self.child.channel.send(setup)
         self._connecting = self.linked = False
-        self._owes_stop = setup.replacement  # until it first speaks
+        self.safe_input: SafeInput | None = None  # None while linked, and until the loop has tried it
         self._grace = _START_UP
 
     def tell(self, command: object) -> None:
@@ -66,15 +68,17 @@ class LoopHandle:
     def _take(self, messages: list[Any]) -> m.Done | m.Declined | None:
         answer = None
         for message in messages:
-            self._owes_stop = False
             if isinstance(message, m.Done | m.Declined):
                 answer = message
                 continue
             self._events.append(message)
             if isinstance(message, m.Report):
                 self.report = message
+            elif isinstance(message, m.Parted):
+                self.safe_input = message.safe_input
             elif isinstance(message, m.Connected | m.Unreachable | m.Unlinked):
                 self._connecting, self.linked = False, isinstance(message, m.Connected)
+                self.safe_input = None if self.linked else self.safe_input
             if not self._connecting:
                 self._grace = 0.0
         return answer
@@ -93,9 +97,12 @@ class LoopHandle:
             "the loop process was frozen, and has been replaced" if frozen else f"the loop process {ending}"
         )
 
-    def close(self) -> bool:
-        """End the loop. False if it could not be trusted to leave the plant safe."""
+    def close(self) -> SafeInput | None:
+        """End the loop. Returns what became of the safe input, or None if the loop did not get to try it."""
         self.tell(m.Quit())
-        # While it connects nothing has moved yet, and it cannot hear us.
-        ending = self.child.end(0.0 if self._connecting else self._patience + 1.0)
-        return ending == "exited with status 0" or (self._connecting and not self._owes_stop)
+        # While it connects nothing moves, and it cannot hear us.
+        deadline = time.monotonic() + (0.0 if self._connecting else self._patience + _LONGEST_PARTING)
+        while not self.child.channel.closed and time.monotonic() < deadline:
+            self._take(self.child.receive(0.02))
+        self.child.end(1.0 if self.child.channel.closed else 0.0)
+        return self.safe_input

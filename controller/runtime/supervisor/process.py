@@ -12,16 +12,16 @@ from controller.runtime.ipc.ring import create_memory
 from controller.runtime.supervisor.console import Console
 from controller.runtime.supervisor.control_server import ControlServer
 from controller.runtime.supervisor.learner_handle import LearnerHandle
-from controller.runtime.supervisor.link_setup import claim_address, link_settings
 from controller.runtime.supervisor.live_rig import UNGUARDED, LiveRig
 from controller.runtime.supervisor.loop_handle import LoopHandle
 from controller.runtime.supervisor.modes import events as e
+from controller.runtime.supervisor.plant_claim import claim_address
 from controller.runtime.supervisor.request_gate import RequestGate
 from controller.runtime.supervisor.rig_setup import check_before_connecting, check_plant, realtime_plan
 from controller.runtime.supervisor.systemd import Systemd
 from controller.runtime.supervisor.telemetry import Telemetry
-from drivers.link import LinkError, PlantInfo
-from drivers.registry import make_link, make_safe
+from drivers.link import LinkError, PlantInfo, SafeInput, reach_and_make_safe
+from drivers.registry import link_class, link_settings, make_link
 from protocol.control_messages import State, default_control_endpoint
 from protocol.errors import EtaloopError
 from protocol.rig import Rig
@@ -31,6 +31,10 @@ POLL_MS = 20
 FIRST_PATIENCE = 10.0  # seconds for the plant to answer
 RESET_PATIENCE = 5.0
 SLOW_TO_CONNECT = 1.5
+NO_WATCHDOG = (
+    "if this computer dies or the cable comes out, the plant keeps its last input, unless the device has a "
+    "watchdog of its own"
+)
 
 
 class Supervisor:
@@ -42,7 +46,7 @@ class Supervisor:
                 signal.signal(number, lambda *_: setattr(self, "_ending", True))
         check_before_connecting(rig, lockstep)
         self._link = link_settings(rig, lockstep)
-        resources.enter_context(claim_address(rig.plant_address))
+        resources.enter_context(claim_address(self._link.address))
         self._console = resources.enter_context(closing(Console()))
         self._control = resources.enter_context(closing(_control_server(rig)))
         self._telemetry = None
@@ -125,6 +129,8 @@ class Supervisor:
                     self._not_ready(LinkError(cause))
                 case m.Faulted(k, cause, finding) if self._run:
                     self._run.runner.handle(e.Faulted(k, cause, finding))
+                case m.Parted(safe_input) if self._run and not self._ending:
+                    self._console.say(f"the link is closed, with {safe_input.phrase}")
                 case m.RolledBack(k, reason) if self._run:
                     self._run.runner.handle(e.RolledBack(k, reason))
                 case m.StageEnded() if self._run:
@@ -176,6 +182,8 @@ class Supervisor:
         console.say(f"control socket {self._control.endpoint}")
         if run.guard == "none":
             console.say(f"warning: {UNGUARDED}")
+        if not link_class(self._link.driver).has_watchdog:
+            console.say(f"note: {NO_WATCHDOG}")
         if not self._gate.arm_at_start:
             console.say("idle, holding the safe input. Start with `etaloop ctl arm`.")
         self._systemd.notify("READY=1")
@@ -191,21 +199,14 @@ class Supervisor:
 
     def _shut_down(self) -> None:
         self._systemd.notify("STOPPING=1")
-        reached = self._loop.linked
-        if not self._loop.close() and self._run:
-            try:
-                make_safe(make_link(self._link))
-                reached = True
-            except LinkError:
-                reached = False
-        if self._run:
-            self._run.close()
-            how = (
-                "with the safe input applied"
-                if reached
-                else "with the link down: check that the plant is safe"
-            )
-            self._console.say(f"stopped, {how}. The log is {self._run.journal.recorder.path}")
+        safe_input = self._loop.close()
+        if not self._run:
+            return
+        link = make_link(self._link)
+        if safe_input is None or (safe_input is SafeInput.UNCONFIRMED and not link.has_watchdog):
+            safe_input = reach_and_make_safe(link)
+        self._run.close()
+        self._console.say(f"stopped, with {safe_input.phrase}. The log is {self._run.journal.recorder.path}")
 
 
 def _control_server(rig: Rig) -> ControlServer:

@@ -90,9 +90,14 @@ class RequestGate:
                 f"{self._rig.path} has changed, and is read only at start-up. Restart the daemon."
             )
         if not self.is_open:
-            troubles.append(f"waiting for the plant at {self._rig.plant_address}")
+            troubles.append(f"waiting for the plant at {self._loop.address}")
         children = {"loop": self._loop.child.pid, "learner": self._learner.child.pid}
-        return (run.status() if run else {"state": State.IDLE.value, "tick": 0, "fault": None}) | {
+        status: Message = run.status() if run else {"state": State.IDLE.value, "tick": 0, "fault": None}
+        safe_input = self._loop.safe_input
+        if status["fault"] and safe_input:
+            status["fault"] = f"{status['fault'].rstrip('.')}. The link is closed, with {safe_input.phrase}."
+        return status | {
+            "safe_input": safe_input and safe_input.value,
             "rig": str(self._rig.folder / self._rig.path.name),
             "period": self._rig.period,
             "connected": run is not None and self._loop.linked,

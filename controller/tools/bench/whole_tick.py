@@ -17,7 +17,7 @@ from controller.runtime.ipc.channel import Channel
 from controller.runtime.ipc.ring import create_memory
 from controller.runtime.loop.loop import Finished, Loop
 from controller.tools.bench.tick import sample_gain
-from drivers.link import Link, LinkSettings, PlantInfo, Sample
+from drivers.link import Link, LinkSettings, PlantInfo, SafeInput, Sample
 from protocol.errors import EtaloopError
 
 _WARM_UP, _TICKS = 3000, 5000
@@ -47,6 +47,9 @@ class _NoiseLink(Link):
 
     def stop(self) -> None:
         raise EtaloopError("the benchmark's loop faulted. Is the machine overloaded?")
+
+    def confirm_stop(self) -> SafeInput:
+        return SafeInput.SENT
 
     def close(self) -> None:
         pass

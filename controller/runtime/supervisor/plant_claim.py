@@ -1,0 +1,20 @@
+"""The claim that keeps a second daemon off a plant."""
+
+import os
+import socket
+
+from protocol.endpoints import ipc_path
+from protocol.errors import Refusal
+from protocol.sockets import claim
+
+
+def claim_address(address: str) -> socket.socket:
+    """Be the only etaloop on this plant, for as long as the result is open."""
+    path = ipc_path(address) if "://" in address else address
+    held = claim(f"plant {os.path.realpath(path) if path else address}")
+    if held is None:
+        raise Refusal(
+            f"another etaloop is already running the plant at {address}. Command it with `etaloop ctl`, "
+            "or end it first."
+        )
+    return held
