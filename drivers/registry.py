@@ -13,6 +13,8 @@ DRIVERS = {
     "zmq": "drivers.zmq_link:ZmqLink",
     "serial": "drivers.serial_link:SerialLink",
     "tclab": "drivers.tclab_link:TCLabLink",
+    "python": "drivers.python_link:PythonLink",
+    "modbus": "drivers.modbus_link:ModbusLink",
 }
 
 

@@ -275,3 +275,22 @@ def test_in_lockstep_a_fault_is_told_even_if_the_plant_answers_no_more(bench):
     plant.tamper = last_word
     assert "past its limit" in daemon.wait_for_state("fault")["fault"]
     plant.wait_until_safe()
+
+
+@pytest.mark.parametrize(
+    ("plant", "words"),
+    [("confirms", "applied."), ("is of the first release", "sent, which"), ("is frozen", "NOT confirmed")],
+)
+def test_the_safe_input_is_called_applied_only_on_the_plants_word(bench, plant, words):
+    if plant == "is of the first release":
+        wire = WirePlant(bench, [[0.5]], [[1.0]], [[1.0]])
+    else:
+        process = bench.plant()
+    daemon = bench.daemon()
+    assert daemon.wait_for_state("idle")["safe_input"] is None
+    if plant == "is frozen":
+        process.popen.send_signal(signal.SIGSTOP)
+    assert daemon.end() == 0
+    assert f"stopped, with the safe input {words}" in daemon.output
+    if plant == "is of the first release":
+        wait_for(lambda: wire.messages[-1] == {"type": "stop"})

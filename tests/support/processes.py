@@ -27,6 +27,8 @@ def wait_for(condition, what="the condition", timeout=60):
 def _toml_value(value):
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key} = {_toml_value(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list) and any(isinstance(item, dict) for item in value):
+        return f"[{', '.join(map(_toml_value, value))}]"
     return json.dumps(value, default=lambda other: getattr(other, "tolist", other.__str__)()).replace(
         "Infinity", "inf"
     )

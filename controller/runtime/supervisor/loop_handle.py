@@ -13,7 +13,7 @@ from protocol.errors import Refusal
 
 _START_UP = 30.0  # seconds for a new process to load, on a slow board
 _LONGEST_SILENCE = 2.0  # the loop reports ten times a second, however long the period
-_LONGEST_PARTING = 2 * CONFIRM_PATIENCE + 1.0  # to reach the plant, and then to hear from it
+_LONGEST_PARTING = 2 * CONFIRM_PATIENCE + 2.0  # to reach the plant, and then to hear from it
 
 
 class LoopHandle:

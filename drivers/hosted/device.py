@@ -1,0 +1,46 @@
+"""What a hosted driver provides, and the messages between its process and the link."""
+
+from abc import ABC, abstractmethod
+from enum import IntEnum
+
+from drivers.link import LinkSettings
+
+CALL_SHARE = 0.8  # of plant.timeout that one exchange may take: its own failure comes before the loop's
+LONGEST_MESSAGE = 2**16  # bytes
+
+
+class Kind(IntEnum):
+    """A message is (kind, number, *fields), and its answer repeats the number."""
+
+    READ = 0  # answered by DONE, y
+    STEP = 1  # u; answered by SAMPLE, y, u as applied
+    STOP = 2  # answered by DONE
+    DONE = 3
+    SAMPLE = 4
+    FAILED = 5  # the cause and the remedy; it may answer anything
+
+
+class Interrupted(BaseException):
+    """Raised inside a call that must end now. It is no Exception, so that a retry loop lets it pass."""
+
+
+class Device(ABC):
+    """Its methods run in the device's process. A LinkError from one reaches the user as it is."""
+
+    def __init__(self, settings: LinkSettings) -> None:
+        self.settings = settings
+
+    @abstractmethod
+    def open(self) -> None:
+        """Get ready, without moving the plant."""
+
+    @abstractmethod
+    def read(self) -> list[float]: ...
+
+    @abstractmethod
+    def write(self, u: list[float]) -> list[float]:
+        """Returns u as it was applied."""
+
+    @abstractmethod
+    def explain(self, error: BaseException) -> str:
+        """The cause and the remedy of anything else that these raise, and of an interruption."""
