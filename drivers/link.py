@@ -15,7 +15,7 @@ from protocol.rig_file import PlantTable
 # The loop, not the driver, checks that y and u are finite lists of the right length.
 Sample = tuple[int, Any, Any, int]
 
-CONFIRM_PATIENCE = 5.0  # seconds
+CONFIRM_PATIENCE = 5.0  # seconds to reach a plant, and again to hear from it
 
 
 class LinkError(EtaloopError):
@@ -87,6 +87,11 @@ class Link(ABC):
         self.settings = settings
         self.counters: dict[str, int] = {}  # the driver's own, such as damaged frames; shown in the status
 
+    @property
+    def parting_time(self) -> float:
+        """The longest that `confirm_stop` or `make_safe` may take."""
+        return 2 * CONFIRM_PATIENCE
+
     @abstractmethod
     def open(self, patience: float) -> PlantInfo:
         """Connect and shake hands without moving the plant, giving up after `patience` seconds.
@@ -111,7 +116,7 @@ class Link(ABC):
 
     @abstractmethod
     def confirm_stop(self) -> SafeInput:
-        """Stop, and wait up to CONFIRM_PATIENCE for the plant's word. Only `close` follows. Never raises."""
+        """Stop, and wait for the plant's word. Only `close` follows. Never raises."""
 
     @abstractmethod
     def close(self) -> None:

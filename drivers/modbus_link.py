@@ -1,17 +1,16 @@
 """The plant link to a Modbus device, over TCP or RTU, through scaled registers."""
 
 import logging
-import math
-import struct
 import time
 from typing import Any, Literal
 from urllib.parse import urlsplit
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from drivers.hosted.device import Device, Interrupted
 from drivers.hosted.link import HostedLink
 from drivers.link import DriverKeys, LinkError
+from drivers.modbus_register import Register
 from drivers.serial_port import Baud, SerialPort
 from protocol.endpoints import is_local, resolve_endpoint
 from protocol.errors import BadInput
@@ -19,11 +18,14 @@ from protocol.extras import import_extra
 from protocol.plant_messages import MAX_CHANNELS
 from protocol.rig import Rig
 from protocol.rig_file import PathText
-from protocol.schema import Table
 
-_FORMATS = {"int16": ">h", "uint16": ">H", "int32": ">i", "uint32": ">I", "float32": ">f"}
-_REPLY_SHARE = 0.3  # of plant.timeout for one reply, which leaves time to ask once more
-_ROUNDING = 1e-6  # of a count
+_FUNCTIONS = {
+    "read_coils": 1, "read_holding_registers": 3, "read_input_registers": 4,
+    "write_coil": 5, "write_register": 6, "write_coils": 15, "write_registers": 16,
+}  # fmt: skip
+_ERROR_BIT = 0x80
+_TRIES = 2
+_REPLY_SHARE = 0.25  # of plant.timeout for one reply, so that all tries fit an exchange
 _REFUSALS = {
     1: "it lacks that function. Check the table, or for a write try write_multiple = true",
     2: "it has no such address. Addresses count from 0, so a manual's 40001 is 0; check the table too",
@@ -33,48 +35,6 @@ _REFUSALS = {
     10: "the gateway has no path to it. Check device_id",
     11: "the gateway got no answer from it. Check device_id and its cable",
 }
-
-
-class Register(Table):
-    """A channel's value is its number in the device, times `scale`, plus `offset`."""
-
-    address: int = Field(ge=0, le=65535)
-    table: Literal["holding", "input", "coil"] = "holding"
-    type: Literal["int16", "uint16", "int32", "uint32", "float32"] = "int16"
-    scale: float = 1.0
-    offset: float = 0.0
-
-    @model_validator(mode="after")
-    def _is_possible(self) -> "Register":
-        if not self.scale:
-            raise ValueError("scale must not be 0")
-        if self.table == "coil" and "type" in self.model_fields_set:
-            raise ValueError("a coil is 0 or 1, and has no type")
-        if self.address + self.words > 2**16:
-            raise ValueError(f"a {self.type} does not fit at address {self.address}")
-        return self
-
-    @property
-    def words(self) -> int:
-        return 1 if self.table == "coil" else struct.calcsize(_FORMATS[self.type]) // 2
-
-    def decode(self, words: list[int]) -> float:
-        """From its words, the high one first."""
-        (number,) = struct.unpack(_FORMATS[self.type], struct.pack(f">{self.words}H", *words))
-        return number * self.scale + self.offset
-
-    def encode(self, value: float, low: float, high: float) -> list[int]:
-        """The words of the nearest value from `low` to `high`. Raises ValueError if there are none."""
-        try:
-            least, number, most = sorted((each - self.offset) / self.scale for each in (low, value, high))
-            if self.type != "float32":
-                least, most = math.ceil(least - _ROUNDING), math.floor(most + _ROUNDING)
-                number = min(max(round(number), least), most)
-                if least >= most or (self.table == "coil" and number not in (0, 1)):
-                    raise ValueError
-            return list(struct.unpack(f">{self.words}H", struct.pack(_FORMATS[self.type], number)))
-        except (struct.error, OverflowError):
-            raise ValueError from None
 
 
 class ModbusKeys(DriverKeys):
@@ -149,7 +109,7 @@ class ModbusDevice(Device):
         keys, self._line, self._limits = options
         self._keys, self._name = keys, f"Modbus device {keys.device_id} at {self._line}"
         self._reply_time = _REPLY_SHARE * self.settings.timeout
-        timing: dict[str, Any] = {"timeout": self._reply_time, "retries": 1}
+        timing: dict[str, Any] = {"timeout": self._reply_time, "retries": 0}
         self._client: Any
         if keys.port:
             parity = keys.parity[0].upper()
@@ -202,19 +162,22 @@ class ModbusDevice(Device):
     def _request(self, function: str, register: Register, **arguments: Any) -> Any:
         from pymodbus.exceptions import ModbusException
 
-        try:
-            reply = getattr(self._client, function)(
-                register.address, device_id=self._keys.device_id, **arguments
-            )
-        except (ModbusException, OSError):
-            raise LinkError(f"{self._name} does not answer. {self._remedy()}") from None
-        if reply.isError():
-            why = _REFUSALS.get(reply.exception_code, f"exception {reply.exception_code}. See its manual")
-            what = f"{function.partition('_')[0]} of {register.table} address {register.address}"
-            raise LinkError(f"{self._name} refuses the {what}: {why}.")
-        if reply.retries and self._keys.port:
-            time.sleep(self._reply_time)  # RTU has no numbers: a second reply would pass for the next one
-        return reply
+        request = getattr(self._client, function)
+        for tries in range(_TRIES):
+            try:
+                reply = request(register.address, device_id=self._keys.device_id, **arguments)
+            except (ModbusException, OSError):
+                continue
+            if not _answers(reply, function, register.address, arguments.get("value")):
+                continue
+            if reply.isError():
+                why = _REFUSALS.get(reply.exception_code, f"exception {reply.exception_code}. See its manual")
+                what = f"{function.partition('_')[0]} of {register.table} address {register.address}"
+                raise LinkError(f"{self._name} refuses the {what}: {why}.")
+            if tries and self._keys.port:
+                time.sleep(self._reply_time)  # a second reply would pass for that of the next request
+            return reply
+        raise LinkError(f"{self._name} does not answer. {self._remedy()}")
 
     def _remedy(self) -> str:
         keys = "port, baud, parity, stop_bits" if self._keys.port else "endpoint"
@@ -230,6 +193,15 @@ class ModbusDevice(Device):
         )
 
 
+def _answers(reply: Any, function: str, address: int, value: int | None) -> bool:
+    """RTU has no request numbers, so only what a reply echoes tells it from a late one."""
+    if reply.function_code & ~_ERROR_BIT != _FUNCTIONS[function]:
+        return False
+    if reply.isError() or function.startswith("read"):
+        return True
+    echoed = reply.bits if function == "write_coil" else reply.registers
+    return reply.address == address and (value is None or echoed[:1] == [value])
+
+
 class ModbusLink(HostedLink):
     keys, device = ModbusKeys, ModbusDevice
-    slow_start = "Check the device's power and cable, and the keys under [plant]."

@@ -1,5 +1,6 @@
 """The plant link to any hardware, through a user's Python file with `read()` and `write(u)`."""
 
+import inspect
 import os
 import sys
 import traceback
@@ -22,6 +23,8 @@ from protocol.rig_file import PathText
 
 _MAX_BYTES = 2**24
 _LONGEST_CAUSE = 300  # characters of an exception's text
+_SLOW_LOAD = 'Loading the file must end. Put a main loop under `if __name__ == "__main__":`.'
+_SLOW_CALL = "Mend that, or raise plant.timeout if the hardware is that slow."
 
 
 class PythonKeys(DriverKeys):
@@ -74,7 +77,12 @@ class PythonDevice(Device):
         return y
 
     def write(self, u: list[float]) -> list[float]:
-        self._module.write(list(u))
+        result = self._module.write(list(u))
+        if inspect.isawaitable(result) or inspect.isgenerator(result):
+            raise LinkError(
+                f"write(u) in {self.settings.address} is async or a generator, so calling it writes nothing. "
+                "Make it a plain function, which may call asyncio.run."
+            )
         return u
 
     def explain(self, error: BaseException) -> str:
@@ -82,12 +90,10 @@ class PythonDevice(Device):
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == path]
         where = f"{path}, line {frames[-1].lineno}, in {frames[-1].name}" if frames else path
         if isinstance(error, Interrupted):
-            return (
-                f"{where}, hung: read() and write(u) took over {error}. Mend that, or raise plant.timeout "
-                "if the hardware is that slow."
-            )
+            remedy = _SLOW_LOAD if frames and frames[0].name == "<module>" else _SLOW_CALL
+            return f"{where}, hung for {error}. {remedy}"
         cause = " ".join(traceback.format_exception_only(error)[-1].split())[:_LONGEST_CAUSE].rstrip(".")
-        return f"{where}, raised {cause}. Check the hardware and that code; a `reset` loads the file anew."
+        return f"{where}, raised {cause}. Check the hardware, and that code."
 
 
 def _numbers(reading: Any) -> list[float]:
@@ -101,4 +107,3 @@ def _numbers(reading: Any) -> list[float]:
 
 class PythonLink(HostedLink):
     keys, device = PythonKeys, PythonDevice
-    slow_start = 'Loading it and one read() must end. Put a main loop under `if __name__ == "__main__":`.'

@@ -5,8 +5,19 @@ from enum import IntEnum
 
 from drivers.link import LinkSettings
 
-CALL_SHARE = 0.8  # of plant.timeout that one exchange may take: its own failure comes before the loop's
+SETTINGS_VARIABLE = "ETALOOP_DEVICE"  # in the process's environment, pickled
 LONGEST_MESSAGE = 2**16  # bytes
+YIELD_TIME = 0.5  # seconds for a call to end once it is interrupted, or for the process to leave
+_CALL_SHARE = 0.8  # of plant.timeout: an exchange's own failure then comes before the loop's
+
+
+def exchange_time(settings: LinkSettings) -> float:
+    return _CALL_SHARE * settings.timeout
+
+
+def stop_time(settings: LinkSettings) -> float:
+    """An input that does not answer must not use up the others' time."""
+    return exchange_time(settings) * len(settings.u_safe)
 
 
 class Kind(IntEnum):

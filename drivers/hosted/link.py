@@ -8,58 +8,62 @@ import socket
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from drivers.hosted.device import CALL_SHARE, LONGEST_MESSAGE, Device, Kind
-from drivers.link import (
-    CONFIRM_PATIENCE,
-    Link,
-    LinkError,
-    LinkSettings,
-    PlantInfo,
-    SafeInput,
-    Sample,
-    reach_and_make_safe,
-)
+from drivers.hosted.device import LONGEST_MESSAGE, SETTINGS_VARIABLE, YIELD_TIME, Device, Kind, stop_time
+from drivers.link import Link, LinkError, LinkSettings, PlantInfo, SafeInput, Sample, reach_and_make_safe
 from protocol.environment import child_environment
 
-_EXIT_TIME = 0.5  # seconds for the process to leave by itself, or to answer on top of its own limit
+LAUNCH = [sys.executable, "-P", "-m", "drivers.hosted.process"]
+LOAD_TIME = 10.0  # seconds for a device to get ready
+READY = -1  # the number of the process's first message
+_START_TIME = 5.0  # and for its process to start, before that
 
 
 class HostedLink(Link):
     """A driver names its `keys` and its `device`."""
 
     device: ClassVar[type[Device]]
-    slow_start: ClassVar[str]  # the remedy for a device that does not get ready
     lossy = has_watchdog = False
 
     def __init__(self, settings: LinkSettings) -> None:
         super().__init__(settings)
         self._process: subprocess.Popen[bytes] | None = None
         self._poll = select.poll()
-        self._asked = 0  # counts down, so that no answer is taken for that of an input
+        self._asked = READY  # counts down, so that no answer is taken for that of an input
+        self._answer: tuple | None = None  # to that
+        self._stepping: int | None = None  # the input that has had no answer yet
         self._stopped = False  # since the last input
 
+    @property
+    def parting_time(self) -> float:
+        return _START_TIME + LOAD_TIME + 3 * stop_time(self.settings) + 10 * YIELD_TIME
+
     def open(self, patience: float) -> PlantInfo:
-        deadline = time.monotonic() + patience
+        """The device's code sets the pace, and not `patience`."""
         try:
-            self._start(deadline)
-            (y,) = self._ask(Kind.READ, deadline)
+            self._start()
+            self._ask(Kind.READ)
+            try:
+                (y,) = self._await_answer(LOAD_TIME + self.settings.timeout)
+            except LinkError as error:  # an earlier run may have left the plant on
+                raise LinkError(f"{error} The link is closed, with {self.confirm_stop().phrase}.") from None
         except LinkError:
             self.close()
             raise
         return PlantInfo(len(self.settings.u_safe), len(y), "host")
 
-    def _start(self, deadline: float) -> None:
+    def _start(self) -> None:
         self.close()
         self._peer, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with theirs:
             try:
                 self._process = subprocess.Popen(
-                    [sys.executable, "-P", "-u", "-m", "drivers.hosted.process", str(theirs.fileno())],
+                    [*LAUNCH, str(theirs.fileno())],
                     pass_fds=[theirs.fileno()],
-                    env=child_environment(),
+                    env=child_environment() | {SETTINGS_VARIABLE: pickle.dumps(self.settings).hex()},
                     stdin=subprocess.DEVNULL,
                     stdout=2,  # what a user's code prints joins the daemon's errors
                     start_new_session=True,
@@ -68,42 +72,52 @@ class HostedLink(Link):
                 self._peer.close()
                 raise LinkError(f"cannot start a process for {self.settings.address}: {error}") from None
         self._poll.register(self._peer, select.POLLIN)
-        self._stopped = False
-        self._tell(self.settings)
-        self._await(0, deadline)
+        self._asked, self._answer, self._stepping, self._stopped = READY, None, None, False
+        self._await_answer(_START_TIME + LOAD_TIME)
 
-    def _tell(self, message: object) -> None:
+    def _tell(self, *message: object) -> None:
         # If the process is stuck or gone, `_hear` finds that, after any last words.
         with suppress(OSError):
             self._peer.send(pickle.dumps(message), socket.MSG_DONTWAIT)
 
+    def _ask(self, kind: Kind) -> None:
+        self._asked, self._answer = self._asked - 1, None
+        self._tell(kind, self._asked)
+
     def _hear(self, timeout: float) -> tuple | None:
         if not self._poll.poll(1000 * max(timeout, 0.0)):
             return None
-        with suppress(OSError):
-            if data := self._peer.recv(LONGEST_MESSAGE):
-                return pickle.loads(data)
-        raise LinkError(
-            f"the process that runs {self.settings.address} crashed or was ended. Look at what it printed."
-        )
+        try:
+            message = pickle.loads(self._peer.recv(LONGEST_MESSAGE))
+        except (OSError, EOFError):
+            address = self.settings.address
+            raise LinkError(f"the process that runs {address} crashed. Look at what it printed.") from None
+        if message[1] == self._asked:
+            self._answer = message
+        if message[1] == self._stepping or message[0] == Kind.FAILED:
+            self._stepping = None
+        return message
 
-    def _ask(self, kind: Kind, deadline: float) -> list[Any]:
-        self._asked -= 1
-        self._tell((kind, self._asked))
-        return self._await(self._asked, deadline)
+    def _within(self, seconds: float, condition: Callable[[], bool]) -> bool:
+        deadline = time.monotonic() + seconds
+        while not condition():
+            if self._hear(deadline - time.monotonic()) is None:
+                return False
+        return True
 
-    def _await(self, awaited: int, deadline: float) -> list[Any]:
-        while message := self._hear(deadline - time.monotonic()):
-            kind, number, *fields = message
-            if number == awaited:
-                if kind == Kind.FAILED:
-                    raise LinkError(fields[0])
-                return fields
-        raise LinkError(f"{self.settings.address} did not get ready in time. {self.slow_start}")
+    def _await_answer(self, seconds: float) -> tuple:
+        self._within(seconds + 2 * YIELD_TIME, lambda: self._answer is not None)
+        if self._answer is None:
+            raise LinkError(
+                f"{self.settings.address} hung, and could not be interrupted. Check the hardware."
+            )
+        if self._answer[0] == Kind.FAILED:
+            raise LinkError(self._answer[2])
+        return self._answer[2:]
 
     def send(self, k: int, u: list[float]) -> None:
-        self._stopped = False
-        self._tell((Kind.STEP, k, list(u)))
+        self._stopped, self._stepping = False, k
+        self._tell(Kind.STEP, k, list(u))
 
     def receive(self, timeout: float) -> Sample | None:
         if (message := self._hear(timeout)) is None or message[0] == Kind.DONE:
@@ -115,38 +129,53 @@ class HostedLink(Link):
 
     def stop(self) -> None:
         if self._process and not self._stopped:
-            self._stopped, self._asked = True, self._asked - 1
-            self._tell((Kind.STOP, self._asked))
+            self._stopped = True
+            self._ask(Kind.STOP)
 
     def confirm_stop(self) -> SafeInput:
         """By the process that has the device open, or else by a fresh one."""
-        if self._process:
-            wait = min(CALL_SHARE * self.settings.timeout + _EXIT_TIME, CONFIRM_PATIENCE - 2 * _EXIT_TIME)
-            with suppress(LinkError):
-                self._ask(Kind.STOP, time.monotonic() + wait)
-                return SafeInput.CONFIRMED
-        return reach_and_make_safe(self)
+        stopped = self._stop_in_place()
+        # A program that the device's code started may have written after the safe input.
+        return SafeInput.CONFIRMED if not self._end_process() and stopped else reach_and_make_safe(self)
+
+    def _stop_in_place(self) -> bool:
+        if self._process is None:
+            return False
+        self.stop()
+        with suppress(LinkError):
+            if not self._within(YIELD_TIME, lambda: self._stepping is None):
+                self._process.send_signal(signal.SIGALRM)
+            if self._within(YIELD_TIME, lambda: self._stepping is None):
+                self._await_answer(2 * stop_time(self.settings))  # its own try comes first
+                return True
+        return False
 
     def make_safe(self) -> SafeInput:
         """It reads nothing, since the sensor may be what has failed."""
         try:
-            self.close()
-            deadline = time.monotonic() + CONFIRM_PATIENCE
-            self._start(deadline)
-            self._ask(Kind.STOP, deadline)
+            self._start()
+            self.stop()
+            self._await_answer(stop_time(self.settings))
         finally:
             self.close()
         return SafeInput.CONFIRMED
 
     def close(self) -> None:
+        self._end_process()
+
+    def _end_process(self) -> bool:
+        """Whether it had left other processes running, which are ended too."""
         process, self._process = self._process, None
         if process is None:
-            return
+            return False
         self._poll.unregister(self._peer)
         self._peer.close()
-        try:
-            process.wait(_EXIT_TIME)
-        except subprocess.TimeoutExpired:
-            with suppress(OSError, subprocess.TimeoutExpired):
-                os.killpg(process.pid, signal.SIGKILL)
-                process.wait(_EXIT_TIME)
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(YIELD_TIME)
+        process.kill()
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(YIELD_TIME)
+        with suppress(OSError):
+            os.killpg(process.pid, signal.SIGKILL)
+            return True
+        return False

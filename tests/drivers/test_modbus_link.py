@@ -12,7 +12,7 @@ from pymodbus.client import ModbusTcpClient
 from pymodbus.constants import ExcCodes
 
 from drivers.link import LinkError, PlantInfo, SafeInput
-from drivers.modbus_link import Register
+from drivers.modbus_register import Register
 from drivers.registry import link_settings, make_link
 from protocol.errors import BadInput
 from protocol.rig import Rig
@@ -165,6 +165,26 @@ def test_a_damaged_frame_is_asked_for_again():
 
         server.inputs[TEMPERATURE], server.modem.to_host = 7500, spoil_once
         assert exchange(link, 0, [1.0])[1] == [25.0]
+
+
+def test_the_echo_of_an_earlier_write_does_not_confirm_the_safe_one():
+    with closing(ModbusServer("rtu")) as server, closing(make_link(settings_of(server.keys | OVEN))) as link:
+        link.open(30)
+        replies = []
+        server.modem.to_host = lambda data: replies.append(data) or data
+        exchange(link, 0, [70.0])
+        server.modem.to_host = lambda _: replies[-1]
+        assert link.confirm_stop() is SafeInput.UNCONFIRMED
+
+
+def test_registers_that_are_silent_leave_the_last_its_time():
+    keys = {"write": [{"address": address} for address in range(3)], "timeout": 2.0}
+    with closing(ModbusServer("rtu")) as server:
+        server.modem.to_host = lambda data: data if data[3] == 2 else b""
+        link = make_link(settings_of(server.keys | OVEN | keys, {"u_min": [0] * 3, "u_max": [9] * 3}))
+        with pytest.raises(LinkError, match="does not answer"):
+            link.make_safe()
+    assert server.written[2] == 0
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +10,11 @@ import pytest
 
 from sim_plant.rigs import RIGS
 from tests.support.lockstep import rig_tables
-from tests.support.processes import is_running, wait_for
+from tests.support.processes import ETALOOP, is_running, wait_for
 
 # Each of read.txt and write.txt, while it exists, is run at the start of that function.
 BOARD = """
-import ctypes, math, os, signal, sys, time
+import ctypes, math, os, signal, subprocess, sys, time
 from pathlib import Path
 
 import numpy as np
@@ -99,6 +100,7 @@ def test_the_daemon_learns_and_holds_a_setpoint(bench):
         ("sys.exit(3)", "raised SystemExit: 3"),
         ("os.kill(os.getpid(), signal.SIGKILL)", "crashed"),
         ("while True: pass", "line 12, in read, hung"),
+        ("while True:\n try: time.sleep(1e4)\n except: pass", "hung for"),
         (HOLDS_THE_INTERPRETER, "went silent"),
         ("y = None", "returned None"),
         ("y = [1.0, 2.0]", "It must return 1 number(s)"),
@@ -112,7 +114,8 @@ def test_whatever_read_does_wrong_is_a_fault_and_the_safe_input_gets_through(ben
     assert words in fault and "with the safe input applied" in fault
     assert board.u == 2
     wait_for(lambda: not is_running(board.pid))
-    assert not board.daemon.ask("reset")["ok"]
+    if "hung" not in words and "silent" not in words:  # a first reading is given long
+        assert not board.daemon.ask("reset")["ok"]
     board.spoil("read", "")
     board.daemon.do("reset")
     board.drive()
@@ -151,11 +154,55 @@ def test_with_the_whole_daemon_lost_the_files_process_writes_the_safe_input(benc
 
 def test_a_process_that_cannot_be_interrupted_does_not_outlive_its_loop(bench):
     board = Board(bench, timeout=60.0)
-    board.spoil("read", f"Path('stuck').touch(); {DEAF}")
+    board.spoil("read", f"Path('stuck').touch(); {HOLDS_THE_INTERPRETER}")
     wait_for((bench.folder / "stuck").exists)
     os.kill(board.daemon.status()["processes"]["loop"], signal.SIGKILL)
     assert "loop process" in board.fault("confirmed") and board.u == 2
-    wait_for(lambda: not is_running(board.pid))
+    assert not is_running(board.pid)
+
+
+@pytest.mark.parametrize("code", [DEAF, "while True:\n try: time.sleep(1e4)\n except: pass"])
+def test_a_stuck_call_gives_way_to_the_safe_input_with_no_daemon_left(bench, code):
+    board = Board(bench, timeout=60.0)
+    loop = board.daemon.status()["processes"]["loop"]
+    board.spoil("read", f"Path('stuck').touch()\n{code}")
+    wait_for((bench.folder / "stuck").exists)
+    os.kill(loop, signal.SIGSTOP)
+    board.daemon.end(signal.SIGKILL)
+    os.kill(loop, signal.SIGKILL)
+    wait_for(lambda: board.u == 2 and not is_running(board.pid))
+
+
+def test_a_program_that_the_file_started_is_ended_before_the_safe_input_is_confirmed(bench):
+    board = Board(bench)
+    board.spoil("read", "Path('child').write_text(str(subprocess.Popen(['sleep', '1000']).pid)); 1 / 0")
+    board.fault("confirmed")
+    assert not is_running(int((bench.folder / "child").read_text()))
+    assert last_lines(bench.folder / "written.txt", 1)[0].tolist() != [board.pid, 2] and board.u == 2
+
+
+def test_a_print_with_nobody_to_read_it_does_not_stop_a_write(bench):
+    (bench.folder / "board.py").write_text(BOARD)
+    (bench.folder / "write.txt").write_text("print('writing', flush=True)")
+    reader, writer = os.pipe()
+    os.close(reader)
+    subprocess.run([*ETALOOP, "safe", bench.write_rig(plant=PLANT)], stderr=writer, check=True)
+    os.close(writer)
+    assert last_lines(bench.folder / "written.txt", 1)[0, 1] == 0
+
+
+def test_a_sensor_that_is_dead_at_start_up_does_not_leave_the_plant_on(bench):
+    (bench.folder / "board.py").write_text(BOARD)
+    (bench.folder / "read.txt").write_text("1 / 0")
+    result = bench.run("run", bench.write_rig(plant=PLANT))
+    assert result.returncode == 1 and "with the safe input applied" in result.stderr
+    assert last_lines(bench.folder / "written.txt", 1)[0, 1] == 0
+
+
+def test_a_write_that_never_runs_is_not_confirmed(bench):
+    (bench.folder / "board.py").write_text("def read(): return 1\nasync def write(u): pass\n")
+    result = bench.run("safe", bench.write_rig(plant=PLANT))
+    assert result.returncode == 1 and "is async" in result.stderr
 
 
 def test_the_code_runs_without_the_loops_priority_and_a_lone_nan_is_bridged(bench):

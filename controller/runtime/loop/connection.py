@@ -34,11 +34,11 @@ class Connection:
         if self.is_open:
             self._link.stop()
 
-    def end(self) -> None:
+    def end(self, failed: bool = False) -> None:
         """Returns at once. `tell` passes the outcome on."""
         if self.is_open:
             self._link.stop()
-            self.is_open, self._parting = False, Parting(self._link, is_open=True)
+            self.is_open, self._parting = False, Parting(self._link, is_open=True, failed=failed)
 
     def finish(self) -> None:
         """End the link, and wait for the outcome."""

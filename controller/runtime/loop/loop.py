@@ -75,7 +75,7 @@ class Loop:
                 self._fault(str(error))
                 self._tell_fault()
                 self._answer_reset(str(error))
-                self._disconnect()
+                self._disconnect(failed=True)
 
     # One tick
 
@@ -245,9 +245,9 @@ class Loop:
         self._stream.late_in_a_row = 0
         self._channel.send(m.StillFaulted(objection) if objection else m.Cleared(self._stream.k))
 
-    def _disconnect(self) -> None:
+    def _disconnect(self, failed: bool = False) -> None:
         self._drop_controller()
-        self.connection.end()
+        self.connection.end(failed)
         self._begun = self._within_limits = False
 
     # Commands

@@ -14,8 +14,8 @@ class Parting:
     A plant with no watchdog keeps its last input, so it is tried again until it confirms the safe one.
     """
 
-    def __init__(self, link: Link, is_open: bool) -> None:
-        self._link = link
+    def __init__(self, link: Link, is_open: bool, failed: bool = False) -> None:
+        self._link, self._failed = link, failed
         self.outcome: SafeInput | None = None  # None during the first try
         self._finishing = threading.Event()
         self._thread = threading.Thread(target=self._run, args=(is_open,), daemon=True)
@@ -28,7 +28,8 @@ class Parting:
 
     def _run(self, is_open: bool) -> None:
         if is_open:
-            self.outcome = self._link.confirm_stop()
+            outcome = self._link.confirm_stop()
+            self.outcome = SafeInput.UNCONFIRMED if self._failed and outcome is SafeInput.SENT else outcome
             self._link.close()
         else:
             self.outcome = reach_and_make_safe(self._link)

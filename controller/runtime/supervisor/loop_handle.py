@@ -8,18 +8,19 @@ from typing import Any
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.child import Child
 from controller.runtime.ipc.messages import Scheduling
-from drivers.link import CONFIRM_PATIENCE, SafeInput
+from drivers.link import SafeInput
+from drivers.registry import make_link
 from protocol.errors import Refusal
 
 _START_UP = 30.0  # seconds for a new process to load, on a slow board
 _LONGEST_SILENCE = 2.0  # the loop reports ten times a second, however long the period
-_LONGEST_PARTING = 2 * CONFIRM_PATIENCE + 2.0  # to reach the plant, and then to hear from it
 
 
 class LoopHandle:
     def __init__(self, setup: m.Setup, memory: int) -> None:
         self._setup, self._memory, self.address = setup, memory, setup.link.address
         self._patience = min(setup.link.timeout, _LONGEST_SILENCE) + 0.5
+        self._parting_time = make_link(setup.link).parting_time + 1.0
         self._events: deque[Any] = deque()
         self._allowed, self._allowed_at = m.Allow(0, 0), 0.0
         self.report = m.Report({}, 0, 1.0, Scheduling())
@@ -35,7 +36,7 @@ class LoopHandle:
     def tell(self, command: object) -> None:
         self.child.channel.send(command)
         if isinstance(command, m.Connect):
-            self._connecting, self._grace = True, command.patience + _START_UP
+            self._connecting, self._grace = True, command.patience + _START_UP + 2 * self._parting_time
         elif isinstance(command, m.Disconnect):
             self.linked = False
 
@@ -101,7 +102,7 @@ class LoopHandle:
         """End the loop. Returns what became of the safe input, or None if the loop did not get to try it."""
         self.tell(m.Quit())
         # While it connects nothing moves, and it cannot hear us.
-        deadline = time.monotonic() + (0.0 if self._connecting else self._patience + _LONGEST_PARTING)
+        deadline = time.monotonic() + (0.0 if self._connecting else self._patience + self._parting_time)
         while not self.child.channel.closed and time.monotonic() < deadline:
             self._take(self.child.receive(0.02))
         self.child.end(1.0 if self.child.channel.closed else 0.0)

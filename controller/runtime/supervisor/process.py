@@ -185,7 +185,7 @@ class Supervisor:
         if not link_class(self._link.driver).has_watchdog:
             console.say(f"note: {NO_WATCHDOG}")
         if not self._gate.arm_at_start:
-            console.say("idle, holding the safe input. Start with `etaloop ctl arm`.")
+            console.say("idle, sending the safe input. Start with `etaloop ctl arm`.")
         self._systemd.notify("READY=1")
         return run
 

@@ -1,0 +1,64 @@
+"""What a device's process sets up around the code that it runs."""
+
+import hashlib
+import io
+import os
+import select
+import signal
+import socket
+import struct
+import sys
+import time
+from contextlib import suppress
+from typing import Any
+
+_CREDENTIALS = struct.Struct("iII")  # pid, uid and gid
+
+
+class _LossyErrors(io.RawIOBase):
+    """Standard error, dropping what cannot be written: a print must not come between a plant and safety."""
+
+    def writable(self) -> bool:
+        return True
+
+    def fileno(self) -> int:
+        return 2
+
+    def write(self, data: Any) -> int:
+        with suppress(OSError):
+            for start in range(0, len(data), select.PIPE_BUF):
+                if select.select([], [2], [], 0)[1]:
+                    os.write(2, data[start : start + select.PIPE_BUF])
+        return len(data)
+
+
+def prepare_process() -> None:
+    sys.stdout = sys.stderr = io.TextIOWrapper(
+        io.BufferedWriter(_LossyErrors()), "utf-8", "replace", line_buffering=True
+    )
+    # Code that spins must not have the loop's priority, or its processor alone.
+    with suppress(OSError):
+        os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
+        os.sched_setaffinity(0, range(os.cpu_count() or 1))
+
+
+def claim_device(address: str, by_force: bool) -> socket.socket | None:
+    """Be the only process on a device. One that a lost loop left behind might still write an old input."""
+    name = f"\0etaloop device {hashlib.sha256(os.fsencode(address)).hexdigest()}"
+    held = socket.socket(socket.AF_UNIX)
+    while True:
+        with suppress(OSError):
+            held.bind(name)
+            held.listen()
+            return held
+        if not by_force:
+            return None
+        with socket.socket(socket.AF_UNIX) as asker, suppress(OSError):
+            asker.setblocking(False)
+            asker.connect(name)
+            pid, user, _ = _CREDENTIALS.unpack(
+                asker.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+            )
+            if pid > 1 and os.geteuid() in (user, 0):
+                os.killpg(pid, signal.SIGKILL)
+        time.sleep(0.05)
