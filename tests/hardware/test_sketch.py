@@ -7,7 +7,7 @@ import pytest
 
 from protocol import serial_messages as wire
 from protocol.serial_messages import Fault
-from tests.hardware.toolchain import build_sketch, flash_and_ram
+from tests.hardware.toolchain import build_sketch, flash_and_ram, symbols_of_sketch
 from tests.hardware.uno import InstantHost
 
 EIGHT_BY_EIGHT = (
@@ -26,6 +26,12 @@ def test_it_is_small_and_has_no_heap():
     assert flash < 8192
     assert ram < 512
     assert b"malloc" not in subprocess.run(["avr-nm", build_sketch()], capture_output=True, check=True).stdout
+
+
+def test_with_arduinos_own_core_a_leonardo_flushes_and_an_uno_does_not():
+    assert "Etaloop::sendNow" in symbols_of_sketch("atmega32u4", "leonardo")
+    assert "Etaloop::send(" in symbols_of_sketch("atmega328p", "standard")
+    assert "Etaloop::sendNow" not in symbols_of_sketch("atmega328p", "standard")
 
 
 def test_the_pin_is_driven_to_the_safe_input_at_power_up():

@@ -1,4 +1,4 @@
-"""Compiling the firmware: for an Uno as the Arduino IDE does, and for this machine under sanitizers."""
+"""Compiling the firmware: for AVR boards as the Arduino IDE does, and for this machine under sanitizers."""
 
 import atexit
 import functools
@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 from tests.support.tools import give_up
 
@@ -14,8 +15,26 @@ LIBRARY = HERE.parents[1] / "deploy/firmware/Etaloop"
 EXAMPLE = LIBRARY / "examples/Rig/Rig.ino"
 ARDUINO = Path("/usr/share/arduino/hardware/arduino/avr")
 
+
+class Board(NamedTuple):
+    chip: str
+    variant: str
+    bootloader: str | None = None  # as boards.txt names it
+    boot_address: int = 0
+
+
+BARE_UNO = Board("atmega328p", "standard")
+# Debian's build of Optiboot is 20 bytes too long for the Uno's boot section. It has only relative
+# jumps, so it goes into the Nano's larger one. A new Nano has the same chip and bootloader as an Uno.
+BOARDS = {
+    "uno": Board("atmega328p", "standard", "optiboot/optiboot_atmega328.hex", 0x7800),
+    "old nano": Board("atmega328p", "standard", "atmega/ATmegaBOOT_168_atmega328.hex", 0x7800),
+    "mega": Board("atmega2560", "mega", "stk500v2/stk500boot_v2_mega2560.hex", 0x3E000),
+}
+
 _PACKAGES = {
     "gcc": lambda: shutil.which("gcc"),
+    "g++": lambda: shutil.which("g++"),
     "gcc-avr": lambda: shutil.which("avr-g++"),
     "avr-libc": Path("/usr/lib/avr/include/avr/io.h").exists,
     "arduino-core-avr": ARDUINO.exists,
@@ -23,9 +42,8 @@ _PACKAGES = {
     "libelf-dev": Path("/usr/include/libelf.h").exists,
 }
 _WARNINGS = ["-Wall", "-Wextra", "-Werror"]
-_UNO = ["-mmcu=atmega328p", "-Os", "-flto", "-ffunction-sections", "-fdata-sections"]
-_UNO += ["-DF_CPU=16000000L", "-DARDUINO=10819", "-DARDUINO_AVR_UNO", "-DARDUINO_ARCH_AVR"]
-_UNO += [f"-I{ARDUINO}/cores/arduino", f"-I{ARDUINO}/variants/standard", f"-I{LIBRARY}/src"]
+_AVR = ["-Os", "-flto", "-ffunction-sections", "-fdata-sections", "-DF_CPU=16000000L", "-DARDUINO=10819"]
+_AVR += ["-DARDUINO_ARCH_AVR", f"-I{ARDUINO}/cores/arduino", f"-I{LIBRARY}/src"]
 _C = ["avr-gcc", "-std=gnu11"]
 _CPP = ["avr-g++", "-std=gnu++11", "-fno-exceptions", "-fno-threadsafe-statics"]
 _CORE = ["hooks.c", "wiring.c", "wiring_analog.c", "wiring_digital.c", "abi.cpp", "main.cpp", "Print.cpp"]
@@ -51,21 +69,26 @@ def _run(*command):
     return result.stdout
 
 
-def _compile_for_uno(source, *flags):
-    target = _build_folder() / f"{source.name}.o"
-    _run(*(_C if source.suffix == ".c" else _CPP), *_UNO, *flags, "-c", source, "-o", target)
+def _compile(source, chip, variant, *flags):
+    target = _build_folder() / f"{source.name}.{chip}.o"
+    flags = (f"-mmcu={chip}", f"-I{ARDUINO}/variants/{variant}", *_AVR, *flags)
+    _run(*(_C if source.suffix == ".c" else _CPP), *flags, "-c", source, "-o", target)
     return target
 
 
 @functools.cache
-def _core_and_library():
-    core = [_compile_for_uno(ARDUINO / "cores/arduino" / name) for name in _CORE]
-    return core + [_compile_for_uno(path, *_WARNINGS) for path in sorted(LIBRARY.glob("src/*.c*"))]
+def _core_and_library(chip, variant):
+    core = [_compile(ARDUINO / "cores/arduino" / name, chip, variant) for name in _CORE]
+    return core + [_compile(path, chip, variant, *_WARNINGS) for path in sorted(LIBRARY.glob("src/*.c*"))]
+
+
+def build_sketch(*edits, board=BARE_UNO):
+    """The ELF file of the example sketch, after replacing each (old, new) text in it."""
+    return _build_sketch(edits, board.chip, board.variant)
 
 
 @functools.cache
-def build_sketch(*edits):
-    """The ELF file of the example sketch, after replacing each (old, new) text in it."""
+def _build_sketch(edits, chip, variant):
     require()
     text = EXAMPLE.read_text()
     for old, new in edits:
@@ -73,10 +96,48 @@ def build_sketch(*edits):
         text = text.replace(old, new)
     source = _build_folder() / f"sketch{abs(hash(text))}.cpp"
     source.write_text("#include <Arduino.h>\n" + text)
-    elf = source.with_suffix(".elf")
-    sketch = _compile_for_uno(source, *_WARNINGS)
-    _run("avr-gcc", *_UNO, "-Wl,--gc-sections", sketch, *_core_and_library(), "-lm", "-o", elf)
+    elf = source.with_suffix(f".{chip}.elf")
+    objects = _compile(source, chip, variant, *_WARNINGS), *_core_and_library(chip, variant)
+    _run("avr-gcc", f"-mmcu={chip}", *_AVR, "-Wl,--gc-sections", *objects, "-lm", "-o", elf)
     return elf
+
+
+def symbols_of_sketch(chip, variant):
+    """What the example sketch refers to when it is compiled, and not linked, for that chip."""
+    require()
+    source = _build_folder() / "example.cpp"
+    source.write_text(EXAMPLE.read_text())
+    return _run("avr-nm", "-C", _compile(source, chip, variant, "-fno-lto"))
+
+
+def bootloader_code(board):
+    """The first unbroken run of data in its Intel HEX file."""
+    code, end = b"", None
+    for line in (ARDUINO / "bootloaders" / board.bootloader).read_text().split():
+        record = bytes.fromhex(line[1:])
+        address, is_data, data = int.from_bytes(record[1:3]), record[3] == 0, record[4:-1]
+        if is_data and end in (None, address):
+            code, end = code + data, address + len(data)
+    return code
+
+
+@functools.cache
+def _core_for_this_machine():
+    objects = {source: _build_folder() / f"{source.name}.host.o" for source in LIBRARY.glob("src/*.c")}
+    for source, target in objects.items():
+        _run("gcc", "-c", source, "-o", target)
+    return list(objects.values())
+
+
+def build_on_stand_in(*defines):
+    """The example sketch for this machine, on a stand-in for other makers' cores."""
+    require("gcc", "g++")
+    program = _build_folder() / "stand_in"
+    flags = ["-std=gnu++11", *_WARNINGS, f"-I{HERE}/stand_in", f"-I{LIBRARY}/src"]
+    flags += [f"-D{define}" for define in defines]
+    sources = HERE / "stand_in/main.cpp", LIBRARY / "src/Etaloop.cpp", *_core_for_this_machine()
+    _run("g++", *flags, f'-DSKETCH="{EXAMPLE}"', *sources, "-o", program)
+    return program
 
 
 def flash_and_ram(elf):

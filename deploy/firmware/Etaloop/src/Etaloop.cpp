@@ -1,6 +1,6 @@
 #include "Etaloop.h"
 
-#ifdef ARDUINO_ARCH_AVR
+#if defined(ARDUINO_ARCH_AVR) && defined(__AVR__)
 #include <avr/wdt.h>
 
 // The watchdog stays on through its own reset, at 16 ms, so it is turned off before setup() runs.
@@ -30,6 +30,11 @@ void Etaloop::guardAgainstHangs() {}
 
 void Etaloop::send(void *line, const uint8_t *bytes, uint8_t count) {
   static_cast<Stream *>(line)->write(bytes, count);
+}
+
+void Etaloop::sendNow(void *line, const uint8_t *bytes, uint8_t count) {
+  send(line, bytes, count);
+  static_cast<Stream *>(line)->flush();
 }
 
 void Etaloop::start(const etaloop_rig &rig) {
