@@ -9,6 +9,11 @@ from serial.tools.list_ports import comports
 
 BY_ID = Path("/dev/serial/by-id")
 
+# Teensy, Adafruit, Raspberry Pi, SparkFun, Seeed, Espressif and ST
+_NATIVE_USB_VENDORS = (0x16C0, 0x239A, 0x2E8A, 0x1B4F, 0x2886, 0x303A, 0x0483)
+_ARDUINO_VENDORS = (0x2341, 0x2A03)
+_RUNS_A_SKETCH = 0x8000  # set in the product number of a Leonardo, a Micro or a MKR
+
 
 @dataclass(frozen=True)
 class Port:
@@ -37,6 +42,16 @@ def list_ports() -> list[Port]:
         Port(port.device, stable_path(port.device), "" if port.description == "n/a" else port.description)
         for port in found
     ]
+
+
+def has_native_usb(device: str) -> bool:
+    """Whether the port is known to be a chip's own USB, which has no serial bootloader behind it."""
+    with contextlib.suppress(OSError, TypeError):  # pyserial's, if a device goes while it is listed
+        for port in comports():
+            if os.path.realpath(port.device) == os.path.realpath(device):
+                is_arduino = port.vid in _ARDUINO_VENDORS
+                return bool(port.pid & _RUNS_A_SKETCH) if is_arduino else port.vid in _NATIVE_USB_VENDORS
+    return False
 
 
 def other_users(device: str) -> list[str]:

@@ -1,16 +1,18 @@
 """The plant link over a serial port, to etaloop's firmware. See docs/serial-protocol.md."""
 
+import contextlib
 import math
 import statistics
 import time
+from array import array
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from drivers.link import Link, LinkError, LinkSettings, PlantInfo, SafeInput, Sample
+from drivers.link import CONFIRM_PATIENCE, Link, LinkError, LinkSettings, PlantInfo, SafeInput, Sample
 from drivers.round_trip import check_round_trip
 from drivers.serial_port import DEFAULT_BAUD, SerialKeys, SerialPort
-from drivers.serial_probe import connect, plant_info
+from drivers.serial_probe import connect, plant_info, release_bootloader
 from protocol import serial_messages as wire
 from protocol.serial_frames import FRAME_OVERHEAD, FrameReader, frame
 from protocol.serial_messages import INPUT, SAMPLE, Fault, Identity, unwrap
@@ -51,6 +53,8 @@ class SerialLink(Link):
         self._board_damaged = self._board_missed = 0  # the board's counts, modulo 256
         self._awaiting_start = False
         self._first_input: tuple[float, list[float]] | None = None  # when to repeat it, and u
+        # A sensor may take most of a period to read, and probes sent meanwhile would pile up behind it.
+        self._sensor_time = min(max(settings.period, _FIRST_RETRY), _SLOWEST_SENSOR)
 
     def open(self, patience: float) -> PlantInfo:
         deadline = time.monotonic() + patience
@@ -78,12 +82,7 @@ class SerialLink(Link):
                 f"the board on {self._port.path} has {info.inputs} input(s), and the rig file has limits for "
                 f"{len(settings.u_safe)}. Make them agree."
             )
-        layout = wire.hello_layout(info.inputs)
-        try:
-            hello = layout.pack(wire.HELLO, wire.VERSION, settings.period, settings.timeout, *settings.u_safe)
-        except OverflowError:
-            raise LinkError("period, plant.timeout and limits.u_safe must fit a 32-bit float") from None
-        welcome, _ = self._request(lambda _: hello, lambda reply, _: reply[0] == wire.WELCOME, deadline)
+        welcome = self._say_hello(deadline)
         if (identity := Identity.unpack(welcome)) is None:
             raise LinkError(f"the board on {self._port.path} sent a malformed welcome. Check its firmware.")
         info = plant_info(identity)
@@ -92,15 +91,26 @@ class SerialLink(Link):
             return replace(info, period=settings.period)
         return info
 
+    def _say_hello(self, deadline: float) -> bytes:
+        settings = self.settings
+        layout = wire.hello_layout(len(settings.u_safe))
+        try:
+            hello = layout.pack(wire.HELLO, wire.VERSION, settings.period, settings.timeout, *settings.u_safe)
+        except OverflowError:
+            raise LinkError("period, plant.timeout and limits.u_safe must fit a 32-bit float") from None
+        return self._request(lambda _: frame(hello), lambda reply, _: reply[0] == wire.WELCOME, deadline)[0]
+
+    def _probe(self, k: int, u: Sequence[float]) -> bytes:
+        return frame(self._input.pack(wire.PROBE, 0, k, *u))
+
     def _measure_round_trip(self) -> float:
         """The median time from a probe to its echo. They are as long as an input and a sample."""
         times: list[float] = []
         start = time.monotonic()
-        # A sensor may take most of a period to read, and probes sent meanwhile would pile up behind it.
-        wait = min(max(self.settings.period, _FIRST_RETRY), _SLOWEST_SENSOR)
+        wait = self._sensor_time
         while len(times) < 3 or (len(times) < _PROBES and time.monotonic() < start + _PROBING_TIME):
             echo, seconds = self._request(
-                lambda k: self._input.pack(wire.PROBE, 0, k, *self.settings.u_safe),
+                lambda k: self._probe(k, self.settings.u_safe),
                 lambda reply, k: reply[0] == wire.ECHO and self._sample_fields(reply)[1] == k,
                 time.monotonic() + _LEAST_GREETING_TIME + 4 * wait,
                 wait,
@@ -120,7 +130,7 @@ class SerialLink(Link):
         """Repeat a question, numbering each try, until it is answered. Also gives the seconds it took."""
         while (sent := time.monotonic()) < deadline:
             self._k = (self._k + 1) & 0xFFFF
-            self._port.write(frame(question(self._k)))
+            self._port.write(question(self._k))
             while (left := min(sent + wait, deadline) - time.monotonic()) > 0:
                 for reply in self._reader.feed(self._port.read(left)):
                     if is_answer(reply, self._k):
@@ -201,8 +211,35 @@ class SerialLink(Link):
         self._port.write_urgently(_STOP)
 
     def confirm_stop(self) -> SafeInput:
+        """A stop has no reply, but an echo shows the input in force."""
         self.stop()
-        return SafeInput.SENT if self._port.is_open else SafeInput.UNCONFIRMED
+        deadline = time.monotonic() + CONFIRM_PATIENCE
+        if not self._port.is_open:
+            return SafeInput.UNCONFIRMED
+        no_input = [math.nan] * len(self.settings.u_safe)  # so that a mere copy of the probe proves nothing
+        with contextlib.suppress(LinkError):
+            self._end_session(deadline)
+            self._request(
+                lambda k: _STOP + self._probe(k, no_input), self._shows_safe, deadline, self._sensor_time
+            )
+            return SafeInput.CONFIRMED
+        return SafeInput.UNCONFIRMED
+
+    def _end_session(self, deadline: float) -> None:
+        """A board ignores probes while it samples. If it has just restarted, our stop holds it up."""
+        while time.monotonic() < deadline:
+            with contextlib.suppress(LinkError):
+                self._say_hello(min(time.monotonic() + _LEAST_GREETING_TIME, deadline))
+                return
+            release_bootloader(self._port)
+            self._port.read(_FIRST_RETRY)  # raises if the port is gone
+
+    def _shows_safe(self, reply: bytes, k: int) -> bool:
+        if reply[0] != wire.ECHO:
+            return False
+        fields = self._sample_fields(reply)
+        u_safe = array("f", self.settings.u_safe)  # as the board got it
+        return fields[1] == k and list(fields[self._u_start :]) == list(u_safe)
 
     def close(self) -> None:
         self._port.close()

@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 
 from drivers.link import LinkError, PlantInfo
-from drivers.port_list import other_users
+from drivers.port_list import has_native_usb, other_users
 from drivers.serial_port import SerialPort
 from protocol import serial_messages as wire
 from protocol.serial_frames import FrameReader, frame
@@ -15,11 +15,19 @@ TCLAB_INFO = PlantInfo(inputs=2, outputs=2, clock="host")
 TCLAB_NAME = b"TCLab Firmware"
 
 # Each question starts by ending whatever came before it.
-_QUESTIONS = {"tclab": b"\r\nVER\r\n", "serial": frame(bytes([wire.QUERY]))}
+_QUESTIONS = {"tclab": b"\nVER\n", "serial": frame(bytes([wire.QUERY]))}
 _DEVICES = {"tclab": "a TCLab", "serial": "etaloop's firmware"}
 _REPLY_TIME = 0.06  # seconds: a reply at 9600 baud, and an adapter's latency timer
 _SEARCH_TIME = 2 * _REPLY_TIME * len(USUAL_BAUDS)
-_LONGEST_PAUSE = 1.6
+_FIRST_PAUSE = {"tclab": 0.3, "serial": _REPLY_TIME}  # a TCLab on a Leonardo reads a byte in 10 ms
+_LONGEST_PAUSE = 0.8
+
+# Opening the port resets an Uno, a Nano or a Mega. A Mega's bootloader then listens for 0.84 s, and
+# if it hears any byte it stays until 5 s of silence, or until it is told to leave.
+_BOOT_TIME = 1.2
+_BOOTLOADER_BAUD = 115200
+_LEAVE_BOOTLOADER = bytes.fromhex("1b 01 0001 0e 11 04")  # STK500v2's CMD_LEAVE_PROGMODE_ISP
+_ADAPTER_TIME = 0.02  # for a few bytes to get out of a USB adapter
 
 
 @dataclass(frozen=True)
@@ -40,8 +48,19 @@ def plant_info(identity: Identity) -> PlantInfo:
     return PlantInfo(identity.inputs, identity.outputs, "host")
 
 
+def release_bootloader(port: SerialPort) -> None:
+    """Start the sketch of a Mega that was spoken to while it booted. To any other device this is noise."""
+    baud = port.baud
+    if baud == _BOOTLOADER_BAUD:
+        port.write(_LEAVE_BOOTLOADER)
+    elif port.set_baud(_BOOTLOADER_BAUD):
+        port.write(_LEAVE_BOOTLOADER)
+        time.sleep(_ADAPTER_TIME)
+        port.set_baud(baud)
+
+
 class Probe:
-    """One attempt to reach a device on an open port."""
+    """One attempt to reach a device on a port that has just been opened."""
 
     def __init__(self, port: SerialPort) -> None:
         self._port = port
@@ -49,6 +68,7 @@ class Probe:
         self._reader = FrameReader()
         self._recent = b""
         self._heard = b""  # the last bytes at the baud rate that the user chose
+        self._sketch_runs = False
 
     def find(self, drivers: tuple[str, ...], patience: float) -> Answer:
         """Ask for the devices of `drivers` until one answers; at the end, for any device at any rate.
@@ -57,35 +77,49 @@ class Probe:
         """
         deadline = time.monotonic() + patience
         search_time = min(_SEARCH_TIME, patience / 3)
-        answer = self._persist(drivers, deadline - search_time) or self._search(deadline)
+        answer = (
+            self._await_boot(min(_BOOT_TIME, patience / 3))
+            or self._persist(drivers, deadline - search_time)
+            or self._search(deadline)
+        )
         if answer is None:
             raise LinkError(self._explain(drivers, patience))
         return answer
 
-    def _persist(self, drivers: tuple[str, ...], deadline: float) -> Answer | None:
-        # Opening the port resets an Arduino. The pauses grow, since some bootloaders leave only in silence.
-        pause = _REPLY_TIME
-        while (left := deadline - time.monotonic()) > 0:
-            if answer := self._ask(drivers, min(pause, left)):
+    def _await_boot(self, duration: float) -> Answer | None:
+        """Keep silent while a bootloader may be listening. etaloop's firmware says when it has started."""
+        deadline = time.monotonic() + duration
+        self._sketch_runs = has_native_usb(self._port.path)
+        while not self._sketch_runs and (left := deadline - time.monotonic()) > 0:
+            if answer := self._listen(left):
                 return answer
-            pause = min(1.5 * pause, _LONGEST_PAUSE)
+        return None
+
+    def _persist(self, drivers: tuple[str, ...], deadline: float) -> Answer | None:
+        # The pauses grow, so that questions do not pile up in front of a device that is slow to start.
+        pauses = {driver: _FIRST_PAUSE[driver] for driver in drivers}
+        while time.monotonic() < deadline:
+            if answer := self._ask(pauses, deadline):
+                return answer
+            if not self._sketch_runs:
+                release_bootloader(self._port)
+            pauses = {driver: min(1.5 * pause, _LONGEST_PAUSE) for driver, pause in pauses.items()}
         return None
 
     def _search(self, deadline: float) -> Answer | None:
         for baud in dict.fromkeys((self._baud, *USUAL_BAUDS)):
-            left = deadline - time.monotonic()
-            if left <= 0 or not self._port.set_baud(baud):
+            if time.monotonic() >= deadline or not self._port.set_baud(baud):
                 continue
-            if answer := self._ask(tuple(_QUESTIONS), min(2 * _REPLY_TIME, left)):
+            if answer := self._ask(dict.fromkeys(_QUESTIONS, _REPLY_TIME), deadline):
                 return answer
         return None
 
-    def _ask(self, drivers: tuple[str, ...], duration: float) -> Answer | None:
+    def _ask(self, pauses: dict[str, float], deadline: float) -> Answer | None:
         """In turn, with the TCLab first: it turns its heaters off at anything that it does not know."""
-        for driver in drivers:
+        for driver, pause in pauses.items():
             self._port.write(_QUESTIONS[driver])
-            deadline = time.monotonic() + duration / len(drivers)
-            while (left := deadline - time.monotonic()) > 0:
+            end = min(time.monotonic() + pause, deadline)
+            while (left := end - time.monotonic()) > 0:
                 if answer := self._listen(left):
                     return answer
         return None
@@ -98,6 +132,7 @@ class Probe:
         if TCLAB_NAME in self._recent:
             return Answer("tclab", baud, TCLAB_INFO)
         for message in self._reader.feed(data):
+            self._sketch_runs = True
             if message[0] == wire.IDENTITY and (identity := Identity.unpack(message)):
                 return Answer("serial", baud, plant_info(identity))
             if message[0] == wire.FAULT:  # it has just started

@@ -22,6 +22,8 @@ class Device:
         self._timeout = self._expiry = math.inf
         self._driving = False
         self._k = self._next_sequence = self._missed = 0
+        self._u: list[float] = []  # as the server was last told
+        self._u_safe: list[float] = []
 
     def from_host(self, data: bytes) -> list[Message]:
         """The messages for the server that `data` completes."""
@@ -37,7 +39,7 @@ class Device:
         kind, identity = message[0], self._identity
         if kind == wire.STOP:
             self._has_expired()
-            self._driving = False
+            self._driving, self._u = False, self._u_safe
             return {"type": "stop"}
         if identity is None:
             if kind == wire.INPUT:
@@ -54,7 +56,8 @@ class Device:
                 _, sequence, k, *u = layout.unpack(message)
                 if kind == wire.INPUT:
                     return self._input(sequence, k, u, identity)
-                self._transmit(self._sample(wire.ECHO, {"k": k, "y": [0.0] * identity.outputs, "u": u}))
+                echo = {"k": k, "y": [0.0] * identity.outputs, "u": self._u or [0.0] * identity.inputs}
+                self._transmit(self._sample(wire.ECHO, echo))
         return None
 
     def _hello(self, message: bytes, identity: Identity) -> Message:
@@ -69,6 +72,7 @@ class Device:
             return self._refuse(Fault.BAD_SAFE_INPUT)
         self._fault, self._timeout, self._expiry = None, timeout, math.inf
         self._k = self._next_sequence = self._missed = 0
+        self._u = self._u_safe = u_safe
         return {"type": "hello", "version": VERSION, "period": period, "timeout": timeout, "u_safe": u_safe}
 
     def _input(self, sequence: int, k: int, u: list[float], identity: Identity) -> Message:
@@ -79,7 +83,7 @@ class Device:
         self._next_sequence = sequence + 1
         # The server takes no negative number, and only the low 16 bits go back.
         self._k = wire.unwrap(k, max(self._k, 0x8000))
-        self._driving = True
+        self._driving, self._u = True, u
         if identity.own_clock:  # on the host's clock a pause is the host's affair
             self._expiry = time.monotonic() + self._timeout
         return {"type": "input", "k": self._k, "u": u}
@@ -94,6 +98,7 @@ class Device:
 
     def _refuse(self, fault: Fault) -> Message:
         self._transmit(bytes([wire.FAULT, fault]))
+        self._u = self._u_safe
         return {"type": "stop"}
 
     def _introduce(self, hello: Message) -> None:

@@ -1,9 +1,12 @@
 """A software plant on a pseudo-terminal, which the daemon takes for a board on a serial port."""
 
 import contextlib
+import fcntl
 import math
 import os
 import select
+import struct
+import termios
 import time
 import tty
 from collections import deque
@@ -45,6 +48,7 @@ class PtyTransport:
         # The host's end stays open here too, so that daemons can come and go.
         self._fd, self._host_fd = os.openpty()
         tty.setraw(self._host_fd)
+        fcntl.ioctl(self._fd, termios.TIOCPKT, struct.pack("i", 1))  # each read then starts with a status
         os.set_blocking(self._fd, False)
         self._terminal = os.ttyname(self._host_fd)
         self.address = str(link or self._terminal)
@@ -65,14 +69,20 @@ class PtyTransport:
         while not self._for_server:
             wake = min(deadline, self._to_plant.next_arrival, self._to_host.next_arrival)
             if select.select([self._fd], [], [], max(wake - time.monotonic(), 0))[0]:
-                for message in self._from_host.feed(os.read(self._fd, 4096)):
-                    tally = self.counters["inputs" if message[0] == wire.INPUT else "other"]
-                    self._to_plant.put(frame(message), time.monotonic(), tally)
+                self._hear_host()
             self._for_server += self._device.from_host(self._to_plant.take(time.monotonic()))
             self._deliver()
             if time.monotonic() >= deadline:
                 break
         return self._for_server.popleft() if self._for_server else None
+
+    def _hear_host(self) -> None:
+        packet = os.read(self._fd, 4096)
+        # A host flushes a port as it opens it, and then keeps silent for a bootloader until it hears us.
+        opened = packet[0] & termios.TIOCPKT_FLUSHREAD
+        for message in [bytes([wire.QUERY])] if opened else self._from_host.feed(packet[1:]):
+            tally = self.counters["inputs" if message[0] == wire.INPUT else "other"]
+            self._to_plant.put(frame(message), time.monotonic(), tally)
 
     def send(self, message: Message) -> None:
         self._device.from_server(message)

@@ -6,15 +6,15 @@ from types import SimpleNamespace
 
 import pytest
 
-from drivers import port_list
-from drivers.link import LinkError, LinkSettings, PlantInfo
+from drivers import port_list, serial_link, serial_probe
+from drivers.link import LinkError, LinkSettings, PlantInfo, SafeInput
 from drivers.round_trip import check_round_trip
 from drivers.serial_link import SerialLink
 from protocol import serial_messages as wire
 from protocol.serial_frames import FrameReader, frame
 from tests.hardware.software_board import SoftwareBoard
 from tests.hardware.tclab_board import TCLabBoard
-from tests.hardware.terminal import Responder, wait_until
+from tests.hardware.terminal import Responder, show_as_usb, wait_until
 
 PATIENCE = 20
 
@@ -221,3 +221,45 @@ def test_writing_never_blocks_on_a_board_that_has_stopped_reading(tmp_path):
         reader, heard = FrameReader(), []
         wait_until(lambda: heard.extend(reader.feed(board.read(0))) or heard[-1:] == [bytes([wire.STOP])])
         assert len(heard) < 20_000
+
+
+@pytest.mark.parametrize("clock", ["host", "plant"])
+@pytest.mark.parametrize("faults", [{}, {"loss": 0.1, "damage": 0.1, "seed": 2}])
+def test_a_stop_is_confirmed_by_the_input_in_force(clock, faults):
+    with SoftwareBoard(clock=clock, **faults) as board, link_to(board.port, u_safe=(0.1,)) as link:
+        link.open(PATIENCE)
+        wait_until(lambda: link.send(0, [1.0]) or 1.0 in board.applied)
+        assert link.confirm_stop() is SafeInput.CONFIRMED
+        assert board._server._u == pytest.approx([0.1])
+
+
+@pytest.mark.parametrize("trouble", ["keeps its input", "hangs", "is unplugged"])
+def test_without_the_boards_word_a_stop_is_not_confirmed(tmp_path, monkeypatch, trouble):
+    monkeypatch.setattr(serial_link, "CONFIRM_PATIENCE", 0.3)
+    with scripted(tmp_path / "port", sample) as board, link_to(board.port) as link:
+        link.open(PATIENCE)
+        assert exchange(link, 0, 2.0)[2] == [2.0]
+        if trouble == "hangs":
+            board.turn = lambda: time.sleep(0.01)
+        elif trouble == "is unplugged":
+            board.unplug()
+        assert link.confirm_stop() is SafeInput.UNCONFIRMED
+        link.close()
+        assert link.confirm_stop() is SafeInput.UNCONFIRMED
+
+
+def test_a_device_that_has_no_bootloader_is_not_kept_waiting(tmp_path, monkeypatch):
+    def await_boot(probe, _):
+        answer = original(probe, PATIENCE)
+        assert answer or probe._sketch_runs, "it waited in silence to the end"
+        return answer
+
+    original = serial_probe.Probe._await_boot
+    monkeypatch.setattr(serial_probe.Probe, "_await_boot", await_boot)
+    with SoftwareBoard() as board, link_to(board.port) as link:
+        for _ in range(2):
+            assert link.open(PATIENCE).outputs == 2
+            link.close()
+    with scripted(tmp_path / "port") as board, link_to(board.port) as link:
+        show_as_usb(monkeypatch, board.device)
+        assert link.open(PATIENCE).outputs == 1

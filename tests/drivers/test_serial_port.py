@@ -15,7 +15,7 @@ from drivers.ports import Port, identify, list_ports
 from drivers.serial_port import SerialPort
 from tests.hardware.software_board import SoftwareBoard
 from tests.hardware.tclab_board import TCLabBoard
-from tests.hardware.terminal import Responder
+from tests.hardware.terminal import Responder, show_as_usb
 
 TIOCGEXCL = 0x80045440
 NOBODY = 65534
@@ -141,3 +141,19 @@ def test_identify_knows_a_tclab_and_leaves_its_heaters_alone(tmp_path):
 def test_what_is_not_ours_is_described(tmp_path, reply, message):
     with Responder(tmp_path / "port", lambda _: reply) as device, pytest.raises(LinkError, match=message):
         identify(device.port, patience=0.6)
+
+
+@pytest.mark.parametrize(
+    ("vendor", "product", "native"),
+    [
+        (0x2341, 0x8036, True),  # Leonardo
+        (0x16C0, 0x0483, True),  # Teensy
+        (0x2341, 0x0042, False),  # Mega 2560
+        (0x2A03, 0x0043, False),  # Uno
+        (0x1A86, 0x7523, False),  # CH340
+        (None, None, False),
+    ],
+)
+def test_only_a_chips_own_usb_is_taken_to_have_no_bootloader(silent, monkeypatch, vendor, product, native):
+    show_as_usb(monkeypatch, silent.device, vendor, product)
+    assert port_list.has_native_usb(silent.port) is native

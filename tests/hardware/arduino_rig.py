@@ -1,4 +1,4 @@
-"""An emulated Uno on a pseudo-terminal, in real time, with a plant between its PWM pin and its ADC."""
+"""An emulated Arduino on a pseudo-terminal, in real time, with a plant between its PWM pin and its ADC."""
 
 import math
 import random
@@ -8,6 +8,7 @@ from collections import deque
 from protocol.serial_frames import FrameReader
 from protocol.serial_messages import INPUT
 from tests.hardware.terminal import Terminal
+from tests.hardware.toolchain import BARE_UNO
 from tests.hardware.uno import Uno
 
 STEP = 0.0005  # seconds
@@ -31,10 +32,16 @@ class TwoLags:
 
 
 class ArduinoRig(Terminal):
-    def __init__(self, link, elf, boot_time=0.0, boot_text=b""):
-        """For `boot_time` seconds from the host's first byte, a bootloader swallows all it hears."""
+    def __init__(self, link, elf, boot_time=0.0, boot_text=b"", board=BARE_UNO):
+        """For `boot_time` seconds from the host's first byte, the board swallows all it hears.
+
+        A `board` with a bootloader is reset into it whenever the port is opened.
+        """
         super().__init__(link)
-        self.uno, self.plant = Uno(elf), TwoLags()
+        self.uno, self.plant = Uno(elf, board), TwoLags()
+        self.resets_on_opening = bool(board.bootloader)
+        self.resets = self.heard_by_bootloader = 0
+        self._reset_at = 0.0  # this machine's time less the board's, at the last reset
         self.last_heard = self.last_driven = 0.0  # in the board's time
         self.inputs_heard, self._tap = 0, FrameReader()
         self.stalled = False  # while set, what the board sends piles up
@@ -48,6 +55,15 @@ class ArduinoRig(Terminal):
     def press_reset(self):
         self._reset_pressed = True
 
+    def opened(self):
+        if self.resets_on_opening:
+            self._reset()
+
+    def _reset(self):
+        self.uno.reset()
+        self.uno.read()
+        self.resets, self._reset_at = self.resets + 1, time.monotonic() - self.uno.time
+
     def turn(self):
         if self._boot_time:
             self._run_bootloader()
@@ -55,12 +71,16 @@ class ArduinoRig(Terminal):
         uno, now = self.uno, time.monotonic()
         self._due = max(self._due + STEP, now - 4 * STEP)  # on a busy machine, time just runs slower
         if data := self.read(max(self._due - now, 0)):
+            heard_at = time.monotonic() - self._reset_at
+            while uno.in_bootloader and uno.time < heard_at:  # a bootloader's waits keep to real time
+                uno.run(STEP)
+            self.heard_by_bootloader += len(data) * uno.in_bootloader
             uno.write(self.at_baud(uno.baud, data))
             self.last_heard = uno.time
             self.inputs_heard += sum(message[0] == INPUT for message in self._tap.feed(data))
         if self._reset_pressed:
             self._reset_pressed = False
-            uno.reset()
+            self._reset()
         uno.volts = self.plant.step(self.duty or 0)
         self.volts.append(self.plant.volts)
         uno.run(STEP)

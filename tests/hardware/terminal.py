@@ -5,11 +5,15 @@ import fcntl
 import os
 import select
 import struct
+import termios
 import threading
 import time
 import tty
 
 from serial.serialposix import TCGETS2
+from serial.tools.list_ports_common import ListPortInfo
+
+from drivers import port_list
 
 
 def wait_until(condition, patience=30):
@@ -20,8 +24,17 @@ def wait_until(condition, patience=30):
     return result
 
 
+def show_as_usb(monkeypatch, device, vendor=0x2341, product=0x8036):
+    """Have the system list `device` as a USB port, by default a Leonardo's."""
+    port = ListPortInfo(device)
+    port.vid, port.pid = vendor, product
+    monkeypatch.setattr(port_list, "comports", lambda: [port])
+
+
 class Terminal:
     """Subclasses give `turn`, which the thread calls for as long as the device is plugged in."""
+
+    sees_closing = False  # whether `is_open` works
 
     def __init__(self, link):
         self.port, self._link = str(link), link
@@ -36,9 +49,12 @@ class Terminal:
     def plug_in(self):
         self._fd, self._host_fd = os.openpty()
         tty.setraw(self._host_fd)
+        fcntl.ioctl(self._fd, termios.TIOCPKT, struct.pack("i", 1))  # each read then starts with a status
         os.set_blocking(self._fd, False)
         self.device = os.ttyname(self._host_fd)
         self._link.symlink_to(self.device)
+        if self.sees_closing:
+            os.close(self._host_fd)
         self._plugged = True
         self._thread = threading.Thread(target=self._play, daemon=True)
         self._thread.start()
@@ -51,7 +67,8 @@ class Terminal:
             self._thread = None
             self._link.unlink()
             os.close(self._fd)
-            os.close(self._host_fd)
+            if not self.sees_closing:
+                os.close(self._host_fd)
         if self._error:
             raise self._error
 
@@ -62,8 +79,25 @@ class Terminal:
         except BaseException as error:
             self._error = error
 
-    def read(self, timeout):
-        return os.read(self._fd, 4096) if select.select([self._fd], [], [], timeout)[0] else b""
+    @property
+    def is_open(self):
+        poll = select.poll()
+        poll.register(self._fd, select.POLLHUP)
+        return not poll.poll(0)
+
+    def opened(self):
+        """Called from `read` when the host has opened the port, which pyserial shows by flushing it."""
+
+    def read(self, timeout, most=4095):
+        if not select.select([self._fd], [], [], timeout)[0]:
+            return b""
+        try:
+            packet = os.read(self._fd, 1 + most)
+        except OSError:  # closed just now
+            return b""
+        if packet[0] & termios.TIOCPKT_FLUSHREAD:
+            self.opened()
+        return packet[1:]
 
     def write(self, data):
         with contextlib.suppress(BlockingIOError):

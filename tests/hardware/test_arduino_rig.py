@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from controller.analysis.run_log import read_run
-from drivers.link import LinkError, LinkSettings, PlantInfo
+from drivers.link import LinkError, LinkSettings, PlantInfo, SafeInput
 from drivers.ports import identify
 from drivers.serial_link import SerialLink
 from tests.hardware.arduino_rig import ArduinoRig
@@ -62,6 +62,15 @@ def test_sigterm_makes_it_safe_at_once(bench, rig):
     assert arm(bench, rig).end() == 0
     wait_for(lambda: rig.duty == 0)
     assert rig.last_driven - rig.last_heard < 0.01
+
+
+def test_the_board_confirms_a_safe_input_that_its_pin_must_round(rig):
+    with closing(SerialLink(LinkSettings("serial", rig.port, 0.2, 60.0, (0.33,)))) as link:
+        link.open(10)
+        link.send(0, [0.8])
+        wait_for(lambda: rig.duty == 0.8)
+        assert link.confirm_stop() is SafeInput.CONFIRMED
+        assert rig.duty == 84 / 255
 
 
 def test_the_handshake_outlasts_a_reset_and_boot_text(bench):

@@ -1,21 +1,24 @@
-"""An emulated Arduino Uno, and a host for it that lives in the emulated time."""
+"""An emulated Arduino Uno or one of its kin, and a host for it that lives in the emulated time."""
 
 import ctypes
 
 from protocol import serial_messages as wire
 from protocol.serial_frames import FrameReader, frame
-from tests.hardware.toolchain import build_emulator
+from tests.hardware.toolchain import BARE_UNO, bootloader_code, build_emulator
 
 CLOCK = 16_000_000
 
 
 class Uno:
-    def __init__(self, elf):
+    def __init__(self, elf, board=BARE_UNO):
         self._c = c = ctypes.CDLL(build_emulator())
         c.uno_new.restype = ctypes.c_void_p
         c.uno_cycle.restype = c.uno_last_conversion.restype = ctypes.c_uint64
-        self._board = ctypes.c_void_p(c.uno_new(bytes(elf)))
+        self._board = ctypes.c_void_p(c.uno_new(bytes(elf), board.chip.encode()))
         assert self._board
+        if board.bootloader:
+            code = bootloader_code(board)
+            c.uno_add_bootloader(self._board, board.boot_address, code, len(code))
         self._buffer = ctypes.create_string_buffer(4096)
         self.volts = 0.0  # on A0
 
@@ -31,6 +34,10 @@ class Uno:
 
     def reset(self):
         self._c.uno_reset(self._board)
+
+    @property
+    def in_bootloader(self):
+        return bool(self._c.uno_in_bootloader(self._board))
 
     @property
     def duty(self):
