@@ -3,11 +3,12 @@ from dataclasses import replace
 
 import pytest
 
-from drivers.link import LinkError, LinkSettings, PlantInfo
+from drivers import tclab_link
+from drivers.link import LinkError, LinkSettings, PlantInfo, SafeInput
 from drivers.tclab_link import TCLabLink
 from tests.hardware.software_board import SoftwareBoard
 from tests.hardware.tclab_board import TCLabBoard
-from tests.hardware.terminal import wait_until
+from tests.hardware.terminal import show_as_usb, wait_until
 
 PATIENCE = 20
 AMBIENT = pytest.approx([21, 21], abs=0.5)
@@ -24,8 +25,9 @@ def exchange(link, k, u, patience=PATIENCE):
 
 
 @pytest.fixture
-def board(tmp_path):
-    with TCLabBoard(tmp_path / "port") as board:
+def board(request, tmp_path, monkeypatch):
+    with TCLabBoard(tmp_path / "port", version=getattr(request, "param", "2.0.1")) as board:
+        show_as_usb(monkeypatch, board.device)
         yield board
 
 
@@ -37,10 +39,74 @@ def link(board):
         yield link
 
 
-def test_a_tick_reads_then_sets_heater_1_then_heater_2(board, link):
-    assert exchange(link, 0, [12.345678, 250.0]) == (0, AMBIENT, [12.35, 100.0], 0)
-    assert board.commands[-4:] == ["T1", "T2", "Q1", "Q2"]
-    assert board.heaters == (12.35, 100.0)
+@pytest.mark.parametrize(
+    ("board", "reads", "heater_1"),
+    [
+        ("2.0.1", ["SCAN"], 12.35),
+        ("1.3.0", ["SCAN"], 12.0),
+        ("1.2.3", ["R1", "R2", "T1", "T2"], 12.0),
+        ("1.1.0", ["R1", "R2", "T1", "T2"], 12.0),
+        ("1.01", ["T1", "T2"], 12.35),
+    ],
+    indirect=["board"],
+)
+def test_a_tick_reads_then_sets_heater_1_then_heater_2(board, link, reads, heater_1):
+    board.commands.clear()
+    assert exchange(link, 0, [12.345678, 250.0]) == (0, AMBIENT, [heater_1, 100.0], 0)
+    assert board.commands == [*reads, "Q1", "Q2"]
+    assert board.heaters == (heater_1, 100.0)
+    assert link.confirm_stop() is SafeInput.CONFIRMED
+    assert board.heaters == (0, 0)
+    assert set(board.commands) <= board.known
+
+
+def test_a_sketch_that_lacks_the_scan_of_its_version_is_read_one_by_one(board):
+    board.known.remove("SCAN")
+    with link_to(board.port) as link:
+        link.open(PATIENCE)
+        assert exchange(link, 0, [1.0, 2.0]) == (0, AMBIENT, [1.0, 2.0], 0)
+
+
+@pytest.mark.parametrize("reply", [b"", b"nan\r\n", b"1\r\n2\r\n"])
+def test_it_is_made_safe_whatever_its_sensors_say(board, reply):
+    board.model.Q1(80)
+    board.tamper = lambda command, right: reply if command in ("T1", "T2") else right
+    with link_to(board.port, period=1e-6) as link:
+        assert link.make_safe() is SafeInput.CONFIRMED
+    assert board.heaters == (0, 0)
+
+
+def test_one_that_cannot_be_heard_is_still_told_to_stop(board, monkeypatch):
+    monkeypatch.setattr(tclab_link, "CONFIRM_PATIENCE", 0.3)
+    board.tamper = lambda *_: b""
+    with link_to(board.port) as link, pytest.raises(LinkError, match="no answer"):
+        link.make_safe()
+    wait_until(lambda: board.commands[-1:] == ["X"])
+
+
+def test_replies_to_earlier_commands_confirm_nothing(board, link, monkeypatch):
+    monkeypatch.setattr(tclab_link, "CONFIRM_PATIENCE", 0.3)
+    link.stop()
+    link.send(0, [0.0, 0.0])
+    link.stop()
+    link.send(1, [50.0, 50.0])
+    wait_until(lambda: board.heaters == (50, 50))
+    board._take = lambda line: None  # it hangs
+    assert link.confirm_stop() is SafeInput.UNCONFIRMED
+
+
+def test_a_heater_that_stays_on_is_not_confirmed_off(board, link, monkeypatch):
+    monkeypatch.setattr(tclab_link, "CONFIRM_PATIENCE", 0.3)
+    exchange(link, 0, [0.0, 50.0])
+    board.restart = lambda: None
+    assert link.confirm_stop() is SafeInput.UNCONFIRMED
+
+
+def test_a_stop_whose_reply_is_lost_is_asked_for_again(board, link):
+    exchange(link, 0, [50.0, 50.0])
+    replies = iter([b""] * 4)
+    board.tamper = lambda _, right: next(replies, right)
+    assert link.confirm_stop() is SafeInput.CONFIRMED
 
 
 def test_stop_turns_the_heaters_off_and_costs_no_sample(board, link):
@@ -92,6 +158,7 @@ def test_unplugging_is_a_fault(board, link):
     board.unplug()
     with pytest.raises(LinkError, match="unplugged"):
         exchange(link, 0, [50.0, 50.0])
+    assert link.confirm_stop() is SafeInput.UNCONFIRMED
 
 
 def test_old_firmware_is_found_at_9600_baud_unless_another_rate_is_set(tmp_path):
