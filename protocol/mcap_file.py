@@ -1,15 +1,18 @@
 """The MCAP container of a run log: compressed, checksummed chunks, each readable once it is written.
 
 The `mcap` package defines the records. Its writer and reader handle one Python object per message,
-which is several times too slow for a tick log, so the messages inside a chunk are packed here.
-There is no chunk index: it would grow in memory for as long as the run lasts.
+which is several times too slow for a tick log, so chunks and their indexes are packed here.
 """
 
 import io
 import json
 import struct
+import tempfile
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from itertools import accumulate, chain
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import zstandard
@@ -21,10 +24,17 @@ from mcap.opcode import Opcode
 MAGIC = b"\x89MCAP0\r\n"
 CHUNK_BYTES = 2**20
 MAX_RECORD_BYTES = 2**28
+_INDEX_BYTES_IN_MEMORY = 4096
 
 _RECORD = struct.Struct("<BQ")  # opcode, length
 _MESSAGE = struct.Struct("<BQHIQQ")  # opcode, length, channel, sequence, log time, publish time
 _MESSAGE_FIELDS = _MESSAGE.size - _RECORD.size
+_ZSTD = struct.pack("<I", 4) + b"zstd"
+_CHUNK = struct.Struct("<BQQQQI8sQ")  # opcode, length, first and last time, size, CRC, _ZSTD, compressed size
+_MESSAGE_INDEX = struct.Struct("<BQHI")  # opcode, length, channel, bytes of (time, offset) pairs
+_CHUNK_INDEX = struct.Struct("<BQQQQQI")  # opcode, length, first and last time, offset, size, bytes of places
+_PLACE = struct.Struct("<HQ")  # a channel, and the offset of its message index
+_CHUNK_INDEX_END = struct.Struct("<Q8sQQ")  # bytes of message indexes, _ZSTD, compressed size, size
 
 
 def _encode(*items: records.McapRecord) -> bytes:
@@ -34,16 +44,61 @@ def _encode(*items: records.McapRecord) -> bytes:
     return builder.end()
 
 
+def _record(layout: struct.Struct, opcode: Opcode, *fields: int | bytes, rest: bytes) -> bytes:
+    return layout.pack(opcode, layout.size - _RECORD.size + len(rest), *fields) + rest
+
+
+class _Spool:
+    """Bytes for the end of the file. They wait in a nameless file, since a long run has millions."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self._folder = folder
+        self._file: BinaryIO | None = None
+        self._stored = 0
+        self._newest = bytearray()
+
+    def __len__(self) -> int:
+        return self._stored + len(self._newest)
+
+    def append(self, data: bytes) -> None:
+        self._newest += data
+        if len(self._newest) >= _INDEX_BYTES_IN_MEMORY:
+            with suppress(OSError):  # what the disk does not take now stays for the next try
+                self._file = self._file or tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
+                taken = self._file.write(self._newest)
+                self._stored += taken
+                del self._newest[:taken]
+
+    def blocks(self) -> Iterator[bytes]:
+        if self._file:
+            self._file.seek(0)
+            try:
+                while block := self._file.read(CHUNK_BYTES):
+                    yield block
+            finally:
+                self._file.seek(self._stored)
+        yield bytes(self._newest)
+
+    def close(self) -> None:
+        if self._file:
+            with suppress(OSError):
+                self._file.close()
+
+
 class McapWriter:
-    """Appends JSON messages to a new file, in constant memory.
+    """Appends JSON messages to a new file, in constant memory. The chunk index waits in `index_folder`.
 
     A failed write (a full disk) raises OSError and does no harm: an `add` that raises has taken
     nothing, and what was taken before is written by the next `flush` that succeeds.
     """
 
-    def __init__(self, file: BinaryIO, schemas: Mapping[str, dict[str, Any]]) -> None:
+    def __init__(
+        self, file: BinaryIO, schemas: Mapping[str, dict[str, Any]], index_folder: Path | None = None
+    ) -> None:
         self._file = file
-        self._compressor = zstandard.ZstdCompressor(level=1)
+        # Shorter matches are mostly digits that agree by chance, which cost time and save nothing.
+        quick = zstandard.ZstdCompressionParameters.from_level(1, min_match=7, write_content_size=1)
+        self._compressor = zstandard.ZstdCompressor(compression_params=quick)
         self._ids = {topic: number for number, topic in enumerate(schemas, 1)}
         self._schemas = [
             records.Schema(
@@ -60,78 +115,99 @@ class McapWriter:
         ]
         self._counts = dict.fromkeys(self._ids.values(), 0)
         self._pending = bytearray()
-        self._pending_span: list[int] = []
-        self._span: list[int] = []
+        self._pending_index: dict[int, list[int]] = {}  # by channel: time, offset, time, offset, ...
+        self._chunk_index = _Spool(index_folder)
+        self._first, self._last = 2**64, 0  # log times
         self._chunks = 0
         self._size = 0
         self._torn = False
         header = records.Header(profile="", library="etaloop")
-        self._write(MAGIC + _encode(header, *self._schemas, *self._channels))
+        self._write([MAGIC + _encode(header, *self._schemas, *self._channels)])
+
+    @property
+    def size(self) -> int:
+        """The bytes written, and those of the index that `finish` will add."""
+        return self._size + len(self._chunk_index)
 
     def add(self, topic: str, times_ns: Sequence[int], messages: Sequence[bytes]) -> None:
         if len(self._pending) >= CHUNK_BYTES:
             self.flush()
         channel, pack, opcode = self._ids[topic], _MESSAGE.pack, int(Opcode.MESSAGE)
-        self._pending += b"".join(
-            [
-                pack(opcode, len(data) + _MESSAGE_FIELDS, channel, 0, time, time) + data
-                for time, data in zip(times_ns, messages, strict=True)
-            ]
-        )
-        self._counts[channel] += len(messages)
-        self._pending_span = _extremes([*self._pending_span, *times_ns])
+        packed = [
+            pack(opcode, len(data) + _MESSAGE_FIELDS, channel, 0, time, time) + data
+            for time, data in zip(times_ns, messages, strict=True)
+        ]
+        if not packed:
+            return
+        index = [0] * (2 * len(packed))
+        index[::2], index[1::2] = times_ns, accumulate(map(len, packed[:-1]), initial=len(self._pending))
+        self._pending_index.setdefault(channel, []).extend(index)
+        self._pending += b"".join(packed)
+        self._counts[channel] += len(packed)
 
     def flush(self) -> None:
+        """Write a chunk, followed by a message index for each channel in it."""
         if not self._pending:
             return
-        chunk = records.Chunk(
-            compression="zstd",
-            data=self._compressor.compress(self._pending),
-            message_start_time=self._pending_span[0],
-            message_end_time=self._pending_span[1],
-            uncompressed_crc=zlib.crc32(self._pending),
-            uncompressed_size=len(self._pending),
+        times: list[int] = []
+        for index in self._pending_index.values():
+            times += index[::2]
+        times.sort()  # they are nearly in order, so this is quicker than min and max
+        first, last, size, crc = times[0], times[-1], len(self._pending), zlib.crc32(self._pending)
+        data = self._compressor.compress(self._pending)
+        chunk = _record(_CHUNK, Opcode.CHUNK, first, last, size, crc, _ZSTD, len(data), rest=data)
+        start, indexes, places = self._size, b"", b""
+        for channel, index in self._pending_index.items():
+            places += _PLACE.pack(channel, start + len(chunk) + len(indexes))
+            pairs = struct.pack(f"<{len(index)}Q", *index)
+            indexes += _record(_MESSAGE_INDEX, Opcode.MESSAGE_INDEX, channel, len(pairs), rest=pairs)
+        self._write([chunk + indexes])
+        rest = places + _CHUNK_INDEX_END.pack(len(indexes), _ZSTD, len(data), size)
+        self._chunk_index.append(
+            _record(_CHUNK_INDEX, Opcode.CHUNK_INDEX, first, last, start, len(chunk), len(places), rest=rest)
         )
-        self._write(_encode(chunk))
         self._chunks += 1
-        self._span = _extremes(self._span + self._pending_span)
-        self._pending, self._pending_span = bytearray(), []
+        self._first, self._last = min(self._first, first), max(self._last, last)
+        self._pending, self._pending_index = bytearray(), {}
 
     def finish(self) -> None:
+        """Write the summary. On a disk with no room for the chunk index, the file ends without one."""
         self.flush()
-        start, end = self._span or (0, 0)
         statistics = records.Statistics(
             attachment_count=0,
             channel_count=len(self._channels),
             channel_message_counts=self._counts,
             chunk_count=self._chunks,
             message_count=sum(self._counts.values()),
-            message_start_time=start,
-            message_end_time=end,
+            message_start_time=min(self._first, self._last),
+            message_end_time=self._last,
             metadata_count=0,
             schema_count=len(self._schemas),
         )
         data_end = _encode(records.DataEnd(data_section_crc=0))
-        footer = records.Footer(
-            summary_start=self._size + len(data_end), summary_offset_start=0, summary_crc=0
+        summary = _encode(*self._schemas, *self._channels, statistics)
+        footer = _encode(
+            records.Footer(summary_start=self._size + len(data_end), summary_offset_start=0, summary_crc=0)
         )
-        self._write(data_end + _encode(*self._schemas, *self._channels, statistics, footer) + MAGIC)
+        try:
+            self._write(chain([data_end + summary], self._chunk_index.blocks(), [footer + MAGIC]))
+        except OSError:
+            self._write([data_end + summary + footer + MAGIC])
+        self._chunk_index.close()
 
-    def _write(self, data: bytes) -> None:
+    def _write(self, blocks: Iterable[bytes]) -> None:
+        """All of them, or else the next call takes back what was written."""
         if self._torn:
             self._file.seek(self._size)
             self._file.truncate()
-        self._torn = True
-        rest = memoryview(data)
-        while rest:  # an unbuffered file may take only a part
-            rest = rest[self._file.write(rest) :]
+        self._torn, size = True, self._size
+        for block in blocks:
+            rest = memoryview(block)
+            while rest:  # an unbuffered file may take only a part
+                rest = rest[self._file.write(rest) :]
+            size += len(block)
         self._file.flush()
-        self._torn = False
-        self._size += len(data)
-
-
-def _extremes(values: list[int]) -> list[int]:
-    return [min(values), max(values)] if values else []
+        self._torn, self._size = False, size
 
 
 class CutOff(Exception):
@@ -152,7 +228,8 @@ def read_messages(file: BinaryIO) -> Iterator[tuple[str, int, bytes]]:
             body = file.read(length)
             if len(body) < length:
                 raise CutOff
-            yield from _messages(_unpack_chunk(body) if opcode == Opcode.CHUNK else head + body, topics)
+            if opcode != Opcode.MESSAGE_INDEX:
+                yield from _messages(_unpack_chunk(body) if opcode == Opcode.CHUNK else head + body, topics)
     except (struct.error, McapError, zstandard.ZstdError, ValueError, OverflowError, RuntimeError):
         raise CutOff from None
 

@@ -3,17 +3,21 @@
 import json
 import time
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any, BinaryIO
 
-from pydantic_core import to_json
+from pydantic_core import SchemaSerializer, core_schema
 
 from protocol.gain import plain
 from protocol.mcap_file import McapWriter
-from protocol.runlog_schemas import FORMAT, SCHEMAS
+from protocol.runlog_schemas import FORMAT, SCHEMAS, with_outline
 
 Values = Sequence[float]
 # time_ns, k, state, follows, lateness_us, turnaround_us, u, y, xi, setpoint
 TickRow = tuple[int, int, str, bool, float | None, float | None, Values, Values, Values, Values | None]
+
+# It writes the shortest digits that give each float back exactly.
+_to_json = SchemaSerializer(core_schema.any_schema(), {"ser_json_inf_nan": "null"}).to_json
 
 
 class RunLogWriter:
@@ -24,35 +28,43 @@ class RunLogWriter:
     """
 
     def __init__(
-        self, file: BinaryIO, rig_text: str, header: dict[str, Any], time_ns: int | None = None
+        self,
+        file: BinaryIO,
+        rig_text: str,
+        header: dict[str, Any],
+        time_ns: int | None = None,
+        index_folder: Path | None = None,
     ) -> None:
-        self._mcap = McapWriter(file, SCHEMAS)
+        schemas = {topic: with_outline(schema) for topic, schema in SCHEMAS.items()}
+        self._mcap = McapWriter(file, schemas, index_folder)
         self.event("/run", time_ns or time.time_ns(), {**header, "format": FORMAT, "rig_text": rig_text})
         self.flush()
 
+    @property
+    def size(self) -> int:
+        """About how many bytes the file would have if it were finished now."""
+        return self._mcap.size
+
     def ticks(self, rows: Iterable[TickRow]) -> None:
         rows = list(rows)
-        if not rows:
-            return
         messages = [
-            {
-                "k": k,
-                "u": u,
-                "y": y,
-                "state": state,
-                "follows": follows,
-                "lateness_us": lateness,
-                "turnaround_us": turnaround,
-                "xi": xi,
-                "setpoint": setpoint,
-            }
+            _to_json(
+                {
+                    "k": k,
+                    "u": u,
+                    "y": y,
+                    "state": state,
+                    "follows": follows,
+                    "lateness_us": lateness,
+                    "turnaround_us": turnaround,
+                    "xi": xi,
+                    "setpoint": setpoint,
+                },
+                fallback=plain,
+            )
             for _, k, state, follows, lateness, turnaround, u, y, xi, setpoint in rows
         ]
-        # One call encodes the batch, with the shortest digits that give each float back exactly.
-        # The seam between two messages cannot occur within one: a string's quotes are escaped.
-        batch = to_json(messages, inf_nan_mode="null", fallback=plain)
-        encoded = batch[1:-1].replace(b'},{"k":', b'}\n{"k":').split(b"\n")
-        self._mcap.add("/tick", [row[0] for row in rows], encoded)
+        self._mcap.add("/tick", [row[0] for row in rows], messages)
 
     def event(self, topic: str, time_ns: int, message: dict[str, Any]) -> None:
         self._mcap.add(topic, [time_ns], [json.dumps(plain(message), separators=(",", ":")).encode()])
@@ -62,5 +74,5 @@ class RunLogWriter:
         self._mcap.flush()
 
     def finish(self) -> None:
-        """Flush, and mark the log as complete."""
+        """Flush, index the log and mark it as complete."""
         self._mcap.finish()

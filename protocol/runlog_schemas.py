@@ -85,3 +85,29 @@ SCHEMAS = {
         link=_object(),
     ),
 }
+
+
+def with_outline(schema: dict[str, Any]) -> dict[str, Any]:
+    """A schema as a log stores it, for viewers and validators alike.
+
+    Lichtblick reads only the outline. A validator of draft 7 ignores whatever stands beside `$ref`, and so
+    reads only the exact schema.
+    """
+    return {
+        "$schema": "http://json-schema.org/draft-07/schema#",
+        "$ref": "#/definitions/message",
+        **_outline(schema),
+        "definitions": {"message": schema},
+    }
+
+
+def _outline(schema: dict[str, Any]) -> dict[str, Any]:
+    """Lichtblick drops a topic that has a list of types or an array of arrays, but minds neither in data."""
+    kind = schema["type"] if isinstance(schema["type"], str) else schema["type"][0]
+    outline = {**schema, "type": kind}
+    if kind == "object":
+        outline["properties"] = {name: _outline(field) for name, field in schema["properties"].items()}
+    elif kind == "array":
+        item = _outline(schema["items"])
+        outline["items"] = _object() if item["type"] == "array" else item  # to JavaScript, a row is an object
+    return outline

@@ -38,8 +38,7 @@ def write_ours(path):
     with path.open("wb") as file:
         writer = RunLogWriter(file, "", header(["u1", "u2"], ["y1", "y2"]))
         seconds = write(TICKS, lambda rows: (writer.ticks(rows), writer.flush()))
-        writer.finish()
-    return seconds
+        return seconds + cpu_seconds(writer.finish)[0]
 
 
 def write_baseline(path):

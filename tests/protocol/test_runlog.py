@@ -14,11 +14,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jsonschema.validators import validator_for
 from mcap.exceptions import EndOfFile
 from mcap.reader import NonSeekingReader, make_reader
 
+from protocol import mcap_file
 from protocol.runlog import RunLogWriter
+from protocol.runlog_schemas import SCHEMAS
 from tests.analysis.run_logs import header, ticks, time_of, write_log
+from tests.support.viewer import faults_for_lichtblick, indexed_messages
 
 
 def strict_json(data):
@@ -109,6 +113,7 @@ def test_a_disk_that_fills_and_is_cleared_leaves_a_sound_log(tmp_path, wrap, cou
         writer.finish()
     found = messages((tmp_path / "a.mcap").read_bytes(), "/tick")
     assert [tick["k"] for tick in found] == list(range(count + 1))
+    assert len(indexed_messages(tmp_path / "a.mcap")) == 1 + len(found)
 
 
 def test_memory_does_not_grow_with_the_run(tmp_path):
@@ -124,3 +129,78 @@ def test_memory_does_not_grow_with_the_run(tmp_path):
             sizes.append(tracemalloc.get_traced_memory()[0])
         tracemalloc.stop()
     assert sizes[1] - sizes[0] < 1500 * 8  # less than a pointer per flush
+
+
+def test_lichtblick_accepts_the_schema_of_every_topic(tmp_path):
+    with write_log(tmp_path / "a.mcap").open("rb") as file:
+        stored = [json.loads(schema.data) for schema in make_reader(file).get_summary().schemas.values()]
+    assert [faults_for_lichtblick(schema) for schema in stored] == [[]] * 7
+    assert sum(bool(faults_for_lichtblick(exact)) for exact in SCHEMAS.values()) == 6  # so the rules bite
+
+
+@pytest.mark.parametrize("sample", [[1.0], [math.nan], ["hot"]])
+def test_a_validator_takes_nulls_and_matrices_and_refuses_what_is_wrong(tmp_path, sample):
+    tick = (time_of(0), 0, "idle", True, None, 1.0, [0.0], sample, [0.0], None)
+    with write_log(tmp_path / "a.mcap", [tick]).open("rb") as file:
+        found = [(json.loads(s.data), json.loads(m.data)) for s, _, m in make_reader(file).iter_messages()]
+    errors = [error for schema, data in found for error in validator_for(schema)(schema).iter_errors(data)]
+    assert len(found) == 2 and [error.instance for error in errors] == ["hot"] * (sample == ["hot"])
+
+
+batches = st.tuples(
+    st.sampled_from(["/tick", "/state", "/gain"]),
+    st.lists(st.tuples(st.integers(1, 2**63), st.binary(max_size=40)), max_size=6),
+    st.booleans(),
+)
+
+
+@given(st.lists(batches, max_size=12))
+def test_the_index_leads_to_every_message_whatever_their_order(tmp_path_factory, batches):
+    path = tmp_path_factory.getbasetemp() / "any.mcap"
+    with path.open("wb") as file, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(mcap_file, "CHUNK_BYTES", 150)
+        patch.setattr(mcap_file, "_INDEX_BYTES_IN_MEMORY", 200)
+        writer = mcap_file.McapWriter(file, SCHEMAS)
+        for topic, batch, flush in batches:
+            writer.add(topic, [time for time, _ in batch], [data for _, data in batch])
+            if flush:
+                writer.flush()
+        writer.finish()
+    wanted = [(topic, time, data) for topic, batch, _ in batches for time, data in batch]
+    assert sorted(indexed_messages(path)) == sorted(wanted)
+
+
+def write_chunks(writer, first, count):
+    for k in range(first, first + count):
+        writer.ticks(ticks([k], [k], first=k))
+        writer.flush()
+
+
+def test_an_index_that_cannot_be_stored_for_a_while_costs_nothing_and_leaves_no_file(tmp_path):
+    with (tmp_path / "a.mcap").open("wb") as file:
+        writer = RunLogWriter(file, "", header(), index_folder=tmp_path / "later")
+        write_chunks(writer, 0, 200)
+        (tmp_path / "later").mkdir()
+        write_chunks(writer, 200, 200)
+        foreseen = writer.size
+        assert list((tmp_path / "later").iterdir()) == []
+        writer.finish()
+        assert 0 < file.tell() - foreseen < 20_000  # the schemas
+    assert len(indexed_messages(tmp_path / "a.mcap")) == 401
+
+
+@pytest.mark.parametrize(("room", "indexes"), [(20_000, 0), (100, 501)])
+def test_a_disk_that_fills_at_the_end_gives_a_finished_log(tmp_path, room, indexes):
+    """With room for the summary alone it ends unindexed. With none, it can be finished later."""
+    with SmallDisk(tmp_path / "a.mcap", "w") as disk:
+        writer = RunLogWriter(disk, "", header())
+        write_chunks(writer, 0, 500)
+        disk.room = disk.tell() + room
+        if indexes:
+            with pytest.raises(OSError, match="No space"):
+                writer.finish()
+            disk.room = 10**9
+        writer.finish()
+    with (tmp_path / "a.mcap").open("rb") as file:
+        reader = make_reader(file)
+        assert (len(reader.get_summary().chunk_indexes), len(list(reader.iter_messages()))) == (indexes, 501)

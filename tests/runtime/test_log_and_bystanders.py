@@ -20,6 +20,7 @@ from mcap.reader import NonSeekingReader, make_reader
 from tests.runtime.rigs import LAG, PUSH, law, pushing
 from tests.support.processes import wait_for
 from tests.support.tools import require
+from tests.support.viewer import indexed_messages
 from tests.support.wire_plant import WirePlant
 
 NOISY = {"noise": 0.3}
@@ -54,6 +55,7 @@ def test_the_log_holds_the_rig_file_every_tick_every_state_and_every_gain(bench)
     daemon.end()
     with path.open("rb") as file:
         assert make_reader(file).get_summary().statistics.message_count > len(plant.exchanges)
+    assert len(indexed_messages(path)) > len(plant.exchanges)
     assert messages(path, "/run")[0]["rig_text"] == daemon.rig.read_text()
     assert [m["state"] for m in messages(path, "/state")] == ["idle", "regulating", "fault"]
     assert [(m["k"], m["gain"]["K"]) for m in messages(path, "/gain")] == [(0, [[0.5]]), (tick, [[0.1]])]
@@ -84,7 +86,7 @@ def test_a_full_disk_is_named_and_what_it_dropped_is_counted_in_the_log(bench):
     assert_undisturbed(plant, daemon)
     daemon.end()
     ticks, dropped = messages(path, "/tick"), sum(m["count"] for m in messages(path, "/dropped"))
-    assert dropped > 0
+    assert dropped > 0 and sum(topic == "/tick" for topic, _, _ in indexed_messages(path)) == len(ticks)
     assert len(ticks) + dropped == ticks[-1]["k"] + 1
 
 
@@ -118,6 +120,7 @@ def test_the_log_rotates_within_its_bound_and_keeps_the_ticks_around_a_fault(ben
     assert all(
         messages(part, "/run") and messages(part, "/state") and messages(part, "/gain") for part in parts
     )
+    assert sum(topic == "/tick" for part in parts for topic, _, _ in indexed_messages(part)) == len(ticks)
     assert bench.run("report", parts[-2], "--out", "part.html").returncode == 0
 
 

@@ -67,7 +67,7 @@ class LogParts:
 
     @property
     def is_full(self) -> bool:
-        return self._file is not None and self._file.tell() >= self._part_size
+        return self._writer is not None and self._writer.size >= self._part_size
 
     def finish(self) -> None:
         """End the newest part. The next `writer` begins another."""

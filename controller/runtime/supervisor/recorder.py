@@ -94,7 +94,7 @@ class Recorder:
     # On the thread
 
     def _begin_part(self, file: BinaryIO) -> RunLogWriter:
-        writer = RunLogWriter(file, self._rig.text, self._header, self._part_began)
+        writer = RunLogWriter(file, self._rig.text, self._header, self._part_began, self._folder)
         for topic, message in self._standing.items():
             writer.event(topic, self._part_began, message)
         return writer
