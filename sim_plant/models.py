@@ -28,16 +28,7 @@ EXAMPLES: dict[str, dict[str, Any]] = {
 }
 
 
-class _ModelFile(Table):
-    A: Any
-    B: Any
-    C: Any
-    D: Any = None
-    x0: Any = None
-    name: str | None = None
-    source: str | None = None
-    continuous: bool = False
-    period: float | None = Field(None, gt=0)
+class _FlawKeys(Table):
     sensor_noise: Any = 0.0
     sensor_offset: Any = 0.0
     disturbance: Any = 0.0
@@ -47,16 +38,22 @@ class _ModelFile(Table):
     seed: int = Field(0, ge=0)
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    """x⁺ = A·x + B·(sat(u(k − delay)) + d) and y = quantise(C·x + offset + v), with d and v white."""
+class _ModelFile(_FlawKeys):
+    A: Any
+    B: Any
+    C: Any
+    D: Any = None
+    x0: Any = None
+    name: str | None = None
+    source: str | None = None
+    continuous: bool = False
+    period: float | None = Field(None, gt=0)
 
-    name: str
-    A: Array
-    B: Array
-    C: Array
-    x0: Array
-    period: float | None
+
+@dataclass(frozen=True, eq=False)
+class Flaws:
+    """The plant gets sat(u(k − delay)) + d, and is read as quantise(y + offset + v), with d and v white."""
+
     sensor_noise: Array  # the standard deviation of v
     sensor_offset: Array
     disturbance: Array  # the standard deviation of d
@@ -64,6 +61,23 @@ class Model:
     saturation: Array  # 2 x m: the least and the greatest input
     delay: int
     seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class Model(Flaws):
+    """x⁺ = A·x + B·u and y = C·x, but for its flaws."""
+
+    name: str
+    A: Array
+    B: Array
+    C: Array
+    x0: Array
+    period: float | None
+
+
+def load_flaws(keys: dict[str, Any], inputs: int, outputs: int) -> Flaws:
+    """From the keys that a model file has for them."""
+    return _flaws(validate(_FlawKeys, keys), inputs, outputs)
 
 
 def load_model(
@@ -118,13 +132,12 @@ def _build(file: _ModelFile, name: str, period: float | None) -> Model:
                 "a continuous model needs a sample time. Add period to the file, or give --period."
             )
         A, B = _zero_order_hold(A, B, period)
-    return Model(
-        file.name or name,
-        A,
-        B,
-        C,
-        np.zeros(n) if file.x0 is None else vector("x0", file.x0, n),
-        period,
+    x0 = np.zeros(n) if file.x0 is None else vector("x0", file.x0, n)
+    return Model(**vars(_flaws(file, m, p)), name=file.name or name, A=A, B=B, C=C, x0=x0, period=period)
+
+
+def _flaws(file: _FlawKeys, m: int, p: int) -> Flaws:
+    return Flaws(
         _each("sensor_noise", file.sensor_noise, p),
         _each("sensor_offset", file.sensor_offset, p, least=-np.inf),
         _each("disturbance", file.disturbance, m),

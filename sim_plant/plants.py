@@ -1,5 +1,6 @@
 """Things that can be played as a plant: a linear model, or a user's function."""
 
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Protocol
@@ -8,7 +9,7 @@ import numpy as np
 
 from protocol.arrays import Array
 from protocol.errors import BadInput
-from sim_plant.models import Model
+from sim_plant.models import Flaws, Model
 
 
 class Plant(Protocol):
@@ -19,31 +20,56 @@ class Plant(Protocol):
         """Sample y(k), then hold u for one period. Returns y(k) and the input as it was applied."""
 
 
-class LinearPlant:
-    def __init__(self, model: Model) -> None:
-        self.inputs, self.outputs = model.B.shape[1], len(model.C)
-        self.x = model.x0.copy()
-        self._model = model
-        self._random = np.random.default_rng(model.seed)
-        self._on_the_way = deque([np.zeros(self.inputs)] * model.delay)
-        self._noisy, self._disturbed = model.sensor_noise.any(), model.disturbance.any()
-        self._quantised = np.flatnonzero(model.quantisation)
+class FlawedPlant(ABC):
+    """A plant behind imperfect sensors and actuators. `u0` acts until the first input has come through."""
+
+    def __init__(self, flaws: Flaws, u0: Array) -> None:
+        self.inputs, self.outputs = len(u0), len(flaws.sensor_noise)
+        self._flaws = flaws
+        self._random = np.random.default_rng(flaws.seed)
+        self._on_the_way = deque([u0] * flaws.delay)
+        self._noisy, self._disturbed = flaws.sensor_noise.any(), flaws.disturbance.any()
+        self._quantised = np.flatnonzero(flaws.quantisation)
 
     @np.errstate(all="ignore")  # a diverging plant reports infinity, and the daemon faults
     def step(self, u: list[float]) -> tuple[list[float], list[float]]:
-        model = self._model
-        y = model.C.dot(self.x) + model.sensor_offset
+        flaws = self._flaws
+        y = self._sense() + flaws.sensor_offset
         if self._noisy:
-            y += model.sensor_noise * self._random.standard_normal(self.outputs)
+            y += flaws.sensor_noise * self._random.standard_normal(self.outputs)
         for i in self._quantised:
-            y[i] = model.quantisation[i] * np.round(y[i] / model.quantisation[i])
-        applied = np.minimum(np.maximum(u, model.saturation[0]), model.saturation[1])
+            y[i] = flaws.quantisation[i] * np.round(y[i] / flaws.quantisation[i])
+        applied = self._limit(u)
         self._on_the_way.append(applied)
         acting = self._on_the_way.popleft()
         if self._disturbed:
-            acting = acting + model.disturbance * self._random.standard_normal(self.inputs)
-        self.x = model.A.dot(self.x) + model.B.dot(acting)
+            acting = acting + flaws.disturbance * self._random.standard_normal(self.inputs)
+        self._advance(acting)
         return y.tolist(), applied.tolist()
+
+    def _limit(self, u: list[float]) -> Array:
+        return np.minimum(np.maximum(u, self._flaws.saturation[0]), self._flaws.saturation[1])
+
+    @abstractmethod
+    def _sense(self) -> Array:
+        """The true outputs. Called once before each `_advance`."""
+
+    @abstractmethod
+    def _advance(self, u: Array) -> None:
+        """Hold u for one period."""
+
+
+class LinearPlant(FlawedPlant):
+    def __init__(self, model: Model) -> None:
+        super().__init__(model, np.zeros(model.B.shape[1]))
+        self.x = model.x0.copy()
+        self._model = model
+
+    def _sense(self) -> Array:
+        return self._model.C.dot(self.x)
+
+    def _advance(self, u: Array) -> None:
+        self.x = self._model.A.dot(self.x) + self._model.B.dot(u)
 
 
 Outputs = Array | Sequence[float] | float

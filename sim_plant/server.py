@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any, Literal, NoReturn, Protocol
 
 from protocol.plant_messages import MAX_SAMPLE_NUMBER, VERSION, Message
@@ -28,9 +29,20 @@ def _numbers(values: Any, count: int) -> bool:
 
 
 class PlantServer:
-    """On the host's clock the plant moves one period per input. On its own it moves at each edge."""
+    """On the host's clock the plant moves one period per input. On its own it moves at each edge.
 
-    def __init__(self, plant: Plant, transport: Transport, clock: Clock, period: float | None) -> None:
+    `set_period` is told the period whenever a daemon begins a session.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        transport: Transport,
+        clock: Clock,
+        period: float | None,
+        set_period: Callable[[float], None] | None = None,
+    ) -> None:
+        self._set_period = set_period
         self._plant, self._transport, self._clock = plant, transport, clock
         self._own_period = period  # None: the daemon's
         self._period = self._timeout = math.inf
@@ -81,6 +93,8 @@ class PlantServer:
         if self._greeted:
             self._period, self._timeout = self._own_period or hello["period"], hello["timeout"]
             self._u_safe = hello["u_safe"]
+            if self._set_period:
+                self._set_period(self._period)
         self._u, self._k = self._u_safe, None
 
     def _input(self, message: Message, now: float) -> None:
@@ -115,8 +129,14 @@ class PlantServer:
         self._transport.send(sample)
 
 
-def serve(plant: Plant, transport: Transport, clock: Clock, period: float | None) -> NoReturn:
+def serve(
+    plant: Plant,
+    transport: Transport,
+    clock: Clock,
+    period: float | None,
+    set_period: Callable[[float], None] | None = None,
+) -> NoReturn:
     """Play `plant` until interrupted. With its own clock and no period, it takes the daemon's."""
-    server = PlantServer(plant, transport, clock, period)
+    server = PlantServer(plant, transport, clock, period, set_period)
     while True:
         server.turn()

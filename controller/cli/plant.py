@@ -3,7 +3,7 @@
 import json
 import math
 import signal
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
@@ -20,8 +20,9 @@ if TYPE_CHECKING:
 # Spelt out, since `--help` should not have to load the simulations.
 _NAMES = (
     "A rig: hotend, kettle, boiler, room, twin_heaters, cone_tank, gearmotor, servo, propeller_arm or "
-    "maglev. Or a linear model: aircraft, example1, or a TOML or JSON file."
+    "maglev. Or a linear model: aircraft, example1, or a TOML or JSON file. Or a co-simulation FMU."
 )
+_ALL = ", with commas between. By default, all that it declares, in its order."
 _LONGEST_DEAD_TIME = 10_000  # samples
 
 
@@ -38,6 +39,10 @@ def _serial(text: str, **limits: Any) -> Any:
     return Option(help=text, rich_help_panel="Serial protocol on a pseudo-terminal", **limits)
 
 
+def _fmu(text: str, flag: str, metavar: str) -> Any:
+    return Option(flag, help=text, metavar=metavar, rich_help_panel="For an FMU")
+
+
 def _access(text: str) -> Any:
     return Option(help=text, rich_help_panel="Beyond loopback")
 
@@ -46,8 +51,8 @@ def _altered(rig: "SimRig", period: float | None, flaws: dict[str, Any]) -> "Sim
     """The rig with the flags' values in place of its own. `flaws` has the keys of a model file."""
     if flaws.keys() & {"sensor_offset", "disturbance", "saturation"}:
         raise BadInput(
-            f"--offset, --disturbance and --saturation are for linear models. {rig.name} takes --noise, "
-            "--quantisation and --dead-time."
+            f"--offset, --disturbance and --saturation are for linear models and FMUs. {rig.name} takes "
+            "--noise, --quantisation and --dead-time."
         )
     rig = rig.at_period(period) if period else rig
     noise, step = flaws.get("sensor_noise", rig.noise), flaws.get("quantisation", rig.quantisation)
@@ -68,6 +73,11 @@ def command(
     ] = None,
     clock: Annotated[Clock, Option(help="Whose clock sets the rate.")] = Clock.host,
     seed: Annotated[int | None, Option(help="Seeds the noise and the link's faults.", min=0)] = None,
+    inputs: Annotated[list[str] | None, _fmu(f"The inputs to drive{_ALL}", "--inputs", "NAMES")] = None,
+    outputs: Annotated[list[str] | None, _fmu(f"The variables to read{_ALL}", "--outputs", "NAMES")] = None,
+    starts: Annotated[
+        list[str] | None, _fmu("A start value. Repeat for more.", "--set", "NAME=VALUE")
+    ] = None,
     noise: Annotated[float | None, _flaw("Standard deviation of the sensor noise.")] = None,
     offset: Annotated[float | None, _flaw("Sensor offset.")] = None,
     disturbance: Annotated[float | None, _flaw("Standard deviation of the input disturbance.")] = None,
@@ -84,6 +94,8 @@ def command(
 ) -> None:
     """Play a software plant, over ZeroMQ or on a pseudo-terminal."""
     from protocol.sockets import load_server_keys
+    from sim_plant.fmu.plant import FmuPlant, FmuProcess
+    from sim_plant.fmu.variables import Choice
     from sim_plant.models import load_model
     from sim_plant.plants import LinearPlant, Plant
     from sim_plant.rigs import RIGS, Simulation
@@ -98,36 +110,47 @@ def command(
     flaws = {"sensor_noise": noise, "sensor_offset": offset, "disturbance": disturbance, "seed": seed}
     flaws |= {"quantisation": quantisation, "saturation": saturation, "delay": dead_time}
     flaws = {key: value for key, value in flaws.items() if value is not None}
+    is_fmu = name_or_file.lower().endswith(".fmu")
+    if not is_fmu and (inputs or outputs or starts):
+        raise BadInput("--inputs, --outputs and --set are for an FMU. Give a file whose name ends in .fmu.")
+    for number in ("SIGINT", "SIGTERM", "SIGHUP"):
+        if hasattr(signal, number):
+            signal.signal(getattr(signal, number), signal.default_int_handler)
     plant: Plant
-    rig = _altered(RIGS[name_or_file], period, flaws) if name_or_file in RIGS else None
-    if rig:
-        name, period, seed = rig.name, rig.period, seed or 0
-        plant = Simulation(rig, seed)
-    else:
-        model = load_model(name_or_file, period, flaws, other_names=RIGS)
-        name, period, seed = model.name, model.period, model.seed
-        plant = LinearPlant(model)
-    transport: Any
-    if pty:
-        from sim_plant.pty_transport import PtyTransport
+    transport: Any = None
+    set_period, advice = None, ""
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        rig = _altered(RIGS[name_or_file], period, flaws) if name_or_file in RIGS else None
+        if rig:
+            name, period, seed = rig.name, rig.period, seed or 0
+            plant = Simulation(rig, seed)
+        elif is_fmu:
+            name, seed = Path(name_or_file).stem, seed or 0
+            process = stack.enter_context(closing(FmuProcess(Path(name_or_file))))
+            plant = fmu = FmuPlant(process, Choice(inputs or (), outputs or (), starts or (), period), flaws)
+            set_period, advice = fmu.set_period, fmu.describe()
+        else:
+            model = load_model(name_or_file, period, flaws, other_names=RIGS)
+            name, period, seed = model.name, model.period, model.seed
+            plant = LinearPlant(model)
+        if pty:
+            from sim_plant.pty_transport import PtyTransport
 
-        transport = PtyTransport(pty, loss, damage, delay, seed)
-        place = ["--port", str(pty.absolute())]
-    else:
-        address = resolve_endpoint("--endpoint", endpoint, Path.cwd())
-        keys = load_server_keys(secret_key, allow or [])
-        transport = ZmqTransport(address, keys, trusted_network=trusted_network)
-        place = ["--endpoint", address.replace("//*:", "//127.0.0.1:")]
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, signal.default_int_handler)
-    with closing(transport), suppress(KeyboardInterrupt):
+            transport = PtyTransport(pty, loss, damage, delay, seed)
+            place = ["--port", str(pty.absolute())]
+        else:
+            address = resolve_endpoint("--endpoint", endpoint, Path.cwd())
+            keys = load_server_keys(secret_key, allow or [])
+            transport = ZmqTransport(address, keys, trusted_network=trusted_network)
+            place = ["--endpoint", address.replace("//*:", "//127.0.0.1:")]
+        stack.callback(transport.close)
         greeting = (
             f"{name}: {plant.inputs} input(s), {plant.outputs} output(s), on the {clock}'s clock, "
             f"listening on {pty or transport.address}"
         )
         if rig:
-            greeting += "\n" + how_to_run(rig, place, clock is Clock.host)
-        print(greeting, flush=True)
-        serve(plant, transport, "plant" if clock is Clock.plant else "host", period)
-    if pty:
+            advice = how_to_run(rig, place, clock is Clock.host)
+        print(f"{greeting}\n{advice}" if advice else greeting, flush=True)
+        serve(plant, transport, "plant" if clock is Clock.plant else "host", period, set_period)
+    if pty and transport:
         print(json.dumps(transport.counters))

@@ -72,7 +72,8 @@ HELLO = {"type": "hello", "version": 1, "period": 0.01, "timeout": 0.3, "u_safe"
 
 def test_on_the_hosts_clock_each_input_gets_its_sample_and_junk_gets_none(bench, link):
     bench.plant("example1")
-    assert link(HELLO) == {"type": "hello", "version": 1, "inputs": 1, "outputs": 1, "clock": "host"}
+    wanted = {"type": "hello", "version": 1, "inputs": 1, "outputs": 1, "clock": "host"}
+    assert link(HELLO) == wanted | {"confirms_stop": True}
     assert link({"type": "input", "k": 0, "u": [1.0]}) == {"type": "sample", "k": 0, "y": [10.0], "u": [1.0]}
     junk = [{"type": "input", "k": 1, "u": ["x"]}, {"type": "input"}, 7, {"type": "stop"}]
     assert link(*junk, {"type": "input", "k": 1, "u": [0.0]})["y"] == [12.0]
