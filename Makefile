@@ -1,14 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST := $(VENV)/oldest
 
-.PHONY: demo test lint clean
+# Between them, these use every dependency. A folder brings in each test that is added to it.
+OLDEST_TESTS ?= \
+	tests/install tests/protocol tests/released tests/sim_plant tests/test_api.py tests/test_linalg.py \
+	tests/analysis/recordings tests/analysis/test_run_log.py tests/analysis/export/test_interchange.py \
+	tests/drivers/test_serial_port.py tests/runtime/test_access.py
+
+.PHONY: demo test test-oldest lint clean
 
 demo: $(VENV)/base.stamp
 	$(BIN)/etaloop demo
 
 test: $(VENV)/test.stamp
 	$(BIN)/pytest -n auto --maxprocesses 4
+
+test-oldest: $(OLDEST)/test.stamp
+	$(OLDEST)/bin/pytest -n auto --maxprocesses 4 $(OLDEST_TESTS)
 
 lint: $(VENV)/lint.stamp
 	$(BIN)/ruff check .
@@ -26,4 +36,11 @@ $(VENV)/base.stamp: pyproject.toml
 
 $(VENV)/test.stamp $(VENV)/lint.stamp: $(VENV)/%.stamp: $(VENV)/base.stamp
 	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@
+
+# Each dependency at exactly its lower bound. CC=false shows that installing needs no compiler.
+$(OLDEST)/test.stamp: pyproject.toml tests/support/lower_bounds.py
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python tests/support/lower_bounds.py > $(OLDEST)/bounds.txt
+	CC=false $(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/bounds.txt --editable '.[test]'
 	touch $@

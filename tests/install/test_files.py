@@ -1,0 +1,114 @@
+"""`etaloop files`, from the checkout and from a wheel that is installed elsewhere."""
+
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from tests.hardware import toolchain
+
+ROOT = Path(__file__).parents[2]
+PACKAGES = {"controller", "drivers", "protocol", "sim_plant"}
+LITTER = ("runs/rig-latest-gain.json", "old.mcap", "__pycache__/board.pyc", ".mypy_cache/data.json")
+
+
+def contents(folder):
+    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def run(*command, cwd, **env):
+    outside = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    result = subprocess.run(command, cwd=cwd, env=outside | env, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+@pytest.fixture(scope="module")
+def used_checkout(tmp_path_factory):
+    """A copy in which a rig has run, and what its deploy folder held before."""
+    copy = tmp_path_factory.mktemp("checkout")
+    litter = shutil.ignore_patterns("runs", "*.mcap", "__pycache__", ".*")
+    for name in (*PACKAGES, "deploy"):
+        shutil.copytree(ROOT / name, copy / name, ignore=litter)
+    for name in ("pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(ROOT / name, copy)
+    (copy / "deploy/added.py").write_text("# an example that no list names\n")
+    shipped = contents(copy / "deploy")
+    for name in LITTER:
+        (copy / "deploy" / name).parent.mkdir(exist_ok=True)
+        (copy / "deploy" / name).write_text("litter")
+    return copy, shipped
+
+
+def test_a_checkout_gives_its_deploy_folder_without_runs_and_caches(used_checkout, tmp_path):
+    checkout, shipped = used_checkout
+    run(sys.executable, "-m", "controller.cli", "files", tmp_path / "new/folder", cwd=checkout)
+    assert contents(tmp_path / "new/folder") == shipped
+    assert {"arduino.toml", "systemd/etaloop@.service", "udev/99-etaloop.rules"} <= shipped.keys()
+
+
+def test_a_wheel_installed_elsewhere_gives_a_sketch_that_compiles(used_checkout, tmp_path):
+    checkout, shipped = used_checkout
+    # This makes the sdist, and the wheel from that.
+    run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, cwd=checkout)
+    (wheel,) = tmp_path.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        names = [name for name in archive.namelist() if ".dist-info/" not in name]
+    assert {name.partition("/")[0] for name in names} == PACKAGES
+    assert not [name for name in names if name.endswith(LITTER)]
+
+    venv.create(tmp_path / "env")
+    python = tmp_path / "env/bin/python"
+    pip = sys.executable, "-m", "pip", "--python", python
+    run(*pip, "install", "--no-index", "--no-deps", "--no-compile", wheel, cwd=tmp_path)
+    # The libraries are this environment's. A path's .pth files are not read, so the checkout stays unseen.
+    (site,) = tmp_path.glob("env/lib/python*/site-packages")
+    (site / "libraries.pth").write_text(sysconfig.get_path("purelib"))
+    assert str(site) in run(python, "-c", "import controller; print(controller.__file__)", cwd=tmp_path)
+    run(tmp_path / "env/bin/etaloop", "files", "out", cwd=tmp_path)
+    assert contents(tmp_path / "out") == shipped
+
+    # A process of its own, since the toolchain keeps what it has compiled.
+    toolchain.require()
+    build = """
+from tests.hardware import toolchain
+print(toolchain.flash_and_ram(toolchain.build_sketch())[0], toolchain.EXAMPLE)
+"""
+    stage = tmp_path / "stage"
+    shutil.copytree(ROOT / "tests", stage / "tests", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "out").rename(stage / "deploy")  # where a copy of the toolchain looks for the firmware
+    flash, sketch = run(python, "-c", build, cwd=stage).split()
+    assert Path(sketch).is_relative_to(stage / "deploy") and int(flash) > 1000
+
+
+def test_a_changed_file_is_overwritten_only_when_asked(bench):
+    out = bench.folder / "out"
+    assert bench.run("files", "out").returncode == 0
+    fresh = contents(out)
+    assert "already has every file" in bench.run("files", "out").stdout
+
+    (out / "tclab.toml").write_bytes(fresh["tclab.toml"].replace(b"5", b"6"))
+    (out / "mine.toml").write_text("mine")
+    (out / "arduino.toml").unlink()
+    edited = contents(out)
+    refused = bench.run("files", "out")
+    assert refused.returncode == 1 and "out/tclab.toml" in refused.stderr and "--force" in refused.stderr
+    assert contents(out) == edited
+
+    assert "Wrote 2 file(s)" in bench.run("files", "out", "--force").stdout
+    assert contents(out) == fresh | {"mine.toml": b"mine"}
+
+
+@pytest.mark.parametrize("in_the_way", ["out", "out/firmware"])
+def test_a_file_where_a_folder_must_go_is_named_and_kept(bench, in_the_way):
+    (bench.folder / in_the_way).parent.mkdir(exist_ok=True)
+    (bench.folder / in_the_way).write_text("mine")
+    refused = bench.run("files", "out", "--force")
+    assert refused.returncode == 2 and f"cannot use {in_the_way}" in refused.stderr
+    assert contents(bench.folder) == {in_the_way: b"mine"}
