@@ -21,6 +21,7 @@ from protocol.control_messages import (
 )
 from protocol.endpoints import ipc_path, resolve_endpoint
 from protocol.errors import BadInput, EtaloopError, Refusal
+from protocol.platforms import is_linux, require_linux
 from protocol.sockets import ClientKeys, connect, is_listening, load_client_keys
 
 CONNECT_TIMEOUT = 2.0
@@ -33,6 +34,8 @@ class Unreachable(EtaloopError):
 
 
 def _live_sockets() -> Iterator[Path]:
+    if not is_linux():
+        return
     folders = []
     for folder in socket_folders():
         with suppress(OSError):
@@ -60,6 +63,10 @@ def find_endpoint(endpoint: str | None = None, rig: Path | None = None) -> str:
 
         if own := load_rig(rig).control_endpoint:
             return find_endpoint(own)
+    require_linux(
+        "finding a daemon on this machine",
+        "To reach one on another, set control.endpoint in its rig file, and give --endpoint tcp://HOST:PORT.",
+    )
     raise Unreachable(
         f"no daemon is running{f' for {rig}' if rig else ''}. Start one with `etaloop run RIG.toml`. If its "
         "rig file sets control.endpoint, name it with --rig or --endpoint; if it is a service, use sudo."

@@ -3,6 +3,7 @@
 import ipaddress
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from protocol.errors import BadInput
@@ -18,7 +19,8 @@ def resolve_endpoint(name: str, endpoint: str, base: Path) -> str:
     if endpoint.startswith("ipc://") and endpoint[6:7] not in ("", "@", "*") and endpoint.isprintable():
         path = os.path.abspath(base / endpoint[6:])
         if len(os.fsencode(path)) > MAX_IPC_PATH:
-            path = os.path.relpath(path)
+            with suppress(ValueError):  # on Windows, there is no way from one drive to another
+                path = os.path.relpath(path)
         if len(os.fsencode(path)) > MAX_IPC_PATH:
             raise BadInput(f"{name}: a socket's path may have {MAX_IPC_PATH} bytes. Shorten {endpoint}.")
         return f"ipc://{path}"

@@ -4,6 +4,7 @@ import codecs
 import itertools
 import os
 import stat
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -62,7 +63,14 @@ def write_atomically(path: Path, data: bytes) -> None:
             return
         _replace(path.resolve(), data)
     except OSError as error:
-        raise BadInput(f"cannot write {path}: {error.strerror}. Choose another path or make room.") from None
+        # Windows will not replace a file that is open, as in a spreadsheet.
+        is_held = sys.platform == "win32" and isinstance(error, PermissionError)
+        remedy = (
+            "Close the program that has it open, or choose another path."
+            if is_held
+            else "Choose another path or make room."
+        )
+        raise BadInput(f"cannot write {path}: {error.strerror}. {remedy}") from None
 
 
 def _replace(path: Path, data: bytes) -> None:

@@ -1,5 +1,6 @@
 """Opening ZeroMQ sockets safely: bounded, private, encrypted where asked, and never taken over."""
 
+import asyncio
 import hashlib
 import os
 import socket as posix
@@ -14,6 +15,7 @@ from zmq.utils import z85
 
 from protocol.endpoints import ipc_path
 from protocol.errors import BadInput, Refusal
+from protocol.platforms import require_linux
 
 
 @dataclass(frozen=True)
@@ -83,13 +85,20 @@ def claim(name: str) -> posix.socket | None:
     return holder
 
 
+def _require_local_sockets() -> None:
+    require_linux("an ipc:// endpoint", "Use one such as tcp://127.0.0.1:5601.")
+
+
 def is_listening(path: Path) -> bool:
+    _require_local_sockets()
     with posix.socket(posix.AF_UNIX) as probe:
         probe.setblocking(False)
         return probe.connect_ex(str(path)) == 0
 
 
 def connect(socket: zmq.Socket, endpoint: str, keys: ClientKeys | None) -> None:
+    if ipc_path(endpoint):
+        _require_local_sockets()
     socket.linger = 0
     socket.immediate = True  # a message queued for an absent peer would reach it late, and unwanted
     socket.ipv6 = "[" in endpoint
@@ -112,6 +121,9 @@ class Listener:
         self.socket = self._context.socket(kind)
         self.socket.maxmsgsize, self.socket.hwm, self.socket.ipv6 = max_bytes, queue, "[" in endpoint
         if keys and self._authenticator:
+            # pyzmq's authenticator cannot run on the event loop that Windows has by default.
+            if policy := getattr(asyncio, "WindowsSelectorEventLoopPolicy", None):
+                asyncio.set_event_loop_policy(policy())
             self._authenticator.start()
             self._authenticator.configure_curve_callback("*", keys)
             self.socket.curve_secretkey, self.socket.curve_server = keys.secret, True

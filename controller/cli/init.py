@@ -14,6 +14,7 @@ from controller.cli.questions import Check, Questions, parse_numbers
 from protocol.endpoints import DEFAULT_PLANT_ENDPOINT
 from protocol.errors import BadInput, EtaloopError
 from protocol.files import write_atomically
+from protocol.platforms import is_linux
 
 if TYPE_CHECKING:
     from controller.tools.new_rig import Answers, Found
@@ -77,7 +78,8 @@ def command(
         typer.echo(
             "warning: with no output limits, nothing stops a runaway. Add y_min and y_max to the file."
         )
-    typer.echo(f"Wrote {rig}. To explore, learn and regulate:\n  etaloop run {rig} --arm")
+    where = "" if is_linux() else ", on a Linux machine"
+    typer.echo(f"Wrote {rig}. To explore, learn and regulate{where}:\n  etaloop run {rig} --arm")
 
 
 def _greeting(flags: dict[str, str | None]) -> tuple[float, list[float]]:
@@ -93,9 +95,11 @@ def _greeting(flags: dict[str, str | None]) -> tuple[float, list[float]]:
 
 
 def _choose_address(ask: Questions) -> str:
-    from drivers.ports import list_ports
+    ports = []
+    if is_linux():
+        from drivers.ports import list_ports
 
-    ports = list_ports()
+        ports = list_ports()
     choices = [port.path for port in ports] + [DEFAULT_PLANT_ENDPOINT]
     notes = [port.description for port in ports] + ["ZeroMQ, as `etaloop plant` serves it"]
     listing = "".join(
@@ -103,9 +107,8 @@ def _choose_address(ask: Questions) -> str:
     )
     if not ask.interactive:
         raise BadInput(f"say where the plant is, with --port or --endpoint. These are here:{listing}")
-    typer.echo(
-        ("Where is the plant?" if ports else "No serial port is present. Where is the plant?") + listing
-    )
+    no_ports = "No serial port is present. " if is_linux() else "A serial port needs Linux. "
+    typer.echo(f"{'' if ports else no_ports}Where is the plant?{listing}")
     answer = str(typer.prompt("A number, a port or an endpoint", "1")).strip()
     if not answer.isdecimal():
         return answer

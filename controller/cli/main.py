@@ -1,19 +1,23 @@
 """The `etaloop` command: finds the subcommand, and turns errors into a message and an exit status."""
 
+import functools
 import importlib
 import os
 import sys
+from collections.abc import Callable
 from itertools import islice
 
 import typer
 
 from protocol.errors import EtaloopError
+from protocol.platforms import require_linux
 
 # Each is a module beside this one, with a function `command` or a typer `app`.
 COMMANDS = (
     "demo", "init", "run", "ctl", "watch", "learn", "report", "export", "compare", "plant", "bench", "keys",
-    "safe",
+    "safe", "files",
 )  # fmt: skip
+NEED_LINUX = ("demo", "run", "bench", "safe")  # they start the daemon, or take its place on the link
 _OF_CTL = (
     "status",
     "arm",
@@ -43,6 +47,17 @@ def _root(
     """Learn the optimal controller for a plant you have no model of, and run it in real time."""
 
 
+def _on_linux_only(name: str, command: Callable[..., None]) -> Callable[..., None]:
+    """The check comes after the arguments are read, so that --help works anywhere."""
+
+    @functools.wraps(command)
+    def checked(**arguments: object) -> None:
+        require_linux(f"`etaloop {name}`", "Run it there; `etaloop ctl` can reach a daemon from here by TCP.")
+        command(**arguments)
+
+    return checked
+
+
 def build_app(names: tuple[str, ...]) -> typer.Typer:
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_root)
@@ -51,7 +66,7 @@ def build_app(names: tuple[str, ...]) -> typer.Typer:
         if hasattr(module, "app"):
             app.add_typer(module.app, name=name)
         else:
-            app.command(name)(module.command)
+            app.command(name)(_on_linux_only(name, module.command) if name in NEED_LINUX else module.command)
     return app
 
 

@@ -2,15 +2,16 @@
 
 import json
 import os
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
 from controller.runtime.supervisor.plant_claim import claim_address
 from drivers.link import LinkSettings, PlantInfo
-from drivers.ports import identify
 from drivers.zmq_link import ZmqLink
 from protocol.endpoints import ipc_path, is_local, resolve_endpoint
 from protocol.errors import BadInput
+from protocol.platforms import is_linux, require_linux
 
 _PATIENCE = 3.0
 
@@ -37,6 +38,9 @@ class Answers:
 
 
 def find_on_port(port: str, baud: int | None) -> Found:
+    require_linux("a plant on a serial port", "Run `etaloop init` on the machine that will run the daemon.")
+    from drivers.ports import identify
+
     port = os.path.abspath(port)
     with claim_address(port):
         driver, baud, plant = identify(port, baud)
@@ -52,7 +56,7 @@ def find_at_endpoint(endpoint: str, period: float, u_safe: list[float], trusted_
             "If not, write the rig file by hand, with CURVE keys from `etaloop keys`."
         )
     link = ZmqLink(LinkSettings("zmq", endpoint, period, max(0.5, 3 * period), tuple(u_safe)))
-    with claim_address(endpoint):
+    with claim_address(endpoint) if is_linux() else nullcontext():  # elsewhere no daemon can hold it
         try:
             return Found("zmq", endpoint, None, link.open(_PATIENCE))
         finally:
