@@ -13,6 +13,7 @@ from protocol.gain import gain_to_dict, load_gain, save_gain
 from protocol.rig import load_rig
 from tests.analysis.run_logs import first_order_data, ticks, write_log
 from tests.design.regulated import lqg, siso
+from tests.support.missing import without
 from tests.support.processes import ETALOOP, free_endpoint
 from tests.support.windows import as_on_windows
 
@@ -178,3 +179,9 @@ def test_a_daemon_on_linux_runs_a_plant_on_windows_and_is_commanded_from_there(b
     daemon.wait_ticks(5)
     assert json.loads(windows.etaloop("ctl --rig rig.toml status --json"))["state"] == "manual"
     assert "manual" in windows.etaloop(f"watch --endpoint {control}").lower()
+
+
+@pytest.mark.parametrize("line", ["run rig.toml", "init new.toml --port port"])
+def test_a_python_that_only_calls_itself_linux_is_told_the_same(bench, line):
+    bench.env = without(bench.folder, "grp", "resource", env=bench.env)
+    assert "needs Linux" in bench.run(*line.split()).stderr
