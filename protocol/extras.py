@@ -13,5 +13,5 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         library = module.partition(".")[0]
         trouble = "is not installed" if error.name in (library, module) else f"does not load ({error})"
-        remedy = f'In the folder that etaloop was installed from, run: pip install ".[{extra}]"'
+        remedy = f'Install etaloop with its extra; in a checkout, that is: pip install ".[{extra}]"'
         raise Refusal(f"{purpose} needs {library}, which {trouble}. {remedy}") from None

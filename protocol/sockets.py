@@ -71,6 +71,10 @@ def load_server_keys(secret_key: Path | None, allowed_clients: list[Path]) -> Se
     return ServerKeys(_load_key(secret_key, secret=True), clients)
 
 
+def claimed_socket(name: str) -> str:
+    return "\0etaloop/" + hashlib.sha256(os.fsencode(name)).hexdigest()
+
+
 def claim(name: str) -> posix.socket | None:
     """Hold `name` for this machine until the result is closed or the process dies; None if it is held.
 
@@ -78,7 +82,7 @@ def claim(name: str) -> posix.socket | None:
     """
     holder = posix.socket(posix.AF_UNIX)
     try:
-        holder.bind("\0etaloop/" + hashlib.sha256(os.fsencode(name)).hexdigest())
+        holder.bind(claimed_socket(name))
     except OSError:
         holder.close()
         return None

@@ -13,6 +13,7 @@ from typer import Argument, Option
 
 from protocol.endpoints import DEFAULT_PLANT_ENDPOINT, resolve_endpoint
 from protocol.errors import BadInput
+from protocol.platforms import require_linux
 
 if TYPE_CHECKING:
     from sim_plant.rigs import SimRig
@@ -134,6 +135,7 @@ def command(
             name, period, seed = model.name, model.period, model.seed
             plant = LinearPlant(model)
         if pty:
+            require_linux("--pty", "Leave it out, to serve the plant over TCP.")
             from sim_plant.pty_transport import PtyTransport
 
             transport = PtyTransport(pty, loss, damage, delay, seed)

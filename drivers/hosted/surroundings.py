@@ -1,6 +1,5 @@
 """What a device's process sets up around the code that it runs."""
 
-import hashlib
 import io
 import os
 import select
@@ -11,6 +10,8 @@ import sys
 import time
 from contextlib import suppress
 from typing import Any
+
+from protocol.sockets import claim, claimed_socket
 
 _CREDENTIALS = struct.Struct("iII")  # pid, uid and gid
 
@@ -44,21 +45,18 @@ def prepare_process() -> None:
 
 def claim_device(address: str, by_force: bool) -> socket.socket | None:
     """Be the only process on a device. One that a lost loop left behind might still write an old input."""
-    name = f"\0etaloop device {hashlib.sha256(os.fsencode(address)).hexdigest()}"
-    held = socket.socket(socket.AF_UNIX)
-    while True:
-        with suppress(OSError):
-            held.bind(name)
-            held.listen()
-            return held
+    name = f"device {address}"
+    while (held := claim(name)) is None:
         if not by_force:
             return None
         with socket.socket(socket.AF_UNIX) as asker, suppress(OSError):
             asker.setblocking(False)
-            asker.connect(name)
+            asker.connect(claimed_socket(name))
             pid, user, _ = _CREDENTIALS.unpack(
                 asker.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
             )
             if pid > 1 and os.geteuid() in (user, 0):
                 os.killpg(pid, signal.SIGKILL)
         time.sleep(0.05)
+    held.listen()  # so that the next can ask who holds it
+    return held
