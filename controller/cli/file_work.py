@@ -11,7 +11,7 @@ from typing import Literal
 from protocol.errors import BadInput
 from protocol.mcap_file import MAGIC
 
-_DATA_SUFFIXES = (".csv", ".dat", ".mat", ".mcap", ".npy", ".npz", ".toml", ".tsv", ".xlsx")
+_DATA_SUFFIXES = (".csv", ".dat", ".lvm", ".mat", ".mcap", ".npy", ".npz", ".tdms", ".toml", ".tsv", ".xlsx")
 _QUIET_SECONDS = 2.0
 
 

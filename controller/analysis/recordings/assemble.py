@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.analysis.recordings.clock import read_clock
-from controller.analysis.recordings.recording import Clock, Recording, Request, check_size
+from controller.analysis.recordings.names import listing
+from controller.analysis.recordings.recording import Clock, Recording, Request, Stated, check_size
+from controller.analysis.recordings.spacing import find_spacing
+from controller.analysis.recordings.time_column import tells_time
 from controller.learning.record import Record
 from protocol.arrays import Array
 from protocol.errors import BadInput
@@ -18,10 +20,15 @@ class Columns(NamedTuple):
     labels: list[str]
     inputs: int
     complaint: Callable[[int, int], str]  # the place and the cause of a bad cell, from its row and column
-    clock: Clock | None
+    clocks: Sequence[Clock]  # the likeliest first
     breaks: Sequence[int] = ()
     excited: NDArray[np.bool_] | None = None  # the rows with a test signal, where the file tells
     names: Sequence[str] = ()  # of the table's columns, chosen or not
+    titles: Sequence[str] = ()  # of the chosen columns as the file has them, "" for none
+    stamps: Sequence[int] = ()  # those of the chosen columns that hold times of day
+    stated: Sequence[Stated] = ()
+    interruptions: Sequence[int] = ()  # rows that follow a message, so that some may be lost before them
+    whole: NDArray[np.bool_] | None = None  # the rows that arrived whole; the others are gaps, and no error
 
 
 def kept_rows(values: Array, inputs: int, follows: NDArray[np.bool_], keep: NDArray[np.bool_]) -> Record:
@@ -31,13 +38,29 @@ def kept_rows(values: Array, inputs: int, follows: NDArray[np.bool_], keep: NDAr
     return Record(values[rows, :inputs], values[rows, inputs:], tuple(breaks.tolist()))
 
 
+def _refuse_times(columns: Columns, notes: Sequence[str]) -> None:
+    for at, title in enumerate(columns.titles):
+        is_input = at < columns.inputs
+        # An output with no name may well be a ramp.
+        if at in columns.stamps or ((title or is_input) and tells_time(title, columns.values[:, at])):
+            warnings = [note.removeprefix("Warning: ") for note in notes if note.startswith("Warning: ")]
+            role = "input" if is_input else "output"
+            refusal = (
+                f"{columns.labels[at]} holds the time, so it cannot be an {role}. Choose another column."
+            )
+            raise BadInput(" ".join([refusal, *warnings, listing(columns.names)]).strip())
+
+
 def assemble(columns: Columns, request: Request, notes: Sequence[str]) -> Recording:
     values, notes = columns.values, list(notes)
     check_size(rows=len(values))
+    if not request.of_profile:
+        _refuse_times(columns, notes)
     bad = ~np.isfinite(values)
     keep = np.count_nonzero(bad, axis=1) == 0
-    if not keep.all():
-        first, count = int(np.argmin(keep)), int((~keep).sum())
+    faulty = ~keep if columns.whole is None or not keep.any() else ~keep & columns.whole
+    if faulty.any():
+        first, count = int(np.argmax(faulty)), int(faulty.sum())
         complaint = columns.complaint(first, int(np.argmax(bad[first])))
         if request.of_profile and not (request.skip_bad_rows and keep.any()):
             raise BadInput(f"{complaint}. Correct it.")
@@ -52,16 +75,16 @@ def assemble(columns: Columns, request: Request, notes: Sequence[str]) -> Record
         notes.append(f"It is an exported run, so only its {keep.sum():,} rows of exploration are used.")
     joined = np.ones(len(values) + 1, bool)  # entry i: whether rows i - 1 and i are neighbours in time
     joined[[row for row in columns.breaks if row <= len(values)]] = False
-    period, clock = None, columns.clock
-    if clock and not request.of_profile:
-        timing = read_clock(clock)
-        notes += timing.notes
-        joined[timing.gaps] = False
-        period = timing.period
-        if timing.newest_first:
+    period = None
+    if not request.of_profile:
+        spacing = find_spacing(columns.clocks, columns.stated, columns.interruptions)
+        notes += spacing.notes
+        joined[spacing.gaps] = False
+        period = spacing.period
+        if spacing.newest_first:
             values, keep, joined = values[::-1], keep[::-1], joined[::-1]
     record = kept_rows(values, columns.inputs, joined, keep)
     labels = tuple(columns.labels)
-    times = clock if request.of_profile else None
+    times = columns.clocks[0] if request.of_profile and columns.clocks else None
     inputs, outputs = labels[: columns.inputs], labels[columns.inputs :]
     return Recording(record, inputs, outputs, tuple(notes), period, times, tuple(columns.names))

@@ -55,6 +55,10 @@ def _split(text: str) -> tuple[str, str]:
     return ("-" + text[:-1] if text.endswith("-") else text), unit
 
 
+def unit_after(cell: Cell) -> str:
+    return _split(cell)[1] if isinstance(cell, str) else ""
+
+
 def _marks(number: str) -> list[Mark]:
     marks: tuple[Mark, ...] = (".", ",")
     return [mark for mark in marks if _GRAMMARS[mark].fullmatch(number)]

@@ -1,25 +1,33 @@
 """Telling a recording's format from its first bytes, and handing it to the right reader."""
 
+import contextlib
+import dataclasses
 import stat
 import tempfile
 import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from controller.analysis.recordings.names import split_names
+from controller.analysis.recordings.array_files import read_mat, read_mat_73, read_numpy, read_tdms
+from controller.analysis.recordings.capture import Capture
+from controller.analysis.recordings.capture_forms import is_capture, is_labelled
+from controller.analysis.recordings.lines import TextFile
+from controller.analysis.recordings.lvm import is_lvm, read_lvm
+from controller.analysis.recordings.names import UnknownColumn, is_position, split_names
+from controller.analysis.recordings.octave import is_octave, load_octave
 from controller.analysis.recordings.recording import Mark, Recording, Request, check_size
 from controller.analysis.recordings.runlog import read_log
 from controller.analysis.recordings.text import read_text_table
-from controller.analysis.recordings.variables import read_mat, read_numpy
+from controller.analysis.recordings.variables import read_variables
 from controller.analysis.recordings.workbook import read_workbook
 from protocol.errors import BadInput
 from protocol.mcap_file import MAGIC as MCAP_MAGIC
 
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password. Save it as .xlsx or CSV.",
-    b"MATLAB 7.3": "a MATLAB v7.3 file. Save it again with save(FILE, '-v7').",
     b"\x89HDF": "an HDF5 file. Save the data as CSV, .npz or .mat (-v7).",
-    b"# Created by Octave": "in Octave's own format. Save it again with save('-v7', FILE).",
+    b"TDSh": "the index of a TDMS file. Name the .tdms file beside it.",
+    b"Octave-1-": "in Octave's binary format. Save it again with save('-v7', FILE).",
     b"\x1f\x8b": "compressed with gzip. Unpack it first.",
     b"%PDF": "a PDF document. Save the data as CSV.",
 }
@@ -37,7 +45,7 @@ def read_recording(
     skip_bad_rows: bool = False,
     progress: Callable[[str], None] | None = None,
 ) -> Recording:
-    """Read the named or numbered (from 1) columns of a text, Excel, MATLAB or NumPy file, or a run log.
+    """Read the named or numbered (from 1) columns of a recording in any format of docs/recordings.md.
 
     Only a run log needs no `inputs` and `outputs`. Whatever could be read in two ways raises BadInput.
     """
@@ -61,6 +69,8 @@ def read_columns(path: Path, request: Request) -> Recording:
         raise BadInput(
             f"cannot read the recording {path}: {error.strerror or error}. Check the path."
         ) from None
+    except MemoryError:
+        raise BadInput(f"{path}: it does not fit in this computer's memory. Save a part of it.") from None
     except BadInput as error:
         raise BadInput(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
 
@@ -86,10 +96,6 @@ def _read(path: Path, request: Request) -> Recording:
     reader = _reader(path, head)
     if request.sheet is not None and reader is not read_workbook:
         raise BadInput("--sheet is for Excel workbooks, and this is none. Leave it out.")
-    if reader is not read_log and not (request.outputs and (request.inputs or request.of_profile)):
-        raise BadInput(
-            "say which columns to use, by name or by number from 1, as in --inputs u1 --outputs y1,y2"
-        )
     return reader(path, request)
 
 
@@ -99,6 +105,10 @@ def _reader(path: Path, head: bytes) -> Callable[[Path, Request], Recording]:
             raise BadInput(f"it is {what}")
     if head.startswith(MCAP_MAGIC):
         return read_log
+    if head.startswith(b"MATLAB 7.3"):
+        return read_mat_73
+    if head.startswith(b"TDSm"):
+        return read_tdms
     if head.startswith(b"\x93NUMPY"):
         return read_numpy
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -106,7 +116,31 @@ def _reader(path: Path, head: bytes) -> Callable[[Path, Request], Recording]:
     version_4 = path.suffix.lower() == ".mat" and b"\0" in head[:4]  # it has no magic
     if version_4 or head[124:128] in (b"\0\1IM", b"\1\0MI"):
         return read_mat
-    return read_text_table
+    return _read_text
+
+
+def _read_text(path: Path, request: Request) -> Recording:
+    file = TextFile(path)
+    head = file.head()
+    if is_octave(head):
+        return read_variables(load_octave(file), request)
+    if is_lvm(head) and not request.of_profile:
+        return read_lvm(file, request)
+    if request.of_profile or not is_capture(head):
+        return read_text_table(file, head, request)
+    # Labels set off by spaces make a table too, and its columns keep their numbers.
+    if request.columns and all(map(is_position, request.columns)) and is_labelled(head):
+        with contextlib.suppress(BadInput):
+            found = read_text_table(file, head, request)
+            note = "Warning: each label counts as a column here. It is safer to give the columns by name."
+            return dataclasses.replace(found, notes=(*found.notes, note))
+    try:
+        capture = Capture(file, request)
+    except UnknownColumn:
+        with contextlib.suppress(BadInput):
+            return read_text_table(file, head, request)
+        raise
+    return capture.read()
 
 
 def _archive_reader(path: Path) -> Callable[[Path, Request], Recording]:

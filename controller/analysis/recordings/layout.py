@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from controller.analysis.recordings.cells import Cell, is_blank, is_missing, is_number
-from controller.analysis.recordings.names import check_distinct, find_column, is_position, matches
+from controller.analysis.recordings.names import choose_columns, is_position, matches
+from controller.analysis.recordings.recording import Request
+from controller.analysis.recordings.time_column import is_time, unit_of
 from protocol.errors import BadInput
 
 
@@ -26,6 +28,8 @@ class Layout:
     chosen: list[int]  # indices into `names`
     numeric: list[int]  # the cells of a row that usually hold numbers
     length: int  # the usual number of cells in a row
+    titles: list[str]  # the names, with any unit of time from a row of units
+    notes: list[str]
 
     def is_caption(self, row: Row) -> bool:
         """Whether a word stands where the first number or date belongs, as in a row of totals."""
@@ -50,8 +54,9 @@ def _commonest(values: Sequence[int]) -> int:
     return Counter(values).most_common(1)[0][0]
 
 
-def find_layout(head: Sequence[Row], wanted: Sequence[str], *, delimited: bool) -> Layout:
+def find_layout(head: Sequence[Row], request: Request, *, delimited: bool) -> Layout:
     """`head` has no empty rows. In `delimited` text, unlike a sheet, a lost cell shifts those after it."""
+    wanted = request.columns
     body = [row for row in head if not row.comment and any(map(is_number, row.cells))]
     if not body:
         raise BadInput(
@@ -90,8 +95,8 @@ def find_layout(head: Sequence[Row], wanted: Sequence[str], *, delimited: bool) 
     names = (names + [""] * width)[offset:width]
     if delimited and header is None and not all(map(is_position, wanted)):
         _refuse_misaligned_header(head[:start], wanted, width)
-    chosen = [find_column(name, names) for name in wanted]
-    check_distinct(chosen, names)
+    notes: list[str] = []
+    chosen = choose_columns(request, names, notes)
     if at is not None:
         # Below the header, only units and captioned settings may be passed over in silence.
         for index in range(at + 1, start):
@@ -100,7 +105,15 @@ def find_layout(head: Sequence[Row], wanted: Sequence[str], *, delimited: bool) 
             if not row.comment and not setting and any(_is_bare_number(str(cell)) for cell in row.cells):
                 start = index
                 break
-    return Layout(start, offset, names, header, chosen, numeric, length)
+    below = [] if at is None else head[at + 1 : start]
+    titles = [_with_unit(name, offset + index, below) for index, name in enumerate(names)]
+    return Layout(start, offset, names, header, chosen, numeric, length, titles, notes)
+
+
+def _with_unit(name: str, column: int, rows: Sequence[Row]) -> str:
+    cells = (str(row.cells[column]).strip("()[] ") for row in rows if column < len(row.cells))
+    unit = next(filter(unit_of, cells), None)
+    return f"{name or 'time'} ({unit})" if unit and not name.endswith((")", "]")) else name
 
 
 def _first_full_row(head: Sequence[Row], numeric: Sequence[int]) -> int:
@@ -153,6 +166,9 @@ def _header_index(
     hits = {index: _hits(preamble[index], wanted) for index in aligned}
     if any(hits.values()):
         return max(aligned, key=lambda index: (hits[index], index))
+    numbered = [index for index in aligned[-3:] if _numbers_the_channels(preamble[index], numeric)]
+    if numbered:
+        return numbered[-1]
     titles = _titles(preamble, numeric)
     fitting = [
         i for i in aligned if titles[i] and (length is None or used_length(preamble[i].cells) <= length)
@@ -161,6 +177,13 @@ def _header_index(
     plain = [index for index in near if not preamble[index].comment] or near[-1:]
     # Names are all different, which groups above them and units below them seldom are.
     return max(plain, key=lambda i: len({str(c).strip() for c in preamble[i].cells} - {""}), default=None)
+
+
+def _numbers_the_channels(row: Row, numeric: Sequence[int]) -> bool:
+    """Whether a row is a header such as x-axis,1,2."""
+    first, *rest = [str(cell).strip() for cell in row.cells if not is_blank(cell)] or [""]
+    counted = len(rest) + 1 >= len(numeric) > 1 and all(re.fullmatch(r"[0-9]{1,3}", cell) for cell in rest)
+    return counted and (is_time(first) or is_time(f"{first} (s)"))
 
 
 def _hits(row: Row, wanted: Sequence[str]) -> int:

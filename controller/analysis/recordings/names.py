@@ -6,11 +6,16 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 
+from controller.analysis.recordings.recording import Request
 from protocol.arrays import brief
 from protocol.errors import BadInput
 
 _UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]$")
-_LISTED = 24
+LISTED = 60
+
+
+class UnknownColumn(BadInput):
+    """The columns that were asked for are not there, though another way of reading may find them."""
 
 
 def split_names(flag: str, columns: str | Sequence[str | int] | None) -> tuple[str, ...]:
@@ -59,7 +64,7 @@ def find_column(wanted: str, names: Sequence[str]) -> int:
     """The index of a column given by name or by number from 1. A column with no name has ""."""
     if is_position(wanted):
         if not 1 <= int(wanted) <= len(names):
-            raise BadInput(
+            raise UnknownColumn(
                 f"there is no column {wanted}: they count from 1 to {len(names)}. {listing(names)}".strip()
             )
         return int(wanted) - 1
@@ -70,11 +75,40 @@ def find_column(wanted: str, names: Sequence[str]) -> int:
     if found:
         return found[0]
     if not any(names):
-        raise BadInput(
+        raise UnknownColumn(
             f"there is no column {brief(wanted)}: no header names the {len(names)} columns. "
             "Give their numbers, counted from 1."
         )
-    raise BadInput(f"there is no column {brief(wanted)}.{suggestion(wanted, names)} {listing(names)}")
+    raise UnknownColumn(f"there is no column {brief(wanted)}.{suggestion(wanted, names)} {listing(names)}")
+
+
+def require_columns(request: Request, choices: str) -> None:
+    if not (request.outputs and (request.inputs or request.of_profile)):
+        raise BadInput(
+            "say which columns to use, by name or by number from 1, as in --inputs u1 --outputs y1,y2. "
+            + choices
+        )
+
+
+def choose_columns(request: Request, names: Sequence[str], notes: list[str]) -> list[int]:
+    """The index of each column that is asked for. Adds to `notes` where a number is also a name."""
+    every = f"It has {len(names)} column(s)"
+    require_columns(request, f"{every}. {listing(names)}" if any(names) else f"{every}, with no names.")
+    chosen = [find_column(name, names) for name in request.columns]
+    check_distinct(chosen, names)
+    notes += namesakes(request.columns, names)
+    return chosen
+
+
+def namesakes(wanted: Sequence[str], names: Sequence[str]) -> list[str]:
+    """A warning for each number that is the name of another column, as an oscilloscope's channels have."""
+    return [
+        f"Warning: {number} is taken as a column's number, but the column named {brief(names[index])} is "
+        f"number {index + 1}. Give {index + 1} if you mean that one."
+        for number in filter(is_position, wanted)
+        for index in matches(number, names)[:1]
+        if index + 1 != int(number)
+    ]
 
 
 def suggestion(wanted: str, names: Sequence[str]) -> str:
@@ -84,8 +118,8 @@ def suggestion(wanted: str, names: Sequence[str]) -> str:
 
 def listing(names: Sequence[str]) -> str:
     named = [f"{index} {brief(name)}" for index, name in enumerate(names, 1) if name]
-    more = ", ..." if len(named) > _LISTED else ""
-    return f"Give a name or a number from: {', '.join(named[:_LISTED])}{more}" if named else ""
+    more = ", ..." if len(named) > LISTED else ""
+    return f"Give a name or a number from: {', '.join(named[:LISTED])}{more}" if named else ""
 
 
 def label(names: Sequence[str], index: int) -> str:

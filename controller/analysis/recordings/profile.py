@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.analysis.recordings.clock import clock_column, is_counter, unit_seconds
 from controller.analysis.recordings.formats import read_columns
 from controller.analysis.recordings.names import name_and_unit
 from controller.analysis.recordings.recording import Mark, Recording, Request
+from controller.analysis.recordings.time_column import clock_columns, is_counter, unit_seconds
 from protocol.arrays import Array
 from protocol.control_messages import MAX_PROFILE_POINTS
 from protocol.errors import BadInput
@@ -59,7 +59,7 @@ def _by_order(path: Path, read: Callable[..., Recording], held: int) -> list[str
         found = read("1", strict=False)
     if not found.columns:  # a matrix in a MATLAB or NumPy file
         return [str(number + 1) for number in range(held + (found.clock is None))]
-    timed = clock_column(found.columns) or 0
+    timed = next(iter(clock_columns(found.columns)), 0)
     others = [str(index + 1) for index in range(len(found.columns)) if index != timed]
     if len(others) != held:
         raise BadInput(
@@ -72,16 +72,16 @@ def _by_order(path: Path, read: Callable[..., Recording], held: int) -> list[str
 def _seconds(path: Path, found: Recording) -> Array:
     if found.clock is None:
         name, times = found.outputs[0], found.record.y[:, 0]
-        unit = unit_seconds(name)
+        unit, stamped = unit_seconds(name), False
     else:
-        name, times, unit = found.clock
+        name, times, unit, stamped = found.clock
     if is_counter(name):
         raise BadInput(f"{path}: {name} counts rows, and is no time. {_LAYOUT}.")
     if unit is None and name_and_unit(name)[1]:
         raise BadInput(f"{path}: the unit of {name} is not known. Give the times in s, ms, min or h.")
     for row in np.flatnonzero(~np.isfinite(times)):
         raise BadInput(f"{path}: point {row + 1} has no time that can be read. {_LAYOUT}.")
-    seconds, stamped = times * (unit or 1.0), unit is not None and unit_seconds(name) is None
+    seconds = times * (unit or 1.0)
     return seconds - (
         seconds[0] if seconds[0] >= (_FIRST_TIME_OF_DAY if stamped else _FIRST_EPOCH_TIME) else 0.0
     )

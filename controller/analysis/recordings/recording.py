@@ -20,6 +20,14 @@ class Clock(NamedTuple):
     name: str
     times: Array  # NaN where unreadable
     unit: float | None  # in seconds, if the file states it
+    stamped: bool = False  # read from times of day
+
+
+class Stated(NamedTuple):
+    """A period that the file gives as a setting."""
+
+    seconds: float
+    source: str  # the words that give it
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.analysis.recordings.assemble import kept_rows
-from controller.analysis.recordings.names import check_distinct, find_column, label
+from controller.analysis.recordings.names import check_distinct, find_column, label, namesakes
 from controller.analysis.recordings.recording import MAX_ROWS, Recording, Request
 from controller.analysis.run_log import RunLog, read_run
 from protocol.arrays import Array, matrix
@@ -26,6 +26,7 @@ def read_log(path: Path, request: Request) -> Recording:
     keep, experiment_controller, notes = _informative(
         run, np.count_nonzero(~np.isfinite(values), axis=1) == 0
     )
+    notes += namesakes(request.columns, names)
     if run.cut_off:
         notes.append("The log has no proper end; it is read as far as it goes.")
     whole = inputs + outputs == list(range(m + p)) and len(inputs) == m

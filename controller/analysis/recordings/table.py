@@ -1,9 +1,11 @@
 """Reading the chosen columns from the rows of a text file or a sheet."""
 
 import contextlib
+import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 
 import numpy as np
 
@@ -12,20 +14,31 @@ from controller.analysis.recordings.cells import (
     AmbiguousMark,
     Cell,
     is_blank,
+    is_missing,
     is_number,
     proven_mark,
     to_numbers,
+    unit_after,
     why_bad,
 )
-from controller.analysis.recordings.clock import clock_column, clock_from_dates, unit_seconds
 from controller.analysis.recordings.layout import Row, count_values, find_layout, used_length
+from controller.analysis.recordings.lines import HEAD_ROWS
 from controller.analysis.recordings.names import label
-from controller.analysis.recordings.recording import Clock, Mark, Recording, Request, check_size
+from controller.analysis.recordings.recording import Clock, Mark, Recording, Request, Stated, check_size
+from controller.analysis.recordings.stated_period import stated_by_name, stated_periods
+from controller.analysis.recordings.time_column import (
+    clock_columns,
+    clock_from_dates,
+    clock_from_numbers,
+    rises_evenly,
+    time_of_day,
+    unit_of,
+)
 from protocol.arrays import Array, brief
 from protocol.errors import BadInput
 
-HEAD_ROWS = 1000
 _FOOTER_ROWS = 20
+_WIDEST_SETTINGS = 100  # columns
 
 
 @dataclass
@@ -36,6 +49,7 @@ class _Body:
     lines: list[int] = field(default_factory=list)
     breaks: list[int] = field(default_factory=list)
     misshapen: dict[int, str] = field(default_factory=dict)  # row: what is wrong with it
+    messages: list[tuple[int, Row]] = field(default_factory=list)  # each with the row that follows it
     tail: list[Row] = field(default_factory=list)
 
 
@@ -48,7 +62,8 @@ class Table:
         self._notes: list[str] = []
         self._head = list(islice(rows, HEAD_ROWS))
         self._turn_if_wide()
-        self.layout = find_layout(self._head, request.columns, delimited=separator is not None)
+        self.layout = find_layout(self._head, request, delimited=separator is not None)
+        self._notes += self.layout.notes
         self.first_rows = [row for row in self._head[self.layout.start :] if not row.comment]
         if not self.first_rows:
             raise BadInput("it has names, but no rows of numbers below them. Check that it was saved whole.")
@@ -69,11 +84,12 @@ class Table:
     def read(self) -> Recording:
         layout, names = self.layout, self.layout.names
         spare = [name if index not in layout.chosen else "" for index, name in enumerate(names)]
-        timed = clock_column(spare, self.first_rows[0].cells[layout.offset :][: len(names)])
+        first = self.first_rows[0].cells[layout.offset :][: len(names)]
+        timed = self._clock_columns(first)
         follows = spare.index("follows") if "follows" in spare else None  # in a run exported as CSV
         state = spare.index("state") if follows is not None and "state" in spare else None
         body = self._collect(
-            [index for index in (*layout.chosen, timed, follows, state) if index is not None]
+            [index for index in (*layout.chosen, *timed, follows, state) if index is not None]
         )
         self._trim_footer(body)
         if not body.lines:
@@ -93,13 +109,60 @@ class Table:
                 return f"{place} {body.misshapen[row]}"
             return f"{place}, {self._column(index)} {why_bad(body.cells[index][row])}"
 
-        clock = None if timed is None else self._clock(body.cells[timed], timed, usual)
+        clocks = [clock for index in timed if (clock := self._clock(body.cells[index], index, usual))]
+        messages = [(row, message) for row, message in body.messages if row < len(body.lines)]
+        if messages:
+            self._notes.append(
+                f"Passed over {len(messages):,} line(s) of words, first line {messages[0][1].line}."
+            )
         labels = [label(names, index) for index in layout.chosen]
         excited = None if state is None else np.isin(body.cells[state], ["exploring", "learning"])
+        stamps = [at for at, i in enumerate(layout.chosen) if math.isfinite(time_of_day(body.cells[i][0]))]
         columns = Columns(
-            values, labels, len(self._request.inputs), complaint, clock, body.breaks, excited, names
+            values,
+            labels,
+            len(self._request.inputs),
+            complaint,
+            clocks,
+            body.breaks,
+            excited,
+            names,
+            titles=[layout.titles[index] for index in layout.chosen],
+            stamps=stamps,
+            stated=self._stated(usual),
+            interruptions=[row for row, _ in messages],
         )
         return assemble(columns, self._request, self._notes)
+
+    def _clock_columns(self, first: Sequence[Cell]) -> list[int]:
+        layout = self.layout
+        titles = ["" if index in layout.chosen else title for index, title in enumerate(layout.titles)]
+        if (found := clock_columns(titles, first)) or self._request.of_profile:
+            return found[:1] if self._request.of_profile else found
+        unnamed = 0 not in layout.chosen and not layout.names[0]
+        return [0] if unnamed and rises_evenly(self._first_numbers(0, self._usual_mark())) else []
+
+    def _first_numbers(self, index: int, usual: Mark | None) -> Array:
+        column = index + self.layout.offset
+        cells = [row.cells[column] if column < len(row.cells) else "" for row in self.first_rows]
+        return to_numbers(cells, self._request.decimal or usual or ".", usual)
+
+    def _stated(self, usual: Mark | None) -> list[Stated]:
+        """A setting may stand above the table, beside its first rows, or alone below its name."""
+        layout, glue = self.layout, self._separator or "\t"
+        beside = [row for row in self.first_rows[:_FOOTER_ROWS] if len(row.cells) <= _WIDEST_SETTINGS]
+        lines = [glue.join(map(str, row.cells)) for row in [*self.preamble, *beside]]
+        for above, below in pairwise(self.preamble):
+            lines += [f"{a}: {b}" for a, b in zip(above.cells, below.cells, strict=False) if not is_number(a)]
+        alone = []
+        for index, name in enumerate(layout.titles[:_WIDEST_SETTINGS]):
+            if index not in layout.chosen and stated_by_name([(name, 0.5)]):
+                values = self._first_numbers(index, usual)
+                if len(values) > 1 and np.isnan(values[1:]).all():
+                    alone.append((name, values[0]))
+                elif (values == values[0]).all():  # it may be a steady Ts in degrees
+                    lines.append(f"{name}: {values[0]:.12g}")
+        return stated_by_name(alone) or stated_periods(lines)
 
     def _column(self, index: int) -> str:
         name = self.layout.names[index]
@@ -122,6 +185,9 @@ class Table:
             if str(cells[0]).strip() in first_cells and _text(row) in titles:  # two files joined into one
                 body.breaks.append(count)
                 continue
+            if self._separator and cells[0][:1] not in "0123456789-" and self._is_message(row):
+                body.messages.append((count, row))
+                continue
             if len(cells) != layout.length and (problem := self._misshapen(row)):
                 body.misshapen[count] = problem
             if len(cells) < needed:
@@ -135,6 +201,21 @@ class Table:
                 del body.tail[:-_FOOTER_ROWS]
                 self._request.progress(f"reading: {count + 1:,} rows")
         return body
+
+    def _is_message(self, row: Row) -> bool:
+        """Whether a line is something that a board or a logger said, and no damaged row of data."""
+        layout, text = self.layout, " ".join(cell for cell in row.cells if not is_missing(cell))
+        if (
+            self._request.of_profile
+            or not re.search(r"[^\W\d_]{2}|^\W{3,}$", text)
+            or is_number(row.cells[0])
+        ):
+            return False
+        other_length = len(row.cells) != layout.length
+        if count_values(row, layout.numeric):
+            sentence = re.match(r"\s*[^\W\d_]+(:| [^\W\d_])", row.cells[0]) is not None
+            return (other_length or sentence) and layout.numeric[0] == 0 and not is_missing(row.cells[0])
+        return other_length or len(set(row.cells)) > 1  # ERR,ERR is a row
 
     def _misshapen(self, row: Row) -> str | None:
         layout, used = self.layout, used_length(row.cells)
@@ -189,11 +270,12 @@ class Table:
             ) from None
 
     def _clock(self, cells: list[Cell], index: int, usual: Mark | None) -> Clock | None:
-        name = label(self.layout.names, index)
+        name = label(self.layout.titles, index)
         if not any(map(is_number, cells[:5])):
             return clock_from_dates(name, cells)
         with contextlib.suppress(AmbiguousMark):
-            return Clock(name, to_numbers(cells, self._request.decimal, usual), unit_seconds(name))
+            clock = clock_from_numbers(name, to_numbers(cells, self._request.decimal, usual))
+            return clock._replace(unit=clock.unit or unit_of(unit_after(cells[0])))
         return None
 
 

@@ -1,22 +1,19 @@
-"""Splitting a text recording into rows of cells, whatever its encoding and separator."""
+"""Splitting a text table into rows of cells, whatever its separator."""
 
-import codecs
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from itertools import islice
 
 from controller.analysis.recordings.cells import is_missing, is_number
 from controller.analysis.recordings.layout import Row, used_length
+from controller.analysis.recordings.lines import HEAD_ROWS, Line, TextFile
 from controller.analysis.recordings.recording import Recording, Request, check_size
-from controller.analysis.recordings.table import HEAD_ROWS, Table
+from controller.analysis.recordings.table import Table
 from protocol.errors import BadInput
-from protocol.files import detect_encoding
 
 _SPACES = " "  # as a separator: any run of spaces and tabs
-_MAX_LINE = 2**25
 _COMMENT = re.compile(r"\s*(#+|%+|//+|```|!|;(?=.*[^\W\d]))\s*")
 _END_COMMENT = re.compile(r'(?<=[0-9])[ \t]+# [^"]*$')
 _SPACED_CELL = re.compile(r'"([^"]*)"|([^ \t]+)')
@@ -24,53 +21,14 @@ _SPACED_NAME = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^()\[\]]*[)\]])?)')
 _SPLIT_DECIMALS = re.compile(r"0[0-9]+|-0")
 
 
-def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("etaloop-cp1252", _as_cp1252)
-
-
-def read_text_table(path: Path, request: Request) -> Recording:
-    encoding = _check_bytes(path)
-    errors = "replace" if encoding.startswith(("utf-16", "utf-32")) else "etaloop-cp1252"
-    with path.open(encoding=encoding, errors=errors) as file:
-        lines = _lines(iter(lambda: file.readline(_MAX_LINE), ""))
-        head = list(islice(lines, HEAD_ROWS))
-        separator = _find_separator(head)
-        table = Table(
-            _rows(chain(head, lines), separator, _usual_length(head, separator)), request, separator
-        )
-        if separator == "," and request.decimal != ".":
-            _refuse_split_decimals(table)
-        return table.read()
-
-
-def _check_bytes(path: Path) -> str:
-    """The encoding, after a quick pass that refuses a file that is binary or too long."""
-    with path.open("rb") as file:
-        block = file.read(2**22)
-        encoding = detect_encoding(block) or "utf-8"
-        start = block[:4096].decode(encoding, "replace")
-        if len(re.findall(r"[\x00-\x08\x0e-\x19]", start)) > len(start) // 20 + 1:
-            raise BadInput("it is neither text nor a .xlsx, .mat, .npz or .mcap file. Save the data as CSV.")
-        feeds = returns = 0
-        while block and encoding.startswith("utf-8"):
-            feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
-            check_size(rows=(feeds or returns) - HEAD_ROWS)
-            block = file.read(2**22)
-    return encoding
-
-
-def _lines(raw: Iterable[str]) -> Iterator[tuple[int, str]]:
-    """The lines that hold something, with their numbers."""
-    for number, line in enumerate(raw, 1):
-        if len(line) >= _MAX_LINE:
-            raise BadInput(f"line {number} has over {_MAX_LINE:,} characters. Save one sample to a line.")
-        line = line.strip("\n\ufeff\x1a\0")
-        if line and not line.isspace():
-            yield number, line
+def read_text_table(file: TextFile, head: Sequence[Line], request: Request) -> Recording:
+    separator = _find_separator(head)
+    table = Table(_rows(iter(file), separator, _usual_length(head, separator)), request, separator)
+    above = (line for number, line in head if number < table.first_rows[0].line)
+    check_size(rows=file.lines_with_digits - sum(re.search("[0-9]", line) is not None for line in above))
+    if separator == "," and request.decimal != ".":
+        _refuse_split_decimals(table)
+    return table.read()
 
 
 def _comment(line: str, separator: str) -> str | None:
@@ -94,7 +52,7 @@ def _split(line: str, separator: str) -> list[str]:
         return line.split(separator)
 
 
-def _sample(head: Sequence[tuple[int, str]], separator: str) -> list[list[str]]:
+def _sample(head: Sequence[Line], separator: str) -> list[list[str]]:
     """Rows from well below any title."""
     lines = [
         line[:20_000] for _, line in head if _comment(line, separator) is None and re.search(r"\d", line)
@@ -102,12 +60,12 @@ def _sample(head: Sequence[tuple[int, str]], separator: str) -> list[list[str]]:
     return [_split(line, separator) for line in lines[len(lines) // 2 :][-60:]]
 
 
-def _usual_length(head: Sequence[tuple[int, str]], separator: str) -> int:
+def _usual_length(head: Sequence[Line], separator: str) -> int:
     lengths = Counter(map(len, _sample(head, separator)))
     return lengths.most_common(1)[0][0] if lengths else 0
 
 
-def _find_separator(head: Sequence[tuple[int, str]]) -> str:
+def _find_separator(head: Sequence[Line]) -> str:
     if head and (declared := re.fullmatch(r'"?sep=([^"])"?', head[0][1], re.IGNORECASE)):
         return declared[1]
     spaced = _sample(head, _SPACES)
@@ -131,7 +89,7 @@ def _holds_several(cell: str, separator: str) -> bool:
     return len(parts) > 1 and not thousands and all(is_number(bare) for _, bare in parts)
 
 
-def _rows(lines: Iterator[tuple[int, str]], separator: str, length: int) -> Iterator[Row]:
+def _rows(lines: Iterator[Line], separator: str, length: int) -> Iterator[Row]:
     opens_quote = re.compile(rf'(?:^|{re.escape(separator)})\s*"(?:[^"]|"")*$')
     for count, (number, line) in enumerate(lines):
         comment = None if line[0] in "0123456789-" else _comment(line, separator)
@@ -153,7 +111,7 @@ def _rows(lines: Iterator[tuple[int, str]], separator: str, length: int) -> Iter
             yield Row(number, cells)
 
 
-def _close_quote(number: int, line: str, lines: Iterator[tuple[int, str]], separator: str) -> str:
+def _close_quote(number: int, line: str, lines: Iterator[Line], separator: str) -> str:
     """Join the lines of a quoted cell. A stray quote must not swallow rows of data in silence."""
     for _, more in islice(lines, 50):
         line += " " + more

@@ -1,17 +1,24 @@
-"""Reading a recording from the named arrays of a MATLAB or NumPy file."""
+"""Reading a recording from named arrays, as a MATLAB, Octave, NumPy or TDMS file holds them."""
 
 import re
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from controller.analysis.recordings.assemble import Columns, assemble
-from controller.analysis.recordings.clock import clock_column, unit_seconds
-from controller.analysis.recordings.mat_loader import load_mat
-from controller.analysis.recordings.names import check_distinct, is_position, label, matches, suggestion
-from controller.analysis.recordings.recording import MAX_BYTES, Clock, Recording, Request, check_size
+from controller.analysis.recordings.names import (
+    LISTED,
+    check_distinct,
+    is_position,
+    label,
+    matches,
+    require_columns,
+    suggestion,
+)
+from controller.analysis.recordings.recording import Clock, Recording, Request, Stated, check_size
+from controller.analysis.recordings.stated_period import stated_by_name
+from controller.analysis.recordings.time_column import clock_columns, clock_from_numbers, rises_evenly
 from protocol.arrays import brief
 from protocol.errors import BadInput
 
@@ -20,37 +27,10 @@ Variables = dict[str, Any]  # name: an array of samples x channels, or the reaso
 _OBJECT = "is not a plain array of numbers (a table, timeseries or iddata must be saved as arrays)"
 
 
-def read_mat(path: Path, request: Request) -> Recording:
-    loaded = load_mat(path, MAX_BYTES)
-    if loaded is None:
-        raise BadInput("the MATLAB file is damaged or cut short. Save it again with save(FILE, '-v7').")
-    size, variables = loaded
-    check_size(size=size)
-    return _read(dict(_flatten("", variables)), request)
+class _Scalar(str):
+    """The reason why one number is no channel. It may still be the period."""
 
-
-def read_numpy(path: Path, request: Request) -> Recording:
-    try:
-        with path.open("rb") as file:
-            content = np.load(file, allow_pickle=False)  # a pickle could run any code
-            if isinstance(content, np.ndarray):
-                arrays = {"data": content}
-            else:
-                arrays = {name: _member(content, name) for name in content.files}
-    except Exception:  # from zipfile, zlib, or the parser of an array's header
-        raise BadInput(
-            "the NumPy file is damaged, or holds Python objects. Save plain arrays again."
-        ) from None
-    return _read(dict(_flatten("", arrays)), request)
-
-
-def _member(archive: Any, name: str) -> Any:
-    try:
-        return archive[name]
-    except ValueError as error:
-        if "allow_pickle" not in str(error):
-            raise
-        return None
+    value: float
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -74,10 +54,21 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     elif array.ndim > 2:
         yield name, f"has {array.ndim} dimensions"
     elif array.size < 2:
-        yield name, "holds no more than one number"
+        scalar = _Scalar("holds no more than one number")
+        scalar.value = float(array.sum())
+        yield name, scalar
     else:
         array = array.reshape(len(array), -1)
         yield name, array.T if array.shape[1] > len(array) else array  # time runs along the longer side
+
+
+def _field(name: str) -> str:
+    return name.rpartition(".")[2]
+
+
+def _owner(name: str) -> str:
+    """The struct, group or channel that a name is within, with its dot."""
+    return name.removesuffix(_field(name))
 
 
 def _listing(variables: Variables) -> str:
@@ -86,7 +77,7 @@ def _listing(variables: Variables) -> str:
         for name, array in variables.items()
         if not isinstance(array, str)
     ]
-    return f"It holds {', '.join(shapes[:24])}." if shapes else f"What it holds {_OBJECT}."
+    return f"It holds {', '.join(shapes[:LISTED])}." if shapes else f"What it holds {_OBJECT}."
 
 
 def _find(wanted: str, variables: Variables) -> list[tuple[str, int]]:
@@ -96,7 +87,7 @@ def _find(wanted: str, variables: Variables) -> list[tuple[str, int]]:
         arrays = {name: array for name, array in variables.items() if not isinstance(array, str)}
         longest = max(map(len, arrays.values()), default=0)
         long = [name for name, array in arrays.items() if 10 * len(array) > longest]
-        tables = [name for name in long if clock_column([name]) is None] or long
+        tables = [name for name in long if not clock_columns([_field(name)])] or long
         if len(tables) != 1:
             raise BadInput(
                 f"the column number {wanted} is ambiguous. Give a variable's name, or NAME:2 for its second "
@@ -106,7 +97,8 @@ def _find(wanted: str, variables: Variables) -> list[tuple[str, int]]:
     else:
         part = None if wanted in variables else re.fullmatch(r"(.+):([0-9]{1,9})", wanted)
         stem, number = part.groups() if part else (wanted, "")
-        found = matches(stem, names) or matches(stem, [name.rpartition(".")[2] for name in names])
+        found = matches(stem, names) or matches(stem, [_field(name) for name in names])
+        found = found or matches(stem, [name.partition(".")[2] for name in names])
         if len(found) != 1:
             problem = "more than one variable" if found else "no variable"
             raise BadInput(
@@ -121,13 +113,20 @@ def _find(wanted: str, variables: Variables) -> list[tuple[str, int]]:
     return [(name, column) for column in ([int(number) - 1] if number else range(width))]
 
 
-def _read(variables: Variables, request: Request) -> Recording:
+def read_variables(content: dict[str, Any], request: Request, *, cut_short: bool = False) -> Recording:
+    """`content` has a dict for each struct. In a file that is `cut_short`, some arrays end early."""
+    variables, notes = dict(_flatten("", content)), []
+    require_columns(request, _listing(variables))
     inputs = [channel for wanted in request.inputs for channel in _find(wanted, variables)]
     channels = inputs + [channel for wanted in request.outputs for channel in _find(wanted, variables)]
     names = [name if variables[name].shape[1] == 1 else f"{name}:{column + 1}" for name, column in channels]
     check_distinct([channels.index(channel) for channel in channels], names)
     lengths = {name: len(variables[name]) for name, _ in channels}
-    if len(set(lengths.values())) > 1:
+    if cut_short:
+        notes.append("The file has no proper end; it is read as far as it goes.")
+        end = min(lengths.values())
+        variables = {name: each if isinstance(each, str) else each[:end] for name, each in variables.items()}
+    elif len(set(lengths.values())) > 1:
         found = ", ".join(f"{brief(name)} has {length:,}" for name, length in lengths.items())
         raise BadInput(f"the variables differ in their number of samples: {found}. Save them at one length.")
     check_size(rows=max(lengths.values()))
@@ -136,17 +135,50 @@ def _read(variables: Variables, request: Request) -> Recording:
     def complaint(row: int, column: int) -> str:
         return f"row {row + 1} of {brief(names[column])} is {values[row, column]}, not a finite number"
 
-    spare = [
-        name
-        for name, array in variables.items()
-        if name not in lengths and not isinstance(array, str) and array.shape == (len(values), 1)
-    ]
-    fields = [name.rpartition(".")[2] for name in spare]
-    at = clock_column(fields)
-    clock = (
-        None
-        if at is None
-        else Clock(fields[at], variables[spare[at]][:, 0].astype(float), unit_seconds(fields[at]))
-    )
     labels = [label(names, index) for index in range(len(names))]
-    return assemble(Columns(values, labels, len(inputs), complaint, clock), request, [])
+    columns = Columns(
+        values,
+        labels,
+        len(inputs),
+        complaint,
+        _clocks(variables, channels, request),
+        titles=[_field(name) if variables[name].shape[1] == 1 else "" for name, _ in channels],
+        stated=_stated(variables, list(lengths)),
+    )
+    return assemble(columns, request, notes)
+
+
+def _clocks(variables: Variables, channels: Sequence[tuple[str, int]], request: Request) -> list[Clock]:
+    """A variable named like a time, from the channels' own struct if it has one; or else a first column."""
+    chosen, first = {name for name, _ in channels}, channels[0][0]
+    shape = (len(variables[first]), 1)
+    spare = [name for name, array in variables.items() if name not in chosen and np.shape(array) == shape]
+    for near in ([name for name in spare if first.startswith(_owner(name))], spare):
+        near.sort(key=lambda name: -len(_owner(name)))
+        if timed := [near[at] for at in clock_columns([_field(name) for name in near])]:
+            return [clock_from_numbers(_field(name), variables[name][:, 0].astype(float)) for name in timed]
+    column = variables[first][:, 0].astype(float)
+    unused = (first, 0) not in channels and not request.of_profile
+    return [clock_from_numbers(f"{first}:1", column)] if unused and rises_evenly(column) else []
+
+
+def _stated(variables: Variables, chosen: Sequence[str]) -> list[Stated]:
+    """What is stated nearest to each channel, or else in a struct of settings. Never another run's."""
+    scalars: dict[str, list[tuple[str, float]]] = {}
+    for name, each in variables.items():
+        if isinstance(each, _Scalar):
+            scalars.setdefault(_owner(name), []).append((_field(name), each.value))
+    stated = {owner: found for owner, settings in scalars.items() if (found := stated_by_name(settings))}
+    nearest = {
+        name: stated[max(owners, key=len)]
+        for name in chosen
+        if (owners := [owner for owner in stated if f"{name}.".startswith(owner)])
+    }
+    if len({float(f"{found[0].seconds:.6g}") for found in nearest.values()}) > 1:
+        periods = ", ".join(f"{brief(name)} has {found[0].seconds:g} s" for name, found in nearest.items())
+        raise BadInput(
+            f"the channels differ in their period: {periods}. Choose ones of one rate, or resample."
+        )
+    arrays = [f"{name}." for name, each in variables.items() if not isinstance(each, str)]
+    apart = [found for owner, found in stated.items() if not any(name.startswith(owner) for name in arrays)]
+    return [each for found in nearest.values() or apart for each in found]
