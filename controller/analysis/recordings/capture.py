@@ -9,7 +9,8 @@ import numpy as np
 
 from controller.analysis.recordings.assemble import Columns, assemble
 from controller.analysis.recordings.capture_forms import find_forms
-from controller.analysis.recordings.capture_line import Parts, take_apart
+from controller.analysis.recordings.capture_line import SIGN_AFTER, Parts, take_apart
+from controller.analysis.recordings.cells import lost_its_start
 from controller.analysis.recordings.lines import HEAD_ROWS, Line, TextFile
 from controller.analysis.recordings.names import choose_columns, is_position, label, matches
 from controller.analysis.recordings.recording import Clock, Recording, Request
@@ -25,7 +26,7 @@ from protocol.arrays import Array, brief
 from protocol.errors import BadInput
 
 _STAMP, _BOARD_TIME = "time stamp", "time (ms)"
-_OTHER_UNIT = " (in another unit)"
+_OTHER_UNIT = " (with another unit or sign)"
 _RECENT = 20  # samples that show how long a whole value is
 
 Sample = list[str]  # the host's stamp, each value, and Teleplot's time; "" for what is not there
@@ -74,9 +75,12 @@ class Capture:
                 self._line_of.append(number)
             previous, usual = place.kind, self._kinds[place.kind].units
             self._samples[-1][self._starts[previous] : self._starts[previous + 1]] = [
-                parts.values[at] + _OTHER_UNIT * (place.units[at] not in (unit, ""))
+                parts.values[at] + _OTHER_UNIT * _differs(place.units[at], unit)
                 for at, unit in zip(place.picks, usual, strict=True)
             ]
+        first, *following = (sample[1] for sample in self._samples[:_RECENT])
+        if not self._kinds[0].names[0] and lost_its_start(first, following):
+            self._samples[0][1:-1] = [""] * (self._starts[-1] - 1)
         if place and self._file.ends_in_mid_line:
             self._drop_cut_value(self._starts[previous + 1] - 1)
 
@@ -97,6 +101,11 @@ class Capture:
         ]
         if not any(names):
             names = self._header(len(names))
+        # In "3 percent y: 4", an unknown unit looks like a part of the next label.
+        for wanted in self._request.columns:
+            ending = [at for at, name in enumerate(names) if name.lower().endswith(f" {wanted.lower()}")]
+            if len(ending) == 1 and not (is_position(wanted) or matches(wanted, names)):
+                names[ending[0]] = wanted
         units = [unit for kind in self._kinds for unit in kind.units]
         return [
             f"{name} ({unit})" if name and unit_of(unit) else name
@@ -121,12 +130,13 @@ class Capture:
 
     def _refuse_split_decimals(self) -> None:
         """u:1,5 may be two values, or one with a decimal comma."""
-        if self._request.decimal or any("." in "".join(row[1:]) for row in self._samples[:HEAD_ROWS]):
-            return
-        for words, place in self._places.items():
+        for words, place in () if self._request.decimal else self._places.items():
             between, names = words[1:-1], self._kinds[place.kind].names
             lone = not any(a == b == "," for a, b in pairwise(between))
-            if "," in between and lone and (names[0] or len(set(between)) > 1):
+            if "," not in between or not lone or not (names[0] or len(set(between)) > 1):
+                continue
+            at = self._starts[place.kind] + between.index(",")
+            if not any("." in "".join(row[at : at + 2]) for row in self._samples[:HEAD_ROWS]):
                 raise BadInput(
                     f"line {self._line_of[0]} is ambiguous: a comma may be a decimal mark, or may part two "
                     "whole numbers. Give --decimal comma or --decimal point."
@@ -162,7 +172,7 @@ class Capture:
             self._clocks(),
             names=self._names,
             titles=[self._names[column] for column in self._chosen],
-            stated=stated_periods(text for _, text in self._messages),
+            stated=stated_periods(text for number, text in self._messages if number < self._line_of[0]),
             interruptions=self._interruptions,
             whole=whole,
             stamps=[at for at, column in enumerate(self._chosen) if column == self._first == 0],
@@ -178,6 +188,10 @@ class Capture:
         clocks = [clock_from_numbers(label(self._names, at), _numbers(self._cells(at))) for at in timed]
         host = clock_from_dates(f"The {_STAMP}", self._cells(0)) if stamped else None
         return [*clocks, host] if host else clocks
+
+
+def _differs(unit: str, usual: str) -> bool:
+    return unit != usual and (unit != "" or usual == SIGN_AFTER)
 
 
 def _numbers(cells: Sequence[str]) -> Array:

@@ -22,6 +22,9 @@ Words = tuple[str, ...]
 _TERMINAL = re.compile(
     r"PuTTY log|minicom|Tera ?Term|^--- (Terminal|Miniterm) on|^rst:0x|^ ?ets [A-Z]|[\x01-\x08\x0e-\x1f⸮ÿ]"
 )
+_LIST = r"[-+\d.]+(?:[,\s]+[-+\d.]+)+"
+# Ways to set off a list of numbers that no table has.
+_FRAMED = re.compile(rf"(?:[(\[<{{]|/\*) ?{_LIST} ?(?:[)\]>}}]|\*/)|\${_LIST};|\d+: {_LIST}")
 _RARE = 0.02  # of the lines: unlabelled numbers among words that are seen less often belong to a message
 _CLEARLY_LONGER = 1.5
 
@@ -49,7 +52,7 @@ def _later_lines(head: Sequence[Line]) -> list[Parts]:
 def is_labelled(head: Sequence[Line]) -> bool:
     def labelled(parts: Parts) -> bool:
         names = form.names if (form := form_of(parts.words)) else ()
-        marked = sum(word.rstrip(' "[(\t').endswith((":", "=")) for word in parts.words[:-1])
+        marked = sum(word.rstrip(" [(\t,").endswith((":", "=", "->", "=>")) for word in parts.words[:-1])
         if not any(names) or parts.text[0] in "#%":
             return False
         return bool(names[0] or 2 * marked >= len(names)) if marked else len(names) > 1 and all(names)
@@ -59,11 +62,12 @@ def is_labelled(head: Sequence[Line]) -> bool:
 
 
 def is_capture(head: Sequence[Line]) -> bool:
-    """Whether the lines have labels or a terminal's stamps, or are bare numbers below a terminal's marks."""
+    """Whether the lines have labels, frames or a terminal's stamps, or are numbers below its marks."""
     lines = _later_lines(head)
     bare = sum(re.fullmatch(r"[-+\d.,;\s]+", parts.text) is not None and not parts.stamp for parts in lines)
     from_terminal = 2 * bare > len(lines) and any(_TERMINAL.search(line[:200]) for _, line in head)
-    return from_terminal or 2 * sum(parts.marked for parts in lines) > len(lines) or is_labelled(head)
+    framed = sum(parts.marked or _FRAMED.fullmatch(parts.text) is not None for parts in lines)
+    return from_terminal or 2 * framed > len(lines) or is_labelled(head)
 
 
 def find_forms(lines: Iterable[Parts]) -> tuple[list[Kind], dict[Words, Place]]:

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import unicodedata
 from typing import NamedTuple
 
 from controller.analysis.recordings.recording import Mark
@@ -16,11 +17,11 @@ _STAMP = re.compile(
     rf"|{_DATE}(?P<time>{_TIME})(?:Z|[-+]\d\d:?\d\d)?(?:\s*(?P<arrow>-?>|→)|[\s,;:|]))"
 )
 _TELEPLOT_TIME = re.compile(r"(\s*>?[^\W\d][^:]*:)(\d+(?:\.\d+)?):(?=[^:]*$)")
-# Digits within a word, a hexadecimal number, and the 1 of "Sensor 1:" are no values.
+# Digits within a word, a hexadecimal number, and the 1 of "Sensor 1:" or "y[1]=" are no values.
 _NUMBERS = {
     mark: re.compile(
         rf"(?<![\w.])((?>[-+]?(?:\d+(?:[{mark}]\d*)?|\.\d+)(?:e[-+]?\d+)?)(?!x[0-9a-f])|[-+]?(?:nan|inf|ovf)\b)"
-        r"(?:(?! ?[:=])|(?<![a-z] \d)(?<![a-z] \d\d)(?=:))",
+        r"(?:(?! ?[:=]|(?<=\[\d)\] ?[:=])|(?<![a-z][ -]\d)(?<![a-z][ -]\d\d)(?=:))",
         re.IGNORECASE,
     )
     for mark in ".,"
@@ -32,8 +33,10 @@ _UNITS = {
 }
 _DELIMITER = re.compile(r"[,;|\t{}<>]|\s{2,}|\s[-/]\s")
 _WORD_SETTING = re.compile(r"[^\s:=]+ ?[:=] ?[^\s:=]+ +(?=[^\W\d])")  # mode=AUTO, before the next label
+_LONE_WORD = re.compile(r"[\s,;]*[^\W\d]\w*[\s,;]+")
 _LEADING_UNIT = re.compile(r" ?§?((?:[^\W\d_]|[%°*])[\w%°/^·²³]*)(?![\w%°/^·²³]| ?[:=])")
 LONGEST_LINE = 4000
+SIGN_AFTER = "-"  # as a unit: the value is written (1.5) or 1.5-, as a spreadsheet may write a negative one
 
 
 class Parts(NamedTuple):
@@ -52,13 +55,17 @@ class Form(NamedTuple):
 
 
 def take_apart(line: str, mark: Mark = ".") -> Parts:
-    text = line[:LONGEST_LINE].replace("−", "-")
+    text = line[:LONGEST_LINE].replace('"', "")
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("−", "-")
     if "\x1b" in text:
         text = _ESCAPE.sub("", text)
     stamp, marked, board_time = "", False, ""
     if found := _STAMP.match(text):
         stamp, marked = found["bracketed"] or found["time"], bool(found["bracketed"] or found["arrow"])
         text = text[found.end() :]
+        # The Arduino IDE's export has a semicolon after the stamp, and the board's own commas after that.
+        marked |= found[0].endswith(";") and ";" not in text and "," in text and "." in text
     if found := _TELEPLOT_TIME.match(text):
         board_time, text = found[2], found[1] + text[found.end() :]
     pieces = _NUMBERS[mark].split(text)
@@ -71,13 +78,14 @@ def form_of(words: tuple[str, ...]) -> Form | None:
     if len(words) < 2 or any(re.match(r"[-+.]\d", word) for word in words[1:]) or not all(words[1:-1]):
         return None
     # In "u 1 y 2" a word is a label, and in "1 V 2 A" a unit.
-    words_lead = re.search(r"[^\W\d] +$", words[0]) is not None
+    words_lead = re.search(r"[^\W\d] +$", words[0]) is not None or all(map(_LONE_WORD.fullmatch, words[:-1]))
     names, units, tag = [], [], ""
     for index, word in enumerate(words):
         last = index == len(words) - 1
         if index:
             unit, word = _unit_and_rest(word, words_lead and not last)
-            units.append(unit)
+            signed = re.match(r"-(\W|$)", word) or (words[index - 1].endswith("(") and word.startswith(")"))
+            units.append(SIGN_AFTER if signed else unit)
         if not last:
             before, name = _label(word, words_lead)
             names.append(name)
@@ -87,7 +95,7 @@ def form_of(words: tuple[str, ...]) -> Form | None:
 
 def _unit_and_rest(word: str, label_follows: bool) -> tuple[str, str]:
     found = _LEADING_UNIT.match(word)
-    if not found or (label_follows and not word[found.end() :].strip()):
+    if not found or (label_follows and not word[found.end() :].strip(" \t,;")):
         return "", word
     attached = not word.startswith(" ")
     known = found[1].lower() in _UNITS or re.search(r"[%°*/]", found[1])
@@ -96,7 +104,7 @@ def _unit_and_rest(word: str, label_follows: bool) -> tuple[str, str]:
 
 def _label(word: str, words_lead: bool) -> tuple[str, str]:
     """What comes before the label at the end of `word`, and that label."""
-    text = word.replace('"', "").replace("'", "").rstrip(" \t[(")
+    text = word.replace("'", "").replace("->", ":").replace("=>", ":").rstrip(" \t[(,;")
     if text.endswith((":", "=")):
         text = text[:-1].rstrip()
     elif not words_lead:

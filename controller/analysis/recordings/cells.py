@@ -78,6 +78,14 @@ def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and _MISSING.fullmatch(cell.strip()) is not None
 
 
+def lost_its_start(first: Cell, following: Sequence[Cell]) -> bool:
+    """Whether a file's very first cell is the end of a number, such as the 25 of 0.125 above 0.130."""
+    decimals = {len(str(cell).strip().partition(".")[2]) for cell in following}
+    if len(following) < 10 or len(decimals) > 1 or 0 in decimals or not isinstance(first, str):
+        return False
+    return first != "0" and re.fullmatch(rf"\.?[0-9]{{0,{decimals.pop()}}}", first) is not None
+
+
 def proven_mark(cells: Iterable[Cell]) -> Mark | None:
     """The decimal mark of most cells that can be read in only one way."""
     readings = (_marks(_split(cell)[0]) for cell in cells if isinstance(cell, str))

@@ -105,7 +105,7 @@ def _reader(path: Path, head: bytes) -> Callable[[Path, Request], Recording]:
             raise BadInput(f"it is {what}")
     if head.startswith(MCAP_MAGIC):
         return read_log
-    if head.startswith(b"MATLAB 7.3"):
+    if head.startswith(b"MATLAB 7.3") or head[124:128] in (b"\0\2IM", b"\2\0MI"):
         return read_mat_73
     if head.startswith(b"TDSm"):
         return read_tdms

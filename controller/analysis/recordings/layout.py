@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from controller.analysis.recordings.cells import Cell, is_blank, is_missing, is_number
-from controller.analysis.recordings.names import choose_columns, is_position, matches
+from controller.analysis.recordings.cells import Cell, is_blank, is_missing, is_number, lost_its_start
+from controller.analysis.recordings.names import choose_columns, is_position, matches, namesakes
 from controller.analysis.recordings.recording import Request
 from controller.analysis.recordings.time_column import is_time, unit_of
 from protocol.errors import BadInput
@@ -83,11 +83,15 @@ def find_layout(head: Sequence[Row], request: Request, *, delimited: bool) -> La
             if not is_damaged_data(head[index]):
                 break
             start = index
+    notes: list[str] = []
     like_numbers = _titles([head[start], sample[-1]], numeric) == [True, False]  # names such as 5V
     if (like_numbers or _numbers_the_columns(head[start], body, numeric)) and not any(
         _titles(head[:start], numeric)
     ):
+        notes += [] if like_numbers else namesakes(wanted, [str(cell) for cell in head[start].cells[offset:]])
         start += 1
+    elif delimited and start == 0 and lost_its_start(head[0].cells[0], [row.cells[0] for row in head[1:21]]):
+        start = 1
     at = _header_index(head[:start], wanted, numeric, length if delimited else None)
     header = None if at is None else head[at]
     names = [str(cell).strip() for cell in header.cells] if header else []
@@ -95,7 +99,6 @@ def find_layout(head: Sequence[Row], request: Request, *, delimited: bool) -> La
     names = (names + [""] * width)[offset:width]
     if delimited and header is None and not all(map(is_position, wanted)):
         _refuse_misaligned_header(head[:start], wanted, width)
-    notes: list[str] = []
     chosen = choose_columns(request, names, notes)
     if at is not None:
         # Below the header, only units and captioned settings may be passed over in silence.

@@ -86,7 +86,6 @@ def read_lvm(file: TextFile, request: Request) -> Recording:
 
     values = np.column_stack([numbers[index] for index in chosen])
     labels = [label(names, index - offset) for index in chosen]
-    titles = ["time (s)" if name == _X else name for name in labels]
     columns = Columns(
         values,
         labels,
@@ -95,7 +94,7 @@ def read_lvm(file: TextFile, request: Request) -> Recording:
         clocks,
         breaks,
         names=names,
-        titles=titles,
+        titles=labels,
         stated=stated,
     )
     where = f"The data are in lines {lines[0]:,} to {lines[-1]:,}, in {len(segments):,} LabVIEW segment(s)."

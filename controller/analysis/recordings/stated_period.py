@@ -73,7 +73,7 @@ def _seconds(found: re.Match[str], in_seconds: bool) -> float:
     if unit:
         return 1 / (number * (1e-3 if written == "mHz" else _HERTZ[unit]))
     if found["rate"]:
-        return 1 / number
+        return math.nan if found["rate"] == "FS" and not in_seconds else 1 / number  # a full scale
     if (found["vague"] or "").lower() in ("rate", "period"):
         return math.nan
     return number if in_seconds or number < 1 else math.nan

@@ -21,11 +21,11 @@ SECONDS = {
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
 }
 _KIND = "elapsed|relative|rel|absolute|abs|run|up|test|total|current|sim|simulation|unix|epoch|host|board|log"
-_WORD = r"time ?stamp|date[ /]?time|time|tout|elapsed|epoch|zeit|temps|tiempo|tempo|tijd"
+_WORD = r"time ?stamp|date[ /]?time|time|tout|elapsed|epoch|x axis|x value|zeit|temps|tiempo|tempo|tijd"
 _UNIT = "|".join(SECONDS)
 _NAME = re.compile(rf"(?:(?:{_KIND}) ?)?(?:{_WORD})(?: ?(?:{_KIND}))?(?:[ /]*(?:in )?({_UNIT}))?")
 # These mean a time only beside a unit of time: a capital T alone is a temperature.
-_SHORT_NAME = re.compile(rf"(?:t|ts|x|x axis|x value|now|clock)(?:[ /]+(?:in )?({_UNIT}))?")
+_SHORT_NAME = re.compile(rf"(?:t|ts|x|now|clock)(?:[ /]+(?:in )?({_UNIT}))?")
 _UNIT_AS_NAME = re.compile(r"(?:current ?)?(secs?|seconds?|ms|msec|(?:milli|micro)(?:s|seconds)|minutes)")
 _TIME_OF_DAY = re.compile(
     r"(?<![\d:+])(\d{1,2}):(\d\d):(\d\d(?:[.,]\d+|:\d{3})?)(?![\d:])\s*([ap]m)?", re.IGNORECASE
@@ -102,8 +102,9 @@ def time_of_day(cell: Cell) -> float:
     if isinstance(cell, datetime.timedelta):
         return cell.total_seconds() % DAY
     found = _TIME_OF_DAY.search(str(cell))
-    if not found:
-        return math.nan
+    if not found:  # a spreadsheet shows 12:01:02.5 as 01:02.5, and saves it so
+        short = re.fullmatch(r"([0-5]\d):([0-5]\d\.\d+)", str(cell))
+        return 60 * int(short[1]) + float(short[2]) if short else math.nan
     hour = int(found[1]) % 12 + 12 * (found[4].lower() == "pm") if found[4] else int(found[1])
     return 3600 * hour + 60 * int(found[2]) + float(found[3].replace(",", ".").replace(":", "."))
 

@@ -59,6 +59,12 @@ def test_matlab_73_is_read(tmp_path, variables, columns):
     assert found.period == 0.05
 
 
+def test_matlab_73_is_known_by_its_version_whatever_its_header_says(tmp_path):
+    path = save_73(tmp_path / "a.mat", {"u": U, "y": Y})
+    path.write_bytes(path.read_bytes().replace(b"MATLAB 7.3", b"MATLAB 7.0"))
+    assert_data(read_recording(path, "u", "y"))
+
+
 def test_matlab_73_gives_no_text_no_other_file_and_no_endless_struct(tmp_path):
     np.asarray(Y).tofile(tmp_path / "other")
     other = save_73(tmp_path / "other.mat", {"y": Y})

@@ -29,9 +29,13 @@ LABELLED = [
     "u: {u} V y: {y} C",
     "u={u}% | y={y}*C",
     "u {u} y {y}",
+    "u,{u},y,{y}",
+    "u -> {u} y -> {y}",
+    "a[0]=1 b-2:3 u: {u} percent y: {y} deg C",
     "mode=AUTO u={u} state: ON y={y} ok",
     "Sensor 1: 20, T2=3, u (V): {u}; y [K]: {y}",
     '{{"u": {u}, "y": {y}}}',
+    '"u:{u}","y:{y}"',
     "\x1b[0;32mI (100) main: u={u} y={y}\x1b[0m",
     ">u:{u}\n>y:{y}",
     ">u:{u}§V|np\n>state:on|t\n>y:{y}§°C",
@@ -152,6 +156,26 @@ def test_cut_first_and_last_lines_are_left_out(read, cut):
     check(read([first, *middle, last], end=""))
 
 
+@pytest.mark.parametrize("cut", [2, 3, 6])
+def test_the_end_of_a_number_is_no_first_sample(read, cut):
+    first, *rest = lines("{u},{y}")
+    check(read([first[cut:], *rest], "1", "2"), rows=K[1:])
+    check(
+        read([f"12:00:00.000 -> {first[cut:]}", *lines("{u},{y}", "{} -> ")[1:]], "2", "3"), 0.02, rows=K[1:]
+    )
+
+
+@pytest.mark.parametrize(
+    "form", ["(0, {u}, {y})", "<0,{u},{y}>", "$0 {u} {y};", "/*0,{u},{y}*/", "{k}: {u} {y}"]
+)
+def test_a_frame_round_the_numbers_is_passed_over(read, form):
+    check(read(lines(form), "2", "3"))
+
+
+def test_the_export_of_the_arduino_ide_is_read(read):
+    check(read(["Timestamp;Value", *lines("{u},{y}", "{};")], "2", "3"), 0.02)
+
+
 def test_a_capture_that_begins_in_mid_sample_pairs_the_right_lines(read):
     check(read(lines(">u:{u}\n>y:{y}", "{} > ")[1:]), 0.02, rows=K[1:])
     check(read(lines(">u:{ms}:{u}\n>y:{ms}:{y}")[1:]), 0.02, rows=K[1:])
@@ -168,7 +192,7 @@ def test_lines_that_differ_only_in_a_tag_are_kept_apart(read):
     check(read(lines("left: rpm={u}\nright: rpm={y}"), "left rpm", "right rpm"))
 
 
-@pytest.mark.parametrize("value", ["nan V", "ovf V", "3 mV"])
+@pytest.mark.parametrize("value", ["nan V", "ovf V", "3 mV", "(3.0)", "3.0-"])
 def test_a_failed_reading_is_refused_or_skipped(read, value):
     text = lines("u:{u},y:{y} V")
     text[7] = f"u:1.0,y:{value}"
@@ -182,10 +206,13 @@ def test_decimal_commas_are_not_guessed(read):
     with pytest.raises(BadInput, match="--decimal comma"):
         read(text)
     check(read(text, decimal=","))
+    with pytest.raises(BadInput, match="--decimal comma"):
+        read(lines("{u};{k},5", "{} -> "), "2", "3")
 
 
 def test_a_banner_may_state_the_period(read):
     check(read(["Sample rate: 50 Hz", *lines("u:{u},y:{y}")]), 0.02)
+    check(read([*lines("u:{u},y:{y}"), "overrun, dt=35ms"]))
 
 
 def test_labels_that_stand_apart_still_count_as_columns_of_a_table(read):

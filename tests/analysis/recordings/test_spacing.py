@@ -40,6 +40,7 @@ def test_the_unit_of_time_is_known_in_its_usual_spellings(read, name, unit):
         (["x-axis,u,y", "second,Volt,Volt"], 0.005 * K),
         (["t,u,y", "[s],[-],[K]"], 0.005 * K),
         (["time,u,y"], [f"{5 * k} ms" for k in K]),
+        (["time,u,y"], [clock(0.005 * k)[3:] for k in K]),
         (["timestamp,u,y"], 1_767_600_000_000 + 5 * K),
         (["X,u,y,Start,Increment", "Sequence,Volt,Volt,-6e-1,5e-3"], K),
         (["Sample Interval,5e-3", "TIME,u,y"], 0.005 * K),
@@ -64,6 +65,7 @@ def test_a_line_above_the_table_may_state_the_period(read, line):
 @pytest.mark.parametrize(
     "line",
     [
+        "Gyro FS: 250",
         *("Baud rate: 9600", "interval: 10", "Ts = 25 C", "Frequency: 2 Hz", "PWM period: 20 ms", "fs=0"),
         *("Sample time: 12:01:00", "Sample rate: 1,000 Hz", "fs = 100; dt = 0.5", "Flow rate: 3", "Ts=-1"),
     ],
@@ -146,6 +148,7 @@ def test_a_first_column_with_no_name_shows_lost_rows(read):
         (["Time (s),u,y"], K // 10, ("1", "y")),
         (["Time (s),u,y"], 0.01 * K, ("u", "1")),
         (["sample,u,y"], K, ("1", "2")),
+        (["x-axis,1,2"], 0.01 * K, ("1", "2")),
         (["logged,u,y"], [clock(k) for k in K], ("1", "2")),
         ([], 0.01 * K, ("1", "2")),
     ],
@@ -153,6 +156,10 @@ def test_a_first_column_with_no_name_shows_lost_rows(read):
 def test_the_time_is_no_channel(read, head, times, columns):
     with pytest.raises(BadInput, match="holds the time"):
         read(head, times, columns)
+
+
+def test_the_numbered_header_of_a_data_frame_is_pointed_out(read):
+    assert "named '1' is number 2" in str(read(["0,1"], columns=("1", "2")).notes)
 
 
 def test_a_channel_that_is_merely_called_t_is_read(read):
