@@ -76,11 +76,11 @@ def read_columns(path: Path, request: Request) -> Recording:
 
 
 def _read_pipe(path: Path, request: Request) -> Recording:
-    with path.open("rb") as pipe, tempfile.NamedTemporaryFile() as copy:
-        while block := pipe.read(2**20):
-            copy.write(block)
-            check_size(size=copy.tell())
-        copy.flush()
+    with tempfile.TemporaryDirectory() as folder:
+        with path.open("rb") as pipe, Path(folder, "piped").open("wb") as copy:
+            while block := pipe.read(2**20):
+                copy.write(block)
+                check_size(size=copy.tell())
         return _read(Path(copy.name), request)
 
 
