@@ -67,6 +67,8 @@ def learn(
     period: float | None = None,
     breaks: Sequence[int] = (),
     stable: bool = False,
+    same_row: bool = False,
+    open_loop: bool = False,
     roles: Sequence[str] | None = None,
     wrap: ArrayLike | None = None,
 ) -> Gain:
@@ -76,7 +78,8 @@ def learn(
     at sample k. Each weight is a number, a diagonal or a matrix, and by default is scaled by the data.
     `breaks` lists the rows that do not directly follow the one before. `stable` is your word that the plant
     does not run away by itself, so that weather or a warm-up is not taken for a hidden unstable mode.
-    `roles` and `wrap` have an entry for each output, as in the rig file's `[channels]`.
+    `same_row` says that each y was read after its row's u had acted, and `open_loop` that no controller set
+    the inputs. `roles` and `wrap` have an entry for each output, as in the rig file's `[channels]`.
 
     Look at the result's `grade`: with "provisional", the loop may be unstable. Raises Refusal for data
     that cannot answer.
@@ -89,12 +92,14 @@ def learn(
     if period is not None and not 0 < period < math.inf:
         raise BadInput(f"period must be a number of seconds above 0; found {period}")
     of_outputs = checked_roles(roles, wrap, outputs.shape[1])
-    return auto.learn(
+    return auto.learn_from_recording(
         Record(inputs, of_outputs.unwrapped(outputs), tuple(sorted({int(row) for row in breaks if row}))),
         None if Qy is None else of_outputs.output_weight("Qy", Qy),
         None if R is None else weight("R", R, inputs.shape[1], definite=True),
         period=period,
         stable=stable,
+        same_row=same_row,
+        open_loop=open_loop,
         roles=of_outputs,
     )
 

@@ -21,12 +21,13 @@ if TYPE_CHECKING:
     from controller.analysis.recordings import Recording
 
 
+_FORMATS = "CSV or other text, a serial capture, .xlsx, .lvm, .tdms, .mat (v7.3 too), .npz, or a run log."
 _COLUMNS = "Column names, or numbers from 1, with commas between. A run log needs none."
 _WEIGHT = "one number or a diagonal. Default: the run log's, or else scaled by the data."
 
 
 def command(
-    recording: Annotated[Path, typer.Argument(help="CSV or other text, .xlsx, .mat, .npz, or a run log.")],
+    recording: Annotated[Path, typer.Argument(help=_FORMATS)],
     out: Annotated[Path, typer.Option(help="The gain file to write.")],
     inputs: Annotated[str | None, typer.Option(metavar="COLS", help=_COLUMNS)] = None,
     outputs: Annotated[str | None, typer.Option(metavar="COLS", help=_COLUMNS)] = None,
@@ -43,6 +44,12 @@ def command(
     stable: Annotated[
         bool, typer.Option("--stable", help="The plant does not run away by itself: drift is a disturbance.")
     ] = False,
+    same_row: Annotated[
+        bool, typer.Option("--same-row", help="Each y was read after the u in its row had acted.")
+    ] = False,
+    open_loop: Annotated[
+        bool, typer.Option("--open-loop", help="No controller or person set the inputs from the outputs.")
+    ] = False,
     roles: Annotated[
         str | None, typer.Option(metavar="LIST", help="For each output: held, free, disturbance or monitor.")
     ] = None,
@@ -53,7 +60,8 @@ def command(
 ) -> None:
     """Learn and check a gain from recorded inputs and outputs."""
     from controller.analysis.recordings import read_recording
-    from controller.learning.auto import describe, learn
+    from controller.design.period import missing_period
+    from controller.learning.auto import describe, learn_from_recording
     from protocol.arrays import weight
     from protocol.gain import save_gain
     from protocol.roles import Roles, checked_roles
@@ -82,18 +90,24 @@ def command(
     R = found.R if on_inputs is None else weight("--r", on_inputs, len(found.inputs), definite=True)
     print("\n".join(_summary(found, period)), end="\n\n", flush=True)
     with progress_line() as progress:
-        gain = learn(
+        gain = learn_from_recording(
             replace(found.record, y=of_outputs.unwrapped(found.record.y)),
             Qy,
             R,
             period=period or found.period,
             experiment_controller=found.experiment_controller,
             stable=stable,
+            same_row=same_row,
+            open_loop=open_loop,
             roles=of_outputs,
             progress=progress,
         )
     save_gain(gain, out)
     print("\n".join(describe(gain)))
+    if open_loop and gain.evidence["feedback"] != "none":
+        print("Warning: --open-loop was not used, since the inputs plainly follow the outputs.")
+    if warning := missing_period(gain):
+        print(f"Warning: {warning}")
     print(f"\nWrote the {gain.grade} gain to {out}")
 
 

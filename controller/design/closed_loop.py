@@ -7,6 +7,8 @@ import numpy as np
 from protocol.arrays import Array
 from protocol.gain import Gain, Predictor
 
+THIN_DISK = 0.25  # a disk margin: a factor of 1.3 in gain, or 14° in phase
+
 
 class PlantModel(NamedTuple):
     """x⁺ = A·x + B·u + L·e and y = C·x + e, in deviations from the operating point."""

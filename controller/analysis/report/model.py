@@ -112,11 +112,13 @@ def _fit_picture(story: Story, tenure: Tenure) -> Html:
                 color=plots.AMBER,
                 label="simulated from the inputs alone",
             )
-        fit = 1 - np.linalg.norm((y - predicted)[:, column]) / np.linalg.norm(
-            y[:, column] - y[:, column].mean()
+        fits = (
+            (name, 1 - np.linalg.norm((y - guess)[:, column]) / (np.sqrt(len(y)) * y[:, column].std()))
+            for name, guess in (("one-step fit", predicted), ("in simulation", simulated))
         )
+        title = "; ".join(f"{name} {fit:.1%}" for name, fit in fits if fit > -10)
         axes.set(ylabel=plots.channel_label(run.outputs[column]))
-        axes.set_title(f"one-step fit {fit:.1%}" if fit > -10 else "", loc="right", size=9, weight="normal")
+        axes.set_title(title, loc="right", size=9, weight="normal")
     grid[0, 0].set_title("Fit")
     grid[-1, 0].set_xlabel(story.time_label)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)

@@ -9,8 +9,7 @@ from controller.analysis.report.loop import Loop
 from controller.analysis.report.markup import counted, duration, number, numbers, sentence
 from controller.analysis.report.story import Story, finite
 from controller.analysis.report.timing import overruns
-
-_THIN_DISK = 0.25  # a factor of 1.3 in gain, or 14° in phase
+from controller.design.closed_loop import THIN_DISK
 
 
 class Verdict(NamedTuple):
@@ -23,7 +22,7 @@ def judge_run(story: Story, costs: Costs | None, loop: Loop | None) -> Verdict:
     lines = [*_troubles(story), _gain(story), *_range(story), _cost(costs), _margins(loop)]
     lines += [_timing(story), *_gaps(story)]
     tone, headline = _headline(story, loop)
-    if tone == "good" and loop and loop.disk < _THIN_DISK:
+    if tone == "good" and loop and loop.disk < THIN_DISK:
         tone, headline = "warning", f"{headline}, but its margins are thin"
     elif (
         tone == "good" and costs and costs.after > 3 * costs.exploring and np.isnan(story.run.setpoint).all()
@@ -138,7 +137,7 @@ def _margins(loop: Loop | None) -> str:
         f"On its model{where} the loop{', with integral action,' * loop.integrates} tolerates a factor of "
         f"{loop.gain_margin} in gain or {loop.phase_margin:.2g}° in phase."
         + " That is thin: a small change in the plant may make it unstable."
-        * (loop.disk < _THIN_DISK)
+        * (loop.disk < THIN_DISK)
     )
 
 

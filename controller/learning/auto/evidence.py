@@ -10,7 +10,7 @@ from controller.design.lq import feedback_of, mean_cost
 from controller.learning.auto.estimate import Estimate
 from controller.learning.auto.model import Model, prediction_errors, whitener
 from controller.learning.auto.refine import SHRINK, evaluate, refine
-from controller.learning.auto.samples import Units, delayed, liveliest
+from controller.learning.auto.samples import Units, ages, delayed, liveliest
 from controller.learning.record import Record
 from controller.linalg import frequency_response, riccati, spectral_radius, transposed
 from protocol.arrays import Array
@@ -33,8 +33,10 @@ def held_out_fit(estimate: Estimate, record: Record) -> dict[str, Any] | None:
     if not trained or not tested:
         return None
     error = np.sqrt(np.diag(tested.innovation))
+    steps = np.diff(late.y, axis=0)[ages(late)[1:] > 0]
     return {
         "samples": len(late),
+        "repeat_fit": 1 - np.sqrt((steps**2).sum(axis=0) / len(steps)) / late.y.std(axis=0),
         "fit": 1 - error / late.y.std(axis=0),
         "error_ratio": error / np.sqrt(np.diag(trained.innovation)),
     }

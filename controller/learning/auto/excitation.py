@@ -1,12 +1,10 @@
 """Whether a record can answer at all, and if not, why."""
 
-from collections.abc import Sequence
-
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from controller.learning.auto.feedback_tests import input_news
-from controller.learning.auto.regression import Regression
+from controller.learning.auto.regression import LONGEST_REACH, MOST_COLUMNS, Regression, Terms, regress
 from controller.learning.auto.samples import Units, ages, liveliest
 from controller.learning.record import Record
 from protocol.arrays import Array
@@ -15,6 +13,13 @@ from protocol.errors import NeedMoreData, Refusal
 RANK_DEPTH = 8
 MOST_CHANNELS = 24
 RICH_INPUT = "Drive every input with its own random or pseudo-random signal"
+NO_NEWS = 1e-7  # of an input's spread
+LEAST_REACH = 4  # lags
+SPARE_LAGS = 4  # of those that a pattern shows, left for the check's low-pass filters
+
+
+class FixedPattern(NeedMoreData):
+    """An input follows from its own past."""
 
 
 def excitation_rank(record: Record) -> tuple[int, int]:
@@ -45,7 +50,7 @@ def require_movement(record: Record) -> None:
             "Record for longer."
         )
     for kind, values, remedy in (
-        ("input", record.u, f"{RICH_INPUT}, or leave this one out."),
+        ("input", record.u, f"{RICH_INPUT}, or leave this one out. A step needs some rows before it."),
         ("output", record.y, "Check the sensor, raise the excitation's amplitude, or leave this one out."),
     ):
         low, high = values.min(axis=0), values.max(axis=0)
@@ -94,32 +99,30 @@ def _period_of_sine(u: Array) -> float | None:
 def require_news(fit: Regression) -> None:
     """Refuse an input that follows from what came before, since it tests nothing new."""
     for channel, (news, without_outputs) in enumerate(zip(*input_news(fit), strict=True)):
-        if without_outputs < 1e-7:
-            raise NeedMoreData(
+        if without_outputs < NO_NEWS:
+            raise FixedPattern(
                 f"input {channel + 1} follows exactly from the inputs before it: it holds too few "
                 f"frequencies or steps to show the plant. {RICH_INPUT}."
             )
-        if news < max(1e-7, 0.005 * without_outputs):
+        if news < max(NO_NEWS, 0.005 * without_outputs):
             raise NeedMoreData(
                 f"input {channel + 1} follows from the outputs alone, as under feedback with no excitation, "
                 "so the data show the controller and not the plant. Add a random signal to the input."
             )
 
 
-def responds(fit: Regression, inputs: Sequence[int]) -> bool:
-    """Whether the outputs are told better with these inputs than without, by more than chance."""
-    d, p = len(fit.terms), fit.outputs
-    others = np.flatnonzero(~np.isin(fit.terms.channel, inputs))
-    without = np.linalg.qr(fit.factor[:, np.r_[others, d : d + p]], mode="r")
-    statistic = 2 * fit.freedom * np.log(np.abs(np.diag(without)[-p:] / np.diag(fit.factor)[d : d + p])).sum()
-    return not special.chdtrc(p * (d - len(others)), statistic) > 1e-4
+def pattern_reach(scaled: Record) -> int | None:
+    """How many lags a regression can use, if the inputs follow a fixed pattern such as a square wave.
 
-
-def require_response(fit: Regression) -> None:
-    """Refuse a record in which the inputs show no effect on the outputs."""
-    if not responds(fit, range(len(fit.factor) - len(fit.terms) - fit.outputs)):
-        raise NeedMoreData(
-            "the outputs show no response to the inputs that can be told from noise or drift. Check that the "
-            "right channels are chosen and connected, move the inputs further and more often, or record for "
-            "longer."
-        )
+    Beyond that, one lag repeats others. None if there is no such pattern, or it is too plain to learn from.
+    """
+    m, p = scaled.u.shape[1], scaled.y.shape[1]
+    depth = min(LONGEST_REACH, 2 * MOST_COLUMNS // m, len(scaled) // (3 * m))
+    if depth <= LEAST_REACH + SPARE_LAGS:
+        return None
+    fit = regress(scaled, Terms.window([depth] * m + [0] * p))
+    if fit.freedom < depth:
+        return None
+    repeats = np.abs(np.diag(fit.factor)[: len(fit.terms)]) < NO_NEWS * np.sqrt(fit.rows)
+    reach = int(fit.terms.lag[repeats.argmax()]) - 1 - SPARE_LAGS
+    return reach if repeats.any() and reach >= LEAST_REACH else None

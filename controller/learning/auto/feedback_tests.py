@@ -7,6 +7,8 @@ from controller.learning.auto.regression import Regression, Terms, regress
 from controller.learning.record import Record
 from protocol.arrays import Array
 
+STILL = 1e-3  # of an input's spread
+
 
 def input_news(fit: Regression) -> tuple[Array, Array]:
     """The spread of what is new in each u(k): given the past and y(k), and given past inputs alone."""
@@ -18,12 +20,26 @@ def input_news(fit: Regression) -> tuple[Array, Array]:
     )
 
 
-def p_value_of_no_feedback(fit: Regression, driven: int) -> float:
-    """Granger's test that the outputs add nothing to the driven inputs' past. It misses gentle feedback."""
+def p_value_of_no_feedback(fit: Regression, driven: int, same_row: bool = True) -> float:
+    """Granger's test that the outputs add nothing to the driven inputs' past. It misses gentle feedback.
+
+    Without `same_row`, only the outputs before u(k) count.
+    """
     news, alone = input_news(fit)
-    extra = (fit.terms.channel >= len(news)).sum() + fit.outputs
+    if not same_row:
+        rest = fit.factor[len(fit.terms) :, -fit.inputs :]
+        news = np.abs(np.diag(np.linalg.qr(rest, mode="r"))) / np.sqrt(fit.rows)
+    extra = (fit.terms.channel >= len(news)).sum() + fit.outputs * same_row
     statistic = 2 * max(fit.freedom - fit.outputs, 0) * np.log(alone / news)[:driven].sum()
     return float(special.chdtrc(driven * extra, statistic))
+
+
+def moves_in_steps(u: Array) -> bool:
+    """Whether every input mostly stays where it is, which under linear feedback it does not.
+
+    The outputs of a lagging plant tell how long ago it stepped, so a steady beat passes for feedback.
+    """
+    return bool(((np.abs(np.diff(u, axis=0)) < STILL * u.std(axis=0)).mean(axis=0) > 0.5).all())
 
 
 def may_be_feedback(record: Record) -> bool:

@@ -11,9 +11,10 @@ from controller.design.closed_loop import plant_model
 from controller.learning.auto import excitation
 from controller.learning.auto.cleaning import clean
 from controller.learning.auto.ensemble import Ensemble, Feedback, no_feedback, state_space_feedback
-from controller.learning.auto.feedback_tests import may_be_feedback, p_value_of_no_feedback
+from controller.learning.auto.feedback_tests import may_be_feedback, moves_in_steps, p_value_of_no_feedback
 from controller.learning.auto.numerics import guarded
 from controller.learning.auto.regression import Regression, Terms, find_memory, regress
+from controller.learning.auto.response import responds, unresponsive_outputs
 from controller.learning.auto.samples import Units, liveliest
 from controller.learning.record import Record
 from controller.linalg import spectral_radius
@@ -29,6 +30,8 @@ SHARE_IF_UNSTABLE = 0.9  # the plant's instability explains the feedback, but al
 SHARE_UNDER_SUSPICION = 0.99
 SHORT_RECORD = 150  # noisy samples; fewer are themselves cause for suspicion
 FEWEST_MODELS = 60
+FEEDBACK_CHANCE = 1e-4
+PLAIN_FEEDBACK_CHANCE = 1e-9  # such evidence outweighs the user's word
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,8 @@ class Verdict:
 class Judge:
     """Judges gains by one record. `experiment_controller` was in force, where that is known.
 
-    `stable` is the user's word that the plant does not run away by itself. The last `loads` inputs are
-    measured loads, which no controller moves.
+    `stable` is the user's word that the plant does not run away by itself, and `open_loop` that no controller
+    set the inputs. The last `loads` inputs are measured loads, which no controller moves.
 
     Raises NeedMoreData if the record is too thin to judge by.
     """
@@ -53,6 +56,7 @@ class Judge:
         experiment_controller: Gain | None = None,
         *,
         stable: bool = False,
+        open_loop: bool = False,
         loads: int = 0,
     ) -> None:
         self._shape = record.u.shape[1], record.y.shape[1]
@@ -65,24 +69,29 @@ class Judge:
             # The check speaks of what was measured: behind a slow sensor, a row for each reading.
             self.seen = self.units.scale(cleaned.seen)
             with cleaned.explaining():
-                self._regress(experiment_controller, stable)
+                self._regress(experiment_controller, stable, open_loop)
 
-    def _regress(self, experiment_controller: Gain | None, stable: bool) -> None:
-        self.memory = memory = find_memory(liveliest(self.seen))
+    def _regress(self, experiment_controller: Gain | None, stable: bool, open_loop: bool) -> None:
+        # A fixed pattern could also be a loop's own oscillation, so it takes the user's word to use one.
+        self.reach = excitation.pattern_reach(liveliest(self.seen)) if open_loop else None
+        self.memory = memory = find_memory(liveliest(self.seen), self.reach)
         self._depths = [memory.window + delay for delay in memory.delays + (0,) * self._shape[1]]
         self._whole = plain = regress(self.seen, Terms.window(self._depths))
         excitation.require_news(plain)
-        excitation.require_response(plain)
+        self.unresponsive = unresponsive_outputs(plain, self.seen)
         self._experiment_controller: Feedback | None = None
         if experiment_controller:
             self.closed_loop = bool(experiment_controller.K.any())
             self._maybe_feedback = self.closed_loop
+            self.feedback = "known" if self.closed_loop else "none"
             self._experiment_controller = self._feedback(self._scaled(experiment_controller))
         else:
-            self.closed_loop = p_value_of_no_feedback(plain, self._driven) < 1e-4
-            self._maybe_feedback = self.closed_loop or may_be_feedback(
-                replace(self.scaled, u=self.scaled.u[:, : self._driven])
-            )
+            driven = replace(self.scaled, u=self.scaled.u[:, : self._driven])
+            chance = p_value_of_no_feedback(plain, self._driven)
+            believed = open_loop and (chance > PLAIN_FEEDBACK_CHANCE or moves_in_steps(driven.u))
+            self.closed_loop = not believed and chance < FEEDBACK_CHANCE
+            self._maybe_feedback = self.closed_loop or (not believed and may_be_feedback(driven))
+            self.feedback = "suspected" if self._maybe_feedback else "none"
             if not self._maybe_feedback:
                 self._experiment_controller = no_feedback(*self._shape)
         self.stable = stable and self._may_be_stable(plain)
@@ -91,7 +100,7 @@ class Judge:
 
     def feels(self, channel: int) -> bool:
         """Whether the outputs show any response to this input."""
-        return excitation.responds(self._whole, [channel])
+        return responds(self._whole, [channel])
 
     def _feedback(self, controller: tuple[Array, Array, Array]) -> Feedback:
         readings = self.cleaned.readings

@@ -11,6 +11,7 @@ from controller.learning.auto.estimate import estimates
 from controller.learning.auto.judge import Judge
 from controller.learning.auto.loads import FedBackView
 from controller.learning.auto.numerics import guarded
+from controller.learning.auto.plant_figures import plant_figures
 from controller.learning.auto.search import HIGHEST_ORDER
 from controller.learning.auto.slow_design import slow_estimate
 from controller.learning.record import Record
@@ -34,6 +35,7 @@ def learn(
     u0: Array | None = None,
     order: int | None = None,
     stable: bool = False,
+    open_loop: bool = False,
     roles: Roles | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Gain:
@@ -42,7 +44,8 @@ def learn(
     Qy is p x p and R is m x m; each defaults to one over its channels' variances, less any warm-up.
     `experiment_controller` was in force during the record, `u0` is the preferred operating input, and
     `order` the number of states besides dead time. `stable` is the user's word that the plant does not run
-    away by itself, so that a slow drift is a disturbance. An angle in the record must be unwrapped.
+    away by itself, so that a slow drift is a disturbance, and `open_loop` that no controller set the inputs.
+    An angle in the record must be unwrapped.
 
     Raises NeedMoreData or Refusal, with the reason and the remedy.
     """
@@ -52,7 +55,7 @@ def learn(
     tell(f"regressing on {len(record):,} samples")
     with guarded():
         view, driven = (
-            FedBackView(record, roles or Roles(), experiment_controller, stable=stable),
+            FedBackView(record, roles or Roles(), experiment_controller, stable=stable, open_loop=open_loop),
             record.u.shape[1],
         )
         judge, record, experiment_controller = view.judge, view.record, view.experiment_controller
@@ -130,6 +133,10 @@ def _facts(judge: Judge, choice: Choice) -> dict[str, Any]:
         "reading_interval": readings.intervals if readings else (1,) * len(found.model.C),
         "noise_free": exact,
         "closed_loop": judge.closed_loop,
+        "feedback": judge.feedback,
+        "pattern_reach": judge.reach and judge.reach * judge.cleaned.interval,
+        "unresponsive": [j + 1 for j in judge.unresponsive],
+        "plant": plant_figures(found, judge.scaled, judge.units),
         "disturbance_assumed": found.disturbance_assumed,
         "held_out": None if readings else evidence.held_out_fit(found, judge.scaled),
         "residuals": None if exact or readings else evidence.residual_tests(found, judge.scaled),

@@ -25,10 +25,17 @@ class FedBackView:
     """A record as the estimator and the check see it. Raises NeedMoreData if it is too thin to judge by."""
 
     def __init__(
-        self, record: Record, roles: Roles, experiment_controller: Gain | None = None, *, stable: bool = False
+        self,
+        record: Record,
+        roles: Roles,
+        experiment_controller: Gain | None = None,
+        *,
+        stable: bool = False,
+        open_loop: bool = False,
     ) -> None:
         roles, self._inputs = roles.sized(record.y.shape[1]), record.u.shape[1]
-        self._whole, self._experiment_controller, self._stable = record, experiment_controller, stable
+        self._whole, self._experiment_controller = record, experiment_controller
+        self._stable, self._open_loop = stable, open_loop
         self.outputs = AllOutputs.of(record.y, roles) if roles.loads or "monitor" in roles.names else None
         self.roles, self._loads = roles, [j for j in roles.loads if np.ptp(record.y[:, j])]
         with suppress(Refusal):  # a load may move too little, or only along with an input
@@ -42,7 +49,13 @@ class FedBackView:
         self.judge = self._judge()
 
     def _judge(self) -> Judge:
-        return Judge(self.record, self.experiment_controller, stable=self._stable, loads=len(self._loads))
+        return Judge(
+            self.record,
+            self.experiment_controller,
+            stable=self._stable,
+            open_loop=self._open_loop,
+            loads=len(self._loads),
+        )
 
     @property
     def record(self) -> Record:
@@ -117,7 +130,11 @@ class FedBackView:
     def _evidence(self, facts: dict[str, Any], outputs: AllOutputs) -> dict[str, Any]:
         m, wide = self._inputs, outputs.with_fed_back
         curves = facts["response"].items()
+        gains = {key: facts["plant"][key] for key in ("static_gain", "static_gain_error")}
         return facts | {
+            "plant": facts["plant"]
+            | {key: rows and [row[:m] for row in rows] for key, rows in gains.items()},
+            "unresponsive": [self.roles.fed_back[number - 1] + 1 for number in facts["unresponsive"]],
             "Qy": wide(wide(np.array(facts["Qy"])).T).tolist(),
             "R": [row[:m] for row in facts["R"][:m]],
             "dead_time": facts["dead_time"][:m],

@@ -15,6 +15,7 @@ EXACT = 1e-6  # a prediction error below this share of the output's steps means 
 SPARE_ROWS = 6
 LONGEST_WINDOW = 50
 LONGEST_DELAY = 100
+LONGEST_REACH = LONGEST_DELAY + 10  # lags of an input in which its dead time is looked for
 MOST_DELAY_STATES = 200  # leaves room for the model within a gain's limit on states
 MOST_COLUMNS = 160
 
@@ -59,6 +60,26 @@ class Regression:
     @property
     def freedom(self) -> int:
         return self.rows - len(self.terms)
+
+    @property
+    def inputs(self) -> int:
+        return len(self.factor) - len(self.terms) - self.outputs
+
+    def of_output(self, output: int) -> "Regression":
+        """The same regression as if there were no other output."""
+        terms, m, d = self.terms, self.inputs, len(self.terms)
+        kept = np.flatnonzero((terms.channel < m) | (terms.channel == m + output))
+        factor = np.linalg.qr(self.factor[:, np.r_[kept, d + output, -m:0]], mode="r")
+        own = Terms(np.minimum(terms.channel[kept], m), terms.lag[kept], terms.pole[kept])
+        return Regression(own, factor, self.rows, 1)
+
+    def polynomials(self) -> tuple[Array, Array]:
+        """A and B in Σ A[i]·y(k − i) = Σ B[i]·u(k − i) + e(k), for terms with no low-pass."""
+        m, p = self.inputs, self.outputs
+        weights = np.zeros((self.terms.lag.max() + 1, p, m + p))
+        weights[self.terms.lag, :, self.terms.channel] = self.coefficients()
+        weights[0, :, m:] = -np.eye(p)
+        return -weights[:, :, m:], weights[:, :, :m]
 
     def coefficients(self) -> Array:
         """θ in ŷ(k) = θᵀ·terms(k), as terms x p."""
@@ -105,10 +126,10 @@ def longest_window(record: Record, rows_per_term: float) -> int:
     return int(depth[fits].max(initial=0))
 
 
-def choose_window(record: Record) -> tuple[int, bool]:
+def choose_window(record: Record, most: int = LONGEST_WINDOW) -> tuple[int, bool]:
     """(depth, whether the data are noise-free): the shortest exact window, or else the best by AICc."""
     m, p = record.u.shape[1], record.y.shape[1]
-    deepest = longest_window(record, 1)
+    deepest = min(longest_window(record, 1), most)
     if not deepest:
         raise NeedMoreData(
             f"too few rows: {len(record)} samples in {len(record.stretches())} unbroken stretch(es) cannot "
@@ -122,7 +143,7 @@ def choose_window(record: Record) -> tuple[int, bool]:
         # A slightly deeper window may still be far better, where a mode is faint but real.
         sharp = (errors < 100 * errors[-1] + (30 * RIDGE) ** 2).all(axis=1)
         return int((exact & sharp).argmax() if (exact & sharp).any() else exact.argmax()) + 1, True
-    roomy = max(1, longest_window(record, 3))
+    roomy = max(1, min(longest_window(record, 3), most))
     if roomy < deepest:
         covariances, rows = _errors_by_depth(record, roomy)
     terms = np.arange(1, roomy + 1) * (m + p)
@@ -140,10 +161,10 @@ def _errors_by_depth(record: Record, deepest: int) -> tuple[Array, int]:
     return unexplained[terms] / (fit.rows - terms)[:, None, None], fit.rows
 
 
-def find_delays(record: Record) -> tuple[int, ...]:
+def find_delays(record: Record, most: int = LONGEST_REACH) -> tuple[int, ...]:
     """For each input, the leading lags that show no effect on any output: its dead time, or a little more."""
     m, p = record.u.shape[1], record.y.shape[1]
-    depth = np.arange(min(LONGEST_DELAY + 10, 2 * MOST_COLUMNS // (m + 1)) + 1)
+    depth = np.arange(min(most, 2 * MOST_COLUMNS // (m + 1)) + 1)
     own = np.minimum(depth, max(4, 24 // p))
     rows = rows_by_depth(record, depth[-1])
     fits = (rows >= 2.5 * (m * depth + p * own) + SPARE_ROWS) & (rows >= len(record) / 6)
@@ -181,14 +202,14 @@ class Memory:
     exact: bool  # whether that window predicts the outputs without error
 
 
-def find_memory(record: Record) -> Memory:
-    """The dead times and the window of a scaled record."""
-    delays = find_delays(record)
+def find_memory(record: Record, reach: int | None = None) -> Memory:
+    """The dead times and the window of a scaled record. Neither goes beyond `reach` samples."""
+    delays, most = find_delays(record, reach or LONGEST_REACH), reach or LONGEST_WINDOW
     if any(delays) and longest_window(shifted := delayed(record, delays), 2) > 1:
-        memory = Memory(delays, *choose_window(shifted))
+        memory = Memory(delays, *choose_window(shifted, most))
         if memory.exact or len(record) > 600:
             return memory
         # A short noise-free record can show a dead time that is not there.
-        direct = Memory((0,) * len(delays), *choose_window(record))
+        direct = Memory((0,) * len(delays), *choose_window(record, most))
         return direct if direct.exact else memory
-    return Memory((0,) * len(delays), *choose_window(record))
+    return Memory((0,) * len(delays), *choose_window(record, most))

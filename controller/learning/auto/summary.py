@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
+from controller.design.closed_loop import THIN_DISK
 from protocol.gain import Gain
 
 Evidence = Mapping[str, Any]
@@ -16,10 +17,11 @@ def describe(gain: Gain) -> list[str]:
         lines.append("Grade: firm.")
     elif gain.grade == "provisional":
         lines.append("Grade: provisional. The loop may be unstable: the data cannot rule that out.")
+    evidence = gain.evidence | {"period": gain.period, "fed_back": gain.roles.fed_back}
     for line in _LINES:
         # A gain file may come from another method or version, or have been edited.
-        with suppress(KeyError, TypeError, ValueError, OverflowError):
-            lines.append(line(gain.evidence))
+        with suppress(LookupError, TypeError, ValueError, OverflowError):
+            lines += line(evidence).splitlines()
     if gain.grade == "provisional":
         lines.append(f"Next: {gain.evidence.get('advice') or 'Record for longer, with a larger amplitude.'}")
     return [line for line in lines if line]
@@ -31,7 +33,73 @@ def _model(evidence: Evidence) -> str:
         line += f" plus a dead time of {', '.join(map(str, evidence['dead_time']))} sample(s)"
     if "samples" in evidence:
         line += f", from {evidence['samples']:,} {'noise-free ' * bool(evidence.get('noise_free'))}samples"
+    if evidence.get("feedback") == "suspected":
+        return line + ", with feedback suspected."
     return line + (" in closed loop." if evidence.get("closed_loop") else ".")
+
+
+def _pattern(evidence: Evidence) -> str:
+    if not (reach := evidence["pattern_reach"]):
+        return ""
+    return (
+        f"Warning: the inputs follow a fixed pattern, so a dead time of over {_time(reach, evidence)} would "
+        "be misread. Random steps have no such limit."
+    )
+
+
+def _unresponsive(evidence: Evidence) -> str:
+    return "\n".join(
+        f"Warning: the inputs explain next to nothing of output {number}, which can spoil the fit. Check its "
+        f"sensor. Then drop output {number}, or give it the role monitor or disturbance."
+        for number in evidence["unresponsive"]
+    )
+
+
+def _hints(evidence: Evidence) -> str:
+    return "\n".join(f"Hint: {hint}" for hint in evidence["hints"])
+
+
+def _time(samples: float, evidence: Evidence) -> str:
+    if period := evidence["period"]:
+        return f"{_rounded(samples * period)} s ({_rounded(samples)} samples)"
+    return f"{_rounded(samples)} samples"
+
+
+def _rounded(value: float, digits: int = 3) -> str:
+    return f"{float(f'{value:.{digits}g}'):g}"
+
+
+def _simulation(evidence: Evidence) -> str:
+    if evidence["plant"]["kind"] == "unstable":
+        return "Fit in simulation: none, since the model runs away without feedback."
+    fits = ", ".join(f"{fit:.1%}" for fit in evidence["plant"]["simulation_fit"])
+    return f"Fit in simulation, from the inputs alone: {fits}."
+
+
+def _static_gain(evidence: Evidence) -> str:
+    plant = evidence["plant"]
+    if plant["kind"] != "settles":
+        return "Static gain: none, since the model does not settle."
+    rows = [
+        ", ".join(
+            _rounded(gain) + f" ± {_rounded(error, 2)}" * bool(error)
+            for gain, error in zip(gains, errors, strict=True)
+        )
+        for gains, errors in zip(plant["static_gain"], plant["static_gain_error"], strict=True)
+    ]
+    if len(rows) > 1:
+        rows = [f"{row} to output {j + 1}" for j, row in zip(evidence["fed_back"], rows, strict=True)]
+    return f"Static gain: {'; '.join(rows)}."
+
+
+def _time_constant(evidence: Evidence) -> str:
+    plant = evidence["plant"]
+    if plant["kind"] == "integrates":
+        return "Slowest time constant: longer than the record, as when the plant integrates or drifts."
+    time = _time(plant["time_constant"], evidence)
+    if plant["kind"] == "unstable":
+        return f"Slowest time constant: none. The model is unstable, and grows e-fold in {time}."
+    return f"Slowest time constant: {time}."
 
 
 def _spikes(evidence: Evidence) -> str:
@@ -63,7 +131,12 @@ def _unused_loads(evidence: Evidence) -> str:
 def _held_out(evidence: Evidence) -> str:
     held_out = evidence["held_out"]
     fits = ", ".join(f"{fit:.1%}" for fit in held_out["fit"])
-    return f"Fit, one step ahead, on {held_out['samples']:,} samples not used for fitting: {fits}."
+    line = f"Fit, one step ahead, on {held_out['samples']:,} samples not used for fitting: {fits}."
+    with suppress(KeyError, TypeError):
+        line += (
+            f" Repeating the last sample gives {', '.join(f'{fit:.1%}' for fit in held_out['repeat_fit'])}."
+        )
+    return line
 
 
 def _residuals(evidence: Evidence) -> str:
@@ -82,6 +155,15 @@ def _margins(evidence: Evidence) -> str:
     return (
         f"Margins: a factor of {gain} in gain, {margins['phase_degrees']:.0f} degrees in phase. "
         f"Slowest pole: {margins['spectral_radius']:.4f}."
+    )
+
+
+def _thin_margins(evidence: Evidence) -> str:
+    if evidence["margins"]["gain"] >= (2 + THIN_DISK) / (2 - THIN_DISK):
+        return ""
+    return (
+        "Warning: the margins are thin, so a small change in the plant may make the loop unstable. "
+        "A larger weight on the inputs often widens them."
     )
 
 
@@ -139,10 +221,17 @@ _LINES: tuple[Callable[[Evidence], str], ...] = (
     _disturbance,
     _unused_loads,
     _held_out,
+    _simulation,
+    _static_gain,
+    _time_constant,
+    _unresponsive,
+    _pattern,
     _residuals,
     _margins,
+    _thin_margins,
     _cost,
     _excess,
     _back_off,
     _check,
+    _hints,
 )

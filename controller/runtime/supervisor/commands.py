@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 
+from controller.design.period import missing_period
 from controller.runtime.ipc.ring import Flag, setpoints
 from controller.runtime.supervisor import requests
+from controller.runtime.supervisor.console import Console
 from controller.runtime.supervisor.control_server import Reply
 from controller.runtime.supervisor.fitting import Fitting
 from controller.runtime.supervisor.gain_check import Checked, GainCheck
@@ -35,9 +37,10 @@ class Commands:
         retuning: Retuning,
         loop: LoopHandle,
         recent: RecentSamples,
+        console: Console,
     ) -> None:
         self._rig, self._runner, self._check, self._loop, self._recent = rig, runner, check, loop, recent
-        self._roles = runner.modes.rig.limits.roles
+        self._roles, self._console = runner.modes.rig.limits.roles, console
         self._later: dict[str, Callable[[Message, Reply], None]] = {
             "set_gain": self._set_gain,
             "accept": lambda _, reply: fitting.accept(reply),
@@ -122,6 +125,9 @@ class Commands:
             except EtaloopError as error:
                 reply(error)
             else:
+                if warning := missing_period(outcome.entry.base, self._rig.period):
+                    self._console.say(f"warning: {warning}")
+                    swapped["warnings"] = [warning]
                 reply(swapped | ({"grade": outcome.grade} if outcome.waited else {}))
 
         self._check.submit(request.get("gain"), force, checked)

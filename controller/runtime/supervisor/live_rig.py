@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from controller.design.closed_loop import has_feedback
+from controller.design.period import missing_period
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.ring import Ring
 from controller.runtime.supervisor.commands import Commands
@@ -69,7 +70,11 @@ class LiveRig:
         self._fitting = Fitting(rig, channels, start, self.runner, learner, self.journal)
         check = GainCheck(rig, self.runner, self._fitting, learner)
         retuning = Retuning(rig, self.runner, self._fitting, learner)
-        self.commands = Commands(rig, self.runner, self._fitting, check, retuning, loop, self._recent)
+        self.commands = Commands(
+            rig, self.runner, self._fitting, check, retuning, loop, self._recent, console
+        )
+        if warning := missing_period(start.gain, rig.period):
+            console.say(f"warning: {warning}")
         self._status_logged = time.monotonic()
         self._log_problem: str | None = None
         self._gain_problem: str | None = None
@@ -173,6 +178,12 @@ class LiveRig:
             for j in modes.current.gain.roles.loads:
                 if why := unused.get(str(j + 1)):
                     yield f"the load {self._channels.outputs[j]['name']} is not fed forward: {why}"
+        if isinstance(unresponsive := modes.current.gain.evidence.get("unresponsive"), list):
+            for number, output in enumerate(self._channels.outputs, 1):
+                if number in unresponsive:
+                    yield f"the inputs explain next to nothing of {output['name']}. Check its sensor."
+        if warning := missing_period(modes.current.entry.base, self._rig.period):
+            yield warning
         if modes.current.gain.evidence.get("scheduled") and not modes.current.gain.schedule:
             yield "an edit has cost the gain its schedule, so it suits only the level that it was saved at."
         if self._rig.may_survey and not self._rig.surveys(self.outputs):

@@ -1,0 +1,108 @@
+"""Whether each output follows the inputs, as a sensor on the plant does.
+
+A long record proves even the faintest link, such as a driver's pull on a loose wire. So a response must be
+more than chance, and of some size too.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import signal, special
+
+from controller.learning.auto.regression import Regression
+from controller.learning.auto.samples import liveliest
+from controller.learning.record import Record
+from protocol.arrays import Array
+from protocol.errors import NeedMoreData
+
+CHANCE = 1e-4  # that noise is taken for a response
+FAINT = 0.04  # of an output's variance. A model that explains this much has a fit of 2 %
+HORIZONS = (1, 4, 16, 64, 256, 1024)  # samples
+ROWS_PER_HORIZON = 10
+MOST_LEFT = 0.2  # of the evidence for a response, once a pick-up is allowed for
+_ROUNDS = 4  # of fitting a pick-up and the noise in turn
+
+
+class NoResponse(NeedMoreData):
+    """The outputs do not follow the inputs."""
+
+
+def responds(fit: Regression, inputs: Sequence[int]) -> bool:
+    """Whether the outputs are told better with these inputs than without, by more than chance."""
+    left_out = fit.outputs * np.isin(fit.terms.channel, inputs).sum()
+    return not special.chdtrc(left_out, fit.freedom * _information(fit, inputs)) > CHANCE
+
+
+def _information(fit: Regression, inputs: Sequence[int]) -> float:
+    """The logarithm of the factor by which these inputs lower the variance of the prediction error."""
+    d, p = len(fit.terms), fit.outputs
+    others = np.flatnonzero(~np.isin(fit.terms.channel, inputs))
+    without = np.linalg.qr(fit.factor[:, np.r_[others, d : d + p]], mode="r")
+    return float(2 * np.log(np.abs(np.diag(without)[-p:] / np.diag(fit.factor)[d : d + p])).sum())
+
+
+def unresponsive_outputs(fit: Regression, scaled: Record) -> list[int]:
+    """The outputs that do not follow the inputs. Raises NoResponse if that is all of them."""
+    inputs, u = range(fit.inputs), liveliest(scaled).u
+    if not responds(fit, inputs):
+        raise NoResponse(
+            "the outputs show no response to the inputs that can be told from noise or drift. Check that the "
+            "right channels are chosen and connected, move the inputs further and more often, or record for "
+            "longer. A sensor that is unplugged or stuck gives such data."
+        )
+    each = [fit.of_output(j) for j in range(fit.outputs)]
+    found = [
+        j
+        for j, one in enumerate(each)
+        if not responds(one, inputs) or _is_drowned(one, u) or _is_pick_up(one, u)
+    ]
+    if len(found) < fit.outputs:
+        return found
+    # A disturbance that several outputs share can drown each of them, and still cancel between them.
+    if _information(fit, inputs) - sum(_information(one, inputs) for one in each) > FAINT:
+        return []
+    raise NoResponse(
+        "from the inputs, the model predicts no better than the mean: they explain under "
+        f"{FAINT:.0%} of how the outputs vary. A sensor may be unplugged, stuck or picking up interference. "
+        "Check the sensor and the actuator, or move the inputs further."
+    )
+
+
+def _is_drowned(fit: Regression, u: Array) -> bool:
+    """Whether the inputs' effect on one output is faint beside what cannot be foreseen, at every horizon.
+
+    Sensor noise hides a slow plant's response over a short horizon, and drift hides it over a long one.
+    """
+    A, B = fit.polynomials()
+    pushes = sum(np.convolve(column, b[0], "valid") for column, b in zip(u.T, B.T, strict=True))
+    for horizon in HORIZONS:
+        if horizon > max(1, len(u) / ROWS_PER_HORIZON):
+            break
+        memory = signal.lfilter([1.0], A[:, 0, 0], signal.unit_impulse(horizon))
+        caused = signal.convolve(pushes, memory, "valid").var()
+        if not caused < FAINT * (caused + fit.noise_root()[0, 0] ** 2 * (memory**2).sum()):
+            return False
+    return True
+
+
+def _is_pick_up(fit: Regression, u: Array) -> bool:
+    """Whether one output is a faint copy of the inputs, with no lag, on top of a motion of its own.
+
+    That is y(k) = c·u(k − 1) + v(k), where v follows from its own past, as hum and a floating pin do.
+    """
+    m, d, channel = fit.inputs, len(fit.terms), fit.terms.channel
+    own = np.r_[d, np.flatnonzero(channel == m)[:-1]]
+    y = fit.factor[:, own]  # now, and at each lag
+    before = np.stack([fit.factor[:, np.flatnonzero(channel == i)[: len(own)]] for i in range(m)], axis=2)
+    c = fit.polynomials()[1][1, 0]
+    for _ in range(_ROUNDS):
+        v = y - before @ c
+        whiten = np.r_[1, -np.linalg.lstsq(v[:, 1:], v[:, 0])[0]]
+        c = np.linalg.lstsq(whiten @ before, y @ whiten)[0]
+    free = np.linalg.qr(fit.factor[:, np.r_[np.flatnonzero(channel < m), own[::-1]]], mode="r")[-1, -1]
+    misfit = fit.freedom * np.log((((y - before @ c) @ whiten) ** 2).sum() / free**2)
+    spare = (channel < m).sum() - m
+    # A true response that is barely told from chance cannot be told from a pick-up either.
+    explains_most = misfit - spare < MOST_LEFT * fit.freedom * _information(fit, range(m))
+    fits = spare and special.chdtrc(spare, max(misfit, 0)) > CHANCE
+    return bool((u @ c).var() < FAINT and fits and explains_most)
