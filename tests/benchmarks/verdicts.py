@@ -47,12 +47,18 @@ def groups(seeds):
                 yield "y read after u", (name, kind), recorded.read_late(record)
         for (name, disturbance), law, size in product(LOOPS, recorded.LAWS, (0.1, 1.0)):
             rig = named_rig(name, disturbance=disturbance, noise=0.1)
-            record = recorded.under_feedback(rig, recorded.LAWS[law], seed, size * (law != "relay" or size == 1))
+            record = recorded.under_feedback(
+                rig, recorded.LAWS[law], seed, size * (law != "relay" or size == 1)
+            )
             yield "sound, u from the row's y", (name, disturbance, law, size), record
         for fault, kind in product(recorded.DEAD_SENSORS, ("white", "prbs", "steps", "square")):
             rng = np.random.default_rng(seed)
             u = recorded.input_signal(kind, rng, 5000)
-            yield "dead sensor", (fault, kind), Record(u[:, None], recorded.dead_sensor(fault, u, rng)[:, None])
+            yield (
+                "dead sensor",
+                (fault, kind),
+                Record(u[:, None], recorded.dead_sensor(fault, u, rng)[:, None]),
+            )
 
 
 def main():

@@ -101,6 +101,11 @@ def _back_off(judge: Judge, optimal: Choice, Qy: Array, R: Array) -> Choice:
 
 def advice(judge: Judge, estimate: Estimate) -> str:
     """What to record next, for a gain that is not firm."""
+    if judge.start_differs:
+        return (
+            "The start of this record disagrees with the rest, as when the dead time outlasts a step of the "
+            "inputs' pattern. Hold each level several times as long, or use random steps."
+        )
     if judge.halves_differ:
         return (
             "The halves of this record disagree, as when a plant is nonlinear or has changed. Record again, "

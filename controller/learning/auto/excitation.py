@@ -1,10 +1,18 @@
 """Whether a record can answer at all, and if not, why."""
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from controller.learning.auto.feedback_tests import input_news
-from controller.learning.auto.regression import LONGEST_REACH, MOST_COLUMNS, Regression, Terms, regress
+from controller.learning.auto.regression import (
+    EXACT,
+    LONGEST_REACH,
+    MOST_COLUMNS,
+    Bounds,
+    Regression,
+    Terms,
+    regress,
+)
 from controller.learning.auto.samples import Units, ages, liveliest
 from controller.learning.record import Record
 from protocol.arrays import Array
@@ -14,8 +22,8 @@ RANK_DEPTH = 8
 MOST_CHANNELS = 24
 RICH_INPUT = "Drive every input with its own random or pseudo-random signal"
 NO_NEWS = 1e-7  # of an input's spread
-LEAST_REACH = 4  # lags
-SPARE_LAGS = 4  # of those that a pattern shows, left for the check's low-pass filters
+FIRST_ROUNDS = 3  # each of as many samples as a pattern has lags of its own
+START_CHANCE = 1e-6
 
 
 class FixedPattern(NeedMoreData):
@@ -111,18 +119,38 @@ def require_news(fit: Regression) -> None:
             )
 
 
-def pattern_reach(scaled: Record) -> int | None:
-    """How many lags a regression can use, if the inputs follow a fixed pattern such as a square wave.
+def pattern_bounds(scaled: Record) -> Bounds | None:
+    """The lags that a regression can use, if the inputs follow a fixed pattern such as a square wave.
 
-    Beyond that, one lag repeats others. None if there is no such pattern, or it is too plain to learn from.
+    Past some lag, each repeats the ones before. None if none does, or the pattern is too plain to learn from.
     """
     m, p = scaled.u.shape[1], scaled.y.shape[1]
     depth = min(LONGEST_REACH, 2 * MOST_COLUMNS // m, len(scaled) // (3 * m))
-    if depth <= LEAST_REACH + SPARE_LAGS:
+    if depth <= RANK_DEPTH:
         return None
     fit = regress(scaled, Terms.window([depth] * m + [0] * p))
-    if fit.freedom < depth:
+    repeats = np.abs(np.diag(fit.factor)[: len(fit.terms)]) < NO_NEWS * np.sqrt(max(fit.rows, 1))
+    lags = int(fit.terms.lag[repeats.argmax()]) - 1
+    if fit.freedom < depth or lags < RANK_DEPTH:
         return None
-    repeats = np.abs(np.diag(fit.factor)[: len(fit.terms)]) < NO_NEWS * np.sqrt(fit.rows)
-    reach = int(fit.terms.lag[repeats.argmax()]) - 1 - SPARE_LAGS
-    return reach if repeats.any() and reach >= LEAST_REACH else None
+    # A window that took every lag would leave nothing by which the check could rule out slow modes.
+    window = lags // 3
+    return Bounds(lags - window - 1, window)
+
+
+def start_differs(scaled: Record, plain: Regression, pattern: Bounds) -> bool:
+    """Chow's test that the first rounds of a pattern do not follow the model of the rest.
+
+    Once a square wave is under way, a dead time of half a round looks like a change of sign.
+    """
+    cut = min(FIRST_ROUNDS * sum(pattern), len(scaled) // 2)
+    # The plain regression sees more of the start. One with every lag fits the rest whatever the dead time.
+    every_lag = Terms.window([sum(pattern)] * plain.inputs + [pattern.window] * plain.outputs)
+    for whole in (plain, regress(scaled, every_lag)):
+        rest = regress(scaled.rows(cut, len(scaled)), whole.terms)
+        errors, later = (np.abs(np.diag(fit.noise_root())) for fit in (whole, rest))
+        if rest.freedom > 0 and errors.max() > EXACT:
+            statistic = whole.freedom * np.log((errors / later) ** 2 * whole.freedom / rest.freedom).sum()
+            if special.chdtrc(whole.outputs * (whole.rows - rest.rows), statistic) < START_CHANCE:
+                return True
+    return False

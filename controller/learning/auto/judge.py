@@ -73,12 +73,13 @@ class Judge:
 
     def _regress(self, experiment_controller: Gain | None, stable: bool, open_loop: bool) -> None:
         # A fixed pattern could also be a loop's own oscillation, so it takes the user's word to use one.
-        self.reach = excitation.pattern_reach(liveliest(self.seen)) if open_loop else None
-        self.memory = memory = find_memory(liveliest(self.seen), self.reach)
+        self.pattern = excitation.pattern_bounds(liveliest(self.seen)) if open_loop else None
+        self.memory = memory = find_memory(liveliest(self.seen), self.pattern)
         self._depths = [memory.window + delay for delay in memory.delays + (0,) * self._shape[1]]
         self._whole = plain = regress(self.seen, Terms.window(self._depths))
         excitation.require_news(plain)
         self.unresponsive = unresponsive_outputs(plain, self.seen)
+        self.start_differs = bool(self.pattern and excitation.start_differs(self.seen, plain, self.pattern))
         self._experiment_controller: Feedback | None = None
         if experiment_controller:
             self.closed_loop = bool(experiment_controller.K.any())
@@ -213,6 +214,8 @@ class Judge:
                     f"nonlinear or has changed, and it stabilises {worse_half:.0%} of the models of one half"
                 )
                 return Verdict("provisional", reason, evidence | {"worse_half_share": worse_half})
+            if self.start_differs:
+                return Verdict("provisional", "the loop may be unstable: the dead time is in doubt", evidence)
             return Verdict("firm", shares, evidence)
         if max(plain, slow) >= USUAL_SHARE:
             return Verdict("provisional", f"the loop may be unstable: {shares}", evidence)

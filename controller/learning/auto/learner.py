@@ -134,7 +134,7 @@ def _facts(judge: Judge, choice: Choice) -> dict[str, Any]:
         "noise_free": exact,
         "closed_loop": judge.closed_loop,
         "feedback": judge.feedback,
-        "pattern_reach": judge.reach and judge.reach * judge.cleaned.interval,
+        "dead_time_limit": judge.pattern and judge.pattern.delay * judge.cleaned.interval,
         "unresponsive": [j + 1 for j in judge.unresponsive],
         "plant": plant_figures(found, judge.scaled, judge.units),
         "disturbance_assumed": found.disturbance_assumed,

@@ -1,6 +1,6 @@
 """Learning from a recording. Unlike the daemon's own record, it may not be what the learner takes it for."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -20,6 +20,7 @@ from protocol.gain import Gain
 from protocol.roles import Roles
 
 MOST_RETRIES = 4  # each without some output
+WORSE_FIT = 0.1  # in simulation, than the best output's
 SETTLED = 0.25  # of an input's range: once it stays this near its last value, its steps are over
 _SAME_ROW = "add --same-row (same_row=True in Python)"
 _OPEN_LOOP = "add --open-loop (open_loop=True in Python)"
@@ -92,22 +93,34 @@ class _Task:
 
 def _check_rows(task: _Task) -> list[str]:
     """Refuse outputs that plainly answer the same row's inputs. Returns a hint where they only may."""
-    record, answer = task.of_outputs(task.roles.fed_back), "no"
-    with suppress(Refusal), guarded():  # the learner itself says what is wrong with such data
-        require_movement(record)
-        answer = answers_in_same_row(record, task.open_loop)
+    fed_back = task.roles.fed_back
+    answer = _same_row(task, fed_back)
     if answer == "yes":
-        if refusal := _no_response(realigned(record)):
+        if refusal := _no_response(realigned(task.of_outputs(fed_back))):
             raise refusal
+        some = [j for j in fed_back if _same_row(task, [j]) == "yes"] if len(fed_back) > 1 else []
         raise Refusal(
-            "the outputs answer the inputs in the same row, so y seems to have been read after u was set. "
-            f"The learner takes y to be read first. To pair each y with the next row's u, {_SAME_ROW}."
+            "y answers u in the same row, so it seems to have been read after u was set. The learner takes "
+            f"y to be read first. To pair each y with the next row's u, {_SAME_ROW}."
+            + f" This shows only in {_named(some)}. Drop any output that merely repeats an input."
+            * (0 < len(some) < len(fed_back))
         )
     hint = (
         "The inputs and outputs move together within a row. That is as it should be if a controller worked "
         f"out u from that row's y. If instead y was read after u was set, the model is wrong: {_SAME_ROW}."
     )
     return [hint] if answer == "maybe" else []
+
+
+def _same_row(task: _Task, outputs: list[int]) -> str:
+    with suppress(Refusal), guarded():  # the learner itself says what is wrong with such data
+        require_movement(record := task.of_outputs(outputs))
+        return answers_in_same_row(record, task.open_loop)
+    return "no"
+
+
+def _named(outputs: list[int]) -> str:
+    return f"output{'s' * (len(outputs) > 1)} {' and '.join(str(j + 1) for j in outputs)}"
 
 
 def _no_response(record: Record) -> NoResponse | None:
@@ -144,24 +157,29 @@ def _remedies(task: _Task, outcome: Gain | Refusal, progress: Callable[[str], No
             found.append(
                 f"If no controller or person reacted to the outputs, {_OPEN_LOOP}: the gain is then firm."
             )
-    for dropped in _outputs_to_drop(task):
-        names = f"output{'s' * (len(dropped) > 1)} {' and '.join(str(j + 1) for j in dropped)}"
+    for dropped in _outputs_to_drop(task, outcome):
+        names = _named(dropped)
         tell(f"trying it without {names}")
         if task.without(dropped).is_firm():
-            return [*found, f"The fit is spoilt by {names}. Drop {names}: the rest give a firm gain."]
+            return [*found, f"If you can do without, drop {names}: the rest give a firm gain."]
     return found
 
 
-def _outputs_to_drop(task: _Task) -> Iterator[list[int]]:
-    """First all that cannot be judged by themselves, then one at a time."""
+def _outputs_to_drop(task: _Task, outcome: Gain | Refusal) -> list[list[int]]:
+    """First all that cannot be judged by themselves, then each other suspect."""
     fed_back, unfit = task.roles.fed_back, []
     if len(fed_back) < 2:
-        return
+        return []
     for j in fed_back:
         try:
             Judge(task.of_outputs([j]), open_loop=task.open_loop)
         except Refusal:
             unfit.append(j)
-    choices = [unfit] * (len(unfit) > 1) + [[j] for j in sorted(fed_back, key=lambda j: j not in unfit)]
+    suspects = fed_back
+    if isinstance(outcome, Gain):
+        # Without a sound output a gain may turn firm only because the evidence against it is gone.
+        fits = np.array(outcome.evidence["plant"]["simulation_fit"] or [0.0] * len(fed_back), dtype=float)
+        suspects = [j for j, fit in zip(fed_back, fits, strict=True) if fit < fits.max() - WORSE_FIT]
+    choices = [unfit] * bool(unfit) + [[j] for j in suspects if [j] != unfit]
     possible = [dropped for dropped in choices if set(task.roles.held) - set(dropped)]
-    yield from possible[:MOST_RETRIES] if len(unfit) < len(fed_back) else ()
+    return possible[:MOST_RETRIES] if len(unfit) < len(fed_back) else []

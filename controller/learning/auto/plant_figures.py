@@ -14,34 +14,65 @@ from controller.linalg import spectral_radius
 from protocol.arrays import Array
 
 MOST_GROWTH = 2.0  # e-foldings over the record. A model that grows by more counts as unstable
+SURE = 4.0  # standard errors
+IDLE_POWER = 0.1  # of the response to white inputs. Two close poles are each unsure, but far from idle
 DEVIATIONS = 1.64  # each way, for a range that holds 90 %
 
 
 def plant_figures(estimate: Estimate, scaled: Record, units: Units) -> dict[str, Any]:
     """A mode that is slower than the record cannot be told from an integrator, which has no static gain."""
-    model = estimate.fit.model
+    model, rows = estimate.fit.model, len(scaled)
+    runs_away = spectral_radius(model.A) > np.exp(MOST_GROWTH / rows)
     # Behind a slow sensor, `model` has lags for the readings' age, which are not the plant's.
-    radius = spectral_radius((estimate.held.model if estimate.held else model).A)
-    rate = np.log(max(radius, np.finfo(float).tiny))
-    growth = rate * len(scaled)
-    kind = "unstable" if growth > MOST_GROWTH else "settles" if growth < -1 else "integrates"
+    poles = _modes(estimate.held.model if estimate.held else model)[0]
+    idle = 0 if runs_away or estimate.held else _idle_modes(model, estimate.rivals, rows)
+    rate = np.log(max(abs(poles[idle]), np.finfo(float).tiny))
+    kind = "unstable" if runs_away else "settles" if rate * rows < -1 else "integrates"
     figures: dict[str, Any] = {
         "kind": kind,
         "time_constant": None if kind == "integrates" else 1 / abs(rate),
-        "simulation_fit": None if kind == "unstable" else simulation_fit(model, liveliest(scaled)),
+        "simulation_fit": None if runs_away else simulation_fit(model, liveliest(scaled)),
         "static_gain": None,
         "static_gain_error": None,
     }
     if kind == "settles":
-        best, scale = _static_gain(model), units.spread[units.inputs :, None] / units.spread[: units.inputs]
-        changes = [(_static_gain(rival) - best) / SHRINK for rival in estimate.rivals] or [0 * best]
-        error = DEVIATIONS * np.sqrt(np.mean(np.square(changes), axis=0))
-        figures |= {"static_gain": best * scale, "static_gain_error": error * scale}
+        best, *others = (_static_gain(each, idle) for each in (model, *estimate.rivals))
+        scale = units.spread[units.inputs :, None] / units.spread[: units.inputs]
+        figures |= {
+            "static_gain": best * scale,
+            "static_gain_error": DEVIATIONS * _error(best, others) * scale,
+        }
     return figures
 
 
-def _static_gain(model: Model) -> Array:
-    return np.asarray(model.C @ np.linalg.solve(np.eye(model.order) - model.A, model.B))
+def _modes(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Poles and residues, slowest first: the transfer function is Σ residue/(z − pole)."""
+    poles, vectors = np.linalg.eig(model.A)
+    residues = np.einsum("pn,nm->npm", model.C @ vectors, np.linalg.pinv(vectors) @ model.B)
+    order = np.argsort(-np.abs(poles), kind="stable")
+    return poles[order], residues[order]
+
+
+def _idle_modes(model: Model, rivals: list[Model], rows: int) -> int:
+    """How many of the slowest modes stand for drift or hum, since the inputs show no hold on them."""
+    poles, residues = _modes(model)
+    sizes = np.abs(residues)
+    doubt = _error(sizes, [np.abs(_modes(rival)[1]) for rival in rivals])
+    power = (sizes**2).sum(axis=(1, 2)) / np.maximum(1 - np.abs(poles) ** 2, 1 / rows)
+    idle = (sizes < SURE * doubt).all(axis=(1, 2)) & (power < IDLE_POWER * power.sum())
+    return int(idle.argmin())
+
+
+def _static_gain(model: Model, idle: int) -> Array:
+    if not idle:
+        return np.asarray(model.C @ np.linalg.solve(np.eye(model.order) - model.A, model.B))
+    poles, residues = _modes(model)
+    return np.asarray((residues[idle:] / (1 - poles[idle:, None, None])).sum(axis=0).real)
+
+
+def _error(best: Array, rivals: list[Array]) -> Array:
+    """The standard error of a figure, from its values on shrunken draws."""
+    return np.asarray(np.sqrt(np.mean(np.square(np.array(rivals or [best]) - best), axis=0)) / SHRINK)
 
 
 def simulation_fit(model: Model, record: Record) -> Array:

@@ -1,6 +1,7 @@
 """The long regression of y(k) on a window of past (u, y). It needs no order, and holds in closed loop."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, signal
@@ -69,7 +70,7 @@ class Regression:
         """The same regression as if there were no other output."""
         terms, m, d = self.terms, self.inputs, len(self.terms)
         kept = np.flatnonzero((terms.channel < m) | (terms.channel == m + output))
-        factor = np.linalg.qr(self.factor[:, np.r_[kept, d + output, -m:0]], mode="r")
+        factor = np.asarray(np.linalg.qr(self.factor[:, np.r_[kept, d + output, -m:0]], mode="r"))
         own = Terms(np.minimum(terms.channel[kept], m), terms.lag[kept], terms.pole[kept])
         return Regression(own, factor, self.rows, 1)
 
@@ -202,9 +203,17 @@ class Memory:
     exact: bool  # whether that window predicts the outputs without error
 
 
-def find_memory(record: Record, reach: int | None = None) -> Memory:
-    """The dead times and the window of a scaled record. Neither goes beyond `reach` samples."""
-    delays, most = find_delays(record, reach or LONGEST_REACH), reach or LONGEST_WINDOW
+class Bounds(NamedTuple):
+    """The lags that a regression may spend on dead time, and on the window after it."""
+
+    delay: int = LONGEST_REACH
+    window: int = LONGEST_WINDOW
+
+
+def find_memory(record: Record, bounds: Bounds | None = None) -> Memory:
+    """The dead times and the window of a scaled record."""
+    reach, most = bounds or Bounds()
+    delays = find_delays(record, reach)
     if any(delays) and longest_window(shifted := delayed(record, delays), 2) > 1:
         memory = Memory(delays, *choose_window(shifted, most))
         if memory.exact or len(record) > 600:

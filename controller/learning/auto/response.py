@@ -51,20 +51,20 @@ def unresponsive_outputs(fit: Regression, scaled: Record) -> list[int]:
             "longer. A sensor that is unplugged or stuck gives such data."
         )
     each = [fit.of_output(j) for j in range(fit.outputs)]
-    found = [
-        j
-        for j, one in enumerate(each)
-        if not responds(one, inputs) or _is_drowned(one, u) or _is_pick_up(one, u)
+    felt = [responds(one, inputs) for one in each]
+    faint = [
+        _is_drowned(one, u) or (real and _is_pick_up(one, u)) for one, real in zip(each, felt, strict=True)
     ]
-    if len(found) < fit.outputs:
-        return found
+    if any(real and not small for real, small in zip(felt, faint, strict=True)):
+        return [j for j in range(fit.outputs) if faint[j] or not felt[j]]
     # A disturbance that several outputs share can drown each of them, and still cancel between them.
-    if _information(fit, inputs) - sum(_information(one, inputs) for one in each) > FAINT:
+    shared = _information(fit, inputs) - sum(_information(one, inputs) for one in each)
+    if shared > FAINT or not any(faint):
         return []
     raise NoResponse(
         "from the inputs, the model predicts no better than the mean: they explain under "
         f"{FAINT:.0%} of how the outputs vary. A sensor may be unplugged, stuck or picking up interference. "
-        "Check the sensor and the actuator, or move the inputs further."
+        "Check the sensor and the actuator, or move the inputs further and record for longer."
     )
 
 
@@ -99,7 +99,7 @@ def _is_pick_up(fit: Regression, u: Array) -> bool:
         v = y - before @ c
         whiten = np.r_[1, -np.linalg.lstsq(v[:, 1:], v[:, 0])[0]]
         c = np.linalg.lstsq(whiten @ before, y @ whiten)[0]
-    free = np.linalg.qr(fit.factor[:, np.r_[np.flatnonzero(channel < m), own[::-1]]], mode="r")[-1, -1]
+    free = np.diag(np.linalg.qr(fit.factor[:, np.r_[np.flatnonzero(channel < m), own[::-1]]], mode="r"))[-1]
     misfit = fit.freedom * np.log((((y - before @ c) @ whiten) ** 2).sum() / free**2)
     spare = (channel < m).sum() - m
     # A true response that is barely told from chance cannot be told from a pick-up either.

@@ -9,9 +9,10 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from controller.learning.auto.excitation import pattern_reach
+from controller.learning.auto.excitation import pattern_bounds
 from controller.learning.auto.feedback_tests import moves_in_steps, p_value_of_no_feedback
 from controller.learning.auto.regression import Regression, Terms, find_memory, regress
+from controller.learning.auto.response import responds
 from controller.learning.auto.samples import Units, ages, liveliest, select
 from controller.learning.auto.spikes import without_spikes
 from controller.learning.record import Record
@@ -38,8 +39,8 @@ def answers_in_same_row(record: Record, open_loop: bool) -> Literal["no", "maybe
     """`open_loop` is the user's word that no controller set the inputs."""
     record = liveliest(Units.of(record).scale(record))
     record, (m, p) = without_spikes(record)[0], (record.u.shape[1], record.y.shape[1])
-    memory = find_memory(record, reach := pattern_reach(record))
-    window = max(memory.window, min(SHORTEST_WINDOW, reach or SHORTEST_WINDOW))
+    memory = find_memory(record, pattern_bounds(record))
+    window = max(memory.window, SHORTEST_WINDOW)
     depths = [window + delay for delay in memory.delays] + [window] * p
     usual = regress(record, Terms.window(depths))
     # With the inputs moved up a row, u(k) is one more term; and with two rows, so is u(k + 1).
@@ -70,7 +71,7 @@ def answers_in_same_row(record: Record, open_loop: bool) -> Literal["no", "maybe
     if unprompted and not _opposes(at_once, np.array(later)):
         return "yes"
     # Under feedback the usual regression shows the true plant.
-    if _opposes(at_once, whiten @ _impulse_response(usual, horizon) @ news.T):
+    if responds(usual, range(m)) and _opposes(at_once, whiten @ _impulse_response(usual, horizon) @ news.T):
         return "no"
     return "yes" if moves_in_steps(record.u) else "maybe"
 

@@ -9,6 +9,8 @@ from protocol.gain import Gain
 
 Evidence = Mapping[str, Any]
 
+POOR_FIT, GOOD_FIT = 0.1, 0.5  # in simulation
+
 
 def describe(gain: Gain) -> list[str]:
     """One short line for each piece of evidence that the gain carries."""
@@ -39,11 +41,11 @@ def _model(evidence: Evidence) -> str:
 
 
 def _pattern(evidence: Evidence) -> str:
-    if not (reach := evidence["pattern_reach"]):
+    if not (reach := evidence["dead_time_limit"]):
         return ""
     return (
-        f"Warning: the inputs follow a fixed pattern, so a dead time of over {_time(reach, evidence)} would "
-        "be misread. Random steps have no such limit."
+        f"The inputs follow a fixed pattern, so a dead time of {_time(reach, evidence)} or more would "
+        "be misread. Check the sign of the static gain."
     )
 
 
@@ -52,6 +54,17 @@ def _unresponsive(evidence: Evidence) -> str:
         f"Warning: the inputs explain next to nothing of output {number}, which can spoil the fit. Check its "
         f"sensor. Then drop output {number}, or give it the role monitor or disturbance."
         for number in evidence["unresponsive"]
+    )
+
+
+def _poor_outputs(evidence: Evidence) -> str:
+    plant = evidence["plant"]
+    if plant["kind"] != "settles" or max(plant["simulation_fit"]) < GOOD_FIT:
+        return ""
+    return "\n".join(
+        f"Warning: output {j + 1} fits far worse than the rest. Unless it must be controlled, drop it."
+        for j, fit in zip(evidence["fed_back"], plant["simulation_fit"], strict=True)
+        if fit < POOR_FIT and j + 1 not in evidence["unresponsive"]
     )
 
 
@@ -225,6 +238,7 @@ _LINES: tuple[Callable[[Evidence], str], ...] = (
     _static_gain,
     _time_constant,
     _unresponsive,
+    _poor_outputs,
     _pattern,
     _residuals,
     _margins,

@@ -1,6 +1,7 @@
 """Reading an operator's gain, and checking it on the data or on a model before it may go in."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from controller.design.closed_loop import loop_matrix, plant_model
@@ -60,6 +61,8 @@ class GainCheck:
             if current.form is current.entry.base:
                 raise
             gain = gain_from_dict(content, current.gain)
+        if gain.period is None and "G1" not in content:
+            gain = replace(gain, period=current.entry.base.period)
         return suited(gain, self._rig, current.gain.outputs)
 
     def _judged(self, base: Gain, gain: Gain, answer: Assessment | Failed) -> Checked | EtaloopError:
