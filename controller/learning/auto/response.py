@@ -99,10 +99,12 @@ def _is_pick_up(fit: Regression, u: Array) -> bool:
         v = y - before @ c
         whiten = np.r_[1, -np.linalg.lstsq(v[:, 1:], v[:, 0])[0]]
         c = np.linalg.lstsq(whiten @ before, y @ whiten)[0]
-    free = np.diag(np.linalg.qr(fit.factor[:, np.r_[np.flatnonzero(channel < m), own[::-1]]], mode="r"))[-1]
-    misfit = fit.freedom * np.log((((y - before @ c) @ whiten) ** 2).sum() / free**2)
+    left = (((y - before @ c) @ whiten) ** 2).sum()
+    # The lags of v reach one sample less far than those of y, so its rival is cut down to match.
+    rival = np.linalg.qr(fit.factor[:, np.r_[np.flatnonzero(channel < m), own[::-1]]], mode="r")
+    misfit, loss = fit.freedom * np.log(left / np.array([np.diag(rival)[-1], fit.factor[d, d]]) ** 2)
     spare = (channel < m).sum() - m
     # A true response that is barely told from chance cannot be told from a pick-up either.
-    explains_most = misfit - spare < MOST_LEFT * fit.freedom * _information(fit, range(m))
+    explains_most = loss - spare < MOST_LEFT * fit.freedom * _information(fit, range(m))
     fits = spare and special.chdtrc(spare, max(misfit, 0)) > CHANCE
     return bool((u @ c).var() < FAINT and fits and explains_most)
