@@ -140,6 +140,8 @@ def set_gain(
         load_gain(file)  # a bad file is the file's fault, not the daemon's refusal
     reply = context.obj.ask("set_gain", gain=content, force=force, blend=blend)
     print(f"the gain is in {_when(reply)}")
+    for warning in reply.get("warnings", ()):
+        print(f"warning: {warning}", file=sys.stderr)
 
 
 @app.command()

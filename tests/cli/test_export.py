@@ -74,6 +74,12 @@ def test_a_provisional_gain_comes_with_a_warning(folder):
     assert len(warnings) == 1 and "provisional" in warnings[0]
 
 
+def test_a_gain_with_no_period_comes_with_a_warning(folder):
+    save_gain(replace(GAIN, period=None), folder / "gain.json")
+    assert "warning: the gain has no period" in export(folder, "gain.json", "--out", "law.py").stderr
+    assert "the rig's 0.01 s" in export(folder, "gain.json", "--out", "law.c", "--rig", "rig.toml").stderr
+
+
 def test_a_pid_from_a_run_log_has_its_limits_and_is_summed_up(folder):
     result = export(folder, "run.mcap", "--format", "pid", "--out", "pid.json")
     pid = json.loads((folder / "pid.json").read_text())

@@ -29,6 +29,7 @@ def test_a_gain_with_no_period_is_warned_of_while_it_is_in(bench):
     assert not warned(daemon.do("set_gain", gain={"K": [[0.2]]}))
     assert warned(daemon.do("set_gain", gain=GAIN)) and warned(daemon.status())
     daemon.wait_until(lambda _: daemon.output.count(WARNING) == 2)
+    assert WARNING in bench.run("ctl", "--rig", daemon.rig, "set-gain", "start.json").stderr
 
 
 def test_the_status_names_an_output_that_the_inputs_do_not_move(bench):

@@ -14,6 +14,7 @@ from controller.analysis.export.state_space import left_out
 from controller.analysis.run_csv import write_run_csv
 from controller.analysis.run_log import RunLog, read_run
 from controller.design.conditioning import conditioned
+from controller.design.period import missing_period
 from controller.runtime.supervisor.rig_setup import limits_of, suited
 from protocol.errors import BadInput, Refusal
 from protocol.files import write_atomically
@@ -70,6 +71,8 @@ def convert(
         )
     else:
         gain = load_gain(source, warn=warn)
+    if warning := missing_period(gain, rig.period if rig else None):
+        warn(warning)
     if rig:
         gain = suited(gain, rig, gain.outputs)
         gain = replace(gain, period=gain.period or rig.period)
