@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)/oldest
+BIOME := $(VENV)/page/node_modules/.bin/biome
 
 # Between them, these use every dependency. A folder brings in each test that is added to it.
 OLDEST_TESTS ?= \
@@ -21,11 +22,12 @@ test: $(VENV)/test.stamp
 test-oldest: $(OLDEST)/test.stamp
 	$(OLDEST)/bin/pytest -n auto --maxprocesses 4 $(OLDEST_TESTS)
 
-lint: $(VENV)/lint.stamp
+lint: $(VENV)/lint.stamp $(BIOME)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIOME) ci --error-on-warnings
 
 clean:
 	rm -rf $(VENV)
@@ -38,6 +40,10 @@ $(VENV)/base.stamp: pyproject.toml
 $(VENV)/test.stamp $(VENV)/lint.stamp: $(VENV)/%.stamp: $(VENV)/base.stamp
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@
+
+# It lints the browser page. Nothing else needs Node.js.
+$(BIOME):
+	npm install --silent --prefix $(VENV)/page --no-save --no-package-lock @biomejs/biome@2.6.11
 
 # Each dependency at exactly its lower bound. CC=false shows that installing needs no compiler.
 $(OLDEST)/test.stamp: pyproject.toml tests/support/lower_bounds.py

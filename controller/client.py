@@ -169,3 +169,8 @@ def _has_reached(status: Message, state: str) -> bool:
     if state == "regulating" and learning.get("failed") and status["gain"]["source"] != "operator":
         raise Refusal(f"learning ended without a gain: {learning['message']}")
     return bool(status["state"] == state and (status["connected"] or state == "fault"))
+
+
+def held_outputs(status: Message) -> list[dict[str, str]]:
+    roles = status.get("roles") or ["held"] * len(status["outputs"])  # an older daemon has none
+    return [channel for channel, role in zip(status["outputs"], roles, strict=True) if role == "held"]

@@ -15,6 +15,7 @@ from protocol.errors import BadInput, Refusal
 MAX_REQUEST_BYTES = 2 * 2**20
 MAX_NESTING = 16
 MAX_PROFILE_POINTS = 10_000
+MAX_TRACE = 5000  # samples
 SERVICE_FOLDERS = Path("/run/etaloop")  # the systemd unit keeps a folder here for each rig
 
 Message = dict[str, Any]

@@ -1,5 +1,6 @@
 """Things that can be played as a plant: a linear model, or a user's function."""
 
+import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -89,3 +90,17 @@ class FunctionPlant:
         if len(self._y) != self.outputs:
             raise BadInput(f"the plant function returned {len(self._y)} output(s), and y0 has {self.outputs}")
         return y, u
+
+
+class PacedPlant:
+    """Takes at most one step every `interval` seconds, which holds back a daemon in lockstep."""
+
+    def __init__(self, plant: Plant, interval: float) -> None:
+        self.inputs, self.outputs = plant.inputs, plant.outputs
+        self._plant, self._interval, self._due = plant, interval, 0.0
+
+    def step(self, u: list[float]) -> tuple[list[float], list[float]]:
+        now = time.monotonic()
+        self._due = max(self._due + self._interval, now)
+        time.sleep(self._due - now)
+        return self._plant.step(u)

@@ -1,4 +1,4 @@
-"""The options by which `ctl` and `watch` find a daemon."""
+"""The options by which `ctl`, `watch` and `ui` find a daemon."""
 
 from pathlib import Path
 from typing import Annotated

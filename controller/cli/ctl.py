@@ -10,8 +10,8 @@ from typer import Argument, Context, Option, Typer
 from controller.cli.connection import DaemonKey, Endpoint, RigPath, SecretKey
 from controller.cli.file_work import DecimalMark
 from controller.cli.questions import parse_numbers
-from controller.cli.status_text import held_outputs, preview_lines, status_lines
-from controller.client import Connection
+from controller.cli.status_text import preview_lines, status_lines
+from controller.client import Connection, held_outputs
 from protocol.control_messages import State
 from protocol.errors import Refusal
 

@@ -14,8 +14,8 @@ from protocol.platforms import require_linux
 
 # Each is a module beside this one, with a function `command` or a typer `app`.
 COMMANDS = (
-    "demo", "init", "run", "ctl", "watch", "learn", "report", "export", "compare", "plant", "bench", "keys",
-    "safe", "files",
+    "demo", "init", "run", "ctl", "watch", "ui", "learn", "report", "export", "compare", "plant", "bench",
+    "keys", "safe", "files",
 )  # fmt: skip
 NEED_LINUX = ("demo", "run", "bench", "safe")  # they start the daemon, or take its place on the link
 _OF_CTL = (

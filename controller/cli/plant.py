@@ -73,6 +73,9 @@ def command(
         float | None, Option(help="Seconds per sample; else the plant's or the daemon's.")
     ] = None,
     clock: Annotated[Clock, Option(help="Whose clock sets the rate.")] = Clock.host,
+    speed_up: Annotated[
+        float | None, Option(help="For `run --lockstep`: go no faster than this many times real time.", min=1)
+    ] = None,
     seed: Annotated[int | None, Option(help="Seeds the noise and the link's faults.", min=0)] = None,
     inputs: Annotated[list[str] | None, _fmu(f"The inputs to drive{_ALL}", "--inputs", "NAMES")] = None,
     outputs: Annotated[list[str] | None, _fmu(f"The variables to read{_ALL}", "--outputs", "NAMES")] = None,
@@ -98,7 +101,7 @@ def command(
     from sim_plant.fmu.plant import FmuPlant, FmuProcess
     from sim_plant.fmu.variables import Choice
     from sim_plant.models import load_model
-    from sim_plant.plants import LinearPlant, Plant
+    from sim_plant.plants import LinearPlant, PacedPlant, Plant
     from sim_plant.rigs import RIGS, Simulation
     from sim_plant.rigs.advice import how_to_run
     from sim_plant.server import serve
@@ -134,6 +137,10 @@ def command(
             model = load_model(name_or_file, period, flaws, other_names=RIGS)
             name, period, seed = model.name, model.period, model.seed
             plant = LinearPlant(model)
+        if speed_up:
+            if not period or clock is Clock.plant or not math.isfinite(speed_up):
+                raise BadInput("--speed-up takes a number, and needs the host's clock and a --period")
+            plant = PacedPlant(plant, period / speed_up)
         if pty:
             require_linux("--pty", "Leave it out, to serve the plant over TCP.")
             from sim_plant.pty_transport import PtyTransport

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any
 
+from controller.client import held_outputs
+
 Line = tuple[str, str]  # a label, and what it says
 _GUARDS = {
     "model": "on, by the model",
@@ -61,11 +63,6 @@ def _progress(learning: dict[str, Any]) -> str:
     return f"level {learning['level']} of {learning['levels']}, about {timedelta(seconds=round(left))} left"
 
 
-def held_outputs(status: dict[str, Any]) -> list[dict[str, str]]:
-    roles = status.get("roles") or ["held"] * len(status["outputs"])  # an older daemon has none
-    return [channel for channel, role in zip(status["outputs"], roles, strict=True) if role == "held"]
-
-
 def _setpoint(status: dict[str, Any]) -> Iterator[Line]:
     goal, now = (_signals(held_outputs(status), status.get(key)) for key in ("setpoint", "reference"))
     if profile := status.get("profile"):
@@ -83,14 +80,9 @@ def preview_lines(reply: dict[str, Any]) -> Iterator[str]:
     yield f"{'':<8} {'90 % of a step':>15} {'overshoot':>10} {'load error':>11} {'Ms':>5} {'input noise':>12}"
     for name, one in (("new", reply["preview"]), ("running", reply["running"])):
         if one:
-            start, goal = one["step"]["from"][0], one["step"]["to"][0]
-            shares = [(y[0] - start) / (goal - start) for y in one["step"]["y"]]
-            rise = next(
-                (f"{t:.3g} s" for t, share in zip(one["t"], shares, strict=True) if share > 0.9), "never"
-            )
-            dip = max(abs(y[0] - start) for y in one["load"]["y"])
+            rise = "never" if one["rise_time"][0] is None else f"{one['rise_time'][0]:.3g} s"
             yield (
-                f"{name:<8} {rise:>15} {max(max(shares) - 1, 0):>10.0%} {dip:>11.3g} "
+                f"{name:<8} {rise:>15} {one['overshoot'][0]:>10.0%} {one['load_error'][0]:>11.3g} "
                 f"{one['sensitivity_peak']:>5.2f} {one['input_noise'][0]:>12.3g}"
             )
 

@@ -5,8 +5,9 @@ from typing import Any
 
 from rich.text import Text
 
-from controller.cli.status_text import held_outputs, status_lines
+from controller.cli.status_text import status_lines
 from controller.cli.trace_plot import plot
+from controller.client import held_outputs
 
 _STATE_COLOURS = {
     "idle": "white",

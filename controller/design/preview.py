@@ -14,6 +14,7 @@ from protocol.gain import Gain
 
 STEP = 0.1  # of the learned range, or else of the span that the data covered
 LOAD = 0.05  # of the input's span
+RISEN = 0.9  # of a step
 _SETTLINGS, _FEWEST_TICKS = 3, 50
 
 
@@ -29,12 +30,20 @@ def preview(gains: list[Gain], setpoint: Array | None, limits: Limits) -> list[d
     for gain, loop in zip(aimed, loops, strict=True):
         step = predicted_response(gain, limits, start, goal, ticks, shaped_ramp(gain, start, goal, limits))
         loaded = predicted_response(gain, limits, start, start, ticks, load=load)
+        t, peak = np.arange(ticks) * (gain.period or 1.0), sensitivity_peak(loop)
+        done = (step[1] - start) / (goal - start)
         previews.append(
             {
-                "t": np.arange(ticks) * (gain.period or 1.0),
+                "t": t,
                 "step": {"from": start, "to": goal, "u": step[0], "y": step[1]},
                 "load": {"size": load, "u": loaded[0], "y": loaded[1]},
-                "sensitivity_peak": sensitivity_peak(loop),
+                "rise_time": [t[risen.argmax()] if risen.any() else None for risen in (done > RISEN).T],
+                "overshoot": np.maximum(done.max(axis=0) - 1, 0),
+                "load_error": np.abs(loaded[1] - start).max(axis=0),
+                "sensitivity_peak": peak,
+                # The loop's Nyquist curve stays 1/peak away from −1, which bounds both margins from below.
+                "gain_margin": peak / (peak - 1) if peak > 1 else None,
+                "phase_margin": np.degrees(2 * np.arcsin(min(0.5 / peak, 1.0))),
                 "input_noise": input_noise(loop) * loop.u_scale,
             }
         )

@@ -1,6 +1,8 @@
 """The demo: the real daemon learns the paper's aircraft, which runs as a process of its own."""
 
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -118,16 +120,22 @@ class Demo:
         self._console.print(f"   Relative error: [bold green]{error:.1e}")
 
 
-def run_demo(keep_log: Path | None) -> None:
+def show_aircraft(rig: ScratchRig) -> None:
     console = Console(highlight=False, soft_wrap=True)
+    Demo(rig, console).run()
+    console.print("\nThat was the paper's learner, on exact data.")
+    console.print("A real rig, with noise and no known order, uses `auto`: start with `etaloop init`.")
+    console.print("To drive a simulated one from a browser: `etaloop demo --ui`.")
+
+
+@contextmanager
+def demo_rig(keep_log: Path | None) -> Iterator[ScratchRig]:
     if keep_log and keep_log.exists():
         raise BadInput(f"{keep_log} exists already. Choose another name for the log.")
     with ScratchRig() as rig:
-        Demo(rig, console).run()
+        yield rig
         if keep_log:
             try:
-                shutil.copyfile(next(rig.folder.glob("runs/*.mcap")), keep_log)
-            except (OSError, StopIteration) as error:
+                shutil.copyfile(max(rig.folder.glob("runs/*.mcap")), keep_log)
+            except (OSError, ValueError) as error:
                 raise BadInput(f"cannot keep the log as {keep_log}: {error}") from None
-    console.print("\nBoth processes have stopped. That was the paper's learner, on exact data.")
-    console.print("A real rig, with noise and no known order, uses `auto`: start with `etaloop init`.")

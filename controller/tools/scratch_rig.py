@@ -30,7 +30,7 @@ class ScratchRig:
         parent = tempfile.gettempdir()
         self.folder = Path(tempfile.mkdtemp(prefix="etaloop-", dir=parent if len(parent) < 60 else "/tmp"))
         self.plant_endpoint = f"ipc://{self.folder}/plant.sock"
-        self._control = f"ipc://{self.folder}/control.sock"
+        self.control_endpoint = f"ipc://{self.folder}/control.sock"
         self._processes: list[subprocess.Popen[bytes]] = []
         return self
 
@@ -56,12 +56,13 @@ class ScratchRig:
         return process
 
     def start_daemon(
-        self, rig_text: str, *flags: str, endpoint: str | None = None
+        self, rig_text: str, *flags: str, endpoint: str | None = None, name: str = "rig"
     ) -> subprocess.Popen[bytes]:
         """`rig_text` is a rig file without its [plant] and [control] tables."""
         plant = f'[plant]\ndriver = "zmq"\nendpoint = "{endpoint or self.plant_endpoint}"\ntimeout = 3.0\n'
-        (self.folder / "rig.toml").write_text(f'{rig_text}\n{plant}[control]\nendpoint = "{self._control}"\n')
-        return self.start("run", "rig.toml", *flags)
+        control = f'[control]\nendpoint = "{self.control_endpoint}"\n'
+        (self.folder / f"{name}.toml").write_text(f"{rig_text}\n{plant}{control}", encoding="utf-8")
+        return self.start("run", f"{name}.toml", *flags)
 
     def end(self, process: subprocess.Popen[bytes]) -> None:
         process.terminate()
@@ -71,7 +72,7 @@ class ScratchRig:
         self._processes.remove(process)
 
     def ask(self, command: str, **fields: Any) -> Message:
-        return request(self._control, command, **fields)
+        return request(self.control_endpoint, command, **fields)
 
     def check(self) -> None:
         if any(process.poll() is not None for process in self._processes):

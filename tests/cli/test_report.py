@@ -4,8 +4,8 @@ import json
 import signal
 
 from controller.analysis.run_log import read_run
-from tests.analysis.report.browser import visit
 from tests.analysis.run_logs import ticks, write_log
+from tests.support.browser import visit
 from tests.support.processes import wait_for
 
 

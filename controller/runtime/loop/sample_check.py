@@ -13,7 +13,10 @@ from drivers.link import LinkError
 from protocol.arrays import brief
 
 _LARGEST = sys.float_info.max
-_REMEDY = "Let it come back. If it recurs, lower the amplitude, or check that the start gain holds the plant."
+_REMEDY = (
+    "Let it come back. If it recurs while exploring, lower the amplitude, or check that the start gain holds "
+    "the plant."
+)
 
 
 class Verdict(NamedTuple):

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 
 from controller.design.period import missing_period
+from controller.runtime.ipc.messages import FOREVER
 from controller.runtime.ipc.ring import Flag, setpoints
 from controller.runtime.supervisor import requests
-from controller.runtime.supervisor.console import Console
 from controller.runtime.supervisor.control_server import Reply
 from controller.runtime.supervisor.fitting import Fitting
 from controller.runtime.supervisor.gain_check import Checked, GainCheck
+from controller.runtime.supervisor.journal import Journal
 from controller.runtime.supervisor.loop_handle import LoopHandle
 from controller.runtime.supervisor.mode_runner import ModeRunner
 from controller.runtime.supervisor.modes import events as e
@@ -17,12 +18,10 @@ from controller.runtime.supervisor.present_input import present_input
 from controller.runtime.supervisor.recent_samples import RecentSamples
 from controller.runtime.supervisor.retuning import Retuning
 from protocol.arrays import brief, vector
-from protocol.control_messages import Message
+from protocol.control_messages import MAX_TRACE, Message
 from protocol.errors import BadInput, EtaloopError
 from protocol.gain import gain_to_dict
 from protocol.rig import Rig
-
-MAX_TRACE = 5000
 
 
 class Commands:
@@ -37,10 +36,10 @@ class Commands:
         retuning: Retuning,
         loop: LoopHandle,
         recent: RecentSamples,
-        console: Console,
+        journal: Journal,
     ) -> None:
         self._rig, self._runner, self._check, self._loop, self._recent = rig, runner, check, loop, recent
-        self._roles, self._console = runner.modes.rig.limits.roles, console
+        self._roles, self._journal = runner.modes.rig.limits.roles, journal
         self._later: dict[str, Callable[[Message, Reply], None]] = {
             "set_gain": self._set_gain,
             "accept": lambda _, reply: fitting.accept(reply),
@@ -102,12 +101,17 @@ class Commands:
         return {"tick": self._runner.handle(e.Manual(u)), "u": u.tolist()}
 
     def _trace(self, request: Message) -> Message:
-        rows = self._recent.since(self._recent.end - requests.count(request, "samples", 500, MAX_TRACE))
+        most, place = requests.count(request, "samples", 500, MAX_TRACE), {}
+        if request.get("after") is None:
+            rows = self._recent.since(self._recent.end - most)
+        else:
+            after = requests.count(request, "after", 0, FOREVER)
+            rows = self._recent.after(after)[:most]
+            cursor = int(rows["number"][-1]) if len(rows) else min(after, self._recent.end)
+            place = {"cursor": cursor, "more": cursor < self._recent.end, "events": [*self._journal.events]}
         rows = rows[rows["flags"] & Flag.BRIDGED == 0]
-        return {name: rows[name].tolist() for name in ("k", "u")} | {
-            "y": rows["reading"].tolist(),
-            "setpoint": setpoints(rows),
-        }
+        signals = {"y": rows["reading"].tolist(), "setpoint": setpoints(rows)}
+        return {name: rows[name].tolist() for name in ("k", "u")} | signals | place
 
     def _set_gain(self, request: Message, reply: Reply) -> None:
         force, blend, changes = (
@@ -126,7 +130,7 @@ class Commands:
                 reply(error)
             else:
                 if warning := missing_period(outcome.entry.base, self._rig.period):
-                    self._console.say(f"warning: {warning}")
+                    self._journal.say(f"warning: {warning}")
                     swapped["warnings"] = [warning]
                 reply(swapped | ({"grade": outcome.grade} if outcome.waited else {}))
 

@@ -28,6 +28,7 @@ from protocol.runlog import TickRow
 
 _PROGRESS_EVERY = 1.0  # seconds between console lines about learning
 STREAMED = 10  # ticks: setpoints that follow each other sooner are a stream, and the ticks have them all
+_EVENTS_KEPT = 100
 _BEFORE_A_STREAM = 2  # such setpoints that are still told one by one
 
 
@@ -67,6 +68,7 @@ class Journal:
         self.gain_files = GainFiles(folder / f"{rig.path.stem}-latest-gain.json", folder / run_name)
         self.lateness, self.turnaround = Percentiles(), Percentiles()
         self.warnings: deque[str] = deque(maxlen=8)
+        self.events: deque[dict[str, Any]] = deque(maxlen=_EVENTS_KEPT)  # for a live view
         self.k = -1  # the newest sample
         self.u: list[float] | None = None
         self.y: list[float] | None = None
@@ -130,11 +132,14 @@ class Journal:
     def state(self, state: State, previous: State, k: int, cause: str | None) -> None:
         self._end_stream()
         self.recorder.event("/state", {"k": k, "state": state.value, "cause": cause})
+        if {state, previous} == {State.EXPLORING, State.LEARNING}:
+            return
+        self.events.append({"k": k, "kind": state.value, "text": cause})
         if state is State.FAULT:
             self._console.say(
                 f"FAULT at tick {k}: {cause}\n         To go on: `etaloop ctl reset`, then `arm`."
             )
-        elif {state, previous} != {State.EXPLORING, State.LEARNING}:
+        else:
             self._console.say(f"{state} from tick {k}")
 
     def gain(self, k: int, source: str, reason: str | None, modes: Modes) -> None:
@@ -163,14 +168,16 @@ class Journal:
             self.gain_files.keep_copy(gain, k)
         previous = "no gain" if current.entry.source == "none" else f"the {current.entry.source} gain"
         told = {
-            "learned": f"{reason}; saving it as {self.gain_files.latest}",
+            "learned": reason or "a new gain is in",
             "operator": "the operator's gain is in",
             "rollback": f"rolled back to {previous}",
             "watch": f"ROLLED BACK to {previous}: {reason}",
             "setpoint": "following a profile" if modes.profile else f"setpoint {plain(modes.setpoint)}",
         }
         if source in told:
-            self._console.say(f"tick {k}: {told[source]}")
+            self.events.append({"k": k, "kind": source, "text": told[source]})
+            saving = f"; saving it as {self.gain_files.latest}" if source == "learned" else ""
+            self._console.say(f"tick {k}: {told[source]}{saving}")
 
     def learning(self, experiment: Experiment) -> None:
         status = experiment.status()

@@ -71,7 +71,7 @@ class LiveRig:
         check = GainCheck(rig, self.runner, self._fitting, learner)
         retuning = Retuning(rig, self.runner, self._fitting, learner)
         self.commands = Commands(
-            rig, self.runner, self._fitting, check, retuning, loop, self._recent, console
+            rig, self.runner, self._fitting, check, retuning, loop, self._recent, self.journal
         )
         if warning := missing_period(start.gain, rig.period):
             console.say(f"warning: {warning}")
@@ -227,6 +227,7 @@ class LiveRig:
                 "u": journal.u,
                 "y": journal.y,
                 "roles": self._channels.roles.names,
+                "working_range": self._channels.working_range,
                 "setpoint": modes.held,
                 "reference": journal.reference,
                 "profile": self.runner.profile and self.runner.profile.status(journal.k),

@@ -85,7 +85,7 @@ class RequestGate:
     def _status(self) -> Message:
         run = self._run
         troubles = [*self._control.troubles(), *(run.troubles() if run else ())]
-        if self._rig.has_changed():
+        if has_changed := self._rig.has_changed():
             troubles.append(
                 f"{self._rig.path} has changed, and is read only at start-up. Restart the daemon."
             )
@@ -99,6 +99,7 @@ class RequestGate:
         return status | {
             "safe_input": safe_input and safe_input.value,
             "rig": str(self._rig.folder / self._rig.path.name),
+            "rig_has_changed": has_changed,
             "period": self._rig.period,
             "connected": run is not None and self._loop.linked,
             "control": self._control.counters,

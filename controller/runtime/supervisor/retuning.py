@@ -82,4 +82,5 @@ class Retuning:
         modes = self._runner.modes
         running = modes.current.gain if modes.current.gain.predictor else None
         tuned, now = preview([gain, running] if running else [gain, gain], modes.held, modes.rig.limits)
-        return dict(plain({"grade": gain.grade, "preview": tuned, "running": now if running else None}))
+        facts = {"grade": gain.grade, "speed": gain.evidence.get("speed")}
+        return dict(plain(facts | {"preview": tuned, "running": now if running else None}))

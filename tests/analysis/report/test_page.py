@@ -15,8 +15,8 @@ from controller.analysis.report.plots import BUCKETS, thinned
 from controller.analysis.report.story import Story
 from controller.analysis.run_log import read_run
 from protocol.gain import Gain, Predictor, gain_to_dict
-from tests.analysis.report.browser import visit
 from tests.analysis.run_logs import first_order_data, header, ticks, write_log
+from tests.support.browser import visit
 
 ONE = np.ones((1, 1))
 # The plant y⁺ = 0.8·y + 0.5·u, under an observer with gain 0.6 and the feedback 1.2.

@@ -15,8 +15,8 @@ from controller.analysis.run_log import read_run
 from controller.core.scheduled import controller_for
 from controller.design.setpoint import tracking
 from protocol.gain import at_level, gain_to_dict
-from tests.analysis.report.browser import visit
 from tests.analysis.run_logs import header, ticks, write_log
+from tests.support.browser import visit
 from tests.support.range_models import level_plants, range_gain, range_model
 
 ROUTE, DWELL = (20.0, 30.0, 40.0, 50.0, 60.0), 200

@@ -1,0 +1,59 @@
+"""What the page's controls do. Each returns its reply, or raises an EtaloopError for the user."""
+
+import json
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from controller.client import Connection, held_outputs
+from protocol.control_messages import Message
+from protocol.errors import BadInput, Refusal
+
+# The page needs no more of the control socket than this.
+_FIELDS = {
+    "arm": {"resume"},
+    "stop": set(),
+    "reset": set(),
+    "setpoint": {"y", "rate", "force"},
+    "manual": {"u"},
+    "accept": set(),
+    "relearn": set(),
+    "rollback": set(),
+    "restore": set(),
+    "tune": {"speed", "preview"},
+}
+
+
+def command(connection: Connection, body: bytes) -> Message:
+    try:
+        fields = json.loads(body)
+    except (ValueError, RecursionError):
+        raise BadInput("the request is not JSON") from None
+    name = fields.pop("command", None) if isinstance(fields, dict) else None
+    if not isinstance(name, str) or name not in _FIELDS or not fields.keys() <= _FIELDS[name]:
+        raise BadInput(f"the page's commands are {', '.join(_FIELDS)}, each with its own fields")
+    return connection.ask(name, **fields)
+
+
+def plant_status(connection: Connection) -> Message:
+    status = connection.ask("status")
+    if "outputs" not in status:
+        raise Refusal("the plant has not answered yet")
+    return status
+
+
+def profile(connection: Connection, table: bytes, options: dict[str, str]) -> Message:
+    """`options` has the file's `name`, `repeat`, and perhaps a `decimal` mark and a `sheet`."""
+    from controller.analysis.recordings.profile import read_profile
+
+    held = [channel["name"] for channel in held_outputs(plant_status(connection))]
+    mark: Any = {"point": ".", "comma": ","}.get(options.get("decimal", ""))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "profile")
+        path.write_bytes(table)
+        try:
+            t, y = read_profile(path, held, options.get("sheet"), mark)
+        except BadInput as error:
+            raise BadInput(str(error).replace(str(path), options.get("name", "the file"))) from None
+    reply = connection.ask("profile", t=t.tolist(), y=y.tolist(), repeat=options.get("repeat") == "true")
+    return reply | {"points": len(t), "duration": float(t[-1])}

@@ -1,0 +1,113 @@
+"""Following one daemon through its control socket. However many pages are open, it alone asks for data."""
+
+import threading
+import time
+from collections import deque
+from dataclasses import replace
+from typing import Any
+
+from controller.client import Connection, Unreachable, find_endpoint
+from controller.ui.history import History
+from protocol.control_messages import MAX_TRACE, Message
+from protocol.errors import EtaloopError, Refusal
+
+LOOK_EVERY = 0.1  # seconds
+_PATIENCE = 2.0
+_MOST_TRACES = 4  # between two looks at the status
+_PACE_LOOKS = 100  # over which the pace is taken
+
+
+class Follower:
+    def __init__(self, connection: Connection) -> None:
+        self.connection = connection
+        self._lock = threading.Lock()
+        self._closing = threading.Event()
+        self._trouble: str | None = "Looking for the daemon."
+        self._status: Message | None = None
+        self._history: History | None = None
+        self._events: list[Message] = []
+        self._cursor = 0
+        self._heard = self._sampled = time.monotonic()
+        self._ticks: deque[tuple[float, int]] = deque(maxlen=_PACE_LOOKS)
+
+    def start(self) -> str | None:
+        """Why there is no daemon yet, if so. Raises BadInput for what waiting cannot mend."""
+        try:
+            self._look()
+        except (Unreachable, Refusal) as error:
+            self._trouble = str(error)
+        threading.Thread(target=self._follow, daemon=True).start()
+        return self._trouble
+
+    def close(self) -> None:
+        self._closing.set()
+
+    def _follow(self) -> None:
+        while not self._closing.wait(LOOK_EVERY):
+            try:
+                self._look()
+            except EtaloopError as error:
+                self._trouble = str(error)
+
+    def _look(self) -> None:
+        if self.connection.endpoint is None:
+            # Keep to this rig: a second daemon must neither get its commands nor stand in the way of a stop.
+            self.connection = replace(self.connection, endpoint=find_endpoint(rig=self.connection.rig))
+        status, now = self.connection.ask("status", _PATIENCE), time.monotonic()
+        with self._lock:
+            if _run_of(status) != _run_of(self._status):
+                self._begin_run(status)
+            if not self._ticks or status["tick"] != self._ticks[-1][1]:
+                self._sampled = now
+            self._status, self._heard = status, now
+            self._ticks.append((now, status["tick"]))
+        for _ in range(_MOST_TRACES if self._history else 0):
+            if not self._take_trace(status):
+                break
+        self._trouble = None
+
+    def _begin_run(self, status: Message) -> None:
+        has_plant = "inputs" in status
+        self._history = History(len(status["inputs"]), len(status["outputs"])) if has_plant else None
+        self._events, self._cursor = [], 0
+        self._ticks.clear()
+
+    def _take_trace(self, status: Message) -> bool:
+        """Whether the daemon has more."""
+        if "working_range" not in status:
+            raise Refusal("the daemon is of an earlier version. Restart it with this one.")
+        trace = self.connection.ask("trace", _PATIENCE, after=self._cursor, samples=MAX_TRACE)
+        assert self._history
+        with self._lock:
+            self._history.add(trace)
+            self._cursor, self._events = trace["cursor"], trace["events"]
+        return bool(trace["more"])
+
+    def frame(self, span: int, last: int | None, columns: int) -> dict[str, Any]:
+        """All that the page shows. It plots `span` ticks up to `last` or the newest; 0 is all of them."""
+        with self._lock:
+            now, plot = time.monotonic(), None
+            if self._history and columns:
+                oldest, newest = self._history.ticks
+                last = newest if last is None else last
+                first = max(last - span, min(oldest, last)) if span else min(oldest, last)
+                plot = self._history.outline(first, last, columns) | {"first": first, "last": last}
+            return {
+                "status": self._status,
+                "trouble": self._trouble,
+                "status_age": now - self._heard,
+                "sample_age": now - self._sampled,
+                "ticks_per_second": self._pace(),
+                "events": self._events,
+                "plot": plot,
+            }
+
+    def _pace(self) -> float | None:
+        if len(self._ticks) < 2:
+            return None
+        (began, first), (ended, last) = self._ticks[0], self._ticks[-1]
+        return max(last - first, 0) / (ended - began)
+
+
+def _run_of(status: Message | None) -> tuple | None:
+    return (status["processes"]["supervisor"], "inputs" in status) if status else None

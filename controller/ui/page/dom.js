@@ -1,0 +1,25 @@
+// Whatever comes from the rig enters the page through here, and so only as text.
+
+export const byId = (id) => document.getElementById(id);
+
+export function element(tag, properties = {}, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+// Leaving what is unchanged alone keeps a selection, and keeps a screen reader quiet.
+export function setText(node, text) {
+  if (node.textContent !== text) node.textContent = text;
+}
+
+const shown = new WeakMap();
+
+export function whenChanged(node, value, draw) {
+  const key = JSON.stringify(value);
+  if (shown.get(node) === key) return;
+  shown.set(node, key);
+  draw();
+}
+
+export const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`);

@@ -1,0 +1,157 @@
+// The state in words, and what to do next.
+
+import { byId, element, setText, whenChanged } from "./dom.js";
+import { clock, duration, heldOutputs, number, quantity, range, sentence } from "./format.js";
+
+const STATES = {
+  idle: "Idle",
+  exploring: "Exploring",
+  regulating: "Regulating",
+  manual: "Manual",
+  fault: "Fault",
+};
+const SPED_UP = 1.5; // times real time
+
+// To the user, fitting a model is part of exploring.
+export const stateOf = (status) => (status.state === "learning" ? "exploring" : status.state);
+
+const listed = (channels, describe) => channels.map((c, i) => `${c.name} ${describe(c, i)}`).join(", ");
+
+function workingRange(status) {
+  const [low, high] = status.working_range;
+  return listed(heldOutputs(status), (channel, i) => `from ${range(low[i], high[i], channel)}`);
+}
+
+function idle(status, hasGain) {
+  if (status.learning?.failed) {
+    return ["Learning ended without a gain", `${sentence(status.learning.message)}\nThen arm again.`];
+  }
+  const where = status.working_range ? `cover ${workingRange(status)}` : "add a test signal to the input";
+  const next = hasGain
+    ? "Resume to regulate with the gain at hand, or arm to start afresh."
+    : `When you arm it, etaloop will ${where}, learn a controller, and switch to that by itself.`;
+  return ["The plant is sent its safe input", next];
+}
+
+function regulating(status) {
+  const goal = listed(heldOutputs(status), (channel, i) => `at ${quantity(status.setpoint?.[i], channel)}`);
+  if (status.profile) return ["Following a profile", `It ends with ${goal}. A setpoint ends it sooner.`];
+  const next = "Choose a setpoint or a profile, or try another speed under Tuning.";
+  return [status.setpoint ? `Holding ${goal}` : "Regulating about the gain's operating point", next];
+}
+
+// A fault's first sentence is its cause, and the rest is what to do about it.
+function fault(status) {
+  const [cause, ...advice] = sentence(status.fault).split(/(?<=\.) (?=[A-Z])/);
+  const remedy = advice.length ? advice.join(" ") : "Mend that.";
+  return [
+    status.connected
+      ? "A fault has stopped the rig. The plant is sent its safe input"
+      : "A fault has ended the link",
+    `Cause: ${cause}\nRemedy: ${remedy}\nThen press Reset. The rig stays idle until you arm it.`,
+  ];
+}
+
+function words(status, hasGain) {
+  switch (stateOf(status)) {
+    case "idle":
+      return idle(status, hasGain);
+    case "exploring":
+      return [
+        status.learning.levels ? `Learning ${workingRange(status)}` : "Learning around one operating point",
+        `Now: ${sentence(status.learning.message)}`,
+      ];
+    case "regulating":
+      return regulating(status);
+    case "manual":
+      return [
+        `Holding ${listed(status.inputs, (channel, i) => `at ${quantity(status.u?.[i], channel)}`)} by hand`,
+        "Nothing regulates. The output limits still apply.",
+      ];
+    default:
+      return fault(status);
+  }
+}
+
+function exploration({ learning, period, lockstep }, ticksPerSecond) {
+  const surveys = Boolean(learning.levels);
+  const left = surveys ? learning.seconds_left : (learning.budget_samples - learning.samples) * period;
+  if (left === null)
+    return "Finding how the plant answers. The time left is known once the first level runs.";
+  if (left <= 0) return "The gain is being designed and checked.";
+  const speedUp = lockstep ? ticksPerSecond * period : 1;
+  const waited =
+    speedUp > SPED_UP ? ` of the plant's time, or ${duration(Math.ceil(left / speedUp))} of yours` : "";
+  return `${surveys ? "About" : "At most"} ${duration(Math.ceil(left))} left${waited}.`;
+}
+
+function progress({ status, ticks_per_second }) {
+  if (stateOf(status) === "exploring")
+    return [status.learning.progress, exploration(status, ticks_per_second)];
+  const profile = status.state === "regulating" && status.profile;
+  if (!profile) return null;
+  const round = profile.repeat ? `, round ${profile.round}` : "";
+  return [profile.progress, `${clock(profile.elapsed)} of ${clock(profile.duration)}${round}`];
+}
+
+function offer(state, hasGain) {
+  const stands = state === "idle" || state === "manual";
+  byId("resume").hidden = !(stands && hasGain);
+  byId("arm").hidden = !stands;
+  byId("arm").classList.toggle("primary", !hasGain);
+  byId("accept").hidden = state !== "exploring";
+  byId("reset").hidden = state !== "fault";
+}
+
+function showWarnings(status) {
+  const taken =
+    status.rollback && `The gain was taken out, at ${clock(status.rollback.tick * status.period)}`;
+  const warnings = [...(taken ? [`${taken}: ${status.rollback.reason}`] : []), ...status.warnings];
+  whenChanged(byId("warnings"), warnings, () =>
+    byId("warnings").replaceChildren(...warnings.map((warning) => element("li", {}, sentence(warning)))),
+  );
+}
+
+function show(state, name, [headline, advice], bar = null) {
+  document.body.dataset.state = state;
+  setText(byId("state"), name);
+  setText(byId("headline"), headline);
+  setText(byId("advice"), advice);
+  byId("progress").hidden = !bar;
+  byId("done").value = bar?.[0] ?? 0;
+  setText(byId("progress-text"), bar?.[1] ?? "");
+  const title = `${name} · ${byId("rig").textContent}`;
+  if (document.title !== title) document.title = title;
+}
+
+// With no news from the daemon, the last state that was seen must not pass for the present one.
+export function showUnknown(status) {
+  const last = status
+    ? `It was last seen ${status.state === "fault" ? "in a fault" : stateOf(status)}, and may still be. `
+    : "";
+  show("unknown", "No contact", ["The rig's state is not known", `${last}This page keeps trying.`]);
+  offer("unknown", false);
+}
+
+export function showGuide(frame) {
+  const status = frame.status;
+  setText(byId("rig"), status.rig.replace(/^.*\//, "").replace(/\.toml$/, ""));
+  showWarnings(status);
+  if (!status.inputs) {
+    show("unknown", "Waiting", [
+      "Waiting for the plant",
+      "The daemon runs, and the plant has not answered yet.",
+    ]);
+    offer("unknown", false);
+    return;
+  }
+  const state = stateOf(status);
+  const hasGain = status.gain.source !== "none" || status.dropped !== null;
+  show(state, STATES[state], words(status, hasGain), progress(frame));
+  offer(state, hasGain);
+  const pace = status.lockstep ? ", simulated time" : "";
+  setText(
+    byId("clock"),
+    `${clock(status.tick * status.period)}${pace} · a sample every ${number(status.period)} s`,
+  );
+}

@@ -1,0 +1,83 @@
+// Asks for one frame after another, shows each, and says so when they stop being news.
+
+import { connectControls, showControls } from "./controls.js";
+import { byId, setText, whenChanged } from "./dom.js";
+import { marksOf, showEvents } from "./events.js";
+import { duration, sentence } from "./format.js";
+import { showGuide, showUnknown, stateOf } from "./guide.js";
+import { Plots } from "./plots.js";
+import { clearReplies, say } from "./reply.js";
+import * as server from "./server.js";
+import { Tuning } from "./tuning.js";
+
+const FRAME_EVERY_MS = 150;
+const STALE_AFTER = 2; // seconds, and for samples a few periods on top
+
+connectControls(); // first, so that Stop works whatever else may fail
+const plots = new Plots();
+const tuning = new Tuning();
+let latest = { status: null, trouble: null, status_age: 0 };
+let received = performance.now();
+let lost = null; // why the last frame did not come, or could not be shown
+
+const ago = (seconds) => `${duration(Math.round(seconds))} ago`;
+
+function contactLost() {
+  const age = latest.status_age + (performance.now() - received) / 1000;
+  const why = lost ?? latest.trouble ?? (age > STALE_AFTER ? "no answer has come" : null);
+  return why && (latest.status ? `Stale: these data are from ${ago(age)}. ${sentence(why)}` : sentence(why));
+}
+
+function samplesLost({ status, sample_age }) {
+  if (!status?.inputs) return null;
+  if (!status.connected)
+    return `Stale: the link to the plant is down. The last sample came ${ago(sample_age)}.`;
+  // In lockstep the plant waits while the learner thinks.
+  const waits = status.lockstep && stateOf(status) === "exploring";
+  return !waits && sample_age > STALE_AFTER + 3 * status.period
+    ? `Stale: the last sample came ${ago(sample_age)}.`
+    : null;
+}
+
+function showFreshness() {
+  const unknown = contactLost();
+  const stale = unknown ?? samplesLost(latest);
+  if (unknown) showUnknown(latest.status);
+  document.body.classList.toggle("stale", Boolean(stale));
+  byId("stale").hidden = !stale;
+  setText(byId("stale"), stale ?? "");
+}
+
+function show(frame, asked) {
+  const status = frame.status;
+  if (!status || frame.trouble) return;
+  showGuide(frame);
+  // A refusal speaks of the state in which it was given, and a fault undoes any good news.
+  whenChanged(document.body, [status.processes.supervisor, stateOf(status)], () => {
+    clearReplies(status.fault ? ":not(.waiting)" : ".refused");
+    if (status.connected && byId("stop-reply").matches(".refused")) say(byId("stop-reply"), "");
+  });
+  if (!status.inputs) return;
+  const marks = marksOf(frame);
+  plots.show(frame, marks, asked);
+  showEvents(marks);
+  showControls(status);
+  tuning.show(status);
+}
+
+async function follow() {
+  try {
+    const asked = plots.query();
+    latest = await server.frame(asked);
+    received = performance.now();
+    show(latest, asked);
+    lost = null;
+  } catch (error) {
+    lost = error.message;
+  }
+  showFreshness();
+  setTimeout(follow, lost ? 1000 : FRAME_EVERY_MS);
+}
+
+follow();
+setInterval(showFreshness, 250);

@@ -1,0 +1,47 @@
+// What came of a click, shown beside the control that was clicked.
+
+import { sentence } from "./format.js";
+
+const GOOD_NEWS_MS = 6000;
+const fading = new WeakMap();
+// A browser has six connections to a server. One request of each kind leaves one free for a stop.
+const busy = new Set();
+
+export const placeOf = (control) => control.closest(":has(> .reply)").querySelector(":scope > .reply");
+
+export function say(place, text, tone = "") {
+  clearTimeout(fading.get(place));
+  place.className = `reply ${tone}`;
+  place.textContent = text;
+  if (tone) return;
+  fading.set(
+    place,
+    setTimeout(() => place.replaceChildren(), GOOD_NEWS_MS),
+  );
+}
+
+export function clearReplies(selector) {
+  for (const place of document.querySelectorAll(`main .reply${selector}`)) say(place, "");
+}
+
+// `action` gives a text, or {text, warnings}, or throws. The result is the refusal, if there was one.
+export async function act(control, action, kind = "command") {
+  const place = placeOf(control);
+  if (busy.has(kind)) {
+    say(place, `The last ${kind} has had no answer yet. Try again in a moment.`, "refused");
+    return "";
+  }
+  busy.add(kind);
+  say(place, "Working…", "waiting");
+  try {
+    const outcome = await action();
+    const warnings = (outcome.warnings ?? []).map((warning) => `Warning: ${sentence(warning)}`);
+    say(place, [outcome.text ?? outcome, ...warnings].join("\n"), warnings.length ? "warned" : "");
+    return "";
+  } catch (error) {
+    say(place, `Not done: ${sentence(error.message)}`, "refused");
+    return error.message;
+  } finally {
+    busy.delete(kind);
+  }
+}

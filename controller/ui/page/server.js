@@ -1,0 +1,28 @@
+// Requests to `etaloop ui`. Their paths are relative, so each carries the secret of the page's address.
+
+const FRAME_PATIENCE_MS = 5000;
+
+async function ask(path, query, options) {
+  let response;
+  let body;
+  try {
+    response = await fetch(`${path}?${new URLSearchParams(query)}`, options);
+    body = await response.text();
+  } catch {
+    throw new Error("This page has lost `etaloop ui`. Check that it runs, and any tunnel to it.");
+  }
+  const reply = response.ok ? JSON.parse(body) : { error: body };
+  if (!reply.ok) throw new Error(reply.error);
+  return reply;
+}
+
+export const frame = (view) => ask("frame", view, { signal: AbortSignal.timeout(FRAME_PATIENCE_MS) });
+
+export function command(name, fields = {}, patienceMs) {
+  const signal = patienceMs && AbortSignal.timeout(patienceMs);
+  return ask("command", {}, { method: "POST", body: JSON.stringify({ command: name, ...fields }), signal });
+}
+
+export const sendProfile = (table, options) => ask("profile", options, { method: "POST", body: table });
+
+export const fetchFile = (kind) => ask("download", { kind }, { method: "POST" });

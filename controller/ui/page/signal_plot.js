@@ -1,0 +1,94 @@
+// The live plot of one channel.
+
+import { axis, Chart, key, line, padded, valueAxis } from "./chart.js";
+import { element, setText } from "./dom.js";
+import { clock, quantity } from "./format.js";
+import { drawEvents, drawLimits, drawRange } from "./marks.js";
+
+const NEAR = 0.3; // of the plotted range: a limit this near is brought into view
+const FRACTIONS = [1e-4, 1e-3, 0.01, 0.1].flatMap((unit) => [unit, 2 * unit, 5 * unit]);
+const TIME_STEPS = [
+  ...FRACTIONS,
+  ...[1, 60].flatMap((unit) => [1, 2, 5, 10, 15, 30].map((count) => count * unit)),
+  ...[1, 2, 6, 12, 24, 48, 120, 240, 720, 2400, 9600, 48000].map((hours) => 3600 * hours),
+];
+
+export class SignalPlot extends Chart {
+  // `channel` has name, unit, limits, isInput, isHeld and role. `onZoom` gets two times, or none to go back.
+  constructor(parent, channel, { height, labelsEvents, onZoom }) {
+    const shown = { window: [0, 1], events: [], range: null, toLimits: false, latest: [] };
+    const tint = channel.isInput ? "ink" : "blue";
+    const parts = {
+      value: element("strong"),
+      setpoint: channel.isHeld ? key("setpoint", "teal", true) : "",
+      range: element("span", { className: "soft" }),
+      cursor: element("span", { className: "soft" }),
+    };
+    const signal = line(tint, { held: channel.isInput });
+    super(parent, [key(`${channel.name} (${channel.role})`, tint), ...Object.values(parts)], {
+      height,
+      padding: [6, 24, 0, 0],
+      series: [{}, signal, ...(channel.isHeld ? [line("teal", { dashed: true, held: true })] : [])],
+      scales: {
+        x: { time: false, range: () => shown.window },
+        y: { range: (_, low, high) => scaleOf(low, high, channel.limits, shown) },
+      },
+      axes: [
+        axis({
+          size: 26,
+          space: 80,
+          incrs: TIME_STEPS,
+          values: (_, at) => at.map((t) => clock(t, at[1] - at[0] || 1)),
+        }),
+        valueAxis(),
+      ],
+      cursor: {
+        y: false,
+        drag: { x: true, y: false, setScale: false },
+        bind: { dblclick: () => () => onZoom() },
+      },
+      hooks: {
+        drawAxes: [(plot) => shown.range && drawRange(plot, shown.range)],
+        draw: [
+          (plot) => drawLimits(plot, channel.limits),
+          (plot) => drawEvents(plot, shown.events, labelsEvents),
+        ],
+        setCursor: [(plot) => setText(parts.cursor, underCursor(plot, channel, shown.period))],
+        setSelect: [(plot) => zoomToSelection(plot, onZoom)],
+      },
+    });
+    Object.assign(this, { channel, shown, parts });
+  }
+
+  draw(data, view) {
+    Object.assign(this.shown, view);
+    setText(this.parts.range, view.range ? "shaded: the working range" : "");
+    this.plot.setData(data);
+  }
+
+  showLatest(value, setpoint) {
+    setText(this.parts.value, quantity(value, this.channel));
+    const goal = Number.isFinite(setpoint) ? quantity(setpoint, this.channel) : "none";
+    if (this.channel.isHeld) setText(this.parts.setpoint, `setpoint: ${goal}`);
+  }
+}
+
+function scaleOf(least, most, limits, { range, toLimits }) {
+  const values = [least, most, ...(range ?? [])].filter(Number.isFinite);
+  const [low, high] = [Math.min(...values), Math.max(...values)];
+  const reach = toLimits ? Number.POSITIVE_INFINITY : NEAR * (high - low);
+  const near = limits.filter((limit) => limit !== null && limit >= low - reach && limit <= high + reach);
+  const all = low === high && near.length ? limits.filter(Number.isFinite) : near;
+  return padded(Math.min(low, ...all), Math.max(high, ...all));
+}
+
+function underCursor({ cursor, data }, channel, period) {
+  const time = data[0][cursor.idx];
+  return time === undefined ? "" : `at ${clock(time, period)}: ${quantity(data[1][cursor.idx], channel)}`;
+}
+
+function zoomToSelection(plot, onZoom) {
+  const { left, width } = plot.select;
+  if (width > 4) onZoom(plot.posToVal(left, "x"), plot.posToVal(left + width, "x"));
+  plot.setSelect({ left: 0, top: 0, width: 0, height: 0 }, false);
+}

@@ -1,0 +1,9 @@
+import pytest
+
+from tests.support.browser import chromium
+
+
+@pytest.fixture
+def browser():
+    with chromium() as browser:
+        yield browser
