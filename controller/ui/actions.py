@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +23,35 @@ _FIELDS = {
     "restore": set(),
     "tune": {"speed", "preview"},
 }
+_STARTING = ("arm", "manual", "relearn")  # these can move a rig that has been stopped
+_OVERTAKEN = "Stop was pressed while this was on its way. Try again if you still want it."
 
 
-def command(connection: Connection, body: bytes) -> Message:
+class Commands:
+    """Requests can overtake each other, as in a stalled tunnel. One sent before a stop must not undo it."""
+
+    def __init__(self) -> None:
+        self.stops = 0
+        self._counting = threading.Lock()
+
+    def relay(self, connection: Connection, body: bytes, stops_seen: int) -> Message:
+        name, fields = _parse(body)
+        if name == "stop":
+            with self._counting:
+                self.stops += 1
+        if name not in _STARTING:
+            return connection.ask(name, **fields)
+        if stops_seen != self.stops:
+            raise Refusal(_OVERTAKEN)
+        try:
+            return connection.ask(name, **fields)
+        finally:
+            if stops_seen != self.stops:
+                connection.ask("stop")
+                raise Refusal(_OVERTAKEN)
+
+
+def _parse(body: bytes) -> tuple[str, Message]:
     try:
         fields = json.loads(body)
     except (ValueError, RecursionError):
@@ -32,7 +59,7 @@ def command(connection: Connection, body: bytes) -> Message:
     name = fields.pop("command", None) if isinstance(fields, dict) else None
     if not isinstance(name, str) or name not in _FIELDS or not fields.keys() <= _FIELDS[name]:
         raise BadInput(f"the page's commands are {', '.join(_FIELDS)}, each with its own fields")
-    return connection.ask(name, **fields)
+    return name, fields
 
 
 def plant_status(connection: Connection) -> Message:

@@ -48,6 +48,8 @@ class Follower:
                 self._look()
             except EtaloopError as error:
                 self._trouble = str(error)
+            except Exception as error:  # such as a reply of another version's form
+                self._trouble = f"the daemon's reply was not understood ({error!r}). Restart both programs."
 
     def _look(self) -> None:
         if self.connection.endpoint is None:

@@ -24,7 +24,7 @@ from protocol.errors import BadInput, EtaloopError, Refusal
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _OF_UPLOT = ("uPlot.iife.js", "uPlot.min.css")
 _MOST_COLUMNS = 4000
-_LAST_TICK = 2**53
+_LARGEST = 2**53  # whole number that a page can count to
 _LINGER = 1.0  # seconds
 
 
@@ -38,12 +38,20 @@ def _page_files() -> dict[str, Path]:
     return own | plots | {"": own["index.html"]}
 
 
+def _whole(query: dict[str, str], name: str, most: int = _LARGEST) -> int:
+    try:
+        return min(max(int(query.get(name, "0")), 0), most)
+    except ValueError:
+        raise BadInput(f"{name} must be a whole number") from None
+
+
 class PageServer(socketserver.ThreadingTCPServer):
     daemon_threads, block_on_close, request_queue_size = True, False, 64
     allow_reuse_address = sys.platform != "win32"  # there it would let another program take the port
 
     def __init__(self, follower: Follower, port: int) -> None:
         self.follower, self.access, self.files = follower, Access(), _page_files()
+        self.commands = actions.Commands()
         try:
             super().__init__(("127.0.0.1", port), _Handler)
         except OSError as error:
@@ -81,7 +89,7 @@ class _Handler(BaseHTTPRequestHandler):
             return
         (resource, query), connection = asked, self.server.follower.connection
         if resource == "command":
-            self._reply(lambda: actions.command(connection, body))
+            self._reply(lambda: self._command(body, query))
         elif resource == "profile":
             self._reply(lambda: actions.profile(connection, body, query))
         elif resource == "download":
@@ -108,15 +116,14 @@ class _Handler(BaseHTTPRequestHandler):
         self.close_connection = True
         return None
 
-    def _frame(self, query: dict[str, str]) -> Message:
-        def whole(name: str, most: int) -> int:
-            try:
-                return min(max(int(query.get(name, "0")), 0), most)
-            except ValueError:
-                raise BadInput(f"{name} must be a whole number") from None
+    def _command(self, body: bytes, query: dict[str, str]) -> Message:
+        return self.server.commands.relay(self.server.follower.connection, body, _whole(query, "stops"))
 
-        last = whole("last", _LAST_TICK) if "last" in query else None
-        return self.server.follower.frame(whole("span", _LAST_TICK), last, whole("columns", _MOST_COLUMNS))
+    def _frame(self, query: dict[str, str]) -> Message:
+        last = _whole(query, "last") if "last" in query else None
+        return self.server.follower.frame(
+            _whole(query, "span"), last, _whole(query, "columns", _MOST_COLUMNS)
+        )
 
     def _reply(self, action: Callable[[], Message]) -> None:
         """As on the control socket, a refusal is a reply like any other."""
@@ -124,6 +131,7 @@ class _Handler(BaseHTTPRequestHandler):
             reply = {"ok": True, **action()}
         except (EtaloopError, OSError) as error:
             reply = {"ok": False, "error": str(error)}
+        reply["stops"] = self.server.commands.stops
         self._send(HTTPStatus.OK, "application/json", json.dumps(reply, separators=(",", ":")).encode())
 
     def _refuse(self, status: HTTPStatus, why: str) -> None:

@@ -179,6 +179,23 @@ def test_on_a_phone_stop_stays_in_view_and_names_stay_text(bench, browser):
     assert plant.u == [0.0]
 
 
+def test_a_click_that_is_held_up_until_after_a_stop_moves_nothing(bench, browser):
+    plant = WirePlant(bench, [[0.5]], [[1]], [[1]])
+    _, page, *_ = open_page(bench, browser, bench.daemon(limits=BY_HAND))
+    held = []
+    page.route(re.compile("/command"), lambda route: route.continue_() if held else held.append(route))
+    page.locator("#manual-fields input").fill("2")
+    click(page, "Hold the input")
+    click(page, "Stop")
+    expect(page.locator("#stop-reply")).to_contain_text("Stopped.")
+    held[0].continue_()
+    expect(page.locator("#manual .reply")).to_contain_text("Stop was pressed")
+    plant.wait_ticks(20)
+    assert not plant.column("u").any()
+    click(page, "Hold the input")
+    plant.wait_until_driven()
+
+
 def test_stale_data_are_called_so_and_the_page_outlives_its_daemon(bench, browser):
     plant = WirePlant(bench, [[0.5]], [[1]], [[1]])
     daemon = bench.daemon(limits=BY_HAND)

@@ -6,6 +6,9 @@ import socket
 import numpy as np
 import pytest
 
+from controller.client import Connection
+from controller.ui.actions import Commands
+from protocol.errors import Refusal
 from tests.support.processes import is_running, wait_for
 from tests.support.served_page import ServedPage
 from tests.support.wire_plant import WirePlant
@@ -79,11 +82,27 @@ def test_browsers_that_hang_do_not_hold_up_a_stop_and_the_rig_outlives_the_page(
         browser.sendall(f"GET {served.path}frame HTTP/1.1\r\n".encode())
     assert served.ask("command", {"command": "stop"})["ok"]
     plant.wait_until_safe()
-    served.ask("command", MANUAL)
+    served.ask("command?stops=1", MANUAL)
     assert served.process.end() == 0
     assert daemon.wait_ticks(20)["state"] == "manual"
     for browser in hung:
         browser.close()
+
+
+def test_a_command_that_a_stop_overtakes_at_the_daemon_does_not_undo_it(rig):
+    plant, daemon, _ = rig
+    commands, connection = Commands(), Connection(daemon.endpoint)
+
+    class Slow:
+        def ask(self, name, **fields):
+            if name == "manual":
+                commands.relay(connection, b'{"command": "stop"}', 0)
+            return connection.ask(name, **fields)
+
+    with pytest.raises(Refusal, match="Stop was pressed"):
+        commands.relay(Slow(), MANUAL.encode(), 0)
+    assert daemon.status()["state"] == "idle"
+    plant.wait_until_safe()
 
 
 def test_the_samples_up_to_a_bad_one_are_all_kept_with_the_fault(rig):

@@ -1,6 +1,7 @@
 // Requests to `etaloop ui`. Their paths are relative, so each carries the secret of the page's address.
 
 const FRAME_PATIENCE_MS = 5000;
+let stops = 0; // that this page knows of; by it the server tells a command that a stop has overtaken
 
 async function ask(path, query, options) {
   let response;
@@ -12,6 +13,7 @@ async function ask(path, query, options) {
     throw new Error("This page has lost `etaloop ui`. Check that it runs, and any tunnel to it.");
   }
   const reply = response.ok ? JSON.parse(body) : { error: body };
+  stops = Math.max(stops, reply.stops ?? 0);
   if (!reply.ok) throw new Error(reply.error);
   return reply;
 }
@@ -20,7 +22,8 @@ export const frame = (view) => ask("frame", view, { signal: AbortSignal.timeout(
 
 export function command(name, fields = {}, patienceMs) {
   const signal = patienceMs && AbortSignal.timeout(patienceMs);
-  return ask("command", {}, { method: "POST", body: JSON.stringify({ command: name, ...fields }), signal });
+  const body = JSON.stringify({ command: name, ...fields });
+  return ask("command", { stops }, { method: "POST", body, signal });
 }
 
 export const sendProfile = (table, options) => ask("profile", options, { method: "POST", body: table });
