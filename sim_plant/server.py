@@ -1,6 +1,7 @@
 """The plant's side of the link, on either clock, over any transport."""
 
 import math
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, Literal, NoReturn, Protocol
@@ -11,6 +12,7 @@ from sim_plant.plants import Plant
 Clock = Literal["plant", "host"]
 
 _LONGEST_CATCH_UP = 1000  # periods
+_SAME_PERIOD = 1e-3  # relative
 
 
 class Transport(Protocol):
@@ -26,6 +28,15 @@ def _numbers(values: Any, count: int) -> bool:
         and len(values) == count
         and all(type(value) in (int, float) and math.isfinite(value) for value in values)
     )
+
+
+def _warn_if_other(period: float, daemons: float) -> None:
+    if not math.isclose(period, daemons, rel_tol=_SAME_PERIOD):
+        print(
+            f"warning: this plant moves {period:g} s on each tick, and the rig file's period is "
+            f"{daemons:g} s. Make them agree, or what is learned is on another time scale.",
+            file=sys.stderr,
+        )
 
 
 class PlantServer:
@@ -93,6 +104,8 @@ class PlantServer:
         if self._greeted:
             self._period, self._timeout = self._own_period or hello["period"], hello["timeout"]
             self._u_safe = hello["u_safe"]
+            if self._clock == "host":
+                _warn_if_other(self._period, hello["period"])
             if self._set_period:
                 self._set_period(self._period)
         self._u, self._k = self._u_safe, None

@@ -67,3 +67,12 @@ def test_another_period_samples_the_same_physics(name):
     assert play(Simulation(rig.at_period(3 * rig.period)), [[0.8]] * 31)[-1] == pytest.approx(usual, rel=0.01)
     with pytest.raises(BadInput, match="too far"):
         rig.at_period(1e6)
+
+
+@pytest.mark.parametrize(("period", "warns"), [(0.3, False), (0.01, True)])
+def test_a_plant_warns_of_a_rig_file_with_another_period(bench, period, warns):
+    plant = bench.plant("hotend")
+    bench.daemon("--lockstep", period=period, limits={"u_min": [0.0], "u_max": [1.0]}).wait_ticks(5)
+    plant.end()
+    assert ("moves 0.3 s on each tick, and the rig file's period is 0.01 s" in plant.output) is warns
+    assert ("warning" in plant.output) is warns
