@@ -24,9 +24,9 @@ def _signals(channels: list[dict[str, str]], values: list[Any] | None) -> str:
     return ", ".join(f"{c['name']} = {_number(value)} {c['unit']}".rstrip() for c, value in pairs)
 
 
-def _gain(gain: dict[str, Any]) -> str:
+def _gain(gain: dict[str, Any], state: str) -> str:
     if gain["source"] == "none":
-        return "none: no feedback"
+        return "none yet" if state in ("exploring", "learning") else "none: no feedback"
     facts = [{"start": "the start gain", "operator": "the operator's"}.get(gain["source"], gain["source"])]
     facts += filter(None, [gain["grade"], f"{gain['states']} states"])
     facts += [
@@ -77,13 +77,13 @@ def _setpoint(status: dict[str, Any]) -> Iterator[Line]:
 
 def preview_lines(reply: dict[str, Any]) -> Iterator[str]:
     """The first output's step and load, for the new gain and the running one."""
-    yield f"{'':<8} {'90 % of a step':>15} {'overshoot':>10} {'load error':>11} {'Ms':>5} {'input noise':>12}"
+    yield f"{'':<8}  90 % of a step  overshoot  load error  peak sensitivity  input noise"
     for name, one in (("new", reply["preview"]), ("running", reply["running"])):
         if one:
             rise = "never" if one["rise_time"][0] is None else f"{one['rise_time'][0]:.3g} s"
             yield (
                 f"{name:<8} {rise:>15} {one['overshoot'][0]:>10.0%} {one['load_error'][0]:>11.3g} "
-                f"{one['sensitivity_peak']:>5.2f} {one['input_noise'][0]:>12.3g}"
+                f"{one['sensitivity_peak']:>17.2f} {one['input_noise'][0]:>12.3g}"
             )
 
 
@@ -107,7 +107,7 @@ def status_lines(status: dict[str, Any]) -> Iterator[Line]:
             (c["name"], rate) for c, rate in zip(status["inputs"], rates, strict=True) if rate is not None
         ]
         yield "switching", ", ".join(f"{name} {rate:,.0f} times an hour" for name, rate in stepped)
-    yield "gain", _gain(status["gain"])
+    yield "gain", _gain(status["gain"], status["state"])
     if "guard" in status:  # an older daemon has neither
         yield "fallback", f"the {status['fallback']} gain" if status["fallback"] else "none"
         yield "guard", _GUARDS[status["guard"]]
