@@ -183,3 +183,10 @@ def test_a_start_gain_without_an_operating_point_explores_around_u0(bench):
     learning_rig(bench, learning={"start_gain": start, "u0": [5.0]})
     plant.wait_for_tick(30)
     assert set(plant.column("asked")[:30].ravel()) == {4.0, 6.0}
+
+
+def test_a_gain_says_which_speed_it_has_unless_weights_chose_it(bench):
+    WirePlant(bench, **MOTOR, **FLAWS)
+    daemon = learning_rig(bench)
+    assert "speed" not in learned(daemon)["gain"]["evidence"]
+    assert daemon.do("tune", speed=2.0)["speed"] == daemon.status()["gain"]["evidence"]["speed"] == 2

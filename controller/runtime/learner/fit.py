@@ -89,6 +89,8 @@ def _fit_auto(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
         )
     except Refusal as error:
         return FitResult("collecting data: too few to tell yet" if early else str(error), more=more)
+    if job.Qy is None and job.R is None:
+        gain = replace(gain, evidence={**gain.evidence, "speed": job.speed})
     excess = gain.evidence["expected_excess"]
     if gain.grade != "firm":
         advice = "Collecting data." if early else gain.evidence["advice"]
