@@ -64,20 +64,19 @@ class Follower:
             self._status, self._heard = status, now
             self._ticks.append((now, status["tick"]))
         for _ in range(_MOST_TRACES if self._history else 0):
-            if not self._take_trace(status):
+            if not self._take_trace():
                 break
         self._trouble = None
 
     def _begin_run(self, status: Message) -> None:
-        has_plant = "inputs" in status
-        self._history = History(len(status["inputs"]), len(status["outputs"])) if has_plant else None
+        if "inputs" in status and "wrap" not in status:
+            raise Refusal("the daemon is of an earlier version. Restart it with this one.")
+        self._history = History(len(status["inputs"]), status["wrap"]) if "inputs" in status else None
         self._events, self._cursor = [], 0
         self._ticks.clear()
 
-    def _take_trace(self, status: Message) -> bool:
+    def _take_trace(self) -> bool:
         """Whether the daemon has more."""
-        if "working_range" not in status:
-            raise Refusal("the daemon is of an earlier version. Restart it with this one.")
         trace = self.connection.ask("trace", _PATIENCE, after=self._cursor, samples=MAX_TRACE)
         assert self._history
         with self._lock:

@@ -14,9 +14,10 @@ _SHORTEST_GAP = 5  # ticks; a line is drawn across fewer
 class History:
     """Columns of k, u, y and the setpoint. When it is full, the oldest quarter goes."""
 
-    def __init__(self, inputs: int, outputs: int, most_values: int = MOST_VALUES) -> None:
-        self._inputs, self._outputs = inputs, outputs
-        signals = 1 + inputs + 2 * outputs
+    def __init__(self, inputs: int, wrap: list[float], most_values: int = MOST_VALUES) -> None:
+        """`wrap` has a whole turn for each output that is an angle, and 0 for any other."""
+        self._inputs, self._outputs, self._wrap = inputs, len(wrap), np.array(wrap, dtype=float)
+        signals = 1 + inputs + 2 * len(wrap)
         self._table = np.full((signals, most_values // signals), np.nan)
         self._count = 0
 
@@ -29,8 +30,12 @@ class History:
         """A reply to `trace`, of at most a quarter of the length."""
         if not trace["k"]:
             return
-        setpoints = [row or [None] * self._outputs for row in trace["setpoint"]]
-        new = np.column_stack([trace["k"], trace["u"], trace["y"], np.array(setpoints, dtype=float)]).T
+        setpoints = np.array([row or [None] * self._outputs for row in trace["setpoint"]], dtype=float)
+        y = np.array(trace["y"], dtype=float)
+        with np.errstate(all="ignore"):  # an angle that is held at its wrap would fill the plot
+            turns = self._wrap * np.round((setpoints - y) / self._wrap)
+        y += np.where(np.isfinite(turns), turns, 0)
+        new = np.column_stack([trace["k"], trace["u"], y, setpoints]).T
         # A plant on its own clock may count from 0 again after a reset.
         for restart in np.flatnonzero(np.diff(new[0], prepend=self.ticks[1]) < 0)[-1:]:
             self._count, new = 0, new[:, restart:]

@@ -11,7 +11,7 @@ def trace(k, y):
 
 @given(st.integers(0, 2**32), st.integers(1, 3000), st.integers(1, 300))
 def test_an_outline_has_each_columns_extremes_and_few_points(seed, ticks, columns):
-    y, history = np.random.default_rng(seed).standard_cauchy(ticks), History(1, 1, 4 * 4000)
+    y, history = np.random.default_rng(seed).standard_cauchy(ticks), History(1, [0], 4 * 4000)
     for start in range(0, ticks, 700):
         history.add(trace(range(ticks)[start : start + 700], y[start : start + 700]))
     outline = history.outline(0, ticks - 1, columns)
@@ -23,7 +23,7 @@ def test_an_outline_has_each_columns_extremes_and_few_points(seed, ticks, column
 
 
 def test_the_oldest_samples_make_room():
-    history = History(1, 1, 4 * 400)
+    history = History(1, [0], 4 * 400)
     for start in range(0, 5000, 100):
         history.add(trace(range(start, start + 100), range(start, start + 100)))
     oldest, newest = history.ticks
@@ -32,8 +32,14 @@ def test_the_oldest_samples_make_room():
 
 
 def test_no_line_is_drawn_across_lost_samples_or_a_new_count():
-    history = History(1, 1, 4 * 400)
+    history = History(1, [0], 4 * 400)
     history.add(trace([0, 1, 50, 51], [1, np.inf, 3, 4]))
     assert history.outline(0, 51, 100)["y"] == [[1, None, None, 3, 4]]
     history.add(trace([52, 0, 1], [5, 6, 7]))
     assert history.outline(0, 52, 100)["y"] == [[6, 7]]
+
+
+def test_an_angle_is_drawn_in_the_turn_of_its_setpoint():
+    history = History(1, [360], 4 * 400)
+    history.add(trace(range(4), [359, 1, np.nan, 359]) | {"setpoint": [[0], [0], [0], None]})
+    assert history.outline(0, 3, 100)["y"] == [[-1, 1, None, 359]]

@@ -98,6 +98,7 @@ def test_from_idle_through_learning_to_a_setpoint_a_retune_and_a_stop(bench, bro
     expect(state).to_have_text("Regulating", timeout=LEARNING_MS)
     assert 245 < max(plant.y) < 290
 
+    expect(page.locator("#rollback")).to_have_text("Roll back and stop")
     click(page, "Go to setpoint")
     plant.settles_at(200)
     brisk, gain = plant.jitter(), daemon.do("get_gain")["gain"]
@@ -131,9 +132,11 @@ def test_from_idle_through_learning_to_a_setpoint_a_retune_and_a_stop(bench, bro
     click(page, "Resume regulating")
     plant.settles_at(220.5)
 
-    click(page, "Stop")
+    page.locator("#stop").click()
     expect(state).to_have_text("Idle")
     wait_for(lambda: not any(plant.u[-10:]))
+    expect(page.locator("#arm")).to_have_text("Discard the gain and learn again")
+    expect(page.locator("#advice")).to_contain_text("hold y1 at 220.5")
 
     assert api.load_gain(download(page, "Gain", bench.folder)).grade == "firm"
     assert zipfile.ZipFile(download(page, "C code", bench.folder)).namelist() == [
@@ -186,7 +189,7 @@ def test_a_click_that_is_held_up_until_after_a_stop_moves_nothing(bench, browser
     page.route(re.compile("/command"), lambda route: route.continue_() if held else held.append(route))
     page.locator("#manual-fields input").fill("2")
     click(page, "Hold the input")
-    click(page, "Stop")
+    page.locator("#stop").click()
     expect(page.locator("#stop-reply")).to_contain_text("Stopped.")
     held[0].continue_()
     expect(page.locator("#manual .reply")).to_contain_text("Stop was pressed")
@@ -194,6 +197,33 @@ def test_a_click_that_is_held_up_until_after_a_stop_moves_nothing(bench, browser
     assert not plant.column("u").any()
     click(page, "Hold the input")
     plant.wait_until_driven()
+    expect(page.locator("#state")).to_have_text("Manual")
+    assert page.locator("#stop-reply").inner_text() == ""
+
+
+def test_a_stop_that_is_lost_is_shown_and_sent_until_it_gets_through(bench, browser):
+    plant = WirePlant(bench, [[0.5]], [[1]], [[1]])
+    daemon = bench.daemon(limits=BY_HAND | {"u_resolution": [1.0]})
+    _, page, *_ = open_page(bench, browser, daemon)
+    page.route(commands := re.compile("/command"), lambda route: route.abort())
+    page.locator("#stop").click()
+    expect(page.locator("#stop-reply")).to_contain_text("NOT STOPPED")
+    daemon.do("manual", u=[2.5])
+    expect(page.locator("#headline")).to_have_text("Holding u1 at 2.5 by hand")
+    assert "NOT STOPPED" in page.locator("#stop-reply").inner_text()
+    page.unroute(commands)
+    expect(page.locator("#stop-reply")).to_contain_text("Stopped.")
+    plant.wait_until_safe()
+
+
+def test_a_daemon_that_waits_for_its_plant_shows_nothing_as_live_and_takes_no_input(bench, browser):
+    WirePlant(bench, [[0.5]], [[1]], [[1]])
+    _, page, _, console = open_page(bench, browser, daemon := bench.daemon(limits=BY_HAND))
+    daemon.end()
+    bench.daemon(limits=BY_HAND, plant={"endpoint": "ipc://nobody.sock"})
+    expect(page.locator("#state")).to_have_text("Waiting")
+    expect(page.locator("#stale")).to_contain_text("the daemon's last run")
+    assert page.locator("[inert] #hold").count() == 1 and console == []
 
 
 def test_stale_data_are_called_so_and_the_page_outlives_its_daemon(bench, browser):
@@ -205,11 +235,12 @@ def test_stale_data_are_called_so_and_the_page_outlives_its_daemon(bench, browse
     expect(stale).to_contain_text("Stale")
     expect(state).to_have_text("No contact")
     daemon.end()
-    click(page, "Stop")
+    page.locator("#stop").click()
     expect(page.locator("#stop-reply")).to_contain_text("NOT STOPPED")
 
     daemon = bench.daemon(limits=BY_HAND, channels={"inputs": ["valve"]}, plant={"timeout": 3.0})
     expect(stale).to_be_hidden()
+    expect(page.locator("#stop-reply")).not_to_contain_text("NOT STOPPED")
     page.get_by_label("valve").fill("3")
     click(page, "Hold the input")
     wait_for(lambda: plant.u == [3.0])

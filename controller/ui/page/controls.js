@@ -2,10 +2,9 @@
 
 import { byId, element, setText, whenChanged } from "./dom.js";
 import { duration, heldOutputs, named, number, parseNumber, range, sentence } from "./format.js";
-import { act, say } from "./reply.js";
+import { act } from "./reply.js";
 import { command, fetchFile, sendProfile } from "./server.js";
 
-const STOP_PATIENCE_MS = 3000;
 const LARGEST_FILE = 2 * 2 ** 20; // bytes, as the server has it
 const SOURCES = {
   none: "None yet",
@@ -16,22 +15,6 @@ const SOURCES = {
 
 const inputsOf = (id) => [...byId(id).querySelectorAll("input")];
 const valuesOf = (id) => inputsOf(id).map((input) => parseNumber(input.value, input.dataset.name));
-
-async function stop() {
-  const place = byId("stop-reply");
-  say(place, "Stopping…", "waiting");
-  try {
-    const { connected } = await command("stop", {}, STOP_PATIENCE_MS);
-    if (connected) say(place, "Stopped. The plant has been sent its safe input.");
-    else say(place, "Stopped, but the link to the plant is down. Check that it is safe.", "refused");
-  } catch (error) {
-    say(
-      place,
-      `NOT STOPPED, as far as is known. Cut the power if in doubt. ${sentence(error.message)}`,
-      "refused",
-    );
-  }
-}
 
 async function goToSetpoint(force) {
   const refusal = await act(byId("go"), async () => {
@@ -96,16 +79,14 @@ function onSubmit(id, action) {
 }
 
 export function connectControls() {
-  byId("stop").addEventListener("click", stop);
-  addEventListener("keydown", (event) => event.key === "Escape" && !event.repeat && stop(), {
-    capture: true,
-  });
   onClick("arm", "arm", {}, () => "");
   onClick("resume", "arm", { resume: true }, () => "");
   onClick("reset", "reset", {}, () => "");
   onClick("accept", "accept", {}, (reply) => `Accepted: ${sentence(reply.message)}`);
   onClick("relearn", "relearn", {}, () => "Exploring again.");
-  onClick("rollback", "rollback", {}, (reply) => (reply.armed ? "The gain before is back." : "Rolled back."));
+  onClick("rollback", "rollback", {}, (reply) =>
+    reply.armed ? "The gain before is back." : "Rolled back. No gain runs.",
+  );
   onClick("restore", "restore", {}, () => "The dropped gain is back.");
   onSubmit("setpoint", () => goToSetpoint(false));
   onSubmit("manual", () => act(byId("hold"), holdInput));
@@ -134,7 +115,7 @@ function showFields(id, channels, [low, high]) {
 export function showControls(status) {
   showFields("setpoint-fields", heldOutputs(status), status.working_range ?? []);
   showFields("manual-fields", status.inputs, [status.limits.u_min, status.limits.u_max]);
-  for (const input of inputsOf("manual-fields")) input.placeholder ||= "as it is now";
+  if (status.inputs.length === 1) inputsOf("manual-fields")[0].placeholder ||= "as it is now";
   for (const [i, input] of inputsOf("setpoint-fields").entries()) {
     input.placeholder = status.setpoint ? `now ${number(status.setpoint[i])}` : "";
   }
@@ -145,6 +126,8 @@ export function showControls(status) {
     evidence.speed && `speed ${number(evidence.speed, 2)}`,
   ];
   setText(byId("gain"), `${facts.filter(Boolean).join(", ")}.`);
+  const wouldStop = status.earlier === "none" && !["idle", "manual", "fault"].includes(status.state);
+  setText(byId("rollback"), wouldStop ? "Roll back and stop" : "Roll back");
   byId("restore").hidden = status.dropped === null;
   byId("go").classList.toggle("primary", status.state === "regulating");
 }

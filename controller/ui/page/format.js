@@ -4,7 +4,8 @@ export function number(value, digits = 5) {
   return Number.isFinite(value) ? String(Number(value.toPrecision(digits))) : "–";
 }
 
-export const quantity = (value, channel, digits) => `${number(value, digits)} ${channel.unit ?? ""}`.trim();
+export const quantity = (value, channel, digits) =>
+  `${number(value, digits)}\u00a0${channel.unit ?? ""}`.trim();
 
 export const range = (low, high, channel) => `${number(low)} to ${quantity(high, channel)}`;
 

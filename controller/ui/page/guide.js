@@ -22,19 +22,34 @@ function workingRange(status) {
   return listed(heldOutputs(status), (channel, i) => `from ${range(low[i], high[i], channel)}`);
 }
 
-function idle(status, hasGain) {
+const hasGain = (status) => status.gain.source !== "none" || status.dropped !== null;
+const wasTakenOut = (status) => status.rollback !== null;
+
+function nextFromIdle(status) {
+  if (wasTakenOut(status))
+    return "A gain was taken out, as told below. Resume only once the cause is mended.";
+  if (!status.learns) return "When you arm it, the start gain regulates. Nothing is learned.";
+  if (hasGain(status)) {
+    const goal = status.setpoint ? `, and hold ${setpoint(status)}` : "";
+    return `Resume to regulate with the gain at hand${goal}.`;
+  }
+  const where = status.working_range ? `cover ${workingRange(status)}` : "add a test signal to the input";
+  return `When you arm it, etaloop will ${where}, learn a controller, and switch to that by itself.`;
+}
+
+function setpoint(status) {
+  return listed(heldOutputs(status), (channel, i) => `at ${quantity(status.setpoint?.[i], channel)}`);
+}
+
+function idle(status) {
   if (status.learning?.failed) {
     return ["Learning ended without a gain", `${sentence(status.learning.message)}\nThen arm again.`];
   }
-  const where = status.working_range ? `cover ${workingRange(status)}` : "add a test signal to the input";
-  const next = hasGain
-    ? "Resume to regulate with the gain at hand, or arm to start afresh."
-    : `When you arm it, etaloop will ${where}, learn a controller, and switch to that by itself.`;
-  return ["The plant is sent its safe input", next];
+  return ["The plant is sent its safe input", nextFromIdle(status)];
 }
 
 function regulating(status) {
-  const goal = listed(heldOutputs(status), (channel, i) => `at ${quantity(status.setpoint?.[i], channel)}`);
+  const goal = setpoint(status);
   if (status.profile) return ["Following a profile", `It ends with ${goal}. A setpoint ends it sooner.`];
   const next = "Choose a setpoint or a profile, or try another speed under Tuning.";
   return [status.setpoint ? `Holding ${goal}` : "Regulating about the gain's operating point", next];
@@ -48,14 +63,14 @@ function fault(status) {
     status.connected
       ? "A fault has stopped the rig. The plant is sent its safe input"
       : "A fault has ended the link",
-    `Cause: ${cause}\nRemedy: ${remedy}\nThen press Reset. The rig stays idle until you arm it.`,
+    `Cause: ${cause}\nRemedy: ${remedy}\nThen press Reset. The rig stays idle until you start it.`,
   ];
 }
 
-function words(status, hasGain) {
+function words(status) {
   switch (stateOf(status)) {
     case "idle":
-      return idle(status, hasGain);
+      return idle(status);
     case "exploring":
       return [
         status.learning.levels ? `Learning ${workingRange(status)}` : "Learning around one operating point",
@@ -65,7 +80,7 @@ function words(status, hasGain) {
       return regulating(status);
     case "manual":
       return [
-        `Holding ${listed(status.inputs, (channel, i) => `at ${quantity(status.u?.[i], channel)}`)} by hand`,
+        `Holding ${listed(status.inputs, (channel, i) => `at ${quantity(status.manual[i], channel)}`)} by hand`,
         "Nothing regulates. The output limits still apply.",
       ];
     default:
@@ -94,11 +109,20 @@ function progress({ status, ticks_per_second }) {
   return [profile.progress, `${clock(profile.elapsed)} of ${clock(profile.duration)}${round}`];
 }
 
-function offer(state, hasGain) {
+function offerStart(status) {
+  const discards = [status.gain.source, status.dropped].includes("learned");
+  const learn = discards ? "Discard the gain and learn again" : "Arm and learn";
+  setText(byId("arm"), status.learns ? learn : "Arm");
+  byId("arm").classList.toggle("primary", !hasGain(status));
+  byId("resume").hidden = !hasGain(status);
+  byId("resume").classList.toggle("primary", !wasTakenOut(status));
+}
+
+function offer(state, status) {
   const stands = state === "idle" || state === "manual";
-  byId("resume").hidden = !(stands && hasGain);
   byId("arm").hidden = !stands;
-  byId("arm").classList.toggle("primary", !hasGain);
+  if (stands) offerStart(status);
+  else byId("resume").hidden = true;
   byId("accept").hidden = state !== "exploring";
   byId("reset").hidden = state !== "fault";
 }
@@ -130,7 +154,7 @@ export function showUnknown(status) {
     ? `It was last seen ${status.state === "fault" ? "in a fault" : stateOf(status)}, and may still be. `
     : "";
   show("unknown", "No contact", ["The rig's state is not known", `${last}This page keeps trying.`]);
-  offer("unknown", false);
+  offer("unknown");
 }
 
 export function showGuide(frame) {
@@ -142,13 +166,12 @@ export function showGuide(frame) {
       "Waiting for the plant",
       "The daemon runs, and the plant has not answered yet.",
     ]);
-    offer("unknown", false);
+    offer("unknown");
     return;
   }
   const state = stateOf(status);
-  const hasGain = status.gain.source !== "none" || status.dropped !== null;
-  show(state, STATES[state], words(status, hasGain), progress(frame));
-  offer(state, hasGain);
+  show(state, STATES[state], words(status), progress(frame));
+  offer(state, status);
   const pace = status.lockstep ? ", simulated time" : "";
   setText(
     byId("clock"),

@@ -6,14 +6,16 @@ import { marksOf, showEvents } from "./events.js";
 import { duration, sentence } from "./format.js";
 import { showGuide, showUnknown, stateOf } from "./guide.js";
 import { Plots } from "./plots.js";
-import { clearReplies, say } from "./reply.js";
+import { clearReplies } from "./reply.js";
 import * as server from "./server.js";
+import { connectStop, outdateStop } from "./stop.js";
 import { Tuning } from "./tuning.js";
 
 const FRAME_EVERY_MS = 150;
 const STALE_AFTER = 2; // seconds, and for samples a few periods on top
 
-connectControls(); // first, so that Stop works whatever else may fail
+connectStop(); // first, so that it works whatever else may fail
+connectControls();
 const plots = new Plots();
 const tuning = new Tuning();
 let latest = { status: null, trouble: null, status_age: 0 };
@@ -29,7 +31,8 @@ function contactLost() {
 }
 
 function samplesLost({ status, sample_age }) {
-  if (!status?.inputs) return null;
+  if (!status) return null;
+  if (!status.inputs) return byId("plots").firstChild && "Stale: these plots are of the daemon's last run.";
   if (!status.connected)
     return `Stale: the link to the plant is down. The last sample came ${ago(sample_age)}.`;
   // In lockstep the plant waits while the learner thinks.
@@ -53,10 +56,13 @@ function show(frame, asked) {
   if (!status || frame.trouble) return;
   showGuide(frame);
   // A refusal speaks of the state in which it was given, and a fault undoes any good news.
-  whenChanged(document.body, [status.processes.supervisor, stateOf(status)], () => {
+  whenChanged(document.body, [status.processes.supervisor, stateOf(status), status.connected], () => {
     clearReplies(status.fault ? ":not(.waiting)" : ".refused");
-    if (status.connected && byId("stop-reply").matches(".refused")) say(byId("stop-reply"), "");
+    byId("force").hidden = true;
+    outdateStop(status);
   });
+  // The daemon would keep a command until the plant answers, and move it then.
+  document.querySelector("aside").inert = !status.inputs;
   if (!status.inputs) return;
   const marks = marksOf(frame);
   plots.show(frame, marks, asked);

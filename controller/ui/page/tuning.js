@@ -42,10 +42,7 @@ export class Tuning {
     const reply = await command("tune", { speed, preview: true }).catch((error) => ({ error }));
     this.#asking = false;
     if (speed !== this.#wanted || gain !== gainOf(this.#status)) return this.#predict();
-    setText(
-      byId("tuning-hint"),
-      reply.error ? HINT : "This is the model's prediction. Nothing has changed yet.",
-    );
+    setText(byId("tuning-hint"), reply.error ? HINT : caveats(this.#status));
     if (reply.error) return say(place, `No prediction: ${sentence(reply.error.message)}`, "refused");
     showPrediction(this.#status, reply);
     this.#predicted = speed;
@@ -77,6 +74,18 @@ export class Tuning {
       this.#showSpeed(speed);
     });
   }
+}
+
+function caveats({ gain, setpoint }) {
+  return [
+    "This is the model's prediction. Nothing has changed yet.",
+    !gain.evidence.speed &&
+      "The running gain is not set by a speed. Apply replaces it, and any weights of yours.",
+    !setpoint &&
+      "The prediction is for a rig with a setpoint. With none, a load leaves an error, and Apply may move the output.",
+  ]
+    .filter(Boolean)
+    .join(" ");
 }
 
 const gainOf = (status) =>
