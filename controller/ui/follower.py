@@ -6,8 +6,11 @@ from collections import deque
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from controller.client import Connection, Unreachable, find_endpoint
 from controller.ui.history import History
+from protocol.arrays import Array
 from protocol.control_messages import MAX_TRACE, Message
 from protocol.errors import EtaloopError, Refusal
 
@@ -64,7 +67,7 @@ class Follower:
             self._status, self._heard = status, now
             self._ticks.append((now, status["tick"]))
         for _ in range(_MOST_TRACES if self._history else 0):
-            if not self._take_trace():
+            if not self._take_trace(_goal(status)):
                 break
         self._trouble = None
 
@@ -75,12 +78,12 @@ class Follower:
         self._events, self._cursor = [], 0
         self._ticks.clear()
 
-    def _take_trace(self) -> bool:
+    def _take_trace(self, goal: Array) -> bool:
         """Whether the daemon has more."""
         trace = self.connection.ask("trace", _PATIENCE, after=self._cursor, samples=MAX_TRACE)
         assert self._history
         with self._lock:
-            self._history.add(trace)
+            self._history.add(trace, goal)
             self._cursor, self._events = trace["cursor"], trace["events"]
         return bool(trace["more"])
 
@@ -108,6 +111,14 @@ class Follower:
             return None
         (began, first), (ended, last) = self._ticks[0], self._ticks[-1]
         return max(last - first, 0) / (ended - began)
+
+
+def _goal(status: Message) -> Array:
+    """For each output: its setpoint, or else the middle of its working range, or NaN."""
+    goal = np.full(len(status["roles"]), np.nan)
+    if status["setpoint"] or status["working_range"]:
+        goal[np.array(status["roles"]) == "held"] = status["setpoint"] or np.mean(status["working_range"], 0)
+    return goal
 
 
 def _run_of(status: Message | None) -> tuple | None:

@@ -8,6 +8,7 @@ from protocol.arrays import Array
 from protocol.control_messages import Message
 
 MOST_VALUES = 2**22  # 32 MB: a million ticks of one input and one output
+_HALF_A_TURN = 0.5 + 1e-9  # so that rounding cannot toss an angle from side to side
 _SHORTEST_GAP = 5  # ticks; a line is drawn across fewer
 
 
@@ -26,15 +27,13 @@ class History:
         """The oldest and the newest."""
         return (int(self._table[0, 0]), int(self._table[0, self._count - 1])) if self._count else (0, 0)
 
-    def add(self, trace: Message) -> None:
-        """A reply to `trace`, of at most a quarter of the length."""
+    def add(self, trace: Message, goal: Array | float = np.nan) -> None:
+        """A reply to `trace`, of at most a quarter of the length. Angles are drawn in the turn of `goal`."""
         if not trace["k"]:
             return
         setpoints = np.array([row or [None] * self._outputs for row in trace["setpoint"]], dtype=float)
-        y = np.array(trace["y"], dtype=float)
-        with np.errstate(all="ignore"):  # an angle that is held at its wrap would fill the plot
-            turns = self._wrap * np.round((setpoints - y) / self._wrap)
-        y += np.where(np.isfinite(turns), turns, 0)
+        setpoints = self._near(setpoints, goal)
+        y = self._near(np.array(trace["y"], dtype=float), setpoints)
         new = np.column_stack([trace["k"], trace["u"], y, setpoints]).T
         # A plant on its own clock may count from 0 again after a reset.
         for restart in np.flatnonzero(np.diff(new[0], prepend=self.ticks[1]) < 0)[-1:]:
@@ -46,6 +45,12 @@ class History:
             self._count = kept
         self._table[:, self._count : self._count + new.shape[1]] = np.where(np.isinf(new), np.nan, new)
         self._count += new.shape[1]
+
+    def _near(self, rows: Array, place: Array | float) -> Array:
+        """As it is read, an angle that is held at its wrap would fill the plot."""
+        with np.errstate(all="ignore"):
+            turns = self._wrap * np.floor((place - rows) / self._wrap + _HALF_A_TURN)
+        return rows + np.where(np.isfinite(turns), turns, 0)
 
     def outline(self, first: int, last: int, columns: int) -> dict[str, Any]:
         """The ticks from `first` to `last`, with the extremes of each screen column, so no spike is lost."""

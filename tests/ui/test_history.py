@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -39,7 +40,11 @@ def test_no_line_is_drawn_across_lost_samples_or_a_new_count():
     assert history.outline(0, 52, 100)["y"] == [[6, 7]]
 
 
-def test_an_angle_is_drawn_in_the_turn_of_its_setpoint():
+@pytest.mark.parametrize(("goal", "turn"), [(0, 0), (180, 360), (-400, -360)])
+def test_an_angle_is_drawn_in_the_turn_of_its_setpoint(goal, turn):
+    """The daemon gives the reference in the turn of each reading."""
     history = History(1, [360], 4 * 400)
-    history.add(trace(range(4), [359, 1, np.nan, 359]) | {"setpoint": [[0], [0], [0], None]})
-    assert history.outline(0, 3, 100)["y"] == [[-1, 1, None, 359]]
+    history.add(trace(range(4), [359, 1, np.nan, 359]) | {"setpoint": [[360], [0], [0], None]}, goal)
+    outline = history.outline(0, 3, 100)
+    assert outline["y"] == [[turn - 1, turn + 1, None, 359]]
+    assert outline["setpoint"] == [[turn, turn, turn, None]]
