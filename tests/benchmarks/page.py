@@ -1,13 +1,15 @@
 """The page on a 1 kHz rig: its memory and its answers over time, and what it costs the loop.
 
-python -m tests.benchmarks.page [--minutes 10] [--rounds 6]
+python -m tests.benchmarks.page [--minutes 10] [--rounds 12]
 """
 
 import argparse
 import os
 import subprocess
+import sys
 import tempfile
 import time
+from collections import defaultdict
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -19,7 +21,7 @@ from tests.support.browser import FLAGS, chromium_path
 from tests.support.processes import Bench, wait_for
 from tests.support.served_page import ServedPage
 
-ROUND, SETTLE = 8.0, 2.0  # seconds
+ROUND, SETTLE, FRAME = 6.0, 2.0, 0.15  # seconds
 PLANT_PRIORITY = 70
 _FIGURES = ("median turnaround in µs", "its 99th percentile", "overruns")
 _LONGEST_BLOCK = """() => {
@@ -27,6 +29,13 @@ _LONGEST_BLOCK = """() => {
   new PerformanceObserver((tasks) => {
     for (const task of tasks.getEntries()) window.longest = Math.max(window.longest, task.duration);
   }).observe({type: "longtask"});
+}"""
+_SETPOINT = """async (setpoint) => {
+  const began = performance.now(), reply = document.querySelector("#setpoint .reply");
+  document.querySelector("#setpoint-fields input").value = setpoint;
+  document.querySelector("#go").click();
+  while (reply.textContent !== "The setpoint is in.") await new Promise(requestAnimationFrame);
+  return performance.now() - began;
 }"""
 
 
@@ -42,7 +51,7 @@ def open_page(bench, daemon, playwright):
     """
     served, profile = ServedPage(bench, "ui", "--rig", daemon.rig), Path(tempfile.mkdtemp(dir=bench.folder))
     flags = ["--headless", "--no-sandbox", "--window-size=1400,1000", "--remote-debugging-port=0", *FLAGS]
-    command = [chromium_path(), *flags, f"--user-data-dir={profile}", served.url]
+    command = [chromium_path(), *flags, f"--user-data-dir={profile}", "about:blank"]
     port = profile / "DevToolsActivePort"
 
     @contextmanager
@@ -54,7 +63,9 @@ def open_page(bench, daemon, playwright):
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         try:
             wait_for(lambda: port.exists() and port.read_text())
+            time.sleep(SETTLE)  # attaching to a tab that is still opening can hang
             with visit() as (_, page):
+                page.goto(served.url)
                 page.locator("#span").select_option(label="all that is kept")
                 page.evaluate(_LONGEST_BLOCK)
             yield served, visit
@@ -63,28 +74,49 @@ def open_page(bench, daemon, playwright):
             served.process.end()
 
 
-def stretch(daemon):
+@contextmanager
+def from_afar(bench, daemon):
+    """What is left on this machine when the browser is on another: the requests."""
+    served = ServedPage(bench, "ui", "--rig", daemon.rig)
+    yield lambda: served.request(served.path + "frame?columns=1000")
+    served.process.end()
+
+
+@contextmanager
+def busy_neighbour():
+    with subprocess.Popen([sys.executable, "-c", "while True: [0] * 10**6"]) as process:
+        try:
+            yield
+        finally:
+            process.kill()
+
+
+def stretch(daemon, at_each_frame=lambda: None):
     """Its first and last tick, and its overruns."""
     time.sleep(SETTLE)
     first = daemon.status()
-    time.sleep(ROUND)
+    for _ in range(round(ROUND / FRAME)):
+        at_each_frame()
+        time.sleep(FRAME)
     last = daemon.status()
     return first["tick"], last["tick"], last["timing"]["overruns"] - first["timing"]["overruns"]
 
 
 def measure(browser, page, setpoint):
-    page.locator("#setpoint-fields input").fill(str(setpoint))
-    began = time.monotonic()
-    page.locator("#setpoint-fields input").press("Enter")
-    page.get_by_text("The setpoint is in.").wait_for()
-    answered = time.monotonic() - began
+    """Playwright's own calls would leave a copy of its script in the page at each visit."""
+    tools = page.context.new_cdp_session(page)
+
+    def evaluate(expression):
+        return tools.send("Runtime.evaluate", {"expression": expression, "awaitPromise": True})["result"][
+            "value"
+        ]
+
+    answered, longest = evaluate(f"({_SETPOINT})({setpoint})"), evaluate("window.longest")
     processes = browser.new_browser_cdp_session().send("SystemInfo.getProcessInfo")["processInfo"]
     renderer = max(resident_megabytes(one["id"]) for one in processes if one["type"] == "renderer")
-    tools = page.context.new_cdp_session(page)
     tools.send("HeapProfiler.collectGarbage")
     heap, nodes = tools.send("Runtime.getHeapUsage")["usedSize"], tools.send("Memory.getDOMCounters")["nodes"]
-    longest = page.evaluate("window.longest")
-    return f"{heap / 1e6:7.2f}  {nodes:9}  {renderer:11.0f}  {1000 * answered:11.0f}  {longest:15}"
+    return f"{heap / 1e6:7.2f}  {nodes:9}  {renderer:11.0f}  {answered:11.0f}  {longest:15}"
 
 
 def soak(served, visit, minutes):
@@ -99,7 +131,7 @@ def soak(served, visit, minutes):
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("--minutes", type=int, default=10)
-    parser.add_argument("--rounds", type=int, default=6)
+    parser.add_argument("--rounds", type=int, default=12)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="eta") as folder, closing(Bench(Path(folder))) as bench:
         # A real plant does not queue behind a browser for a processor.
@@ -107,12 +139,16 @@ def main():
             os.sched_setscheduler(int(thread), os.SCHED_FIFO, os.sched_param(PLANT_PRIORITY))
         daemon = bench.daemon("--arm", period=0.001)
         daemon.wait_for_state("regulating", 120)
-        stretches = {"without the page": [], "with it": []}
+        stretches = defaultdict(list)
         with sync_playwright() as playwright:
             for _ in range(options.rounds):
-                stretches["without the page"].append(stretch(daemon))
+                stretches["no page"].append(stretch(daemon))
+                with from_afar(bench, daemon) as ask:
+                    stretches["a browser elsewhere"].append(stretch(daemon, ask))
+                with busy_neighbour():
+                    stretches["no page, and another busy program"].append(stretch(daemon))
                 with open_page(bench, daemon, playwright):
-                    stretches["with it"].append(stretch(daemon))
+                    stretches["a browser here"].append(stretch(daemon))
             with open_page(bench, daemon, playwright) as (served, visit):
                 soak(served, visit, options.minutes)
         status = daemon.status()
