@@ -16,6 +16,7 @@ MAX_REQUEST_BYTES = 2 * 2**20
 MAX_NESTING = 16
 MAX_PROFILE_POINTS = 10_000
 MAX_TRACE = 5000  # samples
+STARTING_COMMANDS = ("arm", "manual", "relearn")  # these can move a rig that has been stopped
 SERVICE_FOLDERS = Path("/run/etaloop")  # the systemd unit keeps a folder here for each rig
 
 Message = dict[str, Any]

@@ -6,13 +6,13 @@ import time
 from collections.abc import Callable
 from typing import Any, Literal, NoReturn, Protocol
 
+from protocol.gain import same_period
 from protocol.plant_messages import MAX_SAMPLE_NUMBER, VERSION, Message
 from sim_plant.plants import Plant
 
 Clock = Literal["plant", "host"]
 
 _LONGEST_CATCH_UP = 1000  # periods
-_SAME_PERIOD = 1e-3  # relative
 
 
 class Transport(Protocol):
@@ -31,7 +31,7 @@ def _numbers(values: Any, count: int) -> bool:
 
 
 def _warn_if_other(period: float, daemons: float) -> None:
-    if not math.isclose(period, daemons, rel_tol=_SAME_PERIOD):
+    if not same_period(period, daemons):
         print(
             f"warning: this plant moves {period:g} s on each tick, and the rig file's period is "
             f"{daemons:g} s. Make them agree, or what is learned is on another time scale.",

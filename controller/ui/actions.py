@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from controller.client import Connection, held_outputs
-from protocol.control_messages import Message
+from protocol.control_messages import STARTING_COMMANDS, Message
 from protocol.errors import BadInput, Refusal
 
 # The page needs no more of the control socket than this.
@@ -23,7 +23,6 @@ _FIELDS = {
     "restore": set(),
     "tune": {"speed", "preview"},
 }
-_STARTING = ("arm", "manual", "relearn")  # these can move a rig that has been stopped
 _OVERTAKEN = "Stop was pressed while this was on its way. Try again if you still want it."
 
 
@@ -39,7 +38,7 @@ class Commands:
         if name == "stop":
             with self._counting:
                 self.stops += 1
-        if name not in _STARTING:
+        if name not in STARTING_COMMANDS:
             return connection.ask(name, **fields)
         if stops_seen != self.stops:
             raise Refusal(_OVERTAKEN)

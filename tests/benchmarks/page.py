@@ -103,13 +103,12 @@ def stretch(daemon, at_each_frame=lambda: None):
 
 
 def measure(browser, page, setpoint):
-    """Playwright's own calls would leave a copy of its script in the page at each visit."""
+    """Each visit leaves a little on the page's heap, and Playwright's own calls would leave more."""
     tools = page.context.new_cdp_session(page)
 
     def evaluate(expression):
-        return tools.send("Runtime.evaluate", {"expression": expression, "awaitPromise": True})["result"][
-            "value"
-        ]
+        reply = tools.send("Runtime.evaluate", {"expression": expression, "awaitPromise": True})
+        return reply["result"]["value"]
 
     answered, longest = evaluate(f"({_SETPOINT})({setpoint})"), evaluate("window.longest")
     processes = browser.new_browser_cdp_session().send("SystemInfo.getProcessInfo")["processInfo"]

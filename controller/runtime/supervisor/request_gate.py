@@ -8,12 +8,11 @@ from controller.runtime.supervisor.learner_handle import LearnerHandle
 from controller.runtime.supervisor.live_rig import LiveRig
 from controller.runtime.supervisor.loop_handle import LoopHandle
 from controller.runtime.supervisor.modes.events import Cleared
-from protocol.control_messages import Message, State
+from protocol.control_messages import STARTING_COMMANDS, Message, State
 from protocol.errors import EtaloopError, Refusal
 from protocol.rig import Rig
 
 MAX_HELD = 64
-_DRIVING = ("arm", "manual", "relearn")
 _ONLY_LOOKING = ("get_gain", "trace")
 
 
@@ -72,7 +71,7 @@ class RequestGate:
 
     def _hold(self, request: Message, reply: Reply) -> None:
         if request["command"] == "stop":
-            for held in [held for held in self._held if held[0]["command"] in _DRIVING]:
+            for held in [held for held in self._held if held[0]["command"] in STARTING_COMMANDS]:
                 self._held.remove(held)
                 held[1](Refusal("a `stop` came before the plant had answered"))
             self.arm_at_start = False
