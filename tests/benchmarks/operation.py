@@ -1,6 +1,7 @@
 """Ramps, manual mode, feedforward and a relay, through the real daemon. See docs/benchmarks.md."""
 
 import argparse
+import copy
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -35,14 +36,45 @@ def ramp_and_manual(name: str, seed: int) -> str:
         line = f"{name:<14} mean lag {behind.mean():6.2%}, mean error {np.abs(behind).mean():5.2%}"
         if plant.rig.start_pid:  # it would fall
             return line
-        rig.set_setpoint([span.at(0.5)])
-        rig.run(dwell)
-        rig.do("manual")
-        rig.run(dwell // 10)
-        rig.do("arm", resume=True)
-        rig.run(dwell // 2)
-        moved = np.abs(rig.true(dwell // 10 + dwell // 2) - span.at(0.5)).max() / span.width
-        return f"{line}; manual and back {moved:5.2%}"
+        return f"{line}; {manual_and_back(rig)}"
+
+
+def manual_and_back(rig: Operated) -> str:
+    span, dwell = rig.plant.rig.working_range, rig.plant.rig.dwell
+    rig.set_setpoint([span.at(0.5)])
+    rig.run(dwell)
+    rig.do("manual")
+    rig.run(dwell // 10)
+    least = least_possible_error(rig.plant.simulation, span.at(0.5)) / span.width
+    rig.do("arm", resume=True)
+    rig.run(dwell // 2)
+    moved = np.abs(rig.true(dwell // 10 + dwell // 2) - span.at(0.5)).max() / span.width
+    return f"manual and back {moved:5.2%}, and at best {least:5.2%}"
+
+
+def room_in_steady_weather(seed: int) -> str:
+    plant = FieldRig("room", seed)
+    with learned(plant) as rig:
+        simulation, advance = plant.simulation, plant.advance
+        time_of_day = simulation.x[-1]
+
+        def advance_all_but_the_clock(u):
+            advance(u)
+            simulation.x = [*simulation.x[:-1], time_of_day]
+
+        plant.advance = advance_all_but_the_clock
+        return f"room in steady weather: {manual_and_back(rig)}"
+
+
+def least_possible_error(simulation, setpoint):
+    """How far the output would still go if the input jumped to its limit at once, against the error."""
+    simulation = copy.deepcopy(simulation)
+    error = simulation.true[0] - setpoint
+    side, farthest = np.sign(error), abs(error)
+    for _ in range(simulation.rig.dwell // 4):
+        simulation.hold([-side * np.inf])
+        farthest = max(farthest, side * (simulation.true[0] - setpoint))
+    return farthest
 
 
 def fan(seed: int) -> str:
@@ -67,4 +99,4 @@ if __name__ == "__main__":
     seed = parser.parse_args().seed
     for name in (name for name, rig in RIGS.items() if rig.channels == 1):
         print(ramp_and_manual(name, seed), flush=True)
-    print(fan(seed), relay(seed, 20.0), relay(seed, 60.0), sep="\n")
+    print(room_in_steady_weather(seed), fan(seed), relay(seed, 20.0), relay(seed, 60.0), sep="\n")

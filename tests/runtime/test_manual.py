@@ -35,6 +35,26 @@ def test_manual_and_back_makes_no_jump(bench, name):
     assert rig.true(20).mean() == pytest.approx(span.at(0.5), abs=0.01 * span.width)
 
 
+def test_from_near_its_setpoint_a_plant_comes_back_nearly_as_fast_as_after_a_step(bench):
+    plant = FieldRig("kettle")
+    rig, span, dwell = Operated(bench, plant, plant.tables), plant.rig.working_range, plant.rig.dwell
+    goal, near = span.at(0.5), span.at(0.48)
+    rig.learn()
+
+    def ticks_to_return(by_hand):
+        rig.set_setpoint([near])
+        rig.run(dwell)
+        rig.set_setpoint([goal])
+        if by_hand:
+            rig.do("manual")
+            rig.run(1)
+            rig.do("arm", resume=True)
+        rig.run(dwell)
+        return np.flatnonzero(rig.true(dwell) > (goal + near) / 2)[0]
+
+    assert ticks_to_return(by_hand=True) <= ticks_to_return(by_hand=False) + 10
+
+
 def test_a_newcomer_checks_the_wiring_from_idle_and_the_limits_still_apply(bench):
     plant = FieldRig("boiler")
     rig = Operated(bench, plant, plant.tables, flags=())

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.core.limits import Limits
 from controller.core.reference import Route
-from controller.design.moves import shaped_ramp
+from controller.design.moves import known_span, shaped_ramp
 from controller.design.nominal import nominal_loop
 from controller.design.ramps import lead_for, ramp_responses
 from controller.runtime.supervisor.modes import events as e
@@ -19,7 +19,8 @@ from protocol.control_messages import State
 from protocol.errors import Refusal
 from protocol.gain import Gain
 
-HANDOVER = 20  # ticks over which a gain takes the input over from the operator
+HANDOVER, BRIEFEST_HANDOVER = 20, 10  # ticks over which a gain takes the input over from the operator
+FAR = 0.2  # of the known range: from nearer its setpoint, a plant comes back in proportionally less time
 
 
 @refusing_wild_numbers()
@@ -50,10 +51,14 @@ def _usual_lead(form: Gain) -> Array | float:
 def from_manual(modes: Modes, present: Present) -> e.Drive:
     """The reference sets out from the plant, and the gain fades in, so the input makes no jump."""
     route, gain = route_to_setpoint(modes, present.y), modes.current.gain
+    settling, share = 0.0, 1.0
+    if route and gain.predictor and present.y is not None:
+        settling = nominal_loop(gain, gain.predictor).settling()
+        error = present.y + modes.rig.limits.of_held.turns(present.y, gain.setpoint) - gain.setpoint
+        share = min(float(np.abs(error / known_span(gain)).max()) / FAR, 1.0)
     if route:
-        settling = nominal_loop(gain, gain.predictor).settling() if gain.predictor else 0.0
-        route = replace(route, ticks=np.maximum(route.ticks, max(settling, HANDOVER)))
-    return e.Drive(HANDOVER, route, resumes=True, from_output=True)
+        route = replace(route, ticks=np.maximum(route.ticks, round(share * max(settling, HANDOVER))))
+    return e.Drive(max(round(share * HANDOVER), BRIEFEST_HANDOVER), route, resumes=True, from_output=True)
 
 
 def with_route(drive: e.Drive, old: Modes, new: Modes) -> e.Drive:
