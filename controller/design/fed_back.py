@@ -10,6 +10,16 @@ from protocol.roles import Roles
 
 NEVER_VARIED = "it never varied while the rig was learned. Switch it a few times while it learns again."
 NO_EFFECT = "it showed no effect while the rig was learned. Vary it further and more often, and learn again."
+LEAST_LOAD_TICKS = 30  # away from its usual value. Over a few, any size of effect fits the noise.
+
+
+def varied_enough(load: Array) -> bool:
+    """Whether a measured load may be fitted, and so fed forward."""
+    if not np.ptp(load):
+        return False
+    squares = ((load - load.mean()) / np.ptp(load)) ** 2
+    # For a switch, this is about the ticks in its rarer state.
+    return bool(squares.sum() ** 2 / (squares**2).sum() >= LEAST_LOAD_TICKS)
 
 
 @dataclass(frozen=True, eq=False)

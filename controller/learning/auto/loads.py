@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from controller.design.fed_back import AllOutputs
+from controller.design.fed_back import AllOutputs, varied_enough
 from controller.design.nominal import nominal_loop
 from controller.learning.auto.judge import Judge, Verdict
 from controller.learning.record import Record
@@ -37,7 +37,7 @@ class FedBackView:
         self._whole, self._experiment_controller = record, experiment_controller
         self._stable, self._open_loop = stable, open_loop
         self.outputs = AllOutputs.of(record.y, roles) if roles.loads or "monitor" in roles.names else None
-        self.roles, self._loads = roles, [j for j in roles.loads if np.ptp(record.y[:, j])]
+        self.roles, self._loads = roles, [j for j in roles.loads if varied_enough(record.y[:, j])]
         with suppress(Refusal):  # a load may move too little, or only along with an input
             while self._loads:
                 self.judge = self._judge()

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.special import comb
 
+from controller.design.fed_back import varied_enough
 from controller.design.levels.model import Curves, Term
 from protocol.arrays import Array
 
@@ -43,7 +44,7 @@ class Data:
 
     @cached_property
     def varied_loads(self) -> list[int]:
-        return [j for j, load in enumerate(self.loads.T) if np.ptp(load)]
+        return [j for j, load in enumerate(self.loads.T) if varied_enough(load)]
 
     @cached_property
     def motion(self) -> Array:

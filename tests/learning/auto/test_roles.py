@@ -46,6 +46,7 @@ def test_a_load_is_cancelled_and_a_monitor_is_not_heard(seed, load):
     [
         (lambda rng, rows: np.full(rows, 40.0), "never varied"),
         (lambda rng, rows: rng.normal(40, 1e-5, rows), "no effect"),
+        (lambda rng, rows: 40.0 + 5 * (np.arange(rows) >= rows - 2), "more often"),
     ],
 )
 def test_a_load_that_did_not_vary_is_named_and_not_fed_forward(bench, load, words):

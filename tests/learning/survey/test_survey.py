@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller.design.levels.model import Term
+from controller.design.levels.model import LoadTerm, Term
 from controller.design.levels.tuning import Goal
 from controller.learning.auto.summary import describe
 from controller.learning.survey import stages
+from controller.learning.survey.brief import SurveyRecord
 from controller.learning.survey.conclusion import retuned
-from controller.learning.survey.estimate import Estimate
+from controller.learning.survey.estimate import Detail, Estimate, estimate
+from controller.learning.survey.readings import cleaned
 from protocol.errors import Refusal
 from sim_plant.rigs import RIGS, SimRig, Span, StartPid
 from sim_plant.rigs.parts import follow, reads
@@ -141,3 +143,19 @@ def test_a_period_that_is_far_off_is_named_with_a_better_one(period, words):
     advice = next(stage.advice for _, stage in survey.stages if stage.advice)
     assert words in advice
     assert 0.2 < float(advice.rpartition("period = ")[2].rstrip(".")) < 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_load_that_has_only_just_changed_is_given_no_effect(seed):
+    """The load is idle, so the right effect is none. A whole input's is 1."""
+    survey = OfflineSurvey(RIGS["hotend"], seed)
+    with suppress(TimeoutError):
+        survey.learn(most_ticks=300)
+    rows, units = next(began for began, stage in survey.stages if stage.gain), survey.brief.units
+    for ticks in (1, 2, 3, 5, 12, 30):
+        load = (np.arange(rows) >= rows - ticks)[:, None].astype(float)
+        u, y, loads = np.array(survey.u[:rows]), np.array(survey.y[:rows]), (load - load.mean()) / load.std()
+        readings = cleaned(SurveyRecord(u, y, loads=loads), units)
+        seen = np.array([readings.y.min(axis=0), readings.y.max(axis=0)])
+        curves = estimate(readings, units, (0,), seen, 0.3, Detail()).model.curves
+        assert np.abs(curves.load_terms[..., : LoadTerm.PACE]).max() / load.std() < 0.1
