@@ -1,8 +1,10 @@
 """Following one daemon through its control socket. However many pages are open, it alone asks for data."""
 
+import os
 import threading
 import time
 from collections import deque
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +15,7 @@ from controller.ui.history import History
 from protocol.arrays import Array
 from protocol.control_messages import MAX_TRACE, Message
 from protocol.errors import EtaloopError, Refusal
+from protocol.processors import keep_off
 
 LOOK_EVERY = 0.1  # seconds
 _PATIENCE = 2.0
@@ -77,6 +80,9 @@ class Follower:
         self._history = History(len(status["inputs"]), status["wrap"]) if "inputs" in status else None
         self._events, self._cursor = [], 0
         self._ticks.clear()
+        if self._history and str(self.connection.endpoint).startswith("ipc://"):  # so on this machine
+            with suppress(OSError):
+                keep_off(os.sched_getaffinity(status["processes"]["loop"]))
 
     def _take_trace(self, goal: Array) -> bool:
         """Whether the daemon has more."""

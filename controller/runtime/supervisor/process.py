@@ -24,6 +24,7 @@ from drivers.link import LinkError, PlantInfo, SafeInput, reach_and_make_safe
 from drivers.registry import link_class, link_settings, make_link
 from protocol.control_messages import State, default_control_endpoint
 from protocol.errors import EtaloopError
+from protocol.processors import keep_off
 from protocol.rig import Rig
 from protocol.sockets import load_server_keys
 
@@ -52,6 +53,8 @@ class Supervisor:
         self._telemetry = None
         if rig.telemetry_endpoint:
             self._telemetry = resources.enter_context(closing(Telemetry(rig.telemetry_endpoint)))
+        if rig.file.realtime.cpu is not None:
+            keep_off({rig.file.realtime.cpu})
         self._memory = create_memory()
         self._learner = resources.enter_context(closing(LearnerHandle(self._warn)))
         self._loop = LoopHandle(m.Setup(self._link, realtime_plan(rig, lockstep), False), self._memory)
