@@ -1,29 +1,24 @@
-"""The page on a 1 kHz rig: its memory and its answers over time, and what it costs the loop.
+"""The page on a 1 kHz rig: its memory and its answers over time.
 
-python -m tests.benchmarks.page [--minutes 10] [--rounds 12]
+python -m tests.benchmarks.page [--minutes 10]
 """
 
 import argparse
 import os
 import subprocess
-import sys
 import tempfile
 import time
-from collections import defaultdict
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-import numpy as np
 from playwright.sync_api import sync_playwright
 
-from controller.analysis.run_log import read_run
 from tests.support.browser import FLAGS, chromium_path
 from tests.support.processes import Bench, wait_for
 from tests.support.served_page import ServedPage
 
-ROUND, SETTLE, FRAME = 6.0, 2.0, 0.15  # seconds
+TAB_OPENS_IN = 2.0  # seconds
 PLANT_PRIORITY = 70
-_FIGURES = ("median turnaround in µs", "its 99th percentile", "overruns")
 _LONGEST_BLOCK = """() => {
   window.longest = 0;
   new PerformanceObserver((tasks) => {
@@ -41,6 +36,22 @@ _SETPOINT = """async (setpoint) => {
 
 def resident_megabytes(pid):
     return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * 4096 / 1e6
+
+
+@contextmanager
+def fast_rig(**tables):
+    """The bench, and a daemon that regulates the aircraft at 1 kHz."""
+    with tempfile.TemporaryDirectory(prefix="eta") as folder, closing(Bench(Path(folder))) as bench:
+        # A real plant does not queue behind a browser for a processor.
+        for thread in os.listdir(f"/proc/{bench.plant('aircraft', '--noise', '0.001').pid}/task"):
+            os.sched_setscheduler(int(thread), os.SCHED_FIFO, os.sched_param(PLANT_PRIORITY))
+        daemon = bench.daemon("--arm", period=0.001, **tables)
+        daemon.wait_for_state("regulating", 120)
+        yield bench, daemon
+
+
+def processes_of(browser):
+    return browser.new_browser_cdp_session().send("SystemInfo.getProcessInfo")["processInfo"]
 
 
 @contextmanager
@@ -63,7 +74,7 @@ def open_page(bench, daemon, playwright):
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         try:
             wait_for(lambda: port.exists() and port.read_text())
-            time.sleep(SETTLE)  # attaching to a tab that is still opening can hang
+            time.sleep(TAB_OPENS_IN)  # attaching to a tab that is still opening can hang
             with visit() as (_, page):
                 page.goto(served.url)
                 page.locator("#span").select_option(label="all that is kept")
@@ -72,34 +83,6 @@ def open_page(bench, daemon, playwright):
         finally:
             process.terminate()
             served.process.end()
-
-
-@contextmanager
-def from_afar(bench, daemon):
-    """What is left on this machine when the browser is on another: the requests."""
-    served = ServedPage(bench, "ui", "--rig", daemon.rig)
-    yield lambda: served.request(served.path + "frame?columns=1000")
-    served.process.end()
-
-
-@contextmanager
-def busy_neighbour():
-    with subprocess.Popen([sys.executable, "-c", "while True: [0] * 10**6"]) as process:
-        try:
-            yield
-        finally:
-            process.kill()
-
-
-def stretch(daemon, at_each_frame=lambda: None):
-    """Its first and last tick, and its overruns."""
-    time.sleep(SETTLE)
-    first = daemon.status()
-    for _ in range(round(ROUND / FRAME)):
-        at_each_frame()
-        time.sleep(FRAME)
-    last = daemon.status()
-    return first["tick"], last["tick"], last["timing"]["overruns"] - first["timing"]["overruns"]
 
 
 def measure(browser, page, setpoint):
@@ -111,8 +94,9 @@ def measure(browser, page, setpoint):
         return reply["result"]["value"]
 
     answered, longest = evaluate(f"({_SETPOINT})({setpoint})"), evaluate("window.longest")
-    processes = browser.new_browser_cdp_session().send("SystemInfo.getProcessInfo")["processInfo"]
-    renderer = max(resident_megabytes(one["id"]) for one in processes if one["type"] == "renderer")
+    renderer = max(
+        resident_megabytes(one["id"]) for one in processes_of(browser) if one["type"] == "renderer"
+    )
     tools.send("HeapProfiler.collectGarbage")
     heap, nodes = tools.send("Runtime.getHeapUsage")["usedSize"], tools.send("Memory.getDOMCounters")["nodes"]
     return f"{heap / 1e6:7.2f}  {nodes:9}  {renderer:11.0f}  {answered:11.0f}  {longest:15}"
@@ -130,37 +114,12 @@ def soak(served, visit, minutes):
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("--minutes", type=int, default=10)
-    parser.add_argument("--rounds", type=int, default=12)
-    options = parser.parse_args()
-    with tempfile.TemporaryDirectory(prefix="eta") as folder, closing(Bench(Path(folder))) as bench:
-        # A real plant does not queue behind a browser for a processor.
-        for thread in os.listdir(f"/proc/{bench.plant('aircraft', '--noise', '0.001').pid}/task"):
-            os.sched_setscheduler(int(thread), os.SCHED_FIFO, os.sched_param(PLANT_PRIORITY))
-        daemon = bench.daemon("--arm", period=0.001)
-        daemon.wait_for_state("regulating", 120)
-        stretches = defaultdict(list)
-        with sync_playwright() as playwright:
-            for _ in range(options.rounds):
-                stretches["no page"].append(stretch(daemon))
-                with from_afar(bench, daemon) as ask:
-                    stretches["a browser elsewhere"].append(stretch(daemon, ask))
-                with busy_neighbour():
-                    stretches["no page, and another busy program"].append(stretch(daemon))
-                with open_page(bench, daemon, playwright):
-                    stretches["a browser here"].append(stretch(daemon))
-            with open_page(bench, daemon, playwright) as (served, visit):
-                soak(served, visit, options.minutes)
+    minutes = parser.parse_args().minutes
+    with fast_rig() as (bench, daemon), sync_playwright() as playwright:
+        with open_page(bench, daemon, playwright) as (served, visit):
+            soak(served, visit, minutes)
         status = daemon.status()
-        daemon.end()
-        run = read_run(Path(status["log"]["path"]))
     print(f"{status['state']} after {status['tick']:,} ticks; {status['timing']['overruns']} overruns")
-    for name, spans in stretches.items():
-        each = [
-            [*np.percentile(run.turnaround_us[(run.k > a) & (run.k < b)], [50, 99]), overruns]
-            for a, b, overruns in spans
-        ]
-        for figure, values in zip(_FIGURES, np.transpose(each), strict=True):
-            print(f"{name}, {figure}: {np.median(values):.1f}, from {values.min():.1f} to {values.max():.1f}")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,153 @@
+"""What the page costs a 1 kHz loop.
+
+python -m tests.benchmarks.page_cost [--pairs 80]
+
+A shared machine's speed drifts by more than the effect, over seconds. So each neighbour of the loop is frozen
+and thawed by signal, and short stretches with and without it are compared in pairs.
+"""
+
+import argparse
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from playwright.sync_api import sync_playwright
+from scipy.stats import bootstrap
+
+from controller.analysis.run_log import read_run
+from tests.benchmarks.page import fast_rig, open_page, processes_of
+from tests.support.served_page import ServedPage
+
+FRAME = 0.15  # seconds
+SETTLING_FRAMES, MEASURED_FRAMES = 2, 4
+_COUNT_FRAMES = """() => {
+  const clear = CanvasRenderingContext2D.prototype.clearRect, first = document.querySelector("#plots canvas");
+  window.drawn = 0;
+  CanvasRenderingContext2D.prototype.clearRect = function (...area) {
+    window.drawn += this.canvas === first;
+    clear.apply(this, area);
+  };
+}"""
+
+
+class Neighbour(NamedTuple):
+    pids: list[int]
+    at_each_frame: Callable = lambda: None
+
+    def signal(self, number):
+        for pid in self.pids:
+            with suppress(ProcessLookupError):  # a browser's helpers come and go
+                os.kill(pid, number)
+
+
+@contextmanager
+def nothing(bench, daemon):
+    yield Neighbour([])
+
+
+@contextmanager
+def a_browser_elsewhere(bench, daemon):
+    """What is left on this machine is the requests."""
+    served = ServedPage(bench, "ui", "--rig", daemon.rig)
+    yield Neighbour([served.process.pid], lambda: served.ask("frame?columns=1000"))
+    served.process.end()
+
+
+@contextmanager
+def a_browser_here(bench, daemon):
+    with sync_playwright() as playwright, open_page(bench, daemon, playwright) as (served, visit):
+        with visit() as (browser, page):
+            pids = [one["id"] for one in processes_of(browser)]
+            page.evaluate(_COUNT_FRAMES)
+        yield Neighbour([*pids, served.process.pid])
+        with visit() as (_, page):
+            print(f"the page drew {page.evaluate('window.drawn')} frames", flush=True)
+
+
+@contextmanager
+def another_busy_program(bench, daemon):
+    with subprocess.Popen([sys.executable, "-c", "while True: [0] * 10**6"]) as process:
+        try:
+            yield Neighbour([process.pid])
+        finally:
+            process.kill()
+
+
+def stretch(daemon, neighbour, is_thawed):
+    """Its first and last tick, and its overruns."""
+    neighbour.signal(signal.SIGCONT if is_thawed else signal.SIGSTOP)
+    statuses = []
+    for frames in (SETTLING_FRAMES, MEASURED_FRAMES):
+        for _ in range(frames):
+            if is_thawed:
+                neighbour.at_each_frame()
+            time.sleep(FRAME)
+        statuses.append(daemon.status())
+    first, last = statuses
+    assert last["state"] == "regulating", last
+    return first["tick"], last["tick"], last["timing"]["overruns"] - first["timing"]["overruns"]
+
+
+def take_pairs(daemon, neighbour, pairs):
+    """The stretches without it, and those with it."""
+    stretches, order = ([], []), random.Random(0)
+    try:
+        for _ in range(pairs):
+            for is_thawed in order.sample([False, True], 2):
+                stretches[is_thawed].append(stretch(daemon, neighbour, is_thawed))
+    finally:
+        neighbour.signal(signal.SIGCONT)
+    return stretches
+
+
+def figures(run, first, last, overruns):
+    return [*np.percentile(run.turnaround_us[(run.k > first) & (run.k < last)], [50, 99]), overruns]
+
+
+def compare(run, stretches):
+    without, beside = (np.array([figures(run, *one) for one in side]) for side in stretches)
+    ratios = beside[:, 0] / without[:, 0]
+    low, high = bootstrap([ratios], np.median, method="percentile", random_state=0).confidence_interval
+    before, after = np.median(without, 0), np.median(beside, 0)
+    return (
+        f"ratio {np.median(ratios):.2f} ({low:.2f} to {high:.2f}); "
+        f"median {before[0]:.0f} to {after[0]:.0f} µs; 99th percentile {before[1]:.0f} to {after[1]:.0f} µs; "
+        f"overruns {without[:, 2].sum():.0f} to {beside[:, 2].sum():.0f}"
+    )
+
+
+def measure(pairs, cpu):
+    taken = {}
+    with fast_rig(realtime={"max_overruns": 100, "cpu": cpu}) as (bench, daemon):
+        # The clients below run where the daemon's own helpers do, as does a browser that `etaloop ui` starts.
+        os.sched_setaffinity(0, os.sched_getaffinity(daemon.pid))
+        for start in (nothing, a_browser_elsewhere, a_browser_here, another_busy_program):
+            with start(bench, daemon) as neighbour:
+                taken[start.__name__.replace("_", " ")] = take_pairs(daemon, neighbour, pairs)
+        log = Path(daemon.status()["log"]["path"])
+        daemon.end()
+        run = read_run(log)
+    for name, stretches in taken.items():
+        print(f"  {name}: {compare(run, stretches)}", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--pairs", type=int, default=80)
+    pairs = parser.parse_args().pairs
+    print("The loop shares its processors.")
+    measure(pairs, None)
+    print("It has one of its own, by realtime.cpu.")
+    measure(pairs, max(os.sched_getaffinity(0)))
+
+
+if __name__ == "__main__":
+    main()
