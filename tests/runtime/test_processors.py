@@ -1,4 +1,4 @@
-"""With `realtime.cpu`, the loop is the only part of etaloop that runs there."""
+"""With `realtime.cpu`, the supervisor, the learner and the page's server leave that processor to the loop."""
 
 import os
 import signal
