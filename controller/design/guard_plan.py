@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from controller.core.guard.drive import Drive
 from controller.core.guard.plan import GuardModel, GuardPlan, OutputFacts
 from controller.core.limits import Limits
 from controller.design.closed_loop import has_feedback, plant_model
@@ -38,12 +39,14 @@ def plan_guard(model_source: Gain | None, limits: Limits, response_time: float |
     loop = nominal_loop(model_source, predictor)
     span = np.where(np.isfinite(span), span, _SPREADS_IN_SPAN * loop.y_scale)
     holds = np.zeros(len(span)) if predictor.longest_hold is None else predictor.longest_hold
-    rows = np.column_stack([limits.y_min, limits.y_max, span, _lag(loop), holds]).tolist()
+    pull = _pull(loop) * (limits.u_max - limits.u_min) / loop.u_scale
+    sides = _safe_sides(pull, limits)
+    rows = np.column_stack([limits.y_min, limits.y_max, span, _lag(loop), holds, sides]).tolist()
     model = GuardModel(
         replace(model_source, evidence={}, schedule=None),
         _blind_matrix(model_source),
         _LONGEST_DISTURBANCE + loop.settling(),
-        _pull(loop) * (limits.u_max - limits.u_min) / loop.u_scale,
+        pull,
         np.zeros(model_source.inputs) if predictor.breakaway is None else predictor.breakaway,
     )
     return GuardPlan(tuple(OutputFacts(*row) for row in rows), response_time, model)
@@ -72,6 +75,13 @@ def _pull(loop: NominalLoop) -> Array:
     A = loop.G1 + loop.L @ loop.C
     A = A / max(spectral_radius(A), 1.0)
     return loop.C @ np.linalg.solve((1 + 1 / _LONGEST_LAG) * np.eye(len(A)) - A, loop.B)
+
+
+def _safe_sides(pull: Array, limits: Limits) -> Array:
+    """For each output, the side to which the safe input takes it; 0 if any input could push further."""
+    drives = [Drive(*row, 0.0) for row in zip(limits.u_min, limits.u_max, limits.u_safe, strict=True)]
+    pushes = np.sign(pull * [drive.push for drive in drives])
+    return np.where((pushes == pushes[:, :1]).all(axis=1), -pushes[:, 0], 0.0)
 
 
 def main_inputs(gain: Gain, limits: Limits) -> tuple[int, ...] | None:

@@ -47,12 +47,15 @@ _OPENING = """
 @end
 $constants
 
-/* An AVR would copy constants into its small RAM, so there they stay in flash. */
+/* An AVR would copy constants into its small RAM, so there they stay in flash. Its compiler would also
+ * spend two kilobytes on inlining the functions that are marked APART. */
 #ifdef __AVR__
 #include <avr/pgmspace.h>
 #define TABLE static const REAL PROGMEM
+#define APART __attribute__((noinline))
 #else
 #define TABLE static const REAL
+#define APART
 #endif
 
 static REAL ${name}_read(const REAL *entry)
@@ -77,7 +80,7 @@ static int ${name}_fail(${name}_state *state, int cause, int culprit)
     return state->fault = 1;
 }
 
-static REAL ${name}_clamp(REAL value, REAL low, REAL high)
+APART static REAL ${name}_clamp(REAL value, REAL low, REAL high)
 {
     return value < low ? low : value > high ? high : value;
 }

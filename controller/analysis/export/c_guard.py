@@ -198,6 +198,7 @@ def guard_of(plan: Plan) -> Part:
         tables |= {
             "span": np.array([facts.span for facts in guard.outputs]),
             "coasting": np.array([facts.lag for facts in guard.outputs]),
+            "safe_side": np.array([facts.safe_side for facts in guard.outputs]),
             "longest_hold": np.array([facts.longest_hold for facts in guard.outputs]),
             **_model_tables(model.gain, plan.goes_round),
         }

@@ -38,7 +38,7 @@ typedef struct {
     int pushing, resting; /* it is at a limit that is not the safe input; at one that is */
 } ${name}_drive;
 
-static REAL ${name}_size(REAL value)
+APART static REAL ${name}_size(REAL value)
 {
     return value < 0 ? -value : value;
 }
@@ -104,9 +104,11 @@ static int ${name}_missed(const ${name}_guard_watch *w, int j, int resting)
 {
     REAL move = w->moved - w->moved_at_change, reach = ${name}_size(move + w->coast);
     REAL room = move > 0 ? AT(y_max, [j]) - w->value : w->value - AT(y_min, [j]);
+    /* A fault could not keep the plant from the limit that the safe input leads to. */
+    int could_be_stopped = !resting && move * AT(safe_side, [j]) <= 0;
 
     if (${name}_size(move) <= MISSED_STEPS * w->resolution || ${name}_size(move) <= w->least_move) return 0;
-    return (reach > MISSED_ROOM * room && !resting) || reach > MISSED_SPAN * AT(span, [j]);
+    return (reach > MISSED_ROOM * room && could_be_stopped) || reach > MISSED_SPAN * AT(span, [j]);
 }
 
 @end

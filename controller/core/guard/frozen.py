@@ -98,5 +98,7 @@ class Frozen:
         facts, move = self._facts, blind.moved - self._blind_at
         room = facts.high - reading.value if move > 0 else reading.value - facts.low
         reach = abs(move + blind.coast)
-        # At rest the plant may have come to a stop of its own, as a tank does that has run empty.
-        return (reach > MISSED_ROOM * room and not drive.resting) or reach > MISSED_SPAN * facts.span
+        # The plant may have come to a stop of its own, as a tank does that has run empty. Nor could a fault
+        # keep it from the limit that the safe input leads to.
+        could_be_stopped = not drive.resting and move * facts.safe_side <= 0
+        return (reach > MISSED_ROOM * room and could_be_stopped) or reach > MISSED_SPAN * facts.span

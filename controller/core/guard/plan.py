@@ -15,6 +15,7 @@ class OutputFacts:
     span: float  # between the limits, or a stand-in from the data; inf if there is neither
     lag: float = 0.0  # for which it goes on rising after an input has stopped pushing it
     longest_hold: float = 0.0  # for which its reading stayed the same while the rig was explored
+    safe_side: float = 0.0  # −1 if no input could take it lower than the safe one does, 1 if none higher
 
 
 @dataclass(frozen=True, eq=False)

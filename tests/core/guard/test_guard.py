@@ -147,6 +147,22 @@ def test_heat_from_elsewhere_while_the_heater_is_rightly_off():
     assert len(run(loop, siso(1.0, 0.03), 3000, x=x)) == 3000 and loop.u == 0
 
 
+@pytest.mark.parametrize("sign", [1, -1], ids=["filled", "pumped out"])
+@pytest.mark.parametrize(("u", "frozen"), [(0.2, False), (0.8, True)])
+def test_a_still_reading_is_let_be_near_the_limit_that_the_safe_input_leads_to(sign, u, frozen):
+    """By the model the output moves by 0.3 either way. The nearer limit is 0.2 off, and the other 9."""
+    gain = replace(lqg(siso(0.9, 0.1 * sign)), u0=0.5 * ONE)
+
+    def fault(near_side):
+        low, high = sorted([0.2 * near_side * ONE, -9 * near_side * ONE])
+        loop = OfflineLoop(gain, replace(heater_limits(gain), y_min=low, y_max=high))
+        for _ in range(100):
+            loop.take(u * ONE, 0 * ONE)
+        return loop.fault or ""
+
+    assert ("frozen" in fault(np.sign(sign * (u - 0.5)))) == frozen
+
+
 def test_a_motor_that_is_told_to_stop_may_read_exactly_zero():
     motor, gain = siso(0.5, 2.0), pi(0.1, 0.05, 3.0)
     loop = OfflineLoop(gain, bounds(gain, 1.0, 9.0), 20.0)
