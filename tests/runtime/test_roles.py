@@ -102,6 +102,28 @@ def test_the_kettle_learns_and_holds_on_a_relay(bench):
     assert "an hour while it was driven" in reports(bench, rig)
 
 
+def test_a_wide_ripple_is_centred_on_the_setpoint_and_manual_is_not_trimmed(bench):
+    plant = FieldRig("boiler")
+    rig = Operated(bench, plant, plant.tables, limits={"u_resolution": [1.0], "u_hold": 10.0})
+    rig.learn()
+    for y in (104.0, 116.0):
+        rig.set_setpoint([y])
+        rig.run(3000)
+        assert np.ptp(rig.true(2000)) > 5 and rig.true(2000).mean() == pytest.approx(y, abs=0.3)
+    rig.do("manual", u=[0.08])
+    rig.run(1000)
+    assert rig.u(1000).mean() == pytest.approx(0.08, abs=0.011)
+
+
+@pytest.mark.parametrize(("hold", "seed"), [(4.0, 2), (5.0, 5)])
+def test_a_tank_that_runs_empty_between_a_relays_pulses_is_not_called_frozen(bench, hold, seed):
+    plant = FieldRig("cone_tank", seed)
+    rig = Operated(bench, plant, plant.tables, limits={"u_resolution": [1.0], "u_hold": hold})
+    rig.learn()
+    rig.run(600)
+    assert rig.true(300).mean() == pytest.approx(0.35, abs=0.005)
+
+
 def test_a_cart_pole_learns_under_a_pid_and_goes_to_positions(bench):
     cart = CartPole()
     rig = Operated(bench, cart, cart.tables)

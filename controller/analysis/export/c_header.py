@@ -48,6 +48,14 @@ $period
 extern "C" {
 #endif
 $guard_types
+@if levels
+/* What is remembered of an input that has levels. */
+typedef struct {
+    ETALOOP_REAL mean, level, owed, trim, shortfall, cycle_ticks, last_mean, agreed;
+    long to_keep;
+} ${name}_actuator;
+
+@end
 typedef struct {
     ETALOOP_REAL u[${NAME}_INPUTS];
     ETALOOP_REAL eta[${NAME}_STATES];
@@ -78,8 +86,7 @@ typedef struct {
     ETALOOP_REAL y[${NAME}_OUTPUTS]; /* with each angle carried on past its wrap */
 @end
 @if levels
-    ETALOOP_REAL mean[${NAME}_INPUTS], level[${NAME}_INPUTS], owed[${NAME}_INPUTS];
-    long to_keep[${NAME}_INPUTS];
+    ${name}_actuator actuators[${NAME}_INPUTS];
 @end
 @if guard
     ${name}_guard_state guard;

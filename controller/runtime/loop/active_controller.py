@@ -92,6 +92,11 @@ class ActiveController:
         return self._active.law.manual
 
     @property
+    def feedback_demand(self) -> list[float] | None:
+        """The input before its limits, if feedback alone sets it."""
+        return None if self._active.law.drivers is None or self.tick.exploration else self.tick.demand
+
+    @property
     def predicted(self) -> memoryview | None:
         """The sample that is on its way, by the best model there is."""
         if self._unplaced:

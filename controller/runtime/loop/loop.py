@@ -166,7 +166,8 @@ class Loop:
             if self._stepped is not None:
                 self._stepped.rest()
             return self._u_safe
-        return self._active.tick.u if self._stepped is None else self._stepped.levels_for(self._active.tick.u)
+        u = self._active.tick.u
+        return u if self._stepped is None else self._stepped.levels_for(u, self._active.feedback_demand)
 
     def _send(self) -> None:
         self._stream.send(u := self._input())

@@ -226,6 +226,13 @@ def test_a_relay_holds_a_slow_plant_at_its_setpoint():
     assert set(u.ravel()) == {0.0, 10.0} and y[2000:].mean() == pytest.approx(46, abs=0.1)
 
 
+def test_a_wide_ripple_is_centred_as_in_the_core():
+    brisk = aimed(replace(lqg(siso(0.995, 0.04), effort=1.0), u0=ONE, y0=40 * ONE, period=0.1))
+    both = Both(brisk, rig_for(brisk, 1e9, u_resolution=[10.0], u_hold=0.5))
+    _, y = closed_loop(both, ModelPlant(brisk, [40.0]), 4000, {0: [41.0]})
+    assert both.gap == 0 and abs(y[2000:].mean() - 41) < 0.01 * np.ptp(y[2000:])
+
+
 def test_a_plain_rig_file_brings_in_no_ramp_wrap_levels_or_guard():
     _, source = exported(PID, rig_for(PID))
     assert not [word for word in ("set_rate", "stride", "wrap", "level", "watch") if word in source]

@@ -146,7 +146,7 @@ class InCore:
             self.u = self._limits.u_safe.tolist()
             return "frozen" if "seems frozen" in cause else "no answer"
         assert tick.step()
-        self.u = list(self._stepped.levels_for(tick.u) if self._stepped else tick.u)
+        self.u = list(self._stepped.levels_for(tick.u, tick.demand) if self._stepped else tick.u)
         return None
 
 
