@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from sim_plant.rigs import RIGS
-from tests.runtime.operated import FieldRig, HotendWithFan, Operated, fan_dip
+from tests.runtime.operated import FieldRig, HotendWithFan, Operated, fan_dip, moves_through_a_day
 from tests.support.processes import Bench
 
 
@@ -66,6 +66,12 @@ def room_in_steady_weather(seed: int) -> str:
         return f"room in steady weather: {manual_and_back(rig)}"
 
 
+def room_through_the_day(seed: int) -> str:
+    with learned(FieldRig("room", seed)) as room:
+        moves = ", ".join(f"{move:.2%}" for move in moves_through_a_day(room, stays=(1, 6, 15)))
+    return f"room, moved by 5, 30 and 75 minutes in manual, at the worst time of day: {moves}"
+
+
 def least_possible_error(simulation, setpoint):
     """How far the output would still go if the input jumped to its limit at once, against the error."""
     simulation = copy.deepcopy(simulation)
@@ -85,12 +91,12 @@ def fan(seed: int) -> str:
     return f"the fan's dip: {dips[0]:.2f} °C, and {dips[1]:.2f} °C when it is fed forward"
 
 
-def relay(seed: int, hold: float) -> str:
-    with learned(FieldRig("kettle", seed), limits={"u_resolution": [1.0], "u_hold": hold}) as rig:
-        (rate,) = rig.run(2500)["switches_per_hour"]
-        error = rig.true(2000) - 65
+def relay(seed: int, name: str, hold: float) -> str:
+    with learned(FieldRig(name, seed), limits={"u_resolution": [1.0], "u_hold": hold}) as rig:
+        (rate,) = rig.run(3500)["switches_per_hour"]
+        error = rig.true(2000) - rig.plant.rig.working_range.at(0.5)
     held = f"mean error {error.mean():+.3f} °C, ripple {np.ptp(error):.2f} °C"
-    return f"kettle on a relay, held for {hold:g} s: {held}, {rate:.0f} switchings an hour"
+    return f"{name} on a relay, held for {hold:g} s: {held}, {rate:.0f} switchings an hour"
 
 
 if __name__ == "__main__":
@@ -99,4 +105,6 @@ if __name__ == "__main__":
     seed = parser.parse_args().seed
     for name in (name for name, rig in RIGS.items() if rig.channels == 1):
         print(ramp_and_manual(name, seed), flush=True)
-    print(room_in_steady_weather(seed), fan(seed), relay(seed, 20.0), relay(seed, 60.0), sep="\n")
+    print(room_in_steady_weather(seed), room_through_the_day(seed), fan(seed), sep="\n")
+    for name, hold in (("kettle", 20.0), ("kettle", 60.0), ("kettle", 120.0), ("boiler", 10.0)):
+        print(relay(seed, name, hold), flush=True)

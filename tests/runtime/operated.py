@@ -163,6 +163,25 @@ class CartPole:
             self._x[:2] += self._x[2:] * self.PERIOD / 4
 
 
+def moves_through_a_day(room, stays):
+    """For each stay in manual, in ticks: the most that it moves the room, as a share of the working range.
+
+    Each is tried at eight times of day, and compared with the same hours of a day without manual.
+    """
+    span, day = room.plant.rig.working_range, round(86_400 / room.plant.rig.period)
+    room.set_setpoint([span.at(0.5)])
+    room.run(2 * day)
+    usual, apart, moves = room.true(day), 3 * day // 8, []
+    for stay in stays:
+        for _ in range(8):
+            room.do("manual")
+            room.run(stay)
+            room.do("arm", resume=True)
+            room.run(apart - stay)
+        moves.append(np.abs(room.true(3 * day) - np.tile(usual, 3)).max() / span.width)
+    return moves
+
+
 def fan_dip(rig):
     rig.plant.switches = rig.plant.simulation.load = False
     rig.set_setpoint([215.0])

@@ -5,7 +5,7 @@ import pytest
 
 from controller import api
 from sim_plant.rigs import RIGS
-from tests.runtime.operated import FieldRig, Operated
+from tests.runtime.operated import FieldRig, Operated, moves_through_a_day
 from tests.support.offline_survey import OfflineSurvey
 
 
@@ -33,6 +33,13 @@ def test_manual_and_back_makes_no_jump(bench, name):
     assert away > 0.05 * span.width and np.abs(np.diff(rig.u(dwell + 1)[:6])).max() < 0.02
     assert rig.true(dwell).max() - span.at(0.5) < 0.15 * away
     assert rig.true(20).mean() == pytest.approx(span.at(0.5), abs=0.01 * span.width)
+
+
+def test_half_an_hour_in_manual_hardly_moves_a_room_whatever_its_weather_is_doing(bench):
+    plant = FieldRig("room", seed=1)
+    room = Operated(bench, plant, plant.tables)
+    room.learn()
+    assert max(moves_through_a_day(room, stays=(1, 6))) < 0.04
 
 
 def test_from_near_its_setpoint_a_plant_comes_back_nearly_as_fast_as_after_a_step(bench):
