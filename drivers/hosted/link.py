@@ -13,6 +13,7 @@ from contextlib import suppress
 from typing import ClassVar
 
 from drivers.hosted.device import LONGEST_MESSAGE, SETTINGS_VARIABLE, YIELD_TIME, Device, Kind, stop_time
+from drivers.hosted.surroundings import start_process
 from drivers.link import Link, LinkError, LinkSettings, PlantInfo, SafeInput, Sample, reach_and_make_safe
 from protocol.environment import child_environment
 
@@ -60,7 +61,7 @@ class HostedLink(Link):
         self._peer, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with theirs:
             try:
-                self._process = subprocess.Popen(
+                self._process = start_process(
                     [*LAUNCH, str(theirs.fileno())],
                     pass_fds=[theirs.fileno()],
                     env=child_environment() | {SETTINGS_VARIABLE: pickle.dumps(self.settings).hex()},
@@ -68,7 +69,7 @@ class HostedLink(Link):
                     stdout=2,  # what a user's code prints joins the daemon's errors
                     start_new_session=True,
                 )
-            except OSError as error:
+            except (OSError, RuntimeError) as error:  # no room for a process, or for a thread
                 self._peer.close()
                 raise LinkError(f"cannot start a process for {self.settings.address}: {error}") from None
         self._poll.register(self._peer, select.POLLIN)

@@ -1,4 +1,4 @@
-"""What a device's process sets up around the code that it runs."""
+"""Starting a device's process, and what it sets up around the code that it runs."""
 
 import io
 import os
@@ -6,8 +6,10 @@ import select
 import signal
 import socket
 import struct
+import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
@@ -37,10 +39,22 @@ def prepare_process() -> None:
     sys.stdout = sys.stderr = io.TextIOWrapper(
         io.BufferedWriter(_LossyErrors()), "utf-8", "replace", line_buffering=True
     )
-    # Code that spins must not have the loop's priority, or its processor alone.
-    with suppress(OSError):
-        os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
-        os.sched_setaffinity(0, range(os.cpu_count() or 1))
+
+
+def start_process(command: list[str], **options: Any) -> subprocess.Popen[bytes]:
+    """Without the loop's priority or its processor, where even Python's start-up would hold the loop still.
+
+    A process inherits both from the thread that starts it, so a passing thread gives them up first.
+    """
+
+    def start() -> subprocess.Popen[bytes]:
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
+            os.sched_setaffinity(0, range(os.cpu_count() or 1))
+        return subprocess.Popen(command, **options)
+
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(start).result()
 
 
 def claim_device(address: str, by_force: bool) -> socket.socket | None:
