@@ -10,6 +10,7 @@ from protocol.errors import BadInput
 from protocol.schema import Table
 
 SPEEDS = (0.05, 20.0)  # the least and the greatest
+_LAST_PROCESSOR = 4095
 
 
 def _bounds(value: Any) -> list[float]:
@@ -163,11 +164,17 @@ class LogTable(Table):
     min_free_megabytes: float = Field(default=100.0, ge=0, le=1e9)
 
 
+def _processor(value: Any) -> Any:
+    if value != "any" and not (type(value) is int and 0 <= value <= _LAST_PROCESSOR):
+        raise ValueError(f'wanted a number from 0 to {_LAST_PROCESSOR}, or "any"; found {brief(value)}')
+    return value
+
+
 class RealtimeTable(Table):
     priority: int = Field(default=40, ge=0, le=98)
     lock_memory: bool = True
     stay_awake: bool | None = None
-    cpu: int | None = Field(default=None, ge=0, le=4095)
+    cpu: Annotated[int | Literal["any"], PlainValidator(_processor)] | None = None
     spin: float = Field(default=200e-6, ge=0, le=0.01)
     max_overruns: int = Field(default=50, ge=0, le=100)
 

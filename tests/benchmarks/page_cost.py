@@ -10,8 +10,6 @@ import argparse
 import os
 import random
 import signal
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 from contextlib import contextmanager, suppress
@@ -26,6 +24,7 @@ from controller.analysis.run_log import read_run
 from tests.benchmarks.page import fast_rig, open_page, processes_of
 from tests.support.served_page import ServedPage
 
+PROCESSORS = os.sched_getaffinity(0)
 FRAME = 0.15  # seconds
 SETTLING_FRAMES, MEASURED_FRAMES = 2, 4
 _COUNT_FRAMES = """() => {
@@ -62,7 +61,7 @@ def a_browser_elsewhere(bench, daemon):
 
 
 @contextmanager
-def a_browser_here(bench, daemon):
+def a_browser_that_it_started(bench, daemon):
     with sync_playwright() as playwright, open_page(bench, daemon, playwright) as (served, visit):
         with visit() as (browser, page):
             pids = [one["id"] for one in processes_of(browser)]
@@ -73,12 +72,13 @@ def a_browser_here(bench, daemon):
 
 
 @contextmanager
-def another_busy_program(bench, daemon):
-    with subprocess.Popen([sys.executable, "-c", "while True: [0] * 10**6"]) as process:
-        try:
-            yield Neighbour([process.pid])
-        finally:
-            process.kill()
+def a_browser_that_was_running(bench, daemon):
+    """It may use every processor."""
+    confined = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, PROCESSORS)
+    with a_browser_that_it_started(bench, daemon) as neighbour:
+        os.sched_setaffinity(0, confined)
+        yield neighbour
 
 
 def stretch(daemon, neighbour, is_thawed):
@@ -124,16 +124,17 @@ def compare(run, stretches):
     )
 
 
-def measure(pairs, cpu):
+def measure(pairs, cpu, neighbours):
     taken = {}
     with fast_rig(realtime={"max_overruns": 100, "cpu": cpu}) as (bench, daemon):
         # The clients below run where the daemon's own helpers do, as does a browser that `etaloop ui` starts.
         os.sched_setaffinity(0, os.sched_getaffinity(daemon.pid))
-        for start in (nothing, a_browser_elsewhere, a_browser_here, another_busy_program):
+        for start in neighbours:
             with start(bench, daemon) as neighbour:
                 taken[start.__name__.replace("_", " ")] = take_pairs(daemon, neighbour, pairs)
         log = Path(daemon.status()["log"]["path"])
         daemon.end()
+        os.sched_setaffinity(0, PROCESSORS)
         run = read_run(log)
     for name, stretches in taken.items():
         print(f"  {name}: {compare(run, stretches)}", flush=True)
@@ -143,10 +144,11 @@ def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("--pairs", type=int, default=80)
     pairs = parser.parse_args().pairs
-    print("The loop shares its processors.")
-    measure(pairs, None)
-    print("It has one of its own, by realtime.cpu.")
-    measure(pairs, max(os.sched_getaffinity(0)))
+    others = [nothing, a_browser_elsewhere, a_browser_that_was_running]
+    print("By default, the loop has a processor of its own.")
+    measure(pairs, None, [*others, a_browser_that_it_started])
+    print('With realtime.cpu = "any", it shares them.')
+    measure(pairs, "any", others)
 
 
 if __name__ == "__main__":

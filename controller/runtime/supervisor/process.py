@@ -16,15 +16,15 @@ from controller.runtime.supervisor.live_rig import UNGUARDED, LiveRig
 from controller.runtime.supervisor.loop_handle import LoopHandle
 from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.plant_claim import claim_address
+from controller.runtime.supervisor.realtime_plan import plan_realtime
 from controller.runtime.supervisor.request_gate import RequestGate
-from controller.runtime.supervisor.rig_setup import check_before_connecting, check_plant, realtime_plan
+from controller.runtime.supervisor.rig_setup import check_before_connecting, check_plant
 from controller.runtime.supervisor.systemd import Systemd
 from controller.runtime.supervisor.telemetry import Telemetry
 from drivers.link import LinkError, PlantInfo, SafeInput, reach_and_make_safe
 from drivers.registry import link_class, link_settings, make_link
 from protocol.control_messages import State, default_control_endpoint
 from protocol.errors import EtaloopError
-from protocol.processors import keep_off
 from protocol.rig import Rig
 from protocol.sockets import load_server_keys
 
@@ -53,14 +53,13 @@ class Supervisor:
         self._telemetry = None
         if rig.telemetry_endpoint:
             self._telemetry = resources.enter_context(closing(Telemetry(rig.telemetry_endpoint)))
-        if rig.file.realtime.cpu is not None:
-            keep_off({rig.file.realtime.cpu})
+        self._run: LiveRig | None = None
+        realtime = plan_realtime(rig, lockstep, resources, self._warn)
         self._memory = create_memory()
         self._learner = resources.enter_context(closing(LearnerHandle(self._warn)))
-        self._loop = LoopHandle(m.Setup(self._link, realtime_plan(rig, lockstep), False), self._memory)
+        self._loop = LoopHandle(m.Setup(self._link, realtime, False), self._memory)
         resources.callback(self._shut_down)
         self._systemd = Systemd()
-        self._run: LiveRig | None = None
         self._gate = RequestGate(rig, self._control, self._loop, self._learner, self._begin_reset)
         self._gate.arm_at_start = arm
         self._connecting_since: float | None = None

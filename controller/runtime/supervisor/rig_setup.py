@@ -11,7 +11,7 @@ from controller.design.closed_loop import has_feedback
 from controller.design.levels.tuning import Goal
 from controller.learning.paper import FilterBank, filter_bank
 from controller.learning.survey.brief import Brief
-from controller.runtime.ipc.messages import Angles, RealtimePlan
+from controller.runtime.ipc.messages import Angles
 from controller.runtime.supervisor.modes.decide import initial
 from controller.runtime.supervisor.modes.value import Entry, Modes, RigFacts
 from controller.runtime.supervisor.start_pid import outputs_of_pid, start_pid
@@ -25,15 +25,6 @@ from protocol.rig_file import ExcitationTable
 
 MAX_BUDGET = 400_000  # samples: the most that the learner is measured with
 SURVEY_BUDGET = 60_000
-
-
-def realtime_plan(rig: Rig, lockstep: bool) -> RealtimePlan:
-    table = rig.file.realtime
-    # It costs power, and only a fast loop feels the time that a processor takes to wake.
-    stay_awake = rig.period < 0.005 if table.stay_awake is None else table.stay_awake
-    plan = RealtimePlan(**table.model_dump() | {"stay_awake": stay_awake})
-    # A loop that never sleeps would, at real-time priority, starve everything else.
-    return replace(plan, priority=0, lock_memory=False, stay_awake=False) if lockstep else plan
 
 
 def limits_of(rig: Rig, channels: Channels) -> Limits:
