@@ -79,10 +79,15 @@ def test_a_turntable_takes_the_short_way(bench, tables):
     assert again.angle == pytest.approx(450, abs=0.5)
 
 
+def learned_on_a_relay(bench, plant, hold):
+    rig = Operated(bench, plant, plant.tables, limits={"u_resolution": [1.0], "u_hold": hold})
+    rig.learn()
+    return rig
+
+
 def test_the_kettle_learns_and_holds_on_a_relay(bench):
     plant = FieldRig("kettle")
-    rig = Operated(bench, plant, plant.tables, limits={"u_resolution": [1.0], "u_hold": 20.0})
-    rig.learn()
+    rig = learned_on_a_relay(bench, plant, hold=20.0)
     for y in (57.0, 73.0):
         rig.set_setpoint([y])
         status = rig.run(500)
@@ -103,9 +108,7 @@ def test_the_kettle_learns_and_holds_on_a_relay(bench):
 
 
 def test_a_wide_ripple_is_centred_on_the_setpoint_and_manual_is_not_trimmed(bench):
-    plant = FieldRig("boiler")
-    rig = Operated(bench, plant, plant.tables, limits={"u_resolution": [1.0], "u_hold": 10.0})
-    rig.learn()
+    rig = learned_on_a_relay(bench, FieldRig("boiler"), hold=10.0)
     for y in (104.0, 116.0):
         rig.set_setpoint([y])
         rig.run(3000)
@@ -117,9 +120,7 @@ def test_a_wide_ripple_is_centred_on_the_setpoint_and_manual_is_not_trimmed(benc
 
 @pytest.mark.parametrize(("hold", "seed"), [(4.0, 2), (5.0, 5)])
 def test_a_tank_that_runs_empty_between_a_relays_pulses_is_not_called_frozen(bench, hold, seed):
-    plant = FieldRig("cone_tank", seed)
-    rig = Operated(bench, plant, plant.tables, limits={"u_resolution": [1.0], "u_hold": hold})
-    rig.learn()
+    rig = learned_on_a_relay(bench, FieldRig("cone_tank", seed), hold)
     rig.run(600)
     assert rig.true(300).mean() == pytest.approx(0.35, abs=0.005)
 
