@@ -32,6 +32,6 @@ def serve_hotend(rig: ScratchRig, port: int, open_browser: bool) -> None:
     rig.start("plant", "hotend", "--endpoint", rig.plant_endpoint, "--speed-up", str(SPEED_UP))
     daemon = rig.start_daemon(RIG, "--lockstep", name="hotend")
     rig.wait_until(lambda _: True)
-    note = f"It is a simulated 3D printer's hotend, {SPEED_UP} times as fast as a real one. Ctrl-C ends it."
+    note = f"It is a simulated 3D printer's hotend, sped up as much as {SPEED_UP} times. Ctrl-C ends it."
     serve_page(Connection(rig.control_endpoint), port, open_browser, note)
     rig.end(daemon)
