@@ -33,9 +33,10 @@ def chromium():
             browser.close()
 
 
-def watched_page(browser, width=1400, height=1000):
+def watched_page(browser, width=1400, height=1000, density=1):
     """A page, and the lists that its requests and its console's messages go into."""
-    page, requests, console = browser.new_page(viewport={"width": width, "height": height}), [], []
+    page = browser.new_page(viewport={"width": width, "height": height}, device_scale_factor=density)
+    requests, console = [], []
     page.set_default_timeout(PATIENCE_MS)
     page.on("request", lambda request: request.url.startswith("data:") or requests.append(request.url))
     page.on("console", lambda message: console.append(message.text))

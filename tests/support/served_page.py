@@ -18,6 +18,16 @@ _HEIGHTS = """() => {
   }
   return [...tops.values()];
 }"""
+# From now on, `pens` gets the width of the first plot's blue line each time that it is drawn.
+RECORD_DRAWING = """() => {
+  const {stroke} = CanvasRenderingContext2D.prototype, first = document.querySelector("#plots canvas");
+  const blue = getComputedStyle(document.documentElement).getPropertyValue("--blue");
+  window.pens = [];
+  CanvasRenderingContext2D.prototype.stroke = function (...path) {
+    if (this.canvas === first && this.strokeStyle === blue) pens.push(this.lineWidth);
+    stroke.apply(this, path);
+  };
+}"""
 
 
 def shows_a_spike(page):

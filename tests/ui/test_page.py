@@ -7,6 +7,7 @@ import threading
 import zipfile
 
 import numpy as np
+import pytest
 from playwright.sync_api import expect
 
 from controller import api
@@ -17,7 +18,7 @@ from sim_plant.zmq_transport import ZmqTransport
 from tests.support.browser import PATIENCE_MS, watched_page
 from tests.support.lockstep import rig_tables
 from tests.support.processes import wait_for
-from tests.support.served_page import ServedPage, shows_a_spike
+from tests.support.served_page import RECORD_DRAWING, ServedPage, shows_a_spike
 from tests.support.wire_plant import WirePlant
 
 expect.set_options(timeout=PATIENCE_MS)
@@ -278,6 +279,37 @@ def test_one_wild_sample_in_thousands_is_drawn_and_can_be_zoomed_into(bench, bro
     click(page, "Back to live")
     wait_for(lambda: shows_a_spike(page))
     assert console == []
+
+
+@pytest.mark.parametrize("density", [1, 2])
+def test_noise_is_drawn_with_a_hairline_and_a_clean_signal_boldly(bench, browser, density):
+    plant = WirePlant(bench, [[0.5]], [[1]], [[1]], noise=0.01)
+    daemon = bench.daemon(period=0.001, realtime={"max_overruns": 100, "priority": 0})
+    _, page, _, console = open_page(bench, browser, daemon, density=density)
+    page.locator("#span").select_option(label="the last 1 s")
+    page.evaluate(RECORD_DRAWING)
+    wait_for(lambda: page.evaluate("pens.at(-1)") == 1)
+    plant.tamper = lambda sample: [sample | {"y": [np.sin(sample["k"] / 100)]}]
+    wait_for(lambda: page.evaluate("pens.at(-1)") == 1.5 * density)
+    assert console == []
+
+
+def test_a_plot_is_drawn_again_only_for_a_new_sample_or_view(bench, browser):
+    WirePlant(bench, [[0.5]], [[1]], [[1]])
+    daemon = bench.daemon(period=600.0, plant={"timeout": 3000.0}, limits=BY_HAND)
+    _, page, *_ = open_page(bench, browser, daemon)
+
+    def drawn_after_more_frames():
+        for _ in range(4):
+            page.wait_for_event("requestfinished")
+        return page.evaluate("pens.length")
+
+    expect(page.locator("#plots strong").first).to_have_text("0")
+    page.evaluate(RECORD_DRAWING)
+    settled = drawn_after_more_frames()
+    assert drawn_after_more_frames() == settled
+    page.locator("#to-limits").check()
+    assert drawn_after_more_frames() == settled + 1
 
 
 def test_another_page_in_the_browser_can_neither_read_nor_move_the_rig(bench, browser):

@@ -5,6 +5,8 @@ import { number } from "./format.js";
 
 const FONT = "12px system-ui, sans-serif";
 const DASH = [6, 4];
+const PEN = 1.5; // pixels
+const BAND = 2 * PEN; // up and down in each pixel column, from where a line is as thick as the pen by itself
 
 export function key(text, tint, dashed = false) {
   const made = element("span", { className: "key soft" }, text);
@@ -15,7 +17,15 @@ export function key(text, tint, dashed = false) {
 
 export function line(tint, { dashed = false, held = false } = {}) {
   const paths = held ? { paths: uPlot.paths.stepped({ align: 1 }) } : {};
-  return { stroke: colour(tint), width: 1.5, dash: dashed ? DASH : [], points: { show: false }, ...paths };
+  return { stroke: colour(tint), width: PEN, dash: dashed ? DASH : [], points: { show: false }, ...paths };
+}
+
+// Noise fills a band with any pen, and a browser strokes a hairline several times as fast as a wider one.
+export function fitPen({ data, series, scales, bbox }) {
+  const values = data[1].filter(Number.isFinite);
+  const travel = values.reduce((sum, value, i) => sum + Math.abs(value - (values[i - 1] ?? value)), 0);
+  const perColumn = ((travel / (scales.y.max - scales.y.min)) * bbox.height) / bbox.width;
+  series[1].width = perColumn > BAND ? 1 / devicePixelRatio : PEN;
 }
 
 // A range with some room around it, which a constant signal has too.

@@ -11,12 +11,13 @@ import * as server from "./server.js";
 import { connectStop, outdateStop } from "./stop.js";
 import { Tuning } from "./tuning.js";
 
-const FRAME_EVERY_MS = 150;
+const FRAME_EVERY_MS = 250; // each wakes a dozen of the browser's threads, some on the loop's processor
 const STALE_AFTER = 2; // seconds, and for samples a few periods on top
 
 connectStop(); // first, so that it works whatever else may fail
 connectControls();
-const plots = new Plots();
+let wait = null; // the timer for the next frame, while none is on its way
+const plots = new Plots(hurry);
 const tuning = new Tuning();
 let latest = { status: null, trouble: null, status_age: 0 };
 let received = performance.now();
@@ -71,7 +72,13 @@ function show(frame, asked) {
   tuning.show(status);
 }
 
+function hurry() {
+  if (wait !== null) follow();
+}
+
 async function follow() {
+  clearTimeout(wait);
+  wait = null;
   try {
     const asked = plots.query();
     latest = await server.frame(asked);
@@ -82,7 +89,7 @@ async function follow() {
     lost = error.message;
   }
   showFreshness();
-  setTimeout(follow, lost ? 1000 : FRAME_EVERY_MS);
+  wait = setTimeout(follow, lost ? 1000 : FRAME_EVERY_MS);
 }
 
 follow();

@@ -14,8 +14,10 @@ export class Plots {
   #period = 1;
   #paused = null; // or {last, span}, in ticks
   #drawn = null; // the frame on screen, and what was asked for it
+  #onNewView;
 
-  constructor() {
+  constructor(onNewView) {
+    this.#onNewView = onNewView;
     byId("pause").addEventListener("click", () => this.#pause(this.#paused ? null : this.#here()));
     byId("span").addEventListener("change", () => this.#pause(this.#paused && this.#here()));
     byId("to-limits").addEventListener("change", () => this.#draw());
@@ -38,6 +40,7 @@ export class Plots {
       byId("plot-hint"),
       view ? "The plots are paused. The rig goes on." : "Drag across a plot to zoom in.",
     );
+    this.#onNewView();
   }
 
   #zoom(from, to) {

@@ -1,7 +1,7 @@
 // The live plot of one channel.
 
-import { axis, Chart, key, line, padded, valueAxis } from "./chart.js";
-import { element, setText } from "./dom.js";
+import { axis, Chart, fitPen, key, line, padded, valueAxis } from "./chart.js";
+import { element, setText, whenChanged } from "./dom.js";
 import { clock, quantity } from "./format.js";
 import { drawEvents, drawLimits, drawRange } from "./marks.js";
 
@@ -48,7 +48,7 @@ export class SignalPlot extends Chart {
         bind: { dblclick: () => () => onZoom() },
       },
       hooks: {
-        drawAxes: [(plot) => shown.range && drawRange(plot, shown.range)],
+        drawAxes: [fitPen, (plot) => shown.range && drawRange(plot, shown.range)],
         draw: [
           (plot) => drawLimits(plot, channel.limits),
           (plot) => drawEvents(plot, shown.events, labelsEvents),
@@ -63,7 +63,9 @@ export class SignalPlot extends Chart {
   draw(data, view) {
     Object.assign(this.shown, view);
     setText(this.parts.range, view.range ? "shaded: the working range" : "");
-    this.plot.setData(data);
+    // A slow rig has no new sample in most frames, and its old ones never change.
+    const ends = data.map((values) => [values.length, values.at(-1)]);
+    whenChanged(this.figure, [view, ends], () => this.plot.setData(data));
   }
 
   showLatest(value, setpoint) {
