@@ -39,11 +39,12 @@ def resident_megabytes(pid):
 
 
 @contextmanager
-def fast_rig(**tables):
+def fast_rig(clock="host", **tables):
     """The bench, and a daemon that regulates the aircraft at 1 kHz."""
     with tempfile.TemporaryDirectory(prefix="eta") as folder, closing(Bench(Path(folder))) as bench:
+        plant = bench.plant("aircraft", "--noise", "0.001", "--clock", clock)
         # A real plant does not queue behind a browser for a processor.
-        for thread in os.listdir(f"/proc/{bench.plant('aircraft', '--noise', '0.001').pid}/task"):
+        for thread in os.listdir(f"/proc/{plant.pid}/task"):
             os.sched_setscheduler(int(thread), os.SCHED_FIFO, os.sched_param(PLANT_PRIORITY))
         daemon = bench.daemon("--arm", period=0.001, **tables)
         daemon.wait_for_state("regulating", 120)
@@ -55,7 +56,7 @@ def processes_of(browser):
 
 
 @contextmanager
-def open_page(bench, daemon, playwright):
+def open_page(bench, daemon, playwright, span):
     """The page's server, and a way to visit the page.
 
     Nothing stays attached to the browser: its inspector would keep every reply, and look like a leak.
@@ -77,7 +78,7 @@ def open_page(bench, daemon, playwright):
             time.sleep(TAB_OPENS_IN)  # attaching to a tab that is still opening can hang
             with visit() as (_, page):
                 page.goto(served.url)
-                page.locator("#span").select_option(label="all that is kept")
+                page.locator("#span").select_option(label=span)
                 page.evaluate(_LONGEST_BLOCK)
             yield served, visit
         finally:
@@ -116,7 +117,7 @@ def main():
     parser.add_argument("--minutes", type=int, default=10)
     minutes = parser.parse_args().minutes
     with fast_rig() as (bench, daemon), sync_playwright() as playwright:
-        with open_page(bench, daemon, playwright) as (served, visit):
+        with open_page(bench, daemon, playwright, "all that is kept") as (served, visit):
             soak(served, visit, minutes)
         status = daemon.status()
     print(f"{status['state']} after {status['tick']:,} ticks; {status['timing']['overruns']} overruns")

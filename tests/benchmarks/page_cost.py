@@ -22,19 +22,12 @@ from scipy.stats import bootstrap
 
 from controller.analysis.run_log import read_run
 from tests.benchmarks.page import fast_rig, open_page, processes_of
-from tests.support.served_page import ServedPage
+from tests.support.served_page import RECORD_DRAWING, ServedPage
 
 PROCESSORS = os.sched_getaffinity(0)
-FRAME = 0.15  # seconds
-SETTLING_FRAMES, MEASURED_FRAMES = 2, 4
-_COUNT_FRAMES = """() => {
-  const clear = CanvasRenderingContext2D.prototype.clearRect, first = document.querySelector("#plots canvas");
-  window.drawn = 0;
-  CanvasRenderingContext2D.prototype.clearRect = function (...area) {
-    window.drawn += this.canvas === first;
-    clear.apply(this, area);
-  };
-}"""
+FRAME = 0.25  # seconds
+SETTLING_FRAMES, MEASURED_FRAMES = 1, 3
+SPAN = 10  # seconds: the page opens with these, and noise fills them, so they cost the most to draw
 
 
 class Neighbour(NamedTuple):
@@ -56,19 +49,20 @@ def nothing(bench, daemon):
 def a_browser_elsewhere(bench, daemon):
     """What is left on this machine is the requests."""
     served = ServedPage(bench, "ui", "--rig", daemon.rig)
-    yield Neighbour([served.process.pid], lambda: served.ask("frame?columns=1000"))
+    yield Neighbour([served.process.pid], lambda: served.ask(f"frame?columns=1000&span={1000 * SPAN}"))
     served.process.end()
 
 
 @contextmanager
 def a_browser_that_it_started(bench, daemon):
-    with sync_playwright() as playwright, open_page(bench, daemon, playwright) as (served, visit):
+    span = f"the last {SPAN} s"
+    with sync_playwright() as playwright, open_page(bench, daemon, playwright, span) as (served, visit):
         with visit() as (browser, page):
             pids = [one["id"] for one in processes_of(browser)]
-            page.evaluate(_COUNT_FRAMES)
+            page.evaluate(RECORD_DRAWING)
         yield Neighbour([*pids, served.process.pid])
         with visit() as (_, page):
-            print(f"the page drew {page.evaluate('window.drawn')} frames", flush=True)
+            print(f"the page drew {page.evaluate('pens.length')} frames", flush=True)
 
 
 @contextmanager
@@ -124,9 +118,9 @@ def compare(run, stretches):
     )
 
 
-def measure(pairs, cpu, neighbours):
+def measure(pairs, clock, cpu, neighbours):
     taken = {}
-    with fast_rig(realtime={"max_overruns": 100, "cpu": cpu}) as (bench, daemon):
+    with fast_rig(clock, realtime={"max_overruns": 100, "cpu": cpu}) as (bench, daemon):
         # The clients below run where the daemon's own helpers do, as does a browser that `etaloop ui` starts.
         os.sched_setaffinity(0, os.sched_getaffinity(daemon.pid))
         for start in neighbours:
@@ -145,10 +139,11 @@ def main():
     parser.add_argument("--pairs", type=int, default=80)
     pairs = parser.parse_args().pairs
     others = [nothing, a_browser_elsewhere, a_browser_that_was_running]
-    print("By default, the loop has a processor of its own.")
-    measure(pairs, None, [*others, a_browser_that_it_started])
-    print('With realtime.cpu = "any", it shares them.')
-    measure(pairs, "any", others)
+    for clock in ("plant", "host"):
+        print(f"On the {clock}'s clock, with a processor of its own.")
+        measure(pairs, clock, None, [*others, a_browser_that_it_started])
+    print("On the host's clock, on any processor.")
+    measure(pairs, "host", "any", others)
 
 
 if __name__ == "__main__":
