@@ -16,7 +16,7 @@ const STALE_AFTER = 2; // seconds, and for samples a few periods on top
 
 connectStop(); // first, so that it works whatever else may fail
 connectControls();
-let wait = null; // the timer for the next frame, while none is on its way
+let frameTimer = null; // null while a frame is on its way
 const plots = new Plots(hurry);
 const tuning = new Tuning();
 let latest = { status: null, trouble: null, status_age: 0 };
@@ -73,12 +73,12 @@ function show(frame, asked) {
 }
 
 function hurry() {
-  if (wait !== null) follow();
+  if (frameTimer !== null) follow();
 }
 
 async function follow() {
-  clearTimeout(wait);
-  wait = null;
+  clearTimeout(frameTimer);
+  frameTimer = null;
   try {
     const asked = plots.query();
     latest = await server.frame(asked);
@@ -89,7 +89,7 @@ async function follow() {
     lost = error.message;
   }
   showFreshness();
-  wait = setTimeout(follow, lost ? 1000 : FRAME_EVERY_MS);
+  frameTimer = setTimeout(follow, lost ? 1000 : FRAME_EVERY_MS);
 }
 
 follow();
