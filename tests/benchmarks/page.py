@@ -4,7 +4,6 @@ python -m tests.benchmarks.page [--minutes 10]
 """
 
 import argparse
-import os
 import subprocess
 import tempfile
 import time
@@ -13,12 +12,12 @@ from pathlib import Path
 
 from playwright.sync_api import sync_playwright
 
+from tests.benchmarks.timed_plant import TimedPlant
 from tests.support.browser import FLAGS, chromium_path
 from tests.support.processes import Bench, wait_for
 from tests.support.served_page import ServedPage
 
 TAB_OPENS_IN = 2.0  # seconds
-PLANT_PRIORITY = 70
 _LONGEST_BLOCK = """() => {
   window.longest = 0;
   new PerformanceObserver((tasks) => {
@@ -40,15 +39,13 @@ def resident_megabytes(pid):
 
 @contextmanager
 def fast_rig(clock="host", **tables):
-    """The bench, and a daemon that regulates the aircraft at 1 kHz."""
+    """The bench, a daemon at 1 kHz, and the plant that it regulates."""
     with tempfile.TemporaryDirectory(prefix="eta") as folder, closing(Bench(Path(folder))) as bench:
-        plant = bench.plant("aircraft", "--noise", "0.001", "--clock", clock)
-        # A real plant does not queue behind a browser for a processor.
-        for thread in os.listdir(f"/proc/{plant.pid}/task"):
-            os.sched_setscheduler(int(thread), os.SCHED_FIFO, os.sched_param(PLANT_PRIORITY))
+        plant = TimedPlant(bench.plant_endpoint, clock)
+        bench.closers.append(plant.close)
         daemon = bench.daemon("--arm", period=0.001, **tables)
         daemon.wait_for_state("regulating", 120)
-        yield bench, daemon
+        yield bench, daemon, plant
 
 
 def processes_of(browser):
@@ -116,7 +113,7 @@ def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("--minutes", type=int, default=10)
     minutes = parser.parse_args().minutes
-    with fast_rig() as (bench, daemon), sync_playwright() as playwright:
+    with fast_rig() as (bench, daemon, _), sync_playwright() as playwright:
         with open_page(bench, daemon, playwright, "all that is kept") as (served, visit):
             soak(served, visit, minutes)
         status = daemon.status()

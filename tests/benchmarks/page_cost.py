@@ -10,6 +10,8 @@ import argparse
 import os
 import random
 import signal
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from contextlib import contextmanager, suppress
@@ -43,6 +45,16 @@ class Neighbour(NamedTuple):
 @contextmanager
 def nothing(bench, daemon):
     yield Neighbour([])
+
+
+@contextmanager
+def an_unrelated_program(bench, daemon):
+    """It keeps another processor busy, and asks nothing of the daemon."""
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as process:
+        try:
+            yield Neighbour([process.pid])
+        finally:
+            process.kill()
 
 
 @contextmanager
@@ -102,12 +114,12 @@ def take_pairs(daemon, neighbour, pairs):
     return stretches
 
 
-def figures(run, first, last, overruns):
-    return [*np.percentile(run.turnaround_us[(run.k > first) & (run.k < last)], [50, 99]), overruns]
+def figures(k, turnaround_us, first, last, overruns):
+    return [*np.percentile(turnaround_us[(k > first) & (k < last)], [50, 99]), overruns]
 
 
-def compare(run, stretches):
-    without, beside = (np.array([figures(run, *one) for one in side]) for side in stretches)
+def compare(k, turnaround_us, stretches):
+    without, beside = (np.array([figures(k, turnaround_us, *one) for one in side]) for side in stretches)
     ratios = beside[:, 0] / without[:, 0]
     low, high = bootstrap([ratios], np.median, method="percentile", random_state=0).confidence_interval
     before, after = np.median(without, 0), np.median(beside, 0)
@@ -120,7 +132,7 @@ def compare(run, stretches):
 
 def measure(pairs, clock, cpu, neighbours):
     taken = {}
-    with fast_rig(clock, realtime={"max_overruns": 100, "cpu": cpu}) as (bench, daemon):
+    with fast_rig(clock, realtime={"max_overruns": 100, "cpu": cpu}) as (bench, daemon, plant):
         # The clients below run where the daemon's own helpers do, as does a browser that `etaloop ui` starts.
         os.sched_setaffinity(0, os.sched_getaffinity(daemon.pid))
         for start in neighbours:
@@ -131,14 +143,16 @@ def measure(pairs, clock, cpu, neighbours):
         os.sched_setaffinity(0, PROCESSORS)
         run = read_run(log)
     for name, stretches in taken.items():
-        print(f"  {name}: {compare(run, stretches)}", flush=True)
+        print(f"  {name}: {compare(run.k, run.turnaround_us, stretches)}", flush=True)
+        if clock == "plant":  # on the host's, the plant would time the wait for the deadline
+            print(f"    as the plant sees it: {compare(*plant.turnarounds(), stretches)}", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("--pairs", type=int, default=80)
     pairs = parser.parse_args().pairs
-    others = [nothing, a_browser_elsewhere, a_browser_that_was_running]
+    others = [nothing, an_unrelated_program, a_browser_elsewhere, a_browser_that_was_running]
     for clock in ("plant", "host"):
         print(f"On the {clock}'s clock, with a processor of its own.")
         measure(pairs, clock, None, [*others, a_browser_that_it_started])
