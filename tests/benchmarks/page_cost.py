@@ -13,10 +13,8 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from playwright.sync_api import sync_playwright
@@ -32,14 +30,19 @@ SETTLING_FRAMES, MEASURED_FRAMES = 1, 3
 SPAN = 10  # seconds: the page opens with these, and noise fills them, so they cost the most to draw
 
 
-class Neighbour(NamedTuple):
-    pids: list[int]
-    at_each_frame: Callable = lambda: None
+class Neighbour:
+    """A browser's helpers come and go, so each process is held by a handle: its number may be reused."""
+
+    def __init__(self, pids, at_each_frame=lambda: None):
+        self.at_each_frame, self._handles = at_each_frame, []
+        for pid in pids:
+            with suppress(ProcessLookupError):
+                self._handles.append(os.pidfd_open(pid))
 
     def signal(self, number):
-        for pid in self.pids:
-            with suppress(ProcessLookupError):  # a browser's helpers come and go
-                os.kill(pid, number)
+        for handle in self._handles:
+            with suppress(ProcessLookupError):
+                signal.pidfd_send_signal(handle, number)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import resource
 import time
 
 import numpy as np
@@ -12,6 +13,7 @@ from sim_plant.server import serve
 from sim_plant.zmq_transport import ZmqTransport
 
 PRIORITY = 70
+LONGEST_SPIN_US = 1_000_000  # a real-time thread that never sleeps would lock up the machine
 MOST_TICKS = 2**24  # over four hours at 1 kHz
 
 
@@ -36,6 +38,7 @@ class TimedTransport(ZmqTransport):
 def _play(endpoint, clock, turnaround_us, listening):
     plant = LinearPlant(load_model("aircraft", None, {"sensor_noise": 0.001}))
     transport = TimedTransport(endpoint, turnaround_us)
+    resource.setrlimit(resource.RLIMIT_RTTIME, (LONGEST_SPIN_US, LONGEST_SPIN_US))
     # A real plant does not queue behind a browser for a processor.
     for thread in os.listdir("/proc/self/task"):
         os.sched_setscheduler(int(thread), os.SCHED_FIFO, os.sched_param(PRIORITY))
