@@ -11,13 +11,16 @@ OLDEST_TESTS ?= \
 	tests/design/test_levels.py tests/drivers/test_serial_port.py tests/runtime/test_access.py \
 	tests/drivers/test_modbus_*.py
 
-.PHONY: demo test test-oldest lint clean
+.PHONY: demo test test-quick test-oldest lint clean
 
 demo: $(VENV)/base.stamp
 	$(BIN)/etaloop demo
 
 test: $(VENV)/test.stamp
 	$(BIN)/pytest -n auto --maxprocesses 4
+
+test-quick: $(VENV)/test.stamp
+	$(BIN)/pytest -n auto --maxprocesses 4 -m "not slow"
 
 test-oldest: $(OLDEST)/test.stamp
 	$(OLDEST)/bin/pytest -n auto --maxprocesses 4 $(OLDEST_TESTS)

@@ -1,4 +1,4 @@
-"""The plant link over a serial port, to etaloop's firmware. See docs/serial-protocol.md."""
+"""The plant link over a serial port, to etaloop's firmware. See docs/protocols.md."""
 
 import contextlib
 import math

@@ -1,4 +1,4 @@
-"""Framing on a serial line: 00, COBS(message, CRC-32), 00. See docs/serial-protocol.md."""
+"""Framing on a serial line: 00, COBS(message, CRC-32), 00. See docs/protocols.md."""
 
 from zlib import crc32
 

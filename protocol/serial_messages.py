@@ -1,4 +1,4 @@
-"""The messages inside serial frames. See docs/serial-protocol.md."""
+"""The messages inside serial frames. See docs/protocols.md."""
 
 from enum import IntEnum
 from struct import Struct

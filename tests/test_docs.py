@@ -37,6 +37,7 @@ def signal_group(group, number):
     return False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [*filter(runs_something, PAGES)], ids=lambda page: page.name)
 def test_the_samples_run(bench, page):
     shutil.copytree(ROOT / "deploy", bench.folder / "deploy", ignore=shutil.ignore_patterns("runs"))
@@ -71,6 +72,14 @@ def test_links_lead_somewhere_and_blocks_are_sound(page):
         assert not note.startswith("not run") or note.removeprefix("not run: ") in EXCUSES
         if kind == "toml":
             parse_toml(code)
+
+
+def test_the_source_names_only_pages_that_exist():
+    folders = ("controller", "deploy", "drivers", "protocol", "sim_plant", "tests")
+    kinds = {".py", ".js", ".html", ".c", ".h", ".ino", ".toml", ".service", ".rules"}
+    files = [path for folder in folders for path in (ROOT / folder).rglob("*") if path.suffix in kinds]
+    named = {name for path in files for name in re.findall(rb"docs/([\w-]+\.md)", path.read_bytes())}
+    assert {name.decode() for name in named} <= {page.name for page in PAGES}
 
 
 def test_the_reference_is_complete():

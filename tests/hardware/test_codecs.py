@@ -57,7 +57,7 @@ def mangle(rng, body):
 
 
 def test_both_match_the_published_vectors():
-    page = (HERE.parents[1] / "docs/serial-protocol.md").read_text()
+    page = (HERE.parents[1] / "docs/protocols.md").read_text()
     rows = re.findall(r"\| `([0-9a-f ]+)` \| `(00 [0-9a-f ]+)` \|", page)
     messages, frames = ([bytes.fromhex(text) for text in column] for column in zip(*rows, strict=True))
     assert len(rows) >= 8

@@ -1,4 +1,4 @@
-"""The best PID for a gain's model: fitted, checked, and compared with the gain. See docs/pid-export.md."""
+"""The best PID for a gain's model: fitted, checked, and compared with the gain. See docs/export.md."""
 
 from collections.abc import Callable
 from typing import Any

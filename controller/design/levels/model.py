@@ -1,4 +1,4 @@
-"""A model of the whole working range: static curves around one linear system. See docs/survey.md.
+"""A model of the whole working range: static curves around one linear system. See docs/learning.md.
 
     A(δ)·y = B(δ)·force
     force  = strength(y)·(effort(u), `delay` ticks ago, − holding(y) − friction) + the measured loads' force

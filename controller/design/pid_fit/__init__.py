@@ -1,1 +1,1 @@
-"""The best PID for the model that a gain carries. See docs/pid-export.md."""
+"""The best PID for the model that a gain carries. See docs/export.md."""

@@ -1,4 +1,4 @@
-"""The ways in which tools run a PID. docs/pid-export.md names the source of each firmware's figures."""
+"""The ways in which tools run a PID. docs/export.md names the source of each firmware's figures."""
 
 import math
 from typing import NamedTuple

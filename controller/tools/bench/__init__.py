@@ -1,1 +1,1 @@
-"""What rate this machine can hold, measured beside a baseline in the same run. See docs/timing.md."""
+"""What rate this machine can hold, measured beside a baseline in the same run. See docs/install.md."""
