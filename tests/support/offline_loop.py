@@ -8,11 +8,11 @@ import numpy as np
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.ring import Flag, Ring, create_memory
 from controller.runtime.loop.active_controller import ActiveController
-from controller.runtime.supervisor.installer import Installer
+from controller.runtime.supervisor.driving.installer import Installer
+from controller.runtime.supervisor.driving.recent_samples import RecentSamples
 from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.modes.decide import decide, initial
 from controller.runtime.supervisor.modes.value import Entry, RigFacts
-from controller.runtime.supervisor.recent_samples import RecentSamples
 from protocol.errors import Refusal
 
 

@@ -12,21 +12,23 @@ from controller.design.closed_loop import has_feedback
 from controller.design.period import missing_period
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.ring import Flag, Ring
-from controller.runtime.supervisor.commands import Commands
-from controller.runtime.supervisor.console import Console
-from controller.runtime.supervisor.fitting import Fitting
-from controller.runtime.supervisor.gain_check import GainCheck
-from controller.runtime.supervisor.installer import Installer
-from controller.runtime.supervisor.journal import Journal, run_header
-from controller.runtime.supervisor.learner_handle import LearnerHandle
-from controller.runtime.supervisor.loop_handle import LoopHandle
+from controller.runtime.supervisor.control.commands import Commands
+from controller.runtime.supervisor.control.gain_check import GainCheck
+from controller.runtime.supervisor.control.retuning import Retuning
+from controller.runtime.supervisor.driving.installer import Installer
+from controller.runtime.supervisor.driving.loop_handle import LoopHandle
+from controller.runtime.supervisor.driving.recent_samples import RecentSamples
+from controller.runtime.supervisor.driving.running_profile import cut_short_text
+from controller.runtime.supervisor.exploring.fitting import Fitting
+from controller.runtime.supervisor.exploring.learner_handle import LearnerHandle
+from controller.runtime.supervisor.exploring.survey import Survey
+from controller.runtime.supervisor.journal.console import Console
+from controller.runtime.supervisor.journal.journal import Journal, run_header
+from controller.runtime.supervisor.journal.telemetry import Telemetry
 from controller.runtime.supervisor.mode_runner import ModeRunner
 from controller.runtime.supervisor.modes.events import Arrived, Cleared, GaveWay, MovedOn
 from controller.runtime.supervisor.modes.restart import restarted
 from controller.runtime.supervisor.modes.value import DRIVEN
-from controller.runtime.supervisor.recent_samples import RecentSamples
-from controller.runtime.supervisor.retuning import Retuning
-from controller.runtime.supervisor.rig_memory import RigMemory
 from controller.runtime.supervisor.rig_setup import (
     angles_of,
     first_guard,
@@ -35,10 +37,8 @@ from controller.runtime.supervisor.rig_setup import (
     response_ticks,
     start_of,
 )
-from controller.runtime.supervisor.running_profile import cut_short_text
+from controller.runtime.supervisor.saved.rig_memory import RigMemory
 from controller.runtime.supervisor.start_up import StartUp, start_up
-from controller.runtime.supervisor.survey import Survey
-from controller.runtime.supervisor.telemetry import Telemetry
 from drivers.link import PlantInfo
 from protocol.arrays import Array
 from protocol.control_messages import State

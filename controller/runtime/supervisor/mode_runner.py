@@ -7,14 +7,16 @@ import numpy as np
 
 from controller.core.script import silence
 from controller.runtime.ipc import messages as m
-from controller.runtime.supervisor.experiment import Experiment
-from controller.runtime.supervisor.installer import Installer, Origin
-from controller.runtime.supervisor.journal import Journal
-from controller.runtime.supervisor.loop_handle import LoopHandle
+from controller.runtime.supervisor.driving.installer import Installer, Origin
+from controller.runtime.supervisor.driving.loop_handle import LoopHandle
+from controller.runtime.supervisor.driving.recent_samples import RecentSamples
+from controller.runtime.supervisor.driving.running_profile import RunningProfile, cut_short_text
+from controller.runtime.supervisor.exploring.experiment import Experiment
+from controller.runtime.supervisor.exploring.survey import Survey
+from controller.runtime.supervisor.journal.journal import Journal
 from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.modes.decide import decide
 from controller.runtime.supervisor.modes.value import ARMED, DRIVEN, EXPERIMENTING, Modes, Present
-from controller.runtime.supervisor.recent_samples import RecentSamples
 from controller.runtime.supervisor.rig_setup import (
     Start,
     budget_samples,
@@ -22,8 +24,6 @@ from controller.runtime.supervisor.rig_setup import (
     survey_brief,
     survey_budget,
 )
-from controller.runtime.supervisor.running_profile import RunningProfile, cut_short_text
-from controller.runtime.supervisor.survey import Survey
 from protocol.arrays import Array
 from protocol.control_messages import State
 from protocol.errors import Refusal

@@ -10,20 +10,20 @@ import zmq
 
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.ring import create_memory
-from controller.runtime.supervisor.console import Console
-from controller.runtime.supervisor.control_server import ControlServer
-from controller.runtime.supervisor.learner_handle import LearnerHandle
+from controller.runtime.supervisor.control.request_gate import RequestGate
+from controller.runtime.supervisor.control.server import ControlServer
+from controller.runtime.supervisor.control.stops import PATIENCE
+from controller.runtime.supervisor.driving.loop_handle import LoopHandle
+from controller.runtime.supervisor.driving.realtime_plan import plan_realtime
+from controller.runtime.supervisor.exploring.learner_handle import LearnerHandle
+from controller.runtime.supervisor.journal.console import Console
+from controller.runtime.supervisor.journal.telemetry import Telemetry
 from controller.runtime.supervisor.live_rig import UNGUARDED, LiveRig
-from controller.runtime.supervisor.loop_handle import LoopHandle
 from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.plant_claim import claim_address
-from controller.runtime.supervisor.realtime_plan import plan_realtime
-from controller.runtime.supervisor.request_gate import RequestGate
 from controller.runtime.supervisor.rig_setup import check_before_connecting, check_plant
 from controller.runtime.supervisor.start_up import StartUp
-from controller.runtime.supervisor.stops import PATIENCE
 from controller.runtime.supervisor.systemd import Systemd
-from controller.runtime.supervisor.telemetry import Telemetry
 from drivers.link import LinkError, PlantInfo, SafeInput, reach_and_make_safe
 from drivers.registry import link_class, link_settings, make_link
 from protocol.control_messages import NOT_STOPPED, State, default_control_endpoint

@@ -3,12 +3,12 @@
 from enum import Enum, auto
 
 from controller.runtime.ipc.messages import Stop
-from controller.runtime.supervisor.journal import Journal
-from controller.runtime.supervisor.loop_handle import LoopHandle
+from controller.runtime.supervisor.driving.loop_handle import LoopHandle
+from controller.runtime.supervisor.driving.running_profile import cut_short_text
+from controller.runtime.supervisor.journal.journal import Journal
 from controller.runtime.supervisor.mode_runner import ModeRunner
 from controller.runtime.supervisor.modes.events import Arm, Faulted
 from controller.runtime.supervisor.modes.restart import Recalled
-from controller.runtime.supervisor.running_profile import cut_short_text
 from protocol.errors import Refusal
 
 _EARLIER = "before the daemon restarted, "

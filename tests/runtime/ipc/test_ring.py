@@ -1,4 +1,4 @@
-from controller.runtime.supervisor.recent_samples import RecentSamples
+from controller.runtime.supervisor.driving.recent_samples import RecentSamples
 
 
 def write(ring, ks, flags=0):

@@ -1,7 +1,7 @@
 import numpy as np
 
 from controller.runtime.ipc.ring import Flag
-from controller.runtime.supervisor.experiment import Experiment
+from controller.runtime.supervisor.exploring.experiment import Experiment
 from protocol.gain import constant_gain
 from tests.runtime.ipc.test_ring import write
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from controller.runtime.supervisor.timing import Percentiles
+from controller.runtime.supervisor.journal.timing import Percentiles
 
 
 def test_percentiles_match_numpy():

@@ -6,17 +6,17 @@ from dataclasses import replace
 from controller.design.period import missing_period
 from controller.runtime.ipc.messages import FOREVER
 from controller.runtime.ipc.ring import Flag, setpoints
-from controller.runtime.supervisor import requests
-from controller.runtime.supervisor.control_server import Reply
-from controller.runtime.supervisor.fitting import Fitting
-from controller.runtime.supervisor.gain_check import Checked, GainCheck
-from controller.runtime.supervisor.journal import Journal
+from controller.runtime.supervisor.control import requests
+from controller.runtime.supervisor.control.gain_check import Checked, GainCheck
+from controller.runtime.supervisor.control.present_input import present_input
+from controller.runtime.supervisor.control.retuning import Retuning
+from controller.runtime.supervisor.control.server import Reply
+from controller.runtime.supervisor.driving.recent_samples import RecentSamples
+from controller.runtime.supervisor.exploring.fitting import Fitting
+from controller.runtime.supervisor.journal.journal import Journal
 from controller.runtime.supervisor.mode_runner import ModeRunner
 from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.modes.value import ARMED
-from controller.runtime.supervisor.present_input import present_input
-from controller.runtime.supervisor.recent_samples import RecentSamples
-from controller.runtime.supervisor.retuning import Retuning
 from controller.runtime.supervisor.rig_setup import was_saved
 from protocol.arrays import brief, vector
 from protocol.control_messages import MAX_TRACE, Message

@@ -13,13 +13,13 @@ from typing import Any
 
 from controller.design.integral import has_integral_action
 from controller.design.setpoint import out_of_range
-from controller.runtime.supervisor.kept_files import KeptFiles
 from controller.runtime.supervisor.modes.events import SaveLatest
 from controller.runtime.supervisor.modes.gains import has_model, refusing_wild_numbers, worth_saving
 from controller.runtime.supervisor.modes.restart import Recalled
 from controller.runtime.supervisor.modes.value import Entry, Modes
 from controller.runtime.supervisor.rig_setup import suited
-from controller.runtime.supervisor.state_file import SUFFIX, claim_state_file, write_state
+from controller.runtime.supervisor.saved.kept_files import KeptFiles
+from controller.runtime.supervisor.saved.state_file import SUFFIX, claim_state_file, write_state
 from protocol.arrays import vector
 from protocol.errors import EtaloopError
 from protocol.files import numbered_names

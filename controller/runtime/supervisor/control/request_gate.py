@@ -3,13 +3,13 @@
 import os
 from collections.abc import Callable
 
-from controller.runtime.supervisor.control_server import ControlServer, Reply
-from controller.runtime.supervisor.learner_handle import LearnerHandle
+from controller.runtime.supervisor.control.server import ControlServer, Reply
+from controller.runtime.supervisor.control.stops import Stops
+from controller.runtime.supervisor.driving.loop_handle import LoopHandle
+from controller.runtime.supervisor.exploring.learner_handle import LearnerHandle
 from controller.runtime.supervisor.live_rig import LiveRig
-from controller.runtime.supervisor.loop_handle import LoopHandle
 from controller.runtime.supervisor.modes.events import Cleared, Stop
 from controller.runtime.supervisor.start_up import StartUp
-from controller.runtime.supervisor.stops import Stops
 from drivers.link import SafeInput
 from protocol.control_messages import STARTING_COMMANDS, Message, State
 from protocol.errors import EtaloopError, Refusal

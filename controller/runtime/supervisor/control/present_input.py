@@ -3,8 +3,8 @@
 import numpy as np
 
 from controller.runtime.ipc.ring import Flag
+from controller.runtime.supervisor.driving.recent_samples import RecentSamples
 from controller.runtime.supervisor.modes.value import ARMED, Modes
-from controller.runtime.supervisor.recent_samples import RecentSamples
 from controller.runtime.supervisor.rig_setup import levels_of
 from protocol.arrays import Array
 from protocol.rig import Rig

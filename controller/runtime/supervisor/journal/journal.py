@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from controller.runtime.ipc.ring import Flag, Rows, setpoints
-from controller.runtime.supervisor.console import Console
-from controller.runtime.supervisor.experiment import Experiment
+from controller.runtime.supervisor.exploring.experiment import Experiment
+from controller.runtime.supervisor.journal.console import Console
+from controller.runtime.supervisor.journal.recorder import Recorder
+from controller.runtime.supervisor.journal.telemetry import Telemetry
+from controller.runtime.supervisor.journal.timing import Percentiles
 from controller.runtime.supervisor.modes.value import Modes
-from controller.runtime.supervisor.recorder import Recorder
-from controller.runtime.supervisor.rig_memory import RigMemory
-from controller.runtime.supervisor.telemetry import Telemetry
-from controller.runtime.supervisor.timing import Percentiles
+from controller.runtime.supervisor.saved.rig_memory import RigMemory
 from drivers.link import PlantInfo
 from protocol.arrays import Array
 from protocol.channels import Channels

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from controller.design.preview import preview
 from controller.runtime.ipc.jobs import Failed, FitResult, Learn, Rank, Tune
-from controller.runtime.supervisor.control_server import Reply
-from controller.runtime.supervisor.fitting import Fitting
-from controller.runtime.supervisor.learner_handle import LearnerHandle
+from controller.runtime.supervisor.control.server import Reply
+from controller.runtime.supervisor.exploring.fitting import Fitting
+from controller.runtime.supervisor.exploring.learner_handle import LearnerHandle
 from controller.runtime.supervisor.mode_runner import ModeRunner
 from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers

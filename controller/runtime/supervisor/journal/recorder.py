@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from controller.runtime.supervisor.log_parts import LogParts
+from controller.runtime.supervisor.journal.log_parts import LogParts
 from controller.runtime.supervisor.worker import Worker
 from protocol.rig import Rig
 from protocol.runlog import RunLogWriter, TickRow

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from controller.design.closed_loop import loop_matrix, plant_model
 from controller.linalg import spectral_radius
 from controller.runtime.ipc.jobs import Assess, Assessment, Failed
-from controller.runtime.supervisor.fitting import Fitting
-from controller.runtime.supervisor.learner_handle import LearnerHandle
+from controller.runtime.supervisor.exploring.fitting import Fitting
+from controller.runtime.supervisor.exploring.learner_handle import LearnerHandle
 from controller.runtime.supervisor.mode_runner import ModeRunner
 from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.modes.decide import decide

@@ -16,11 +16,11 @@ from controller.design.setpoint import state_at_rest, tracking
 from controller.design.warm_start import warm_state
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.ring import Flag
-from controller.runtime.supervisor.loop_handle import LoopHandle
+from controller.runtime.supervisor.driving.loop_handle import LoopHandle
+from controller.runtime.supervisor.driving.recent_samples import RecentSamples
 from controller.runtime.supervisor.modes.events import Drive
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
 from controller.runtime.supervisor.modes.value import DRIVEN, Aimed, Modes
-from controller.runtime.supervisor.recent_samples import RecentSamples
 from protocol.arrays import Array
 from protocol.gain import Gain, at_level, shifted
 

@@ -13,14 +13,14 @@ from controller.learning.silence import silent_output
 from controller.learning.survey.brief import Stage
 from controller.learning.survey.dose import DOSE
 from controller.runtime.ipc.jobs import Failed, FitResult, Learn, PlanStage, Rank
-from controller.runtime.supervisor.control_server import Reply
-from controller.runtime.supervisor.experiment import Experiment
-from controller.runtime.supervisor.journal import Journal
-from controller.runtime.supervisor.learner_handle import LearnerHandle
+from controller.runtime.supervisor.control.server import Reply
+from controller.runtime.supervisor.exploring.experiment import Experiment
+from controller.runtime.supervisor.exploring.learner_handle import LearnerHandle
+from controller.runtime.supervisor.exploring.survey import Survey
+from controller.runtime.supervisor.journal.journal import Journal
 from controller.runtime.supervisor.mode_runner import ModeRunner
 from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.rig_setup import Start
-from controller.runtime.supervisor.survey import Survey
 from protocol.channels import Channels
 from protocol.errors import Refusal
 from protocol.gain import Gain, shifted

@@ -3,9 +3,9 @@
 import time
 from collections.abc import Iterator
 
-from controller.runtime.supervisor.control_server import Reply
+from controller.runtime.supervisor.control.server import Reply
+from controller.runtime.supervisor.driving.loop_handle import LoopHandle
 from controller.runtime.supervisor.live_rig import LiveRig
-from controller.runtime.supervisor.loop_handle import LoopHandle
 from controller.runtime.supervisor.modes.value import DRIVEN
 from drivers.link import SafeInput
 from protocol.control_messages import NOT_STOPPED

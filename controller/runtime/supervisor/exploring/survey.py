@@ -8,7 +8,7 @@ from controller.learning.survey.brief import ROUTE, Brief, Progress, Stage, Surv
 from controller.runtime.ipc.jobs import FitResult, PlanStage
 from controller.runtime.ipc.messages import FOREVER
 from controller.runtime.ipc.ring import Flag, Rows
-from controller.runtime.supervisor.experiment import Experiment
+from controller.runtime.supervisor.exploring.experiment import Experiment
 from protocol.gain import Gain
 
 # Rows of a level that are kept after its end. A fast rig gives thousands while the learner thinks, and each

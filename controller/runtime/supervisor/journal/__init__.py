@@ -1,0 +1,1 @@
+"""Where everything that happens is told: the log, the telemetry and the console."""
