@@ -137,6 +137,7 @@ class Bench:
     def __init__(self, folder):
         self.folder = folder
         self.env = os.environ | {"ETALOOP_RUNTIME_DIR": str(folder / "sockets"), "COLUMNS": "200"}
+        self.env.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process would compile the project anew
         self.plant_endpoint = f"ipc://{folder}/plant.sock"
         self.processes, self.closers = [], []
         # Under nohup or in the background, the tests' own process ignores signals, and children inherit that.
