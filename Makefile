@@ -6,7 +6,7 @@ BIOME := $(VENV)/page/node_modules/.bin/biome
 
 # Between them, these use every dependency. A folder brings in each test that is added to it.
 OLDEST_TESTS ?= \
-	tests/install tests/protocol tests/released tests/sim_plant tests/test_api.py tests/test_linalg.py \
+	tests/install tests/model tests/protocol tests/released tests/sim_plant tests/test_api.py tests/test_linalg.py \
 	tests/analysis/recordings tests/analysis/test_run_log.py tests/analysis/export/test_interchange.py \
 	tests/design/test_levels.py tests/drivers/test_serial_port.py tests/runtime/test_access.py \
 	tests/drivers/test_modbus_*.py

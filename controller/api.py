@@ -18,10 +18,10 @@ from controller.analysis import run_log
 from controller.analysis.export import from_control, to_control
 from controller.learning import auto
 from controller.learning.record import Record
-from protocol import gain as gain_file
+from controller.model import gain_file
+from controller.model.gain import Gain
 from protocol.arrays import Array, finite_array, vector, weight
 from protocol.errors import BadInput, EtaloopError, Refusal
-from protocol.gain import Gain
 from protocol.roles import checked_roles
 from protocol.runlog_schemas import STATES
 

@@ -1,5 +1,7 @@
 """Turning lists from a file or a message into checked arrays."""
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -80,3 +82,22 @@ def weight(name: str, value: Any, size: int, *, definite: bool) -> Array:
         kind = "positive (definite)" if definite else "positive (semi-definite) and not all zero"
         raise BadInput(f"{name} must be {kind}; found {brief(np.asarray(value).tolist())}")
     return array / 2 + array.T / 2
+
+
+def plain(value: Any) -> Any:
+    """A value as JSON and MessagePack can carry it: lists for arrays, and None for NaN or infinity."""
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, int) and not -(2**63) <= value < 2**63:
+        return str(value)
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else repr(value)
+
+
+def same_period(a: float, b: float) -> bool:
+    return math.isclose(a, b, rel_tol=1e-3)  # a timer, or a recording's time column, is not exact

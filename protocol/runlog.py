@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 from pydantic_core import SchemaSerializer, core_schema
 
-from protocol.gain import plain
+from protocol.arrays import plain
 from protocol.mcap_file import McapWriter
 from protocol.runlog_schemas import FORMAT, SCHEMAS, with_outline
 

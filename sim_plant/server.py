@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any, Literal, NoReturn, Protocol
 
-from protocol.gain import same_period
+from protocol.arrays import same_period
 from protocol.plant_messages import MAX_SAMPLE_NUMBER, VERSION, Message
 from sim_plant.plants import Plant
 

@@ -136,7 +136,7 @@ def set_gain(
     blend: Blend = 0,
 ) -> None:
     """Swap a gain in, between two ticks."""
-    from protocol.gain import load_gain, read_gain_file
+    from controller.model.gain_file import load_gain, read_gain_file
 
     content = read_gain_file(file)
     if not isinstance(content, dict) or "G1" in content or "K" not in content:

@@ -65,8 +65,8 @@ def command(
     from controller.analysis.recordings import read_recording
     from controller.design.period import missing_period
     from controller.learning.auto import describe, learn_from_recording
+    from controller.model.gain_file import save_gain
     from protocol.arrays import weight
-    from protocol.gain import save_gain
     from protocol.roles import Roles, checked_roles
 
     if period is not None and not 0 < period < math.inf:

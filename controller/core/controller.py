@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.core.linear_filter import WHOLE, LinearFilter, doubles
+from controller.model.gain import Gain
 from protocol.arrays import Array
-from protocol.gain import Gain
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,11 +1,11 @@
-"""A scheduled gain, running. `protocol.schedule.Schedule` has the equations."""
+"""A scheduled gain, running. `controller.model.schedule.Schedule` has the equations."""
 
 import numpy as np
 
 from controller.core.controller import Controller, Tracking
 from controller.core.linear_filter import WHOLE, LinearFilter, doubles
+from controller.model.gain import Gain
 from protocol.arrays import Array
-from protocol.gain import Gain
 
 
 class _Axis:

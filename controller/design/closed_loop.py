@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controller.model.gain import Gain, Predictor
 from protocol.arrays import Array
-from protocol.gain import Gain, Predictor
 
 THIN_DISK = 0.25  # a disk margin: a factor of 1.3 in gain, or 14° in phase
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.design.warm_start import MARGINAL
 from controller.linalg import kalman_gain, spectral_radius
-from protocol.gain import Gain
+from controller.model.gain import Gain
 
 MOST_STATES = 64  # beyond this, the Riccati equation would keep the supervisor from its socket too long
 

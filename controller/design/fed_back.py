@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from controller.model.gain import Gain, Predictor
 from protocol.arrays import Array
-from protocol.gain import Gain, Predictor
 from protocol.roles import Roles
 
 NEVER_VARIED = "it never varied while the rig was learned. Switch it a few times while it learns again."

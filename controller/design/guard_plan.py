@@ -10,8 +10,8 @@ from controller.core.limits import Limits
 from controller.design.closed_loop import has_feedback, plant_model
 from controller.design.nominal import NominalLoop, nominal_loop
 from controller.linalg import frequency_response, spectral_radius
+from controller.model.gain import Gain
 from protocol.arrays import Array
-from protocol.gain import Gain
 
 _LONGEST_DISTURBANCE = 200.0  # ticks: one that lasts longer is no longer passing
 _RANGES_IN_SPAN, _SPREADS_IN_SPAN = 4.0, 10.0  # stand in for the span of an output that lacks a limit

@@ -15,8 +15,8 @@ from scipy.linalg import null_space
 from controller.design.fed_back import fed_back_part
 from controller.design.nominal import NominalLoop, nominal_loop
 from controller.linalg import frequency_response, gramian_root, kalman_gain, minimal, spectral_radius
+from controller.model.gain import Gain, Predictor
 from protocol.arrays import Array
-from protocol.gain import Gain, Predictor
 
 RATES = tuple(0.4 / 2**step for step in range(16))  # radians per tick
 _GOOD_PEAK = 2.0  # of the sensitivity: a gain margin of 2 and a phase margin of 29°

@@ -7,8 +7,8 @@ from controller.core.monitor.plan import MonitorPlan, OutputPlan
 from controller.design.integral import has_integral_action
 from controller.design.nominal import NominalLoop, nominal_loop
 from controller.linalg import gramian_root
+from controller.model.gain import Gain
 from protocol.arrays import Array
-from protocol.gain import Gain
 
 _NOISE_FLOOR = 0.01  # of the output's spread: no model is trusted to predict better
 _SIGMAS = 5.0

@@ -10,8 +10,8 @@ from controller.core.reference import Route
 from controller.core.scheduled import AnyController, controller_for
 from controller.core.tick import Tick
 from controller.design.setpoint import outputs_at, state_at_rest, steady_shift, tracking
+from controller.model.gain import Gain
 from protocol.arrays import Array
-from protocol.gain import Gain
 
 OVERSHOOT = 0.05  # of the step: more is worth a slower move
 LIMIT_ROOM = 0.3  # of the way from the setpoint to a limit: as far as an output may go past it

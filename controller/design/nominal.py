@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import matrix_balance
 
 from controller.linalg import spectral_radius
+from controller.model.gain import Gain, Predictor
 from protocol.arrays import Array
-from protocol.gain import Gain, Predictor
 
 _LONGEST_SETTLING = 2.0**16  # ticks
 _DEFAULT_SETTLING = 100.0  # of a loop that never settles

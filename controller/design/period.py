@@ -1,7 +1,7 @@
 """The warning for a gain that does not say how often it is to run."""
 
 from controller.design.closed_loop import has_feedback
-from protocol.gain import Gain
+from controller.model.gain import Gain
 
 
 def missing_period(gain: Gain, assumed: float | None = None) -> str | None:

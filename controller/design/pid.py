@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import block_diag
 
+from controller.model.gain import Gain
 from protocol.arrays import Array, matrix, vector
 from protocol.errors import BadInput
-from protocol.gain import Gain
 
 
 def pid_gain(

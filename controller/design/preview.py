@@ -9,8 +9,8 @@ from controller.design.integral import input_noise, sensitivity_peak
 from controller.design.moves import LONGEST_TRIAL, known_span, predicted_response, shaped_ramp
 from controller.design.nominal import nominal_loop
 from controller.design.setpoint import with_integral_action, with_setpoint
+from controller.model.gain import Gain
 from protocol.arrays import Array
-from protocol.gain import Gain
 
 STEP = 0.1  # of the learned range, or else of the span that the data covered
 LOAD = 0.05  # of the input's span

@@ -12,8 +12,8 @@ from controller.core.reference import Route
 from controller.design.closed_loop import plant_model
 from controller.design.nominal import nominal_loop
 from controller.design.setpoint import is_unlearned, outputs_at, tracking
+from controller.model.gain import Gain, at_level
 from protocol.arrays import Array
-from protocol.gain import Gain, at_level
 
 SMALL_SHORTFALL = 0.02  # of the route's span: an output that falls behind by less is worth no warning
 _LEVELS = 7  # along a route, at which a scheduled gain is looked at

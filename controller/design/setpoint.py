@@ -15,9 +15,9 @@ from controller.design.integral import RATES, IntegralDesign, has_integral_actio
 from controller.design.nominal import NominalLoop, nominal_loop
 from controller.design.warm_start import MARGINAL, steady_state
 from controller.linalg import minimal, spectral_radius
+from controller.model.gain import MAX_STATES, Gain, at_level
 from protocol.arrays import Array, vector
 from protocol.errors import Refusal
-from protocol.gain import MAX_STATES, Gain, at_level
 
 _CAUTION = 4  # an unchecked rate is this many times slower than the model alone would allow
 _NO_STEADY_GAIN = 1e-6  # of a fitted zero at DC, in spreads

@@ -7,8 +7,8 @@ from scipy.linalg import matrix_balance, schur
 
 from controller.core.scheduled import ScheduledController
 from controller.linalg import replay, spectral_radius
+from controller.model.gain import Gain
 from protocol.arrays import Array
-from protocol.gain import Gain
 
 MARGINAL = 1 - 1e-6  # a pole this large remembers more than any history holds
 _TIME_CONSTANTS = 60  # after which a row has faded far below rounding

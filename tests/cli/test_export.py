@@ -9,8 +9,9 @@ import pytest
 from scipy.io import savemat
 
 from controller.analysis.export.convert import Options, convert
+from controller.model.gain import constant_gain
+from controller.model.gain_file import gain_to_dict, load_gain, save_gain
 from protocol.errors import EtaloopError
-from protocol.gain import constant_gain, gain_to_dict, load_gain, save_gain
 from tests.analysis.run_logs import first_order_data, ticks, write_log
 from tests.design.regulated import lqg, siso
 from tests.support.processes import ETALOOP

@@ -9,7 +9,7 @@ from scipy.io import savemat
 from controller.cli.main import main
 from controller.design.closed_loop import loop_matrix
 from controller.linalg import spectral_radius
-from protocol.gain import load_gain
+from controller.model.gain_file import load_gain
 from tests.analysis.run_logs import first_order_data, ticks, write_log
 
 U, Y = first_order_data(500)

@@ -11,7 +11,7 @@ from scipy.signal import dlsim, lfilter
 from controller import api
 from controller.learning import auto
 from controller.learning.record import Record
-from protocol.gain import load_gain
+from controller.model.gain_file import load_gain
 from tests.cli.test_learn import learn  # noqa: F401
 from tests.learning.auto import recorded
 from tests.learning.auto.rigs import from_transfer, make_rig, named_rig

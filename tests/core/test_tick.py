@@ -8,7 +8,7 @@ from controller.core.controller import Controller
 from controller.core.excitation import ExcitationPlan, Exploration
 from controller.core.limits import Limits
 from controller.core.tick import Tick
-from protocol.gain import Gain, constant_gain
+from controller.model.gain import Gain, constant_gain
 from tests.support.allocation import peak_while_ticking
 
 

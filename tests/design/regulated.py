@@ -9,7 +9,7 @@ from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 from controller.core.limits import Limits
 from controller.design.setpoint import with_integral_action, with_setpoint
 from controller.learning.record import Record
-from protocol.gain import Gain, Predictor
+from controller.model.gain import Gain, Predictor
 
 
 class Plant(NamedTuple):

@@ -11,7 +11,7 @@ from controller.design.levels.assembly import assembled
 from controller.design.levels.plants import FREQUENCIES, LEVELS
 from controller.design.levels.tuning import HIGHEST_PEAK, SOUND_PEAK, Goal, tuned, tuning_of
 from controller.design.moves import LIMIT_ROOM, OVERSHOOT, predicted_response, shaped_ramp
-from protocol.gain import at_level
+from controller.model.gain import at_level
 from tests.support.range_models import SHAPE, level_plants, limits_for, range_gain, range_model
 
 

@@ -14,8 +14,9 @@ from controller.design.warm_start import warm_state
 from controller.learning import paper
 from controller.learning.record import Record
 from controller.linalg import spectral_radius
+from controller.model.gain import constant_gain
+from controller.model.gain_file import load_gain, save_gain
 from protocol.errors import Refusal
-from protocol.gain import constant_gain, load_gain, save_gain
 from sim_plant.models import EXAMPLES
 from tests.design.regulated import Plant, aimed, in_units, lqg, random_plant, run, siso
 

@@ -6,7 +6,7 @@ from scipy.signal import dlsim
 
 from controller.design.warm_start import warm_state
 from controller.learning import paper
-from protocol.gain import Gain
+from controller.model.gain import Gain
 
 
 def replayed(gain, u, y, eta):

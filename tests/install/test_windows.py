@@ -9,7 +9,7 @@ import pytest
 from scipy.io import savemat
 
 from controller.cli.main import COMMANDS
-from protocol.gain import gain_to_dict, load_gain, save_gain
+from controller.model.gain_file import gain_to_dict, load_gain, save_gain
 from protocol.rig import load_rig
 from tests.analysis.run_logs import first_order_data, ticks, write_log
 from tests.design.regulated import lqg, siso

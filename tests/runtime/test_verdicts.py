@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from controller.learning.record import Record
+from controller.model.gain import constant_gain
 from controller.runtime.ipc.jobs import Learn
 from controller.runtime.learner.fit import fit
-from protocol.gain import constant_gain
 from tests.learning.auto import recorded
 from tests.runtime.rigs import write_gain
 from tests.support.wire_plant import WirePlant

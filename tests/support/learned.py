@@ -7,7 +7,8 @@ from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
-from protocol.gain import Gain, load_gain, save_gain
+from controller.model.gain import Gain
+from controller.model.gain_file import load_gain, save_gain
 from sim_plant.rigs import RIGS
 from tests.support.offline_survey import OfflineSurvey
 

@@ -20,8 +20,8 @@ from controller.learning.paper.iteration import (
 from controller.learning.paper.problem import Problem, pose
 from controller.learning.paper.solution import solve
 from controller.learning.paper.subspace import column_norms
+from controller.model.gain import Gain
 from protocol.arrays import Array
-from protocol.gain import Gain
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from controller.learning.paper.bellman import Dynamics
 from controller.learning.paper.model_based import path
 from controller.learning.record import Record
 from controller.linalg import lyapunov, spectral_radius
+from controller.model.gain import Gain
 from protocol.arrays import Array
-from protocol.gain import Gain
 
 _STEPS = 3000
 

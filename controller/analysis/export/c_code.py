@@ -17,11 +17,11 @@ from controller.analysis.export.c_reference import reference_of
 from controller.analysis.export.c_text import constant, rendered, table, without_leaking_macros
 from controller.design.closed_loop import loop_matrix, plant_model
 from controller.linalg import spectral_radius
+from controller.model.gain import Gain, at_level
+from controller.model.schedule import Schedule
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
 from controller.runtime.supervisor.rig_setup import levels_of, limits_of, response_ticks
-from protocol.gain import Gain, at_level
 from protocol.rig import Rig
-from protocol.schedule import Schedule
 
 _OPENING = """
 #include <float.h>

@@ -10,8 +10,8 @@ from controller.design.closed_loop import plant_model
 from controller.design.guard_plan import main_inputs
 from controller.design.setpoint import state_at_rest
 from controller.linalg import spectral_radius
+from controller.model.gain import Gain
 from protocol.arrays import Array
-from protocol.gain import Gain
 
 _LOAD_MEMORY = 64.0  # ticks over which the innovation is averaged
 

@@ -9,8 +9,8 @@ from controller.analysis.export.c_plan import Plan
 from controller.analysis.export.c_text import Part
 from controller.design.setpoint import state_at_rest, tracking
 from controller.design.warm_start import steady_state
+from controller.model.schedule import Schedule
 from protocol.arrays import Array
-from protocol.schedule import Schedule
 
 _ADVANCE = """
 /* eta = G1 eta + G2 sample */

@@ -11,10 +11,10 @@ from controller.design.closed_loop import has_feedback
 from controller.design.guard_plan import plan_guard
 from controller.design.setpoint import with_integral_action
 from controller.linalg import spectral_radius
+from controller.model.gain import Gain
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
 from protocol.channels import Channels
 from protocol.errors import Refusal
-from protocol.gain import Gain
 
 
 @dataclass(frozen=True, eq=False)

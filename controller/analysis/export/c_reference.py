@@ -8,8 +8,8 @@ from controller.analysis.export.c_plan import Plan
 from controller.analysis.export.c_text import Part
 from controller.design.ramps import lead_for, ramp_responses
 from controller.design.setpoint import outputs_at
+from controller.model.gain import Gain, at_level
 from protocol.arrays import Array
-from protocol.gain import Gain, at_level
 
 _LAG_POINTS = 33  # across a schedule's levels
 _LEAD_LEVELS = 7  # along a ramp, over which the lag is averaged

@@ -17,10 +17,11 @@ from controller.analysis.run_log import RunLog, read_run
 from controller.design.conditioning import conditioned
 from controller.design.period import missing_period
 from controller.design.setpoint import out_of_range, with_integral_action, with_setpoint
+from controller.model.gain import Gain
+from controller.model.gain_file import gain_from_dict, load_gain, save_gain
 from controller.runtime.supervisor.rig_setup import limits_of, suited, was_saved
 from protocol.errors import BadInput, Refusal
 from protocol.files import write_atomically
-from protocol.gain import Gain, gain_from_dict, load_gain, save_gain
 from protocol.mcap_file import MAGIC as MCAP_MAGIC
 from protocol.rig import Rig, load_rig
 

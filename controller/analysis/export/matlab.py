@@ -16,9 +16,9 @@ from controller.analysis.export.state_space import (
     model_matrices,
 )
 from controller.analysis.recordings.mat_loader import load_mat
+from controller.model.gain import Gain
 from protocol.arrays import Array, vector
 from protocol.errors import BadInput
-from protocol.gain import Gain
 
 _MAX_BYTES = 2**28
 _NEEDED = ("A", "B", "C", "D", "Ts")

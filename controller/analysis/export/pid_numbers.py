@@ -19,8 +19,9 @@ from controller.design.pid_fit.search import Found, best_pid, rounded
 from controller.design.setpoint import with_integral_action
 from controller.learning.survey.conclusion import FIRM_SHARE, stable_share
 from controller.learning.survey.estimate import Estimate
+from controller.model.gain import Gain
+from protocol.arrays import plain
 from protocol.errors import BadInput, Refusal
-from protocol.gain import Gain, plain
 
 PEAKS = (SOUND_PEAK, 2.0, 1.6, 1.3)  # of the sensitivity; the later ones if the PID before is not firm
 POOR_COST, USELESS_COST = 2.0, 5.0  # over the learned gain's

@@ -10,9 +10,9 @@ from controller.analysis.export.state_space import (
     left_out,
     model_matrices,
 )
+from controller.model.gain import Gain
 from protocol.arrays import Array
 from protocol.errors import BadInput, Refusal
-from protocol.gain import Gain
 
 
 def _control() -> ModuleType:

@@ -11,9 +11,9 @@ from scipy.linalg import expm
 
 from controller.design.closed_loop import plant_model
 from controller.design.conditioning import conditioned
-from protocol.arrays import Array, matrix, vector
+from controller.model.gain import MAX_STATES, Gain
+from protocol.arrays import Array, matrix, same_period, vector
 from protocol.errors import BadInput, Refusal
-from protocol.gain import MAX_STATES, Gain, same_period
 
 StateSpace = tuple[Array, Array, Array, Array]
 

@@ -6,9 +6,9 @@ from typing import Literal, NamedTuple
 
 from controller.analysis.recordings.limits import TooLarge, check_size
 from controller.learning.record import Record
+from controller.model.gain import Gain
 from protocol.arrays import Array
 from protocol.control_messages import MAX_PROFILE_POINTS
-from protocol.gain import Gain
 from protocol.roles import Roles
 
 _WIDEST_PROFILE = 256  # columns

@@ -11,9 +11,9 @@ from controller.analysis.recordings.limits import MAX_ROWS
 from controller.analysis.recordings.names import check_distinct, find_column, label, namesakes
 from controller.analysis.recordings.recording import Recording, Request
 from controller.analysis.run_log import RunLog, read_run
+from controller.model.gain_file import gain_from_dict
 from protocol.arrays import Array, matrix
 from protocol.errors import NeedMoreData
-from protocol.gain import gain_from_dict
 
 
 def read_log(path: Path, request: Request) -> Recording:

@@ -9,9 +9,9 @@ from controller.analysis.report import plots
 from controller.analysis.report.markup import Html, counted, note, number
 from controller.analysis.report.signals import draw_marks
 from controller.analysis.report.story import Story, finite
+from controller.model.gain import Gain
 from protocol.arrays import Array, matrix
 from protocol.errors import BadInput
-from protocol.gain import Gain
 
 _FEWEST = 20  # ticks for a mean worth showing
 

@@ -9,8 +9,8 @@ from controller.analysis.report.loop import Loop, analyse_loop
 from controller.analysis.report.markup import Html, join, note, number, numbers, table
 from controller.analysis.report.story import Story
 from controller.design.setpoint import outputs_at, steady_shift
+from controller.model.gain import Gain, at_level
 from protocol.arrays import Array
-from protocol.gain import Gain, at_level
 
 _LEVELS = 9
 _MOST_DRAWN_MARGIN = 100.0  # a factor in gain

@@ -12,8 +12,8 @@ from controller.analysis.report.story import Story
 from controller.design.integral import has_integral_action
 from controller.design.nominal import nominal_loop
 from controller.linalg import frequency_response
+from controller.model.gain import Gain
 from protocol.arrays import Array
-from protocol.gain import Gain
 
 Complex = NDArray[Any]
 

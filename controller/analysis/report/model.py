@@ -12,8 +12,8 @@ from controller.analysis.report.story import Story, Tenure
 from controller.core.scheduled import ScheduledController
 from controller.design.closed_loop import plant_model
 from controller.linalg import frequency_response, replay, spectral_radius
+from controller.model.gain import Gain, at_level
 from protocol.arrays import Array
-from protocol.gain import Gain, at_level
 
 _SHOWN = 250  # ticks
 _WARM_UP = 1000

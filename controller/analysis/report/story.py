@@ -11,10 +11,11 @@ from controller.analysis.report.lineage import by_gain, evidence_in
 from controller.analysis.report.markup import duration, numbers, sentence
 from controller.analysis.run_log import Event, RunLog
 from controller.core.limits import Limits
+from controller.model.gain import Gain
+from controller.model.gain_file import gain_from_dict
 from protocol.arrays import Array
 from protocol.channels import travel
 from protocol.errors import BadInput
-from protocol.gain import Gain, gain_from_dict
 from protocol.rig import Rig
 from protocol.runlog_schemas import STATES
 

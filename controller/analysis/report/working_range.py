@@ -10,8 +10,8 @@ from controller.analysis.report.levels import Level, across_range, holding_input
 from controller.analysis.report.markup import Html, duration, join, note, numbers, table, tag
 from controller.analysis.report.story import Story
 from controller.design.moves import predicted_response, shaped_ramp
+from controller.model.gain import Gain
 from protocol.arrays import Array
-from protocol.gain import Gain
 
 _CURVE_POINTS = 101
 _MOST_SAMPLES = 700

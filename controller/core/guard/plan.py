@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from controller.model.gain import Gain
 from protocol.arrays import Array
-from protocol.gain import Gain
 
 
 @dataclass(frozen=True)

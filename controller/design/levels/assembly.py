@@ -15,9 +15,9 @@ from controller.design.levels import laws
 from controller.design.levels.model import LoadTerm
 from controller.design.levels.plants import LEVELS, LevelPlants
 from controller.design.levels.tuning import Tuning
+from controller.model.gain import Gain, Predictor
+from controller.model.schedule import Schedule
 from protocol.arrays import Array
-from protocol.gain import Gain, Predictor
-from protocol.schedule import Schedule
 
 _USUAL_SHARE = 0.15  # of the range and of the input's span: what the monitor takes as a usual swing
 

@@ -15,8 +15,8 @@ from controller.design.levels.rehearsal import LONGEST_CROSSING
 from controller.design.moves import known_span
 from controller.design.setpoint import outputs_at, steady_shift
 from controller.linalg import frequency_response
+from controller.model.gain import Gain, at_level
 from protocol.arrays import Array
-from protocol.gain import Gain, at_level
 
 SPREADS_IN_INPUT_SPAN = 6.0  # where no survey has used the inputs' whole span
 _USABLE_ROOM = 0.8  # of the way to an input's limit: what holding an end of an unsurveyed range may take

@@ -18,9 +18,9 @@ from controller.learning.auto.response import responds, unresponsive_outputs
 from controller.learning.auto.samples import Units, liveliest
 from controller.learning.record import Record
 from controller.linalg import spectral_radius
+from controller.model.gain import Gain
 from protocol.arrays import Array
 from protocol.errors import BadInput
-from protocol.gain import Gain
 
 # Shares of the plausible models that a gain must stabilise. The slow models' flat prior overstates hidden
 # modes, so their share depends on how much cause there is to suspect one.

@@ -15,9 +15,9 @@ from controller.learning.auto.plant_figures import plant_figures
 from controller.learning.auto.search import HIGHEST_ORDER
 from controller.learning.auto.slow_design import slow_estimate
 from controller.learning.record import Record
-from protocol.arrays import Array
+from controller.model.gain import Gain, Predictor
+from protocol.arrays import Array, plain
 from protocol.errors import BadInput, NeedMoreData
-from protocol.gain import Gain, Predictor, plain
 from protocol.roles import Roles
 
 _WARM_UP_DEGREE = 3  # of the polynomial in time that stands for it

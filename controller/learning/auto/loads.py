@@ -11,9 +11,9 @@ from controller.design.fed_back import AllOutputs, varied_enough
 from controller.design.nominal import nominal_loop
 from controller.learning.auto.judge import Judge, Verdict
 from controller.learning.record import Record
+from controller.model.gain import Gain
 from protocol.arrays import Array
 from protocol.errors import BadInput, Refusal
-from protocol.gain import Gain
 from protocol.roles import Roles
 
 _IMMOVABLE = 1e10  # the weight of a load, against the largest of the others

@@ -15,9 +15,9 @@ from controller.learning.auto.regression import LONGEST_DELAY, LONGEST_WINDOW
 from controller.learning.auto.response import NoResponse
 from controller.learning.auto.same_row import answers_in_same_row, realigned
 from controller.learning.record import Record
+from controller.model.gain import Gain
 from protocol.arrays import Array
 from protocol.errors import Refusal
-from protocol.gain import Gain
 from protocol.roles import Roles
 
 MOST_RETRIES = 4  # each without some output

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.learning.record import Record
+from controller.model.gain import Gain
 from protocol.arrays import Array
-from protocol.gain import Gain
 
 BLOCK_ROWS = 8192  # work is done in blocks, so memory does not grow with the record
 

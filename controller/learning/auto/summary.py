@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 from controller.design.closed_loop import THIN_DISK
-from protocol.gain import Gain
+from controller.model.gain import Gain
 
 Evidence = Mapping[str, Any]
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from controller.model.gain import MAX_STATES
 from protocol.arrays import Array, brief, matrix, vector
 from protocol.errors import BadInput
-from protocol.gain import MAX_STATES
 
 # Below this, η_ε is set to zero: it no longer informs anything, and denormal numbers are slow.
 _NEGLIGIBLE = 1e-100

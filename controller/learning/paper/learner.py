@@ -12,9 +12,9 @@ from controller.learning.paper.problem import Problem, pose
 from controller.learning.paper.solution import Solution, solve
 from controller.learning.paper.subspace import column_norms
 from controller.learning.record import Record
-from protocol.arrays import brief
+from controller.model.gain import Gain, Predictor
+from protocol.arrays import brief, plain
 from protocol.errors import BadInput
-from protocol.gain import Gain, Predictor, plain
 
 METHODS = ("vi", "pi", "si")
 _MAX_STEPS_KEPT = 200

@@ -19,8 +19,8 @@ from controller.learning.paper.iteration import (
 from controller.learning.paper.problem import Problem
 from controller.learning.paper.rank import unknowns
 from controller.learning.paper.start import admissible_gain
+from controller.model.gain import Gain
 from protocol.errors import NeedMoreData, Refusal
-from protocol.gain import Gain
 
 # The largest relative error of a gain that is handed over.
 MAX_ERROR = 1e-5

@@ -7,9 +7,9 @@ from controller.learning.paper.bellman import Dynamics, FactoredBellman
 from controller.learning.paper.diagnosis import STABLE_BELOW
 from controller.learning.paper.problem import Problem
 from controller.linalg import lyapunov, spectral_radius
+from controller.model.gain import Gain
 from protocol.arrays import Array
 from protocol.errors import Refusal
-from protocol.gain import Gain
 
 
 class UnstableStart(Refusal):

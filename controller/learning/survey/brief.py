@@ -11,8 +11,8 @@ from controller.core.script import ScriptPlan
 from controller.design.fed_back import AllOutputs
 from controller.design.levels.model import Units
 from controller.design.levels.tuning import Goal
+from controller.model.gain import Gain
 from protocol.arrays import Array
-from protocol.gain import Gain
 
 ROUTE = (0.0, 0.25, 0.5, 0.75, 1.0, 0.3, 0.5)  # shares of the range, from the end that is nearer at first
 

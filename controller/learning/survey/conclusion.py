@@ -15,9 +15,9 @@ from controller.learning.survey.brief import Brief
 from controller.learning.survey.estimate import Detail, Estimate, estimate
 from controller.learning.survey.readings import Readings
 from controller.linalg import spectral_radius
-from protocol.arrays import Array
+from controller.model.gain import Gain, at_level
+from protocol.arrays import Array, plain
 from protocol.errors import Refusal, Unanswered
-from protocol.gain import Gain, at_level, plain
 
 FIRM_SHARE = 0.95  # of the plausible models, each at every level
 SEEN = 0.15  # spans: an end of the range counts as learned if the outputs came this near

@@ -10,9 +10,8 @@ from controller.design.levels.model import Curves, LoadTerm, RangeModel, Sensors
 from controller.learning.survey.readings import Readings
 from controller.learning.survey.regression import Data, Fit, denominator
 from controller.learning.survey.search import DELAYS, HIGHEST_ORDER, best_fit
-from protocol.arrays import Array
+from protocol.arrays import Array, plain
 from protocol.errors import Refusal
-from protocol.gain import plain
 
 DOUBT = 2.0  # times the standard errors, since no model of a real plant is quite right
 FIRST_TERMS = (Term.CURVATURE, Term.STRENGTH_SLOPE, Term.INPUT_CURVATURE, Term.DEAD_BAND)

@@ -20,9 +20,9 @@ from controller.learning.survey.estimate import FIRST_TERMS, Detail, Estimate, e
 from controller.learning.survey.reach import shortfall
 from controller.learning.survey.readings import Readings, cleaned, filled
 from controller.linalg import replay
+from controller.model.gain import Gain
 from protocol.arrays import Array
 from protocol.errors import Refusal
-from protocol.gain import Gain
 
 GENTLE = Goal(peak=1.6, thorough=False)  # a gain margin of 2.7
 ASSUMED_NOISE, NOISE_AFTER_TRIP = 0.003, 2.5  # of the range, at least; and its factor for each trip

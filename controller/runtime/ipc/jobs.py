@@ -6,8 +6,8 @@ from controller.design.levels.tuning import Goal
 from controller.learning.paper import FilterBank
 from controller.learning.record import Record
 from controller.learning.survey.brief import Brief, Progress, SurveyRecord
+from controller.model.gain import Gain
 from protocol.arrays import Array
-from protocol.gain import Gain
 
 WORTH_EXPLORING = 0.01  # go on while more data are expected to take this share off the cost
 LEAST_NOISY_RECORD = 300  # samples; fewer say too little of the noise, the steady gain and slow modes

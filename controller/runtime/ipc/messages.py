@@ -10,9 +10,9 @@ from controller.core.monitor.plan import MonitorPlan
 from controller.core.reference import Route
 from controller.core.script import ScriptPlan
 from controller.core.stepped import Levels
+from controller.model.gain import Gain
 from drivers.link import LinkSettings, PlantInfo, SafeInput
 from protocol.arrays import Array
-from protocol.gain import Gain
 
 FOREVER = 2**62
 

@@ -10,6 +10,7 @@ from controller.learning import auto, paper
 from controller.learning.survey.brief import Stage
 from controller.learning.survey.conclusion import retuned
 from controller.learning.survey.stages import finish_early, next_stage
+from controller.model.gain import Gain
 from controller.runtime.ipc.jobs import (
     LEAST_NOISY_RECORD,
     WORTH_EXPLORING,
@@ -22,7 +23,6 @@ from controller.runtime.ipc.jobs import (
     Tune,
 )
 from protocol.errors import NeedMoreData, Refusal, Unanswered
-from protocol.gain import Gain
 
 _GROWTH = 0.3
 

@@ -14,11 +14,11 @@ from controller.core.prepared import PreparedInput
 from controller.core.scheduled import AnyController, controller_for
 from controller.core.script import Script, ScriptPlan
 from controller.core.tick import Tick
+from controller.model.gain import same_internal_model
 from controller.runtime.ipc.messages import FOREVER, Configure, Drive, Explore, Law, Move, StageEnded, Warmed
 from controller.runtime.ipc.ring import Ring
 from protocol.arrays import Array
 from protocol.errors import Refusal
-from protocol.gain import same_internal_model
 
 OVERFLOW = "the controller's state η or its input u is no longer finite. Check the gain."
 

@@ -40,9 +40,8 @@ from controller.runtime.supervisor.rig_setup import (
 from controller.runtime.supervisor.saved.rig_memory import RigMemory
 from controller.runtime.supervisor.start_up import StartUp, start_up
 from drivers.link import PlantInfo
-from protocol.arrays import Array
+from protocol.arrays import Array, plain
 from protocol.control_messages import State
-from protocol.gain import plain
 from protocol.rig import Rig
 
 LOCKSTEP_LEAD = 2048  # rows that the loop may run ahead of the log

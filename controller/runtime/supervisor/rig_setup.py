@@ -14,18 +14,19 @@ from controller.design.levels.tuning import Goal
 from controller.learning.paper import FilterBank, filter_bank
 from controller.learning.survey.brief import Brief
 from controller.learning.survey.dose import DOSE
+from controller.model.gain import Gain, constant_gain
+from controller.model.gain_file import load_gain, read_gain_file
+from controller.model.rig_record import differences
 from controller.runtime.ipc.messages import Angles
 from controller.runtime.supervisor.modes.decide import initial
 from controller.runtime.supervisor.modes.value import Entry, Modes, RigFacts
 from controller.runtime.supervisor.start_pid import outputs_of_pid, start_pid
 from drivers.link import PlantInfo
-from protocol.arrays import Array
+from protocol.arrays import Array, same_period
 from protocol.channels import Channels, implied_outputs, travel
 from protocol.errors import BadInput, Refusal
-from protocol.gain import Gain, constant_gain, load_gain, read_gain_file, same_period
 from protocol.rig import ON_LEVEL, PAPER_METHODS, Rig
 from protocol.rig_file import ExcitationTable
-from protocol.rig_record import differences
 
 MAX_BUDGET = 400_000  # samples: the most that the learner is measured with
 SURVEY_BUDGET = 60_000

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from controller.design.pid import pid_gain
+from controller.model.gain import Gain
 from protocol.arrays import Array, brief
 from protocol.channels import per_channel
 from protocol.errors import BadInput
-from protocol.gain import Gain
 from protocol.rig import Rig
 from protocol.rig_file import PidTable
 from protocol.roles import Roles

@@ -4,10 +4,10 @@ import os
 
 import numpy as np
 
+from controller.model.gain_file import save_gain
 from controller.tools.bench.tick import sample_gain
 from controller.tools.scratch_rig import ScratchRig
 from protocol.arrays import Array
-from protocol.gain import save_gain
 from protocol.rig_file import RealtimeTable
 
 PERIOD = 0.001

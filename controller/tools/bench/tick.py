@@ -10,7 +10,7 @@ from controller.core.excitation import ExcitationPlan, Exploration
 from controller.core.limits import Limits
 from controller.core.tick import Tick
 from controller.learning.paper.filter_bank import filter_bank
-from protocol.gain import Gain, Predictor
+from controller.model.gain import Gain, Predictor
 
 _CALLS, _ROUNDS = 2000, 15
 

@@ -8,8 +8,8 @@ from controller.analysis.export.c_code import c_identifier, survives_single_prec
 from controller.analysis.export.convert import Options, convert
 from controller.core.controller import Controller
 from controller.core.tick import Tick
+from controller.model.gain_file import save_gain
 from controller.runtime.supervisor.rig_setup import limits_of
-from protocol.gain import save_gain
 from protocol.rig import load_rig
 from tests.analysis.export.twins import STRICT
 from tests.design.regulated import aimed, lqg, random_plant

@@ -12,8 +12,9 @@ from controller.analysis.export.convert import Options, convert
 from controller.core.scheduled import controller_for
 from controller.core.tick import Tick
 from controller.design.setpoint import state_at_rest
+from controller.model.gain import at_level
+from controller.model.gain_file import save_gain
 from controller.runtime.supervisor.rig_setup import limits_of
-from protocol.gain import at_level, save_gain
 from protocol.rig import load_rig
 from tests.analysis.export.test_c_code import BESIDES_THE_REALS, run_c
 from tests.analysis.export.twins import STRICT

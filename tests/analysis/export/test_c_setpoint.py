@@ -8,7 +8,8 @@ import pytest
 from controller.core.controller import Controller
 from controller.design.pid import pid_gain
 from controller.design.setpoint import with_integral_action
-from protocol.gain import Gain, at_level, constant_gain, gain_from_dict, gain_to_dict
+from controller.model.gain import Gain, at_level, constant_gain
+from controller.model.gain_file import gain_from_dict, gain_to_dict
 from protocol.roles import Roles
 from tests.analysis.export.twins import Both, InC, ModelPlant, closed_loop, exported, rig_file
 from tests.design.regulated import Plant, aimed, lqg, random_plant, siso

@@ -14,8 +14,9 @@ from controller.analysis.export.matlab import mat_file, read_mat_controller
 from controller.analysis.export.python_control import python_script
 from controller.design.closed_loop import loop_matrix
 from controller.linalg import spectral_radius
+from controller.model.gain import at_level
+from controller.model.gain_file import gain_to_dict, load_gain, save_gain
 from protocol.errors import BadInput, EtaloopError, Refusal
-from protocol.gain import at_level, gain_to_dict, load_gain, save_gain
 from tests.core.monitor.scenes import aimed
 from tests.design.regulated import lqg, random_plant, run, siso
 from tests.support.range_models import level_plants, range_gain, range_model

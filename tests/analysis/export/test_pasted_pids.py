@@ -12,8 +12,8 @@ from controller.analysis.export.convert import Options, convert
 from controller.analysis.export.pid_numbers import pid_numbers
 from controller.analysis.export.pid_text import pid_file
 from controller.design.levels.rehearsal import EXERCISES
+from controller.model.gain_file import save_gain
 from protocol.errors import Refusal
-from protocol.gain import save_gain
 from protocol.roles import Roles
 from sim_plant.rigs import RIGS, Simulation
 from tests.benchmarks import task

@@ -8,8 +8,9 @@ import pytest
 from scipy.io import savemat
 
 from controller.analysis.recordings import read_recording
+from controller.model.gain import constant_gain
+from controller.model.gain_file import gain_to_dict
 from protocol.errors import BadInput, NeedMoreData
-from protocol.gain import constant_gain, gain_to_dict
 from tests.analysis.run_logs import first_order_data, ticks, write_log
 
 DATA = np.random.default_rng(2).normal(size=(40, 3)).round(6)

@@ -14,7 +14,8 @@ from controller.analysis.report.model import predict
 from controller.analysis.report.plots import BUCKETS, thinned
 from controller.analysis.report.story import Story
 from controller.analysis.run_log import read_run
-from protocol.gain import Gain, Predictor, gain_to_dict
+from controller.model.gain import Gain, Predictor
+from controller.model.gain_file import gain_to_dict
 from tests.analysis.run_logs import first_order_data, header, ticks, write_log
 from tests.support.browser import visit
 

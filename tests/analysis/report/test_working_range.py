@@ -14,7 +14,8 @@ from controller.analysis.report.story import Story
 from controller.analysis.run_log import read_run
 from controller.core.scheduled import controller_for
 from controller.design.setpoint import tracking
-from protocol.gain import at_level, gain_to_dict
+from controller.model.gain import at_level
+from controller.model.gain_file import gain_to_dict
 from tests.analysis.run_logs import header, ticks, write_log
 from tests.support.browser import visit
 from tests.support.range_models import level_plants, range_gain, range_model

@@ -9,10 +9,10 @@ import pytest
 from controller.core.excitation import ExcitationPlan
 from controller.core.guard.response import SAFE_ROOM
 from controller.design.pid import pid_gain
+from controller.model.gain import constant_gain
 from controller.runtime.ipc.messages import Explore
 from controller.runtime.supervisor.modes.events import SetGain, SetSetpoint
 from controller.runtime.supervisor.modes.value import Entry
-from protocol.gain import constant_gain
 from tests.design.regulated import aimed, bounds, lqg, siso
 from tests.support.offline_loop import OfflineLoop
 

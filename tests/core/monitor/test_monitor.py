@@ -14,9 +14,9 @@ from controller.core.tick import Tick
 from controller.design.monitor_plan import plan_monitor
 from controller.learning import auto
 from controller.learning.record import Record
+from controller.model.gain import constant_gain
 from controller.runtime.supervisor.modes.events import SetSetpoint
 from protocol.errors import Refusal
-from protocol.gain import constant_gain
 from tests.core.monitor.scenes import CHANGES, FAILURES, HARMLESS, MOVES, play, quiet_scene, unstable
 from tests.design.regulated import aimed, bounds, explore, in_units, lqg, random_plant, siso
 from tests.support.offline_loop import OfflineLoop

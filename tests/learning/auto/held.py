@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from controller.learning.record import Record
-from protocol.gain import Gain
+from controller.model.gain import Gain
 from tests.learning.auto.rigs import Rig, from_transfer, make_rig, sampled
 
 _COUPLED = [[-1, 0.3, 0, 0], [0.3, -1, 0, 0], [4, 0, -4, 0], [0, 4, 0, -4]]

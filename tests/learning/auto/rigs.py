@@ -8,7 +8,7 @@ from scipy import linalg, signal
 from controller.design.closed_loop import loop_matrix
 from controller.learning.record import Record
 from controller.linalg import spectral_radius
-from protocol.gain import Gain
+from controller.model.gain import Gain
 
 
 @dataclass(frozen=True, eq=False)

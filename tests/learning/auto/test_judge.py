@@ -9,8 +9,8 @@ from controller.design.closed_loop import loop_matrix
 from controller.learning.auto import Judge, describe, excitation_rank, learn
 from controller.learning.record import Record
 from controller.linalg import spectral_radius
+from controller.model.gain import Gain, constant_gain
 from protocol.errors import BadInput, NeedMoreData, Refusal
-from protocol.gain import Gain, constant_gain
 from tests.learning.auto.rigs import awkward_trial, lqg, make_rig, named_rig
 
 pytestmark = pytest.mark.filterwarnings("error")

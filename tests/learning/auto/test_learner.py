@@ -11,8 +11,9 @@ from controller.design.closed_loop import plant_model
 from controller.learning.auto import describe, learn
 from controller.learning.record import Record
 from controller.linalg import spectral_radius
+from controller.model.gain import constant_gain
+from controller.model.gain_file import gain_from_dict, gain_to_dict
 from protocol.errors import BadInput, NeedMoreData, Refusal
-from protocol.gain import constant_gain, gain_from_dict, gain_to_dict
 from tests.learning.auto.rigs import PLANTS, from_transfer, lqr, make_rig, named_rig
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -6,8 +6,8 @@ import pytest
 from controller.learning.auto import Judge, describe, learn
 from controller.learning.auto.cleaning import clean
 from controller.learning.record import Record
+from controller.model.gain import constant_gain
 from protocol.errors import NeedMoreData
-from protocol.gain import constant_gain
 from tests.learning.auto.held import SLOW_RIGS, HeldRig
 from tests.learning.auto.rigs import PLANTS, awkward_trial, named_rig
 from tests.learning.auto.test_learner import with_losses

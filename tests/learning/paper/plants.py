@@ -10,8 +10,8 @@ from controller.learning.paper import filter_bank, learn, rank_status
 from controller.learning.paper.bellman import Dynamics
 from controller.learning.record import Record
 from controller.linalg import spectral_radius
+from controller.model.gain import Gain
 from protocol.errors import NeedMoreData
-from protocol.gain import Gain
 
 
 @dataclass

@@ -12,7 +12,8 @@ from controller.learning.paper import learn
 from controller.learning.paper.model_based import parameterisation
 from controller.learning.record import Record
 from controller.linalg import spectral_radius
-from protocol.gain import Gain, constant_gain, gain_from_dict, gain_to_dict
+from controller.model.gain import Gain, constant_gain
+from controller.model.gain_file import gain_from_dict, gain_to_dict
 from tests.learning.paper.plants import (
     AIRCRAFT,
     AIRCRAFT_BANK,

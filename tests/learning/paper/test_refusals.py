@@ -8,8 +8,8 @@ from controller.learning.paper.bellman import FactoredBellman
 from controller.learning.paper.checks import stabilises
 from controller.learning.paper.iteration import stability_criterion, value_iteration
 from controller.learning.paper.problem import pose
+from controller.model.gain import Gain, constant_gain
 from protocol.errors import BadInput, NeedMoreData, Refusal
-from protocol.gain import Gain, constant_gain
 from tests.learning.paper.plants import (
     AIRCRAFT,
     AIRCRAFT_BANK,

@@ -1,8 +1,8 @@
 import numpy as np
 
+from controller.model.gain import constant_gain
 from controller.runtime.ipc.ring import Flag
 from controller.runtime.supervisor.exploring.experiment import Experiment
-from protocol.gain import constant_gain
 from tests.runtime.ipc.test_ring import write
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from controller.design.period import missing_period
+from controller.model.gain_file import gain_to_dict
 from controller.runtime.ipc.messages import FOREVER
 from controller.runtime.ipc.ring import Flag, setpoints
 from controller.runtime.supervisor.control import requests
@@ -21,7 +22,6 @@ from controller.runtime.supervisor.rig_setup import was_saved
 from protocol.arrays import brief, vector
 from protocol.control_messages import MAX_TRACE, Message
 from protocol.errors import BadInput, EtaloopError
-from protocol.gain import gain_to_dict
 from protocol.rig import Rig
 
 

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from controller.design.closed_loop import loop_matrix, plant_model
 from controller.linalg import spectral_radius
+from controller.model.gain import Gain, at_level, same_law
+from controller.model.gain_file import gain_from_dict
 from controller.runtime.ipc.jobs import Assess, Assessment, Failed
 from controller.runtime.supervisor.exploring.fitting import Fitting
 from controller.runtime.supervisor.exploring.learner_handle import LearnerHandle
@@ -16,7 +18,6 @@ from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
 from controller.runtime.supervisor.modes.value import Check, Entry
 from controller.runtime.supervisor.rig_setup import suited
 from protocol.errors import BadInput, EtaloopError, Refusal
-from protocol.gain import Gain, at_level, gain_from_dict, same_law
 from protocol.rig import Rig
 
 _FORCE = "To use it all the same, add force (`set-gain --force`)."

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from controller.design.preview import preview
+from controller.model.gain import Gain
 from controller.runtime.ipc.jobs import Failed, FitResult, Learn, Rank, Tune
 from controller.runtime.supervisor.control.server import Reply
 from controller.runtime.supervisor.exploring.fitting import Fitting
@@ -12,10 +13,9 @@ from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
 from controller.runtime.supervisor.modes.value import ARMED, EXPERIMENTING, Entry
 from controller.runtime.supervisor.rig_setup import goal_of
-from protocol.arrays import vector, weight
+from protocol.arrays import plain, vector, weight
 from protocol.control_messages import Message
 from protocol.errors import BadInput, EtaloopError, Refusal
-from protocol.gain import Gain, plain
 from protocol.rig import Rig
 from protocol.rig_file import SPEEDS
 

@@ -14,6 +14,7 @@ from controller.design.guard_plan import main_inputs, plan_guard
 from controller.design.monitor_plan import plan_monitor
 from controller.design.setpoint import state_at_rest, tracking
 from controller.design.warm_start import warm_state
+from controller.model.gain import Gain, at_level, shifted
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.ring import Flag
 from controller.runtime.supervisor.driving.loop_handle import LoopHandle
@@ -22,7 +23,6 @@ from controller.runtime.supervisor.modes.events import Drive
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
 from controller.runtime.supervisor.modes.value import DRIVEN, Aimed, Modes
 from protocol.arrays import Array
-from protocol.gain import Gain, at_level, shifted
 
 
 @dataclass(frozen=True)

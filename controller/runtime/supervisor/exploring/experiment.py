@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from controller.learning.record import Record
+from controller.model.gain import Gain
 from controller.runtime.ipc.jobs import LEAST_NOISY_RECORD, WORTH_EXPLORING, FitResult, Rank
 from controller.runtime.ipc.ring import Flag, Rows
-from protocol.gain import Gain
 
 
 class Experiment:

@@ -12,6 +12,7 @@ from controller.learning.record import Record
 from controller.learning.silence import silent_output
 from controller.learning.survey.brief import Stage
 from controller.learning.survey.dose import DOSE
+from controller.model.gain import Gain, shifted
 from controller.runtime.ipc.jobs import Failed, FitResult, Learn, PlanStage, Rank
 from controller.runtime.supervisor.control.server import Reply
 from controller.runtime.supervisor.exploring.experiment import Experiment
@@ -23,7 +24,6 @@ from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.rig_setup import Start
 from protocol.channels import Channels
 from protocol.errors import Refusal
-from protocol.gain import Gain, shifted
 from protocol.rig import Rig
 
 _LEARNER_TRIES = 3

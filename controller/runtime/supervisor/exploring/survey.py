@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from controller.learning.survey.brief import ROUTE, Brief, Progress, Stage, SurveyRecord
+from controller.model.gain import Gain
 from controller.runtime.ipc.jobs import FitResult, PlanStage
 from controller.runtime.ipc.messages import FOREVER
 from controller.runtime.ipc.ring import Flag, Rows
 from controller.runtime.supervisor.exploring.experiment import Experiment
-from protocol.gain import Gain
 
 # Rows of a level that are kept after its end. A fast rig gives thousands while the learner thinks, and each
 # would make it think for longer.

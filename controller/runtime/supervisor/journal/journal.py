@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from controller.model.gain_file import gain_to_dict
 from controller.runtime.ipc.ring import Flag, Rows, setpoints
 from controller.runtime.supervisor.exploring.experiment import Experiment
 from controller.runtime.supervisor.journal.console import Console
@@ -18,10 +19,9 @@ from controller.runtime.supervisor.journal.timing import Percentiles
 from controller.runtime.supervisor.modes.value import Modes
 from controller.runtime.supervisor.saved.rig_memory import RigMemory
 from drivers.link import PlantInfo
-from protocol.arrays import Array
+from protocol.arrays import Array, plain
 from protocol.channels import Channels
 from protocol.control_messages import State
-from protocol.gain import gain_to_dict, plain
 from protocol.rig import Rig
 from protocol.runlog import TickRow
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from controller.core.reference import Route
 from controller.core.script import ScriptPlan
+from controller.model.gain import Gain
 from controller.runtime.supervisor.modes.value import Entry
 from protocol.arrays import Array
-from protocol.gain import Gain
 
 # Commands
 

@@ -13,12 +13,12 @@ from controller.design.conditioning import conditioned
 from controller.design.integral import has_integral_action
 from controller.design.setpoint import doubt_about, out_of_range, with_integral_action, with_setpoint
 from controller.linalg import spectral_radius
+from controller.model.gain import Gain, constant_gain, same_internal_model, same_law
 from controller.runtime.supervisor.modes.history import HISTORY
 from controller.runtime.supervisor.modes.value import ARMED, Aimed, Check, Entry, Modes
 from protocol.arrays import Array
 from protocol.control_messages import State
 from protocol.errors import Refusal
-from protocol.gain import Gain, constant_gain, same_internal_model, same_law
 
 
 @contextmanager

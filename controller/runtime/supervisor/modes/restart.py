@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 from controller.design.integral import has_integral_action
 from controller.design.setpoint import out_of_range
+from controller.model.gain import Gain
 from controller.runtime.supervisor.modes.gains import running, standing_by
 from controller.runtime.supervisor.modes.history import pushed
 from controller.runtime.supervisor.modes.value import Entry, Modes
 from protocol.arrays import Array
 from protocol.control_messages import State
 from protocol.errors import Refusal
-from protocol.gain import Gain
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,13 +11,13 @@ from controller.core.reference import Route
 from controller.design.moves import known_span, shaped_ramp
 from controller.design.nominal import nominal_loop
 from controller.design.ramps import lead_for, ramp_responses
+from controller.model.gain import Gain
 from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers, running
 from controller.runtime.supervisor.modes.value import ARMED, Modes, Present
 from protocol.arrays import Array
 from protocol.control_messages import State
 from protocol.errors import Refusal
-from protocol.gain import Gain
 
 HANDOVER, BRIEFEST_HANDOVER = 20, 10  # ticks over which a gain takes the input over from the operator
 FAR = 0.2  # of the known range: from nearer its setpoint, a plant comes back in proportionally less time

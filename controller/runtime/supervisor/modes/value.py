@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple
 
 from controller.core.limits import Limits
 from controller.core.reference import Route
+from controller.model.gain import Gain
 from protocol.arrays import Array
 from protocol.control_messages import State
-from protocol.gain import Gain
 
 ARMED = (State.EXPLORING, State.LEARNING, State.REGULATING)
 DRIVEN = (*ARMED, State.MANUAL)

@@ -13,6 +13,9 @@ from typing import Any
 
 from controller.design.integral import has_integral_action
 from controller.design.setpoint import out_of_range
+from controller.model.gain import Gain
+from controller.model.gain_file import load_gain, save_gain
+from controller.model.rig_record import rig_record
 from controller.runtime.supervisor.modes.events import SaveLatest
 from controller.runtime.supervisor.modes.gains import has_model, refusing_wild_numbers, worth_saving
 from controller.runtime.supervisor.modes.restart import Recalled
@@ -20,12 +23,10 @@ from controller.runtime.supervisor.modes.value import Entry, Modes
 from controller.runtime.supervisor.rig_setup import suited
 from controller.runtime.supervisor.saved.kept_files import KeptFiles
 from controller.runtime.supervisor.saved.state_file import SUFFIX, claim_state_file, write_state
-from protocol.arrays import vector
+from protocol.arrays import plain, vector
 from protocol.errors import EtaloopError
 from protocol.files import numbered_names
-from protocol.gain import Gain, load_gain, plain, save_gain
 from protocol.rig import Rig
-from protocol.rig_record import rig_record
 
 _USUAL_FOLDER = "runs"
 

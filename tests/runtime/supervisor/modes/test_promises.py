@@ -19,6 +19,7 @@ from hypothesis.stateful import (
 
 from controller.core.script import silence
 from controller.design.pid import pid_gain
+from controller.model.gain import constant_gain
 from controller.runtime.supervisor.modes import decide as machine
 from controller.runtime.supervisor.modes import events as e
 from controller.runtime.supervisor.modes import gains
@@ -34,7 +35,6 @@ from controller.runtime.supervisor.modes.value import (
 )
 from protocol.control_messages import State
 from protocol.errors import Refusal
-from protocol.gain import constant_gain
 from tests.design.regulated import aimed, bounds, lqg, siso
 
 ONE, LAG = np.ones(1), siso(0.9, 0.1)

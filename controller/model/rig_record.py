@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from protocol.arrays import brief
-from protocol.gain import Gain, plain
+from controller.model.gain import Gain
+from protocol.arrays import brief, plain
 from protocol.rig import Rig
 
 _OF_CHANNELS = ("inputs", "input_units", "outputs", "output_units", "wrap", "roles")

@@ -8,8 +8,9 @@ import pytest
 
 from controller import api
 from controller.core.scheduled import ScheduledController
+from controller.model.gain import at_level, same_law
+from controller.model.gain_file import gain_from_dict, gain_to_dict
 from protocol.errors import BadInput
-from protocol.gain import at_level, gain_from_dict, gain_to_dict, same_law
 from tests.support.fuzz import ATOMS, damaged, junk
 from tests.support.range_models import range_gain
 

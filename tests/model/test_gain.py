@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from controller.model.gain import Gain
+from controller.model.gain_file import gain_from_dict, gain_to_dict, load_gain, save_gain
 from protocol.errors import BadInput
-from protocol.gain import Gain, gain_from_dict, gain_to_dict, load_gain, save_gain
 from tests.support.fuzz import damaged, mutated
 
 FORMAT_1 = {
