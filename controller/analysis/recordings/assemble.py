@@ -33,6 +33,7 @@ class Columns(NamedTuple):
     # Of each cell, where channels have clocks of their own; NaN after a channel's end. `clocks` are then the
     # first output's.
     times: Array | None = None
+    setpoint: Array | None = None
 
 
 def kept_rows(values: Array, inputs: int, follows: NDArray[np.bool_], keep: NDArray[np.bool_]) -> Record:
@@ -87,7 +88,7 @@ def assemble(columns: Columns, request: Request, notes: Sequence[str]) -> Record
         notes.append(f"It is an exported run, so only its {keep.sum():,} rows of exploration are used.")
     joined = np.ones(len(values) + 1, bool)  # entry i: whether rows i - 1 and i are neighbours in time
     joined[[row for row in columns.breaks if row <= len(values)]] = False
-    period = None
+    period, setpoint = None, columns.setpoint
     if not request.of_profile:
         spacing = find_spacing(
             columns.clocks, columns.stated, columns.interruptions, values[:, columns.inputs :]
@@ -97,8 +98,9 @@ def assemble(columns: Columns, request: Request, notes: Sequence[str]) -> Record
         period = spacing.period
         if spacing.newest_first:
             values, keep, joined = values[::-1], keep[::-1], joined[::-1]
+            setpoint = None if setpoint is None else setpoint[::-1]
         if clock := spacing.uneven:
-            period = request.period or period
+            period, setpoint = request.period or period, None
             values, joined, step, how = evened(
                 -clock.times[::-1] if spacing.newest_first else clock.times,
                 np.where(keep[:, None], values, np.nan),
@@ -114,4 +116,13 @@ def assemble(columns: Columns, request: Request, notes: Sequence[str]) -> Record
     labels = tuple(columns.labels)
     clock = columns.clocks[0] if request.of_profile and columns.clocks else None
     inputs, outputs = labels[: columns.inputs], labels[columns.inputs :]
-    return Recording(record, inputs, outputs, tuple(notes), period, clock, tuple(columns.names))
+    return Recording(
+        record,
+        inputs,
+        outputs,
+        tuple(notes),
+        period,
+        clock,
+        tuple(columns.names),
+        setpoint=None if setpoint is None else setpoint[keep],
+    )

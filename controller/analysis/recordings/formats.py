@@ -42,6 +42,8 @@ def read_recording(
     inputs: Columns = None,
     outputs: Columns = None,
     *,
+    setpoints: Columns = None,
+    roles: Sequence[str] | None = None,
     sheet: str | None = None,
     decimal: Mark | None = None,
     skip_bad_rows: bool = False,
@@ -61,6 +63,8 @@ def read_recording(
         skip_bad_rows,
         progress or (lambda message: None),
         period=period,
+        setpoints=split_names("--setpoints", setpoints),
+        roles=roles,
     )
     return read_columns(Path(path), request)
 

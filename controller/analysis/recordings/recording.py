@@ -1,6 +1,6 @@
 """What is asked of a recording, and what comes back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -42,6 +42,12 @@ class Request:
     progress: Callable[[str], None]
     of_profile: bool = False  # it has no inputs, its times need not be even, and every row counts
     period: float | None = None  # the user's, which uneven rows are brought to
+    setpoints: tuple[str, ...] = ()
+    roles: Sequence[str] | None = None
+
+    def held(self, outputs: Sequence[int]) -> list[int]:
+        roles = self.roles or ["held"] * len(outputs)
+        return [output for output, role in zip(outputs, roles, strict=False) if role == "held"]
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -75,3 +81,4 @@ class Recording:
     R: Array | None = None
     experiment_controller: Gain | None = None  # the gain that ran the plant meanwhile
     roles: Roles | None = None
+    setpoint: Array | None = None  # rows x held outputs, NaN where there was none

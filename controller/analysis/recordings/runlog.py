@@ -31,6 +31,14 @@ def read_log(path: Path, request: Request) -> Recording:
     if run.cut_off:
         notes.append("The log has no proper end; it is read as far as it goes.")
     whole = inputs + outputs == list(range(m + p)) and len(inputs) == m
+    own = [index - m for index in outputs]
+    roles = run.roles.of(own) if min(own) >= 0 else None
+    held = (
+        [at for at, role in zip(own, request.roles or roles.names, strict=False) if role == "held"]
+        if roles
+        else []
+    )
+    setpoint = run.setpoint[keep][:, held]
     return Recording(
         kept_rows(values, len(inputs), run.follows, keep),
         tuple(label(names, index) for index in inputs),
@@ -42,7 +50,8 @@ def read_log(path: Path, request: Request) -> Recording:
         experiment_controller=gain_from_dict(experiment_controller)
         if experiment_controller and whole
         else None,
-        roles=run.roles.of([index - m for index in outputs]) if min(outputs) >= m else None,
+        roles=roles,
+        setpoint=setpoint if np.isfinite(setpoint).any() else None,
     )
 
 

@@ -21,8 +21,9 @@ from controller.analysis.recordings.cells import (
 )
 from controller.analysis.recordings.layout import Row, count_values, find_layout, used_length
 from controller.analysis.recordings.lines import HEAD_ROWS
-from controller.analysis.recordings.names import label
+from controller.analysis.recordings.names import find_column, label
 from controller.analysis.recordings.recording import Clock, Mark, Recording, Request, Stated
+from controller.analysis.recordings.setpoints import plain_setpoints
 from controller.analysis.recordings.stated_period import stated_by_name, stated_periods
 from controller.analysis.recordings.time_column import (
     clock_columns,
@@ -89,8 +90,11 @@ class Table:
         own = self._own_clocks()
         follows = spare.index("follows") if "follows" in spare else None  # in a run exported as CSV
         state = spare.index("state") if follows is not None and "state" in spare else None
+        held = self._request.held(layout.chosen[len(self._request.inputs) :])
+        wanted = [find_column(name, names) for name in self._request.setpoints]
+        wanted = [] if self._request.of_profile else wanted or plain_setpoints(names, held, layout.chosen)
         body = self._collect(
-            [index for index in (*layout.chosen, *timed, *own, follows, state) if index is not None]
+            [index for index in (*layout.chosen, *wanted, *timed, *own, follows, state) if index is not None]
         )
         self._trim_footer(body)
         if not body.lines:
@@ -137,6 +141,7 @@ class Table:
             stated=self._stated(usual),
             interruptions=[row for row, _ in messages],
             times=times,
+            setpoint=np.column_stack([self._numbers(body, at, usual) for at in wanted]) if wanted else None,
         )
         return assemble(columns, self._request, self._notes)
 
