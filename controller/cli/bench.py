@@ -9,7 +9,7 @@ from controller.cli.file_work import progress_line
 
 
 def command(
-    seconds: Annotated[float, Option(help="The length of each of six measurements.", min=0.1, max=600)] = 6.0,
+    seconds: Annotated[float, Option(help="The length of each of 8 measurements.", min=0.1, max=600)] = 5.0,
     as_json: Annotated[bool, Option("--json", help="Print the figures as JSON.")] = False,
 ) -> None:
     """Measure the tick, the turnaround and wake-up lateness, idle and while learning."""

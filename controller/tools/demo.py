@@ -68,7 +68,7 @@ class Demo:
         self._step("1. Start an aircraft model, and a daemon that is told nothing of it but its order")
         plant = rig.start("plant", "aircraft", "--endpoint", rig.plant_endpoint)
         daemon = rig.start_daemon(RIG, "--arm")  # an idle tick would move the plant from its x0
-        rig.wait_until(lambda _: True)
+        rig.wait_for_tick(0)
         say(f"   The plant is process {plant.pid} and the daemon {daemon.pid}. They talk ZeroMQ at 20 Hz.")
 
         self._step("2. Explore with u = ξ until the rank condition holds")
@@ -82,18 +82,18 @@ class Demo:
         self._step("4. Hot-swap gains through the control socket")
         tick = rig.ask("set_gain", gain={"K": (K / 2).tolist()})["tick"]
         say(f"   Half the gain: in force from tick {tick}.")
-        rig.wait_until(lambda status: status["tick"] >= tick + 10)
+        rig.wait_for_tick(tick + 10)
         try:
             rig.ask("set_gain", gain={"K": (-10 * K).tolist()})
         except Refusal as refusal:
             say(f"   Minus ten times the gain: refused, as {str(refusal).partition(':')[0]}.", markup=False)
         tick = rig.ask("rollback")["tick"]
         say(f"   Rollback: the learned gain is back from tick {tick}.")
-        rig.wait_until(lambda status: status["tick"] >= tick + 10)
+        rig.wait_for_tick(tick + 10)
 
         self._step("5. Hold a setpoint")
         tick = rig.ask("setpoint", y=[0.1])["tick"]
-        status = rig.wait_until(lambda status: status["tick"] >= tick + 70)
+        status = rig.wait_for_tick(tick + 70)
         say(f"   Asked for y = 0.1 at tick {tick}; y = {status['y'][0]:.4f} at tick {status['tick']}.")
         say(f"   Deadlines missed in the whole run: {status['timing']['overruns']}.")
         rig.end(daemon)

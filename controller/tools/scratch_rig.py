@@ -78,6 +78,9 @@ class ScratchRig:
         if any(process.poll() is not None for process in self._processes):
             raise EtaloopError(f"a process ended early:\n{(self.folder / 'output.txt').read_text()}")
 
+    def wait_for_tick(self, tick: int) -> Message:
+        return self.wait_until(lambda status: status["tick"] >= tick)
+
     def wait_until(self, condition: Callable[[Message], Any], patience: float = _PATIENCE) -> Message:
         """The first status of a connected daemon for which `condition` holds."""
         deadline = time.monotonic() + patience

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from controller.cli.main import COMMANDS
+from controller.tools.bench.summary import lines
 from tests.support.processes import is_running, wait_for
 from tests.support.tools import require
 
@@ -103,10 +104,14 @@ def test_help_lists_every_command_and_bad_usage_exits_with_2(bench):
         assert bench.run(*arguments).returncode == 2
 
 
-def test_bench_measures_each_part_idle_and_while_learning(bench):
+@pytest.mark.slow
+def test_bench_measures_each_part_for_both_gains_idle_and_while_learning(bench):
     results = json.loads(bench.run("bench", "--seconds", "0.1", "--json").stdout)
-    assert results["tick"].keys() == {"regulating", "exploring", "python_control"}
-    for part in ("turnaround", "lateness"):
+    for figures in (results, results["surveyed"]):
+        assert figures["tick"].keys() == {"regulating", "exploring", "python_control"}
+        assert figures["whole_tick"]["bytes_kept"] == 0
+    for part in (results["turnaround"], results["surveyed"]["turnaround"], results["lateness"]):
         for load in ("idle", "learning"):
-            spread = results[part][load]["daemon"]
+            spread = part[load]["daemon"]
             assert 0 <= spread["p50"] <= spread["p99"] <= spread["max"]
+    assert "surveyed gain, learning" in "\n".join(lines(results))

@@ -4,11 +4,9 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from controller.tools.bench.lateness import measure_lateness
-from controller.tools.bench.rigs import PEERS
-from controller.tools.bench.tick import measure_tick
-from controller.tools.bench.turnaround import measure_turnaround
-from controller.tools.bench.whole_tick import measure_whole_tick
+from controller.tools.bench.daemon import PEERS, measure_lateness, measure_turnaround
+from controller.tools.bench.gains import linear_gain, surveyed_gain
+from controller.tools.bench.tick import measure_law, measure_whole_tick
 from controller.tools.scratch_rig import ScratchRig
 
 _RATES = (5000, 2000, 1000, 500, 200, 100, 50, 20, 10, 5, 2, 1)  # Hz
@@ -16,10 +14,14 @@ _LOADS = ("idle", "learning")
 
 
 def measure(seconds: float, progress: Callable[[str], None]) -> dict[str, Any]:
-    """All times are in microseconds."""
+    """All times are in microseconds. The linear gain's are at the top, and the other's under `surveyed`."""
     progress("timing the tick")
-    results: dict[str, Any] = {"tick": measure_tick(), "whole_tick": measure_whole_tick()}
-    results |= {"turnaround": {}, "lateness": {}}
+    gains = linear_gain(), surveyed_gain()
+    both: list[dict[str, Any]] = [
+        {"tick": measure_law(gain), "whole_tick": measure_whole_tick(gain), "turnaround": {}}
+        for gain in gains
+    ]
+    results = both[0] | {"surveyed": both[1], "lateness": {}}
     with ScratchRig() as rig:
         for load in _LOADS:
             if load == "learning":
@@ -28,40 +30,45 @@ def measure(seconds: float, progress: Callable[[str], None]) -> dict[str, Any]:
                     rig.check()
                     time.sleep(0.05)
             progress(f"timing the turnaround, {load}")
-            results["turnaround"][load] = measure_turnaround(rig, seconds)
+            for gain, figures in zip(gains, both, strict=True):
+                figures["turnaround"][load] = measure_turnaround(rig, gain, seconds)
             progress(f"timing wake-ups, {load}")
-            results["lateness"][load] = measure_lateness(rig, seconds)
+            results["lateness"][load] = measure_lateness(rig, gains[0], seconds)
     busy = max(
-        sum(results[part][load]["daemon"]["p99"] for part in ("turnaround", "lateness")) for load in _LOADS
+        figures["turnaround"][load]["daemon"]["p99"] + results["lateness"][load]["daemon"]["p99"]
+        for figures in both
+        for load in _LOADS
     )
     results["rate_hz"] = next((rate for rate in _RATES if 1e6 / rate >= 2 * busy), _RATES[-1])
     return results
 
 
 def _row(name: str, spread: dict[str, float]) -> str:
-    return f"  {name:<22}" + "".join(f"{spread[key]:>10.1f}" for key in ("p50", "mean", "p99", "max"))
+    return f"  {name:<24}" + "".join(f"{spread[key]:>10.1f}" for key in ("p50", "mean", "p99", "max"))
 
 
 def _heading(title: str) -> str:
-    return f"\n{title:<24}" + "".join(f"{key:>10}" for key in ("median", "mean", "p99", "max"))
+    return f"\n{title:<26}" + "".join(f"{key:>10}" for key in ("median", "mean", "p99", "max"))
 
 
 def lines(results: dict[str, Any]) -> Iterator[str]:
-    tick = results["tick"]
-    yield f"Tick, 9 states with limits: {tick['regulating']:.2f} µs, or {tick['exploring']:.2f} µs with ξ"
-    if theirs := tick.get("python_control"):
-        ratios = f"{theirs / tick['regulating']:.1f} and {theirs / tick['exploring']:.1f}"
-        yield f"  python-control takes {theirs:.2f} µs: {ratios} times as long"
-    whole = results["whole_tick"]
-    yield (
-        f"Whole tick, the link aside: {whole['time']:.1f} µs. It allocates up to {whole['bytes']:.0f} bytes "
-        f"at once, outside the core, and keeps {whole['bytes_kept']:.0f}"
-    )
+    both = {"linear": results, "surveyed": results["surveyed"]}
+    for name, figures in both.items():
+        tick, whole = figures["tick"], figures["whole_tick"]
+        yield f"A {name} gain of 9 states: {tick['regulating']:.2f} µs, or {tick['exploring']:.2f} µs with ξ"
+        if theirs := tick.get("python_control"):
+            ratios = f"{theirs / tick['regulating']:.1f} and {theirs / tick['exploring']:.1f}"
+            yield f"  python-control takes {theirs:.2f} µs for a linear law: {ratios} times as long"
+        yield (
+            f"  The whole tick, the link aside: {whole['time']:.1f} µs. It allocates up to "
+            f"{whole['bytes']:.0f} bytes at once, outside the core, and keeps {whole['bytes_kept']:.0f}"
+        )
     yield _heading("Turnaround at 1 kHz, µs")
-    for load, result in results["turnaround"].items():
-        ratio = result["daemon"]["p50"] / result["echo"]["p50"]
-        yield _row(f"bare echo, {load}", result["echo"])
-        yield _row(f"etaloop, {load}", result["daemon"]) + f"   median {ratio:.2f} x the echo's"
+    for name, figures in both.items():
+        for load, result in figures["turnaround"].items():
+            ratio = result["daemon"]["p50"] / result["echo"]["p50"]
+            yield _row(f"bare echo, {load}", result["echo"])
+            yield _row(f"{name} gain, {load}", result["daemon"]) + f"   median {ratio:.2f} x the echo's"
     yield _heading("Lateness at 1 kHz, µs")
     for load, result in results["lateness"].items():
         ours, theirs, ratios = result["daemon"], result["cyclictest"], ""

@@ -1,33 +1,44 @@
-"""The cost of the core's tick, beside python-control stepping the same controller."""
+"""The cost of a tick in this process: the law alone, and all that the loop does but for the link."""
 
+import os
+import socket
+import time
 import timeit
+import tracemalloc
 from collections.abc import Callable
+from contextlib import closing, suppress
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from controller.core.controller import Controller
 from controller.core.excitation import ExcitationPlan, Exploration
 from controller.core.limits import Limits
+from controller.core.scheduled import controller_for
 from controller.core.tick import Tick
-from controller.learning.paper.filter_bank import filter_bank
-from controller.model.gain import Gain, Predictor
+from controller.design.guard_plan import plan_guard
+from controller.design.monitor_plan import plan_monitor
+from controller.model.gain import Gain
+from controller.runtime.ipc import messages as m
+from controller.runtime.ipc.channel import Channel
+from controller.runtime.ipc.ring import create_memory
+from controller.runtime.loop.loop import Finished, Loop
+from controller.tools.bench.gains import HOLDING, U_MAX, Y_MAX
+from drivers.link import Link, LinkSettings, PlantInfo, SafeInput, Sample
+from protocol.arrays import Array
+from protocol.errors import EtaloopError
 
 _CALLS, _ROUNDS = 2000, 15
-
-
-def sample_gain() -> Gain:
-    """Nine states, one input and one output, like the paper's aircraft."""
-    bank = filter_bank(1, 1, order=3)
-    noise = Predictor(np.zeros((1, 9)), np.eye(1), np.ones(1), np.ones(1))  # as the benchmark's plants give
-    return Gain(bank.G1, bank.G2, np.full((1, 9), 0.001), np.zeros(1), np.zeros(1), predictor=noise)
+_WARM_UP, _TICKS = 3000, 8000
+_ONE = np.ones(1)
+_LIMITS = Limits(-U_MAX * _ONE, U_MAX * _ONE, 0 * _ONE, _ONE, -Y_MAX * _ONE, Y_MAX * _ONE)
 
 
 def _ours(gain: Gain, exploring: bool) -> Callable[[], None]:
-    one = np.ones(1)
-    tick = Tick(Limits(-one, one, 0 * one, one, -10 * one, 10 * one), Controller(gain, np.zeros(gain.states)))
+    tick = Tick(_LIMITS, controller_for(gain, np.zeros(gain.states)))
     if exploring:
-        tick.explore(Exploration(ExcitationPlan("binary", one / 2, (0,)), -10 * one, 10 * one))
-    sample, whole = np.array([0.3, 0.1]).data, slice(None)
+        tick.explore(Exploration(ExcitationPlan("binary", _ONE / 2, (0,)), _LIMITS.y_min, _LIMITS.y_max))
+    sample, whole = np.array([HOLDING, 0.3]).data, slice(None)
 
     def run() -> None:
         tick.sample[whole] = sample
@@ -38,13 +49,11 @@ def _ours(gain: Gain, exploring: bool) -> Callable[[], None]:
     return run
 
 
-def _theirs(gain: Gain) -> Callable[[], None] | None:
-    try:
-        import control
-    except ImportError:
-        return None
+def _theirs(gain: Gain) -> Callable[[], None]:
+    import control
+
     system = control.ss(gain.G1, gain.G2, -gain.K, 0, dt=1)
-    state, sample = [np.zeros(gain.states)], np.array([0.3, 0.1])
+    state, sample = [np.zeros(gain.states)], np.array([HOLDING, 0.3])
 
     def run() -> None:
         state[0] = system.dynamics(0, state[0], sample)
@@ -53,14 +62,73 @@ def _theirs(gain: Gain) -> Callable[[], None] | None:
     return run
 
 
-def measure_tick() -> dict[str, float]:
-    """Median microseconds per tick, over rounds that take turns."""
-    gain = sample_gain()
-    contenders = {
-        "regulating": _ours(gain, False),
-        "exploring": _ours(gain, True),
-        "python_control": _theirs(gain),
-    }
-    steps = {name: step for name, step in contenders.items() if step}
+def measure_law(gain: Gain) -> dict[str, float]:
+    """Median microseconds, over rounds that take turns. python-control steps only the linear law."""
+    steps = {"regulating": _ours(gain, False), "exploring": _ours(gain, True)}
+    with suppress(ImportError):
+        steps["python_control"] = _theirs(gain)
     rounds = [[timeit.timeit(step, number=_CALLS) for step in steps.values()] for _ in range(_ROUNDS)]
     return dict(zip(steps, (1e6 * np.median(rounds, axis=0) / _CALLS).tolist(), strict=True))
+
+
+class _NoiseLink(Link):
+    """Answers at once with noise, and notes in between the pair of numbers that `probe` gives."""
+
+    def __init__(self, probe: Callable[[], Any]) -> None:
+        super().__init__(LinkSettings("none", "", period=0.001, timeout=60.0, u_safe=(0.0,), lockstep=True))
+        noise = np.random.default_rng(0).standard_normal(_TICKS).tolist()
+        self._samples = [(k, [y], [HOLDING], k) for k, y in enumerate(noise)]
+        self._probe, self._k, self.notes = probe, 0, np.zeros((_TICKS, 2))
+
+    def open(self, patience: float) -> PlantInfo:
+        return PlantInfo(1, 1, "host")
+
+    def send(self, k: int, u: list[float]) -> None:
+        self._k = k
+
+    def receive(self, timeout: float) -> Sample:
+        if self._k == _TICKS:
+            raise Finished
+        self.notes[self._k, 0], self.notes[self._k, 1] = self._probe()
+        tracemalloc.reset_peak()
+        return self._samples[self._k]
+
+    def stop(self) -> None:
+        raise EtaloopError("the benchmark's loop faulted. Is the machine overloaded?")
+
+    def confirm_stop(self) -> SafeInput:
+        return SafeInput.SENT
+
+    def close(self) -> None:
+        pass
+
+
+def _probed_loop(gain: Gain, probe: Callable[[], Any]) -> Array:
+    """Run the loop with the monitor, the guard, a fallback and the check for bad readings."""
+    start, guard = m.Warmed(gain, np.zeros(gain.states)), plan_guard(gain, _LIMITS, None)
+    assert guard
+    law, fallback = (m.Law(serial, start, None, plan_monitor(gain, _LIMITS), (0,)) for serial in (1, 2))
+    guards_model = m.Warmed(replace(gain, schedule=None), np.zeros(gain.states))
+    link, memory = _NoiseLink(probe), create_memory()
+    setup = m.Setup(link.settings, m.RealtimePlan(0, False, False, None, 0.0, 100), False)
+    ours, its = map(Channel, socket.socketpair())
+    with closing(ours), closing(its), os.fdopen(memory), suppress(Finished):
+        ours.send(m.Connect(1.0))
+        ours.send(m.Configure(_LIMITS, ["y"], 2, False, 0, 0))
+        ours.send(m.Drive(None, law, fallback, guard=m.Guarding(guard, guards_model)))
+        ours.send(m.Allow(m.FOREVER, m.FOREVER))
+        ours.send(m.Begin())
+        Loop(link, its, memory, setup, m.Scheduling()).run()
+    return link.notes[_WARM_UP:].T
+
+
+def measure_whole_tick(gain: Gain) -> dict[str, float]:
+    """Medians: microseconds, and the most bytes allocated at once, and the bytes that outlive the tick."""
+    times, _ = _probed_loop(gain, lambda: (time.perf_counter(), 0))
+    tracemalloc.start()
+    try:
+        kept, peaks = _probed_loop(gain, tracemalloc.get_traced_memory)
+    finally:
+        tracemalloc.stop()
+    figures = {"time": 1e6 * np.diff(times), "bytes": peaks[1:] - kept[:-1], "bytes_kept": np.diff(kept)}
+    return {name: float(np.median(values)) for name, values in figures.items()}
