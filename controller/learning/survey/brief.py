@@ -11,6 +11,7 @@ from controller.core.script import ScriptPlan
 from controller.design.fed_back import AllOutputs
 from controller.design.levels.model import Units
 from controller.design.levels.tuning import Goal
+from controller.learning.survey.regression import Fit
 from controller.model.gain import Gain
 from protocol.arrays import Array
 
@@ -110,6 +111,7 @@ class Progress:
     tries: int = 0  # at this push or level
     trips: int = 0
     shortfall: Shortfall | None = None  # until the next look bears it out, or not
+    fit: Fit | None = None  # that the latest level was planned on
 
 
 @dataclass(frozen=True, eq=False)

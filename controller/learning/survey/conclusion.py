@@ -14,6 +14,7 @@ from controller.design.levels.tuning import Goal, tuned
 from controller.learning.survey.brief import Brief
 from controller.learning.survey.estimate import Detail, Estimate, estimate
 from controller.learning.survey.readings import Readings
+from controller.learning.survey.regression import Fit
 from controller.linalg import spectral_radius
 from controller.model.gain import Gain, at_level
 from protocol.arrays import Array, plain
@@ -29,7 +30,7 @@ _FADE = 0.05
 _PEAKS = (2.0, 1.6, 1.3)  # to fall back on, if the briskest law is not firm
 
 
-def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...]) -> Gain:
+def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...], last: Fit | None = None) -> Gain:
     """Raises Refusal if no gain is firm."""
     seen = np.array([readings.y.min(axis=0), readings.y.max(axis=0)])
     ends = np.array([[-0.5], [0.5]])
@@ -39,7 +40,7 @@ def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...]) -> Gain
             f"{brief.sensor_name(np.flatnonzero(zone[1] - zone[0] < SEEN))} hardly got into the working "
             "range. Check that it is in place, and then that the actuator is strong enough for that range."
         )
-    detail, facts = Detail(), {"samples": len(readings.u), "spikes": readings.spikes}
+    detail, facts = Detail(last=last), {"samples": len(readings.u), "spikes": readings.spikes}
     while True:
         found = estimate(readings, brief.units, paired, zone + ends / 5, _FADE, detail)
         try:

@@ -19,10 +19,11 @@ _FRICTION = (Term.FRICTION_ON_MOTION, Term.FRICTION_ON_LEVEL)
 
 
 class Detail(NamedTuple):
-    """The most that a model may have."""
+    """The most that a model may have, and where its search begins."""
 
     order: int = HIGHEST_ORDER
     terms: tuple[Term, ...] = (*FIRST_TERMS, Term.INFLECTION, Term.STRENGTH_CURVATURE)
+    last: Fit | None = None  # to start from
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,7 @@ def estimate(
     terms = detail.terms + (_FRICTION if reversible else ())
     try:
         with np.errstate(all="ignore"):
-            fit = best_fit(data, straight, terms, detail.order)
+            fit = best_fit(data, straight, terms, detail.order, detail.last)
     except np.linalg.LinAlgError:
         fit = None
     if fit is None or fit.information is None or not np.isfinite(fit.parameters).all():

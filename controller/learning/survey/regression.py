@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
+from numpy.polynomial.polynomial import polyroots
 from scipy.signal import lfilter
 from scipy.special import comb
 
@@ -27,7 +28,10 @@ HARMLESS_LOAD = 0.1  # of the force's usual change in a tick
 _SPELLS = 16  # of the record, over each of which the load is averaged
 _SLOWEST_POLE = 1 - LEAK / 4  # of C
 _MOST_STEPS = 25
-_SETTLED = 0.3  # of the log-likelihood, in one step
+_SETTLED, _SETTLED_SHARE = (
+    0.3,
+    1e-4,
+)  # of the log-likelihood, in one step; or for each reading, if that is more
 _NUDGE = 1e-6
 _LEAST_DAMPING, _MOST_DAMPING = 1e-12, 1.0
 
@@ -82,7 +86,7 @@ class Fit:
 
     @property
     def parameters(self) -> Array:
-        return np.r_[self.rows.ravel(), [self.curves.terms[place] for place in self.free]]
+        return np.append(self.rows, [self.curves.terms[place] for place in self.free])
 
     def with_parameters(self, values: Array) -> "Fit":
         terms = self.curves.terms.copy()
@@ -97,8 +101,9 @@ class Fit:
     def polynomials(self) -> tuple[Array, Array, Array]:
         """(a, b, c): the coefficients from δ⁰ on, without the leading 1 of A and C."""
         n, m = self.order, len(self.rows)
-        a, b, c, _ = np.split(self.rows, np.cumsum([n - 1, m * n, self.noise_order]), axis=1)
-        return np.column_stack([np.zeros(m), a]), b.reshape(m, m, n), c
+        a = np.zeros((m, n))
+        a[:, 1:] = self.rows[:, : n - 1]
+        return a, self.rows[:, n - 1 : n - 1 + m * n].reshape(m, m, n), self.rows[:, self.of_c]
 
     def misfit(self, data: Data) -> float:
         """Minus twice the log-likelihood, but for a constant."""
@@ -113,7 +118,7 @@ def _to_shift(degree: int) -> Array:
 
 
 def denominator(c: Array) -> Array:
-    return _to_shift(len(c)) @ np.r_[c, 1.0]
+    return _to_shift(len(c)) @ np.append(c, 1.0)
 
 
 def differences(filtered: Array, degree: int) -> Array:
@@ -127,6 +132,7 @@ def differences(filtered: Array, degree: int) -> Array:
     return columns
 
 
+@cache
 def leak(drift: int) -> Array:
     return np.asarray(np.poly([1 - LEAK] * drift))
 
@@ -142,7 +148,7 @@ def transients(c: Array, length: int) -> Array:
 
 
 def delayed(signal: Array, ticks: int) -> Array:
-    return signal[np.maximum(np.arange(len(signal)) - ticks, 0)]
+    return signal[np.maximum(np.arange(len(signal)) - ticks, 0)] if ticks else signal
 
 
 def forces(curves: Curves, delay: int, data: Data) -> Array:
@@ -187,25 +193,28 @@ class _Errors:
             self._errors.append(errors - step @ slopes)
             self._regressors.append((slopes[: -len(c)], slopes[-len(c) :]))
         self._sizes = np.array([_huber_size(errors, data.weight) for errors in self._errors])
-        deviation = np.array([_huber_size(errors, data.weight, OUTLIER) for errors in self._errors])
-        self.fit = replace(fit, rows=rows, deviation=deviation)
-        self._loads = self._loads_under(self._force)
+        self.fit = replace(fit, rows=rows)
+        self._loads = self._loads_under(self._force[None])[0]
         self._load_size = np.sqrt(HARMLESS_LOAD**2 + (self._loads**2).sum(axis=0))
         self.cost = float(np.log(self._sizes).sum() + LOAD_WEIGHT * np.log(self._load_size).sum())
-        self.fit = replace(self.fit, cost=self.cost)
 
-    def _loads_under(self, force: Array) -> Array:
-        """spells x inputs: what must be added to the force to explain the outputs, on average."""
+    def result(self) -> Fit:
+        deviation = np.array([_huber_size(errors, self._data.weight, OUTLIER) for errors in self._errors])
+        return replace(self.fit, deviation=deviation, cost=self.cost)
+
+    def _loads_under(self, forces: Array) -> Array:
+        """forces x spells x inputs: what must be added to each force to explain the outputs, on average."""
         (a, b, _), n, spells = self.fit.polynomials(), self.fit.order, self._data.spells.T
         moved = differences((self._data.y - self._data.y[0]).T, n) @ spells
-        pushed = differences(force.T, n)[:n] @ spells
-        unexplained = moved[n] + np.einsum("jk,kjs->js", a, moved[:n]) - np.einsum("jik,kis->js", b, pushed)
-        return np.asarray(np.linalg.solve(b[:, :, 0], unexplained).T / np.diff(force, axis=0).std(axis=0))
+        pushed = differences(forces.transpose(0, 2, 1), n)[:n] @ spells
+        unexplained = moved[n] + np.einsum("jk,kjs->js", a, moved[:n]) - np.einsum("jik,kfis->fjs", b, pushed)
+        usual_change = np.diff(forces, axis=1).std(axis=1, keepdims=True)
+        return np.asarray((np.linalg.inv(b[:, :, 0]) @ unexplained).transpose(0, 2, 1) / usual_change)
 
     def normal_equations(self) -> tuple[Array, Array]:
         fit, data, n = self.fit, self._data, self.fit.order
-        moved = [self._nudged(place) for place in fit.free]
-        nudged = (np.array(moved) - self._force).sum(axis=2) / _NUDGE  # a term moves only its own input's
+        moved = np.array([self._nudged(place) for place in fit.free])
+        nudged = (moved - self._force).sum(axis=2) / _NUDGE  # a term moves only its own input's
         size, width = len(fit.parameters), fit.rows.shape[1]
         curvature, gradient, b = np.zeros((size, size)), np.zeros(size), fit.polynomials()[1]
         for j, (e, c, (known, start)) in enumerate(zip(self._errors, self._c, self._regressors, strict=True)):
@@ -217,7 +226,7 @@ class _Errors:
             places = np.r_[j * width : (j + 1) * width, fit.rows.size : size]
             curvature[np.ix_(places, places)] += weighted @ slopes.T
             gradient[places] += weighted @ e
-        by_terms = np.array([(self._loads_under(f) - self._loads) / self._load_size for f in moved]) / _NUDGE
+        by_terms = (self._loads_under(moved) - self._loads) / self._load_size / _NUDGE
         weighted, terms = LOAD_WEIGHT * data.weight.sum() * by_terms, slice(fit.rows.size, size)
         curvature[terms, terms] += np.einsum("asi,bsi->ab", weighted, by_terms)
         gradient[terms] += np.einsum("asi,si->a", weighted, self._loads / self._load_size)
@@ -234,41 +243,43 @@ class _Errors:
 def _with_stable_predictor(fit: Fit) -> Fit:
     rows = fit.rows.copy()
     for row, c in zip(rows, fit.polynomials()[2], strict=True):
-        poles = 1 + np.roots(np.r_[1.0, c[::-1]])
+        poles = 1 + polyroots(np.append(c, 1.0))
         if (size := np.abs(poles)).max() > _SLOWEST_POLE:
             poles *= np.minimum(np.minimum(size, 1 / np.maximum(size, 1e-9)), _SLOWEST_POLE) / (size + 1e-300)
             row[fit.of_c] = np.poly(poles - 1).real[:0:-1]
     return replace(fit, rows=rows)
 
 
-def _steps(fit: Fit, curvature: Array, gradient: Array, damping: float) -> Iterator[Fit]:
+def _steps(fit: Fit, curvature: Array, gradient: Array, damping: float, settled: float) -> Iterator[Fit]:
     """The whole step, and then one that leaves C alone, since C may be resting on its bound."""
     of_c = np.zeros(fit.rows.shape, dtype=bool)
     of_c[:, fit.of_c] = True
-    for moving in (np.ones(len(gradient), dtype=bool), np.r_[~of_c.ravel(), [True] * len(fit.free)]):
-        values = fit.parameters
-        values[moving] -= _solved(curvature[np.ix_(moving, moving)], gradient[moving], damping)
-        if np.isfinite(values).all():
+    for moving in (np.ones(len(gradient), dtype=bool), np.append(~of_c, [True] * len(fit.free))):
+        values, step = fit.parameters, _solved(curvature[moving][:, moving], gradient[moving], damping)
+        values[moving] -= step
+        # About twice what the step promises. Most of the time would go on steps that promise nothing.
+        if settled / 2 < step @ gradient[moving] < np.inf:
             yield _with_stable_predictor(fit.with_parameters(values))
 
 
 def refined(fit: Fit, data: Data, steps: int = _MOST_STEPS) -> Fit:
     """Levenberg and Marquardt's descent from `fit`."""
     best, damping = _Errors(fit, data), 1e-6
+    settled = max(_SETTLED, _SETTLED_SHARE * data.readings)
     for _ in range(steps):
         curvature, gradient = best.normal_equations()
         if not np.isfinite(curvature).all():
             break
         origin, before = replace(best.fit, information=curvature), best.cost
         best.fit = origin
-        while damping < _MOST_DAMPING and (before - best.cost) * data.readings < _SETTLED:
+        while damping < _MOST_DAMPING and (before - best.cost) * data.readings < settled:
             damping *= 100
-            for moved in _steps(origin, curvature, gradient, damping / 100):
+            for moved in _steps(origin, curvature, gradient, damping / 100, settled):
                 if (tried := _Errors(moved, data)).cost < best.cost:
                     best = tried
-                if (before - best.cost) * data.readings >= _SETTLED:
+                if (before - best.cost) * data.readings >= settled:
                     damping = max(damping / 1000, _LEAST_DAMPING)
                     break
         if damping >= _MOST_DAMPING:
             break
-    return best.fit
+    return best.result()

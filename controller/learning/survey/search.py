@@ -34,31 +34,63 @@ _FITTED = (LoadTerm.GAIN, LoadTerm.TRAILING)
 _LOAD_PACES = (0.4, 1.0, 0.12, 0.04, 0.012)  # the first is assumed while the rest of the model is sought
 _NEEDS = {Term.INFLECTION: Term.CURVATURE, Term.STRENGTH_CURVATURE: Term.STRENGTH_SLOPE}
 
+Places = tuple[tuple[int, int], ...]  # in `Curves.terms`
 
-def best_fit(data: Data, straight: Curves, terms: tuple[Term, ...], highest_order: int) -> Fit:
-    """`straight` has no terms yet, and `terms` are those that may be added."""
+
+def best_fit(
+    data: Data, straight: Curves, terms: tuple[Term, ...], highest_order: int, last: Fit | None = None
+) -> Fit:
+    """`straight` has no terms yet, and `terms` are those that may be added.
+
+    With `last`, a fit to other rows of the same plant, the search starts from its curves, and is far quicker.
+    """
     m = len(straight.paired)
     free = tuple((i, k) for i in range(m) for k in (Term.OFFSET, *range(len(Term), len(Term) + m)))
     for load in data.varied_loads:
         straight.terms[:, straight.load_column(load, LoadTerm.PACE)] = _LOAD_PACES[0]
         free += tuple((i, straight.load_column(load, term)) for i in range(m) for term in _FITTED)
+    best = last and _from_the_last(last, data, straight, free, terms, highest_order)
+    if best is None or _score(best, data) == np.inf:
+        best = _of_any_order(data, straight, free, terms, highest_order)
+    for load in data.varied_loads:
+        best = _with_best_load(best, data, load)
+    return _without_idle_curves(best, data)
+
+
+def _of_any_order(data: Data, straight: Curves, free: Places, terms: tuple[Term, ...], highest: int) -> Fit:
     best: Fit | None = None
-    for order in range(1, highest_order + 1):
+    for order in range(1, highest + 1):
         # A curve that is missing passes for dynamics, and the other way round, so each order has its own.
         guesses = _first_guesses(data, straight, free, order)
         if best is not None and best.free != free:
             guesses += _first_guesses(data, best.curves, best.free, order)
-        fit = _best_of([refined(guess, data) for guess in guesses], data)
-        fit = _with_best_delay(_with_best_drift(fit, data), data)
-        if (bent := _with_curves(fit, data, terms)) is not fit:
-            fit = _with_best_delay(bent, data)
+        fit = _improved(_best_of([refined(guess, data) for guess in guesses], data), data, terms)
         best = _best_of([best or fit, fit], data)
         if best is not fit and order > 2:
             break
     assert best
-    for load in data.varied_loads:
-        best = _with_best_load(best, data, load)
-    return _without_idle_curves(best, data)
+    return best
+
+
+def _from_the_last(
+    last: Fit, data: Data, straight: Curves, free: Places, terms: tuple[Term, ...], highest: int
+) -> Fit:
+    """It must beat a fresh guess of each order and delay, so that no early choice is locked in."""
+    free += tuple(place for place in last.free if place[1] in terms)
+    values = straight.terms.copy()
+    for place in free:
+        values[place] = last.curves.terms[place]
+    fits = [refined(replace(last, curves=replace(straight, terms=values), free=free, information=None), data)]
+    for order in range(1, highest + 1):
+        fits.append(refined(_first_guesses(data, fits[0].curves, free, order)[0], data))
+    return _improved(_best_of(fits, data), data, terms)
+
+
+def _improved(fit: Fit, data: Data, terms: tuple[Term, ...]) -> Fit:
+    """With the drift, the delay and the curves that suit its order best."""
+    fit = _with_best_delay(_with_best_drift(fit, data), data)
+    bent = _with_curves(fit, data, terms)
+    return fit if bent is fit else _with_best_delay(bent, data)
 
 
 def _with_best_load(fit: Fit, data: Data, load: int) -> Fit:
@@ -105,6 +137,8 @@ def _suspicion(fit: Fit) -> float:
 
 
 def _with_best_drift(fit: Fit, data: Data) -> Fit:
+    if fit.noise_order > fit.order + 1:
+        return fit
     c = np.array([np.convolve(np.r_[c, 1.0], [_FIRST_TREND, 1.0])[:-1] for c in fit.polynomials()[2]])
     rows = np.hstack([fit.rows[:, : fit.of_c.start], c, np.zeros_like(c)])
     return _best_of([fit, refined(replace(fit, rows=rows), data)], data)
@@ -121,7 +155,7 @@ def _with_best_delay(fit: Fit, data: Data) -> Fit:
     return fit
 
 
-def _first_guesses(data: Data, curves: Curves, free: tuple[tuple[int, int], ...], order: int) -> list[Fit]:
+def _first_guesses(data: Data, curves: Curves, free: Places, order: int) -> list[Fit]:
     """Least squares behind fixed filters: the best filter for each delay, and the best delays first."""
     (length, m), n = data.y.shape, order
     delays = [delay for delay in DELAYS if delay <= length / 4]

@@ -77,7 +77,7 @@ def _next_stage(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage
         return stage
     progress = _after_level(readings.y, record, brief, progress)
     if progress.level == len(ROUTE):
-        return concluded(readings, brief, _pairs(progress))
+        return concluded(readings, brief, _pairs(progress), progress.fit)
     return _level(readings, brief, progress)
 
 
@@ -105,6 +105,7 @@ def _waypoint(y: Array, brief: Brief, level: int) -> Array:
 def _after_level(y: Array, record: SurveyRecord, brief: Brief, progress: Progress) -> Progress:
     if progress.stage != "level" or progress.target is None:
         return progress
+    last, progress = progress.fit, replace(progress, fit=None)  # only one that led to its level is built on
     if record.tripped and progress.trips + 1 >= MOST_TRIPS:
         raise Refusal(
             f"the survey left its band {MOST_TRIPS} times, so its models do not hold this plant. If it "
@@ -121,7 +122,7 @@ def _after_level(y: Array, record: SurveyRecord, brief: Brief, progress: Progres
         on_the_way = np.abs(here - y[record.began]).max() > ARRIVED
         if on_the_way or progress.tries + 1 < MOST_TRIES:
             return replace(progress, tries=progress.tries + (not on_the_way))
-    return replace(progress, level=progress.level + 1, tries=0)
+    return replace(progress, level=progress.level + 1, tries=0, fit=None if progress.tries else last)
 
 
 def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
@@ -133,7 +134,8 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     zone = np.array([np.minimum(here, target) - _MARGIN, np.maximum(here, target) + _MARGIN])
     # A bend that was seen over a short stretch, or that has just led nowhere, is no guide to the next level.
     bends = np.ptp(y, axis=0).min() > LEAST_STRIDE and not progress.tries
-    detail = Detail(terms=tuple(term for term in FIRST_TERMS if bends or term is not Term.CURVATURE))
+    terms = tuple(term for term in FIRST_TERMS if bends or term is not Term.CURVATURE)
+    detail = Detail(terms=terms, last=progress.fit)
     found = estimate(readings.latest(_RECENT), units, _pairs(progress), zone, _FADE, detail)
     progress = replace(progress, shortfall=shortfall(found, readings, brief, progress.shortfall))
     # A clean sensor would invite a gain that stirs up what the model has not seen yet.
@@ -155,7 +157,7 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     xi = _dither(gain, brief, len(y), ticks, hold)
     low, high = _band(found, progress, brief, units.centre + units.span * here, gain.y0)
     free = np.full(len(here), np.inf)
-    progress = replace(progress, stage="level", target=target)
+    progress = replace(progress, stage="level", target=target, fit=found.fit)
     place = ", ".join(f"{value:.4g}" for value in gain.y0)
     what = f"surveying level {progress.level + 1} of {len(ROUTE)}" if there else "on the way to the range"
     script = ScriptPlan(xi, low, high, free, free, repeats=True)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from controller.design.levels.model import LoadTerm, Term
 from controller.design.levels.tuning import Goal
@@ -159,3 +160,20 @@ def test_a_load_that_has_only_just_changed_is_given_no_effect(seed):
         seen = np.array([readings.y.min(axis=0), readings.y.max(axis=0)])
         curves = estimate(readings, units, (0,), seen, 0.3, Detail()).model.curves
         assert np.abs(curves.load_terms[..., : LoadTerm.PACE]).max() / load.std() < 0.1
+
+
+def test_a_fit_that_starts_from_a_wrong_one_ends_where_a_fresh_one_does():
+    """The last fit saw another plant: of first order, with a long dead time and a dead band."""
+    random = np.random.default_rng(0)
+    u = random.uniform(0, 1, 60).repeat(25)
+
+    def fitted(y, last=None):
+        record = SurveyRecord(u[:, None], 35 + 30 * (y + random.normal(0, 0.001, len(y)))[:, None])
+        units, zone = OfflineSurvey(LINEAR).brief.units, np.array([[-0.5], [0.5]])
+        return estimate(cleaned(record, units), units, (0,), zone, 0.3, Detail(last=last)).fit
+
+    wrong = fitted(lfilter([0] * 21 + [0.1], [1, -0.9], np.maximum(u - 0.3, 0)))
+    assert (wrong.order, wrong.delay) == (1, 20) and wrong.curves.terms[0, Term.DEAD_BAND] > 0.2
+    right = fitted(lfilter([0, 0, 0, 0.02], np.poly([0.9, 0.8]), u), wrong)
+    assert right.order == 2 and right.delay <= 2 and right.curves.is_linear
+    assert right.curves.slopes == pytest.approx(1, abs=0.01)
