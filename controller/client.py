@@ -181,5 +181,4 @@ def _has_reached(status: Message, state: str) -> bool:
 
 
 def held_outputs(status: Message) -> list[dict[str, str]]:
-    roles = status.get("roles") or ["held"] * len(status["outputs"])  # an older daemon has none
-    return [channel for channel, role in zip(status["outputs"], roles, strict=True) if role == "held"]
+    return [one for one, role in zip(status["outputs"], status["roles"], strict=True) if role == "held"]

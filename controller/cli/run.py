@@ -28,6 +28,5 @@ def command(
 
     checked = load_rig(rig)
     from controller.runtime.supervisor.process import run_daemon
-    from controller.runtime.supervisor.start_up import StartUp
 
-    run_daemon(checked, StartUp.RELEARN if relearn else StartUp.ARM if arm else StartUp.IDLE, lockstep)
+    run_daemon(checked, arm, relearn, lockstep)

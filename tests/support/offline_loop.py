@@ -10,8 +10,9 @@ from controller.runtime.ipc.ring import Flag, Ring, create_memory
 from controller.runtime.loop.active_controller import ActiveController
 from controller.runtime.supervisor.driving.installer import Installer
 from controller.runtime.supervisor.driving.recent_samples import RecentSamples
-from controller.runtime.supervisor.modes import events as e
-from controller.runtime.supervisor.modes.decide import decide, initial
+from controller.runtime.supervisor.modes import commands, news
+from controller.runtime.supervisor.modes.decide import decide
+from controller.runtime.supervisor.modes.gains import initial
 from controller.runtime.supervisor.modes.value import Entry, RigFacts
 from protocol.errors import Refusal
 
@@ -32,7 +33,7 @@ class OfflineLoop:
         self.active, self.fault, self.finding = None, None, None
         for sample in history:
             self._write(sample)
-        self.handle(e.Arm())
+        self.handle(commands.arm)
 
     def _read_ring(self):
         while len(rows := self._reader.read()):
@@ -58,14 +59,13 @@ class OfflineLoop:
             self.active.drive(command)
         assert self.active.command()
 
-    def handle(self, event):
-        old, (new, effects) = self.modes, decide(self.modes, event)
-        if isinstance(event, e.RolledBack):
+    def handle(self, event, *facts, **named):
+        old, decision = self.modes, decide(self.modes, event, *facts, **named)
+        if event is news.rolled_back:
             old = self._installer.fell_back(old)
-        for effect in effects:
-            if isinstance(effect, e.Drive):
-                self._installer.drive(old, new, effect, None, None)
-        self.modes = new
+        if decision.drive:
+            self._installer.drive(old, decision.modes, decision.drive)
+        self.modes = decision.modes
 
     @property
     def u(self):
@@ -90,4 +90,4 @@ class OfflineLoop:
             active.fall_back()
             assert active.command()
             with suppress(Refusal):
-                self.handle(e.RolledBack(self._writer.written, alarm.finding))
+                self.handle(news.rolled_back, self._writer.written, alarm.finding)

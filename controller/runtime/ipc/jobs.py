@@ -66,6 +66,7 @@ class FitResult:
     more: int = 0  # samples until the next look; 0 if no more data can help
     start_is_unstable: bool = False
     unanswered: bool = False  # a sensor or an actuator is in doubt
+    eta_row: int | None = None  # the sample before which the gain's η is the filter bank's first
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,11 +89,8 @@ class Assessment:
     reason: str
 
 
-@dataclass(frozen=True)
-class Failed:
+class Failed(FitResult):
     """The answer to any job that the learner could not finish."""
-
-    cause: str
 
 
 @dataclass(frozen=True)

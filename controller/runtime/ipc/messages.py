@@ -1,6 +1,10 @@
-"""What the supervisor and the loop say to each other."""
+"""What the supervisor and the loop say to each other.
+
+The loop also sends a SafeInput: what became of it when the link ended, or at a later try.
+"""
 
 from dataclasses import dataclass, field
+from enum import Enum, auto
 
 from controller.core.controller import Tracking
 from controller.core.excitation import ExcitationPlan
@@ -11,10 +15,18 @@ from controller.core.reference import Route
 from controller.core.script import ScriptPlan
 from controller.core.stepped import Levels
 from controller.model.gain import Gain
-from drivers.link import LinkSettings, PlantInfo, SafeInput
+from drivers.link import LinkSettings
 from protocol.arrays import Array
 
 FOREVER = 2**62
+
+
+class Signal(Enum):
+    BEGIN = auto()  # start exchanging, after any commands that were sent since the plant answered
+    DISCONNECT = auto()  # the plant that answered is not the one in the rig file
+    RESET = auto()  # clear the fault once a sample is within the limits; answered by Cleared or a LinkError
+    QUIT = auto()
+    UNLINKED = auto()  # from the loop, before the Faulted that explains why the link is closed
 
 
 @dataclass(frozen=True)
@@ -44,19 +56,9 @@ class Setup:
 
 @dataclass(frozen=True)
 class Connect:
-    """Shake hands with the plant. Answered by Connected or Unreachable."""
+    """Shake hands with the plant. Answered by its PlantInfo, or a LinkError."""
 
     patience: float
-
-
-@dataclass(frozen=True)
-class Disconnect:
-    """The plant that answered is not the one in the rig file."""
-
-
-@dataclass(frozen=True)
-class Begin:
-    """Start exchanging, after any commands that were sent since Connected."""
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,10 @@ class Explore:
 
 @dataclass(frozen=True)
 class Drive:
-    """Arm, or change what drives the plant, all between the same two ticks. Answered by Done or Declined."""
+    """Arm, or change what drives the plant, all between the same two ticks.
+
+    Answered by the number of the first input that it affects, or a Refusal.
+    """
 
     replaces: int | None  # the serial that must be running; None to arm
     law: Law | int  # a serial keeps a law that the loop has
@@ -142,14 +147,9 @@ class Drive:
 
 @dataclass(frozen=True)
 class Stop:
-    """Apply the safe input. Answered by Done."""
+    """Apply the safe input. Answered as a Drive is."""
 
     is_fault: bool = False
-
-
-@dataclass(frozen=True)
-class Reset:
-    """Clear the fault once a sample is within the limits. Answered by Cleared or StillFaulted."""
 
 
 @dataclass(frozen=True)
@@ -158,43 +158,6 @@ class Allow:
 
     rows: int
     explored: int
-
-
-@dataclass(frozen=True)
-class Quit:
-    pass
-
-
-@dataclass(frozen=True)
-class Connected:
-    plant: PlantInfo
-
-
-@dataclass(frozen=True)
-class Unreachable:
-    cause: str
-
-
-@dataclass(frozen=True)
-class Unlinked:
-    """The link is closed. It comes before the Faulted that explains it."""
-
-
-@dataclass(frozen=True)
-class Parted:
-    """What became of the safe input after the link ended. It comes again if a later try gets through."""
-
-    safe_input: SafeInput
-
-
-@dataclass(frozen=True)
-class Done:
-    k: int  # the first input that the command affects
-
-
-@dataclass(frozen=True)
-class Declined:
-    reason: str
 
 
 @dataclass(frozen=True)
@@ -208,11 +171,6 @@ class Faulted:
 @dataclass(frozen=True)
 class Cleared:
     k: int
-
-
-@dataclass(frozen=True)
-class StillFaulted:
-    cause: str
 
 
 @dataclass(frozen=True)

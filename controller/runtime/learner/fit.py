@@ -66,7 +66,8 @@ def _fit_paper(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
     except Refusal as error:
         return FitResult(str(error), start_is_unstable=isinstance(error, paper.UnstableStart))
     gain = replace(gain, roles=job.experiment_controller.roles)
-    return FitResult(f"learned by {job.method.upper()} from {len(job.record)} samples", gain, firm=True)
+    message = f"learned by {job.method.upper()} from {len(job.record)} samples"
+    return FitResult(message, gain, firm=True, eta_row=gain.evidence["eta_row"])
 
 
 def _fit_auto(job: Learn, tell: Callable[[Rank], None]) -> FitResult:

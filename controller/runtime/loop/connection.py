@@ -1,6 +1,5 @@
 """Opening and ending the link, and telling the supervisor how each went."""
 
-from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.channel import Channel
 from controller.runtime.loop.parting import Parting
 from drivers.link import Link, LinkError, PlantInfo, SafeInput
@@ -25,10 +24,10 @@ class Connection:
             self._tell(error.safe_input)
             if self._told is SafeInput.UNCONFIRMED and not self._link.has_watchdog:
                 self._parting = Parting(self._link, is_open=False)
-            self._channel.send(m.Unreachable(str(error)))
+            self._channel.send(LinkError(str(error)))
             return None
         self.is_open, self._told = True, None
-        self._channel.send(m.Connected(plant))
+        self._channel.send(plant)
         return plant
 
     def stop(self) -> None:
@@ -55,4 +54,4 @@ class Connection:
     def _tell(self, outcome: SafeInput | None) -> None:
         if outcome and outcome is not self._told:
             self._told = outcome
-            self._channel.send(m.Parted(outcome))
+            self._channel.send(outcome)

@@ -76,7 +76,7 @@ class Loop:
                 if self._begun:
                     self._exchange()
             except LinkError as error:
-                self._channel.send(m.Unlinked())
+                self._channel.send(m.Signal.UNLINKED)
                 self._fault(str(error), lasts=isinstance(error, NotFinite))
                 self._tell_fault()
                 self._answer_reset(str(error))
@@ -258,7 +258,7 @@ class Loop:
         self._reset_asked, self._faulted = False, objection is not None
         self._deadlines.forgive()
         self._stream.late_in_a_row = 0
-        self._channel.send(m.StillFaulted(objection) if objection else m.Cleared(self._stream.k))
+        self._channel.send(LinkError(objection) if objection else m.Cleared(self._stream.k))
 
     def _disconnect(self, failed: bool = False) -> None:
         self._drop_controller()
@@ -302,10 +302,10 @@ class Loop:
             case m.Drive() | m.Stop():
                 try:
                     self._change(command)
-                    self._channel.send(m.Done(self._stream.k))
+                    self._channel.send(self._stream.k)
                 except Refusal as refusal:
-                    self._channel.send(m.Declined(str(refusal)))
-            case m.Reset():
+                    self._channel.send(refusal)
+            case m.Signal.RESET:
                 self._reset_asked = True  # unless it is settled here, the next sample decides
                 if not self.connection.is_open:
                     self._answer_reset("the link went down. Try again.")
@@ -316,11 +316,11 @@ class Loop:
                     self._plant_clock = plant.clock == "plant"
             case m.Configure():
                 self._configure(command)
-            case m.Begin():
+            case m.Signal.BEGIN:
                 self._begun = self.connection.is_open
-            case m.Disconnect():
+            case m.Signal.DISCONNECT:
                 self._disconnect()
-            case m.Quit():
+            case m.Signal.QUIT:
                 raise Finished
 
     def _configure(self, rig: m.Configure) -> None:

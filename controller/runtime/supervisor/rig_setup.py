@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.core.excitation import ExcitationPlan
 from controller.core.guard.plan import GuardPlan
 from controller.core.limits import Limits
 from controller.core.stepped import Levels
@@ -18,18 +17,15 @@ from controller.model.gain import Gain, constant_gain
 from controller.model.gain_file import load_gain, read_gain_file
 from controller.model.rig_record import differences
 from controller.runtime.ipc.messages import Angles
-from controller.runtime.supervisor.modes.decide import initial
+from controller.runtime.supervisor.modes.gains import initial
 from controller.runtime.supervisor.modes.value import Entry, Modes, RigFacts
 from controller.runtime.supervisor.start_pid import outputs_of_pid, start_pid
 from drivers.link import PlantInfo
 from protocol.arrays import Array, same_period
 from protocol.channels import Channels, implied_outputs, travel
 from protocol.errors import BadInput, Refusal
-from protocol.rig import ON_LEVEL, PAPER_METHODS, Rig
+from protocol.rig import ON_LEVEL, Rig
 from protocol.rig_file import ExcitationTable
-
-MAX_BUDGET = 400_000  # samples: the most that the learner is measured with
-SURVEY_BUDGET = 60_000
 
 
 def limits_of(rig: Rig, channels: Channels) -> Limits:
@@ -59,16 +55,6 @@ def angles_of(channels: Channels, gain: Gain) -> Angles | None:
 def response_ticks(rig: Rig) -> float | None:
     seconds = rig.file.limits.response_time
     return None if seconds is None else max(seconds / rig.period, 1.0)
-
-
-def excitation_plan(rig: Rig, exploration: int, amplitude: Array | None = None) -> ExcitationPlan:
-    table = rig.file.excitation or ExcitationTable()
-    if amplitude is None and not rig.has_amplitude:
-        raise Refusal("learning needs a test signal. Add excitation.amplitude to the rig file, and restart.")
-    # The square of a binary signal is constant, which starves the paper's quadratic regression.
-    signal = table.signal or ("sinusoids" if rig.method in PAPER_METHODS else "binary")
-    size = rig.amplitude if amplitude is None else amplitude
-    return ExcitationPlan(signal, size, (table.seed or 0, exploration), table.hold, table.sinusoids)
 
 
 def goal_of(rig: Rig, channels: Channels, Qy: Array | None, R: Array | None, speed: float) -> Goal:
@@ -104,19 +90,6 @@ def survey_brief(rig: Rig, modes: Modes, exploration: int, amplitude: Array | No
         tuple(channel["name"] for channel in channels.inputs),
         tuple(channels.outputs[j]["name"] for j in held),
     )
-
-
-def survey_budget(rig: Rig) -> int:
-    """A survey ends by itself, so by default only a rig that never arrives anywhere spends this."""
-    return SURVEY_BUDGET if rig.file.learning.budget is None else budget_samples(rig)
-
-
-def budget_samples(rig: Rig) -> int:
-    """By default two hours, but at least 2,000 samples and at most 20,000."""
-    seconds = rig.file.learning.budget
-    if seconds is None:
-        return int(np.clip(7200 / rig.period, 2000, 20_000))
-    return int(np.clip(round(seconds / rig.period), 1, MAX_BUDGET))
 
 
 def check_plant(rig: Rig, plant: PlantInfo, lockstep: bool, outputs: int | None) -> None:

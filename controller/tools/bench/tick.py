@@ -117,7 +117,7 @@ def _probed_loop(gain: Gain, probe: Callable[[], Any]) -> Array:
         ours.send(m.Configure(_LIMITS, ["y"], 2, False, 0, 0))
         ours.send(m.Drive(None, law, fallback, guard=m.Guarding(guard, guards_model)))
         ours.send(m.Allow(m.FOREVER, m.FOREVER))
-        ours.send(m.Begin())
+        ours.send(m.Signal.BEGIN)
         Loop(link, its, memory, setup, m.Scheduling()).run()
     return link.notes[_WARM_UP:].T
 

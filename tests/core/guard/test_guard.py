@@ -11,7 +11,7 @@ from controller.core.guard.response import SAFE_ROOM
 from controller.design.pid import pid_gain
 from controller.model.gain import constant_gain
 from controller.runtime.ipc.messages import Explore
-from controller.runtime.supervisor.modes.events import SetGain, SetSetpoint
+from controller.runtime.supervisor.modes.commands import set_gain, set_setpoint
 from controller.runtime.supervisor.modes.value import Entry
 from tests.design.regulated import aimed, bounds, lqg, siso
 from tests.support.offline_loop import OfflineLoop
@@ -80,7 +80,7 @@ def test_an_input_with_no_effect_is_a_fault_after_the_response_time():
 def test_a_long_climb_at_the_limit_is_progress():
     plant = siso(0.9998, 0.001)
     loop = OfflineLoop(aimed(lqg(plant, effort=0.001)), bounds(lqg(plant), 3.0, 9.0))
-    loop.handle(SetSetpoint(6 * ONE))
+    loop.handle(set_setpoint, 6 * ONE)
     true = run(loop, plant, 6000, noise=2e-4)  # as much as the model has
     assert loop.alarm is None
     assert true[-1] == pytest.approx(6, abs=0.05)
@@ -92,7 +92,7 @@ def test_a_step_after_a_spell_of_changing_weather_is_no_fault(moment):
     loop = OfflineLoop(aimed(lqg(plant, effort=10.0)), bounds(lqg(plant), 3.0, 4.0))
     for k in range(moment + 200):
         if k == moment:
-            loop.handle(SetSetpoint(2 * ONE))
+            loop.handle(set_setpoint, 2 * ONE)
         loop.take(u := loop.u, ONE * (x + 0.01 * random.normal()))
         x = 0.998 * x + 0.02 * (u[0] + 2 * np.sin(2 * np.pi * k / 700))
     assert loop.alarm is None
@@ -105,7 +105,7 @@ def test_what_the_model_did_while_a_still_reading_was_believed_is_not_held_again
     loop = OfflineLoop(gain, replace(bounds(gain, 3.0, 9.0), u_min=0 * ONE, y_min=-30 * ONE))
     for k in range(200):  # the input only meets a load that has come on, and the reading stays on its target
         loop.take(ONE * (k > 50), 0 * ONE)
-    loop.handle(SetSetpoint(5 * ONE))
+    loop.handle(set_setpoint, 5 * ONE)
     moved = 0.0  # by the new input alone, while the sensor shows nothing of it
     for k in count():
         loop.take(u := loop.u, 0.001 * ONE * (k % 2))
@@ -145,7 +145,7 @@ def test_a_swap_to_another_model_does_not_wipe_the_evidence():
         return y * (0.1 + 0.9 * 0.9 ** next(since))
 
     x = run(loop, HEATER, 40, loose, x=x)[-1]
-    loop.handle(SetGain(Entry(lqg(HEATER, sensor_noise=0.05), "operator")))
+    loop.handle(set_gain, Entry(lqg(HEATER, sensor_noise=0.05), "operator"))
     assert run(loop, HEATER, 3000, loose, x=x).max() < 9 and loop.fault
 
 
@@ -171,7 +171,7 @@ def test_heat_from_elsewhere_while_the_heater_is_rightly_off():
     gain = aimed(lqg(HEATER, effort=0.01), 6 * ONE)
     loop = OfflineLoop(gain, heater_limits(gain), 20.0)
     x = run(loop, HEATER, 3000)[-1]
-    loop.handle(SetSetpoint(2 * ONE))
+    loop.handle(set_setpoint, 2 * ONE)
     assert len(run(loop, siso(1.0, 0.03), 3000, x=x)) == 3000 and loop.u == 0
 
 
@@ -195,9 +195,9 @@ def test_a_motor_that_is_told_to_stop_may_read_exactly_zero():
     motor, gain = siso(0.5, 2.0), pi(0.1, 0.05, 3.0)
     loop = OfflineLoop(gain, bounds(gain, 1.0, 9.0), 20.0)
     x = run(loop, motor, 500)[-1]
-    loop.handle(SetSetpoint(0 * ONE))
+    loop.handle(set_setpoint, 0 * ONE)
     assert len(run(loop, motor, 500, lambda y, k: y if y > 1 else 0.0, x=x)) == 500
-    loop.handle(SetSetpoint(3 * ONE))
+    loop.handle(set_setpoint, 3 * ONE)
     assert len(run(loop, motor, 500, lambda y, k: y if y > 1 else 0.0)) == 500
 
 
@@ -209,4 +209,4 @@ def test_a_simulation_without_noise_may_come_to_rest_and_move_again(pole, effort
     for setpoint in (0.5, 0.0, -0.3, 0.0):
         x = run(loop, plant, 1000, noise=0.0, x=x)[-1]
         assert loop.alarm is None
-        loop.handle(SetSetpoint(setpoint * ONE))
+        loop.handle(set_setpoint, setpoint * ONE)

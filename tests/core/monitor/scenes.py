@@ -9,7 +9,7 @@ from controller.core.excitation import ExcitationPlan
 from controller.design.closed_loop import loop_matrix
 from controller.linalg import spectral_radius
 from controller.runtime.ipc.messages import Explore
-from controller.runtime.supervisor.modes.events import SetGain, SetSetpoint
+from controller.runtime.supervisor.modes.commands import set_gain, set_setpoint
 from controller.runtime.supervisor.modes.value import Entry
 from tests.design.regulated import Plant, aimed, bounds, lqg, spread
 from tests.support.offline_loop import OfflineLoop
@@ -53,7 +53,7 @@ def play(scene, feedback_fallback=False):
     at_rest = np.zeros((1, gain.inputs + gain.outputs))
     loop = OfflineLoop(first, bounds(gain, scene.u_limit, limit), history=at_rest)
     if feedback_fallback:
-        loop.handle(SetGain(Entry(gain, "learned")))
+        loop.handle(set_gain, Entry(gain, "learned"))
     if scene.exploring:
         plan = ExcitationPlan("sinusoids", np.ones(gain.inputs), (scene.at,))
         loop.active.explore(Explore(plan, 1))
@@ -66,7 +66,7 @@ def play(scene, feedback_fallback=False):
             A, B, C = scene.changed
             x = np.pad(x, (0, len(A) - len(x)))
         if k in scene.setpoints and not loop.alarm:
-            loop.handle(SetSetpoint(*scene.setpoints[k]))
+            loop.handle(set_setpoint, *scene.setpoints[k])
         row, u, true = min(k, len(scene.load) - 1), loop.u, C @ x
         if not (scene.frozen and k > scene.at):
             y = true + scene.misreading[row]

@@ -15,7 +15,7 @@ from controller.design.monitor_plan import plan_monitor
 from controller.learning import auto
 from controller.learning.record import Record
 from controller.model.gain import constant_gain
-from controller.runtime.supervisor.modes.events import SetSetpoint
+from controller.runtime.supervisor.modes.commands import set_setpoint
 from protocol.errors import Refusal
 from tests.core.monitor.scenes import CHANGES, FAILURES, HARMLESS, MOVES, play, quiet_scene, unstable
 from tests.design.regulated import aimed, bounds, explore, in_units, lqg, random_plant, siso
@@ -141,7 +141,7 @@ def test_setpoints_on_the_tclab_simulator():
     limits = replace(bounds(learned, 100.0, 85.0), u_min=np.zeros(2), y_min=np.zeros(2))
     loop = OfflineLoop(learned, limits, history=np.hstack([us, ys]))
     for setpoint in np.array([[70.0, 50.0], [30.0, 28.0], [40.0, 45.0]]):
-        loop.handle(SetSetpoint(setpoint))
+        loop.handle(set_setpoint, setpoint)
         for _ in range(500):
             loop.take(loop.u, exchange(loop.u))
         assert loop.alarm is None

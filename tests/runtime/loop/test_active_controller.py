@@ -12,7 +12,7 @@ from controller.core.excitation import ExcitationPlan
 from controller.core.reference import Route
 from controller.design.pid import pid_gain
 from controller.runtime.ipc.messages import Explore
-from controller.runtime.supervisor.modes.events import SetGain, SetSetpoint
+from controller.runtime.supervisor.modes.commands import set_gain, set_setpoint
 from controller.runtime.supervisor.modes.value import Entry
 from tests.design.regulated import aimed, bounds, lqg, random_plant, run, siso
 from tests.support.offline_loop import OfflineLoop
@@ -33,7 +33,7 @@ def drive(loop, plant, ticks, x=None, noise=0.0):
 
 def with_a_fallback(plant, **limits):
     loop = OfflineLoop(aimed(lqg(plant, effort=10.0)), bounds(lqg(plant), **limits))
-    loop.handle(SetGain(Entry(lqg(plant), "learned")))
+    loop.handle(set_gain, Entry(lqg(plant), "learned"))
     return loop
 
 
@@ -49,7 +49,7 @@ def with_a_fallback(plant, **limits):
 def test_a_new_setpoint_is_reached_by_the_law_that_is_running(gain):
     loop = OfflineLoop(gain, bounds(gain))
     law = loop.active.tick.active
-    loop.handle(SetSetpoint(2 * ONE))
+    loop.handle(set_setpoint, 2 * ONE)
     assert drive(loop, LAG, 2000)[-1] == pytest.approx([2, 2], abs=1e-6)
     assert loop.active.tick.active is law and loop.alarm is None
 
@@ -58,7 +58,7 @@ def test_the_reference_acts_as_a_gain_built_at_that_setpoint_does():
     plant = random_plant(np.random.default_rng(1), 2, 2)
     gain, setpoint = aimed(lqg(plant)), np.array([0.5, -1.0])
     loop, there = OfflineLoop(gain, bounds(gain), history=np.zeros((1, 4))), aimed(gain, setpoint)
-    loop.handle(SetSetpoint(setpoint))
+    loop.handle(set_setpoint, setpoint)
     at_rest = np.linalg.solve(np.eye(there.states) - there.G1, -there.G2 @ np.r_[there.u0, there.y0])
     np.testing.assert_allclose(
         drive(loop, plant, 200), np.hstack(run(plant, there, 200, eta=at_rest)), atol=1e-9
@@ -83,7 +83,7 @@ def test_the_prepared_answer_is_the_ticks_own(seed, channels, exploring, ramping
     if exploring:
         loop.active.explore(Explore(ExcitationPlan("binary", np.full(channels, 0.1), (0,)), 1))
     if ramping and channels == 1:
-        loop.handle(SetSetpoint(0 * ONE, 30))
+        loop.handle(set_setpoint, 0 * ONE, 30)
         loop.active.tick.move(Route.to(ONE, 100))
     active, answered, wide = loop.active, 0, [9.0] * (2 * channels)
     for u, y in rng.normal(size=(200, 2, channels)) * 0.02:
@@ -130,7 +130,7 @@ def test_a_swap_leaves_nothing_for_the_garbage_collector_that_the_loop_turns_off
     active = loop.active
     monkeypatch.setattr(loop, "ask", commands.append)
     for effort in (0.1, 0.2, 0.3):
-        loop.handle(SetGain(Entry(lqg(LAG, sensor_noise=effort), "learned"), blend=5))
+        loop.handle(set_gain, Entry(lqg(LAG, sensor_noise=effort), "learned"), blend=5)
     gc.collect()
     gc.disable()
     try:

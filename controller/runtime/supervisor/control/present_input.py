@@ -3,19 +3,19 @@
 import numpy as np
 
 from controller.runtime.ipc.ring import Flag
-from controller.runtime.supervisor.driving.recent_samples import RecentSamples
-from controller.runtime.supervisor.modes.value import ARMED, Modes
+from controller.runtime.supervisor.modes.value import ARMED
 from controller.runtime.supervisor.rig_setup import levels_of
+from controller.runtime.supervisor.run import Run
 from protocol.arrays import Array
-from protocol.rig import Rig
 
 _BRIEFLY, _BRIEFLY_IN_HOLDS = 10, 4  # ticks; and holds, of an actuator that has levels
 _WINDOWS = (1, 2, 4, 8, 16, 32)  # times that
 _NO_JUMP = 0.03  # of the input's span
 
 
-def present_input(rig: Rig, modes: Modes, recent: RecentSamples) -> Array:
+def present_input(run: Run) -> Array:
     """Noise or a relay makes any one input a poor guess, so this is a mean, over the calmest latest spell."""
+    rig, modes, recent = run.rig, run.modes, run.recent
     if modes.manual:
         return modes.manual.gain.u0
     ticks = _BRIEFLY_IN_HOLDS * int(levels.hold.max()) if (levels := levels_of(rig)) else _BRIEFLY

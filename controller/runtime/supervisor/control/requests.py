@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from controller.runtime.supervisor.modes import events as e
 from protocol.arrays import Array, brief, finite_array, vector
 from protocol.channels import checked_rate, held_name
 from protocol.control_messages import MAX_PROFILE_POINTS, Message
 from protocol.errors import BadInput
+from protocol.rig import Rig
 from protocol.roles import Roles
 
 _LONGEST_BLEND = 1_000_000  # ticks
@@ -34,14 +34,19 @@ def blend(request: Message) -> int:
     return count(request, "blend", 0, _LONGEST_BLEND)
 
 
-def setpoint(request: Message, roles: Roles, period: float) -> e.SetSetpoint:
+def amplitude(request: Message, rig: Rig) -> Array | None:
+    given = request.get("amplitude")
+    return None if given is None else rig.checked_amplitude("amplitude", vector("amplitude", given).tolist())
+
+
+def setpoint(request: Message, roles: Roles, period: float) -> tuple[Array, int, bool, Array | None]:
     y, step = vector(held_name("the setpoint y", roles), request.get("y"), len(roles.held)), None
     if request.get("rate") is not None:
         step = checked_rate("rate", vector("rate", request["rate"]).tolist(), roles) * period
-    return e.SetSetpoint(_countable(y, roles), blend(request), flag(request, "force"), step)
+    return _countable(y, roles), blend(request), flag(request, "force"), step
 
 
-def profile(request: Message, roles: Roles, period: float) -> e.FollowProfile:
+def profile(request: Message, roles: Roles, period: float) -> tuple[Array, Array, bool]:
     t, repeat, held = _times(request.get("t")), flag(request, "repeat"), len(roles.held)
     y = finite_array("the profile's y", request.get("y"), "a row of setpoints for each time")
     y = y[:, None] if y.ndim == 1 and held == 1 else y
@@ -56,7 +61,7 @@ def profile(request: Message, roles: Roles, period: float) -> e.FollowProfile:
             f"a profile that repeats must last at least {_SHORTEST_ROUND} periods, "
             f"{_SHORTEST_ROUND * period:g} s; this one lasts {t[-1]:g} s"
         )
-    return e.FollowProfile(_countable(y, roles), ticks, repeat)
+    return _countable(y, roles), ticks, repeat
 
 
 def _countable(y: Array, roles: Roles) -> Array:

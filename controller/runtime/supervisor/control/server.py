@@ -1,17 +1,17 @@
 """The control socket. No client, however slow or eager, can hold the supervisor up."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import msgpack
 import zmq
 
-from protocol.control_messages import MAX_REQUEST_BYTES, Message, decode_request
+from controller.runtime.supervisor.tasks import Reply
+from protocol.control_messages import MAX_REQUEST_BYTES, Message, decode_request, default_control_endpoint
 from protocol.errors import EtaloopError
-from protocol.sockets import Listener, ServerKeys
-
-Reply = Callable[[Message | EtaloopError], None]
+from protocol.rig import Rig
+from protocol.sockets import Listener, load_server_keys
 
 TURN = 0.01  # seconds of requests between two looks at the loop
 FLOOD = 1000  # requests in one second
@@ -19,10 +19,14 @@ _TOLD_FOR = 60.0
 
 
 class ControlServer:
-    def __init__(self, endpoint: str, keys: ServerKeys | None) -> None:
-        self.endpoint = endpoint
+    def __init__(self, rig: Rig) -> None:
+        table = rig.file.control
+        with rig.blamed():
+            secret = rig.locate(table.secret_key) if table.secret_key else None
+            keys = load_server_keys(secret, [rig.locate(path) for path in table.allowed_clients])
+        self.endpoint = rig.control_endpoint or default_control_endpoint(rig.path)
         # A little over the limit still earns an answer. Far over it, ZeroMQ drops the connection.
-        self._listener = Listener(zmq.ROUTER, endpoint, 4 * MAX_REQUEST_BYTES, 100, keys)
+        self._listener = Listener(zmq.ROUTER, self.endpoint, 4 * MAX_REQUEST_BYTES, 100, keys)
         self.socket = self._listener.socket
         self.socket.router_mandatory = True
         self.counters = {"requests": 0, "refused": 0, "unread_replies": 0}

@@ -1,7 +1,7 @@
 """Bringing the loop in line with the modes: each gain with a warm η and its monitor, and the guard."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -19,18 +19,10 @@ from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.ring import Flag
 from controller.runtime.supervisor.driving.loop_handle import LoopHandle
 from controller.runtime.supervisor.driving.recent_samples import RecentSamples
-from controller.runtime.supervisor.modes.events import Drive
+from controller.runtime.supervisor.modes.decision import Drive, Origin
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
 from controller.runtime.supervisor.modes.value import DRIVEN, Aimed, Modes
 from protocol.arrays import Array
-
-
-@dataclass(frozen=True)
-class Origin:
-    """η at a ring row, or at the first input, for a gain that depends on where its η began."""
-
-    eta: Array
-    row: int | None = None
 
 
 class Installer:
@@ -57,18 +49,16 @@ class Installer:
         return replace(modes, current=modes.fallback or modes.current, fallback=None)
 
     @refusing_wild_numbers()
-    def drive(
-        self, old: Modes, new: Modes, how: Drive, explore: m.Explore | None, origin: Origin | None
-    ) -> int:
+    def drive(self, old: Modes, new: Modes, how: Drive, explore: m.Explore | None = None) -> int:
         """Returns the number of the first input that it affects. If it raises Refusal, nothing changed."""
         arming = old.state not in DRIVEN or (old.manual is not None and not how.resumes)
         self._read_ring()
-        from_scratch = arming and (origin is not None or not self._recent.since(0).size)
+        from_scratch = arming and (how.origin is not None or not self._recent.since(0).size)
         warm = _Warmer(self._recent, from_scratch, new.rig.limits)
         law: m.Law | int = self._running
         if arming or not new.current.is_same_law(old.current):
             # A survey crosses its range on purpose, which may be more than half a turn.
-            start = warm.start(new.current.gain, origin, turned=new.survey is None)
+            start = warm.start(new.current.gain, how.origin, turned=new.survey is None)
             if from_scratch and how.from_output and start.at_rest is None:  # it must wait for a sample too
                 start = replace(start, at_rest=np.zeros((start.gain.states, start.gain.outputs)))
             law = self._law(new, new.current, start)
@@ -138,13 +128,15 @@ class _Warmer:
         gain, recent = replace(gain, evidence={}), self._recent
         if turned:
             gain = shifted(gain, self._limits.turns(gain.y0, recent.y))
+        eta = np.zeros(gain.states)
+        begun = np.pad(origin.eta, (0, gain.states - len(origin.eta))) if origin else eta
         if self._from_scratch:
             at_rest = state_at_rest(gain) if gain.predictor and origin is None else None
-            return m.Warmed(gain, origin.eta if origin else np.zeros(gain.states), at_rest)
-        rows, eta = recent.since(0), np.zeros(gain.states)
+            return m.Warmed(gain, begun, at_rest)
+        rows = recent.since(0)
         exact = origin is not None and origin.row is not None and origin.row >= recent.start
         if origin and origin.row is not None and exact:
-            rows, eta = recent.since(origin.row), origin.eta
+            rows, eta = recent.since(origin.row), begun
         elif gain.predictor and len(measured := np.flatnonzero(rows["flags"] & Flag.BRIDGED == 0)):
             rows = rows[measured[0] :]
             y, schedule = rows["y"][0], gain.schedule

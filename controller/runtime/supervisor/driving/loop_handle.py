@@ -1,14 +1,14 @@
-"""The supervisor's side of the loop process: commands, events, and noticing when it is lost."""
+"""The supervisor's side of the loop process: commands, news, and noticing when it is lost."""
 
 import time
-from collections import deque
 from dataclasses import replace
 from typing import Any
 
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.child import Child
-from controller.runtime.ipc.messages import Scheduling
-from drivers.link import SafeInput
+from controller.runtime.ipc.ring import create_memory
+from controller.runtime.supervisor.tasks import until
+from drivers.link import LinkError, PlantInfo, SafeInput
 from drivers.registry import make_link
 from protocol.errors import Refusal
 
@@ -17,69 +17,87 @@ _LONGEST_SILENCE = 2.0  # the loop reports ten times a second, however long the 
 
 
 class LoopHandle:
-    def __init__(self, setup: m.Setup, memory: int) -> None:
-        self._setup, self._memory, self.address = setup, memory, setup.link.address
+    def __init__(self, setup: m.Setup) -> None:
+        self.setup, self.link, self.memory = setup, setup.link, create_memory()
         self._patience = min(setup.link.timeout, _LONGEST_SILENCE) + 0.5
         self._parting_time = make_link(setup.link).parting_time + 1.0
-        self._events: deque[Any] = deque()
+        self._news: list[Any] = []
+        self._answer: Any = None  # to a Connect or a reset
         self._allowed, self._allowed_at = m.Allow(0, 0), 0.0
-        self.report = m.Report({}, 0, 1.0, Scheduling())
+        self.report = m.Report({}, 0, 1.0, m.Scheduling())
         self._spawn(setup)
 
     def _spawn(self, setup: m.Setup) -> None:
-        self.child = Child("controller.runtime.loop.process", (self._memory,))
-        self.child.channel.send(setup)
+        self.child = Child("controller.runtime.loop.process", (self.memory,))
+        self.tell = self.child.channel.send
+        self.tell(setup)
         self._connecting = self.linked = False
+        self.was_lost = setup.replacement  # until the plant is reached again
         self.safe_input: SafeInput | None = None  # None while linked, and until the loop has tried it
         self._grace = _START_UP
 
-    def tell(self, command: object) -> None:
-        self.child.channel.send(command)
-        if isinstance(command, m.Connect):
-            self._connecting, self._grace = True, command.patience + _START_UP + 2 * self._parting_time
-        elif isinstance(command, m.Disconnect):
-            self.linked = False
+    async def connect(self, patience: float) -> PlantInfo:
+        """Raises LinkError."""
+        self._connecting, self._grace = True, patience + _START_UP + 2 * self._parting_time
+        plant: PlantInfo = await self.request(m.Connect(patience))
+        return plant
+
+    def disconnect(self) -> None:
+        self.tell(m.Signal.DISCONNECT)
+        self.linked = False
+
+    async def request(self, command: m.Connect | m.Signal) -> Any:
+        """The answer to a command that waits for the plant. Raises it, if it is a LinkError."""
+        self._answer = None
+        self.tell(command)
+        await until(lambda: self._answer)
+        if isinstance(self._answer, LinkError):
+            raise self._answer
+        return self._answer
 
     def ask(self, command: m.Drive | m.Stop) -> int:
         """Have the loop carry out a command between two ticks. Returns the first input that it affects."""
         self.tell(command)
-        while True:
-            answer = self._take(self.child.receive(0.02))
-            if isinstance(answer, m.Done):
-                return answer.k
-            if isinstance(answer, m.Declined):
-                raise Refusal(answer.reason)
+        while (answer := self._hear(0.02)) is None:
             if self._is_lost():
                 raise Refusal("the loop does not answer, and is being replaced. See the status.")
+        if isinstance(answer, Refusal):
+            raise answer
+        return answer
 
     def allow(self, allowed: m.Allow) -> None:
         now = time.monotonic()
-        due = now - self._allowed_at > 0.5 or (self._setup.link.lockstep and allowed != self._allowed)
+        due = now - self._allowed_at > 0.5 or (self.link.lockstep and allowed != self._allowed)
         if due and not self.child.channel.backlog:
             self._allowed, self._allowed_at = allowed, now
             self.tell(allowed)
 
-    def events(self) -> list[Any]:
+    def news(self) -> list[Any]:
         """What has happened in the loop since the last call, in order."""
-        self._take(self.child.receive())
-        events = list(self._events)
-        self._events.clear()
-        return events
+        self._hear(0.0)
+        news, self._news = self._news, []
+        for message in news:  # only now, so that no task goes on before the run has heard of it
+            if isinstance(message, PlantInfo | m.Cleared | LinkError):
+                self._answer = message
+        return news
 
-    def _take(self, messages: list[Any]) -> m.Done | m.Declined | None:
+    def _hear(self, timeout: float) -> int | Refusal | None:
         answer = None
-        for message in messages:
-            if isinstance(message, m.Done | m.Declined):
-                answer = message
-                continue
-            self._events.append(message)
-            if isinstance(message, m.Report):
-                self.report = message
-            elif isinstance(message, m.Parted):
-                self.safe_input = message.safe_input
-            elif isinstance(message, m.Connected | m.Unreachable | m.Unlinked):
-                self._connecting, self.linked = False, isinstance(message, m.Connected)
-                self.safe_input = None if self.linked else self.safe_input
+        for message in self.child.receive(timeout):
+            match message:
+                case int() | Refusal():
+                    answer = message
+                case m.Report():
+                    self.report = message
+                case SafeInput():
+                    self.safe_input = message
+                case PlantInfo():
+                    self._connecting, self.linked, self.was_lost, self.safe_input = False, True, False, None
+                case LinkError():
+                    self._connecting = False
+                case m.Signal.UNLINKED:
+                    self.linked = False
+            self._news.append(message)
             if not self._connecting:
                 self._grace = 0.0
         return answer
@@ -93,17 +111,18 @@ class LoopHandle:
             return None
         frozen = not self.child.channel.closed
         ending = self.child.end(0.0 if frozen else 0.2)
-        self._spawn(replace(self._setup, replacement=True))
-        return (
-            "the loop process was frozen, and has been replaced" if frozen else f"the loop process {ending}"
+        self._spawn(replace(self.setup, replacement=True))
+        self._answer = LinkError(
+            f"the loop process {'was frozen, and has been replaced' if frozen else ending}"
         )
+        return str(self._answer)
 
     def close(self) -> SafeInput | None:
         """End the loop. Returns what became of the safe input, or None if the loop did not get to try it."""
-        self.tell(m.Quit())
+        self.tell(m.Signal.QUIT)
         # While it connects nothing moves, and it cannot hear us.
         deadline = time.monotonic() + (0.0 if self._connecting else self._patience + self._parting_time)
         while not self.child.channel.closed and time.monotonic() < deadline:
-            self._take(self.child.receive(0.02))
+            self._hear(0.02)
         self.child.end(1.0 if self.child.channel.closed else 0.0)
         return self.safe_input

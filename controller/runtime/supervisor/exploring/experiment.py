@@ -4,23 +4,48 @@ from typing import Any
 
 import numpy as np
 
+from controller.core.excitation import ExcitationPlan
 from controller.learning.record import Record
 from controller.model.gain import Gain
 from controller.runtime.ipc.jobs import LEAST_NOISY_RECORD, WORTH_EXPLORING, FitResult, Rank
+from controller.runtime.ipc.messages import Explore
 from controller.runtime.ipc.ring import Flag, Rows
+from protocol.arrays import Array
+from protocol.errors import Refusal
+from protocol.rig import Rig
+from protocol.rig_file import ExcitationTable
+
+MAX_BUDGET = 400_000  # samples: the most that the learner is measured with
 
 
 class Experiment:
-    def __init__(self, number: int, method: str, controller: Gain, budget: int) -> None:
-        self.number, self.method, self.controller, self.budget = number, method, controller, budget
-        self.next_fit = min(40 if method == "auto" else 6, budget)
+    def __init__(self, rig: Rig, number: int, controller: Gain) -> None:
+        self._rig, self.number, self.controller = rig, number, controller
+        self.method, seconds = "auto" if rig.method == "none" else rig.method, rig.file.learning.budget
+        if seconds is None:  # two hours, within reason
+            self.budget = int(np.clip(7200 / rig.period, 2000, 20_000))
+        else:
+            self.budget = int(np.clip(round(seconds / rig.period), 1, MAX_BUDGET))
+        self.next_fit = min(40 if self.method == "auto" else 6, self.budget)
         self.samples = self.fitted_at = self.failures = 0
-        self.waiting = self.accepting = False  # for the learner, at a fit and at the operator's `accept`
+        self.accepting = False  # the operator's `accept` waits for the learner
         self.failed = False  # it ended without a gain
         self.rank = Rank(0, 0, False)
         self.result = FitResult("collecting the first samples")
         self.advice: str | None = None  # for the status's warnings
         self._batches: list[Rows] = []
+
+    def first_signal(self, amplitude: Array | None) -> Explore:
+        rig, table = self._rig, self._rig.file.excitation or ExcitationTable()
+        if amplitude is None and not rig.has_amplitude:
+            raise Refusal(
+                "learning needs a test signal. Add excitation.amplitude to the rig file, and restart."
+            )
+        # The square of a binary signal is constant, which starves the paper's quadratic regression.
+        signal = table.signal or ("binary" if self.method == "auto" else "sinusoids")
+        size, seed = rig.amplitude if amplitude is None else amplitude, (table.seed or 0, self.number)
+        plan = ExcitationPlan(signal, size, seed, table.hold, table.sinusoids)
+        return Explore(plan, self.number, self.next_fit)
 
     def add(self, rows: Rows) -> None:
         mine = (rows["exploration"] == self.number) & (rows["flags"] & (Flag.BRIDGED | Flag.INVALID) == 0)
@@ -33,7 +58,7 @@ class Experiment:
             self._batches = [np.concatenate(self._batches)]
         return self._batches[0]
 
-    def record(self, samples: int) -> Record:
+    def record(self, samples: int | None = None) -> Record:
         rows = self._rows()[:samples]
         # The paper's methods suit only simulated plants, which stand still through a stall of ours.
         gap = Flag.AFTER_GAP | (Flag.STRETCHED if self.method == "auto" else 0)
@@ -45,17 +70,16 @@ class Experiment:
 
     @property
     def due(self) -> bool:
-        return not self.waiting and self.samples >= self.next_fit
+        return self.samples >= self.next_fit
 
     def begin_fit(self) -> Record:
         # An unstable start gain makes later rows ever larger, so the paper's methods take no spare ones.
         self.fitted_at = self.samples if self.method == "auto" else self.next_fit
-        self.waiting = True
         return self.record(self.fitted_at)
 
     def end_fit(self, result: FitResult) -> bool:
         """Take the learner's answer. True if exploring should go on."""
-        self.waiting, self.result = False, result
+        self.result = result
         self.next_fit = min(self.fitted_at + result.more, self.budget)
         return result.gain is None and self.next_fit > self.fitted_at
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from controller.runtime.ipc.child import Child
 from controller.runtime.ipc.jobs import Alive, Assess, Failed, Job, Rank, Tune
+from controller.runtime.supervisor.tasks import until
 from protocol.errors import Refusal
 
 SILENCE = 5.0  # seconds without a sign of life
@@ -19,7 +20,7 @@ MAX_CHECKS_WAITING = 8
 class LearnerHandle:
     def __init__(self, warn: Callable[[str], None]) -> None:
         self._warn = warn
-        self._jobs: deque[tuple[Job, Callable[[Any], None]]] = deque()
+        self._jobs: deque[tuple[Job, Callable[[Rank], object], list[Any]]] = deque()
         self._begun: float | None = None  # when the first job was handed over
         self.restarts = 0
         self._spawn()
@@ -28,12 +29,15 @@ class LearnerHandle:
         self.child = Child("controller.runtime.learner.process")
         self._spawned, self.ready = time.monotonic(), False
 
-    def submit(self, job: Job, answer: Callable[[Any], None]) -> None:
-        """`answer` is called from `turn`, with each message that the job brings."""
+    async def ask(self, job: Job, on_rank: Callable[[Rank], object] = lambda _: None) -> Any:
+        """The job's answer, or Failed."""
         if isinstance(job, Assess | Tune) and len(self._jobs) >= MAX_CHECKS_WAITING:
             raise Refusal("too many gains are waiting to be checked. Try again shortly.")
-        self._jobs.append((job, answer))
+        answer: list[Any] = []
+        self._jobs.append((job, on_rank, answer))
         self._hand_over()
+        await until(lambda: answer)
+        return answer[0]
 
     def _hand_over(self) -> None:
         if self._jobs and self._begun is None:
@@ -52,21 +56,17 @@ class LearnerHandle:
         hung = overdue or self.child.silent_for(SILENCE if self.ready else START_UP)
         if (hung or self.child.channel.closed) and now - self._spawned > RESPAWN_EVERY:
             ending = self.child.end()
-            cause = "the learner hung" if hung else f"the learner crashed: it {ending}"
             self.restarts += 1
             self._spawn()
-            if self._begun is None:
-                self._warn(cause)
-            else:
-                self._finish(Failed(cause))
+            self._finish(Failed("the learner hung" if hung else f"the learner crashed: it {ending}"))
 
-    def _finish(self, message: Any) -> None:
-        _, answer = self._jobs.popleft()
-        self._begun = None
-        if isinstance(message, Failed):
-            self._warn(message.cause)
-        answer(message)
-        self._hand_over()
+    def _finish(self, answer: Any) -> None:
+        if isinstance(answer, Failed):
+            self._warn(answer.message)
+        if self._begun is not None:
+            self._jobs.popleft()[2].append(answer)
+            self._begun = None
+            self._hand_over()
 
     def close(self) -> None:
         self.child.end()

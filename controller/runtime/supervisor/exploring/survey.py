@@ -4,13 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from controller.core.script import silence
 from controller.learning.survey.brief import ROUTE, Brief, Progress, Stage, SurveyRecord
 from controller.model.gain import Gain
 from controller.runtime.ipc.jobs import FitResult, PlanStage
-from controller.runtime.ipc.messages import FOREVER
+from controller.runtime.ipc.messages import FOREVER, Explore
 from controller.runtime.ipc.ring import Flag, Rows
 from controller.runtime.supervisor.exploring.experiment import Experiment
+from protocol.arrays import Array
+from protocol.rig import Rig
 
+BUDGET = 60_000  # samples. A survey ends by itself, so only a rig that never arrives anywhere spends this.
 # Rows of a level that are kept after its end. A fast rig gives thousands while the learner thinks, and each
 # would make it think for longer.
 SPARE_ROWS = 300
@@ -18,14 +22,19 @@ STALE_MOVE, MOST_STALE_PLANS = 0.25, 3  # of the working range; in a row
 
 
 class Survey(Experiment):
-    def __init__(self, number: int, controller: Gain, budget: int, brief: Brief) -> None:
-        super().__init__(number, "auto", controller, budget)
+    def __init__(self, rig: Rig, number: int, controller: Gain, brief: Brief) -> None:
+        super().__init__(rig, number, controller)
+        self.budget = BUDGET if rig.file.learning.budget is None else self.budget
         self.next_fit, self.result = FOREVER, FitResult("beginning the survey")
         self._brief, self._reached = brief, Progress()
         self._began, self._last_kept = 0, FOREVER  # ticks
         self._stage_rows = self._began_row = 0
         self._latest, self._stale_plans = brief.units.centre, 0
         self.ended: tuple[int, bool] | None = None  # (the first tick after the script, whether it tripped)
+
+    def first_signal(self, amplitude: Array | None) -> Explore:
+        # The first sample may answer an input that went out before, and so be no part of the record.
+        return Explore(silence(2, self.controller.inputs, self.controller.outputs), self.number)
 
     def add(self, rows: Rows) -> None:
         mine = (rows["exploration"] == self.number) & (rows["flags"] & Flag.INVALID == 0)
@@ -58,14 +67,14 @@ class Survey(Experiment):
 
     @property
     def due(self) -> bool:
-        return not self.waiting and self.samples > 0 and (self.ended is not None or self._is_spent)
+        return self.samples > 0 and (self.ended is not None or self._is_spent)
 
     @property
     def _is_spent(self) -> bool:
         return self.samples >= self.budget
 
     def begin_planning(self) -> PlanStage:
-        self.waiting, self.fitted_at = True, self.samples
+        self.fitted_at = self.samples
         return self.job(self._is_spent)
 
     def job(self, last_fit: bool) -> PlanStage:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from controller.model.gain_file import gain_to_dict
+from controller.runtime.ipc.messages import Report
 from controller.runtime.ipc.ring import Flag, Rows, setpoints
 from controller.runtime.supervisor.exploring.experiment import Experiment
 from controller.runtime.supervisor.journal.console import Console
@@ -27,6 +28,7 @@ from protocol.runlog import TickRow
 
 _PROGRESS_EVERY = 1.0  # seconds between console lines about learning
 STREAMED = 10  # ticks: setpoints that follow each other sooner are a stream, and the ticks have them all
+_STATUS_EVERY = 5.0
 _EVENTS_KEPT = 100
 _BEFORE_A_STREAM = 2  # such setpoints that are still told one by one
 
@@ -65,7 +67,7 @@ class Journal:
         console: Console,
         telemetry: Telemetry | None,
     ) -> None:
-        self.header, self._console, self._telemetry = header, console, telemetry
+        self.header, self.say, self._telemetry = header, console.say, telemetry
         self.memory, self.recorder = memory, Recorder(rig, header, memory.run_stem)
         self.lateness, self.turnaround = Percentiles(), Percentiles()
         self.warnings: deque[str] = deque(maxlen=8)
@@ -79,7 +81,8 @@ class Journal:
         self._setpoint_tick, self._streamed = -STREAMED, 0
         self._untold: tuple[int, Modes] | None = None  # the last of a stream
         self._number = 0
-        self._progress_told = 0.0
+        self._progress_told, self._status_logged = 0.0, time.monotonic()
+        self._problems: dict[str, str | None] = {}  # as last told, by the words for their end
         self.recorder.event("/state", {"k": 0, "state": State.IDLE.value, "cause": None})
 
     def ticks(self, rows: Rows, state: State) -> None:
@@ -137,12 +140,12 @@ class Journal:
             return
         self.events.append({"k": k, "kind": state.value, "text": cause})
         if state is State.FAULT:
-            self._console.say(
+            self.say(
                 f"FAULT at tick {k}: {cause}\n"
                 "         To go on: `etaloop ctl reset`, then `arm --resume`, or `arm` to learn."
             )
         else:
-            self._console.say(f"{state} from tick {k}")
+            self.say(f"{state} from tick {k}")
 
     def gain(self, k: int, source: str, reason: str | None, modes: Modes) -> None:
         if source == "setpoint" and not modes.profile:
@@ -179,7 +182,7 @@ class Journal:
         if source in told:
             self.events.append({"k": k, "kind": source, "text": told[source]})
             saving = f"; saving it as {self.memory.latest}" if source == "learned" else ""
-            self._console.say(f"tick {k}: {told[source]}{saving}")
+            self.say(f"tick {k}: {told[source]}{saving}")
 
     def learning(self, experiment: Experiment) -> None:
         status = experiment.status()
@@ -188,20 +191,38 @@ class Journal:
             "/learning", {"k": self.k, "samples": experiment.fitted_at} | {k: status[k] for k in keys}
         )
         if experiment.failed:
-            self._console.say(f"NO GAIN: {status['message']}")
+            self.say(f"NO GAIN: {status['message']}")
         elif time.monotonic() - self._progress_told > _PROGRESS_EVERY and not experiment.result.gain:
             self._progress_told = time.monotonic()
             rank = f", rank {status['rank']} of {status['rank_needed']}" if status["rank_needed"] else ""
-            self._console.say(f"{experiment.fitted_at} samples{rank}: {status['message']}")
-
-    def say(self, text: str) -> None:
-        self._console.say(text)
+            self.say(f"{experiment.fitted_at} samples{rank}: {status['message']}")
 
     def warn(self, text: str) -> None:
         self.warnings.append(f"tick {self.k + 1}: {text}")
-        self._console.say(f"warning: {text}")
+        self.say(f"warning: {text}")
 
-    def close(self) -> None:
+    def timing(self, report: Report) -> dict[str, Any]:
+        percentiles = {"lateness_us": self.lateness.summary(), "turnaround_us": self.turnaround.summary()}
+        return percentiles | {"overruns": report.overruns}
+
+    def _log_status(self, report: Report) -> None:
+        self._status_logged = time.monotonic()
+        self.recorder.event("/status", {"k": self.k, "timing": self.timing(report), "link": report.counters})
+
+    def turn(self, report: Report) -> None:
+        if time.monotonic() - self._status_logged > _STATUS_EVERY:
+            self._log_status(report)
+        for writer, mended in (
+            (self.recorder, "the log is being written again"),
+            (self.memory.files, "the gain has been saved"),
+        ):
+            writer.turn()
+            if (problem := writer.problem) != self._problems.get(mended):
+                self._problems[mended] = problem
+                self.say(f"warning: {problem}" if problem else mended)
+
+    def close(self, report: Report) -> None:
+        self._log_status(report)
         self._end_stream()
         self.recorder.close()
         self.memory.files.close()

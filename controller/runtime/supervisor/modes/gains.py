@@ -8,14 +8,14 @@ from functools import lru_cache
 import numpy as np
 
 from controller.core.limits import Limits
-from controller.design.closed_loop import has_feedback
+from controller.design import closed_loop
 from controller.design.conditioning import conditioned
 from controller.design.integral import has_integral_action
 from controller.design.setpoint import doubt_about, out_of_range, with_integral_action, with_setpoint
 from controller.linalg import spectral_radius
 from controller.model.gain import Gain, constant_gain, same_internal_model, same_law
 from controller.runtime.supervisor.modes.history import HISTORY
-from controller.runtime.supervisor.modes.value import ARMED, Aimed, Check, Entry, Modes
+from controller.runtime.supervisor.modes.value import ARMED, Aimed, Check, Entry, Modes, RigFacts
 from protocol.arrays import Array
 from protocol.control_messages import State
 from protocol.errors import Refusal
@@ -43,7 +43,7 @@ def running(modes: Modes, entry: Entry, state: State, *, may_let_go: bool = Fals
         setpoint, asked = rig.setpoint, True
     elif setpoint is None and (_integrates(entry.base) or (regulates and rig.integral)):
         setpoint = None if _stale(entry, entry.base, rig.limits) else entry.base.setpoint
-    model, current = _best_model(modes.model, entry), Aimed(entry, entry.base, entry.base, holds=False)
+    model, current = _best_model(modes.model, entry), entry.unaimed
     if setpoint is not None:
         try:
             # An experiment is made because the model is in doubt, so it borrows none.
@@ -62,11 +62,16 @@ def running(modes: Modes, entry: Entry, state: State, *, may_let_go: bool = Fals
     return replace(modes, fallback=_fallback(modes))
 
 
+def initial(rig: RigFacts) -> Modes:
+    """Raises Refusal for a start gain that could never be armed."""
+    return running(Modes(rig, rig.start.unaimed, rig.start), rig.start, State.IDLE, may_let_go=True)
+
+
 def standing_by(modes: Modes, entry: Entry) -> Modes:
     """`modes`, which is not armed, with `entry` as its gain. If that cannot run, arming will say why."""
     with suppress(Refusal):
         return running(modes, entry, modes.state, may_let_go=True)
-    return replace(modes, current=Aimed(entry, entry.base, entry.base, holds=False), fallback=None)
+    return replace(modes, current=entry.unaimed, fallback=None)
 
 
 def _stale(entry: Entry, gain: Gain, limits: Limits) -> str | None:
@@ -88,7 +93,7 @@ def vouched_for(old: Modes, new: Modes, force: bool = False) -> Modes:
 def require_y0_within(gain: Gain, limits: Limits) -> None:
     y0 = gain.y0 + limits.turns(gain.y0, gain.y0)
     outside = (y0 < limits.y_min) | (y0 > limits.y_max)
-    for j in (j for j in limits.roles.fed_back if outside[j] and _has_feedback(gain)):
+    for j in (j for j in limits.roles.fed_back if outside[j] and has_feedback(gain)):
         raise Refusal(
             f"the gain would hold output {j + 1} at y0 = {gain.y0[j]:.4g}, outside its limits, "
             f"{limits.y_min[j]:g} to {limits.y_max[j]:g}. Give a setpoint inside them, or learn with a "
@@ -117,28 +122,17 @@ def by_hand(modes: Modes, u: Array) -> Modes:
             f"{limits.u_max[i]:g}. Choose one between them."
         )
     gain = replace(constant_gain(u, len(limits.y_min)), roles=limits.roles)
-    return replace(modes, state=State.MANUAL, manual=Aimed(Entry(gain, "manual"), gain, gain, holds=False))
-
-
-def worth_saving(modes: Modes) -> Aimed | None:
-    """The gain that a restart should find."""
-    current = modes.current
-    works = _has_feedback(current.gain) and (current.holds or modes.setpoint is None)
-    # An unchecked gain is saved on trial: only while it runs, and only if a fault can put a sound one back.
-    on_trial = current.entry.check is Check.UNCHECKED and modes.state in ARMED and modes.fallback
-    if works and (current.entry.check is Check.PASSED or on_trial) and current.entry not in modes.rejected:
-        return current
-    return modes.fallback
+    return replace(modes, state=State.MANUAL, manual=Entry(gain, "manual").unaimed)
 
 
 def _fallback(modes: Modes) -> Aimed | None:
     """The newest earlier gain that is sound, and that holds the setpoint if there is one."""
     for entry in (*reversed(modes.earlier), modes.rig.start):
         unfit = entry is modes.current.entry or entry in modes.rejected or entry.check is not Check.PASSED
-        if unfit or not _has_feedback(entry.base) or same_law(entry.base, modes.current.entry.base):
+        if unfit or not has_feedback(entry.base) or same_law(entry.base, modes.current.entry.base):
             continue
         with suppress(Refusal):
-            aimed = Aimed(entry, entry.base, entry.base, holds=False)
+            aimed = entry.unaimed
             if modes.setpoint is not None:
                 aimed = _aimed(modes, entry, modes.setpoint, modes.model)
             require_y0_within(aimed.gain, modes.rig.limits)
@@ -174,7 +168,7 @@ def _best_model(model: Gain | None, entry: Entry) -> Gain | None:
 
 # Setpoints may stream in, and each would otherwise design all of this anew.
 _remembered = lru_cache(maxsize=4 * HISTORY)
-_has_feedback, _integrates = _remembered(has_feedback), _remembered(has_integral_action)
+has_feedback, _integrates = _remembered(closed_loop.has_feedback), _remembered(has_integral_action)
 
 
 @_remembered
@@ -190,7 +184,7 @@ def _can_stand_by(form: Gain) -> bool:
 @_remembered
 def _integrating(base: Gain, model: Gain | None) -> Gain | str:
     """The gain with integral action, or why there is none."""
-    if model is not None and not _has_feedback(base):
+    if model is not None and not has_feedback(base):
         return "the gain has no feedback, so it cannot hold a setpoint. Use another gain."
     try:
         with refusing_wild_numbers():

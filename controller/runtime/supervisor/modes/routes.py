@@ -12,9 +12,9 @@ from controller.design.moves import known_span, shaped_ramp
 from controller.design.nominal import nominal_loop
 from controller.design.ramps import lead_for, ramp_responses
 from controller.model.gain import Gain
-from controller.runtime.supervisor.modes import events as e
+from controller.runtime.supervisor.modes.decision import Drive
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers, running
-from controller.runtime.supervisor.modes.value import ARMED, Modes, Present
+from controller.runtime.supervisor.modes.value import ARMED, Modes
 from protocol.arrays import Array
 from protocol.control_messages import State
 from protocol.errors import Refusal
@@ -48,20 +48,21 @@ def _usual_lead(form: Gain) -> Array | float:
 
 
 @refusing_wild_numbers()
-def from_manual(modes: Modes, present: Present) -> e.Drive:
+def from_manual(modes: Modes) -> Drive:
     """The reference sets out from the plant, and the gain fades in, so the input makes no jump."""
-    route, gain = route_to_setpoint(modes, present.y), modes.current.gain
+    y, gain = modes.present.y, modes.current.gain
+    route = route_to_setpoint(modes, y)
     settling, share = 0.0, 1.0
-    if route and gain.predictor and present.y is not None:
+    if route and gain.predictor and y is not None:
         settling = nominal_loop(gain, gain.predictor).settling()
-        error = present.y + modes.rig.limits.of_held.turns(present.y, gain.setpoint) - gain.setpoint
+        error = y + modes.rig.limits.of_held.turns(y, gain.setpoint) - gain.setpoint
         share = min(float(np.abs(error / known_span(gain)).max()) / FAR, 1.0)
     if route:
         route = replace(route, ticks=np.maximum(route.ticks, round(share * max(settling, HANDOVER))))
-    return e.Drive(max(round(share * HANDOVER), BRIEFEST_HANDOVER), route, resumes=True, from_output=True)
+    return Drive(max(round(share * HANDOVER), BRIEFEST_HANDOVER), route, resumes=True, from_output=True)
 
 
-def with_route(drive: e.Drive, old: Modes, new: Modes) -> e.Drive:
+def with_route(drive: Drive, old: Modes, new: Modes) -> Drive:
     """Whatever moves the setpoint keeps to the rate limit, and takes an angle the short way."""
     if new.held is None or new.manual or new.survey:
         return drive
@@ -92,19 +93,19 @@ def profile_points(points: Array, limits: Limits) -> Array:
 
 
 @refusing_wild_numbers()
-def profile_route(modes: Modes, points: Array, profile: e.FollowProfile) -> Route:
-    ticks, gain, held = profile.ticks, modes.current.gain, modes.rig.limits.of_held
+def profile_route(modes: Modes, points: Array, ticks: Array, repeat: bool) -> Route:
+    gain, held = modes.current.gain, modes.rig.limits.of_held
     # The loop takes one point a tick at most: the last.
     kept = np.diff(np.ceil(ticks), append=np.inf) > 0
-    lap = held.turns(points[0], points[-1]) if profile.repeat else None
+    lap = held.turns(points[0], points[-1]) if repeat else None
     lead = lead_for(ramp_responses(gain, points + held.turns(points[-1], gain.setpoint)))
     return Route(points[kept], ticks[kept], lap, modes.rig.setpoint_step, lead)
 
 
-def cut_short(modes: Modes, present: Present) -> Modes:
+def cut_short(modes: Modes) -> Modes:
     """The setpoint stays where the ramp or the profile had come to. Its end may be far from there."""
     modes, goal = replace(modes, profile=None, ramp=None), modes.setpoint
-    here = present.y if present.reference is None else present.reference
+    here = modes.present.y if modes.present.reference is None else modes.present.reference
     if here is not None and goal is not None:
         here = here + modes.rig.limits.of_held.turns(here, goal)
         with suppress(Refusal):

@@ -1,6 +1,6 @@
 """The value that the state machine turns into the next one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from math import inf
 from typing import Literal, NamedTuple
@@ -30,6 +30,10 @@ class Entry:
     source: Literal["start", "learned", "operator", "survey", "manual", "none"]
     check: Check = Check.PASSED
     stored: bool = False  # it brings a setpoint from another day, when the working range may have been wider
+
+    @property
+    def unaimed(self) -> "Aimed":
+        return Aimed(self, self.base, self.base, holds=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +84,7 @@ class Modes:
     fallback: Aimed | None = None  # takes over if the monitor objects to `current`
     earlier: tuple[Entry, ...] = ()  # oldest first
     rejected: tuple[Entry, ...] = ()  # by rollbacks, likewise
-    set_aside: Entry | None = (
-        None  # while exploring under the start gain; it is back if that comes to nothing
-    )
+    set_aside: Entry | None = None  # while exploring under the start gain; back if that comes to nothing
     setpoint: Array | None = None  # of the held outputs; under a profile, its last point
     profile: Route | None = None
     ramp: Literal["own", "rig's"] | None = None  # the rate at which the setpoint is still being approached
@@ -96,6 +98,8 @@ class Modes:
     latched: str | None = None  # the fault as it began, if it is to outlive a restart
     rollback: Rollback | None = None  # the monitor's, until a new start or a learned gain
     changes: int = 0  # lets a gain that waits for its check notice that it has been overtaken
+    not_armed: str | None = None  # why the saved gain was not run at start-up, until the next change
+    present: Present = field(default_factory=Present)
 
     @property
     def as_run(self) -> "Modes":

@@ -9,26 +9,35 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from controller.design.integral import has_integral_action
 from controller.design.setpoint import out_of_range
 from controller.model.gain import Gain
 from controller.model.gain_file import load_gain, save_gain
 from controller.model.rig_record import rig_record
-from controller.runtime.supervisor.modes.events import SaveLatest
-from controller.runtime.supervisor.modes.gains import has_model, refusing_wild_numbers, worth_saving
-from controller.runtime.supervisor.modes.restart import Recalled
+from controller.runtime.supervisor.modes.decision import Saved
+from controller.runtime.supervisor.modes.gains import has_model, refusing_wild_numbers
+from controller.runtime.supervisor.modes.saving import worth_saving
 from controller.runtime.supervisor.modes.value import Entry, Modes
 from controller.runtime.supervisor.rig_setup import suited
 from controller.runtime.supervisor.saved.kept_files import KeptFiles
 from controller.runtime.supervisor.saved.state_file import SUFFIX, claim_state_file, write_state
-from protocol.arrays import plain, vector
+from protocol.arrays import Array, plain, vector
 from protocol.errors import EtaloopError
 from protocol.files import numbered_names
 from protocol.rig import Rig
 
 _USUAL_FOLDER = "runs"
+
+
+class Recalled(NamedTuple):
+    entry: Entry | None = None  # the saved gain, if it fits the rig
+    model: Gain | None = None
+    setpoint_stands: bool = False  # the rig file's setpoint has not been edited since
+    goal: Array | None = None  # of a ramp or a profile that was under way
+    out_of_range: str | None = None  # why the saved setpoint is not the one to go on with
+    unused: str | None = None  # why the saved gain is not
 
 
 class RigMemory:
@@ -46,7 +55,7 @@ class RigMemory:
         self._files_setpoint = self._setpoint_of_the_rig_file(modes)
         self._model: Gain | None = None  # the one in its own file
         self._is_unused = False  # the latest gain's file holds one that this daemon did not take
-        self.files = KeptFiles()
+        self.files, self.fault = KeptFiles(), self._state.get("fault")
 
     def _setpoint_of_the_rig_file(self, modes: Modes) -> list[float] | None:
         start, named = modes.rig.start, self._rig.file.learning.start_gain
@@ -57,40 +66,32 @@ class RigMemory:
     # At start-up
 
     def recall(self) -> Recalled:
-        model, fault = None, self._state.get("fault")
+        model, named = None, f"the saved gain {self.latest}"
         with suppress(EtaloopError):
             model = self._load(self._model_file)
         if not os.path.isfile(self.latest):
-            return Recalled(model=model, fault=fault)
+            return Recalled(model=model)
         try:
             with refusing_wild_numbers():
                 gain = self._load(self.latest)
                 model, record = gain if has_model(gain) else model, gain.rig or {}
-            goal = (
-                None if record.get("goal") is None else vector("rig.goal", record["goal"], len(gain.setpoint))
-            )
+            if (goal := record.get("goal")) is not None:
+                goal = vector("rig.goal", goal, len(gain.setpoint))
         except EtaloopError as error:
             self._is_unused, why = True, str(error).removeprefix(f"{self.latest}: ").rstrip(".")
-            return Recalled(fault=fault, unused=f"the saved gain {self.latest} is not used: {why}.")
+            return Recalled(unused=f"{named} is not used: {why}.")
         source: Any = record.get("source") if record.get("source") in ("start", "operator") else "learned"
-        entry, may_be_shared = (
-            Entry(gain, source, stored=True),
-            self.latest.parent != self._rig.locate(_USUAL_FOLDER),
-        )
+        entry = Entry(gain, source, stored=True)
+        may_be_shared = self.latest.parent != self._rig.locate(_USUAL_FOLDER)
         if self._state["rig"] != self._owner or (gain.rig is None and may_be_shared):
-            self._is_unused = True
-            why = (
-                f"the saved gain {self.latest} may be another rig's. If not, `arm --resume` goes on with it."
-            )
-            return Recalled(entry, dropped=True, fault=fault, unused=why)
-        stands = record.get("setpoint") == self._files_setpoint
-        recalled = Recalled(entry, model, stands, goal, fault=fault)
+            self._is_unused, why = True, "may be another rig's. If not, `arm --resume` goes on with it."
+            return Recalled(entry, unused=f"{named} {why}")
+        stands, stale, unused = record.get("setpoint") == self._files_setpoint, None, None
         if stands and has_integral_action(gain) and plain(gain.setpoint) != self._files_setpoint:
-            recalled = replace(recalled, out_of_range=out_of_range(gain, self._limits))
+            stale = out_of_range(gain, self._limits)
         if self._state.get("dropped") is True:
-            why = "the saved gain had been taken out. `arm --resume` goes on with it all the same."
-            return replace(recalled, dropped=True, unused=why)
-        return recalled
+            unused = "the saved gain had been taken out. `arm --resume` goes on with it all the same."
+        return Recalled(entry, model, stands, goal, stale, unused)
 
     def _load(self, path: Path) -> Gain:
         return suited(load_gain(path), self._rig, len(self._limits.y_min))
@@ -100,7 +101,7 @@ class RigMemory:
     def stamped(self, gain: Gain) -> Gain:
         return replace(gain, rig=self._record)
 
-    def keep_latest(self, latest: SaveLatest) -> None:
+    def _keep_latest(self, latest: Saved) -> None:
         facts = {"source": latest.source, "setpoint": self._files_setpoint, "goal": plain(latest.goal)}
         if self._is_unused:
             self._is_unused = False
@@ -113,7 +114,9 @@ class RigMemory:
     def keep_copy(self, gain: Gain, k: int) -> None:
         self.files.once(lambda: save_gain(self.stamped(gain), self._free_name(f"gain-{k}")))
 
-    def keep_state(self, modes: Modes) -> None:
+    def keep(self, modes: Modes, saved: Saved | None = None) -> None:
+        if saved:
+            self._keep_latest(saved)
         state = {
             "rig": self._state["rig"] if self._is_unused else self._owner,
             "fault": modes.latched,
@@ -123,10 +126,11 @@ class RigMemory:
             is_urgent, self._state = state["fault"] != self._state.get("fault"), state
             self.files.keep(self._state_file, partial(write_state, state), is_urgent)
 
-    def forget(self) -> None:
+    def forget(self, modes: Modes) -> None:
         self._model, self._is_unused, self._state = None, False, {"rig": self._owner}
         for path in (self.latest, self._model_file):
             self.files.keep(path, self._set_aside, waits=True)
+        self.keep(modes)
 
     # On the thread
 

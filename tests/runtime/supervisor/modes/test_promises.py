@@ -19,15 +19,15 @@ from hypothesis.stateful import (
 
 from controller.core.script import silence
 from controller.design.pid import pid_gain
+from controller.learning.survey.brief import Stage
 from controller.model.gain import constant_gain
+from controller.runtime.supervisor.modes import commands as c
 from controller.runtime.supervisor.modes import decide as machine
-from controller.runtime.supervisor.modes import events as e
-from controller.runtime.supervisor.modes import gains
+from controller.runtime.supervisor.modes import gains, news, saving
 from controller.runtime.supervisor.modes.value import (
     ARMED,
     DRIVEN,
     EXPERIMENTING,
-    Aimed,
     Check,
     Entry,
     Present,
@@ -46,6 +46,7 @@ def pid(kp, ki, y0):
 
 
 PRESENT = Present(y=-2 * ONE, reference=1.5 * ONE)
+RESUME = c.arm, True
 STARTS = [constant_gain(ONE, 1), pid(1, 0, 1), pid(1, 1, 2), aimed(lqg(LAG, effort=5.0), 3 * ONE)]
 LEARNED = [lqg(LAG), lqg(LAG, 0.05, effort=0.1), replace(lqg(LAG, 0.1), y0=20 * ONE)]
 GIVEN = [*LEARNED, pid(2, 0, -1), pid(2, 1, -2), pid(1, 2, 12), pid(-30, 0, 0), aimed(lqg(LAG, 0.2), -ONE)]
@@ -81,76 +82,75 @@ class Rig(RuleBasedStateMachine):
             LIMITS, entry, learns or entry.source == "none", setpoint, integral, setpoint_step=step
         )
         try:
-            self.modes = machine.initial(facts)
+            self.modes = gains.initial(facts)
         except Refusal:
-            self.modes = machine.initial(replace(facts, learns=True))
+            self.modes = gains.initial(replace(facts, learns=True))
         self.driving, self.forced, self.asked = False, [], setpoint
         self.kept = None  # the newest sound gain that has been in, unless it was taken out since
         self.has_had_a_gain = False
         self.held = self.modes.held  # the last setpoint that any gain held
-        self.send(e.Arm())
+        self.send(c.arm)
 
-    def send(self, event):
+    def send(self, event, *facts):
         old = self.modes
         try:
-            self.modes, effects = machine.decide(old, event, PRESENT)
+            decision = machine.decide(replace(old, present=PRESENT), event, *facts)
         except Refusal:
-            assert isinstance(event, e.Command | e.Cleared | e.NextStage) and not isinstance(event, e.Stop)
+            assert (event.__module__ == c.__name__ or event is news.next_stage) and event is not c.stop
             return False
-        new, kinds = self.modes, [type(effect) for effect in effects]
-        self.driving = (self.driving or e.Drive in kinds) and e.MakeSafe not in kinds
-        self.driving = self.driving and not isinstance(event, e.Faulted)
-        self.check_history(old, event)
+        self.modes = new = decision.modes
+        self.driving = bool(self.driving or decision.drive) and not decision.makes_safe
+        self.driving = self.driving and event is not news.faulted
+        self.check_history(old, event, facts)
         if old.state is State.FAULT:
-            assert new.state is (State.IDLE if isinstance(event, e.Cleared) else State.FAULT), "promise 1"
+            assert new.state is (State.IDLE if event is c.reset else State.FAULT), "promise 1"
         if old.state not in ARMED and new.state in ARMED:
-            assert isinstance(event, e.Arm | e.Relearn), "nothing arms unasked"
-        if isinstance(event, e.Manual):
-            assert new.as_run.current.gain.u0 == event.u and abs(event.u) <= 5 and e.Drive in kinds
+            assert event in (c.arm, c.relearn), "nothing arms unasked"
+        if event is c.manual:
+            assert new.as_run.current.gain.u0 == facts[0] and abs(facts[0]) <= 5 and decision.drive
             waiting = (old.current.entry, old.earlier), (old.set_aside, old.earlier[:-1])
             assert (new.current.entry, new.earlier) in waiting, "the gain waits"
         elif new.state is State.MANUAL:
-            assert new.manual is old.manual and e.Drive not in kinds, "only the operator moves the input"
+            assert new.manual is old.manual and not decision.drive, "only the operator moves the input"
         if (
             old.state in ARMED
             and new.state in ARMED
             and not new.as_run.current.is_same_law(old.as_run.current)
         ):
-            assert e.Drive in kinds, "the loop must hear of every change"
-        if isinstance(event, e.SetSetpoint):
-            self.asked = event.y
+            assert decision.drive, "the loop must hear of every change"
+        if event is c.set_setpoint:
+            self.asked = facts[0]
             assert new.profile is None
-        elif isinstance(event, e.FollowProfile):
-            self.asked = event.points[-1]
-            assert np.abs(event.points).max() < 9
-        elif isinstance(event, e.Forget):
+        elif event is c.follow_profile:
+            self.asked = facts[0][-1]
+            assert np.abs(facts[0]).max() < 9
+        elif event is c.forget:
             self.asked, self.held = new.rig.setpoint, new.held
-        elif (old.profile or old.ramp == "own") and not new.under_way and not isinstance(event, e.Arrived):
+        elif (old.profile or old.ramp == "own") and not new.under_way and event is not news.arrived:
             self.asked = self.held = PRESENT.reference
             assert new.setpoint == self.asked, (
                 "a ramp or profile that is cut short stays where it had come to"
             )
             assert new.cut_short is old.setpoint, "and says so"
-        for drive in (effect for effect in effects if isinstance(effect, e.Drive)):
-            self.check_move(old, drive)
-        for effect in effects:
-            if isinstance(effect, e.SaveLatest):
-                self.check_saved(effect.gain)
+        if decision.drive:
+            self.check_move(old, decision.drive)
+        if decision.saved:
+            self.check_saved(decision.saved.gain)
         return True
 
-    def check_history(self, old, event):
+    def check_history(self, old, event, facts):
         new, entry = self.modes, self.modes.current.entry
-        if isinstance(event, e.Forget):
+        if event is c.forget:
             self.kept, self.has_had_a_gain = None, False
-        elif is_good(entry) and entry is not old.current.entry and not isinstance(event, e.Arm | e.Relearn):
+        elif is_good(entry) and entry is not old.current.entry and event not in (c.arm, c.relearn):
             self.kept, self.has_had_a_gain = entry, True
         elif self.kept in new.rejected:
             self.kept = None
-        if isinstance(event, e.Restore):
+        if event is c.restore:
             assert entry is old.dropped and entry.source != "none", "promise 7: restore brings a gain"
-        elif isinstance(event, e.RollBack):
+        elif event is c.roll_back:
             assert entry is old.earlier[-1] and entry is not old.current.entry, "promise 7: a rollback"
-        elif isinstance(event, e.Arm) and event.resume and old.current.entry is not entry:
+        elif event is c.arm and facts == (True,) and old.current.entry is not entry:
             assert not steady_gain(old.current.gain) and not self.kept, "promise 7: a rejected gain ran"
 
     def check_move(self, old, drive):
@@ -174,11 +174,11 @@ class Rig(RuleBasedStateMachine):
         assert owner.entry is not self.modes.dropped, "promise 5"
         assert self.modes.setpoint is None or holds(gain, self.modes.setpoint), "promise 4: a restart"
 
-    @rule(event=st.sampled_from([e.Arm(), e.Arm(True), e.Arm(True), e.Stop(), e.Relearn(), e.Cleared(0)]))
+    @rule(event=st.sampled_from([(c.arm,), RESUME, RESUME, (c.stop,), (c.relearn,), (c.reset, 0)]))
     def command(self, event):
         dropped = self.modes.dropped
-        obeyed = self.send(event)
-        if isinstance(event, e.Relearn) and dropped and self.modes.state not in (State.FAULT, State.MANUAL):
+        obeyed = self.send(*event)
+        if event[0] is c.relearn and dropped and self.modes.state not in (State.FAULT, State.MANUAL):
             assert obeyed, "promise 3: relearn after a rollback"
             assert self.modes.rig.start.source == "none" or steady_gain(self.modes.current.gain), "promise 3"
 
@@ -186,69 +186,73 @@ class Rig(RuleBasedStateMachine):
     def set_gain(self, gain, check):
         entry = Entry(gain, "operator", check)
         self.forced += [entry] * (check is Check.FORCED)
-        self.send(e.SetGain(entry))
+        self.send(c.set_gain, entry)
 
     @rule(restore=st.booleans())
     def roll_back(self, restore):
         before = self.modes
-        if self.send(e.RollBack()):
+        if self.send(c.roll_back):
             assert self.modes.state not in ARMED or steady_gain(self.modes.current.gain), "promise 2"
             if restore and (before.current.holds or before.setpoint is None) and before.state in ARMED:
-                self.send(e.Restore())
+                self.send(c.restore)
                 assert self.modes.current.entry in (before.current.entry, before.earlier[-1])
                 assert (
                     before.state is not State.REGULATING or self.modes.current.entry is before.current.entry
                 )
 
-    @rule(events=st.sampled_from([[e.Restore()], [e.Stop(), e.Forget()], [e.MovedOn()]]))
+    @rule(events=st.sampled_from([[c.restore], [c.stop, c.forget], [news.moved_on]]))
     def rarer_commands(self, events):
         for event in events:
             self.send(event)
 
     @precondition(lambda self: self.modes.state is State.REGULATING and is_good(self.modes.current.entry))
-    @rule(again=st.sampled_from([e.Arm(), e.Relearn()]))
+    @rule(again=st.sampled_from([c.arm, c.relearn]))
     def learning_again_is_broken_off(self, again):
         before = self.modes.current.entry
-        for event in (e.Stop(), again, e.Stop()):
+        for event in (c.stop, again, c.stop):
             self.send(event)
         assert self.modes.current.entry is before or not self.modes.rig.learns, "promise 7: resuming"
 
     @rule(y=st.sampled_from([-4.0, 0.5, 7.0, 10.0]), ramp=st.sampled_from([0, 0, 50]))
     def setpoint(self, y, ramp):
-        self.send(e.SetSetpoint(y * ONE, ramp))
+        self.send(c.set_setpoint, y * ONE, ramp)
 
     @rule(points=st.sampled_from([[3.0], [1.0, -4.0], [7.0, 2.0], [10.0, 2.0]]), repeat=st.booleans())
     def profile(self, points, repeat):
-        self.send(e.FollowProfile(np.array(points)[:, None], 10.0 + 10 * np.arange(len(points)), repeat))
+        self.send(c.follow_profile, np.array(points)[:, None], 10.0 + 10 * np.arange(len(points)), repeat)
 
     @precondition(lambda self: self.modes.ramp or (self.modes.profile and self.modes.profile.lap is None))
     @rule()
     def the_reference_arrives(self):
-        self.send(e.Arrived())
+        self.send(news.arrived)
 
     @rule(u=st.sampled_from([0.0, 2.0, 6.0]), back=st.booleans())
     def manual(self, u, back):
         faulted = self.modes.state is State.FAULT
-        assert self.send(e.Manual(u * ONE)) == (u <= 5 and not faulted)
+        assert self.send(c.manual, u * ONE) == (u <= 5 and not faulted)
         if back:
-            self.send(e.Arm(resume=True))
+            self.send(*RESUME)
 
     @rule(
-        news=st.sampled_from(
-            [*(e.Learned(gain, "") for gain in LEARNED), e.LearningFailed(""), e.Progress(True)]
+        event=st.sampled_from(
+            [
+                *((news.learned, gain, "") for gain in LEARNED),
+                (news.learning_failed, ""),
+                (news.progress, True),
+            ]
         )
     )
-    def hear_the_learner(self, news):
-        self.send(news)
+    def hear_the_learner(self, event):
+        self.send(*event)
 
     @precondition(lambda self: self.modes.state in EXPERIMENTING)
     @rule(gain=st.sampled_from([None, *LEARNED]), trips=st.booleans())
     def a_survey_moves_on(self, gain, trips):
         before = self.modes
-        if self.send(e.NextStage(silence(1, 1), gain)):
+        if self.send(news.next_stage, Stage(silence(1, 1), None, "", gain)):
             assert self.modes.as_run.current.gain is (gain or before.current.gain)
         if trips:
-            self.send(e.GaveWay(0))
+            self.send(news.gave_way, 0)
             assert self.modes.survey is None
         kept = ("state", "current", "earlier", "setpoint", "rollback")
         assert all(getattr(self.modes, name) is getattr(before, name) for name in kept)
@@ -259,29 +263,29 @@ class Rig(RuleBasedStateMachine):
     @rule()
     def the_monitor_objects(self):
         before = self.modes
-        self.send(e.RolledBack(0, "why") if before.fallback else e.Faulted(0, "why", "why"))
+        self.send(*((news.rolled_back, 0, "why") if before.fallback else (news.faulted, 0, "why", "why")))
         assert self.modes.dropped is before.current.entry and self.modes.rollback.reason == "why"
         assert self.modes.state not in ARMED or self.modes.current.entry is not before.current.entry, (
             "promise 2"
         )
 
     @precondition(lambda self: self.modes.state in ARMED and self.modes.fallback)
-    @rule(command=st.sampled_from([e.Stop(), e.RollBack()]))
+    @rule(command=st.sampled_from([c.stop, c.roll_back]))
     def the_monitors_news_is_overtaken(self, command):
         """Only a command that stops the loop can succeed once the loop has changed the gain."""
         with suppress(Refusal):
             if machine.decide(self.modes, command).modes.state is State.IDLE:
                 self.send(command)
-                assert self.send(e.RolledBack(0, "why")) and self.modes.state is State.IDLE
+                assert self.send(news.rolled_back, 0, "why") and self.modes.state is State.IDLE
 
     @precondition(lambda self: self.driving)
     @rule(recover=st.booleans())
     def a_sensor_fails(self, recover):
-        self.send(e.Faulted(0, "frozen"))
+        self.send(news.faulted, 0, "frozen")
         assert self.modes.state is State.FAULT, "promise 1"
         if recover:
-            self.send(e.Cleared(0))
-            self.send(e.Arm(resume=True))
+            self.send(c.reset, 0)
+            self.send(*RESUME)
 
     @invariant()
     def the_promises_hold(self):
@@ -335,7 +339,7 @@ def _trusting_forced_gains(choose):
     def chosen(modes):
         forced = (entry for entry in modes.earlier if entry.check is Check.FORCED and modes.setpoint is None)
         entry = next(forced, None) if modes.current.entry.check is Check.PASSED else None
-        return Aimed(entry, entry.base, entry.base, holds=False) if entry else choose(modes)
+        return entry.unaimed if entry else choose(modes)
 
     return chosen
 
@@ -345,11 +349,11 @@ def _saving_whatever_runs(choose):
 
 
 PLANTED = {
-    "promise 1": (machine, "_faulted", lambda _: lambda modes, event: machine.Decision(modes)),
-    "promise 2": (machine, "has_feedback", lambda _: lambda gain: True),
+    "promise 1": (news, "faulted", lambda _: lambda modes, *facts: machine.Decision(modes)),
+    "promise 2": (c, "has_feedback", lambda _: lambda gain: True),
     "promise 3": (gains, "_fallback", _trusting_forced_gains),
-    "promise 4": (machine, "_swap", _forgetting_the_setpoint),
-    "promise 5": (machine, "worth_saving", _saving_whatever_runs),
+    "promise 4": (c, "_swap", _forgetting_the_setpoint),
+    "promise 5": (saving, "worth_saving", _saving_whatever_runs),
     "promise 6": (gains, "require_y0_within", lambda _: lambda gain, limits: None),
     "promise 7": (machine, "_after_exploring", lambda _: lambda modes, kept: replace(modes, earlier=())),
 }

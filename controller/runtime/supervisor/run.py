@@ -1,0 +1,220 @@
+"""One run, from the plant's first answer on: the state machine's value, and carrying out its decisions."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+
+from controller.core.guard.drive import AT_LIMIT
+from controller.runtime.ipc import messages as m
+from controller.runtime.ipc.ring import Flag, Ring
+from controller.runtime.supervisor import rig_setup
+from controller.runtime.supervisor.driving.installer import Installer
+from controller.runtime.supervisor.driving.loop_handle import LoopHandle
+from controller.runtime.supervisor.driving.recent_samples import RecentSamples
+from controller.runtime.supervisor.driving.running_profile import RunningProfile, cut_short_text
+from controller.runtime.supervisor.exploring.experiment import Experiment
+from controller.runtime.supervisor.exploring.survey import Survey
+from controller.runtime.supervisor.journal.console import Console
+from controller.runtime.supervisor.journal.journal import Journal, run_header
+from controller.runtime.supervisor.journal.telemetry import Telemetry
+from controller.runtime.supervisor.modes import commands, news
+from controller.runtime.supervisor.modes.decide import Event, Facts, decide
+from controller.runtime.supervisor.modes.decision import Decision, Drive, Origin
+from controller.runtime.supervisor.modes.value import ARMED, DRIVEN, EXPERIMENTING, Modes, Present
+from controller.runtime.supervisor.saved.rig_memory import RigMemory
+from drivers.link import PlantInfo
+from protocol.control_messages import State
+from protocol.errors import Refusal
+from protocol.rig import PAPER_METHODS, Rig
+
+LOCKSTEP_LEAD = 2048  # rows that the loop may run ahead of the log
+_SAVE_EVERY = 0.5  # seconds of the plant's time, on a ramp or a profile
+
+
+class Run:
+    def __init__(
+        self, rig: Rig, plant: PlantInfo, loop: LoopHandle, console: Console, telemetry: Telemetry | None
+    ) -> None:
+        self.rig, self.plant, self.loop = rig, plant, loop
+        self.channels, self.start = rig.channels(plant.outputs), rig_setup.start_of(rig, plant.outputs)
+        self.modes = rig_setup.first_modes(rig, self.channels, self.start)
+        self.ring = Ring(loop.memory, rig.inputs, plant.outputs)
+        self.recent, self.memory = RecentSamples(rig.inputs, plant.outputs), RigMemory(rig, self.modes)
+        header = run_header(rig, self.channels, plant, loop.link.lockstep)
+        self.journal = Journal(rig, header, self.memory, console, telemetry)
+        guarding = rig_setup.response_ticks(rig), rig_setup.first_guard(rig, self.modes)
+        self._installer = Installer(loop, self.recent, self.read_ring, *guarding)
+        self.gain_tick: int | None = None
+        self.experiment: Experiment | None = None  # the latest, unless the monitor has made it old news
+        self.profile: RunningProfile | None = None
+        self._explorations = count(1)
+        self._last_driven = -1  # the last input before the safe ones
+        self._has_answered = False  # on this link
+        self._saved_at = 0  # the tick, on a ramp or a profile
+
+    @property
+    def exploring(self) -> Experiment | None:
+        return self.experiment if self.modes.state in EXPERIMENTING else None
+
+    @property
+    def shows_safe_input(self) -> bool:
+        """Whether the plant itself has said so, with no other input still on its way there."""
+        if not self._has_answered or self.modes.state in DRIVEN or self.journal.k < self._last_driven:
+            return False
+        rig = self.rig
+        return bool(
+            (np.abs(np.array(self.journal.u) - rig.u_safe) <= AT_LIMIT * (rig.u_max - rig.u_min)).all()
+        )
+
+    # Events
+
+    def handle(self, event: Event[Facts], *facts: Facts.args, **named: Facts.kwargs) -> int:
+        """Returns the first input that it affects. If it raises Refusal, nothing has changed."""
+        latest = self.recent.since(self.recent.end - 1)["y"][:, self.channels.roles.held]
+        present = Present(latest[-1] if len(latest) else None, self.journal.latest_reference)
+        old = replace(self.modes, present=present)
+        decision = decide(old, event, *facts, **named)
+        if event in (news.rolled_back, news.gave_way):
+            fallen_back = self._installer.fell_back(old.as_run)
+            with suppress(Refusal):  # only if a fault came first, and its own report follows
+                self._move_loop(fallen_back, decision)
+            k = decision.k
+        else:
+            k = self._move_loop(old.as_run, decision)
+        k = self.journal.k + 1 if k is None else k
+        self.modes = decision.modes  # which counts only now that the loop has taken it
+        if old.state in DRIVEN and self.modes.state not in DRIVEN:
+            self._last_driven = k - 1
+        self._report(k, old, decision)
+        return k
+
+    def _move_loop(self, old: Modes, decision: Decision) -> int | None:
+        new, drive, experiment, explore = decision.modes, decision.drive, self.experiment, None
+        if decision.makes_safe:
+            return self.loop.ask(m.Stop(is_fault=new.state is State.FAULT))
+        if drive is None:
+            return decision.k
+        if drive.new_experiment:
+            number, gain = next(self._explorations), new.current.gain
+            if self.rig.surveys(gain.outputs):
+                brief = rig_setup.survey_brief(self.rig, new, number, drive.amplitude, self.recent.y)
+                experiment = Survey(self.rig, number, gain, brief)
+            else:
+                experiment = Experiment(self.rig, number, gain)
+            explore = experiment.first_signal(drive.amplitude)
+        elif drive.script and experiment:
+            explore = m.Explore(drive.script, experiment.number, gives_way=bool(new.survey))
+        elif old.state in EXPERIMENTING and new.state not in EXPERIMENTING:
+            explore = m.Explore(None)
+        elif old.state not in ARMED and experiment and experiment.failed:
+            experiment = None  # its failure is old news
+        k = self._installer.drive(
+            old, new.as_run, drive if old.state in ARMED else self._arming(drive, new), explore
+        )
+        self.experiment = experiment
+        return k
+
+    def _arming(self, drive: Drive, modes: Modes) -> Drive:
+        """The paper's gains and those with no model are defined by the η that they start from."""
+        gain, for_paper = modes.as_run.current.gain, drive.new_experiment and self.rig.method in PAPER_METHODS
+        if drive.resumes or (gain.predictor and not for_paper):
+            return drive
+        return replace(
+            drive, origin=Origin(self.start.eta if gain is self.start.gain else np.zeros(gain.states))
+        )
+
+    def _report(self, k: int, old: Modes, decision: Decision) -> None:
+        new, journal = self.modes, self.journal
+        if decision.source:
+            if decision.source != "setpoint" or not new.current.is_same_law(old.current):
+                self.gain_tick = k
+            journal.gain(k, decision.source, decision.reason, new)
+        if decision.problem and self.experiment:
+            self.experiment.give_up(decision.problem)
+            journal.learning(self.experiment)
+        elif warning := decision.problem or decision.warning:
+            journal.warn(warning)
+        self.memory.keep(new, decision.saved)
+        if new.cut_short is not None and old.cut_short is None:
+            journal.say(f"warning: {cut_short_text(new)}")
+        if new.state is not old.state:
+            journal.state(new.state, old.state, k, decision.problem or new.fault)
+        if new.profile is not old.profile:
+            start = old.present.y if old.held is None else old.present.reference if old.profile else old.held
+            self.profile = RunningProfile(new, start, k, self.rig.period) if new.profile else None
+            for text in self.profile.warnings if self.profile else ():
+                journal.say(f"warning: {text}")
+
+    # The loop
+
+    def configure_loop(self) -> None:
+        """For a link that has just been opened: what came before it says nothing about the plant's state."""
+        self.read_ring()
+        self.recent.clear()
+        self._has_answered, self._last_driven = False, -1  # a plant's own clock counts anew
+        names, limits = [output["name"] for output in self.channels.outputs], self.rig.file.limits
+        bounds, left_running = self.modes.rig.limits, limits.response_time == math.inf
+        if angles := rig_setup.angles_of(self.channels, self.modes.current.gain):
+            self.recent.y = angles.near
+        row, k, levels = self.ring.read_to, self.journal.k + 1, rig_setup.levels_of(self.rig)
+        self.loop.tell(m.Configure(bounds, names, limits.bad_samples, left_running, row, k, angles, levels))
+
+    def hear(self, message: object) -> None:
+        match message:
+            case m.Faulted(k, cause, finding, lasts):
+                self.handle(news.faulted, k, cause, finding, lasts)
+            case m.Cleared(k):
+                self.recent.clear()  # what a failed sensor read must not warm the next gain
+                self.handle(commands.reset, k)
+            case m.RolledBack(k, reason):
+                self.experiment = None
+                self.handle(news.rolled_back, k, reason)
+            case m.StageEnded(k, tripped, gave_way):
+                if gave_way:
+                    self.handle(news.gave_way, k)
+                if isinstance(survey := self.exploring, Survey):
+                    survey.end_stage(k, tripped)
+
+    def read_ring(self) -> None:
+        lost = self.ring.lost
+        for _ in range(64):  # bounded, or a loop faster than this would keep us here
+            if not len(rows := self.ring.read()):
+                break
+            self.recent.add(rows)
+            self._has_answered |= bool((rows["flags"] & Flag.BRIDGED == 0).any())
+            self.journal.ticks(rows, self.modes.state)
+            if experiment := self.exploring:
+                experiment.add(rows)
+            if len(rows) < 100 and self.ring.read_to % self.ring.capacity:
+                break
+        if self.ring.lost > lost:
+            self.journal.recorder.drop(self.ring.lost - lost, "the supervisor fell behind the loop")
+
+    def follow_reference(self) -> None:
+        modes, profile = self.modes, self.profile
+        k, reference, goal = self.journal.k, self.journal.latest_reference, modes.setpoint
+        if not modes.under_way or reference is None or goal is None:
+            return
+        here = reference + modes.rig.limits.of_held.turns(reference, goal)
+        if profile.has_ended(k, reference) if profile else np.allclose(here, goal, rtol=1e-9, atol=1e-12):
+            self.handle(news.arrived)
+            if profile:
+                self.journal.say(f"tick {k}: the profile has ended, and its last point is held")
+        elif abs(k - self._saved_at) * self.rig.period >= _SAVE_EVERY:
+            self._saved_at = k
+            self.handle(news.moved_on)
+
+    def turn(self) -> None:
+        self.follow_reference()
+        self.journal.turn(self.loop.report)
+        rows = self.ring.read_to + LOCKSTEP_LEAD * (self.journal.recorder.backlog < 8 * LOCKSTEP_LEAD)
+        self.loop.allow(m.Allow(rows, self.exploring.next_fit if self.exploring else m.FOREVER))
+
+    def close(self) -> None:
+        self.read_ring()
+        if self.modes.under_way:
+            self.handle(news.moved_on)
+        self.journal.close(self.loop.report)

@@ -1,0 +1,47 @@
+"""Work that must wait for the plant, the loop or the learner, while the supervisor goes on.
+
+A task runs undisturbed from one `await` to the next, and is looked at once in each of the supervisor's turns.
+"""
+
+import types
+from collections.abc import Callable, Coroutine, Generator
+from math import inf
+from time import monotonic
+from typing import Any
+
+from protocol.errors import EtaloopError
+
+Reply = Callable[[Any], None]
+
+
+@types.coroutine
+def next_turn() -> Generator[None, None, None]:
+    yield
+
+
+async def until(condition: Callable[[], object], patience: float = inf) -> None:
+    deadline = monotonic() + patience
+    while not condition() and monotonic() < deadline:
+        await next_turn()
+
+
+class Tasks:
+    def __init__(self) -> None:
+        self.waiting: list[tuple[Coroutine[Any, None, Any], Reply | None]] = []  # oldest first
+
+    def start(self, task: Coroutine[Any, None, Any], reply: Reply | None = None) -> None:
+        """`reply` gets the task's result, or its EtaloopError. With no `reply`, that ends the daemon."""
+        try:
+            task.send(None)
+        except (StopIteration, EtaloopError) as end:
+            if reply:
+                reply(end.value if isinstance(end, StopIteration) else end)
+            elif isinstance(end, EtaloopError):
+                raise
+        else:
+            self.waiting.append((task, reply))
+
+    def turn(self) -> None:
+        waiting, self.waiting = self.waiting, []
+        for task, reply in waiting:
+            self.start(task, reply)
