@@ -19,7 +19,7 @@ class RtuLine:
 
         self.framer = FramerRTU(DecodePDU(is_server=False))
         self.gap = max(_GAP_BITS / baud, _LEAST_GAP)
-        port = SerialPort(path, parity[0].upper(), stop_bits)
+        port = SerialPort(path, parity=parity[0].upper(), stopbits=stop_bits)
         port.open(baud, patience=0)
         self.read, self.write = port.read, port.write
 

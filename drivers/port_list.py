@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-from dataclasses import dataclass
 from pathlib import Path
 
 from serial.tools.list_ports import comports
@@ -15,19 +14,8 @@ _ARDUINO_VENDORS = (0x2341, 0x2A03)
 _RUNS_A_SKETCH = 0x8000  # set in the product number of a Leonardo, a Micro or a MKR
 
 
-@dataclass(frozen=True)
-class Port:
-    device: str  # such as /dev/ttyACM0, which may change when the board is plugged in again
-    stable_path: str | None  # under /dev/serial/by-id, which does not
-    description: str
-
-    @property
-    def path(self) -> str:
-        """The best name for a rig file."""
-        return self.stable_path or self.device
-
-
 def stable_path(device: str) -> str | None:
+    """A name that stays when the board is plugged in again, as /dev/ttyACM0 may not."""
     with contextlib.suppress(OSError):
         for link in sorted(BY_ID.iterdir()):
             if os.path.realpath(link) == os.path.realpath(device):
@@ -35,13 +23,10 @@ def stable_path(device: str) -> str | None:
     return None
 
 
-def list_ports() -> list[Port]:
-    """The ports present, USB ones first. None is opened."""
+def list_ports() -> dict[str, str]:
+    """The best name of each port for a rig file, with its description. USB ones first. None is opened."""
     found = sorted(comports(), key=lambda port: (port.vid is None, port))
-    return [
-        Port(port.device, stable_path(port.device), "" if port.description == "n/a" else port.description)
-        for port in found
-    ]
+    return {stable_path(port.device) or port.device: port.description.replace("n/a", "") for port in found}
 
 
 def has_native_usb(device: str) -> bool:
@@ -59,15 +44,8 @@ def other_users(device: str) -> list[str]:
     target, users = os.path.realpath(device), []
     for process in Path("/proc").glob("[0-9]*"):
         with contextlib.suppress(OSError):
-            files = {_link_target(fd) for fd in (process / "fd").iterdir()}
+            files = {os.path.realpath(fd) for fd in (process / "fd").iterdir()}
             is_far_end = not files.isdisjoint(("/dev/ptmx", "/dev/pts/ptmx")) and "/pts/" in target
             if target in files and not is_far_end and int(process.name) != os.getpid():
                 users.append(f"{(process / 'comm').read_text().strip()} (process {process.name})")
     return users
-
-
-def _link_target(link: Path) -> str:
-    try:
-        return os.readlink(link)
-    except OSError:
-        return ""

@@ -40,8 +40,9 @@ class SerialKeys(DriverKeys):
 class SerialPort:
     """pyserial sets the port up. The bytes go straight through its descriptor, and never block."""
 
-    def __init__(self, path: str, parity: str = "N", stop_bits: int = 1) -> None:
-        self.path, self._parity, self._stop_bits = path, parity, stop_bits
+    def __init__(self, path: str, **framing: object) -> None:
+        """`framing` is pyserial's `parity` and `stopbits`."""
+        self.path, self._framing = path, framing
         self.baud = DEFAULT_BAUD
         self.low_latency = False  # whether the adapter granted it
         self._serial: serial.Serial | None = None
@@ -58,14 +59,7 @@ class SerialPort:
         while not os.path.exists(self.path) and time.monotonic() < deadline:
             time.sleep(0.02)
         try:
-            port = serial.Serial(
-                self.path,
-                DEFAULT_BAUD,
-                parity=self._parity,
-                stopbits=self._stop_bits,
-                timeout=0,
-                exclusive=True,
-            )
+            port = serial.Serial(self.path, DEFAULT_BAUD, timeout=0, exclusive=True, **self._framing)
         except (*_PORT_ERRORS, ValueError) as error:
             raise LinkError(self._why_not_open(getattr(error, "errno", None), error)) from None
         self._serial, self._fd = port, port.fileno()
@@ -75,11 +69,9 @@ class SerialPort:
         if not _is_pseudo_terminal(self.path):
             with contextlib.suppress(OSError):
                 fcntl.ioctl(self._fd, termios.TIOCEXCL)
-        try:
+        with contextlib.suppress(ValueError, NotImplementedError):
             port.set_low_latency_mode(True)
             self.low_latency = True
-        except (ValueError, NotImplementedError):
-            self.low_latency = False
         if not self.set_baud(baud):
             self.close()
             raise LinkError(f"{self.path} cannot run at {baud} baud. Set plant.baud to a usual rate.")
@@ -154,10 +146,7 @@ class SerialPort:
     def _why_not_open(self, code: int | None, error: Exception) -> str:
         path = self.path
         if code in (errno.ENOENT, errno.ENODEV, errno.ENXIO, errno.ENOTDIR):
-            present = ", ".join(
-                f"{port.path} ({port.description})" if port.description else port.path
-                for port in list_ports()
-            )
+            present = ", ".join(f"{name} ({what})" if what else name for name, what in list_ports().items())
             return (
                 f"the serial port {path} does not exist. Plug the board in, or correct plant.port. "
                 f"Ports present: {present or 'none'}."

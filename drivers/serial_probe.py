@@ -1,11 +1,12 @@
 """Finding out what is on a serial port, and at which baud rate, without moving the plant."""
 
 import time
-from dataclasses import dataclass
+from contextlib import closing
+from typing import NamedTuple
 
 from drivers.link import LinkError, PlantInfo
 from drivers.port_list import has_native_usb, other_users
-from drivers.serial_port import SerialPort
+from drivers.serial_port import DEFAULT_BAUD, SerialPort
 from protocol import serial_messages as wire
 from protocol.serial_frames import FrameReader, frame
 from protocol.serial_messages import Identity
@@ -30,8 +31,7 @@ _LEAVE_BOOTLOADER = bytes.fromhex("1b 01 0001 0e 11 04")  # STK500v2's CMD_LEAVE
 _ADAPTER_TIME = 0.02  # for a few bytes to get out of a USB adapter
 
 
-@dataclass(frozen=True)
-class Answer:
+class Answer(NamedTuple):
     driver: str
     baud: int
     info: PlantInfo
@@ -169,6 +169,13 @@ def _as_text(data: bytes) -> str:
     if 2 * sum(len(line) + 1 for line in lines) < len(data):
         return ""
     return max(lines, key=len, default=b"").decode().strip()[:80]
+
+
+def identify(path: str, baud: int | None = None, patience: float = 5.0) -> Answer:
+    """What is on a port. `baud` is tried first. No input is sent, but opening its port resets an Uno."""
+    with closing(SerialPort(path)) as port:
+        port.open(baud or DEFAULT_BAUD, patience=0)
+        return Probe(port).find(("tclab", "serial"), patience)
 
 
 def connect(

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from contextlib import closing, suppress
 from pathlib import Path
+from typing import Literal
 
 from protocol.arrays import Array
 from protocol.endpoints import DEFAULT_PLANT_ENDPOINT, resolve_endpoint
 from protocol.errors import BadInput
 from sim_plant.plants import FunctionPlant, Outputs
-from sim_plant.server import Clock, serve
+from sim_plant.server import PlantServer
 from sim_plant.zmq_transport import ZmqTransport
 
 
@@ -18,7 +19,7 @@ def serve_function(
     inputs: int,
     y0: Outputs,
     endpoint: str = DEFAULT_PLANT_ENDPOINT,
-    clock: Clock = "host",
+    clock: Literal["plant", "host"] = "host",
     period: float | None = None,
 ) -> None:
     """Play a function as a plant on a local ZeroMQ endpoint, until Ctrl-C.
@@ -31,4 +32,4 @@ def serve_function(
     plant = FunctionPlant(advance, inputs, y0)
     transport = ZmqTransport(resolve_endpoint("endpoint", endpoint, Path.cwd()))
     with closing(transport), suppress(KeyboardInterrupt):
-        serve(plant, transport, clock, period)
+        PlantServer(plant, transport, clock, period).serve()

@@ -1,9 +1,8 @@
-"""Linear plant models: the paper's two by name, and any other from a file."""
+"""The flaws of a simulated plant, and linear models: the paper's two by name, and any other from a file."""
 
 import difflib
 import json
 from collections.abc import Iterable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from protocol.arrays import Array, finite_array, matrix, vector
 from protocol.errors import BadInput
 from protocol.files import read_text
 from protocol.plant_messages import MAX_CHANNELS
+from protocol.rig_file import Numbers
 from protocol.schema import Table, parse_toml, validate
 
 # From Xie, Guay, Wang, Deng and Lu, who take the aircraft from Rizvi and Lin (2019).
@@ -28,56 +28,33 @@ EXAMPLES: dict[str, dict[str, Any]] = {
 }
 
 
-class _FlawKeys(Table):
-    sensor_noise: Any = 0.0
-    sensor_offset: Any = 0.0
-    disturbance: Any = 0.0
-    quantisation: Any = 0.0
-    saturation: Any = None
-    delay: int = Field(0, ge=0, le=10_000)
-    seed: int = Field(0, ge=0)
+class Flaws(Table):
+    """The plant gets sat(u(k − delay)) + d, and is read as quantise(y + offset + v), with d and v white.
+
+    A list has one value for all the channels, or one for each.
+    """
+
+    sensor_noise: Numbers | None = None  # the standard deviation of v
+    sensor_offset: Numbers | None = None
+    disturbance: Numbers | None = None  # the standard deviation of d
+    quantisation: Numbers | None = None  # the step of each sensor; 0 for none
+    saturation: Any = None  # the greatest magnitude, or a [least, greatest] pair for each input
+    delay: int = Field(default=0, ge=0, le=10_000)
+    seed: int = Field(default=0, ge=0)
 
 
-class _ModelFile(_FlawKeys):
+class Model(Flaws):
+    """x⁺ = A·x + B·u and y = C·x, but for its flaws. `load_model` makes these arrays, in discrete time."""
+
     A: Any
     B: Any
     C: Any
     D: Any = None
     x0: Any = None
-    name: str | None = None
+    name: str = ""
     source: str | None = None
     continuous: bool = False
-    period: float | None = Field(None, gt=0)
-
-
-@dataclass(frozen=True, eq=False)
-class Flaws:
-    """The plant gets sat(u(k − delay)) + d, and is read as quantise(y + offset + v), with d and v white."""
-
-    sensor_noise: Array  # the standard deviation of v
-    sensor_offset: Array
-    disturbance: Array  # the standard deviation of d
-    quantisation: Array  # the step of each sensor; 0 for none
-    saturation: Array  # 2 x m: the least and the greatest input
-    delay: int
-    seed: int
-
-
-@dataclass(frozen=True, eq=False)
-class Model(Flaws):
-    """x⁺ = A·x + B·u and y = C·x, but for its flaws."""
-
-    name: str
-    A: Array
-    B: Array
-    C: Array
-    x0: Array
-    period: float | None
-
-
-def load_flaws(keys: dict[str, Any], inputs: int, outputs: int) -> Flaws:
-    """From the keys that a model file has for them."""
-    return _flaws(validate(_FlawKeys, keys), inputs, outputs)
+    period: float | None = Field(default=None, gt=0)
 
 
 def load_model(
@@ -97,7 +74,7 @@ def load_model(
             raise BadInput(
                 "this is a rig file, for `etaloop run`. A plant model has the matrices A, B and C."
             )
-        return _build(validate(_ModelFile, data | (overrides or {})), Path(name).stem, period)
+        return _build(validate(Model, data | (overrides or {})), Path(name).stem, period)
     except BadInput as error:
         raise BadInput(f"{name}: {error}") from None
 
@@ -117,7 +94,7 @@ def _read(path: Path, names: list[str]) -> dict[str, Any]:
         raise BadInput(f"not valid JSON: {error}") from None
 
 
-def _build(file: _ModelFile, name: str, period: float | None) -> Model:
+def _build(file: Model, name: str, period: float | None) -> Model:
     n = len(matrix("A", file.A))
     A, B, C = matrix("A", file.A, n, n), matrix("B", file.B, n), matrix("C", file.C, None, n)
     m, p = B.shape[1], len(C)
@@ -132,20 +109,8 @@ def _build(file: _ModelFile, name: str, period: float | None) -> Model:
                 "a continuous model needs a sample time. Add period to the file, or give --period."
             )
         A, B = _zero_order_hold(A, B, period)
-    x0 = np.zeros(n) if file.x0 is None else vector("x0", file.x0, n)
-    return Model(**vars(_flaws(file, m, p)), name=file.name or name, A=A, B=B, C=C, x0=x0, period=period)
-
-
-def _flaws(file: _FlawKeys, m: int, p: int) -> Flaws:
-    return Flaws(
-        _each("sensor_noise", file.sensor_noise, p),
-        _each("sensor_offset", file.sensor_offset, p, least=-np.inf),
-        _each("disturbance", file.disturbance, m),
-        _each("quantisation", file.quantisation, p),
-        _saturation(file.saturation, m),
-        file.delay,
-        file.seed,
-    )
+    arrays = {"A": A, "B": B, "C": C, "x0": np.zeros(n) if file.x0 is None else vector("x0", file.x0, n)}
+    return file.model_copy(update=arrays | {"name": file.name or name, "period": period})
 
 
 def _zero_order_hold(A: Array, B: Array, period: float) -> tuple[Array, Array]:
@@ -157,22 +122,3 @@ def _zero_order_hold(A: Array, B: Array, period: float) -> tuple[Array, Array]:
     if not np.isfinite(held).all():
         raise BadInput(f"the model overflows within one period of {period:g} s. Use a shorter period.")
     return held[:n, :n], held[:n, n:]
-
-
-def _each(name: str, value: Any, count: int, least: float = 0.0) -> Array:
-    values = vector(name, value)
-    values = np.full(count, values[0]) if len(values) == 1 else vector(name, value, count)
-    if values.min() < least:
-        raise BadInput(f"{name} must not be negative; found {values.min():g}")
-    return values
-
-
-def _saturation(value: Any, m: int) -> Array:
-    if value is None:
-        return np.array([[-np.inf] * m, [np.inf] * m])
-    if finite_array("saturation", value).ndim < 2:
-        return np.outer([-1, 1], _each("saturation", value, m))
-    bounds = matrix("saturation", value, m, 2).T
-    if (bounds[0] >= bounds[1]).any():
-        raise BadInput(f"saturation must be a [least, greatest] pair for each input; found {value}")
-    return bounds

@@ -1,14 +1,15 @@
 """Things that can be played as a plant: a linear model, or a user's function."""
 
-import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from protocol.arrays import Array
+from protocol.arrays import Array, finite_array
+from protocol.channels import per_channel
 from protocol.errors import BadInput
 from sim_plant.models import Flaws, Model
 
@@ -22,51 +23,80 @@ class Plant(Protocol):
 
 
 class FlawedPlant(ABC):
-    """A plant behind imperfect sensors and actuators. `u0` acts until the first input has come through."""
+    """A plant behind imperfect sensors and actuators. Each tick is a `read` and then a `hold`.
 
-    def __init__(self, flaws: Flaws, u0: Array) -> None:
-        self.inputs, self.outputs = len(u0), len(flaws.sensor_noise)
-        self._flaws = flaws
+    `u0` acts until the first input has come through. If it has a row for each input, then each column is a
+    copy of the plant. All copies get the same noise, so only their inputs make them differ.
+    """
+
+    def __init__(self, flaws: Flaws, u0: Array, outputs: int) -> None:
+        def each(name: str, count: int) -> Array:
+            values = per_channel(name, getattr(flaws, name), count)
+            if values.min() < 0 and name != "sensor_offset":
+                raise BadInput(f"{name} must not be negative; found {values.min():g}")
+            return values.reshape(column)
+
+        self.inputs, self.outputs, column = len(u0), outputs, (-1, 1)[: u0.ndim]
+        self.strength = 1.0  # multiplies what the actuators give
+        self._noise, self._offset = each("sensor_noise", outputs), each("sensor_offset", outputs)
+        self._step, self._disturbance = each("quantisation", outputs), each("disturbance", len(u0))
+        self._low, self._high = (bound.reshape(column) for bound in _saturation(flaws.saturation, len(u0)))
+        self._rounded, self._disturbed = np.flatnonzero(self._step), self._disturbance.any()
         self._random = np.random.default_rng(flaws.seed)
         self._on_the_way = deque([u0] * flaws.delay)
-        self._noisy, self._disturbed = flaws.sensor_noise.any(), flaws.disturbance.any()
-        self._quantised = np.flatnonzero(flaws.quantisation)
+
+    def read(self) -> Array:
+        """The outputs as measured. Each call draws new noise."""
+        y = self.true + self._offset + self._noise * self._random.standard_normal(self._noise.shape)
+        for j in self._rounded:
+            y[j] = self._step[j] * np.rint(y[j] / self._step[j])
+        return y
+
+    def hold(self, u: ArrayLike) -> Array:
+        """Let one period pass. Returns u within its limits, which is all that an actuator can report."""
+        applied = self._limit(u)
+        self._on_the_way.append(self.strength * applied)
+        acting = self._on_the_way.popleft()
+        if self._disturbed:
+            acting = acting + self._disturbance * self._random.standard_normal(self._disturbance.shape)
+        self._advance(acting)
+        return applied
 
     @np.errstate(all="ignore")  # a diverging plant reports infinity, and the daemon faults
     def step(self, u: list[float]) -> tuple[list[float], list[float]]:
-        flaws = self._flaws
-        y = self._sense() + flaws.sensor_offset
-        if self._noisy:
-            y += flaws.sensor_noise * self._random.standard_normal(self.outputs)
-        for i in self._quantised:
-            y[i] = flaws.quantisation[i] * np.round(y[i] / flaws.quantisation[i])
-        applied = self._limit(u)
-        self._on_the_way.append(applied)
-        acting = self._on_the_way.popleft()
-        if self._disturbed:
-            acting = acting + flaws.disturbance * self._random.standard_normal(self.inputs)
-        self._advance(acting)
-        return y.tolist(), applied.tolist()
+        return self.read().tolist(), self.hold(u).tolist()
 
-    def _limit(self, u: list[float]) -> Array:
-        return np.minimum(np.maximum(u, self._flaws.saturation[0]), self._flaws.saturation[1])
+    def _limit(self, u: ArrayLike) -> Array:
+        return np.minimum(np.maximum(u, self._low), self._high)
 
+    @property
     @abstractmethod
-    def _sense(self) -> Array:
-        """The true outputs. Called once before each `_advance`."""
+    def true(self) -> Array:
+        """The outputs without the sensors' flaws."""
 
     @abstractmethod
     def _advance(self, u: Array) -> None:
         """Hold u for one period."""
 
 
+def _saturation(value: Any, m: int) -> Array:
+    """2 x m: the least and the greatest input."""
+    given = np.array(np.inf) if value is None else finite_array("saturation", value)
+    pairs = given if given.ndim == 2 else np.outer(given, [-1, 1])
+    if pairs.shape not in ((1, 2), (m, 2)) or (pairs[:, 0] > pairs[:, 1]).any():
+        raise BadInput(
+            f"saturation must be a size, or a [least, greatest] pair for each input; found {value}"
+        )
+    return np.broadcast_to(pairs, (m, 2)).T
+
+
 class LinearPlant(FlawedPlant):
     def __init__(self, model: Model) -> None:
-        super().__init__(model, np.zeros(model.B.shape[1]))
-        self.x = model.x0.copy()
-        self._model = model
+        super().__init__(model, np.zeros(model.B.shape[1]), len(model.C))
+        self.x, self._model = model.x0, model
 
-    def _sense(self) -> Array:
+    @property
+    def true(self) -> Array:
         return self._model.C.dot(self.x)
 
     def _advance(self, u: Array) -> None:
@@ -90,17 +120,3 @@ class FunctionPlant:
         if len(self._y) != self.outputs:
             raise BadInput(f"the plant function returned {len(self._y)} output(s), and y0 has {self.outputs}")
         return y, u
-
-
-class PacedPlant:
-    """Takes at most one step every `interval` seconds, which holds back a daemon in lockstep."""
-
-    def __init__(self, plant: Plant, interval: float) -> None:
-        self.inputs, self.outputs = plant.inputs, plant.outputs
-        self._plant, self._interval, self._due = plant, interval, 0.0
-
-    def step(self, u: list[float]) -> tuple[list[float], list[float]]:
-        now = time.monotonic()
-        self._due = max(self._due + self._interval, now)
-        time.sleep(self._due - now)
-        return self._plant.step(u)

@@ -4,6 +4,7 @@ import contextlib
 import fcntl
 import math
 import os
+import random
 import select
 import struct
 import termios
@@ -11,38 +12,67 @@ import time
 import tty
 from collections import deque
 from pathlib import Path
+from typing import NamedTuple
 
 from protocol import serial_messages as wire
 from protocol.errors import BadInput
 from protocol.plant_messages import Message
 from protocol.serial_frames import FrameReader, frame
 from sim_plant.pty_device import Device
-from sim_plant.pty_line import FaultyLine
+
+
+class LineFaults(NamedTuple):
+    loss: float = 0.0  # a share of the frames, each way
+    damage: float = 0.0
+    delay: float = 0.0  # seconds
+    seed: int = 0
+
+
+class FaultyLine:
+    """One direction of a serial line."""
+
+    def __init__(self, faults: LineFaults, direction: str) -> None:
+        self._faults, self._random = faults, random.Random(f"{direction} {faults.seed}")
+        self._in_flight: deque[tuple[float, bytes]] = deque()
+
+    def put(self, message: bytes, tally: dict[str, int]) -> None:
+        """Send a message on its way, and count what befalls it in `tally`."""
+        (loss, damage, delay, _), data, draw = self._faults, bytearray(frame(message)), self._random.random()
+        tally["sent"] += 1
+        if draw < loss:
+            tally["lost"] += 1
+            return
+        if draw < loss + damage:
+            tally["damaged"] += 1
+            data[self._random.randrange(1, len(data) - 1)] ^= self._random.randrange(1, 256)
+        self._in_flight.append((time.monotonic() + delay, bytes(data)))
+
+    @property
+    def next_arrival(self) -> float:
+        return self._in_flight[0][0] if self._in_flight else math.inf
+
+    def take(self) -> bytes:
+        """The bytes that have arrived."""
+        arrived = b""
+        while self.next_arrival <= time.monotonic():
+            arrived += self._in_flight.popleft()[1]
+        return arrived
 
 
 class PtyTransport:
-    """Each way, it loses a share `loss` of the frames, damages a share `damage`, and delays by `delay` s.
+    """`counters` tallies the faults of the inputs, the samples, and the other frames of both directions."""
 
-    `counters` tallies that for the inputs, the samples, and the other frames of both directions.
-    """
-
-    def __init__(
-        self, link: Path | None = None, loss: float = 0, damage: float = 0, delay: float = 0, seed: int = 0
-    ) -> None:
-        if not (loss >= 0 and damage >= 0 and loss + damage <= 1):
+    def __init__(self, identity: wire.Identity, link: Path, faults: LineFaults) -> None:
+        if not (faults.loss + faults.damage <= 1 and faults.delay >= 0):
             raise BadInput(
-                "--loss and --damage are shares of the frames, such as 0.01, and add up to at most 1; "
-                f"found {loss:g} and {damage:g}"
+                "--loss and --damage are shares that add up to at most 1, and --delay is in seconds"
             )
-        if not 0 <= delay < math.inf:
-            raise BadInput(f"--delay must be 0 or more seconds; found {delay:g}")
         self.counters = {
             kind: {"sent": 0, "lost": 0, "damaged": 0} for kind in ("inputs", "samples", "other")
         }
-        self._to_plant = FaultyLine(loss, damage, delay, f"to the plant {seed}")
-        self._to_host = FaultyLine(loss, damage, delay, f"to the host {seed}")
+        self._to_plant, self._to_host = FaultyLine(faults, "to the plant"), FaultyLine(faults, "to the host")
         self._from_host = FrameReader()
-        self._device = Device(self._transmit)
+        self._device = Device(identity, self._transmit)
         self._for_server: deque[Message] = deque()
         self._link = link
         # The host's end stays open here too, so that daemons can come and go.
@@ -51,11 +81,6 @@ class PtyTransport:
         fcntl.ioctl(self._fd, termios.TIOCPKT, struct.pack("i", 1))  # each read then starts with a status
         os.set_blocking(self._fd, False)
         self._terminal = os.ttyname(self._host_fd)
-        self.address = str(link or self._terminal)
-        if link:
-            self._make_link(link)
-
-    def _make_link(self, link: Path) -> None:
         try:
             if link.is_symlink() and link.readlink().parent == Path(self._terminal).parent:
                 link.unlink()  # left by a plant that was killed
@@ -70,7 +95,7 @@ class PtyTransport:
             wake = min(deadline, self._to_plant.next_arrival, self._to_host.next_arrival)
             if select.select([self._fd], [], [], max(wake - time.monotonic(), 0))[0]:
                 self._hear_host()
-            self._for_server += self._device.from_host(self._to_plant.take(time.monotonic()))
+            self._for_server += self._device.from_host(self._to_plant.take())
             self._deliver()
             if time.monotonic() >= deadline:
                 break
@@ -81,28 +106,23 @@ class PtyTransport:
         # A host flushes a port as it opens it, and then keeps silent for a bootloader until it hears us.
         opened = packet[0] & termios.TIOCPKT_FLUSHREAD
         for message in [bytes([wire.QUERY])] if opened else self._from_host.feed(packet[1:]):
-            tally = self.counters["inputs" if message[0] == wire.INPUT else "other"]
-            self._to_plant.put(frame(message), time.monotonic(), tally)
+            self._to_plant.put(message, self.counters["inputs" if message[0] == wire.INPUT else "other"])
 
     def send(self, message: Message) -> None:
         self._device.from_server(message)
         self._deliver()
 
     def _transmit(self, message: bytes) -> None:
-        tally = self.counters["samples" if message[0] == wire.SAMPLE else "other"]
-        self._to_host.put(frame(message), time.monotonic(), tally)
+        self._to_host.put(message, self.counters["samples" if message[0] == wire.SAMPLE else "other"])
 
     def _deliver(self) -> None:
-        if data := self._to_host.take(time.monotonic()):
+        if data := self._to_host.take():
             with contextlib.suppress(BlockingIOError):  # like a UART, it does not wait for a reader
                 os.write(self._fd, data)
 
     def close(self) -> None:
-        if self._fd < 0:
-            return
         with contextlib.suppress(OSError):
-            if self._link and str(self._link.readlink()) == self._terminal:
+            if str(self._link.readlink()) == self._terminal:
                 self._link.unlink()
         os.close(self._fd)
         os.close(self._host_fd)
-        self._fd = -1

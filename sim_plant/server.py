@@ -3,14 +3,11 @@
 import math
 import sys
 import time
-from collections.abc import Callable
-from typing import Any, Literal, NoReturn, Protocol
+from typing import Any, NoReturn, Protocol
 
 from protocol.arrays import same_period
 from protocol.plant_messages import MAX_SAMPLE_NUMBER, VERSION, Message
 from sim_plant.plants import Plant
-
-Clock = Literal["plant", "host"]
 
 _LONGEST_CATCH_UP = 1000  # periods
 
@@ -21,6 +18,8 @@ class Transport(Protocol):
 
     def send(self, message: Message) -> None: ...
 
+    def close(self) -> None: ...
+
 
 def _numbers(values: Any, count: int) -> bool:
     return (
@@ -30,32 +29,19 @@ def _numbers(values: Any, count: int) -> bool:
     )
 
 
-def _warn_if_other(period: float, daemons: float) -> None:
-    if not same_period(period, daemons):
-        print(
-            f"warning: this plant moves {period:g} s on each tick, and the rig file's period is "
-            f"{daemons:g} s. Make them agree, or what is learned is on another time scale.",
-            file=sys.stderr,
-        )
-
-
 class PlantServer:
     """On the host's clock the plant moves one period per input. On its own it moves at each edge.
 
-    `set_period` is told the period whenever a daemon begins a session.
+    With no `period` it takes the daemon's. A plant with a method `set_period` is told which.
+    `speed_up` holds a daemon in lockstep back to that many times real time.
     """
 
     def __init__(
-        self,
-        plant: Plant,
-        transport: Transport,
-        clock: Clock,
-        period: float | None,
-        set_period: Callable[[float], None] | None = None,
+        self, plant: Plant, transport: Transport, clock: str, period: float | None, speed_up: float = math.inf
     ) -> None:
-        self._set_period = set_period
         self._plant, self._transport, self._clock = plant, transport, clock
-        self._own_period = period  # None: the daemon's
+        self._speed_up, self._due = speed_up, 0.0
+        self._own_period = period
         self._period = self._timeout = math.inf
         self._greeted = False
         self._u = self._u_safe = [0.0] * plant.inputs
@@ -63,6 +49,10 @@ class PlantServer:
         self._input_k = 0
         self._heard = 0.0
         self._edge = math.inf
+
+    def serve(self) -> NoReturn:
+        while True:
+            self.turn()
 
     def turn(self) -> None:
         """Handle one message or one clock edge."""
@@ -104,10 +94,14 @@ class PlantServer:
         if self._greeted:
             self._period, self._timeout = self._own_period or hello["period"], hello["timeout"]
             self._u_safe = hello["u_safe"]
-            if self._clock == "host":
-                _warn_if_other(self._period, hello["period"])
-            if self._set_period:
-                self._set_period(self._period)
+            if self._clock == "host" and not same_period(self._period, hello["period"]):
+                print(
+                    f"warning: this plant moves {self._period:g} s on each tick, and the rig file's period "
+                    f"is {hello['period']:g} s. Make them agree, or what is learned has another time scale.",
+                    file=sys.stderr,
+                )
+            if hasattr(self._plant, "set_period"):
+                self._plant.set_period(self._period)
         self._u, self._k = self._u_safe, None
 
     def _input(self, message: Message, now: float) -> None:
@@ -129,6 +123,9 @@ class PlantServer:
             self._k = k
         self._u, self._input_k, self._heard = message["u"], k, now
         if self._clock == "host":
+            self._due = max(self._due + self._period / self._speed_up, now)
+            if self._due > now:
+                time.sleep(self._due - now)
             self._sample()
 
     def _sample(self) -> None:
@@ -140,16 +137,3 @@ class PlantServer:
             sample["input_k"] = self._input_k
         self._k += 1
         self._transport.send(sample)
-
-
-def serve(
-    plant: Plant,
-    transport: Transport,
-    clock: Clock,
-    period: float | None,
-    set_period: Callable[[float], None] | None = None,
-) -> NoReturn:
-    """Play `plant` until interrupted. With its own clock and no period, it takes the daemon's."""
-    server = PlantServer(plant, transport, clock, period, set_period)
-    while True:
-        server.turn()

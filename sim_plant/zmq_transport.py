@@ -21,19 +21,15 @@ class ZmqTransport:
                 f"{endpoint} is open to the network. Give --secret-key and --allow (see `etaloop keys`), "
                 "or --trusted-network."
             )
-        self.address = endpoint
         self._listener = Listener(zmq.ROUTER, endpoint, MAX_MESSAGE_BYTES, 1000, keys)
         self._socket = self._listener.socket
         self._daemon = self._greeter = b""
 
-    def _ready(self) -> bool:
-        return bool(self._socket.poll(0))
-
     def receive(self, timeout: float) -> Message | None:
-        if not self._ready():
+        if not self._socket.poll(0):
             # ZeroMQ's own poll counts whole milliseconds, too coarse for a clock edge.
             select.select([self._socket.fileno()], [], [], timeout)
-            if not self._ready():
+            if not self._socket.poll(0):
                 return None
         sender, *frames = self._socket.recv_multipart()
         message = decode(frames[-1])

@@ -3,13 +3,12 @@
 import json
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Context, Option, Typer
 
-from controller.cli.connection import DaemonKey, Endpoint, RigPath, SecretKey
 from controller.cli.file_work import DecimalMark
-from controller.cli.questions import parse_numbers
+from controller.cli.options import DaemonKey, Endpoint, RigPath, SecretKey, numbers, parse_numbers
 from controller.cli.status_text import preview_lines, status_lines
 from controller.client import Connection, held_outputs
 from protocol.control_messages import State
@@ -24,8 +23,8 @@ def _when(reply: dict[str, object]) -> str:
     return f"from tick {reply['tick']}" if reply["armed"] else "from the next `arm`"
 
 
-def _show_warnings(context: Context) -> None:
-    for warning in context.obj.ask("status")["warnings"]:
+def _warn(*warnings: str) -> None:
+    for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
 
 
@@ -59,7 +58,7 @@ def arm(
 ) -> None:
     """Start driving the plant: learn a new gain, or with --resume go on with the last."""
     print(f"armed from tick {context.obj.ask('arm', resume=resume)['tick']}")
-    _show_warnings(context)
+    _warn(*context.obj.ask("status")["warnings"])
 
 
 @app.command()
@@ -74,19 +73,15 @@ def reset(context: Context) -> None:
     """Clear a fault, reconnecting if need be. Does not arm."""
     context.obj.ask("reset")
     print("idle. Go on with the last gain by `etaloop ctl arm --resume`, or learn anew with `arm`.")
-    _show_warnings(context)
+    _warn(*context.obj.ask("status")["warnings"])
 
 
 @app.command()
 def relearn(
-    context: Context,
-    amplitude: Annotated[
-        str | None, Option(help="The RMS of the test signal, this time.", metavar="V")
-    ] = None,
+    context: Context, amplitude: Annotated[Any, numbers("The test signal's RMS, this time.")] = None
 ) -> None:
     """Explore again, and learn a new gain."""
-    size = None if amplitude is None else parse_numbers(amplitude)
-    print(f"exploring from tick {context.obj.ask('relearn', amplitude=size)['tick']}")
+    print(f"exploring from tick {context.obj.ask('relearn', amplitude=amplitude)['tick']}")
 
 
 @app.command()
@@ -107,19 +102,18 @@ def accept(context: Context) -> None:
 def tune(
     context: Context,
     speed: Annotated[float | None, Option(help="1 is etaloop's choice; above is brisker.")] = None,
-    qy: Annotated[str | None, Option("--Qy", "--qy", help="The weight of each output.", metavar="V")] = None,
-    r: Annotated[str | None, Option("--R", "--r", help="The weight of each input.", metavar="V")] = None,
+    qy: Annotated[Any, numbers("The weight of each output.", "--Qy", "--qy")] = None,
+    r: Annotated[Any, numbers("The weight of each input.", "--R", "--r")] = None,
     preview: Annotated[bool, Option("--preview", help="Only say what the model predicts.")] = False,
 ) -> None:
     """Design the gain anew, with no new exploration."""
-    Qy, R = (None if text is None else parse_numbers(text) for text in (qy, r))
-    reply = context.obj.ask("tune", speed=speed, Qy=Qy, R=R, preview=preview)
+    reply = context.obj.ask("tune", speed=speed, Qy=qy, R=r, preview=preview)
     if preview:
         print("\n".join(preview_lines(reply)))
         return
     print(f"the new gain is in {_when(reply)}")
     if speed and reply["speed"] and reply["speed"] < speed:
-        print(f"warning: the margins allow a speed of only {reply['speed']:.2g}", file=sys.stderr)
+        _warn(f"the margins allow a speed of only {reply['speed']:.2g}")
 
 
 @app.command()
@@ -143,8 +137,7 @@ def set_gain(
         load_gain(file)  # a bad file is the file's fault, not the daemon's refusal
     reply = context.obj.ask("set_gain", gain=content, force=force, blend=blend)
     print(f"the gain is in {_when(reply)}")
-    for warning in reply.get("warnings", ()):
-        print(f"warning: {warning}", file=sys.stderr)
+    _warn(*reply.get("warnings", ()))
 
 
 @app.command()
@@ -169,11 +162,11 @@ def setpoint(
     values: Annotated[list[str], Argument(help="One value for each held output.")],
     blend: Annotated[int, Option(help="Move to them in a straight line over this many ticks.", min=0)] = 0,
     force: Annotated[bool, Option("--force", help="Even where the model is a guess, or says no.")] = False,
-    rate: Annotated[str | None, Option(help="Move no faster than this, per second.", metavar="V")] = None,
+    rate: Annotated[Any, numbers("Move no faster than this, per second.")] = None,
 ) -> None:
     """Hold the outputs at these values."""
-    y, most = parse_numbers(" ".join(values)), None if rate is None else parse_numbers(rate)
-    reply = context.obj.ask("setpoint", y=y, blend=blend, force=force, rate=most)
+    y = parse_numbers(" ".join(values))
+    reply = context.obj.ask("setpoint", y=y, blend=blend, force=force, rate=rate)
     print(f"setpoint {y} from tick {reply['tick']}")
 
 
@@ -196,8 +189,7 @@ def profile(
     )
     reply = context.obj.ask("profile", t=t.tolist(), y=y.tolist(), repeat=repeat)
     print(f"following {len(t):,} point(s) over {t[-1]:g} s from tick {reply['tick']}")
-    for warning in reply["warnings"]:
-        print(f"warning: {warning}", file=sys.stderr)
+    _warn(*reply["warnings"])
 
 
 @app.command(context_settings={"ignore_unknown_options": True})

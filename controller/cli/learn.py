@@ -15,7 +15,7 @@ from controller.cli.file_work import (
     parse_diagonal,
     progress_line,
 )
-from controller.cli.questions import parse_numbers
+from controller.cli.options import parse_numbers
 from protocol.errors import BadInput
 
 if TYPE_CHECKING:

@@ -1,15 +1,13 @@
 """The `etaloop` command: finds the subcommand, and turns errors into a message and an exit status."""
 
-import functools
 import importlib
 import os
 import sys
-from collections.abc import Callable
 from itertools import islice
 
 import typer
 
-from protocol.errors import EtaloopError
+from protocol.errors import BadInput, EtaloopError
 from protocol.platforms import require_linux
 
 # Each is a module beside this one, with a function `command` or a typer `app`.
@@ -18,19 +16,6 @@ COMMANDS = (
     "keys", "safe", "files",
 )  # fmt: skip
 NEED_LINUX = ("demo", "run", "bench", "safe")  # they start the daemon, or take its place on the link
-_OF_CTL = (
-    "status",
-    "arm",
-    "stop",
-    "reset",
-    "relearn",
-    "forget",
-    "get-gain",
-    "set-gain",
-    "rollback",
-    "setpoint",
-    "wait",
-)
 _CONNECTION_FLAGS = ("--endpoint", "--rig", "--secret-key", "--daemon-key")
 
 
@@ -48,17 +33,6 @@ def _root(
     """Learn the optimal controller for a plant you have no model of, and run it in real time."""
 
 
-def _on_linux_only(name: str, command: Callable[..., None]) -> Callable[..., None]:
-    """The check comes after the arguments are read, so that --help works anywhere."""
-
-    @functools.wraps(command)
-    def checked(**arguments: object) -> None:
-        require_linux(f"`etaloop {name}`", "Run it there; `etaloop ctl` can reach a daemon from here by TCP.")
-        command(**arguments)
-
-    return checked
-
-
 def build_app(names: tuple[str, ...]) -> typer.Typer:
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_root)
@@ -67,7 +41,7 @@ def build_app(names: tuple[str, ...]) -> typer.Typer:
         if hasattr(module, "app"):
             app.add_typer(module.app, name=name)
         else:
-            app.command(name)(_on_linux_only(name, module.command) if name in NEED_LINUX else module.command)
+            app.command(name)(module.command)
     return app
 
 
@@ -84,6 +58,12 @@ def _connection_flags_first(arguments: list[str]) -> list[str]:
     return ["ctl", *flags, *others]
 
 
+def _commands_of_ctl() -> list[str]:
+    from controller.cli.ctl import app
+
+    return [each.callback.__name__.replace("_", "-") for each in app.registered_commands if each.callback]
+
+
 def main() -> None:
     # The matrices are small: BLAS threads would only slow them down, and compete with the loop.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -92,12 +72,13 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a terminal without UTF-8 must not crash on "η"
     arguments = _connection_flags_first(sys.argv[1:])
-    if arguments[:1] and arguments[0] in _OF_CTL:
-        print(f"etaloop: that is a command of `ctl`: etaloop ctl {' '.join(arguments)}", file=sys.stderr)
-        sys.exit(2)
-    asked = tuple(name for name in COMMANDS if arguments[:1] == [name])
+    asked = arguments[0] if arguments else ""
     try:
-        build_app(asked or COMMANDS)(arguments, prog_name="etaloop")
+        if asked in NEED_LINUX and "--help" not in arguments:
+            require_linux(f"`etaloop {asked}`", "Run it there; `etaloop ctl` can reach it by TCP.")
+        if asked not in COMMANDS and asked in _commands_of_ctl():
+            raise BadInput(f"that is a command of `ctl`: etaloop ctl {' '.join(arguments)}")
+        build_app((asked,) if asked in COMMANDS else COMMANDS)(arguments, prog_name="etaloop")
     except EtaloopError as error:
         print(f"etaloop: {error}", file=sys.stderr)
         sys.exit(error.exit_status)

@@ -46,10 +46,7 @@ def _counter(name: str, value: int) -> str:
 def _timing(timing: dict[str, Any]) -> Iterator[Line]:
     for name in ("lateness", "turnaround"):
         if spread := timing[f"{name}_us"]:
-            yield (
-                name,
-                f"median {spread['p50']:.4g} µs, p99 {spread['p99']:.5g} µs, max {spread['max']:.6g} µs",
-            )
+            yield name, "median {p50:.4g} µs, p99 {p99:.5g} µs, max {max:.6g} µs".format(**spread)
     yield "real time", f"{', '.join(timing['realtime']['obtained']) or 'none'}; {timing['overruns']} overruns"
     for missing in timing["realtime"]["missing"]:
         yield "missing", missing
@@ -109,9 +106,8 @@ def status_lines(status: dict[str, Any]) -> Iterator[Line]:
         ]
         yield "switching", ", ".join(f"{name} {rate:,.0f} times an hour" for name, rate in stepped)
     yield "gain", _gain(status["gain"], status["state"])
-    if "guard" in status:  # an older daemon has neither
-        yield "fallback", f"the {status['fallback']} gain" if status["fallback"] else "none"
-        yield "guard", _GUARDS[status["guard"]]
+    yield "fallback", f"the {status['fallback']} gain" if status["fallback"] else "none"
+    yield "guard", _GUARDS[status["guard"]]
     if learning := status["learning"]:
         if status["state"] in ("exploring", "learning"):
             yield "progress", f"{learning['progress']:.0%}: {_progress(learning)}"

@@ -10,7 +10,7 @@ from rich.live import Live
 from rich.text import Text
 from typer import Option
 
-from controller.cli.connection import DaemonKey, Endpoint, RigPath, SecretKey
+from controller.cli.options import DaemonKey, Endpoint, RigPath, SecretKey
 from controller.cli.watch_screen import absent, frame
 from controller.client import Connection, Unreachable
 

@@ -2,9 +2,10 @@
 
 import json
 import os
-from contextlib import nullcontext
-from dataclasses import dataclass
+import re
+from contextlib import closing, nullcontext
 from pathlib import Path
+from typing import Any
 
 from controller.runtime.supervisor.plant_claim import claim_address
 from drivers.link import LinkSettings, PlantInfo
@@ -13,118 +14,88 @@ from protocol.endpoints import ipc_path, is_local, resolve_endpoint
 from protocol.errors import BadInput
 from protocol.platforms import is_linux, require_linux
 
+Found = tuple[dict[str, Any], PlantInfo]  # the keys of [plant], and what the plant said
+
 _PATIENCE = 3.0
+_RIG = """\
+# An etaloop rig. Start it with `etaloop run`, then `etaloop ctl arm`.
+period = ?                       # seconds between samples
+
+[plant]
+driver = ?
+port = ?
+baud = ?
+endpoint = ?
+trusted_network = ?              # no encryption
+
+[limits]
+u_min = ?
+u_max = ?
+u_safe = ?                       # applied when idle, on a fault and on exit
+y_min = ?                        # past it, the daemon faults
+y_max = ?                        # past it, the daemon faults
+bad_samples = 2                  # bad readings in a row that are bridged; one more is a fault
+# response_time = 20.0           # seconds in which full input must move the output
+
+[regulation]
+setpoint_min = ?                 # etaloop learns this whole range
+setpoint_max = ?
+speed = ?                        # above 1 is brisker
+
+[excitation]
+amplitude = ?                    # RMS of the test signal; more learns faster
+
+[learning]
+u0 = ?                           # the input to explore around
+# A plant that is unstable by itself needs a controller that holds it meanwhile:
+# pid = {kp = 1.0, ki = 0.0, kd = 0.0, setpoint = 0.0}
+
+# [cost]                         # without it, etaloop chooses the weights
+# Qy = 1.0                       # on the outputs: higher is tighter
+# R = 1.0                        # on the inputs: higher is gentler
+"""
 
 
-@dataclass(frozen=True)
-class Found:
-    driver: str
-    address: str
-    baud: int | None
-    plant: PlantInfo
-
-
-@dataclass(frozen=True)
-class Answers:
-    period: float
-    u_min: list[float]
-    u_max: list[float]
-    u_safe: list[float]
-    y_min: list[float] | None
-    y_max: list[float] | None
-    u0: list[float]  # these two are empty where a survey is to find them
-    amplitude: list[float]
-    working_range: tuple[list[float], list[float]] | None = None
-
-
-def find_on_port(port: str, baud: int | None) -> Found:
+def find_on_port(port: str, baud: int | None, rig: Path) -> Found:
     require_linux("a plant on a serial port", "Run `etaloop init` on the machine that will run the daemon.")
-    from drivers.ports import identify
+    from drivers.serial_probe import identify
 
-    port = os.path.abspath(port)
-    with claim_address(port):
-        driver, baud, plant = identify(port, baud)
-    return Found(driver, port, baud, plant)
+    with claim_address(os.path.abspath(port)):
+        driver, baud, plant = identify(os.path.abspath(port), baud)
+    return {"driver": driver, "port": _near(port, rig), "baud": baud}, plant
 
 
-def find_at_endpoint(endpoint: str, period: float, u_safe: list[float], trusted_network: bool) -> Found:
+def find_at_endpoint(endpoint: str, period: float, u_safe: list[float], trusted: bool, rig: Path) -> Found:
     """With an empty `u_safe` the greeting is only a question."""
     endpoint = resolve_endpoint("--endpoint", endpoint, Path.cwd())
-    if not (is_local(endpoint) or trusted_network):
+    if not (is_local(endpoint) or trusted):
         raise BadInput(
             f"{endpoint} is beyond loopback. If that network is yours alone, add --trusted-network. "
             "If not, write the rig file by hand, with CURVE keys from `etaloop keys`."
         )
     link = ZmqLink(LinkSettings("zmq", endpoint, period, max(0.5, 3 * period), tuple(u_safe)))
-    with claim_address(endpoint) if is_linux() else nullcontext():  # elsewhere no daemon can hold it
-        try:
-            return Found("zmq", endpoint, None, link.open(_PATIENCE))
-        finally:
-            link.close()
+    path = ipc_path(endpoint)
+    keys = {"driver": "zmq", "endpoint": f"ipc://{_near(path, rig)}" if path else endpoint}
+    # Off Linux no daemon can hold the plant.
+    with claim_address(endpoint) if is_linux() else nullcontext(), closing(link):
+        return keys | {"trusted_network": not is_local(endpoint)}, link.open(_PATIENCE)
 
 
-def _near(path: Path, folder: Path) -> str:
+def _near(path: str | Path, rig: Path) -> str:
     """Relative if it lies in the rig file's folder, so that the two can move together."""
-    path = Path(os.path.abspath(path))
+    path, folder = Path(os.path.abspath(path)), Path(os.path.abspath(rig)).parent
     return str(path.relative_to(folder) if path.is_relative_to(folder) and folder != Path("/") else path)
 
 
-def _line(key: str, value: object, comment: str = "") -> str:
-    text = f"{key} = {json.dumps(value, ensure_ascii=False)}".replace("Infinity", "inf")
-    return f"{text:<32} # {comment}" if comment else text
+def rig_text(answers: dict[str, Any], outputs: int) -> str:
+    """`answers` go by the file's keys. A line with no answer is left out, and then a table with no line."""
+    examples = {"y_min": [-10.0] * outputs, "y_max": [10.0] * outputs}
+    answers = answers | {"period": answers["period"][0], "speed": answers.get("setpoint_min") and 1.0}
 
+    def filled(line: re.Match[str]) -> str:
+        key, comment = line.groups()
+        value = answers.get(key) or examples.get(key)
+        text = f"{key} = {json.dumps(value, ensure_ascii=False)}".replace("Infinity", "inf")
+        return f"{text:<32} {comment}".rstrip() + "\n" if answers.get(key) else f"# {text}\n" if value else ""
 
-def _plant_lines(found: Found, folder: Path) -> list[str]:
-    if found.driver != "zmq":
-        return [_line("port", _near(Path(found.address), folder)), _line("baud", found.baud)]
-    path = ipc_path(found.address)
-    lines = [_line("endpoint", f"ipc://{_near(path, folder)}" if path else found.address)]
-    return lines if is_local(found.address) else [*lines, _line("trusted_network", True, "no encryption")]
-
-
-def _learning_lines(answers: Answers) -> list[str]:
-    lines = []
-    if working := answers.working_range:
-        lines += ["[regulation]", _line("setpoint_min", working[0], "etaloop learns this whole range")]
-        lines += [_line("setpoint_max", working[1]), _line("speed", 1.0, "above 1 is brisker"), ""]
-    if answers.amplitude:
-        comment = "RMS of the test signal; more learns faster"
-        lines += ["[excitation]", _line("amplitude", answers.amplitude, comment), ""]
-    return [
-        *lines,
-        "[learning]",
-        *([_line("u0", answers.u0, "the input to explore around")] * bool(answers.u0)),
-    ]
-
-
-def rig_text(found: Found, answers: Answers, path: Path) -> str:
-    outputs = found.plant.outputs
-    y_limits = [
-        _line(key, values, "past it, the daemon faults") if values else f"# {_line(key, [example] * outputs)}"
-        for key, values, example in (("y_min", answers.y_min, -10.0), ("y_max", answers.y_max, 10.0))
-    ]
-    lines = [
-        "# An etaloop rig. Start it with `etaloop run`, then `etaloop ctl arm`.",
-        _line("period", answers.period, "seconds between samples"),
-        "",
-        "[plant]",
-        _line("driver", found.driver),
-        *_plant_lines(found, Path(os.path.abspath(path)).parent),
-        "",
-        "[limits]",
-        _line("u_min", answers.u_min),
-        _line("u_max", answers.u_max),
-        _line("u_safe", answers.u_safe, "applied when idle, on a fault and on exit"),
-        *y_limits,
-        _line("bad_samples", 2, "bad readings in a row that are bridged; one more is a fault"),
-        f"{'# response_time = 20.0':<32} # seconds in which full input must move the output",
-        "",
-        *_learning_lines(answers),
-        "# A plant that is unstable by itself needs a controller that holds it meanwhile:",
-        "# pid = {kp = 1.0, ki = 0.0, kd = 0.0, setpoint = 0.0}",
-        "",
-        f"{'# [cost]':<32} # without it, etaloop chooses the weights",
-        f"{'# Qy = 1.0':<32} # on the outputs: higher is tighter",
-        f"{'# R = 1.0':<32} # on the inputs: higher is gentler",
-    ]
-    return "\n".join(lines) + "\n"
+    return re.sub(r"(?m)^\[\w+\]\n\n", "", re.sub(r"(?m)^(\w+) = \? *(.*)\n", filled, _RIG))

@@ -7,12 +7,12 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
-from controller.client import Unreachable, request
+from controller.client import Connection, Unreachable
 from controller.runtime.ipc.child import die_with_parent
 from protocol.control_messages import Message
 from protocol.environment import child_environment
@@ -21,24 +21,21 @@ from protocol.errors import EtaloopError
 _PATIENCE = 120.0
 
 
-class ScratchRig:
+class ScratchRig(ExitStack):
     """Leaves no process and no file behind, even on Ctrl-C or SIGTERM."""
 
-    def __enter__(self) -> Self:
-        self._on_term = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    def __init__(self) -> None:
+        super().__init__()
+        self.callback(
+            signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler)
+        )
         # A socket's path is short, so a deep TMPDIR will not do.
         parent = tempfile.gettempdir()
         self.folder = Path(tempfile.mkdtemp(prefix="etaloop-", dir=parent if len(parent) < 60 else "/tmp"))
+        self.callback(shutil.rmtree, self.folder, ignore_errors=True)
         self.plant_endpoint = f"ipc://{self.folder}/plant.sock"
-        self.control_endpoint = f"ipc://{self.folder}/control.sock"
-        self._processes: list[subprocess.Popen[bytes]] = []
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        for process in self._processes[::-1]:
-            self.end(process)
-        shutil.rmtree(self.folder, ignore_errors=True)
-        signal.signal(signal.SIGTERM, self._on_term)
+        self.daemon = Connection(f"ipc://{self.folder}/control.sock")
+        self._running: set[subprocess.Popen[bytes]] = set()
 
     def start(self, *arguments: str, module: str = "controller.cli") -> subprocess.Popen[bytes]:
         with (self.folder / "output.txt").open("ab") as output:
@@ -52,7 +49,8 @@ class ScratchRig:
                 start_new_session=True,
                 preexec_fn=partial(die_with_parent, signal.SIGTERM),
             )
-        self._processes.append(process)
+        self._running.add(process)
+        self.callback(self.end, process)
         return process
 
     def start_daemon(
@@ -60,7 +58,7 @@ class ScratchRig:
     ) -> subprocess.Popen[bytes]:
         """`rig_text` is a rig file without its [plant] and [control] tables."""
         plant = f'[plant]\ndriver = "zmq"\nendpoint = "{endpoint or self.plant_endpoint}"\ntimeout = 3.0\n'
-        control = f'[control]\nendpoint = "{self.control_endpoint}"\n'
+        control = f'[control]\nendpoint = "{self.daemon.endpoint}"\n'
         (self.folder / f"{name}.toml").write_text(f"{rig_text}\n{plant}{control}", encoding="utf-8")
         return self.start("run", f"{name}.toml", *flags)
 
@@ -69,13 +67,10 @@ class ScratchRig:
         with suppress(subprocess.TimeoutExpired):
             process.wait(10)
         process.kill()
-        self._processes.remove(process)
-
-    def ask(self, command: str, **fields: Any) -> Message:
-        return request(self.control_endpoint, command, **fields)
+        self._running.discard(process)
 
     def check(self) -> None:
-        if any(process.poll() is not None for process in self._processes):
+        if any(process.poll() is not None for process in self._running):
             raise EtaloopError(f"a process ended early:\n{(self.folder / 'output.txt').read_text()}")
 
     def wait_for_tick(self, tick: int) -> Message:
@@ -87,7 +82,7 @@ class ScratchRig:
         while time.monotonic() < deadline:
             self.check()
             with suppress(Unreachable):
-                status = self.ask("status")
+                status = self.daemon.ask("status")
                 if status["fault"]:
                     raise EtaloopError(f"the daemon faulted: {status['fault']}")
                 if status["connected"] and condition(status):

@@ -75,8 +75,6 @@ class Follower:
         self._trouble = None
 
     def _begin_run(self, status: Message) -> None:
-        if "inputs" in status and "wrap" not in status:
-            raise Refusal("the daemon is of an earlier version. Restart it with this one.")
         self._history = History(len(status["inputs"]), status["wrap"]) if "inputs" in status else None
         self._events, self._cursor = [], 0
         self._ticks.clear()

@@ -2,21 +2,26 @@
 
 import importlib.util
 import json
+import os
+import secrets
+import signal
 import socket
 import socketserver
 import sys
+import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+import webbrowser
+from contextlib import closing, suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qsl
 
-from controller.ui import actions
-from controller.ui.access import HEADERS, Access, Forbidden
-from controller.ui.downloads import download
+from controller.client import Connection
+from controller.ui.access import HEADERS, Refused, resource_of
+from controller.ui.commands import Commands
+from controller.ui.files import download, follow_profile
 from controller.ui.follower import Follower
 from protocol.control_messages import MAX_REQUEST_BYTES, Message
 from protocol.errors import BadInput, EtaloopError, Refusal
@@ -50,8 +55,8 @@ class PageServer(socketserver.ThreadingTCPServer):
     allow_reuse_address = sys.platform != "win32"  # there it would let another program take the port
 
     def __init__(self, follower: Follower, port: int) -> None:
-        self.follower, self.access, self.files = follower, Access(), _page_files()
-        self.commands = actions.Commands()
+        self.follower, self.commands, self.files = follower, Commands(), _page_files()
+        self.secret = secrets.token_hex(16)
         try:
             super().__init__(("127.0.0.1", port), _Handler)
         except OSError as error:
@@ -59,7 +64,7 @@ class PageServer(socketserver.ThreadingTCPServer):
 
     @property
     def url(self) -> str:
-        return f"http://127.0.0.1:{self.server_address[1]}/{self.access.secret}/"
+        return f"http://127.0.0.1:{self.server_address[1]}/{self.secret}/"
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         if not isinstance(error := sys.exception(), OSError):  # as when a browser closes
@@ -73,66 +78,48 @@ class _Handler(BaseHTTPRequestHandler):
     def log_message(self, *_: Any) -> None:
         """Each line would hold the secret."""
 
-    def do_GET(self) -> None:
-        if (asked := self._admit()) is None:
-            return
-        resource, query = asked
-        if resource == "frame":
-            self._reply(lambda: self._frame(query))
-        elif file := self.server.files.get(resource):
-            self._send(HTTPStatus.OK, _TYPES[file.suffix], file.read_bytes())
-        else:
-            self._refuse(HTTPStatus.NOT_FOUND, "There is no such page.")
-
-    def do_POST(self) -> None:
-        if (asked := self._admit()) is None or (body := self._body()) is None:
-            return
-        (resource, query), connection = asked, self.server.follower.connection
-        if resource == "command":
-            self._reply(lambda: self._command(body, query))
-        elif resource == "profile":
-            self._reply(lambda: actions.profile(connection, body, query))
-        elif resource == "download":
-            self._reply(lambda: download(connection, query.get("kind", "")))
-        else:
-            self._refuse(HTTPStatus.NOT_FOUND, "There is no such action.")
-
-    def _admit(self) -> tuple[str, dict[str, str]] | None:
+    def _serve(self) -> None:
         path, _, query = self.path.partition("?")
         try:
-            return self.server.access.resource(path, self.headers), dict(parse_qsl(query))
-        except Forbidden as why:
-            self._refuse(HTTPStatus.FORBIDDEN, str(why))
-            return None
-
-    def _body(self) -> bytes | None:
-        length = self.headers.get("Content-Length", "")
-        if not (length.isascii() and length.isdecimal()) or "Transfer-Encoding" in self.headers:
-            self._refuse(HTTPStatus.LENGTH_REQUIRED, "A request must state its length.")
-        elif (size := float(length)) > MAX_REQUEST_BYTES:
-            self._refuse(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"The limit is {MAX_REQUEST_BYTES:,} bytes.")
-        elif len(body := self.rfile.read(int(size))) == size:
-            return body
-        self.close_connection = True
-        return None
-
-    def _command(self, body: bytes, query: dict[str, str]) -> Message:
-        return self.server.commands.relay(self.server.follower.connection, body, _whole(query, "stops"))
-
-    def _frame(self, query: dict[str, str]) -> Message:
-        last = _whole(query, "last") if "last" in query else None
-        return self.server.follower.frame(
-            _whole(query, "span"), last, _whole(query, "columns", _MOST_COLUMNS)
-        )
-
-    def _reply(self, action: Callable[[], Message]) -> None:
-        """As on the control socket, a refusal is a reply like any other."""
-        try:
-            reply = {"ok": True, **action()}
-        except (EtaloopError, OSError) as error:
+            resource = resource_of(path, self.headers, self.server.secret)
+            if self.command == "GET" and (file := self.server.files.get(resource)):
+                return self._send(HTTPStatus.OK, _TYPES[file.suffix], file.read_bytes())
+            reply = {"ok": True, **self._act(resource, dict(parse_qsl(query)))}
+        except Refused as refusal:
+            return self._refuse(refusal.status, refusal.why)
+        except (EtaloopError, OSError) as error:  # as on the control socket, a reply like any other
             reply = {"ok": False, "error": str(error)}
         reply["stops"] = self.server.commands.stops
-        self._send(HTTPStatus.OK, "application/json", json.dumps(reply, separators=(",", ":")).encode())
+        return self._send(
+            HTTPStatus.OK, "application/json", json.dumps(reply, separators=(",", ":")).encode()
+        )
+
+    do_GET = do_POST = _serve
+
+    def _act(self, resource: str, query: dict[str, str]) -> Message:
+        follower, body = self.server.follower, self._body() if self.command == "POST" else b""
+        match self.command, resource:
+            case "GET", "frame":
+                last = _whole(query, "last") if "last" in query else None
+                return follower.frame(_whole(query, "span"), last, _whole(query, "columns", _MOST_COLUMNS))
+            case "POST", "command":
+                return self.server.commands.relay(follower.connection, body, _whole(query, "stops"))
+            case "POST", "profile":
+                return follow_profile(follower.connection, body, query)
+            case "POST", "download":
+                return download(follower.connection, query.get("kind", ""))
+        raise Refused("There is no such page.", HTTPStatus.NOT_FOUND)
+
+    def _body(self) -> bytes:
+        length = self.headers.get("Content-Length", "")
+        if not (length.isascii() and length.isdecimal()) or "Transfer-Encoding" in self.headers:
+            raise Refused("A request must state its length.", HTTPStatus.LENGTH_REQUIRED)
+        if (size := float(length)) > MAX_REQUEST_BYTES:
+            raise Refused(f"The limit is {MAX_REQUEST_BYTES:,} bytes.", HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
+        with suppress(OSError):
+            if len(body := self.rfile.read(int(size))) == size:
+                return body
+        raise Refused("The request was cut short.", HTTPStatus.BAD_REQUEST)
 
     def _refuse(self, status: HTTPStatus, why: str) -> None:
         self.close_connection = True
@@ -152,3 +139,21 @@ class _Handler(BaseHTTPRequestHandler):
             self.send_header(name, value)
         self.end_headers()
         self.wfile.write(content)
+
+
+def serve_page(connection: Connection, port: int, open_browser: bool, note: str) -> None:
+    """The first line of output is the page's address, and `note` follows it."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    follower = Follower(connection)
+    with suppress(KeyboardInterrupt), closing(follower), PageServer(follower, port) as server:
+        trouble = follower.start()
+        lines = [server.url, "Open that address in a browser. Whoever has it can drive the rig.", note]
+        print("\n".join(lines + ([f"Waiting, since {trouble}"] if trouble else [])), flush=True)
+        if open_browser and _has_screen():
+            threading.Thread(target=webbrowser.open, args=(server.url,), daemon=True).start()
+        server.serve_forever()
+
+
+def _has_screen() -> bool:
+    """Without one, Python would start a text browser in this terminal."""
+    return sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")))

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from protocol.errors import BadInput, Refusal
-from sim_plant.fmu.variables import Choice, Element, Signals, choose, elements, start_values
+from sim_plant.fmu.variables import Choice, Element, choose, elements, start_values
 
 _STEP_TOLERANCE = 1e-6  # relative
 _CHECK = "Check the start values, the period and the rig's input limits."
@@ -21,6 +21,8 @@ def _print_message(*fields: Any) -> None:
 
 class Instance:
     def __init__(self, model: Any, folder: Path, choice: Choice) -> None:
+        from fmpy.simulation import instantiate_fmu
+
         self._model, self._is_fmi2 = model, model.fmiVersion == "2.0"
         try:
             every = elements(model)
@@ -30,16 +32,23 @@ class Instance:
             self._fixed_step = float(getattr(model.coSimulation, "fixedInternalStepSize", None) or 0)
         except ValueError as error:
             raise BadInput(f"its modelDescription.xml is damaged ({error}). Export it again.") from None
-        inputs, outputs = choose(every, "input", choice.inputs), choose(every, "output", choice.outputs)
+        self.inputs = choose(every, "input", choice.inputs)
+        self.outputs = choose(every, "output", choice.outputs)
         starts = start_values(every, choice.starts)
         self._steps, self._period = 0, 0.0  # counted from the origin, so that rounding does not add up
         self._failed = False
         if choice.period:
             self._change_period(choice.period)
-        self._fmu = _load(model, folder)
+        try:
+            self._fmu = instantiate_fmu(str(folder), model, "CoSimulation", logger=_print_message)
+        except Exception as error:
+            raise Refusal(
+                f"its binary does not load: {str(error).rstrip('.')}. Install any library, tool or licence "
+                "that it needs, or export it again for this machine."
+            ) from None
         with self._calling("to start"):
             self._initialise(starts, tolerance)
-            self.signals = Signals(inputs, outputs, [self._get(each)[each.place] for each in inputs])
+            self.u0 = [self._get(each)[each.place] for each in self.inputs]
 
     def _initialise(self, starts: dict[Element, Any], tolerance: float | None) -> None:
         """No stop time is set, as the daemon decides how long a run lasts."""
@@ -58,13 +67,13 @@ class Instance:
 
     def read(self) -> list[float]:
         with self._calling("to give its outputs"):
-            return [self._get(each)[each.place] for each in self.signals.outputs]
+            return [self._get(each)[each.place] for each in self.outputs]
 
     def step(self, u: list[float], period: float) -> None:
         if period != self._period:
             self._change_period(period)
         with self._calling(f"in a step of {period:g} s with u = {u}"):
-            self._set({each: each.nearest(x) for each, x in zip(self.signals.inputs, u, strict=True)})
+            self._set({each: each.nearest(x) for each, x in zip(self.inputs, u, strict=True)})
             flags = self._fmu.doStep(self._time, period)
         self._steps += 1
         if not self._is_fmi2 and flags[1]:
@@ -119,15 +128,3 @@ class Instance:
             with suppress(Exception):
                 self._fmu.terminate()
                 self._fmu.freeInstance()
-
-
-def _load(model: Any, folder: Path) -> Any:
-    from fmpy.simulation import instantiate_fmu
-
-    try:
-        return instantiate_fmu(str(folder), model, "CoSimulation", logger=_print_message)
-    except Exception as error:
-        raise Refusal(
-            f"its binary does not load: {str(error).rstrip('.')}. Install any library, tool or licence that "
-            "it needs, or export it again for this machine."
-        ) from None

@@ -41,16 +41,16 @@ class Element:
     """A scalar variable, or one entry of an array of `size`."""
 
     name: str
+    place: int
+    size: int
     unit: str | None
     type: str
     reference: int
-    place: int
-    size: int
     least: float
     most: float
+    items: tuple[int, ...]  # the values of an enumeration
     causality: str
     has_start: bool  # that may be changed
-    items: tuple[int, ...] = ()  # the values of an enumeration
 
     def __str__(self) -> str:
         return f"{self.name} ({self.unit})" if self.unit else self.name
@@ -60,13 +60,6 @@ class Element:
         if self.items:
             return min(self.items, key=lambda item: abs(item - value))
         return min(max(value if self.type in _REALS else round(value), self.least), self.most)
-
-
-@dataclass(frozen=True)
-class Signals:
-    inputs: list[Element]
-    outputs: list[Element]
-    u0: list[float]  # the inputs' start values
 
 
 def elements(model: Any) -> list[Element]:
@@ -79,25 +72,13 @@ def elements(model: Any) -> list[Element]:
         number = float if variable.type in _REALS else int
         least = max(least, number(_stated(variable, "min") or least))
         most = min(most, number(_stated(variable, "max") or most))
-        items = [int(item.value) for item in getattr(variable.declaredType, "items", ())]
-        items = [item for item in items if least <= item <= most]
-        shape = variable.shape or ()
+        values = (int(item.value) for item in getattr(variable.declaredType, "items", ()))
+        items = tuple(value for value in values if least <= value <= most)
+        shape, unit = variable.shape or (), _stated(variable, "unit")
+        facts = unit, variable.type, variable.valueReference, least, most, items, variable.causality
         for place, index in enumerate(np.ndindex(shape)):
-            found.append(
-                Element(
-                    variable.name + (f"[{','.join(str(i + 1) for i in index)}]" if shape else ""),
-                    _stated(variable, "unit"),
-                    variable.type,
-                    variable.valueReference,
-                    place,
-                    math.prod(shape),
-                    least,
-                    most,
-                    variable.causality,
-                    _has_start(variable),
-                    tuple(items),
-                )
-            )
+            name = variable.name + (f"[{','.join(str(i + 1) for i in index)}]" if shape else "")
+            found.append(Element(name, place, math.prod(shape), *facts, _has_start(variable)))
     return found
 
 

@@ -1,7 +1,6 @@
 """Nonlinear rigs of the kinds that people build, by name, and their simulation."""
 
-from sim_plant.rigs.rig import SimRig, Span, StartPid
-from sim_plant.rigs.simulation import Simulation
+from sim_plant.rigs.rig import SimRig, Simulation, Span, StartPid
 from sim_plant.rigs.table import RIGS
 
 __all__ = ["RIGS", "SimRig", "Simulation", "Span", "StartPid"]

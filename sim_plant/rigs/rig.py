@@ -1,12 +1,17 @@
-"""What describes a simulated rig: its physics, its sensors, and what its owner would know of it."""
+"""A simulated rig: its physics, its sensors, and what its owner would know of it."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from protocol.arrays import Array
 from protocol.errors import BadInput
+from protocol.schema import validate
+from sim_plant.models import Flaws
+from sim_plant.plants import FlawedPlant
 
 # An entry for each state variable. An entry is a number, or an array with one for each copy of the rig.
 State = Sequence[Array]
@@ -76,3 +81,27 @@ class SimRig:
             raise BadInput(f"a period of {period:g} s is too far from the {self.period:g} s of {self.name}")
         dwell = math.ceil(self.dwell / ratio)
         return replace(self, period=period, substeps=math.ceil(substeps), delay=round(delay), dwell=dwell)
+
+
+class Simulation(FlawedPlant):
+    """A rig in motion. `load` and `strength` may be changed between ticks. `flaws` replace the rig's own."""
+
+    def __init__(self, rig: SimRig, seed: int = 0, copies: int | None = None, **flaws: Any) -> None:
+        own = {"sensor_noise": float(rig.noise), "quantisation": float(rig.quantisation), "delay": rig.delay}
+        shape = () if copies is None else (copies,)
+        super().__init__(
+            validate(Flaws, own | flaws | {"seed": int(seed)}), np.zeros((rig.channels, *shape)), rig.channels
+        )
+        self._low, self._high = np.clip([self._low, self._high], *rig.u_limits)
+        self.rig, self.load = rig, False
+        self.x: State = [np.full(shape, value, dtype=float) for value in rig.x0]
+        self._x_before: State = self.x
+
+    @property
+    def true(self) -> Array:
+        return np.array(self.rig.sensors(self.x, self._x_before, self.rig.period))
+
+    def _advance(self, u: Array) -> None:
+        rig, self._x_before = self.rig, self.x
+        for _ in range(rig.substeps):
+            self.x = rig.physics(self.x, u, float(self.load), rig.period / rig.substeps)

@@ -9,7 +9,7 @@ import numpy as np
 
 from sim_plant.models import load_model
 from sim_plant.plants import LinearPlant
-from sim_plant.server import serve
+from sim_plant.server import PlantServer
 from sim_plant.zmq_transport import ZmqTransport
 
 PRIORITY = 70
@@ -43,7 +43,7 @@ def _play(endpoint, clock, turnaround_us, listening):
     for thread in os.listdir("/proc/self/task"):
         os.sched_setscheduler(int(thread), os.SCHED_FIFO, os.sched_param(PRIORITY))
     listening.set()
-    serve(plant, transport, clock, None)
+    PlantServer(plant, transport, clock, None).serve()
 
 
 class TimedPlant:

@@ -5,6 +5,7 @@ import pytest
 from matplotlib.image import imread, imsave
 
 
+@pytest.mark.slow
 def test_runs_both_examples_and_draws_them(bench):
     result = bench.run("compare", "--out", "new/figures")
     assert result.returncode == 0
@@ -15,6 +16,7 @@ def test_runs_both_examples_and_draws_them(bench):
     assert all(imread(figure).std() > 0.05 for figure in figures)
 
 
+@pytest.mark.slow
 def test_runs_a_users_continuous_model(bench):
     model = {"name": "../cart $1", "continuous": True, "sensor_noise": 0.1}
     model |= {"A": [[0, 1], [0, 0]], "B": [[0], [1]], "C": [[1, 0]]}
@@ -27,6 +29,7 @@ def test_runs_a_users_continuous_model(bench):
     assert (bench.folder / "out/cart_1-transients.png").exists()
 
 
+@pytest.mark.slow
 def test_replaces_its_own_figures_and_not_a_user_s(bench):
     (bench.folder / "lag.json").write_text('{"name": "lag", "A": [[0.5]], "B": [[1]], "C": [[1]]}')
     imsave(mine := bench.folder / "lag-observer.png", [[0, 1]])

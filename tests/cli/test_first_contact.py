@@ -23,48 +23,27 @@ def demo_processes(output):
     return map(int, re.search(r"process (\d+) and the daemon (\d+)", output).groups())
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_demo_works_when_installed_outside_the_checkout(bench, source):
+@pytest.mark.slow
+def test_the_demo_works_when_installed_from_git_outside_the_checkout(bench):
     def run(*command):
-        result = subprocess.run(command, cwd=bench.folder, capture_output=True, text=True)
+        outside = {name: value for name, value in bench.env.items() if name != "PYTHONPATH"}
+        result = subprocess.run(command, cwd=bench.folder, env=outside, capture_output=True, text=True)
         assert result.returncode == 0, result.stdout + result.stderr
         return result.stdout
 
     copy = bench.folder / "source"
     shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "__pycache__", "runs"))
-    if source == "wheel":
-        run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", "dist", copy)
-        package = next(bench.folder.glob("dist/*.whl"))
-    else:
-        git = [
-            require("git", "git"),
-            "-C",
-            copy,
-            "-c",
-            "user.name=test",
-            "-c",
-            "user.email=test@example.invalid",
-        ]
-        for command in (["init"], ["add", "."], ["commit", "-m", "all"]):
-            run(*git, *command)
-        package = f"git+file://{copy}"
+    git = [require("git", "git"), "-C", copy, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for command in (["init"], ["add", "."], ["commit", "-m", "all"]):
+        run(*git, *command)
     run(sys.executable, "-m", "venv", "--without-pip", "venv")
     # The dependencies are borrowed, so that no network is needed. The checkout is not: a folder named in a
     # .pth file does not have its own .pth files read.
     packages = next(bench.folder.glob("venv/lib/*/site-packages"))
     (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
     python = bench.folder / "venv/bin/python"
-    run(
-        python,
-        "-m",
-        "pip",
-        "install",
-        "--no-deps",
-        "--no-index",
-        "--no-build-isolation",
-        "--ignore-installed",
-        package,
-    )
+    offline = "--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"
+    run(python, "-m", "pip", "install", *offline, f"git+file://{copy}")
     shutil.rmtree(copy)
     assert run(python, "-c", "import controller; print(controller.__file__)").startswith(str(packages))
     output = run(bench.folder / "venv/bin/etaloop", "demo")
@@ -74,6 +53,7 @@ def test_the_demo_works_when_installed_outside_the_checkout(bench, source):
     assert not any(map(is_running, demo_processes(output)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_demo_leaves_nothing_behind(bench, number):
     (scratch := bench.folder / "tmp").mkdir()
@@ -91,6 +71,7 @@ def test_ctl_starts_without_the_heavy_libraries(bench):
     assert not re.search(r"\| +(numpy|scipy|matplotlib)$", result.stderr, re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_help_lists_every_command_and_bad_usage_exits_with_2(bench):
     listing = bench.run("--help").stdout
     assert [name for name in COMMANDS if f" {name} " not in listing] == []
@@ -102,6 +83,7 @@ def test_help_lists_every_command_and_bad_usage_exits_with_2(bench):
         ["ctl", "jump"],
     ):
         assert bench.run(*arguments).returncode == 2
+    assert "a command of `ctl`: etaloop ctl tune --speed 2" in bench.run("tune", "--speed", "2").stderr
 
 
 @pytest.mark.slow

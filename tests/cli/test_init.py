@@ -10,6 +10,7 @@ TWO_BY_ONE = {"A": [[0.9]], "B": [[0.1, 0.2]], "C": [[1.0]]}
 LIMITS = ("--u-min", "-2", "--u-max", "2")
 
 
+@pytest.mark.slow
 def test_flags_write_a_rig_that_learns_and_the_plant_is_not_moved(bench):
     plant = WirePlant(bench, **LAG)
     assert bench.run("init", "--endpoint", bench.plant_endpoint, *LIMITS, "--y-max", "9").returncode == 0
@@ -49,6 +50,7 @@ def test_nothing_is_written_without_sound_limits(bench, flags, words):
     assert not (bench.folder / "rig.toml").exists()
 
 
+@pytest.mark.slow
 def test_a_file_is_overwritten_only_when_asked(bench):
     bench.plant()
     (path := bench.folder / "rig.toml").write_text("mine")
@@ -58,6 +60,7 @@ def test_a_file_is_overwritten_only_when_asked(bench):
     assert load_rig(path).u_max.tolist() == [2]
 
 
+@pytest.mark.slow
 def test_a_working_range_needs_no_amplitude_and_is_asked_for_at_a_terminal(bench):
     bench.plant()
     flags = ("init", "--force", "--endpoint", bench.plant_endpoint, *LIMITS, "--y-min", "-9", "--y-max", "9")

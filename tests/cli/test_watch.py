@@ -1,6 +1,7 @@
 import shlex
 import subprocess
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -24,6 +25,7 @@ def test_one_spike_among_thousands_of_samples_shows():
     assert len(plot(values, [], "cyan", 40, 4)[0].plain.partition("│")[2].split()) == 1
 
 
+@pytest.mark.slow
 def test_it_shows_a_fault_in_a_small_window_and_survives_a_restart(bench):
     def tmux(*arguments):
         command = [require("tmux", "tmux"), "-u", "-S", bench.folder / "tmux", *arguments]

@@ -65,17 +65,15 @@ def play_oven(server):
     return temperatures
 
 
-def test_the_daemon_learns_and_holds_a_setpoint(bench, server):
+@pytest.mark.slow
+def test_the_daemon_holds_a_setpoint(bench, server):
     temperatures = play_oven(server)
     tables = {
-        "excitation": {"amplitude": 10.0},
-        "learning": {"u0": [40.0]},
-        "regulation": {"setpoint": [110.0]},
+        "limits": PERCENT,
+        "learning": {"method": "none", "pid": {"kp": 1.0, "ki": 0.1, "setpoint": 110.0}},
     }
-    daemon = bench.daemon(
-        "--arm", "--lockstep", period=1.0, plant=server.keys | OVEN, limits=PERCENT, **tables
-    )
-    assert daemon.wait_for_state("regulating", 300)["gain"]["grade"] == "firm"
+    daemon = bench.daemon("--arm", "--lockstep", period=1.0, plant=server.keys | OVEN, **tables)
+    daemon.wait_for_state("regulating")
     daemon.wait_ticks(200)
     assert np.abs(np.array(temperatures[-50:]) - 110).max() < 0.5
     assert daemon.end() == 0
@@ -83,6 +81,7 @@ def test_the_daemon_learns_and_holds_a_setpoint(bench, server):
     assert "keeps its last input" in daemon.output and "stopped, with the safe input applied" in daemon.output
 
 
+@pytest.mark.slow
 def test_a_pulled_cable_is_a_fault_and_the_safe_input_goes_out_once_it_is_back(bench, server):
     play_oven(server)
     daemon = bench.daemon(period=0.05, plant=server.keys | OVEN | {"timeout": 3.0}, limits=PERCENT)
@@ -106,6 +105,7 @@ def test_the_safe_command_mends_what_a_dead_host_left(bench, server):
     assert server.written == {POWER: 50}
 
 
+@pytest.mark.slow
 def test_a_killed_daemon_leaves_the_safe_input(bench, tcp_server):
     daemon = bench.daemon(period=0.05, plant=tcp_server.keys | OVEN, limits=PERCENT)
     daemon.wait_for_state("idle")

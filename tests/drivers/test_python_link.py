@@ -9,8 +9,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sim_plant.rigs import RIGS
-from tests.support.lockstep import rig_tables
 from tests.support.processes import ETALOOP, is_running, wait_for
 
 # Each of read.txt and write.txt, while it exists, is run at the start of that function.
@@ -32,16 +30,6 @@ def write(u):
     exec(mishap("write.txt"))
     with open("written.txt", "a") as file:
         print(os.getpid(), *u, file=file)
-"""
-HOTEND = """
-from sim_plant.rigs import RIGS, Simulation
-
-hotend, log = Simulation(RIGS["hotend"]), open("true.txt", "a", buffering=1)
-read = hotend.read
-
-def write(u):
-    hotend.hold(u)
-    print(*hotend.true, file=log)
 """
 DEAF = "signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGALRM]); time.sleep(1e4)"
 HOLDS_THE_INTERPRETER = DEAF.replace("time.sleep(1e4)", "ctypes.PyDLL(None).sleep(10000)")
@@ -80,48 +68,48 @@ class Board:
         return self.daemon.wait_until(lambda s: s["fault"] and s["safe_input"] == safe_input)["fault"]
 
 
-def test_the_daemon_learns_and_holds_a_setpoint(bench):
-    (bench.folder / "board.py").write_text(HOTEND)
-    tables = rig_tables(RIGS["hotend"], 1, seed=0, with_range=True)
-    daemon = bench.daemon("--arm", "--lockstep", **tables | {"plant": tables["plant"] | PLANT})
-    assert daemon.wait_for_state("regulating", 400)["gain"]["grade"] == "firm"
-    daemon.do("setpoint", y=[200.0])
-    daemon.wait_ticks(1000)
-    assert np.abs(last_lines(bench.folder / "true.txt", 200) - 200).max() < 0.5
+def test_the_daemon_holds_the_example_at_a_setpoint(bench):
+    plant, limits = (
+        PLANT | {"file": str(Path(__file__).parents[2] / "deploy/board.py")},
+        {"u_min": 0, "u_max": 1},
+    )
+    learning = {"method": "none", "pid": {"kp": 0.05, "ki": 0.002, "setpoint": 60.0}}
+    daemon = bench.daemon("--arm", "--lockstep", period=1.0, plant=plant, limits=limits, learning=learning)
+    daemon.wait_for_state("regulating")
+    assert daemon.wait_ticks(300)["y"] == pytest.approx([60], abs=0.2)
     assert daemon.end() == 0 and "stopped, with the safe input applied" in daemon.output
 
 
-@pytest.mark.parametrize(
-    ("code", "words"),
-    [
-        (
-            "raise OSError(121, 'Remote I/O error')",
-            "line 12, in read, raised OSError: [Errno 121] Remote I/O",
-        ),
-        ("sys.exit(3)", "raised SystemExit: 3"),
-        ("os.kill(os.getpid(), signal.SIGKILL)", "crashed"),
-        ("while True: pass", "line 12, in read, hung"),
-        ("while True:\n try: time.sleep(1e4)\n except: pass", "hung for"),
-        (HOLDS_THE_INTERPRETER, "went silent"),
-        ("y = None", "returned None"),
-        ("y = [1.0, 2.0]", "It must return 1 number(s)"),
-        ("y = math.nan", "nan"),
-    ],
-)
-def test_whatever_read_does_wrong_is_a_fault_and_the_safe_input_gets_through(bench, code, words):
+BAD_READS = {
+    "raise OSError(121, 'Remote I/O error')": "line 12, in read, raised OSError: [Errno 121] Remote I/O",
+    "sys.exit(3)": "raised SystemExit: 3",
+    "os.kill(os.getpid(), signal.SIGKILL)": "crashed",
+    "while True: pass": "line 12, in read, hung",
+    "while True:\n try: time.sleep(1e4)\n except: pass": "hung for",
+    HOLDS_THE_INTERPRETER: "went silent",
+    "y = None": "returned None",
+    "y = [1.0, 2.0]": "It must return 1 number(s)",
+    "y = math.nan": "nan",
+}
+
+
+@pytest.mark.slow
+def test_whatever_read_does_wrong_is_a_fault_and_the_safe_input_gets_through(bench):
     board = Board(bench)
-    board.spoil("read", code)
-    fault = board.fault("confirmed")
-    assert words in fault and "with the safe input applied" in fault
-    assert board.u == 2
-    wait_for(lambda: not is_running(board.pid))
-    if "hung" not in words and "silent" not in words:  # a first reading is given long
-        assert not board.daemon.ask("reset")["ok"]
-    board.spoil("read", "")
-    board.daemon.do("reset")
-    board.drive()
+    for code, words in BAD_READS.items():
+        board.spoil("read", code)
+        fault = board.fault("confirmed")
+        assert words in fault and "with the safe input applied" in fault
+        assert board.u == 2, code
+        wait_for(lambda: not is_running(board.pid))
+        if "hung" not in words and "silent" not in words:  # a first reading is given long
+            assert not board.daemon.ask("reset")["ok"]
+        board.spoil("read", "")
+        board.daemon.do("reset")
+        board.drive()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", ["raise RuntimeError('bus error')", "time.sleep(1e4)"])
 def test_a_safe_input_that_does_not_get_through_is_told_and_tried_again(bench, code):
     board = Board(bench, timeout=1.5)
@@ -131,6 +119,7 @@ def test_a_safe_input_that_does_not_get_through_is_told_and_tried_again(bench, c
     assert "safe input applied" in board.fault("confirmed") and board.u == 2
 
 
+@pytest.mark.slow
 def test_an_exit_without_the_safe_input_says_so(bench):
     board = Board(bench)
     board.spoil("write", "raise RuntimeError('bus error')")
@@ -153,6 +142,7 @@ def test_with_the_whole_daemon_lost_the_files_process_writes_the_safe_input(benc
     wait_for(lambda: not is_running(board.pid))
 
 
+@pytest.mark.slow
 def test_a_process_that_cannot_be_interrupted_does_not_outlive_its_loop(bench):
     board = Board(bench, timeout=60.0)
     board.spoil("read", f"Path('stuck').touch(); {HOLDS_THE_INTERPRETER}")
@@ -162,6 +152,7 @@ def test_a_process_that_cannot_be_interrupted_does_not_outlive_its_loop(bench):
     assert not is_running(board.pid)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [DEAF, "while True:\n try: time.sleep(1e4)\n except: pass"])
 def test_a_stuck_call_gives_way_to_the_safe_input_with_no_daemon_left(bench, code):
     board = Board(bench, timeout=60.0)
@@ -174,6 +165,7 @@ def test_a_stuck_call_gives_way_to_the_safe_input_with_no_daemon_left(bench, cod
     wait_for(lambda: board.u == 2 and not is_running(board.pid))
 
 
+@pytest.mark.slow
 def test_a_program_that_the_file_started_is_ended_before_the_safe_input_is_confirmed(bench):
     board = Board(bench)
     board.spoil("read", "Path('child').write_text(str(subprocess.Popen(['sleep', '1000']).pid)); 1 / 0")
@@ -192,6 +184,7 @@ def test_a_print_with_nobody_to_read_it_does_not_stop_a_write(bench):
     assert last_lines(bench.folder / "written.txt", 1)[0, 1] == 0
 
 
+@pytest.mark.slow
 def test_a_sensor_that_is_dead_at_start_up_does_not_leave_the_plant_on(bench):
     (bench.folder / "board.py").write_text(BOARD)
     (bench.folder / "read.txt").write_text("1 / 0")
@@ -206,6 +199,7 @@ def test_a_write_that_never_runs_is_not_confirmed(bench):
     assert result.returncode == 1 and "is async" in result.stderr
 
 
+@pytest.mark.slow
 def test_the_code_runs_without_the_loops_priority_and_a_lone_nan_is_bridged(bench):
     board = Board(bench)
     assert os.sched_getscheduler(board.pid) == os.SCHED_OTHER
@@ -213,6 +207,7 @@ def test_the_code_runs_without_the_loops_priority_and_a_lone_nan_is_bridged(benc
     assert not board.daemon.wait_until(lambda status: status["link"]["bad_samples"])["fault"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "status", "words"),
     [

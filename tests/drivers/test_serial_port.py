@@ -11,8 +11,9 @@ from serial.tools.list_ports_common import ListPortInfo
 
 from drivers import port_list, serial_port
 from drivers.link import LinkError, PlantInfo
-from drivers.ports import Port, identify, list_ports
+from drivers.port_list import list_ports
 from drivers.serial_port import SerialPort
+from drivers.serial_probe import identify
 from tests.hardware.software_board import SoftwareBoard
 from tests.hardware.tclab_board import TCLabBoard
 from tests.hardware.terminal import Responder, show_as_usb
@@ -45,9 +46,9 @@ def refusal(path, baud=115200):
 
 
 def test_ports_are_listed_with_their_stable_names_usb_first(tmp_path, plugged_in):
-    assert list_ports() == [
-        Port(f"{tmp_path}/ttyUSB0", f"{tmp_path}/by-id/usb-Uno", "Arduino Uno"),
-        Port(f"{tmp_path}/ttyS0", None, ""),
+    assert [*list_ports().items()] == [
+        (f"{tmp_path}/by-id/usb-Uno", "Arduino Uno"),
+        (f"{tmp_path}/ttyS0", ""),
     ]
 
 

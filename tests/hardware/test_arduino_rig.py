@@ -9,8 +9,8 @@ import pytest
 
 from controller.analysis.run_log import read_run
 from drivers.link import LinkError, LinkSettings, PlantInfo, SafeInput
-from drivers.ports import identify
 from drivers.serial_link import SerialLink
+from drivers.serial_probe import identify
 from tests.hardware.arduino_rig import ArduinoRig
 from tests.hardware.example_rigs import start_daemon
 from tests.hardware.toolchain import build_sketch
@@ -42,6 +42,7 @@ def assert_reset_reconnects_without_arming(daemon, rig):
     wait_for(lambda: rig.duty)
 
 
+@pytest.mark.slow
 def test_it_learns_holds_a_setpoint_and_goes_safe_when_the_daemon_is_killed(bench, rig):
     daemon = arm(bench, rig)
     assert daemon.wait_for_state("regulating", timeout=300)["gain"]["grade"] == "firm"
@@ -58,12 +59,6 @@ def test_it_learns_holds_a_setpoint_and_goes_safe_when_the_daemon_is_killed(benc
     assert TIMEOUT - PERIOD < rig.last_driven - rig.last_heard < TIMEOUT + on_the_wire
 
 
-def test_sigterm_makes_it_safe_at_once(bench, rig):
-    assert arm(bench, rig).end() == 0
-    wait_for(lambda: rig.duty == 0)
-    assert rig.last_driven - rig.last_heard < 0.01
-
-
 def test_the_board_confirms_a_safe_input_that_its_pin_must_round(rig):
     with closing(SerialLink(LinkSettings("serial", rig.port, 0.2, 60.0, (0.33,)))) as link:
         link.open(10)
@@ -73,21 +68,24 @@ def test_the_board_confirms_a_safe_input_that_its_pin_must_round(rig):
         assert rig.duty == 84 / 255
 
 
-def test_the_handshake_outlasts_a_reset_and_boot_text(bench):
+@pytest.mark.slow
+def test_the_handshake_outlasts_a_reset_and_boot_text_and_sigterm_makes_it_safe_at_once(bench):
     with ArduinoRig(bench.folder / "uno", build_sketch(), 1.0, b"\xff\0Booting...\r\nready") as rig:
-        assert arm(bench, rig).status()["link"]["damaged_samples"] == 0
+        daemon = arm(bench, rig)
+        assert daemon.status()["link"]["damaged_samples"] == 0
+        assert daemon.end() == 0
+        wait_for(lambda: rig.duty == 0)
+        assert rig.last_driven - rig.last_heard < 0.01
 
 
-def test_a_reset_of_the_board_latches_a_fault(bench, rig):
+@pytest.mark.slow
+def test_a_reset_of_the_board_and_unplugging_it_each_latch_a_fault(bench, rig):
     daemon = arm(bench, rig)
     rig.press_reset()
     assert "restarted" in daemon.wait_for_state("fault")["fault"]
     assert not daemon.ask("arm")["ok"]
     assert_reset_reconnects_without_arming(daemon, rig)
 
-
-def test_unplugging_latches_a_fault(bench, rig):
-    daemon = arm(bench, rig)
     rig.unplug()
     assert "unplugged" in daemon.wait_for_state("fault")["fault"]
     rig.press_reset()
@@ -97,6 +95,7 @@ def test_unplugging_latches_a_fault(bench, rig):
     assert_reset_reconnects_without_arming(daemon, rig)
 
 
+@pytest.mark.slow
 def test_of_a_burst_all_are_recorded_and_only_the_newest_is_answered(bench, rig):
     daemon = arm(bench, rig)
     rig.stalled, start = True, rig.uno.time
@@ -114,6 +113,7 @@ def test_of_a_burst_all_are_recorded_and_only_the_newest_is_answered(bench, rig)
     assert (np.ptp(held, axis=1) == 0).any()  # the log has the input that stayed in force
 
 
+@pytest.mark.slow
 def test_a_wrong_baud_rate_and_a_slow_one_each_name_their_remedy(bench):
     def refusal(baud):
         with pytest.raises(LinkError) as caught:
@@ -127,6 +127,7 @@ def test_a_wrong_baud_rate_and_a_slow_one_each_name_their_remedy(bench):
     assert not rig.last_driven
 
 
+@pytest.mark.slow
 def test_the_round_trip_includes_a_slow_sensor(bench):
     slow = build_sketch(("  y[0] =", "  delay(400);\n  y[0] ="))
     with ArduinoRig(bench.folder / "uno", slow) as rig:
@@ -136,6 +137,7 @@ def test_the_round_trip_includes_a_slow_sensor(bench):
     assert link.counters["round_trip_us"] > 400_000
 
 
+@pytest.mark.slow
 def test_a_port_that_cannot_be_opened_ends_the_daemon_with_the_reason(bench):
     daemon = start_daemon(bench, "arduino", str(bench.folder / "absent"))
     assert daemon.popen.wait(60) == 1

@@ -7,8 +7,8 @@ import pytest
 
 from drivers import serial_probe
 from drivers.link import CONFIRM_PATIENCE, LinkSettings, PlantInfo, SafeInput
-from drivers.ports import identify
 from drivers.serial_link import SerialLink
+from drivers.serial_probe import identify
 from protocol import serial_messages as wire
 from protocol.serial_frames import FrameReader, frame
 from tests.hardware.arduino_rig import ArduinoRig
@@ -16,6 +16,8 @@ from tests.hardware.example_rigs import start_daemon
 from tests.hardware.toolchain import BOARDS, build_sketch
 from tests.hardware.uno import Uno
 from tests.support.processes import wait_for
+
+pytestmark = pytest.mark.slow
 
 PERIOD, TIMEOUT = 0.2, 3.0  # long, so that a busy machine is not taken for a slow link or a dead board
 INFO = PlantInfo(1, 1, "plant")

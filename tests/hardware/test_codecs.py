@@ -86,6 +86,7 @@ def test_every_change_of_one_byte_costs_that_frame_alone():
     assert c_read(stream) == python_read(stream) == ([witness] * len(changed), len(changed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("longest", "defines"), [(MAX_MESSAGE, (FULL_SIZE,)), (FIRMWARE_MAX_MESSAGE, ())])
 def test_neither_accepts_a_damaged_frame(longest, defines):
     rng, stream, intact = random.Random(2), bytearray(), []

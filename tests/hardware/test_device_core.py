@@ -129,6 +129,7 @@ def test_it_counts_damaged_and_missed_inputs():
     assert run.samples[-1][2:4] == (1, 2)
 
 
+@pytest.mark.slow
 def test_no_stream_of_frames_takes_an_input_past_the_limits():
     rng, now, script = random.Random(4), 0, []
 

@@ -55,12 +55,13 @@ def counted_and_injected(counters, injected, clock):
     return {name: counters[name] for name in expected}, expected
 
 
-@pytest.mark.parametrize("clock", ["host", "plant"])
-def test_a_lossy_link_is_counted_and_learns_as_well_as_a_clean_one(bench, clock):
+@pytest.mark.slow
+def test_a_lossy_link_is_counted_and_learns_as_well_as_a_clean_one(bench):
     clean, _, _ = learn(bench, "clean", "host", ())
-    lossy, counters, injected = learn(bench, "lossy", clock, FAULTS, ticks=1200)
-    assert lossy < 1.05 * clean
-    counted, expected = counted_and_injected(counters, injected, clock)
-    assert min(expected.values()) > 0
-    for name in expected:
-        assert 0 <= expected[name] - counted[name] <= 1  # the very last frame's fate cannot be told
+    for clock in ("host", "plant"):
+        lossy, counters, injected = learn(bench, f"lossy-{clock}", clock, FAULTS, ticks=1200)
+        assert lossy < 1.05 * clean
+        counted, expected = counted_and_injected(counters, injected, clock)
+        assert min(expected.values()) > 0
+        for name in expected:
+            assert 0 <= expected[name] - counted[name] <= 1  # the very last frame's fate cannot be told

@@ -8,7 +8,7 @@ from contextlib import closing
 import pytest
 
 from drivers.link import LinkSettings, PlantInfo, SafeInput
-from drivers.ports import identify
+from drivers.serial_probe import identify
 from drivers.tclab_link import TCLabLink
 from tests.hardware.example_rigs import start_daemon
 from tests.hardware.tclab_board import LeonardoTCLab
@@ -98,6 +98,7 @@ def test_make_safe_outlasts_what_a_crash_left_in_the_queue(board):
     assert_off_for_good(board)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("victim", "number", "phase"),
     [

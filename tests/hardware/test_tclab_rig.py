@@ -34,6 +34,7 @@ def hold_setpoint(bench, board):
     return history[:explored, 2:], *errors
 
 
+@pytest.mark.slow
 def test_it_explores_learns_holds_two_temperatures_and_ends_with_the_heaters_off(bench, board):
     explored, read_error, true_error = hold_setpoint(bench, board)
     assert explored.mean(axis=0) == pytest.approx([40, 40], abs=15)
@@ -43,6 +44,7 @@ def test_it_explores_learns_holds_two_temperatures_and_ends_with_the_heaters_off
     assert board.heaters == (0, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("event", ["stop", "limit", "loop killed", "supervisor killed"])
 def test_the_heaters_go_off_between_ticks(bench, board, event):
     if event == "limit":

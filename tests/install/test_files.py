@@ -53,6 +53,7 @@ def test_a_checkout_gives_its_deploy_folder_without_runs_and_caches(used_checkou
     assert {"arduino.toml", "systemd/etaloop@.service", "udev/99-etaloop.rules"} <= shipped.keys()
 
 
+@pytest.mark.slow
 def test_a_wheel_installed_elsewhere_gives_a_sketch_that_compiles(used_checkout, tmp_path):
     checkout, shipped = used_checkout
     # This makes the sdist, and the wheel from that.

@@ -93,6 +93,7 @@ for words in [[name] for name in {COMMANDS}] + of_ctl:
     assert [name for name in (*COMMANDS, "ctl set-gain") if f"Usage: etaloop {name} " not in said] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "written"),
     [
@@ -110,12 +111,14 @@ def test_an_offline_command_does_its_work(windows, line, written):
     assert (windows.folder / written).stat().st_size
 
 
+@pytest.mark.slow
 def test_a_gain_goes_to_matlab_and_comes_back(windows):
     windows.etaloop("export gain.json --out law.mat")
     windows.etaloop("export law.mat --out back.json")
     assert load_gain(windows.folder / "back.json").period == GAIN.period
 
 
+@pytest.mark.slow
 def test_it_learns_the_same_from_a_table_and_a_matlab_file(windows):
     u, y = first_order_data(400)
     savemat(windows.folder / "data.mat", {"u": u, "y": y})
@@ -127,6 +130,7 @@ def test_it_learns_the_same_from_a_table_and_a_matlab_file(windows):
     np.testing.assert_allclose(gain.K, other.K, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_api_works(windows):
     said = windows.python("""
 import sim_plant
@@ -165,6 +169,7 @@ def test_the_rest_say_what_they_need(windows, line, words):
     assert words in windows.etaloop(line, status=1)
 
 
+@pytest.mark.slow
 def test_a_daemon_on_linux_runs_a_plant_on_windows_and_is_commanded_from_there(bench, windows):
     plant, control = free_endpoint(), free_endpoint()
     bench.start("plant", "aircraft", "--endpoint", plant, **windows.env).wait_for_output("listening on")

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ from scipy.optimize import brentq
 
 from protocol.errors import BadInput
 from sim_plant.rigs import RIGS, Simulation
+from sim_plant.server import PlantServer
 
 
 def play(simulation, inputs):
@@ -60,6 +62,12 @@ def test_an_input_is_limited_at_once_and_acts_after_the_delay():
     assert Simulation(rig).step([7.0])[1] == [1.0]
 
 
+def test_a_rig_takes_the_flaws_of_a_linear_model_within_its_own_limits():
+    simulation = Simulation(RIGS["hotend"], sensor_noise=0.0, sensor_offset=3.0, saturation=0.5)
+    assert simulation.step([7.0]) == ([pytest.approx(28.0)], [0.5])
+    assert simulation.step([-7.0])[1] == [0.0]
+
+
 @pytest.mark.parametrize("name", ["kettle", "gearmotor"])
 def test_another_period_samples_the_same_physics(name):
     rig = RIGS[name]
@@ -70,9 +78,9 @@ def test_another_period_samples_the_same_physics(name):
 
 
 @pytest.mark.parametrize(("period", "warns"), [(0.3, False), (0.01, True)])
-def test_a_plant_warns_of_a_rig_file_with_another_period(bench, period, warns):
-    plant = bench.plant("hotend")
-    bench.daemon("--lockstep", period=period, limits={"u_min": [0.0], "u_max": [1.0]}).wait_ticks(5)
-    plant.end()
-    assert ("moves 0.3 s on each tick, and the rig file's period is 0.01 s" in plant.output) is warns
-    assert ("warning" in plant.output) is warns
+def test_a_plant_warns_of_a_rig_file_with_another_period(capsys, period, warns):
+    hello = {"type": "hello", "version": 1, "period": period, "timeout": 1.0, "u_safe": [0.0]}
+    transport = SimpleNamespace(receive=lambda _: hello, send=lambda _: None)
+    PlantServer(Simulation(RIGS["hotend"]), transport, "host", 0.3).turn()
+    said = capsys.readouterr().err
+    assert ("moves 0.3 s on each tick, and the rig file's period is 0.01 s" in said) is bool(said) is warns

@@ -11,7 +11,6 @@ import pytest
 from playwright.sync_api import expect
 
 from controller import api
-from sim_plant.plants import PacedPlant
 from sim_plant.rigs import RIGS, Simulation
 from sim_plant.server import PlantServer
 from sim_plant.zmq_transport import ZmqTransport
@@ -21,6 +20,8 @@ from tests.support.lockstep import rig_tables
 from tests.support.processes import wait_for
 from tests.support.served_page import RECORD_DRAWING, ServedPage, shows_a_spike
 from tests.support.wire_plant import WirePlant
+
+pytestmark = pytest.mark.slow
 
 expect.set_options(timeout=PATIENCE_MS)
 LEARNING_MS = 400_000
@@ -40,7 +41,7 @@ class Hotend:
 
     def _play(self, endpoint):
         transport = ZmqTransport(endpoint)
-        server = PlantServer(PacedPlant(self, 0.001), transport, "host", None)
+        server = PlantServer(self, transport, "host", None, speed_up=300)
         while self._playing:
             server.turn()
         transport.close()
@@ -125,7 +126,7 @@ def test_from_idle_through_learning_to_a_setpoint_a_retune_and_a_stop(bench, bro
         file = {"name": "ramp.csv", "mimeType": "text/csv", "buffer": table}
         page.get_by_label("The profile's file").set_input_files(file)
         click(page, "Follow it")
-        expect(page.locator("#profile .reply")).to_contain_text(words or "Following 2 points over 30 s")
+        expect(page.locator("#profile .reply")).to_contain_text(words or "following 2 point(s) over 30 s")
     plant.settles_at(220.5)
 
     page.locator("#manual-fields input").fill("0,25")

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from controller.client import Connection
-from controller.ui.actions import Commands
+from controller.ui.commands import Commands
 from protocol.errors import Refusal
 from tests.support.processes import is_running, wait_for
 from tests.support.served_page import ServedPage
@@ -30,9 +30,12 @@ def rig(bench):
     return plant, daemon, served
 
 
-def test_without_the_secret_the_origin_and_the_host_nothing_is_read_or_moved(rig):
+def test_off_loopback_or_without_the_secret_the_origin_and_the_host_nothing_is_read_or_moved(rig):
     plant, daemon, served = rig
     own, port = served.path, served.port
+    with open("/proc/net/tcp") as table:
+        listening = [line.split()[1] for line in table if line.split()[3] == "0A"]
+    assert [place for place in listening if place.endswith(f":{port:04X}")] == [f"0100007F:{port:04X}"]
     strangers = [
         (path, {}) for path in ("/", "//", own[:-2] + "/", own[:-1], f"/{'0' * 32}/", "/%2e%2e" + own)
     ]
@@ -53,14 +56,7 @@ def test_without_the_secret_the_origin_and_the_host_nothing_is_read_or_moved(rig
     wait_for(lambda: plant.u == [3.0])
 
 
-def test_it_listens_on_loopback_alone(rig):
-    with open("/proc/net/tcp") as table:
-        listening = [line.split()[1] for line in table if line.split()[3] == "0A"]
-    assert [place for place in listening if place.endswith(f":{rig[2].port:04X}")] == [
-        f"0100007F:{rig[2].port:04X}"
-    ]
-
-
+@pytest.mark.slow
 def test_bad_requests_get_a_reason_and_move_nothing(rig):
     plant, _, served = rig
     assert served.request(served.path + "command", MANUAL + " " * 2**21)[0] == 413
@@ -78,6 +74,7 @@ def test_bad_requests_get_a_reason_and_move_nothing(rig):
     assert not plant.column("u").any() and "warning" not in served.process.output
 
 
+@pytest.mark.slow
 def test_browsers_that_hang_do_not_hold_up_a_stop_and_the_rig_outlives_the_page(rig):
     plant, daemon, served = rig
     served.ask("command", MANUAL)
@@ -94,6 +91,7 @@ def test_browsers_that_hang_do_not_hold_up_a_stop_and_the_rig_outlives_the_page(
         browser.close()
 
 
+@pytest.mark.slow
 def test_a_stop_does_not_wait_for_an_upload_to_be_read(rig):
     plant, _, served = rig
     served.ask("command", MANUAL)
@@ -142,6 +140,7 @@ def test_a_command_that_a_stop_overtakes_at_the_daemon_does_not_undo_it(rig):
     plant.wait_until_safe()
 
 
+@pytest.mark.slow
 def test_the_samples_up_to_a_bad_one_are_all_kept_with_the_fault(rig):
     plant, daemon, served = rig
     plant.wait_ticks(50)
@@ -152,6 +151,7 @@ def test_the_samples_up_to_a_bad_one_are_all_kept_with_the_fault(rig):
     assert [event["kind"] for event in frame["events"]] == ["fault"]
 
 
+@pytest.mark.slow
 def test_it_keeps_to_the_rig_that_it_found_first(bench):
     plant = WirePlant(bench, [[0.5]], [[1]], [[1]])
     served = ServedPage(bench, "ui")
@@ -167,6 +167,7 @@ def test_it_keeps_to_the_rig_that_it_found_first(bench):
     assert result.returncode == 1 and "another --port" in result.stderr
 
 
+@pytest.mark.slow
 def test_the_demo_opens_on_a_cold_idle_hotend_that_learns_when_armed(bench):
     served = ServedPage(bench, "demo", "--ui", "--log", "kept.mcap")
     status = wait_for(lambda: (status := served.ask("frame")["status"])["y"] and status)

@@ -1,15 +1,17 @@
 """What a study is run on: one of the paper's two examples as it sets them up, or the user's model."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_discrete_are
 
 from controller.learning.paper import FilterBank, filter_bank
 from controller.learning.paper.bellman import Dynamics
 from protocol.arrays import Array, weight
 from protocol.errors import Refusal
-from sim_plant.models import Model, load_model
+from sim_plant.models import Flaws, Model, load_model
 
 # The study keeps every step of every run, and places the observer's poles by Ackermann's formula.
 MAX_ORDER = 12
@@ -38,30 +40,33 @@ class Case:
     paper: PaperSetup | None = None
     notes: tuple[str, ...] = ()  # where the study departs from the model file
 
+    def riccati(self, R: Array) -> tuple[Array, Array]:
+        """K* and P* by SciPy, so that the learners are not judged by their own iterations."""
+        A, B, C = self.plant
+        with suppress(ValueError):
+            P = solve_discrete_are(A, B, C.T @ self.Qy @ C, R)
+            K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+            if self.plant.radius(K) < 1:
+                return K, P
+        raise Refusal(
+            f"{self.name} has no stabilising optimum. Check that the inputs can move, and that --qy weighs, "
+            "every mode that does not decay by itself."
+        )
+
 
 # By name: Qy, the internal model and the rest. From Xie, Guay, Wang, Deng and Lu.
+_A_EPS = [[-0.91, 1.1, -1.2], [0, -0.92, 1.3], [0, 0, -0.93]]
+_K0 = np.array([[1.1069, 3.3440, -0.1596, 469.8189, -3114.9114, 2609.3162, 399.8526, -382.6236, -418.7970]])
 EXAMPLES: dict[str, tuple[float, dict[str, Any], PaperSetup]] = {
     "example1": (
-        1.0,
+        1,
         {"poles": [0.6, 0.95], "eta_eps0": [5, -5]},
-        PaperSetup(29, 1.0, 1e-3, {"vi": (83, 1.2e-4)}),
+        PaperSetup(29, 1, 1e-3, {"vi": (83, 1.2e-4)}),
     ),
     "aircraft": (
-        100.0,
-        {
-            "poles": [-0.91, -0.92, -0.93],
-            "A_eps": [[-0.91, 1.1, -1.2], [0, -0.92, 1.3], [0, 0, -0.93]],
-            "eta_eps0": [2, 1, 1],
-        },
-        PaperSetup(
-            58,
-            1e5,
-            1.0,
-            {"vi": (241, 3.1e-4), "pi": (7, 1.4e-4), "si": (99, 4.0e-4)},
-            np.array(
-                [[1.1069, 3.3440, -0.1596, 469.8189, -3114.9114, 2609.3162, 399.8526, -382.6236, -418.7970]]
-            ),
-        ),
+        100,
+        {"poles": [-0.91, -0.92, -0.93], "A_eps": _A_EPS, "eta_eps0": [2, 1, 1]},
+        PaperSetup(58, 1e5, 1, {"vi": (241, 3.1e-4), "pi": (7, 1.4e-4), "si": (99, 4.0e-4)}, _K0),
     ),
 }
 
@@ -86,8 +91,6 @@ def load_case(name_or_path: str, *, Qy: Any = None, R: Any = None, period: float
 
 
 def _notes(model: Model) -> tuple[str, ...]:
-    flaws = ("sensor_noise", "sensor_offset", "disturbance", "quantisation", "delay")
-    ignored = [name for name in flaws if np.any(getattr(model, name))]
-    ignored += ["saturation"] * bool(np.isfinite(model.saturation).any())
+    ignored = [name for name in Flaws.model_fields if name != "seed" and np.any(getattr(model, name))]
     notes = [f"The study is of the ideal plant, so it leaves out: {', '.join(ignored)}."] * bool(ignored)
     return (*notes, *["The model starts at rest, so the study sets every state to 1."] * (not model.x0.any()))

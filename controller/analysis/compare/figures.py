@@ -2,7 +2,7 @@
 
 import io
 import re
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from controller.analysis.compare.convergence import Convergence
 from controller.analysis.compare.laws import Transient
 from controller.analysis.compare.study import FULL_STATE, LEARNED, LUENBERGER, RECONSTRUCTION, STATIC, Study
-from protocol.files import write_atomically
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Three of the laws may coincide.
 _LAWS: dict[str, dict[str, Any]] = {
@@ -26,10 +25,9 @@ _FLOOR = 1e-17  # keeps an exact zero on a logarithmic axis
 _MOST_CHANNELS = 3
 
 
-def save_figures(study: Study, folder: Path) -> list[Path]:
-    """Write NAME-convergence.png, NAME-transients.png and NAME-observer.png."""
+def draw_figures(study: Study) -> Iterator[tuple[str, bytes]]:
+    """The name and the content of NAME-convergence.png, NAME-transients.png and NAME-observer.png."""
     stem = re.sub(r"[^A-Za-z0-9-]+", "_", study.case.name)[:80].strip("_") or "model"
-    paths = []
     for kind, draw in (("convergence", _convergence), ("transients", _transients), ("observer", _observer)):
         figure = Figure(layout="constrained")
         figure.suptitle(f"{stem}: {draw(figure, study)}")
@@ -37,9 +35,7 @@ def save_figures(study: Study, folder: Path) -> list[Path]:
             axes.grid(alpha=0.25)
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=120)
-        paths.append(folder / f"{stem}-{kind}.png")
-        write_atomically(paths[-1], image.getvalue())
-    return paths
+        yield f"{stem}-{kind}.png", image.getvalue()
 
 
 def _convergence(figure: Figure, study: Study) -> str:

@@ -1,35 +1,37 @@
-"""The control laws that the paper compares, and how each runs a plant."""
+"""The control laws that the paper compares, and how each explores or regulates a plant."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from controller.design.closed_loop import loop_matrix
+from controller.core.excitation import ExcitationPlan, Sinusoids
 from controller.learning.paper.bellman import Dynamics
 from controller.learning.paper.model_based import path
 from controller.learning.record import Record
-from controller.linalg import lyapunov, spectral_radius
-from controller.model.gain import Gain
+from controller.linalg import lyapunov, replay, spectral_radius
 from protocol.arrays import Array
 
 _STEPS = 3000
 
 
-@dataclass(frozen=True, eq=False)
-class Law:
+class Law(NamedTuple):
     """u = −F·x − K·ζ and ζ⁺ = G1·ζ + G2·col(u, y), from ζ = start. A law has F or K, never both."""
 
-    F: Array
-    dynamic: Gain
+    G1: Array
+    G2: Array
+    K: Array
     start: Array
+    F: Array | float = 0.0
 
     def after(self, record: Record) -> Array:
         """ζ once it has followed the record, whoever ran the plant."""
-        state = self.start
-        for signals in np.hstack([record.u, record.y]):
-            state = self.dynamic.G1 @ state + self.dynamic.G2 @ signals
-        return state
+        return replay(self.G1, np.hstack([record.u, record.y]) @ self.G2.T, self.start)[-1]
+
+
+class Experiment(NamedTuple):
+    record: Record
+    x: Array  # the state at every row, and after the last
 
 
 class Transient(NamedTuple):
@@ -39,22 +41,15 @@ class Transient(NamedTuple):
     cost: float
 
 
-def dynamic_law(G1: Array, G2: Array, K: Array, start: Array, plant: Dynamics) -> Law:
-    gain = Gain(G1, G2, K, np.zeros(len(K)), np.zeros(len(plant.C)))
-    return Law(np.zeros(plant.B.T.shape), gain, start)
-
-
 def state_feedback(plant: Dynamics, F: Array) -> Law:
     """u = −F·x. With F = K_y·C this is static output feedback."""
-    m, p = len(F), len(plant.C)
-    stateless = Gain(np.zeros((0, 0)), np.zeros((0, m + p)), np.zeros((m, 0)), np.zeros(m), np.zeros(p))
-    return Law(F, stateless, np.zeros(0))
+    return Law(np.zeros((1, 1)), np.zeros((1, len(F) + len(plant.C))), np.zeros((len(F), 1)), np.zeros(1), F)
 
 
 def luenberger(plant: Dynamics, K: Array, L: Array) -> Law:
     """u = −K·x̂ from x̂ = 0, which is what the earlier parameterisation x̂ = W̄·ϖ amounts to."""
     A, B, C = plant
-    return dynamic_law(A - L @ C, np.hstack([B, L]), K, np.zeros(len(A)), plant)
+    return Law(A - L @ C, np.hstack([B, L]), K, np.zeros(len(A)))
 
 
 def reconstruction_matrix(plant: Dynamics) -> Array:
@@ -75,14 +70,27 @@ def reconstruction(plant: Dynamics, K: Array) -> Law:
     """u = −K·M̄·(the last n inputs and outputs), from an empty window."""
     window = reconstruction_matrix(plant)
     size, channels = window.shape[1], len(K) + len(plant.C)
-    return dynamic_law(np.eye(size, k=-channels), np.eye(size, channels), K @ window, np.zeros(size), plant)
+    return Law(np.eye(size, k=-channels), np.eye(size, channels), K @ window, np.zeros(size))
+
+
+def explore(law: Law, plant: Dynamics, x0: Array, samples: int, seed: int) -> Experiment:
+    """Apply u = −K·ζ + ξ, where ξ is 100 sinusoids per input with an RMS of 1, as the daemon would."""
+    (A, B, C), state = plant, law.start
+    xi = Sinusoids(ExcitationPlan("sinusoids", np.ones(len(law.K)), (seed,)))
+    u, x = np.zeros((samples, len(law.K))), np.tile(x0, (samples + 1, 1))
+    for k in range(samples):
+        xi.advance()
+        u[k] = xi.value - law.K @ state
+        state, x[k + 1] = law.G1 @ state + law.G2 @ np.concatenate([u[k], C @ x[k]]), A @ x[k] + B @ u[k]
+    return Experiment(Record(u, x[:-1] @ C.T), x)
 
 
 def run(law: Law, plant: Dynamics, Qy: Array, R: Array, x: Array, state: Array) -> Transient:
     """The loop's first steps from (x, ζ), and its cost Σ yᵀ·Qy·y + uᵀ·R·u over all time."""
     A, B, C = plant
-    transition = loop_matrix(A - B @ law.F, B, C, law.dynamic)
-    to_u, to_y = -np.hstack([law.F, law.dynamic.K]), C @ np.eye(len(A), len(transition))
+    to_u = -np.hstack([law.F + np.zeros(B.T.shape), law.K])
+    to_y = C @ np.eye(len(A), to_u.shape[1])
+    transition = block_diag(A, law.G1) + np.vstack([B @ to_u, law.G2 @ np.vstack([to_u, to_y])])
     with np.errstate(all="ignore"):
         states = path(transition, np.concatenate([x, state]), _STEPS + 1)
         u, y, last = states[:-1] @ to_u.T, states[:-1] @ to_y.T, states[-1]

@@ -20,7 +20,7 @@ def optimal_static_gain(plant: Dynamics, Qy: Array, R: Array) -> Array | None:
         K = _descend(Dynamics(shrink * A, shrink * B, C), Qy, R, K, 500 if shrink == 1 else 15)
         if shrink == 1:
             return K
-        radius = spectral_radius(A - B @ K @ C)
+        radius = plant.radius(K @ C)
         shrink = 1.0 if radius < 1 - 1e-6 else min(shrink + 0.7 * (1 / radius - shrink), 1 - 1e-9)
     return None
 

@@ -1,22 +1,19 @@
 """Running the whole study on one case."""
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
 from controller.analysis.compare import laws
 from controller.analysis.compare.case import Case
 from controller.analysis.compare.convergence import Convergence, as_printed, with_defaults, without_eta_eps
-from controller.analysis.compare.experiment import Experiment, explore, least_samples
-from controller.analysis.compare.laws import Law, Transient
+from controller.analysis.compare.laws import Experiment, Law, Transient
 from controller.analysis.compare.static_feedback import optimal_static_gain
-from controller.learning.paper.learner import METHODS
+from controller.learning.paper import rank_status
 from controller.learning.paper.model_based import observer_gain, parameterisation, path
 from controller.learning.paper.subspace import column_norms
 from controller.linalg import spectral_radius
 from protocol.arrays import Array
 from protocol.errors import NeedMoreData, Refusal
+from protocol.rig import PAPER_METHODS
 
 FULL_STATE = "full-state feedback"
 LEARNED = "this controller, learned"
@@ -28,144 +25,95 @@ STATIC = "static output feedback"
 SHOWN_AFTER_SWAP = 150
 
 
-@dataclass(frozen=True, eq=False)
 class Study:
-    case: Case
-    optimum: Array  # 𝒦* = K*·M
-    value_norm: float  # ‖𝒫*‖₂
-    least_samples: int
-    experiment: Experiment  # the exploration before the swap
-    defaults: dict[str, Convergence | str]  # by method; text says why it refused
-    printed: dict[str, Convergence]  # with the paper's settings, where it has some
-    from_start: dict[str, Transient]  # by law, running from x(0)
-    from_swap: dict[str, Transient]  # by law, taking over from the exploration
-    observer_error: Array  # ‖x − x̂‖ at each k
-    parameterisation_error: Array  # ‖x − M·η‖ at each k
-    ranks: dict[str, int]  # of M̄, W̄ and M: convergence is proved only for full rank
-    earlier_error: float | None  # of VI without η_ε, against K*·W̄; None if it diverges
+    """Learns by each method, then runs each law. `seed` picks the excitation."""
 
+    @np.errstate(all="ignore")
+    def __init__(self, case: Case, seed: int = 0) -> None:
+        self.case, self._seed = case, seed
+        try:
+            self._L = observer_gain(case.plant, case.bank)
+            self._K, P = case.riccati(case.R)
+            self._M = M = parameterisation(case.plant, case.x0, case.bank)
+            self.optimum, self.value_norm = self._K @ M, float(np.linalg.norm(M.T @ P @ M, 2))
+            self._run_laws(self._learn())
+            self._compare_parameterisations()
+        except np.linalg.LinAlgError:
+            raise Refusal(f"{case.name} is too badly scaled to study. Check its units and period.") from None
 
-def run_study(case: Case, seed: int = 0) -> Study:
-    """Learn by each method, then run each law. `seed` picks the excitation."""
-    try:
-        with np.errstate(all="ignore"):
-            return _study(case, seed)
-    except np.linalg.LinAlgError:
-        raise Refusal(f"{case.name} is too badly scaled to study. Check its units and its period.") from None
+    def _start_law(self, method: str) -> Law:
+        """What runs the plant during the exploration."""
+        case, bank = self.case, self.case.bank
+        if case.paper and case.paper.K0 is not None and method != "pi":
+            return Law(bank.G1, bank.G2, case.paper.K0, bank.eta0)
+        if case.paper or spectral_radius(case.plant.A) < 1 - 1e-6:
+            return laws.state_feedback(case.plant, 0 * self._K)
+        # As on a rig, an unstable plant is explored under a controller that holds it but is far from optimal.
+        return laws.luenberger(case.plant, case.riccati(100 * case.R)[0], self._L)
 
+    def _explore(self, method: str, samples: int) -> Experiment:
+        return laws.explore(self._start_law(method), self.case.plant, self.case.x0, samples, self._seed)
 
-def _riccati(case: Case, R: Array) -> tuple[Array, Array]:
-    """K* and P* by SciPy, so that the learners are judged by something other than their own iterations."""
-    A, B, C = case.plant
-    try:
-        P = solve_discrete_are(A, B, C.T @ case.Qy @ C, R)
-        K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-        if spectral_radius(A - B @ K) < 1:
-            return K, P
-    except ValueError:
-        pass
-    raise Refusal(
-        f"{case.name} has no stabilising optimum. Check that the inputs can move, and that --qy weighs, "
-        "every mode that does not decay by itself."
-    )
+    def _least_samples(self) -> int:
+        """The first number of samples at which the rank condition holds."""
+        samples = 0
+        for _ in range(100):
+            if (status := rank_status(self._explore("vi", samples).record, self.case.bank)).holds:
+                return samples
+            samples += status.more
+        raise Refusal(f"the rank condition does not come to hold: {status.message}")
 
+    def _learn(self) -> Array:
+        """The first gain that a method gives. All explore for longer when one of them asks for more data."""
+        case, paper, K, self.least_samples = self.case, self.case.paper, self._K, self._least_samples()
+        self.defaults: dict[str, Convergence | Refusal] = {}
+        for times in (1, 4, 16):
+            samples = times * (paper.samples if paper else self.least_samples)
+            runs = {method: self._explore(method, samples) for method in PAPER_METHODS}
+            for method, run in runs.items():
+                try:
+                    self.defaults[method] = with_defaults(case, run, method, self._start_law(method), K)
+                except Refusal as refusal:
+                    self.defaults[method] = refusal
+            if not any(isinstance(found, NeedMoreData) for found in self.defaults.values()):
+                break
+        self.experiment = runs["vi"]  # the exploration before the swap
+        self.printed = {m: as_printed(case, paper, runs[m], m, K) for m in paper.reported} if paper else {}
+        for found in self.defaults.values():
+            if isinstance(found, Convergence):
+                return found.K
+        raise Refusal(f"no learner gave a gain for {case.name}: {self.defaults['si']}")
 
-def _study(case: Case, seed: int) -> Study:
-    plant, bank, n = case.plant, case.bank, len(case.x0)
-    L = observer_gain(plant, bank)
-    K, P = _riccati(case, case.R)
-    M = parameterisation(plant, case.x0, bank)
+    def _run_laws(self, learned: Array) -> None:
+        """Each from x(0), and taking over from the exploration."""
+        case, plant, bank, (record, x) = self.case, self.case.plant, self.case.bank, self.experiment
+        compared = {
+            FULL_STATE: laws.state_feedback(plant, self._K),
+            LEARNED: Law(bank.G1, bank.G2, learned, bank.eta0),
+            RECONSTRUCTION: laws.reconstruction(plant, self._K),
+            LUENBERGER: laws.luenberger(plant, self._K, self._L),
+        }
+        if (static := optimal_static_gain(plant, case.Qy, case.R)) is not None:
+            compared[STATIC] = laws.state_feedback(plant, static @ plant.C)
+        self.from_start: dict[str, Transient] = {}
+        self.from_swap: dict[str, Transient] = {}
+        for name, law in compared.items():
+            self.from_start[name] = laws.run(law, plant, case.Qy, case.R, case.x0, law.start)
+            self.from_swap[name] = laws.run(law, plant, case.Qy, case.R, x[-1], law.after(record))
 
-    starts = _start_laws(case, L)
-    least = least_samples(case, seed, starts["vi"])
-    experiments, defaults = _learn(case, seed, starts, case.paper.samples if case.paper else least, K)
-    learned = next((found.K for found in defaults.values() if isinstance(found, Convergence)), None)
-    if learned is None:
-        raise Refusal(f"no learner gave a gain for {case.name}: {defaults['si']}")
-    printed = {
-        method: as_printed(case, case.paper, experiments[method], method, K)
-        for method in METHODS
-        if case.paper and method in case.paper.reported
-    }
-
-    compared = {
-        FULL_STATE: laws.state_feedback(plant, K),
-        LEARNED: laws.dynamic_law(bank.G1, bank.G2, learned, bank.eta0, plant),
-        RECONSTRUCTION: laws.reconstruction(plant, K),
-        LUENBERGER: laws.luenberger(plant, K, L),
-    }
-    if (static := optimal_static_gain(plant, case.Qy, case.R)) is not None:
-        compared[STATIC] = laws.state_feedback(plant, static @ plant.C)
-    experiment = experiments["vi"]
-    from_start, from_swap = {}, {}
-    for name, law in compared.items():
-        from_start[name] = laws.run(law, plant, case.Qy, case.R, case.x0, law.start)
-        from_swap[name] = laws.run(
-            law, plant, case.Qy, case.R, experiment.x[-1], law.after(experiment.record)
-        )
-
-    observer_error = path(plant.A - L @ plant.C, case.x0, len(experiment.record) + SHOWN_AFTER_SWAP)
-    earlier, W_bar = without_eta_eps(case, experiment), M[:, :-n]
-    return Study(
-        case,
-        K @ M,
-        float(np.linalg.norm(M.T @ P @ M, 2)),
-        least,
-        experiment,
-        defaults,
-        printed,
-        from_start,
-        from_swap,
-        np.linalg.norm(observer_error, axis=1),
-        _parameterisation_error(case, M, experiment, from_swap[LEARNED]),
-        {"M̄": _rank(laws.reconstruction_matrix(plant)), "W̄": _rank(W_bar), "M": _rank(M)},
-        None if earlier is None else _feedback_error(case, experiment, earlier, K @ W_bar),
-    )
-
-
-def _start_laws(case: Case, L: Array) -> dict[str, Law | None]:
-    """By method, what runs the plant during the exploration. None is open loop."""
-    bank, plant = case.bank, case.plant
-    if case.paper and case.paper.K0 is not None:
-        destabilising = laws.dynamic_law(bank.G1, bank.G2, case.paper.K0, bank.eta0, plant)
-        return {"vi": destabilising, "pi": None, "si": destabilising}
-    if case.paper or spectral_radius(plant.A) < 1 - 1e-6:
-        return dict.fromkeys(METHODS)
-    # As on a rig, an unstable plant is explored under a controller that holds it but is far from optimal.
-    gentle = _riccati(case, 100 * case.R)[0]
-    return dict.fromkeys(METHODS, laws.luenberger(plant, gentle, L))
-
-
-def _learn(
-    case: Case, seed: int, starts: dict[str, Law | None], samples: int, K_star: Array
-) -> tuple[dict[str, Experiment], dict[str, Convergence | str]]:
-    """Each method's exploration and result. All explore for longer when one of them asks for more data."""
-    for length in (samples, 4 * samples, 16 * samples):
-        experiments = {method: explore(case, length, seed, start) for method, start in starts.items()}
-        results: dict[str, Convergence | str] = {}
-        enough = True
-        for method, start in starts.items():
-            try:
-                gain = start.dynamic if start else None
-                results[method] = with_defaults(case, experiments[method], method, gain, K_star)
-            except Refusal as refusal:
-                results[method] = str(refusal)
-                enough &= not isinstance(refusal, NeedMoreData)
-        if enough:
-            break
-    return experiments, results
-
-
-def _parameterisation_error(case: Case, M: Array, experiment: Experiment, after: Transient) -> Array:
-    record, shown = experiment.record, slice(SHOWN_AFTER_SWAP)
-    eta = case.bank.run(np.vstack([record.u, after.u[shown]]), np.vstack([record.y, after.y[shown]]))
-    return np.linalg.norm(np.vstack([experiment.x[:-1], after.x[shown]]) - eta[:-1] @ M.T, axis=1)
-
-
-def _feedback_error(case: Case, experiment: Experiment, found: Array, wanted: Array) -> float:
-    """The relative difference between the inputs that two gains on the filters ask for, over the record."""
-    filters = case.bank.run(experiment.record.u, experiment.record.y)[:, : found.shape[1]]
-    return float(np.linalg.norm(filters @ (found - wanted).T) / (np.linalg.norm(filters @ wanted.T) or 1.0))
+    def _compare_parameterisations(self) -> None:
+        """‖x − x̂‖ and ‖x − M·η‖ at each k, the ranks that convergence needs, and VI without η_ε."""
+        case, (record, x), M, W_bar = self.case, self.experiment, self._M, self._M[:, : -len(self._M)]
+        u, y, after = (signal[:SHOWN_AFTER_SWAP] for signal in self.from_swap[LEARNED][:3])
+        eta = case.bank.run(np.vstack([record.u, u]), np.vstack([record.y, y]))[:-1]
+        observer = case.plant.A - self._L @ case.plant.C
+        self.observer_error = np.linalg.norm(path(observer, case.x0, len(eta)), axis=1)
+        self.parameterisation_error = np.linalg.norm(np.vstack([x[:-1], after]) - eta @ M.T, axis=1)
+        self.ranks = {"M̄": _rank(laws.reconstruction_matrix(case.plant)), "W̄": _rank(W_bar), "M": _rank(M)}
+        self.earlier_error = None  # in the inputs that it asks for, against K*·W̄; None if it diverges
+        if (earlier := without_eta_eps(case, self.experiment)) is not None:
+            found, wanted = (eta[: len(x), : -len(M)] @ K.T for K in (earlier, self._K @ W_bar))
+            self.earlier_error = np.linalg.norm(found - wanted) / (np.linalg.norm(wanted) or 1.0)
 
 
 def _rank(matrix: Array) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 
 from controller.analysis.compare.convergence import Convergence
 from controller.analysis.compare.study import FULL_STATE, STATIC, Study
+from protocol.errors import Refusal
 
 _WIDTH = 100
 
@@ -39,9 +40,9 @@ def _learning(study: Study) -> list[str]:
             cells += [_result(*paper.reported[method]), _convergence(study.printed[method])]
         elif paper:
             cells += ["-", "-"]
-        if isinstance(found, str):
+        if isinstance(found, Refusal):
             refusals += _wrapped(f"{method.upper()} refused: {found}")
-        rows.append([*cells, "refused" if isinstance(found, str) else _convergence(found)])
+        rows.append([*cells, "refused" if isinstance(found, Refusal) else _convergence(found)])
     return _columns(rows) + refusals
 
 

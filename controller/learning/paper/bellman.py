@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.learning.paper.subspace import Transitions, column_norms
-from controller.linalg import lyapunov
+from controller.linalg import lyapunov, spectral_radius
 from protocol.arrays import Array
 
 
@@ -22,6 +22,10 @@ class Dynamics(NamedTuple):
     A: Array
     B: Array
     C: Array
+
+    def radius(self, K: Array) -> float:
+        """The spectral radius under u = −K·s."""
+        return spectral_radius(self.A - self.B @ K)
 
 
 def fit_dynamics(data: Transitions) -> Dynamics:
@@ -89,7 +93,7 @@ class MonomialBellman(Bellman):
         scale = column_norms(Pi)
         targets = np.column_stack([_monomials(s_next), stage])
         solution, _, rank, _ = np.linalg.lstsq(Pi / scale, targets, rcond=1e-13)
-        self.rank, self.columns = int(rank), Pi.shape[1]
+        self.has_full_rank = rank == Pi.shape[1]
         whiten = np.linalg.inv(factor)
         forms = whiten @ _symmetric(solution.T / scale, len(factor)) @ whiten.T
         self._upper = np.triu_indices(r)

@@ -52,16 +52,19 @@ def filter_bank(
     Each filter is the companion form of Λ(z) = Π(z − pole). `A_eps` must have the same poles, and
     defaults to that companion matrix. `eta_eps0` must excite each of its modes.
     """
-    if poles is not None:
-        poles = vector("poles", poles)
-    if order is None:
-        if poles is None:
-            raise BadInput("the internal model needs `order` (the plant's number of states) or `poles`")
-        order = len(poles)
-    _check_order(order, inputs + outputs + 1)
-    if poles is None:
-        poles = default_poles(order)
-    _check_poles(poles, order)
+    if not (order or poles):
+        raise BadInput("the internal model needs `order` (the plant's number of states) or `poles`")
+    order, blocks = order or len(poles), inputs + outputs + 1
+    if order * blocks > MAX_STATES:
+        raise BadInput(
+            f"order {order} gives the internal model {order * blocks} states, and the limit is "
+            f"{MAX_STATES}. Use an order of at most {MAX_STATES // blocks}."
+        )
+    poles = vector("poles", poles) if poles else default_poles(order)
+    if len(poles) != order:
+        raise BadInput(f"order is {order}, but there are {len(poles)} poles. Give only one of the two.")
+    if np.abs(poles).max() >= 1:
+        raise BadInput(f"poles must lie strictly between -1 and 1; found {brief(poles.tolist())}")
 
     coefficients = np.poly(poles)
     companion = np.eye(order, k=1)
@@ -74,12 +77,11 @@ def filter_bank(
     else:
         eta_eps0 = _checked_start(A_eps, eta_eps0)
 
-    channels = inputs + outputs
-    G1 = np.kron(np.eye(channels + 1), companion) + 0.0
+    G1 = np.kron(np.eye(blocks), companion) + 0.0
     G1[-order:, -order:] = A_eps
-    G2 = np.kron(np.eye(channels + 1, channels), b).astype(float)
-    eta0 = np.concatenate([np.zeros(channels * order), eta_eps0])
-    return FilterBank(G1, G2, eta0, int(order), inputs, outputs)
+    G2 = np.kron(np.eye(blocks, blocks - 1), b).astype(float)
+    eta0 = np.concatenate([np.zeros(len(G1) - order), eta_eps0])
+    return FilterBank(G1, G2, eta0, order, inputs, outputs)
 
 
 def default_poles(order: int) -> Array:
@@ -88,23 +90,6 @@ def default_poles(order: int) -> Array:
     Above order 5 they move towards 0, since the companion form's condition number would grow as 3ⁿ.
     """
     return (0.3 + 0.4 * (np.arange(order) + 0.5) / order) * min(1.0, 5 / order)
-
-
-def _check_order(order: Any, blocks: int) -> None:
-    if isinstance(order, bool) or not isinstance(order, int | np.integer) or order < 1:
-        raise BadInput(f"the internal model's order must be a whole number, at least 1; found {brief(order)}")
-    if order * blocks > MAX_STATES:
-        raise BadInput(
-            f"order {order} gives the internal model {order * blocks} states, and the limit is "
-            f"{MAX_STATES}. Use an order of at most {MAX_STATES // blocks}."
-        )
-
-
-def _check_poles(poles: Array, order: int) -> None:
-    if len(poles) != order:
-        raise BadInput(f"order is {order}, but there are {len(poles)} poles. Give only one of the two.")
-    if np.abs(poles).max() >= 1:
-        raise BadInput(f"poles must lie strictly between -1 and 1; found {brief(poles.tolist())}")
 
 
 def _checked_A_eps(value: Any, poles: Array) -> Array:

@@ -5,18 +5,15 @@ from typing import Any
 import numpy as np
 
 from controller.learning.paper.bellman import MonomialBellman
-from controller.learning.paper.checks import closed_loop_radius
 from controller.learning.paper.filter_bank import FilterBank
 from controller.learning.paper.iteration import stability_criterion
-from controller.learning.paper.problem import Problem, pose
+from controller.learning.paper.problem import Problem
 from controller.learning.paper.solution import Solution, solve
 from controller.learning.paper.subspace import column_norms
 from controller.learning.record import Record
 from controller.model.gain import Gain, Predictor
-from protocol.arrays import brief, plain
-from protocol.errors import BadInput
+from protocol.arrays import plain
 
-METHODS = ("vi", "pi", "si")
 _MAX_STEPS_KEPT = 200
 
 
@@ -35,14 +32,7 @@ def learn(
     The record may come from any controller. Only "pi" uses `start`, which must stabilise the plant.
     Raises NeedMoreData when more samples may help, and Refusal when they will not.
     """
-    if method not in METHODS:
-        raise BadInput(f'method must be "vi", "pi" or "si"; found {brief(method)}')
-    if start is not None and (start.inputs, start.outputs) != (bank.inputs, bank.outputs):
-        raise BadInput(
-            f"the start gain is for {start.inputs} input(s) and {start.outputs} output(s), but the plant "
-            f"has {bank.inputs} and {bank.outputs}"
-        )
-    problem = pose(record, bank, Qy, R)
+    problem = Problem(record, bank, Qy, R)
     solution = solve(problem, method, start)
     return Gain(
         bank.G1,
@@ -74,7 +64,7 @@ def _evidence(problem: Problem, solution: Solution) -> dict[str, Any]:
         "switch_iteration": switch_iteration,
         # An eigenvalue that is 0 in exact arithmetic must not pass by rounding.
         "paper_criterion": {"holds": criterion < -1e-7, "largest_eigenvalue": criterion},
-        "spectral_radius": closed_loop_radius(problem, outcome.last.K),
+        "spectral_radius": problem.dynamics.radius(outcome.last.K),
         "gain_error": solution.error,
         "Qy": problem.Qy,
         "R": problem.R,

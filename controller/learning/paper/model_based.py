@@ -2,32 +2,12 @@
 
 import numpy as np
 
-from controller.learning.paper.bellman import Dynamics, FactoredBellman
+from controller.learning.paper.bellman import Dynamics
 from controller.learning.paper.filter_bank import FilterBank
-from controller.learning.paper.iteration import Outcome, converge, policy_iteration, value_iteration
 from controller.learning.paper.subspace import column_norms
-from controller.linalg import replay, spectral_radius
+from controller.linalg import replay
 from protocol.arrays import Array
 from protocol.errors import Refusal
-
-
-def model_based_vi(plant: Dynamics, Qy: Array, R: Array) -> tuple[Array, Array]:
-    """Algorithm 1: the optimal K* of u = −K*·x, and the Riccati solution P*."""
-    with np.errstate(all="ignore"):
-        return _optimum(converge(value_iteration(FactoredBellman(plant, Qy, R), np.eye(len(plant.A)))))
-
-
-def model_based_pi(plant: Dynamics, Qy: Array, R: Array, K0: Array) -> tuple[Array, Array]:
-    """Algorithm 2: K* and P*, from a stabilising K0."""
-    if spectral_radius(plant.A - plant.B @ K0) >= 1:
-        raise Refusal("policy iteration needs a start gain that stabilises the plant. Use value iteration.")
-    return _optimum(converge(policy_iteration(FactoredBellman(plant, Qy, R), K0)))
-
-
-def _optimum(outcome: Outcome) -> tuple[Array, Array]:
-    if not outcome.converged:
-        raise Refusal("the iteration did not converge. Check that the inputs can move every unstable mode.")
-    return outcome.last.K, outcome.last.P
 
 
 def path(transition: Array, start: Array, steps: int) -> Array:

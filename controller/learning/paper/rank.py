@@ -46,7 +46,7 @@ def rank_status(record: Record, bank: FilterBank) -> RankStatus:
 
 def assess(record: Record, bank: FilterBank) -> tuple[RankStatus, Transitions | None]:
     """The status, and the data to learn from once it holds."""
-    rows = usable_rows(record, bank)
+    rows = usable_rows(record)
     samples, m = rows.stop - rows.start, bank.inputs
     growing = len(record) - max(record.breaks, default=0)  # only the last stretch can get longer
     least_dimensions, most_dimensions = bank.order * (m + 1) + m, len(bank.G1) + m

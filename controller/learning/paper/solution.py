@@ -1,21 +1,12 @@
 """Algorithms 3, 4 and 5, run to the end and checked."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
+from controller.learning.paper import iteration
 from controller.learning.paper.bellman import Bellman, FactoredBellman, MonomialBellman
-from controller.learning.paper.checks import distance_to_optimum, stabilises, uncertainty
-from controller.learning.paper.iteration import (
-    Outcome,
-    Step,
-    converge,
-    policy_iteration,
-    switched_iteration,
-    value_iteration,
-)
 from controller.learning.paper.problem import Problem
 from controller.learning.paper.rank import unknowns
 from controller.learning.paper.start import admissible_gain
@@ -29,60 +20,48 @@ _MAX_PRINTED_ERROR = 1e-7
 _MAX_PRINTED_COLUMNS, _MAX_PRINTED_ROWS, _MAX_PRINTED_STEPS = 300, 10_000, 5_000
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(NamedTuple):
     bellman: Bellman
-    outcome: Outcome
+    outcome: iteration.Outcome
     error: float  # an estimate of the gain's relative error
 
 
+@np.errstate(all="ignore")
 def solve(problem: Problem, method: str, start: Gain | None = None) -> Solution:
     """Iterate on the paper's regression as printed, or failing that on its factored form."""
-    solution = _attempt_printed(problem, method, start) or _attempt(
-        problem, FactoredBellman(problem.dynamics, problem.Qy, problem.R), method, start
-    )
-    if solution is None or solution.error > MAX_ERROR:
+    data, weights, solution = problem.data, (problem.Qy, problem.R), None
+    rows, dimensions = data.z.shape
+    if unknowns(dimensions) <= _MAX_PRINTED_COLUMNS and rows <= _MAX_PRINTED_ROWS:
+        printed = MonomialBellman(data.z, data.s_next, data.y, *weights)
+        if printed.has_full_rank:
+            solution = _attempt(problem, printed, method, start, _MAX_PRINTED_STEPS)
+    if not (solution and solution.error <= _MAX_PRINTED_ERROR):
+        solution = _attempt(problem, FactoredBellman(problem.dynamics, *weights), method, start, None)
+    if not (solution and solution.error <= MAX_ERROR):
         raise Refusal(problem.flaw) if problem.flaw else _no_optimum(problem, method)
-    with np.errstate(all="ignore"):
-        error = max(uncertainty(problem, solution.outcome.last.K), solution.error)
+    error = max(problem.uncertainty(solution.outcome.last.K), solution.error)
     if not error <= MAX_ERROR:
         raise Refusal(problem.flaw) if problem.flaw else _imprecise(problem, error)
-    return Solution(solution.bellman, solution.outcome, error)
-
-
-def _attempt_printed(problem: Problem, method: str, start: Gain | None) -> Solution | None:
-    data = problem.data
-    rows, dimensions = data.z.shape
-    if unknowns(dimensions) > _MAX_PRINTED_COLUMNS or rows > _MAX_PRINTED_ROWS:
-        return None
-    bellman = MonomialBellman(data.z, data.s_next, data.y, problem.Qy, problem.R)
-    if bellman.rank < bellman.columns:
-        return None
-    solution = _attempt(problem, bellman, method, start, _MAX_PRINTED_STEPS)
-    return solution if solution and solution.error <= _MAX_PRINTED_ERROR else None
+    return solution._replace(error=error)
 
 
 def _attempt(
-    problem: Problem, bellman: Bellman, method: str, start: Gain | None, most_steps: int | None = None
+    problem: Problem, bellman: Bellman, method: str, start: Gain | None, most_steps: int | None
 ) -> Solution | None:
-    try:
-        with np.errstate(all="ignore"):
-            outcome = converge(islice(_steps(problem, bellman, method, start), most_steps))
-            error = distance_to_optimum(problem, outcome.last.K)
-    except np.linalg.LinAlgError:
-        return None
-    return Solution(bellman, outcome, error) if np.isfinite(error) else None
-
-
-def _steps(problem: Problem, bellman: Bellman, method: str, start: Gain | None) -> Iterator[Step]:
-    if method == "pi":
-        return policy_iteration(bellman, admissible_gain(start, problem))
     # A little of the record's cost on every direction, so that modes that Qy leaves out are stabilised too.
     y, u = problem.data.y, problem.data.u
     P0 = 1e-4 * (np.sum(y @ problem.Qy * y) + np.sum(u @ problem.R * u)) * np.eye(len(problem.data.W))
-    if method == "vi":
-        return value_iteration(bellman, P0)
-    return switched_iteration(bellman, P0, P0, lambda step: stabilises(problem, step.K))
+    try:
+        if method == "pi":
+            steps = iteration.policy_iteration(bellman, admissible_gain(start, problem))
+        elif method == "vi":
+            steps = iteration.value_iteration(bellman, P0)
+        else:
+            steps = iteration.switched_iteration(bellman, P0, P0, lambda step: problem.stabilises(step.K))
+        outcome = iteration.converge(islice(steps, most_steps))
+        return Solution(bellman, outcome, problem.distance_to_optimum(outcome.last.K, problem.dynamics))
+    except np.linalg.LinAlgError:
+        return None
 
 
 def _no_optimum(problem: Problem, method: str) -> Refusal:

@@ -12,7 +12,6 @@ from controller.learning.paper.filter_bank import FilterBank
 from controller.learning.record import Record
 from controller.linalg import spectral_radius
 from protocol.arrays import Array
-from protocol.errors import BadInput
 
 # A direction counts as reached when it stands this far above the rounding error of η.
 _ABOVE_ROUNDING = 30.0
@@ -60,13 +59,8 @@ class Transitions:
         return replace(self, s=self.s @ turn, s_next=self.s_next @ turn, W=turn.T @ self.W, V=self.V @ turn)
 
 
-def usable_rows(record: Record, bank: FilterBank) -> slice:
+def usable_rows(record: Record) -> slice:
     """The longest unbroken stretch (the latest, of equals), up to where a runaway plant overflows."""
-    if (record.u.shape[1], record.y.shape[1]) != (bank.inputs, bank.outputs):
-        raise BadInput(
-            f"the internal model is for {bank.inputs} input(s) and {bank.outputs} output(s), but the record "
-            f"has {record.u.shape[1]} and {record.y.shape[1]}"
-        )
     rows = max(reversed(record.stretches()), key=lambda rows: rows.stop - rows.start, default=slice(0, 0))
     too_large = ~(np.abs(np.hstack([record.u[rows], record.y[rows]])) < _LARGEST).all(axis=1)
     return slice(rows.start, rows.start + int(too_large.argmax())) if too_large.any() else rows

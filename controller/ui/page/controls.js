@@ -1,7 +1,7 @@
 // The buttons and forms that command the rig.
 
 import { byId, element, setText, whenChanged } from "./dom.js";
-import { duration, heldOutputs, named, number, parseNumber, range, sentence } from "./format.js";
+import { heldOutputs, named, number, parseNumber, range, sentence } from "./format.js";
 import { act } from "./reply.js";
 import { command, fetchFile, sendProfile } from "./server.js";
 
@@ -48,10 +48,7 @@ async function followProfile() {
     });
     const choices = { decimal: byId("decimal").value, sheet: byId("sheet").value };
     const reply = await sendProfile(table, { name: file.name, repeat: byId("repeat").checked, ...choices });
-    return {
-      text: `Following ${reply.points} points over ${duration(reply.duration)}.`,
-      warnings: reply.warnings,
-    };
+    return { ...reply, text: sentence(`Now ${reply.text}`) };
   });
   for (const option of ["decimal", "sheet"]) {
     if (refusal.includes(`--${option}`)) byId(`${option}-choice`).hidden = false;

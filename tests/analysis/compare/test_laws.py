@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 from controller.analysis.compare import laws
 from controller.analysis.compare.case import Case
 from controller.analysis.compare.static_feedback import optimal_static_gain
-from controller.analysis.compare.study import FULL_STATE, LEARNED, RECONSTRUCTION, run_study
+from controller.analysis.compare.study import FULL_STATE, LEARNED, RECONSTRUCTION, Study
 from controller.learning.paper.model_based import observer_gain
 from tests.learning.paper.plants import AIRCRAFT, Plant, random_plant
 
@@ -58,7 +58,7 @@ def test_proposition_2_static_output_feedback_never_beats_the_state():
 def test_the_learned_controller_costs_what_full_state_feedback_costs(seed):
     plant = random_plant(seed)
     x0, P = np.random.default_rng(seed).normal(size=len(plant.A)), plant.riccati()[1]
-    study = run_study(Case("random", plant.dynamics(), x0, plant.Qy, plant.R, plant.bank()))
+    study = Study(Case("random", plant.dynamics(), x0, plant.Qy, plant.R, plant.bank()))
     x = study.experiment.x[-1]
     for name in (FULL_STATE, LEARNED):
         assert study.from_start[name].cost == pytest.approx(x0 @ P @ x0, rel=1e-8)

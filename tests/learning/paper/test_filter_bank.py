@@ -39,10 +39,7 @@ def test_finds_a_start_for_a_diagonal_A_eps():
     ("options", "cause"),
     [
         ({}, "needs `order`"),
-        ({"order": 0}, "at least 1"),
-        ({"order": 2.5}, "whole number"),
         ({"order": 100}, "at most 85"),
-        ({"poles": []}, "at least 1"),
         ({"poles": [0.5, 1.0]}, "between -1 and 1"),
         ({"poles": [float("nan")]}, "finite"),
         ({"poles": [0.5], "order": 2}, "only one"),

@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.learning.paper.model_based import model_based_pi, model_based_vi, parameterisation
+from controller.learning.paper.bellman import FactoredBellman
+from controller.learning.paper.iteration import converge, policy_iteration, value_iteration
+from controller.learning.paper.model_based import parameterisation
 from protocol.errors import Refusal
 from tests.learning.paper.plants import (
     AIRCRAFT,
@@ -28,7 +32,7 @@ from tests.learning.paper.plants import (
     ],
 )
 def test_reproduces_the_papers_optimum(plant, bank, gain, value_norm):
-    K, P = model_based_vi(plant.dynamics(), plant.Qy, plant.R)
+    K, P = plant.riccati()
     M = parameterisation(plant.dynamics(), plant.x0, bank)
     np.testing.assert_allclose(K @ M, gain, atol=1e-7)
     assert np.linalg.norm(M.T @ P @ M, 2) == pytest.approx(value_norm, rel=1e-6)
@@ -38,11 +42,14 @@ def test_reproduces_the_papers_optimum(plant, bank, gain, value_norm):
 @given(st.integers(0, 10**6))
 def test_both_iterations_solve_the_riccati_equation(seed):
     plant = random_plant(seed)
-    gentle = model_based_vi(plant.dynamics(), plant.Qy, 100 * plant.R)[0]
-    by_vi = model_based_vi(plant.dynamics(), plant.Qy, plant.R)
-    by_pi = model_based_pi(plant.dynamics(), plant.Qy, plant.R, gentle)
-    for found, wanted in zip(by_vi + by_pi, plant.riccati() * 2, strict=True):
-        assert relative_error(found, wanted) < 1e-8
+    bellman, gentle = FactoredBellman(plant.dynamics(), plant.Qy, plant.R), replace(plant, R=100 * plant.R)
+    by_vi, by_pi = (
+        value_iteration(bellman, np.eye(len(plant.A))),
+        policy_iteration(bellman, gentle.riccati()[0]),
+    )
+    for steps in (by_vi, by_pi):
+        P, K, _ = converge(steps).last
+        assert max(map(relative_error, (K, P), plant.riccati())) < 1e-8
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
@@ -63,11 +70,6 @@ def test_parameterises_twin_plants_that_no_single_output_observes():
 
 
 def test_refuses_what_the_paper_assumes_away():
-    with pytest.raises(Refusal, match="stabilises"):
-        model_based_pi(EXAMPLE1.dynamics(), EXAMPLE1.Qy, EXAMPLE1.R, np.zeros((1, 2)))
-    stuck = Plant([[2, 0], [0, 0.5]], [[0], [1]], [[1, 1]], [1, 1], 1, 1)
-    with pytest.raises(Refusal, match="did not converge"):
-        model_based_vi(stuck.dynamics(), stuck.Qy, stuck.R)
     blind = Plant([[0.2, 0], [0, 0.5]], [[1], [1]], [[1, 0]], [1, 1], 1, 1)
     with pytest.raises(Refusal, match="not observable"):
         parameterisation(blind.dynamics(), blind.x0, blind.bank())

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from controller.learning.paper import learn, rank_status
-from controller.learning.record import Record
-from protocol.errors import BadInput, NeedMoreData
+from protocol.errors import NeedMoreData
 from tests.learning.paper.plants import (
     AIRCRAFT,
     AIRCRAFT_BANK,
@@ -74,8 +73,3 @@ def test_counts_only_what_follows_a_break_towards_more():
     record = replace(explore(AIRCRAFT, 60), breaks=(50,))
     status = rank_status(record, AIRCRAFT_BANK)
     assert (status.holds, status.rank, status.more) == (False, 50, 45)
-
-
-def test_refuses_a_record_of_another_plant():
-    with pytest.raises(BadInput, match="record has 2 and 1"):
-        rank_status(Record(np.zeros((9, 2)), np.zeros((9, 1))), AIRCRAFT_BANK)

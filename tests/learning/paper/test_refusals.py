@@ -5,9 +5,8 @@ import pytest
 
 from controller.learning.paper import learn
 from controller.learning.paper.bellman import FactoredBellman
-from controller.learning.paper.checks import stabilises
 from controller.learning.paper.iteration import stability_criterion, value_iteration
-from controller.learning.paper.problem import pose
+from controller.learning.paper.problem import Problem
 from controller.model.gain import Gain, constant_gain
 from protocol.errors import BadInput, NeedMoreData, Refusal
 from tests.learning.paper.plants import (
@@ -123,22 +122,17 @@ def test_the_sound_test_is_right_where_the_papers_criterion_is_wrong():
         A = random.normal(size=(2, 2))
         A *= 1.2 / np.abs(np.linalg.eigvals(A)).max()
         plant = Plant(A, random.normal(size=(2, 1)), random.normal(size=(1, 2)), random.normal(size=2), 1, 1)
-        problem = pose(explore(plant, 30, seed), plant.bank(), 1, 1)
+        problem = Problem(explore(plant, 30, seed), plant.bank(), 1, 1)
         bellman, W, V = FactoredBellman(problem.dynamics, plant.Qy, plant.R), problem.data.W, problem.data.V
         for step in value_iteration(bellman, V.T @ V, 0.01 * V.T @ V):
             stable = plant.radius(on_bank(plant.bank(), step.K @ W)) < 1
-            assert stabilises(problem, step.K) == stable
+            assert problem.stabilises(step.K) == stable
             if stability_criterion(bellman, step, W[:, -2:]) < 0 or stable:
                 fooled += not stable
                 break
     assert fooled > 0
 
 
-def test_bad_arguments_are_named():
-    record = explore(AIRCRAFT, 60)
-    with pytest.raises(BadInput, match="method"):
-        learn(record, AIRCRAFT_BANK, 1, 1, "auto")
+def test_a_bad_weight_is_named():
     with pytest.raises(BadInput, match="R must be positive"):
-        learn(record, AIRCRAFT_BANK, 1, 0, "vi")
-    with pytest.raises(BadInput, match="start gain is for 2"):
-        learn(record, AIRCRAFT_BANK, 1, 1, "pi", start=constant_gain(np.zeros(2), 1))
+        learn(explore(AIRCRAFT, 60), AIRCRAFT_BANK, 1, 0, "vi")

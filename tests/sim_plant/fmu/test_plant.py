@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from protocol.errors import BadInput, EtaloopError, Refusal
-from sim_plant.fmu.plant import FmuPlant, FmuProcess
+from sim_plant.fmu.plant import FmuPlant
 from sim_plant.fmu.variables import Choice
+from sim_plant.models import Flaws
 from tests.sim_plant.fmu import oven
 
 both_versions = pytest.mark.parametrize("version", [2, 3])
@@ -22,8 +23,8 @@ def play(tmp_path, monkeypatch):
     with ExitStack() as stack:
 
         def opened(path, flaws=None, **choice):
-            process = stack.enter_context(closing(FmuProcess(path)))
-            return FmuPlant(process, Choice(**{"period": 0.1} | choice), flaws or {})
+            plant = FmuPlant(path, Choice(**{"period": 0.1} | choice), Flaws(**flaws or {}))
+            return stack.enter_context(closing(plant))
 
         yield opened
     assert list(unpacked.iterdir()) == []

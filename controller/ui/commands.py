@@ -1,12 +1,9 @@
-"""What the page's controls do. Each returns its reply, or raises an EtaloopError for the user."""
+"""Passing the page's commands on to the daemon."""
 
 import json
-import tempfile
 import threading
-from pathlib import Path
 
-from controller.client import Connection, held_outputs
-from controller.ui.child import run_module
+from controller.client import Connection
 from protocol.control_messages import STARTING_COMMANDS, Message
 from protocol.errors import BadInput, Refusal
 
@@ -26,8 +23,6 @@ _FIELDS = {
 }
 _OVERTAKEN = "Stop was pressed while this was on its way. Try again if you still want it."
 _LONGEST_COMMAND = 2**16  # bytes. Parsing holds the interpreter, and so a stop
-_LONGEST_READING = 60.0  # seconds
-_READING = threading.Lock()  # one file at a time, so that uploads cannot take every processor
 
 
 class Commands:
@@ -65,25 +60,3 @@ def _parse(body: bytes) -> tuple[str, Message]:
     if not isinstance(name, str) or name not in _FIELDS or not fields.keys() <= _FIELDS[name]:
         raise BadInput(f"the page's commands are {', '.join(_FIELDS)}, each with its own fields")
     return name, fields
-
-
-def plant_status(connection: Connection) -> Message:
-    status = connection.ask("status")
-    if "outputs" not in status:
-        raise Refusal("the plant has not answered yet")
-    return status
-
-
-def profile(connection: Connection, table: bytes, options: dict[str, str]) -> Message:
-    """`options` has the file's `name`, `repeat`, and perhaps a `decimal` mark and a `sheet`."""
-    held = [channel["name"] for channel in held_outputs(plant_status(connection))]
-    mark = {"point": ".", "comma": ","}.get(options.get("decimal", ""))
-    asked = json.dumps([held, options.get("name", "the file"), options.get("sheet"), mark])
-    with _READING, tempfile.TemporaryDirectory() as folder:
-        Path(folder, "upload").write_bytes(table)
-        done = run_module(
-            Path(folder), "controller.ui.read_upload", asked, command="ctl profile", longest=_LONGEST_READING
-        )
-    t, y = json.loads(done.stdout)
-    reply = connection.ask("profile", t=t, y=y, repeat=options.get("repeat") == "true")
-    return reply | {"points": len(t), "duration": t[-1]}

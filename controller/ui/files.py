@@ -1,0 +1,101 @@
+"""The files that the page takes and offers. The usual commands do the work, each in a process of its own.
+
+In a thread it would share the interpreter with Stop.
+"""
+
+import base64
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import threading
+import zipfile
+from dataclasses import asdict
+from pathlib import Path
+
+from controller.client import Connection
+from protocol.control_messages import Message
+from protocol.environment import child_environment
+from protocol.errors import BadInput, Refusal
+
+_DOWNLOADS = {"gain": "gain.json", "c": "c.zip", "pid": "pid.json", "report": "report.html"}
+_LONGEST_READING, _LONGEST_WRITING = 60.0, 900.0  # seconds
+_READING = threading.Lock()  # one file at a time, so that uploads cannot take every processor
+_EDITED = "the rig file has changed since the daemon read it, and the limits here are the new ones"
+
+
+def _etaloop(command: str, *arguments: str | Path, longest: float = _LONGEST_WRITING) -> Message:
+    """The `text` that it prints, and its `warnings`."""
+    try:
+        done = subprocess.run(
+            [sys.executable, "-P", "-m", "controller.cli", *command.split(), *arguments],
+            env=child_environment() | {"PYTHONIOENCODING": "utf-8"},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            encoding="utf-8",
+            timeout=longest,
+        )
+    except subprocess.TimeoutExpired:
+        raise Refusal(f"that took over {longest:g} s. Run `etaloop {command}` in a terminal.") from None
+    if done.returncode:
+        reason = done.stderr.partition("etaloop: ")[2].strip()
+        raise Refusal(reason or f"`etaloop {command}` failed. Try it in a terminal.")
+    return {"text": done.stdout.strip(), "warnings": re.findall(r"(?m)^warning: (.*)", done.stderr)}
+
+
+def follow_profile(connection: Connection, table: bytes, options: dict[str, str]) -> Message:
+    """`options` has the file's `name`, `repeat`, and perhaps a `decimal` mark and a `sheet`."""
+    given = asdict(connection) | {key: options.get(key) for key in ("sheet", "decimal")}
+    flags = [f"--{key.replace('_', '-')}={value}" for key, value in given.items() if value]
+    flags += ["--repeat"] * (options.get("repeat") == "true")
+    with _READING, tempfile.TemporaryDirectory() as folder:
+        (upload := Path(folder, "upload")).write_bytes(table)
+        try:
+            return _etaloop("ctl profile", upload, *flags, longest=_LONGEST_READING)
+        except (Refusal, ValueError) as error:
+            raise Refusal(str(error).replace(str(upload), options.get("name", "the file"))) from None
+
+
+def download(connection: Connection, kind: str) -> Message:
+    """A file's `name`, its `content` in base 64, and any `warnings` about it."""
+    if kind not in _DOWNLOADS:
+        raise BadInput(f"the downloads are {', '.join(_DOWNLOADS)}")
+    if "outputs" not in (status := connection.ask("status")):
+        raise Refusal("the plant has not answered yet")
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, _DOWNLOADS[kind])
+        warnings = _report(status, file) if kind == "report" else _gain(connection, status, kind, file)
+        content = base64.b64encode(file.read_bytes()).decode()
+    return {"name": f"{Path(status['rig']).stem}-{file.name}", "content": content, "warnings": warnings}
+
+
+def _report(status: Message, file: Path) -> list[str]:
+    if not status["log"]["path"]:
+        raise Refusal(f"there is no log to report on: {status['log']['problem'] or 'none has been begun'}")
+    return _etaloop("report", _here(status["log"]["path"], "log"), "--out", file)["warnings"]
+
+
+def _gain(connection: Connection, status: Message, kind: str, file: Path) -> list[str]:
+    if status["gain"]["source"] == "none":
+        raise Refusal("there is no gain yet. Arm the rig, and let it learn.")
+    (gain := file.with_name("gain.json")).write_text(json.dumps(connection.ask("get_gain")["gain"]))
+    if kind == "gain":
+        return []
+    out = file.with_name("controller.c") if kind == "c" else file
+    done = _etaloop("export", gain, "--rig", _here(status["rig"], "rig file"), "--format", kind, "--out", out)
+    if kind == "c":
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+            for part in sorted(file.parent.glob("*.[ch]")):
+                archive.write(part, part.name)
+    return [_EDITED] * status["rig_has_changed"] + done["warnings"]
+
+
+def _here(path: str, what: str) -> str:
+    if not os.access(path, os.R_OK):
+        raise Refusal(
+            f"this needs the daemon's {what}, and {path} cannot be read. Run `etaloop ui` on the daemon's "
+            "machine, as its user."
+        )
+    return path
