@@ -1,8 +1,7 @@
-"""The next input, worked out before its sample has come: a known part plus a multiple of that sample."""
+"""The next input, worked out as far as it can be before its sample has come."""
 
 from typing import Any
 
-from controller.core.scheduled import ScheduledController
 from controller.core.script import Script
 from controller.core.tick import Tick
 
@@ -16,49 +15,42 @@ class PreparedInput:
 
     def __init__(self, tick: Tick) -> None:
         self._tick, self._inputs, self._size = tick, len(tick.u), len(tick.sample)
-        self._low, self._high = [0.0] * self._size, [0.0] * self._size
-        self._known, self._slopes = tick.u.copy(), [[0.0]]
+        self._low, self._high, self._sample = ([0.0] * self._size for _ in range(3))
+        self._xi = self._silence = [0.0] * self._inputs
         self._u = tick.u.copy()
 
     def prepare(self, low: list[float], high: list[float]) -> bool:
-        """Call after `Tick.prepare`. False if the next input cannot be foreseen."""
-        tick, active, exploration = self._tick, self._tick.active, self._tick.exploration
-        if isinstance(active, ScheduledController) or isinstance(exploration, Script):
-            return False  # the input is not linear in the sample
-        if tick.blending or (exploration is not None and exploration.scale < 1.0):
+        """Call after `Tick.prepare`. False if the sample may change more than the law's demand."""
+        tick, exploration = self._tick, self._tick.exploration
+        if tick.blending or isinstance(exploration, Script) or (exploration and exploration.scale < 1.0):
             return False
-        active.anticipate()
-        self._slopes = active.slopes
+        tick.active.anticipate()
         i = self._size
         while i:
             i -= 1
             self._low[i], self._high[i] = low[i], high[i]
-            if i < self._inputs:
-                xi = 0.0 if exploration is None else exploration.value[i]
-                self._known[i] = active.known[i] + active.feedforward[i] + xi
+        self._xi = self._silence if exploration is None else exploration.value
         if exploration is not None:
             exploration.narrow(self._low, self._high, self._inputs)
         return True
 
     def answer(self, u: Any, y: Any) -> list[float] | None:
         """The input for a sample as it came off the wire, or None if the sample is in any way unusual."""
-        m, low, high = self._inputs, self._low, self._high
-        if type(u) is not list or type(y) is not list or len(u) != m or len(y) != self._size - m:
+        tick, m, i = self._tick, self._inputs, self._size
+        if type(u) is not list or type(y) is not list or len(u) != m or len(y) != i - m:
             return None
-        i = m
         while i:
             i -= 1
-            total, slopes, j = self._known[i], self._slopes[i], self._size
-            while j:
-                j -= 1
-                value = u[j] if j < m else y[j - m]
-                if type(value) is not float or not low[j] <= value <= high[j]:
-                    return None
-                total += slopes[j] * value
-            least, most = self._tick.low[i], self._tick.high[i]
-            if not least <= total <= most:
+            value = self._sample[i] = u[i] if i < m else y[i - m]
+            if type(value) is not float or not self._low[i] <= value <= self._high[i]:
+                return None
+        demand = tick.active.foresee(self._sample)
+        while i < m:
+            total = demand[i] + self._xi[i]
+            if not tick.low[i] <= total <= tick.high[i]:
                 if total - total != 0.0:  # not finite
                     return None
-                total = least if total < least else most
+                total = tick.low[i] if total < tick.low[i] else tick.high[i]
             self._u[i] = total
+            i += 1
         return self._u

@@ -8,11 +8,11 @@ from math import isfinite
 
 import numpy as np
 
+from controller.core.controller import Controller
 from controller.core.excitation import Exploration
 from controller.core.limits import Limits
 from controller.core.linear_filter import FLUSH_EVERY, doubles
 from controller.core.reference import Reference, Route
-from controller.core.scheduled import AnyController
 from controller.core.script import Script
 from protocol.arrays import Array
 
@@ -20,7 +20,7 @@ from protocol.arrays import Array
 class Tick:
     """Write col(u, y) into `sample`, call `step` and `settle`, send `u`, then call `prepare`."""
 
-    def __init__(self, limits: Limits, active: AnyController) -> None:
+    def __init__(self, limits: Limits, active: Controller) -> None:
         m = len(limits.u_min)
         self.sample = doubles(np.zeros(m + len(limits.y_min)))
         self.y = self.sample[m:]
@@ -28,10 +28,10 @@ class Tick:
         self.demand = self.u.copy()  # `u` before ξ and the limits
         self.xi = [0.0] * m
         self.active = active
-        self.fallback: AnyController | None = None  # kept running, so that it can take over at once
+        self.fallback: Controller | None = None  # kept running, so that it can take over at once
         self.reference = Reference(np.array(active.target)[limits.roles.held])
         self.exploration: Exploration | Script | None = None
-        self._outgoing: AnyController | None = None
+        self._outgoing: Controller | None = None
         self._outgoing_share = self._blend_step = 0.0
         self._outgoing_offset = [0.0] * m
         self._u_min, self._u_max = limits.u_min.tolist(), limits.u_max.tolist()
@@ -60,9 +60,9 @@ class Tick:
         i = len(self.u)
         while i:
             i -= 1
-            u = active.feedback[i] + active.feedforward[i]
+            u = active.demand[i]
             if outgoing is not None:
-                old = outgoing.feedback[i] + outgoing.feedforward[i] + self._outgoing_offset[i]
+                old = outgoing.demand[i] + self._outgoing_offset[i]
                 u += self._outgoing_share * (old - u)
             self.demand[i] = u
             if exploration is not None:
@@ -127,7 +127,7 @@ class Tick:
         self.reference.follow(route)
         self._follow()
 
-    def swap(self, active: AnyController, fallback: AnyController | None, blend: int = 0) -> None:
+    def swap(self, active: Controller, fallback: Controller | None, blend: int = 0) -> None:
         """Change the gains. Over `blend` inputs, the old law's share falls evenly to nothing."""
         if active is not self.active:
             self._begin_blend(blend)
@@ -139,9 +139,11 @@ class Tick:
         if self._outgoing is not None:
             # A blend is cut short. Its larger part carries on, shifted to where the mix stands.
             old, share = self._outgoing, self._outgoing_share
-            mix = share * (_demand(old) + self._outgoing_offset) + (1 - share) * _demand(self.active)
+            mix = share * np.add(old.demand, self._outgoing_offset) + (1 - share) * np.array(
+                self.active.demand
+            )
             outgoing = old if share > 0.5 else self.active
-            offset = (mix - _demand(outgoing)).tolist()
+            offset = (mix - outgoing.demand).tolist()
         self._outgoing, self._outgoing_offset = outgoing if blend else None, offset
         self._blend_step = 1 / (blend + 1)
         self._outgoing_share = 1 - self._blend_step
@@ -150,7 +152,3 @@ class Tick:
         """Start ξ, or stop it, from the next input on."""
         self.exploration = exploration
         self.xi[:] = [0.0] * len(self.xi)
-
-
-def _demand(controller: AnyController) -> Array:
-    return np.add(controller.feedback, controller.feedforward)

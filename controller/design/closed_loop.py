@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.model.gain import Gain, Predictor
+from controller.linalg import spectral_radius
+from controller.model.gain import Gain, at_level
+from controller.model.plant import Plant
 from protocol.arrays import Array
-
-THIN_DISK = 0.25  # a disk margin: a factor of 1.3 in gain, or 14° in phase
 
 
 class PlantModel(NamedTuple):
@@ -19,16 +19,24 @@ class PlantModel(NamedTuple):
     L: Array
 
 
-def plant_model(gain: Gain, predictor: Predictor) -> PlantModel:
+def plant_model(gain: Gain) -> PlantModel:
     """The plant as the gain's internal model predicts it. Its state is η."""
     B, L = gain.G2[:, : gain.inputs], gain.G2[:, gain.inputs :]
-    return PlantModel(gain.G1 + L @ predictor.C, B, predictor.C, L)
+    return PlantModel(gain.G1 + L @ gain.C, B, gain.C, L)
 
 
 def loop_matrix(A: Array, B: Array, C: Array, gain: Gain) -> Array:
     """The transition matrix of col(x, η) when `gain` runs the plant (A, B, C)."""
     m = gain.inputs
     return np.block([[A, -B @ gain.K], [gain.G2[:, m:] @ C, gain.G1 - gain.G2[:, :m] @ gain.K]])
+
+
+def plants_held(plant: Plant, gain: Gain, count: int) -> np.ndarray:
+    """For that many plants which the data cannot rule out, whether the gain holds each at every level."""
+    laws = [at_level(gain, y) for y in plant.checked_levels]
+    with np.errstate(all="ignore"):
+        loops = (zip(levels, laws, strict=True) for levels in plant.draw(count))
+        return np.array([all(spectral_radius(loop_matrix(*at, law)) < 1 for at, law in one) for one in loops])
 
 
 def has_feedback(gain: Gain) -> bool:

@@ -1,10 +1,9 @@
-"""A gain as its feedback loop sees it, without the outputs that no input moves; and the way back."""
+"""The outputs that no input moves, which a learner leaves out of its fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from controller.model.gain import Gain, Predictor
 from protocol.arrays import Array
 from protocol.roles import Roles
 
@@ -50,35 +49,7 @@ class AllOutputs:
         whole[..., self.roles.fed_back] = values
         return whole
 
-    def predictor(self, part: Predictor, states: int) -> Predictor:
-        """It takes the other outputs to stay at their centre."""
-        C = np.pad(part.C, ((0, 0), (0, states - part.C.shape[1])))
-        return replace(
-            part,
-            C=self.with_fed_back(C.T).T,
-            innovation=self.with_fed_back(self.with_fed_back(part.innovation).T),
-            y_spread=self.with_fed_back(part.y_spread, self.spread),
-            longest_hold=None if part.longest_hold is None else self.with_fed_back(part.longest_hold),
-        )
-
     def unused_loads(self, used: list[int]) -> dict[str, str]:
         """For a gain's evidence: why each load, by its number from 1, is not fed forward."""
         unused = (j for j in self.roles.loads if j not in used)
         return {str(j + 1): NO_EFFECT if self.spread[j] else NEVER_VARIED for j in unused}
-
-
-def fed_back_part(gain: Gain) -> Gain:
-    """The linear controller, with each load at its y0. η keeps its meaning."""
-    kept, m, model = gain.roles.fed_back, gain.inputs, gain.predictor
-    if len(kept) == gain.outputs:
-        return gain
-    if model:
-        model = replace(
-            model,
-            C=model.C[kept],
-            innovation=model.innovation[np.ix_(kept, kept)],
-            y_spread=model.y_spread[kept],
-            longest_hold=None if model.longest_hold is None else model.longest_hold[kept],
-        )
-    G2 = np.hstack([gain.G2[:, :m], gain.G2[:, m:][:, kept]])
-    return replace(gain, G2=G2, y0=gain.y0[kept], predictor=model, schedule=None, roles=gain.roles.of(kept))

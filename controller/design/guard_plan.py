@@ -28,10 +28,10 @@ def plan_guard(model_source: Gain | None, limits: Limits, response_time: float |
     """
     if response_time == np.inf:
         return None
-    if model_source is None or model_source.predictor is None:
+    if model_source is None or model_source.plant is None:
         return GuardPlan(_bare_facts(limits), response_time, None) if response_time else None
-    predictor = model_source.predictor
-    loop = nominal_loop(model_source, predictor)
+    predictor = model_source.plant
+    loop = nominal_loop(model_source)
     span = _span(limits, _SPREADS_IN_SPAN * loop.y_scale)
     holds = np.zeros(len(span)) if predictor.longest_hold is None else predictor.longest_hold
     pull = _pull(loop) * (limits.u_max - limits.u_min) / loop.u_scale
@@ -77,8 +77,8 @@ def _blind_matrix(gain: Gain) -> Array:
 
     Unstable modes are made to integrate. Without the sensor they would run away whatever the input did.
     """
-    assert gain.predictor
-    A, B, C, L = plant_model(gain, gain.predictor)
+    assert gain.plant
+    A, B, C, L = plant_model(gain)
     tamed = A / max(spectral_radius(A), 1.0)
     update = np.column_stack([tamed, B, A - np.eye(len(A)), L, -B @ gain.u0])
     return np.vstack([update, C @ update])

@@ -12,17 +12,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import null_space
 
-from controller.design.fed_back import fed_back_part
-from controller.design.nominal import NominalLoop, nominal_loop
-from controller.linalg import frequency_response, gramian_root, kalman_gain, minimal, spectral_radius
-from controller.model.gain import Gain, Predictor
+from controller.design.nominal import nominal_loop
+from controller.linalg import frequency_response, kalman_gain, minimal, spectral_radius
+from controller.model.gain import Gain
 from protocol.arrays import Array
 
 RATES = tuple(0.4 / 2**step for step in range(16))  # radians per tick
 _GOOD_PEAK = 2.0  # of the sensitivity: a gain margin of 2 and a phase margin of 29°
 _QUIET_INPUT = 0.25  # the input's noise, as a share of its spread in the data
 _NOISE_FLOOR = 0.01  # as a share of the output's spread
-_FREQUENCIES = np.geomspace(RATES[-1] / 4, np.pi, 160)
+_POINTS = 160  # frequencies
 
 
 def has_integral_action(gain: Gain) -> bool:
@@ -36,10 +35,9 @@ def has_integral_action(gain: Gain) -> bool:
 class IntegralDesign:
     """Adds integral action to a gain whose nominal loop is stable and has no zero at DC."""
 
-    def __init__(self, gain: Gain, predictor: Predictor) -> None:
-        self._gain, self._predictor = gain, predictor
-        self._loop = loop = _feedback_loop(gain)
-        self._held, p = fed_back_part(gain).roles.held, len(loop.C)
+    def __init__(self, gain: Gain) -> None:
+        self._gain, self._loop = gain, (loop := nominal_loop(gain, gain.roles.fed_back))
+        self._held, p = gain.roles.of(gain.roles.fed_back).held, len(loop.C)
         self._noise = loop.innovation + _NOISE_FLOOR**2 * np.eye(p)
         self._A, self._B, seen = minimal(loop.G1, loop.B, np.vstack([loop.C, loop.K]))
         self._C, self._K = seen[:p], seen[p:]
@@ -54,26 +52,27 @@ class IntegralDesign:
         gain, loop = self._gain, self._loop
         A, L, K = self._observer(rate)
         L, K = L / loop.y_scale @ np.eye(gain.outputs)[gain.roles.fed_back], K * loop.u_scale[:, None]
-        added, C = len(A), self._predictor.C
+        added, C = len(A), gain.C
         return replace(
             gain,
             G1=np.block([[gain.G1, np.zeros((gain.states, added))], [-L @ C, A]]),
             G2=np.vstack([gain.G2, np.hstack([np.zeros((added, gain.inputs)), L])]),
             K=np.hstack([gain.K, K]),
-            predictor=replace(self._predictor, C=np.pad(C, ((0, 0), (0, added))), integral_rate=rate),
+            C=np.pad(C, ((0, 0), (0, added))),
+            integral_rate=rate,
         )
 
     def good_rates(self) -> Iterator[float]:
         """The rates, briskest first, that cost little in margins and in noise at the input."""
-        peak, noise = sensitivity_peak(self._loop), input_noise(self._loop)
+        peak, noise = self._loop.margins(_POINTS).peak, self._loop.input_noise()
         for rate in RATES:
             try:
                 gain = self.at(rate)
             except np.linalg.LinAlgError:
                 continue
-            loop = _feedback_loop(gain)
-            quiet = (input_noise(loop) <= np.maximum(_QUIET_INPUT, 1.5 * noise)).all()
-            if quiet and sensitivity_peak(loop) <= max(_GOOD_PEAK, 1.2 * peak):
+            loop = nominal_loop(gain, gain.roles.fed_back)
+            quiet = (loop.input_noise() <= np.maximum(_QUIET_INPUT, 1.5 * noise)).all()
+            if quiet and loop.margins(_POINTS).peak <= np.maximum(_GOOD_PEAK, 1.2 * peak):
                 yield rate
 
     def _load_to_innovation(self, frequency: float) -> Array:
@@ -102,28 +101,3 @@ class IntegralDesign:
         missing = np.linalg.pinv(q_to_y) @ (e_to_y - q_to_y @ K @ settled)
         K[:, n:] += np.linalg.solve(settled[n:].T, missing.T).T
         return A, L, K
-
-
-def _feedback_loop(gain: Gain) -> NominalLoop:
-    part = fed_back_part(gain)
-    assert part.predictor
-    return nominal_loop(part, part.predictor)
-
-
-def sensitivity_peak(loop: NominalLoop) -> float:
-    """The largest sensitivity over frequency, with the loop broken at any one input or output."""
-    p, m = len(loop.C), len(loop.K)
-    inward, outward = np.hstack([loop.L, loop.B]), np.vstack([-loop.C, loop.K])
-    # col(e, q) = pair·col(y, u)
-    pair = np.eye(p + m) + frequency_response(loop.G1, inward, outward, np.exp(1j * _FREQUENCIES))
-    from_e = np.linalg.inv(pair)[:, :, :p]
-    at_outputs = from_e[:, :p] @ pair[:, :p, :p]
-    at_inputs = np.eye(m) - from_e[:, p:] @ pair[:, :p, p:]
-    return max(float(np.abs(np.diagonal(S, axis1=1, axis2=2)).max()) for S in (at_outputs, at_inputs))
-
-
-def input_noise(loop: NominalLoop) -> Array:
-    """The standard deviation of each input that the innovation causes."""
-    size, axes = np.linalg.eigh(loop.innovation)
-    root = gramian_root(loop.closed, loop.L @ axes * np.sqrt(np.maximum(size, 0.0)))
-    return np.linalg.norm(loop.K @ root, axis=1)

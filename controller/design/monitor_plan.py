@@ -17,9 +17,9 @@ _LONGEST_COAST = 8  # ticks: a trend says little about more
 
 def plan_monitor(gain: Gain, limits: Limits) -> MonitorPlan | None:
     """None if the gain has no predictor."""
-    if gain.predictor is None:
+    if gain.plant is None:
         return None
-    loop = nominal_loop(gain, gain.predictor)
+    loop = nominal_loop(gain)
     noise = np.maximum(np.sqrt(np.abs(np.diag(loop.innovation))), _NOISE_FLOOR)
     wander, response = noise, None
     if loop.stable:

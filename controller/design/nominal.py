@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import matrix_balance
 
-from controller.linalg import spectral_radius
-from controller.model.gain import Gain, Predictor
+from controller.core.linear_filter import WHOLE
+from controller.design.margins import FINE_POINTS, Margins, frequencies, margins
+from controller.linalg import frequency_response, gramian_root, spectral_radius
+from controller.model.gain import Gain
 from protocol.arrays import Array
 
 _LONGEST_SETTLING = 2.0**16  # ticks
@@ -46,6 +48,29 @@ class NominalLoop:
         x = np.linalg.solve(np.eye(n) - self.closed, np.hstack([self.B, self.L]))
         return self.C @ x[:, :m], np.eye(m) - self.K @ x[:, :m], np.eye(p) + self.C @ x[:, m:]
 
+    def sensitivities(self, grid: Array) -> tuple[np.ndarray, np.ndarray]:
+        """S at the inputs and S at the outputs, for each frequency."""
+        p, m = len(self.C), len(self.K)
+        inward, outward = np.hstack([self.L, self.B]), np.vstack([-self.C, self.K])
+        pair = np.eye(p + m) + frequency_response(self.G1, inward, outward, np.exp(1j * grid))
+        from_e = np.linalg.inv(pair)[:, :, :p]  # col(e, q) = pair·col(y, u)
+        return np.eye(m) - from_e[:, p:] @ pair[:, :p, p:], from_e[:, :p] @ pair[:, :p, :p]
+
+    def margins(self, points: int = FINE_POINTS) -> Margins:
+        """The worst of each, with the loop broken at any one input or output."""
+        grid = frequencies(np.linalg.eigvals(self.closed), points)
+        diagonals = [np.diagonal(S, axis1=1, axis2=2) for S in self.sensitivities(grid)]
+        return margins(grid, np.hstack(diagonals).T[..., None])
+
+    def state_noise(self) -> Array:
+        """Z such that the innovation gives x the covariance Z·Zᵀ."""
+        size, axes = np.linalg.eigh(self.innovation)
+        return gramian_root(self.closed, self.L @ axes * np.sqrt(np.maximum(size, 0.0)))
+
+    def input_noise(self) -> Array:
+        """The standard deviation of each input that the innovation causes."""
+        return np.linalg.norm(self.K @ self.state_noise(), axis=1)
+
     def pulse_response(self, ticks: int) -> Array:
         """The size of each output after a pulse on the inputs, as ticks x p. No mode is let grow."""
         A, x, sizes = self.G1 + self.L @ self.C, self.B, []
@@ -78,18 +103,23 @@ class NominalLoop:
         return min(ticks[np.flatnonzero(unsettled).max(initial=0)] + 1, _LONGEST_SETTLING)
 
 
-def nominal_loop(gain: Gain, predictor: Predictor) -> NominalLoop:
-    """Measure each channel by its spread in the data, and balance the states to match."""
-    u_scale, y_scale = (np.where(s > 0, s, 1.0) for s in (predictor.u_spread, predictor.y_spread))
-    inward = gain.G2 * np.concatenate([u_scale, y_scale])
-    outward = np.vstack([gain.K / u_scale[:, None], predictor.C / y_scale[:, None]])
+def nominal_loop(gain: Gain, outputs: list[int] | slice = WHOLE) -> NominalLoop:
+    """Each channel is measured by its spread in the data, and the states are balanced to match.
+
+    Outputs other than those given stay at their y0.
+    """
+    assert gain.plant
+    plant, m = gain.plant, gain.inputs
+    u_scale, y_scale = (np.where(s > 0, s, 1.0) for s in (plant.u_spread, plant.y_spread[outputs]))
+    inward = np.hstack([gain.G2[:, :m] * u_scale, gain.G2[:, m:][:, outputs] * y_scale])
+    outward = np.vstack([gain.K / u_scale[:, None], gain.C[outputs] / y_scale[:, None]])
     coupling = np.block(
         [[gain.G1, np.abs(inward).max(axis=1)[:, None]], [np.abs(outward).max(axis=0), np.zeros(1)]]
     )
     np.fill_diagonal(coupling, 0.0)
     with np.errstate(invalid="ignore"):
         _, (scale, _) = matrix_balance(coupling, permute=False, separate=True)
-    scale, m = scale[:-1] / scale[-1], gain.inputs
+    scale = scale[:-1] / scale[-1]
     inward, outward = inward / scale[:, None], outward * scale
     return NominalLoop(
         G1=gain.G1 * scale / scale[:, None],
@@ -97,7 +127,7 @@ def nominal_loop(gain: Gain, predictor: Predictor) -> NominalLoop:
         L=inward[:, m:],
         C=outward[m:],
         K=outward[:m],
-        innovation=predictor.innovation / y_scale / y_scale[:, None],
+        innovation=plant.innovation[outputs][:, outputs] / y_scale / y_scale[:, None],
         u_scale=u_scale,
         y_scale=y_scale,
     )

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from controller.core.limits import Limits
-from controller.design.integral import input_noise, sensitivity_peak
 from controller.design.moves import LONGEST_TRIAL, known_span, predicted_response, shaped_ramp
 from controller.design.nominal import nominal_loop
 from controller.design.setpoint import with_integral_action, with_setpoint
@@ -19,18 +18,18 @@ _SETTLINGS, _FEWEST_TICKS = 3, 50
 
 
 def preview(gains: list[Gain], setpoint: Array | None, limits: Limits) -> list[dict[str, Any]]:
-    """For gains with a predictor. All get the same step and load, from `setpoint` or the first's y0."""
+    """For gains with a plant. All get the same step and load, from `setpoint` or the first's y0."""
     first = gains[0]
     start = first.setpoint if setpoint is None else setpoint + limits.of_held.turns(setpoint, first.setpoint)
     goal = start + STEP * known_span(first) * np.where(start > first.setpoint, -1, 1)
     aimed = [with_setpoint(with_integral_action(gain), start, limits, forced=True) for gain in gains]
-    loops = [nominal_loop(gain, gain.predictor) for gain in aimed if gain.predictor]
+    loops = [nominal_loop(gain) for gain in aimed]
     ticks = int(np.clip(_SETTLINGS * max(loop.settling() for loop in loops), _FEWEST_TICKS, LONGEST_TRIAL))
     load, previews = LOAD * (limits.u_max - limits.u_min), []
     for gain, loop in zip(aimed, loops, strict=True):
         step = predicted_response(gain, limits, start, goal, ticks, shaped_ramp(gain, start, goal, limits))
         loaded = predicted_response(gain, limits, start, start, ticks, load=load)
-        t, peak = np.arange(ticks) * (gain.period or 1.0), sensitivity_peak(loop)
+        t, margins = np.arange(ticks) * (gain.period or 1.0), loop.margins()
         done = (step[1] - start) / (goal - start)
         previews.append(
             {
@@ -40,11 +39,10 @@ def preview(gains: list[Gain], setpoint: Array | None, limits: Limits) -> list[d
                 "rise_time": [t[risen.argmax()] if risen.any() else None for risen in (done > RISEN).T],
                 "overshoot": np.maximum(done.max(axis=0) - 1, 0),
                 "load_error": np.abs(loaded[1] - start).max(axis=0),
-                "sensitivity_peak": peak,
-                # The loop's Nyquist curve stays 1/peak away from −1, which bounds both margins from below.
-                "gain_margin": peak / (peak - 1) if peak > 1 else None,
-                "phase_margin": np.degrees(2 * np.arcsin(min(0.5 / peak, 1.0))),
-                "input_noise": input_noise(loop) * loop.u_scale,
+                "sensitivity_peak": margins.peak[0],
+                "gain_margin": min(margins.gain_up[0], margins.gain_down[0]),
+                "phase_margin": margins.phase[0],
+                "input_noise": loop.input_noise() * loop.u_scale,
             }
         )
     return previews

@@ -38,7 +38,7 @@ class Trouble(NamedTuple):
 
 def ramp_responses(gain: Gain, points: Array) -> list[OnRamp]:
     """Across the levels that `points` span. Empty for a gain with no stable model of its loop."""
-    if gain.predictor is None or not nominal_loop(gain, gain.predictor).stable:
+    if gain.plant is None or not nominal_loop(gain).stable:
         return []
     if gain.schedule is None:
         return [_on_ramp(gain)]
@@ -49,8 +49,8 @@ def ramp_responses(gain: Gain, points: Array) -> list[OnRamp]:
 
 def _on_ramp(gain: Gain) -> OnRamp:
     """From the closed loop's transfer functions, and their slopes, at z = 1."""
-    assert gain.predictor
-    (A, B, C, _), follows = plant_model(gain, gain.predictor), tracking(gain)
+    (A, B, C, _), follows = plant_model(gain), tracking(gain)
+    assert follows
     settle = np.eye(gain.states) - A + B @ gain.K
     at_rest = np.linalg.solve(settle, B @ follows.to_input + follows.to_state)
     trailing = np.linalg.solve(settle, at_rest)

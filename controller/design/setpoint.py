@@ -29,15 +29,14 @@ _CHECKS = 8  # the most rates that are put to the caller's check
 def with_integral_action(gain: Gain, model_source: Gain | None = None) -> Gain:
     """The gain in a form that can hold a setpoint. Raises Refusal, with the reason, if there is none.
 
-    A gain with neither integral action nor a predictor borrows the model of `model_source`.
+    A gain with neither integral action nor a plant borrows the model of `model_source`.
     """
     integrates = has_integral_action(gain)
-    if gain.schedule or (integrates and gain.predictor is None):
+    if gain.schedule or (integrates and gain.plant is None):
         return gain
-    if gain.predictor is None:
+    if gain.plant is None:
         gain = _with_borrowed_model(gain, model_source)
-    assert gain.predictor
-    _require_steady_control(nominal_loop(gain, gain.predictor), gain.roles.held)
+    _require_steady_control(nominal_loop(gain), gain.roles.held)
     return gain if integrates else _with_load_observer(gain)
 
 
@@ -56,12 +55,12 @@ def with_setpoint(gain: Gain, setpoint: Array, limits: Limits, forced: bool = Fa
             f"the setpoint {y0[j]:g} for output {j + 1} is not inside its limits, {limits.y_min[j]:g} to "
             f"{limits.y_max[j]:g}. Choose one between them."
         )
-    if gain.predictor is None:
+    if gain.plant is None:
         return replace(gain, y0=y0)
     if gain.schedule:
         return at_level(gain, y0)
-    loop, u_min, u_max = nominal_loop(gain, gain.predictor), limits.u_min, limits.u_max
-    if forced or gain.predictor.learned_range is not None:
+    loop, u_min, u_max = nominal_loop(gain), limits.u_min, limits.u_max
+    if forced or gain.learned_range is not None:
         u_min, u_max = u_min - np.inf, u_max + np.inf
     u0 = _steady_input(gain, loop, y0[held], u_min, u_max)
     return replace(gain, u0=u0, y0=outputs_at(gain, y0[held]))
@@ -78,9 +77,9 @@ def outputs_at(gain: Gain, setpoint: Array) -> Array:
 
 def is_unlearned(gain: Gain, setpoints: Array) -> NDArray[np.bool_]:
     """For each value, whether a survey left it out. An angle counts in any turn."""
-    if gain.predictor is None or gain.predictor.learned_range is None:
+    if gain.learned_range is None:
         return np.zeros(setpoints.shape, dtype=bool)
-    return _is_outside(gain, setpoints, *gain.predictor.learned_range)
+    return _is_outside(gain, setpoints, *gain.learned_range)
 
 
 def out_of_range(gain: Gain, limits: Limits) -> str | None:
@@ -108,9 +107,9 @@ def _is_outside(gain: Gain, setpoints: Array, low: Array, high: Array) -> NDArra
 
 def doubt_about(gain: Gain, limits: Limits) -> str | None:
     """Why a surveyed gain may not hold its y0, with the remedy."""
-    if gain.predictor is None or gain.predictor.learned_range is None:
+    if gain.learned_range is None:
         return None
-    low, high = gain.predictor.learned_range
+    low, high = gain.learned_range
     for j in np.flatnonzero(is_unlearned(gain, gain.setpoint)):
         return (
             f"the setpoint {gain.setpoint[j]:g} for output {gain.roles.held[j] + 1} is outside the learned "
@@ -118,7 +117,7 @@ def doubt_about(gain: Gain, limits: Limits) -> str | None:
             "regulation.setpoint_min and setpoint_max, and learn again."
         )
     # Each output has been to each end of its range, but not with every other at any level.
-    u = gain.schedule.holding_input(gain.y0) if gain.schedule else gain.u0
+    u = gain.plant.rest(gain.setpoint)[1] if gain.plant and gain.schedule else gain.u0
     slack = _INPUT_SLACK * (limits.u_max - limits.u_min)
     for i in np.flatnonzero((u < limits.u_min - slack) | (u > limits.u_max + slack)) if len(u) > 1 else ():
         return (
@@ -135,7 +134,7 @@ def steady_shift(gain: Gain) -> Array:
     """
     m, p, held, loads = gain.inputs, gain.outputs, gain.roles.held, gain.roles.loads
     shift, given = np.zeros((m + p, p)), held + loads
-    loop = nominal_loop(gain, gain.predictor) if gain.predictor else None
+    loop = nominal_loop(gain) if gain.plant else None
     if loop is not None and loop.stable:
         Y, U = _equilibria(loop)
         if np.linalg.svd(Y[held], compute_uv=False)[-1] > _NO_STEADY_GAIN:
@@ -152,8 +151,17 @@ def state_at_rest(gain: Gain) -> Array:
     return np.column_stack([steady_state(gain, shift) for shift in steady_shift(gain).T])
 
 
-def tracking(gain: Gain) -> Tracking:
-    """The terms with which a reference r acts as `with_setpoint(gain, r)` does, with η running on."""
+def resting_state(gain: Gain, y: Array) -> Array:
+    return gain.schedule.state_at_rest(y) if gain.schedule else state_at_rest(gain) @ (y - gain.y0)
+
+
+def tracking(gain: Gain) -> Tracking | None:
+    """The terms with which a reference r acts as `with_setpoint(gain, r)` does, with η running on.
+
+    A schedule has its own.
+    """
+    if gain.schedule:
+        return None
     shift, rest = steady_shift(gain)[:, gain.roles.held], state_at_rest(gain)[:, gain.roles.held]
     to_state = rest - gain.G1 @ rest - gain.G2 @ shift
     if spectral_radius(gain.G1) < MARGINAL:
@@ -163,21 +171,20 @@ def tracking(gain: Gain) -> Tracking:
 
 def choose_integral_rate(gain: Gain, accepts: Callable[[Gain], bool]) -> float | None:
     """The briskest rate with good margins whose gain `accepts` passes, or None if there is none."""
-    if gain.predictor is None or has_integral_action(gain):
+    if gain.plant is None or has_integral_action(gain):
         return None
     try:
-        _require_steady_control(nominal_loop(gain, gain.predictor), gain.roles.held)
+        _require_steady_control(nominal_loop(gain), gain.roles.held)
     except Refusal:
         return None
-    design = IntegralDesign(gain, gain.predictor)
+    design = IntegralDesign(gain)
     return next((rate for rate in islice(design.good_rates(), _CHECKS) if accepts(design.at(rate))), None)
 
 
 def _with_load_observer(gain: Gain) -> Gain:
-    assert gain.predictor
-    design = IntegralDesign(gain, gain.predictor)
+    design = IntegralDesign(gain)
     try:
-        rate = gain.predictor.integral_rate or next(design.good_rates()) / _CAUTION
+        rate = gain.integral_rate or next(design.good_rates()) / _CAUTION
         aimed = design.at(min(rate, RATES[0]))
     except (StopIteration, np.linalg.LinAlgError):
         raise Refusal(
@@ -196,14 +203,14 @@ def _with_borrowed_model(gain: Gain, model_source: Gain | None) -> Gain:
     """The same feedback around the model's operating point, with its predictor running beside it."""
     if (
         model_source is None
-        or model_source.predictor is None
+        or model_source.plant is None
         or (model_source.inputs, model_source.roles.names) != (gain.inputs, gain.roles.names)
     ):
         raise Refusal(
             "the gain has neither integral action nor a model of the plant, so it cannot hold a "
             "setpoint. Let etaloop learn a gain first, or give a PID with ki above 0 on every channel."
         )
-    model = nominal_loop(model_source, model_source.predictor)
+    model = nominal_loop(model_source)
     if max(spectral_radius(model.G1), spectral_radius(gain.G1)) >= 1:
         raise Refusal(
             "the gain has states that never settle, so integral action cannot be added to it. "
@@ -218,9 +225,9 @@ def _with_borrowed_model(gain: Gain, model_source: Gain | None) -> Gain:
         K=np.pad(gain.K, ((0, 0), (0, len(G1)))),
         u0=model_source.u0,
         y0=model_source.y0,
-        predictor=replace(
-            model_source.predictor, C=C, u_spread=model.u_scale, y_spread=model.y_scale, integral_rate=None
-        ),
+        C=C,
+        integral_rate=None,
+        plant=model_source.plant,
     )
 
 

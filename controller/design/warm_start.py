@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import matrix_balance, schur
 
-from controller.core.scheduled import ScheduledController
+from controller.core.controller import Controller
 from controller.linalg import replay, spectral_radius
 from controller.model.gain import Gain
 from protocol.arrays import Array
@@ -72,7 +72,7 @@ def _replay(gain: Gain, G1: Array, G2: Array, u: Array, y: Array, state: Array) 
 def _replay_scheduled(gain: Gain, u: Array, y: Array, state: Array) -> Array:
     assert gain.schedule
     rows = min(_memory(gain.G1) // _SCHEDULED_HASTE, _MOST_SCHEDULED_ROWS)
-    controller = ScheduledController(gain, gain.schedule.state_at_rest(y[-rows]) if rows < len(u) else state)
+    controller = Controller(gain, gain.schedule.state_at_rest(y[-rows]) if rows < len(u) else state)
     for sample in np.hstack([u[-rows:], y[-rows:]]):
         controller.observe(sample.data)
     return controller.eta.copy()

@@ -1,4 +1,4 @@
-"""The gain: one strictly proper controller."""
+"""The gain: one strictly proper controller, with the model of its plant if it has one."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -6,31 +6,17 @@ from typing import Any, Literal
 
 import numpy as np
 
+from controller.model.plant import Plant, Sensors, reaches
 from controller.model.schedule import Schedule
+from controller.model.tables import Tables
 from protocol.arrays import Array
 from protocol.roles import Roles
 
 MAX_STATES = 256
+SPREADS_IN_INPUT_SPAN, SPREADS_IN_OUTPUT_SPAN = 6.0, 4.0  # that data around one operating point speak for
+_LEAST_SPREAD = 1e-9  # of a channel's value, so that its table still rises
 
 Grade = Literal["firm", "provisional"]
-
-
-@dataclass(frozen=True, eq=False)
-class Predictor:
-    """What the data said about the plant: y = y0 + C·η + e, with e white.
-
-    With the gain's own G1 and G2 this is a plant model in innovation form:
-    A = G1 + G2[:, m:]·C, B = G2[:, :m] and Kalman gain L = G2[:, m:].
-    """
-
-    C: Array  # p x n
-    innovation: Array  # p x p, the covariance of e
-    u_spread: Array  # m, the standard deviation of each input in the data
-    y_spread: Array  # p, likewise for the outputs
-    integral_rate: float | None = None  # per tick: the integral action that passed the check, if tried
-    longest_hold: Array | None = None  # p, the most ticks for which each reading stayed the same in the data
-    learned_range: Array | None = None  # 2 x held, the least and greatest setpoints that were surveyed
-    breakaway: Array | None = None  # m, as much of each input as friction or a dead band may swallow
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +24,7 @@ class Gain:
     """u = u0 − K·η + ξ and η⁺ = G1·η + G2·col(u − u0, y − y0), with n states, m inputs and p outputs.
 
     With a `schedule`, that is the linear controller which the scheduled one comes to near y0.
+    With a `plant`, η is an observer of it, and predicts y = y0 + C·η.
     """
 
     G1: Array  # n x n
@@ -47,19 +34,30 @@ class Gain:
     y0: Array  # p
     period: float | None = None
     grade: Grade | None = None
-    predictor: Predictor | None = None
-    evidence: dict[str, Any] = field(default_factory=dict)  # plain JSON values
-    schedule: Schedule | None = None
+    evidence: dict[str, Any] = field(default_factory=dict)  # plain JSON values, for display alone
     roles: Roles = field(default_factory=Roles)
+    C: Array = field(default_factory=lambda: np.zeros(0))  # p x n; zero without a plant
+    integral_rate: float | None = None  # per tick: the integral action that passed the check, if tried
+    tuning: Array | None = None  # the `Shape` that was chosen for the plant, at a speed of 1
+    schedule: Schedule | None = None
+    plant: Plant | None = None
     rig: dict[str, Any] | None = None  # the record of the rig that it is for, in plain JSON values
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "roles", self.roles.sized(len(self.y0)))
+        if self.plant is None:
+            object.__setattr__(self, "C", np.zeros((len(self.y0), len(self.G1))))
+        elif self.plant.roles != self.roles:
+            object.__setattr__(self, "plant", replace(self.plant, roles=self.roles))
 
     @cached_property
     def setpoint(self) -> Array:
         """The part of y0 that is held."""
         return self.y0 if self.roles.all_held else self.y0[self.roles.held]
+
+    @property
+    def learned_range(self) -> Array | None:
+        return self.plant.learned_range if self.plant else None
 
     @property
     def states(self) -> int:
@@ -80,31 +78,69 @@ def constant_gain(u0: Array, outputs: int, period: float | None = None) -> Gain:
     return Gain(np.zeros((1, 1)), np.zeros((1, m + outputs)), np.zeros((m, 1)), u0, np.zeros(outputs), period)
 
 
+def observing(
+    gain: Gain,
+    C: Array,
+    innovation: Array,
+    u_spread: Array,
+    y_spread: Array,
+    longest_hold: Array | None = None,
+) -> Gain:
+    """With the linear plant that η predicts by y = y0 + C·η: A = G1 + G2[:, m:]·C and B = G2[:, :m]."""
+    m, p = gain.inputs, gain.outputs
+    inputs = _either_side(gain.u0, SPREADS_IN_INPUT_SPAN * u_spread)
+    levels = _either_side(gain.y0, SPREADS_IN_OUTPUT_SPAN * y_spread)
+    paired, flat = tuple(np.resize(gain.roles.held, m).tolist()), np.zeros((2, m))
+    tables = Tables(inputs, inputs - gain.u0, levels, paired, flat, np.zeros((m, p)), flat + 1, gain.y0)
+    sensors = Sensors(np.sqrt(np.abs(np.diag(innovation))), np.zeros(p), np.ones(p))
+    holds = np.zeros(p) if longest_hold is None else longest_hold
+    system = observed_part(gain.G1 + gain.G2[:, m:] @ C, gain.G2[:, :m], C)
+    facts = (innovation, u_spread, y_spread, holds, np.zeros(m), np.zeros(m))
+    return replace(gain, C=C, plant=Plant(*system, np.zeros((p, m)), tables, sensors, *facts, gain.roles))
+
+
+def observed_part(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    """Without the states that are the controller's own."""
+    seen = reaches(A, C)
+    seen[0] |= not seen.any()
+    return A[np.ix_(seen, seen)], B[seen], C[:, seen]
+
+
+def _either_side(centre: Array, span: Array) -> Array:
+    span = np.maximum(np.where(span > 0, span, 1.0), _LEAST_SPREAD * np.abs(centre))
+    return np.array([centre - span / 2, centre + span / 2])
+
+
 def at_level(gain: Gain, y0: Array) -> Gain:
-    """A scheduled gain, with its linear part worked out at y0."""
-    assert gain.schedule
-    G1, G2, K, u0 = gain.schedule.linear_law(y0)
-    return replace(gain, G1=G1, G2=G2, K=K, u0=u0, y0=y0)
+    """With its linear part worked out at y0. A linear gain is the same at every level."""
+    return replace(gain, **gain.schedule.linear_law(y0)._asdict(), y0=y0) if gain.schedule else gain
 
 
 def shifted(gain: Gain, by: Array) -> Gain:
     """The same controller, for outputs that read `by` more."""
     if not by.any():
         return gain
-    schedule, predictor = gain.schedule, gain.predictor
-    if schedule:
-        schedule = replace(schedule, levels=schedule.levels + by, centre=schedule.centre + by)
-    if predictor and predictor.learned_range is not None:
-        predictor = replace(predictor, learned_range=predictor.learned_range + by[gain.roles.held])
-    return replace(gain, y0=gain.y0 + by, schedule=schedule, predictor=predictor)
+    schedule, plant = gain.schedule, gain.plant
+    if plant:
+        tables = replace(plant.tables, levels=plant.tables.levels + by, centre=plant.tables.centre + by)
+        learned = None if plant.learned_range is None else plant.learned_range + by[gain.roles.held]
+        plant = replace(plant, tables=tables, learned_range=learned)
+        schedule = schedule and replace(schedule, tables=tables)
+    return replace(gain, y0=gain.y0 + by, schedule=schedule, plant=plant)
 
 
 def same_internal_model(a: Gain, b: Gain) -> bool:
     """Whether η means the same to both."""
-    alike = all(np.array_equal(getattr(a, name), getattr(b, name)) for name in ("G1", "G2", "u0", "y0"))
-    if not (alike and a.schedule and b.schedule):
-        return alike and a.schedule is b.schedule
-    return all(np.array_equal(value, getattr(b.schedule, name)) for name, value in vars(a.schedule).items())
+    ours, theirs = _internal_model(a), _internal_model(b)
+    return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+
+
+def _internal_model(gain: Gain) -> list[Any]:
+    parts: list[Any] = [gain.G1, gain.G2, gain.u0, gain.y0]
+    if schedule := gain.schedule:
+        parts += [getattr(schedule.tables, name) for name in Tables.__annotations__]
+        parts += [schedule.K, schedule.delay, schedule.G1, schedule.G2, schedule.load, schedule.rest]
+    return parts
 
 
 def same_law(a: Gain, b: Gain) -> bool:

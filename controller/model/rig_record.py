@@ -30,10 +30,9 @@ def differences(gain: Gain, rig: Rig) -> Iterator[str]:
 
 
 def _recorded(gain: Gain) -> dict[str, Any]:
-    """A surveyed gain with no record still has its input range, in its model."""
-    if gain.rig is None:
-        with suppress(KeyError, TypeError):
-            return {key: gain.evidence["model"]["units"][key] for key in _OF_LIMITS}
+    """A gain for a whole range that has no record still has its input range, in its plant."""
+    if gain.rig is None and gain.plant and gain.learned_range is not None:
+        return dict(zip(_OF_LIMITS, gain.plant.tables.inputs[[0, -1]].tolist(), strict=True))
     return gain.rig or {}
 
 

@@ -35,7 +35,7 @@ def learned(rng, seed):
         raise Refusal("only a firm gain goes in")
     judge = auto.Judge(record, experiment_controller)
     rate = choose_integral_rate(gain, lambda candidate: judge.assess(candidate).grade == "firm")
-    return plant, replace(gain, predictor=replace(gain.predictor, integral_rate=rate))
+    return plant, replace(gain, integral_rate=rate)
 
 
 def scenes(seed, plant, plain):

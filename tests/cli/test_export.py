@@ -149,7 +149,7 @@ def test_a_pid_on_standard_output_is_only_json(folder):
 
 
 def test_no_pid_is_written_for_a_gain_with_no_model(folder):
-    save_gain(replace(GAIN, predictor=None), folder / "gain.json")
+    save_gain(replace(GAIN, plant=None), folder / "gain.json")
     result = export(folder, "gain.json", "--format", "pid", "--out", "pid.json")
     assert result.returncode == 1 and "no model" in result.stderr and "Traceback" not in result.stderr
     assert not (folder / "pid.json").exists()

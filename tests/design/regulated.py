@@ -9,7 +9,7 @@ from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 from controller.core.limits import Limits
 from controller.design.setpoint import with_integral_action, with_setpoint
 from controller.learning.record import Record
-from controller.model.gain import Gain, Predictor
+from controller.model.gain import Gain, observing
 
 
 class Plant(NamedTuple):
@@ -50,8 +50,8 @@ def lqg(plant, sensor_noise=0.02, input_noise=0.02, effort=1.0):
     L = A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + V)
     X = solve_discrete_are(A, B, C.T / size**2 @ C, effort * np.eye(m))
     K = np.linalg.solve(effort * np.eye(m) + B.T @ X @ B, B.T @ X @ A)
-    predictor = Predictor(C, C @ P @ C.T + V, np.ones(m), size)
-    return Gain(A - L @ C, np.hstack([B, L]), K, np.zeros(m), np.zeros(p), 0.01, "firm", predictor)
+    gain = Gain(A - L @ C, np.hstack([B, L]), K, np.zeros(m), np.zeros(p), 0.01, "firm")
+    return observing(gain, C, C @ P @ C.T + V, np.ones(m), size)
 
 
 def bounds(gain, u=np.inf, y=np.inf):
@@ -68,15 +68,9 @@ def aimed(gain, setpoint=None, u=np.inf, y=np.inf, model_source=None):
 
 def in_units(plant, gain, u_unit, y_unit):
     """The same loop with each u multiplied by `u_unit` and each y by `y_unit`."""
-    old = gain.predictor
-    predictor = Predictor(
-        old.C * y_unit[:, None],
-        old.innovation * np.outer(y_unit, y_unit),
-        old.u_spread * u_unit,
-        old.y_spread * y_unit,
-    )
-    G2 = gain.G2 / np.concatenate([u_unit, y_unit])
-    scaled = replace(gain, G2=G2, K=gain.K * u_unit[:, None], predictor=predictor)
+    old, G2 = gain.plant, gain.G2 / np.concatenate([u_unit, y_unit])
+    figures = old.innovation * np.outer(y_unit, y_unit), old.u_spread * u_unit, old.y_spread * y_unit
+    scaled = observing(replace(gain, G2=G2, K=gain.K * u_unit[:, None]), gain.C * y_unit[:, None], *figures)
     return Plant(plant.A, plant.B / u_unit, plant.C * y_unit[:, None]), scaled
 
 

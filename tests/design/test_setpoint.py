@@ -34,7 +34,7 @@ def steady_output(plant, gain, load, offset):
 
 def at_best_rate(gain):
     rate = choose_integral_rate(gain, lambda _: True)
-    return replace(gain, predictor=replace(gain.predictor, integral_rate=rate))
+    return replace(gain, integral_rate=rate)
 
 
 def paper_gain(plant, **bank):
@@ -87,7 +87,7 @@ def test_the_papers_filter_bank_holds_a_setpoint(name, bank):
 def test_u0_is_the_models_steady_input_and_the_predictor_survives():
     gain = aimed(replace(lqg(LAG), u0=ONE * 30, y0=ONE * 50), ONE * 52)
     assert gain.u0 == pytest.approx(32) and gain.y0 == 52
-    model = control.ss(*plant_model(gain, gain.predictor)[:3], 0, True)
+    model = control.ss(*plant_model(gain)[:3], 0, True)
     assert model(0.3 + 1j) == pytest.approx(0.1 / (0.3 + 1j - 0.9))
     assert aimed(lqg(siso(1.0)), ONE * 100).u0 == pytest.approx(0, abs=1e-9)
 
@@ -170,9 +170,9 @@ def test_the_chosen_rate_is_the_briskest_that_passes_and_keeps_its_margins():
     plant = Plant(np.array([[0.9, 0.1, 0], [0, 0, 1], [0, 0, 0]]), np.array([[0], [0], [1.0]]), np.eye(1, 3))
     gain = lqg(plant)
     best = choose_integral_rate(gain, lambda _: True)
-    assert choose_integral_rate(gain, lambda tried: tried.predictor.integral_rate < best / 3) == best / 4
+    assert choose_integral_rate(gain, lambda tried: tried.integral_rate < best / 3) == best / 4
     assert choose_integral_rate(gain, lambda _: False) is None
-    assert aimed(gain).predictor.integral_rate < best
+    assert aimed(gain).integral_rate < best
     brisk = aimed(at_best_rate(gain))
     law = control.ss(brisk.G1 - brisk.G2[:, :1] @ brisk.K, brisk.G2[:, 1:], brisk.K, 0, True)
     loop = (control.ss(*plant, 0, True) * law)(np.exp(1j * np.geomspace(1e-4, np.pi, 2000)))

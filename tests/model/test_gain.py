@@ -25,7 +25,11 @@ FORMAT_1 = {
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_format_1_opens_whole(tmp_path, encoding):
     (path := tmp_path / "gain.json").write_text(json.dumps(FORMAT_1), encoding=encoding)
-    assert gain_to_dict(load_gain(path)) == FORMAT_1
+    now, predictor = gain_to_dict(load_gain(path)), FORMAT_1["predictor"]
+    assert {key: now.get(key) for key in FORMAT_1} == FORMAT_1 | {"format": 2, "predictor": None}
+    assert {key: now.get(key) or now["plant"][key] for key in predictor} == predictor
+    assert (now["plant"]["A"], now["plant"]["B"]) == ([[0.7]], [[1.0]])  # the second state is the gain's own
+    assert gain_to_dict(gain_from_dict(now)) == now
 
 
 def test_the_operating_point_defaults_to_zero_and_k_alone_keeps_the_running_model():

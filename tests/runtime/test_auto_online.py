@@ -162,7 +162,7 @@ def test_a_gain_that_is_still_being_checked_cannot_undo_a_later_rollback(bench):
     daemon = learning_rig(bench)
     learner, gain = learned(daemon)["processes"]["learner"], daemon.do("get_gain")["gain"]
     gain["K"] = (0.9 * np.array(gain["K"])).tolist()
-    wild = gain | {"predictor": gain["predictor"] | {"y_spread": [5e-324]}}
+    wild = gain | {"plant": gain["plant"] | {"y_spread": [5e-324]}}
     assert daemon.ask("set_gain", gain=wild).keys() & {"tick", "error"}
     gain["K"] = (0.9 * np.array(gain["K"])).tolist()
     with zmq.Context() as context, context.socket(zmq.DEALER) as client:

@@ -108,7 +108,7 @@ def test_streamed_setpoints_cost_no_swap_and_do_not_fill_the_log(bench):
     assert len(gains) <= 3 and gains[-1].y0 == [200]
     assert api.load_gain(bench.folder / "runs/rig-latest-gain.json").y0 == [200]
     bench.run("export", "runs", "--out", "exported.json", check=True)
-    assert "model" in api.load_gain(bench.folder / "exported.json").evidence
+    assert api.load_gain(bench.folder / "exported.json").plant.doubt is not None
 
 
 BAD_REQUESTS = [

@@ -173,7 +173,7 @@ def test_the_guards_model_outlives_a_rollback_to_a_pid(bench, oven):
     oven.daemon.do("rollback")
     status = oven.power_up(learning={"pid": PID}, ending=signal.SIGTERM)
     assert (status["state"], status["gain"]["source"], status["guard"]) == ("regulating", "start", "model")
-    assert "predictor" not in latest_gain(bench, status["setpoint"][0])
+    assert "plant" not in latest_gain(bench, status["setpoint"][0])
 
 
 def test_two_rigs_of_one_name_that_share_a_folder_keep_their_own_gains(bench, oven, saved):
@@ -314,7 +314,7 @@ def test_the_kept_gain_outlives_a_rejected_one_and_a_relearn_that_is_broken_off(
 
 
 def test_no_swap_puts_a_gain_in_outside_the_range_that_it_has_seen(oven, saved):
-    early = saved | {"predictor": saved["predictor"] | {"learned_range": [[100.0], [140.0]]}}
+    early = saved | {"plant": saved["plant"] | {"learned_range": [[100.0], [140.0]]}}
     oven.power_up()
     oven.daemon.do("set_gain", gain=early)
     oven.daemon.do("rollback")

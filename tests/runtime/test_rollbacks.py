@@ -72,7 +72,7 @@ def test_the_fallback_is_never_a_forced_gain_and_holds_the_setpoint(bench, heate
     assert (status["state"], status["gain"]["source"], status["setpoint"]) == ("regulating", "start", [150.0])
     heater.wait_ticks(5000)
     assert heater.temperatures(-100) == pytest.approx(150, abs=1.0)
-    assert "predictor" not in latest_gain(bench, 150.0)
+    assert "plant" not in latest_gain(bench, 150.0)
     heater.actuator, heater.load = lambda u: u, 0.0
     daemon.do("restore")
     heater.assert_holds(150.0)

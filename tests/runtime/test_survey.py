@@ -114,7 +114,7 @@ def test_accept_ends_the_survey_with_the_part_that_has_been_seen(bench):
     assert "accept" in tank.ask("tune", speed=2)["error"]
     tank.until(lambda status: status["learning"]["level"] == 4)
     tank.do("accept")
-    low, high = np.ravel(tank.do("get_gain")["gain"]["predictor"]["learned_range"])
+    low, high = np.ravel(tank.do("get_gain")["gain"]["plant"]["learned_range"])
     assert low == pytest.approx(0.1) and 0.3 < high < 0.5
     assert "outside the learned range" in tank.ask("setpoint", y=[0.6])["error"]
     tank.step(0.2)

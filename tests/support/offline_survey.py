@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from controller.core.controller import Controller
 from controller.core.limits import Limits
 from controller.core.reference import Route
-from controller.core.scheduled import controller_for
 from controller.core.script import Script
 from controller.core.tick import Tick
 from controller.design.moves import shaped_ramp
 from controller.design.pid import pid_gain
-from controller.design.setpoint import state_at_rest, tracking, with_integral_action, with_setpoint
+from controller.design.setpoint import resting_state, tracking, with_integral_action, with_setpoint
 from controller.design.warm_start import warm_state
 from controller.learning.survey.brief import Brief, Progress, Stage, SurveyRecord
 from controller.learning.survey.stages import next_stage
@@ -31,7 +31,7 @@ class OfflineSurvey:
         working_range, held = np.outer(rig.working_range, np.ones(rig.channels)), rig.start_pid is not None
         self.brief = Brief(self.limits, working_range, rig.period, held=held, seed=(seed, 1), **briefing)
         self._start = self._start_gain()
-        self._tick = Tick(self.limits, controller_for(self._start, np.zeros(self._start.states)))
+        self._tick = Tick(self.limits, Controller(self._start, np.zeros(self._start.states)))
         self._standby = self._tick.active
         self._tick.command()
         self.gain, self.setpoint = None, None
@@ -83,14 +83,11 @@ class OfflineSurvey:
         tick, u, y = self._tick, np.array(self.u), np.array(self.y)
         if gain is None and self.gain is not None:
             eta = warm_state(self._start, u, y)
-            tick.swap(controller_for(self._start, eta), None)
+            tick.swap(Controller(self._start, eta), None)
         elif gain is not None:
             held = with_setpoint(with_integral_action(gain), gain.setpoint, self.limits, forced=True)
-            rest = (
-                held.schedule.state_at_rest(y[0]) if held.schedule else state_at_rest(held) @ (y[0] - held.y0)
-            )
-            follows = None if held.schedule else tracking(held)
-            tick.swap(controller_for(held, warm_state(held, u, y, rest), follows), None)
+            eta = warm_state(held, u, y, resting_state(held, y[0]))
+            tick.swap(Controller(held, eta, tracking(held)), None)
             tick.move(Route.to(gain.setpoint, ramp), start)
             self.setpoint = gain.setpoint
         self.gain = gain

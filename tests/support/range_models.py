@@ -6,10 +6,11 @@ from functools import cache
 import numpy as np
 
 from controller.core.limits import Limits
-from controller.design.levels.assembly import assembled
-from controller.design.levels.model import Curves, RangeModel, Sensors, Term, Units
 from controller.design.levels.plants import LevelPlants
 from controller.design.levels.tuning import Goal, Shape, tuning_of
+from controller.model.plant import Sensors
+from controller.model.range_model import Curves, RangeModel, Term, Units
+from protocol.roles import Roles
 
 SHAPE = Shape(bandwidth=0.25, lead=1.0, smoothing=1.0, observer_bandwidth=0.15, load_share=0.5)
 
@@ -35,8 +36,18 @@ def range_model(channels=1, delay=2, curved=True):
     )
 
 
-def level_plants(model):
-    return LevelPlants(model, np.outer([-0.5, 0.5], np.ones(model.channels)))
+def plant_of(model, roles=None):
+    """Outputs that are not held lie around 20, with a spread of 2."""
+    ones = np.ones(len(model.a))
+    roles = roles or Roles.plain(len(ones))
+    others = np.full(len(roles.names), 2.0)
+    plant = model.plant(np.outer([-0.5, 0.5], ones), model.sensors.noise, roles, 10 * others, others)
+    return replace(plant, learned_range=plant.zone)
+
+
+def linear_at(gain, row):
+    """(A, B, C) of the gain's plant, at that row of its tables."""
+    return gain.plant.at(gain.plant.tables.levels[row])
 
 
 def limits_for(channels=1):
@@ -45,10 +56,11 @@ def limits_for(channels=1):
 
 
 @cache
-def range_gain(channels=1, delay=2, curved=True):
-    """Scheduled if the model is curved."""
-    plants = level_plants(range_model(channels, delay, curved))
-    units = plants.model.units
-    gain = assembled(plants, tuning_of(plants, Goal(), SHAPE), units.centre, plants.model.sensors.noise)
-    predictor = replace(gain.predictor, learned_range=units.centre + units.span * plants.zone)
-    return replace(gain, period=0.1, grade="firm", predictor=predictor)
+def range_gain(channels=1, delay=2, curved=True, roles=None, load=0.0):
+    """Scheduled if the model is curved. `load` is the force of a measured one, for each of its spreads."""
+    model = range_model(channels, delay, curved)
+    if load:
+        terms = np.hstack([model.curves.terms, np.tile([load, load / 2, 0.3], (channels, 1))])
+        model = replace(model, curves=replace(model.curves, terms=terms))
+    gain = tuning_of(LevelPlants(plant_of(model, roles)), Goal(), SHAPE).gain()
+    return replace(gain, period=0.1, grade="firm")

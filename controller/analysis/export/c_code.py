@@ -197,11 +197,11 @@ def survives_single_precision(gain: Gain) -> bool:
     if gain.schedule is None:
         return _stays_stable(gain, _rounded(gain))
     schedule = _rounded(gain.schedule)
-    axes = (schedule.inputs, schedule.efforts, schedule.levels)
-    if not all((np.diff(axis, axis=0) > 0).all() for axis in axes) or not schedule.strength.all():
+    axes = (schedule.tables.inputs, schedule.tables.efforts, schedule.tables.levels)
+    if not all((np.diff(axis, axis=0) > 0).all() for axis in axes) or not schedule.tables.strength.all():
         return False
     rounded = replace(gain, schedule=schedule)
-    return all(_stays_stable(at_level(gain, y), at_level(rounded, y)) for y in schedule.levels)
+    return all(_stays_stable(at_level(gain, y), at_level(rounded, y)) for y in schedule.tables.levels)
 
 
 def _rounded(parts: _Parts) -> _Parts:
@@ -212,8 +212,8 @@ def _rounded(parts: _Parts) -> _Parts:
 
 
 def _stays_stable(gain: Gain, rounded: Gain) -> bool:
-    if gain.predictor is None:
+    if gain.plant is None:
         return True
-    A, B, C, _ = plant_model(gain, gain.predictor)
+    A, B, C, _ = plant_model(gain)
     exact, single = (spectral_radius(loop_matrix(A, B, C, law)) for law in (gain, rounded))
     return single < 1 or exact >= 1

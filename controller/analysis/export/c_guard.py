@@ -222,8 +222,8 @@ def _friction(plan: Plan) -> Array:
 
 
 def _model_tables(gain: Gain, goes_round: bool) -> dict[str, Array]:
-    assert gain.predictor
-    A, B, C, L = plant_model(gain, gain.predictor)
+    assert gain.plant
+    A, B, C, L = plant_model(gain)
     tables = {"model_A": A, "model_B": B, "model_C": C, "model_L": L, "model_u0": gain.u0}
     tables["model_rest"] = state_at_rest(gain)
     tables["is_load"] = np.isin(np.arange(gain.outputs), gain.roles.loads).astype(float)

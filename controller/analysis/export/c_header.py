@@ -157,7 +157,7 @@ def header_of(plan: Plan, name: str, guard_types: str) -> str:
 def _about_setpoint(plan: Plan, i: int) -> str:
     gain = plan.gain
     line = f" * values[{i}] is for y[{gain.roles.held[i]}], and is {gain.setpoint[i]:g} at first."
-    if gain.predictor is None or gain.predictor.learned_range is None:
+    if gain.learned_range is None:
         return line
-    low, high = gain.predictor.learned_range[:, i]
+    low, high = gain.learned_range[:, i]
     return f"{line} The plant was learned from {low:.4g} to {high:.4g}."

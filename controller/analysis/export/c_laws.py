@@ -247,12 +247,11 @@ def law_of(plan: Plan) -> Part:
 def _linear_tables(plan: Plan) -> dict[str, Array]:
     gain, form, n, m = plan.gain, plan.form, plan.gain.states, plan.gain.inputs
     tables = {key: getattr(gain, key) for key in ("G1", "G2", "K", "u0", "y0")}
-    if plan.holds:
-        follows = tracking(form)
+    if plan.holds and (follows := tracking(form)):
         tables |= {"E": follows.to_state[:n], "N": follows.to_input}
     if plan.added:
-        assert gain.predictor
-        tables |= {"C": gain.predictor.C, "added_A": form.G1[n:, n:], "added_L": form.G2[n:, m:]}
+        assert gain.plant
+        tables |= {"C": gain.C, "added_A": form.G1[n:, n:], "added_L": form.G2[n:, m:]}
         tables["added_K"] = form.K[:, n:]
     if plan.settles:
         tables["rest"] = state_at_rest(form)
@@ -267,7 +266,7 @@ def schedule_tables(schedule: Schedule) -> dict[str, Array]:
     tables = {key: getattr(schedule, key) for key in ("G1", "G2", "load", "rest", "coupling", "centre")}
     tables |= {key: getattr(schedule, key).T for key in ("inputs", "efforts", "holding", "strength")}
     return tables | {
-        "levels": schedule.levels[:, schedule.paired].T,
-        "paired": np.array(schedule.paired, float),
+        "levels": schedule.tables.levels[:, schedule.tables.paired].T,
+        "paired": np.array(schedule.tables.paired, float),
         "K": schedule.K.transpose(1, 2, 0),
     }

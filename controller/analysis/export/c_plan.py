@@ -66,14 +66,14 @@ class Plan:
 
         From η = 0, a surveyed gain's observer would take a cold plant for a huge load, and overshoot.
         """
-        predictor = self.gain.predictor
+        predictor = self.gain.plant
         surveyed = self.scheduled or (predictor is not None and predictor.learned_range is not None)
         return surveyed or (self.routed and not self.added)
 
     @property
     def settles(self) -> bool:
         """Whether η can be worked out from the first reading."""
-        return self.gain.predictor is not None and (self.waits or self.holds)
+        return self.gain.plant is not None and (self.waits or self.holds)
 
     @property
     def model(self) -> GuardModel | None:

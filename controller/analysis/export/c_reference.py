@@ -145,7 +145,9 @@ def reference_of(plan: Plan) -> Part:
     gain, held = plan.form, plan.gain.roles.held
     tables: dict[str, Array] = {"held": np.array(held, dtype=float)}
     constants: dict[str, float] = {}
-    low, high = gain.schedule.levels[[0, -1]][:, held] if gain.schedule else (gain.setpoint, gain.setpoint)
+    low, high = (
+        gain.schedule.tables.levels[[0, -1]][:, held] if gain.schedule else (gain.setpoint, gain.setpoint)
+    )
     if plan.ramps:
         assert gain.period
         tables["stride"] = plan.channels.setpoint_rate * gain.period

@@ -135,10 +135,12 @@ def _last_gain(run: RunLog, source: Path, warn: Callable[[str], None]) -> Gain:
         warn(f"the run ended in a fault under this gain: {states[-1].message.get('cause')}")
     if run.cut_off:
         warn("the run log is unfinished, so this is the last gain that it holds")
-    if last.get("source") == "setpoint":  # such an event leaves the model to the one before
+    if last.get("source") == "setpoint":  # such an event leaves the plant's doubt to the one before
         swaps = (event.message for event in reversed(events) if event.message.get("source") != "setpoint")
-        with suppress(StopIteration, KeyError, TypeError):
-            gain = replace(gain, evidence=gain.evidence | {"model": next(swaps)["gain"]["evidence"]["model"]})
+        with suppress(StopIteration, BadInput):
+            gain = replace(
+                gain, plant=gain.plant and (gain_from_dict(next(swaps).get("gain")).plant or gain.plant)
+            )
     return replace(gain, period=gain.period or run.period)
 
 

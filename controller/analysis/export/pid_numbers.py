@@ -1,24 +1,25 @@
 """The best PID for a gain's model: fitted, checked, and compared with the gain. See docs/export.md."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from controller.analysis.export.pid_text import firmware_summary
 from controller.core.limits import Limits
-from controller.design.levels.rehearsal import LONGEST_CROSSING
 from controller.design.levels.tuning import HIGHEST_PEAK, SOUND_PEAK
 from controller.design.pid import pid_gain
 from controller.design.pid_fit.forms import COMMON_FORMS, FULL_SCALE, Firmware, Form, firmwares
 from controller.design.pid_fit.law import Pids
 from controller.design.pid_fit.margins import Responses, is_stable
-from controller.design.pid_fit.plant import SPREADS_IN_INPUT_SPAN, PidPlant
-from controller.design.pid_fit.rehearsal import Outcome, Rehearsal
+from controller.design.pid_fit.plant import PidPlant
+from controller.design.pid_fit.rehearsal import PidRehearsal
 from controller.design.pid_fit.search import Found, best_pid, rounded
+from controller.design.rehearsal import Outcome
 from controller.design.setpoint import with_integral_action
+from controller.design.simulator import own_limits
 from controller.learning.survey.conclusion import FIRM_SHARE, stable_share
-from controller.learning.survey.estimate import Estimate
 from controller.model.gain import Gain
 from protocol.arrays import plain
 from protocol.errors import BadInput, Refusal
@@ -29,7 +30,6 @@ POOR_OVERSHOOT = 0.5  # of a step
 MOST_LOOPS = 4  # a search over more takes too long, and finds too little
 _MOST_STALENESS = 15  # ticks: a firmware that is later still cannot keep up with the rig
 _KEEP_THE_GAIN = "Keep the learned gain, which --format c writes for firmware."
-_DAMAGE = (KeyError, TypeError, ValueError, IndexError, AssertionError)
 
 Warn = Callable[[str], None]
 
@@ -47,7 +47,7 @@ def pid_numbers(gain: Gain, limits: Limits | None, warn: Warn, for_firmware: boo
 
 
 def _require_loops(gain: Gain) -> None:
-    if gain.predictor is None or not (gain.predictor.C.any() and gain.G2[:, : gain.inputs].any()):
+    if gain.plant is None or not (gain.C.any() and gain.G2[:, : gain.inputs].any()):
         raise Refusal(
             "the gain has no model of the plant, and a PID is fitted to one. Use a gain that etaloop "
             "learned by the method auto."
@@ -65,29 +65,25 @@ def _require_loops(gain: Gain) -> None:
         raise Refusal(
             f"PIDs are fitted for up to {MOST_LOOPS} loops, and the gain has {held}. {_KEEP_THE_GAIN}"
         )
-    if not ((gain.predictor.u_spread > 0).all() and (gain.predictor.y_spread[gain.roles.held] > 0).all()):
+    if not ((gain.plant.u_spread > 0).all() and (gain.plant.y_spread[gain.roles.held] > 0).all()):
         raise Refusal(
             "an input or a held output never moved in the gain's data. Excite each, and learn again."
         )
 
 
 def _fitted(gain: Gain, limits: Limits | None, warn: Warn, for_firmware: bool) -> dict[str, Any]:
-    survey = _survey_of(gain, warn)
-    plant = PidPlant(gain, limits or _own_limits(gain, survey, warn), survey.model if survey else None)
+    plant = PidPlant(gain, limits or _own_limits(gain, warn))
     period = gain.period
     assert period
-    assert gain.predictor
     shared: dict[str, Any] = {
         "bias": rounded(np.clip(gain.u0, plant.limits.u_min, plant.limits.u_max)),
         "u_min": plant.limits.u_min,
         "u_max": plant.limits.u_max,
     }
     if for_firmware:
-        shared["firmware"] = {
-            name: _for_firmware(one, plant, survey) for name, one in firmwares(period).items()
-        }
+        shared["firmware"] = {name: _for_firmware(one, plant) for name, one in firmwares(period).items()}
     try:
-        found, share, ours, cost = _firm_pid(plant, survey, COMMON_FORMS)
+        found, share, ours, cost = _firm_pid(plant, COMMON_FORMS)
     except Refusal as refusal:
         # A firmware's form may do where the plain one does not, as on an unstable plant.
         if any("kp" in fit for fit in shared.get("firmware", {}).values()):
@@ -110,7 +106,7 @@ def _fitted(gain: Gain, limits: Limits | None, warn: Warn, for_firmware: bool) -
         "setpoint": gain.y0[plant.outputs],
         "setpoint_min": rounded(plant.zone[0, plant.paired]),
         "setpoint_max": rounded(plant.zone[1, plant.paired]),
-        "surveyed": gain.predictor.learned_range is not None,
+        "surveyed": gain.learned_range is not None,
         "margins": {
             "sensitivity_peak": rounded(np.array(found.peak)),
             "gain_up": rounded(margins.gain_up),
@@ -125,7 +121,7 @@ def _fitted(gain: Gain, limits: Limits | None, warn: Warn, for_firmware: bool) -
     return dict(plain(content | shared))
 
 
-def _for_firmware(firmware: Firmware, plant: PidPlant, survey: Estimate | None) -> dict[str, Any]:
+def _for_firmware(firmware: Firmware, plant: PidPlant) -> dict[str, Any]:
     """A fit of its own, since each filters and unwinds in its own way; or else the reason for none."""
     gain, limits, tick = plant.gain, plant.limits, plant.gain.period
     assert tick
@@ -133,9 +129,9 @@ def _for_firmware(firmware: Firmware, plant: PidPlant, survey: Estimate | None) 
         return {"refusal": "it is for a heater, whose input starts at 0 and raises the output"}
     if (staleness := firmware.staleness(tick)) > _MOST_STALENESS:
         return {"refusal": f"it runs every {firmware.period:.2g} s, which is too slow for this rig"}
-    plant, forms = PidPlant(gain, limits, survey.model if survey else None, staleness), firmware.forms(tick)
+    plant, forms = PidPlant(gain, limits, staleness), firmware.forms(tick)
     try:
-        found, _, outcome, cost = _firm_pid(plant, survey, forms)
+        found, _, outcome, cost = _firm_pid(plant, forms)
     except Refusal:
         return {"refusal": "no PID in its form has sound margins at a fair cost"}
     assert found.pid
@@ -157,44 +153,23 @@ def _for_firmware(firmware: Firmware, plant: PidPlant, survey: Estimate | None) 
     }
 
 
-def _survey_of(gain: Gain, warn: Warn) -> Estimate | None:
-    assert gain.predictor
-    if gain.predictor.learned_range is None or "model" not in gain.evidence:
-        return None
-    try:
-        survey = Estimate.from_plain(gain.evidence["model"])
-        model = next(survey.plausible(1))
-        parts = (*vars(model.sensors).values(), *vars(model.units).values())
-        whole = all(part.shape == (gain.inputs,) and np.isfinite(part).all() for part in parts)
-        if whole and 1 <= model.sensors.interval.min() <= model.sensors.interval.max() < LONGEST_CROSSING:
-            return survey
-    except _DAMAGE:
-        pass
-    warn("the model in the gain's evidence is damaged, so the PID is checked by its margins alone")
-    return None
-
-
-def _own_limits(gain: Gain, survey: Estimate | None, warn: Warn) -> Limits:
-    """Those of the survey, or else a guess from the data."""
-    assert gain.predictor
-    if survey:
-        low, high = survey.model.units.u_min, survey.model.units.u_max
-    elif gain.schedule:
-        low, high = gain.schedule.inputs[[0, -1]]
-    else:
-        low, high = rounded(gain.u0 + np.outer([-0.5, 0.5], SPREADS_IN_INPUT_SPAN * gain.predictor.u_spread))
-        ranges = ", ".join(f"{a:g} to {b:g}" for a, b in zip(low, high, strict=True))
-        warn(f"the gain holds no input limits, so they are guessed from its data: {ranges}. Give --rig.")
-    free = np.full(gain.outputs, np.inf)
-    return Limits(low, high, np.clip(0.0, low, high), np.full(gain.inputs, np.inf), -free, free, gain.roles)
+def _own_limits(gain: Gain, warn: Warn) -> Limits:
+    assert gain.plant
+    limits = own_limits(gain.plant)
+    if gain.learned_range is not None:
+        return limits
+    low, high = rounded(limits.u_min), rounded(limits.u_max)
+    ranges = ", ".join(f"{a:g} to {b:g}" for a, b in zip(low, high, strict=True))
+    warn(f"the gain holds no input limits, so they are guessed from its data: {ranges}. Give --rig.")
+    return replace(limits, u_min=low, u_max=high)
 
 
 def _firm_pid(
-    plant: PidPlant, survey: Estimate | None, forms: tuple[Form, ...]
+    plant: PidPlant, forms: tuple[Form, ...]
 ) -> tuple[Found, float | None, Outcome, dict[str, float]]:
-    """With the share of a survey's plausible models that it holds, its outcome in each form, and its cost."""
-    rehearsal = Rehearsal(plant)
-    found, share = _gentle_enough(rehearsal, survey, forms)
+    """With the share of the plausible plants that it holds, its outcome in each form, and its cost."""
+    rehearsal = PidRehearsal(plant)
+    found, share = _gentle_enough(rehearsal, forms)
     assert found.pid
     outcome = rehearsal.of_pids(found.pid, forms)
     cost = _cost(outcome, rehearsal.of_gain(), rehearsal.loaded)
@@ -206,19 +181,17 @@ def _firm_pid(
     return found, share, outcome, cost
 
 
-def _gentle_enough(
-    rehearsal: Rehearsal, survey: Estimate | None, forms: tuple[Form, ...]
-) -> tuple[Found, float | None]:
+def _gentle_enough(rehearsal: PidRehearsal, forms: tuple[Form, ...]) -> tuple[Found, float | None]:
     share, last_peak = 0.0, np.inf
     for peak in PEAKS:
         if peak >= last_peak:
             continue
         found = best_pid(rehearsal, forms, peak)
         if found.pid is None:
-            raise _unsound(rehearsal.plant.gain, found.peak)
-        if survey is None:
+            raise _unsound(rehearsal.loops.gain, found.peak)
+        if rehearsal.plant.doubt is None:
             return found, None
-        share = min(_stable_share(rehearsal.plant, survey, found.pid.in_forms((form,))) for form in forms)
+        share = min(_stable_share(rehearsal.loops, found.pid.in_forms((form,))) for form in forms)
         if share >= FIRM_SHARE:
             return found, share
         if (last_peak := found.peak) > peak:  # the plant allows no gentler one
@@ -229,11 +202,11 @@ def _gentle_enough(
     )
 
 
-def _stable_share(plant: PidPlant, survey: Estimate, pid: Pids) -> float:
-    m = len(plant.paired)
-    kp, ki, kd = (term * np.eye(m)[plant.paired] for term in pid[:3])
-    law = pid_gain(kp, ki, kd, period=1.0, u0=np.zeros(m), y0=np.zeros(m), derivative_filter=pid.lag[0, 0])
-    return stable_share(survey, survey.model.units.of_output(plant.zone), law)
+def _stable_share(plant: PidPlant, pid: Pids) -> float:
+    gain = plant.gain
+    kp, ki, kd = (term * np.eye(gain.outputs)[plant.outputs] for term in pid[:3])
+    law = pid_gain(kp, ki, kd, period=1.0, u0=gain.u0, y0=gain.y0, derivative_filter=pid.lag[0, 0])
+    return stable_share(plant.model, law)
 
 
 def _unsound(gain: Gain, peak: float) -> Refusal:

@@ -34,9 +34,9 @@ def controller_matrices(gain: Gain) -> StateSpace:
 
 def model_matrices(gain: Gain) -> StateSpace | None:
     """The learned plant, from u − u0 to y − y0, without the states that integral action added."""
-    if gain.predictor is None:
+    if gain.plant is None:
         return None
-    A, B, C, _ = plant_model(gain, gain.predictor)
+    A, B, C, _ = plant_model(gain)
     seen = C.any(axis=0)
     for _ in range(len(A)):
         seen |= A[seen].any(axis=0)

@@ -74,7 +74,7 @@ def _quiet_spell(story: Story, gain: Gain, stop: int) -> slice:
     run = story.run
     since = max([0, *(moment.event.row for moment in story.moments if moment.event.row < stop)])
     rows = slice((since + stop) // 2, stop)
-    spread = gain.predictor.u_spread if gain.predictor else 0.0
+    spread = gain.plant.u_spread if gain.plant else 0.0
     # A heater that is off costs much about a warm operating point, but that is no credit to the gain.
     resting_there = run.in_state("idle")[rows].all() and (np.abs(run.u[rows] - gain.u0) <= spread / 10).all()
     return rows if resting_there or run.in_state("regulating")[rows].all() else slice(0, 0)

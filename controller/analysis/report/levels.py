@@ -8,7 +8,7 @@ from controller.analysis.report import plots
 from controller.analysis.report.loop import Loop, analyse_loop
 from controller.analysis.report.markup import Html, join, note, number, numbers, table
 from controller.analysis.report.story import Story
-from controller.design.setpoint import outputs_at, steady_shift
+from controller.design.setpoint import outputs_at
 from controller.model.gain import Gain, at_level
 from protocol.arrays import Array
 
@@ -24,19 +24,18 @@ class Level(NamedTuple):
 
 def across_range(gain: Gain, count: int) -> Array:
     """Rows of outputs, which go together from one end of the learned range to the other."""
-    assert gain.predictor
-    if gain.predictor.learned_range is not None:
-        least, greatest = gain.predictor.learned_range
+    assert gain.plant
+    if gain.learned_range is not None:
+        least, greatest = gain.learned_range
     else:
         assert gain.schedule
-        least, greatest = gain.schedule.levels[[0, -1]][:, gain.roles.held]
+        least, greatest = gain.schedule.tables.levels[[0, -1]][:, gain.roles.held]
     return np.array([outputs_at(gain, setpoint) for setpoint in np.linspace(least, greatest, count)])
 
 
 def holding_inputs(gain: Gain, levels: Array) -> Array:
-    if gain.schedule:
-        return np.array([gain.schedule.holding_input(y) for y in levels])
-    return gain.u0 + (levels - gain.y0) @ steady_shift(gain)[: gain.inputs].T
+    assert gain.plant
+    return gain.plant.rest(levels[:, gain.roles.held])[1]
 
 
 def analyse_levels(story: Story) -> list[Level]:

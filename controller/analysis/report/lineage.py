@@ -28,6 +28,12 @@ def evidence_in(event: Event) -> dict[str, Any]:
     return evidence if isinstance(evidence, dict) else {}
 
 
+def model_in(event: Event) -> Any:
+    """The plant as it was logged, in either format of a gain."""
+    gain = event.message.get("gain")
+    return (gain.get("plant") if isinstance(gain, dict) else None) or evidence_in(event).get("model")
+
+
 def _marks(event: Event) -> Any:
     gain, evidence = event.message.get("gain"), evidence_in(event)
     return evidence | {"model": None} if evidence else isinstance(gain, dict) and gain.get("K")

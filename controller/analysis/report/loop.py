@@ -51,9 +51,9 @@ class Loop(NamedTuple):
 
 def analyse_loop(gain: Gain) -> Loop | None:
     """The balanced disk margin is 1 / max ‖S − I/2‖, with S = (I + L)⁻¹ and inputs scaled by spread."""
-    assert gain.predictor
+    assert gain.plant
     try:
-        loop = nominal_loop(gain, gain.predictor)
+        loop = nominal_loop(gain)
         A = loop.G1 + loop.L @ loop.C
         plant, regulator, estimator = map(np.linalg.eigvals, (A, loop.closed, loop.G1))
         # A lightly damped pole makes a peak that a fixed grid could step over.

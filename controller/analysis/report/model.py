@@ -9,7 +9,7 @@ from controller.analysis.report import plots
 from controller.analysis.report.levels import across_range
 from controller.analysis.report.markup import Html, join, note, numbers
 from controller.analysis.report.story import Story, Tenure
-from controller.core.scheduled import ScheduledController
+from controller.core.controller import Controller
 from controller.design.closed_loop import plant_model
 from controller.linalg import frequency_response, replay, spectral_radius
 from controller.model.gain import Gain, at_level
@@ -23,15 +23,15 @@ _LEVELS = 9  # odd, so that one is the middle
 
 def model_section(story: Story) -> Html:
     tenure = story.learned or story.modelled
-    if tenure is None or tenure.gain.predictor is None:
+    if tenure is None or tenure.gain.plant is None:
         return note("No gain of this run came with a model of the plant.")
     return join([_fit_picture(story, tenure), _response_picture(story, tenure.gain)])
 
 
 def predict(gain: Gain, u: Array, y: Array) -> tuple[Array, Array]:
     """η and ŷ = y0 + C·η at each row, from the initial η that fits best, since the log holds none."""
-    assert gain.predictor
-    C, spread = gain.predictor.C, np.where(gain.predictor.y_spread > 0, gain.predictor.y_spread, 1.0)
+    assert gain.plant
+    C, spread = gain.C, np.where(gain.plant.y_spread > 0, gain.plant.y_spread, 1.0)
     drive = np.hstack([u - gain.u0, y - gain.y0]) @ gain.G2.T
     from_rest = replay(gain.G1, drive[:-1], np.zeros(gain.states))
     free = [C / spread[:, None]]
@@ -45,9 +45,9 @@ def predict(gain: Gain, u: Array, y: Array) -> tuple[Array, Array]:
 
 def _linear_fit(gain: Gain, u: Array, y: Array) -> tuple[Array, Array]:
     """The rows that are shown: predicted one step ahead, and simulated from the first of them."""
-    assert gain.predictor
+    assert gain.plant
     states, predicted = (part[-_SHOWN:] for part in predict(gain, u, y))
-    (A, B, C, L), loads = plant_model(gain, gain.predictor), gain.roles.loads
+    (A, B, C, L), loads = plant_model(gain), gain.roles.loads
     if spectral_radius(A) >= 1:
         return predicted, np.full_like(predicted, np.nan)
     drive = (u - gain.u0) @ B.T + (y - gain.y0)[:, loads] @ L[:, loads].T
@@ -56,18 +56,18 @@ def _linear_fit(gain: Gain, u: Array, y: Array) -> tuple[Array, Array]:
 
 def _scheduled_fit(gain: Gain, u: Array, y: Array) -> tuple[Array, Array]:
     """The same, from rest at the first row."""
-    assert gain.schedule and gain.predictor
+    assert gain.schedule and gain.plant
     start, first = gain.schedule.state_at_rest(y[0]), max(len(y) - _SHOWN, 0)
 
     def outputs(measured_until: int) -> Array:
-        model, rows = ScheduledController(gain, start), np.empty_like(y)
+        model, rows = Controller(gain, start), np.empty_like(y)
         for k in range(len(y)):
             rows[k] = model.predicted
             rows[k, gain.roles.loads] = y[k, gain.roles.loads]
             model.observe(np.concatenate([u[k], y[k] if k < measured_until else rows[k]]).data)
         return rows[first:]
 
-    stable = spectral_radius(plant_model(at_level(gain, y[first]), gain.predictor).A) < 1
+    stable = spectral_radius(plant_model(at_level(gain, y[first])).A) < 1
     return outputs(len(y)), outputs(first) if stable else np.full_like(y[first:], np.nan)
 
 
@@ -82,7 +82,7 @@ def _longest_stretch(story: Story, rows: slice) -> slice:
 
 def _fit_picture(story: Story, tenure: Tenure) -> Html:
     run, gain = story.run, tenure.gain
-    assert gain.predictor
+    assert gain.plant
     rows = _longest_stretch(
         story, story.exploration if story.learned_from_ticks else slice(tenure.event.row, tenure.stop)
     )
@@ -134,7 +134,7 @@ def _fit_picture(story: Story, tenure: Tenure) -> Html:
 
 def _response(gain: Gain) -> tuple[Array, Array, list[Array]]:
     """Radians per sample, the p x m x frequencies magnitude, and the band's two edges if it has one."""
-    assert gain.predictor
+    assert gain.plant
     with contextlib.suppress(KeyError, TypeError, ValueError):
         given = gain.evidence["response"]
         frequency, best, *band = (
@@ -146,7 +146,7 @@ def _response(gain: Gain) -> tuple[Array, Array, list[Array]]:
             return frequency, best, band if (band[0] < band[1]).any() else []
     frequency = np.geomspace(1e-3, 3.0, 200)  # short of π, where a zero would flatten the rest
     laws = [at_level(gain, y) for y in across_range(gain, _LEVELS)] if gain.schedule else [gain]
-    plants = (plant_model(law, gain.predictor)[:3] for law in laws)
+    plants = (plant_model(law)[:3] for law in laws)
     sizes = np.abs(
         [frequency_response(*plant, np.exp(1j * frequency)).transpose(1, 2, 0) for plant in plants]
     )[:, gain.roles.fed_back]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.analysis.report.lineage import by_gain, evidence_in
+from controller.analysis.report.lineage import by_gain, model_in
 from controller.analysis.report.markup import duration, numbers, sentence
 from controller.analysis.run_log import Event, RunLog
 from controller.core.limits import Limits
@@ -46,7 +46,7 @@ class Tenure(NamedTuple):
     @property
     def surveyed(self) -> bool:
         gain = self.gain
-        ranged = gain.predictor is not None and gain.predictor.learned_range is not None
+        ranged = gain.learned_range is not None
         return gain.schedule is not None or (ranged and gain.inputs == len(gain.roles.fed_back))
 
 
@@ -142,7 +142,7 @@ class Story:
         given: list[int] = []
         for own in reversed(by_gain(self._events)):
             if first := self._tenure(own[0]):
-                if first.gain.predictor or first.event.message.get("source") == "learned":
+                if first.gain.plant or first.event.message.get("source") == "learned":
                     return own
                 given = given or (own if first.gain.K.any() else [])
         return given
@@ -173,7 +173,7 @@ class Story:
     def modelled(self) -> Tenure | None:
         """The subject as it last ran, perhaps with integral action, if it has a model of the plant."""
         last = self._tenure(self._own[-1]) if self._own else None
-        return last if last and last.gain.predictor else None
+        return last if last and last.gain.plant else None
 
     @property
     def replaced(self) -> Event | None:
@@ -191,8 +191,8 @@ class Story:
         """The swap that first brought the learned gain's model, which a retuned gain has from another."""
         if self.learned is None:
             return None
-        model = evidence_in(self.learned.event).get("model")
-        same = (event for event in self._events if model and evidence_in(event).get("model") == model)
+        model = model_in(self.learned.event)
+        same = (event for event in self._events if model and model_in(event) == model)
         return next(same, self.learned.event)
 
     @cached_property

@@ -9,7 +9,7 @@ from controller.analysis.report.loop import Loop
 from controller.analysis.report.markup import counted, duration, number, numbers, sentence
 from controller.analysis.report.story import Story, finite
 from controller.analysis.report.timing import overruns
-from controller.design.closed_loop import THIN_DISK
+from controller.design.margins import THIN_DISK
 
 
 class Verdict(NamedTuple):
@@ -113,9 +113,9 @@ def _which(story: Story) -> str:
 
 def _range(story: Story) -> list[str]:
     gain = story.subject.gain if story.subject else None
-    if gain is None or gain.predictor is None or gain.predictor.learned_range is None:
+    if gain is None or gain.learned_range is None:
         return []
-    (least, greatest), advice = gain.predictor.learned_range, gain.evidence.get("period_advice")
+    (least, greatest), advice = gain.learned_range, gain.evidence.get("period_advice")
     ranges = ", ".join(f"{number(low)} to {number(high)}" for low, high in zip(least, greatest, strict=True))
     kind = "varies with the level" if gain.schedule else "is linear"
     return [

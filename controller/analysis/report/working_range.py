@@ -51,7 +51,7 @@ def _static_curve(story: Story, gain: Gain) -> Html:
     holding, m = holding_inputs(gain, levels), gain.inputs
     figure, (panels,) = plots.new_figure(3.8, 1, m)
     for i, axes in enumerate(panels):
-        j = gain.schedule.paired[i] if gain.schedule else gain.roles.held[i]
+        j = gain.schedule.tables.paired[i] if gain.schedule else gain.roles.held[i]
         low, high = levels[0, j], levels[-1, j]
         axes.axvspan(low, high, color=plots.TEAL, alpha=0.07, linewidth=0, label="learned range")
         axes.plot(samples[:, m + j], samples[:, i], ".", color="#b9c2cc", markersize=3, label="sample")

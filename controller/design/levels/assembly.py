@@ -1,136 +1,72 @@
-"""Putting a tuning together as a gain, in the plant's own units.
+"""Putting feedback and observers together as a schedule, in the plant's own units.
 
-η = col(the predictor's state, the observer's state, its load, any measured loads, the past efforts). The
-predictor knows only measured loads, so any other shows in its innovation, which is what the monitor and the
-guard expect of any gain.
+The predictor knows only measured loads, so any other shows in its innovation, which is what the monitor and
+the guard expect of any gain. The observer beside it estimates those too, which is the integral action.
 """
-
-from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from controller.design.fed_back import AllOutputs
-from controller.design.levels import laws
-from controller.design.levels.model import LoadTerm
-from controller.design.levels.plants import LEVELS, LevelPlants
-from controller.design.levels.tuning import Tuning
-from controller.model.gain import Gain, Predictor
+from controller.design.levels.laws import Feedback
+from controller.design.levels.plants import LevelPlants
+from controller.model.gain import Gain
+from controller.model.plant import Plant
+from controller.model.range_model import LoadTerm
 from controller.model.schedule import Schedule
 from protocol.arrays import Array
 
-_USUAL_SHARE = 0.15  # of the range and of the input's span: what the monitor takes as a usual swing
 
-
-def assembled(plants: LevelPlants, tuning: Tuning, y0: Array, innovation: Array) -> Gain:
-    """`innovation` is each output's standard deviation, in spans. A linear model gives no schedule."""
-    model, units, schedule = plants.model, plants.model.units, _schedule(plants, tuning)
-    C = np.pad(plants.C * units.span[:, None], ((0, 0), (0, len(schedule.G1) - plants.C.shape[1])))
-    predictor = Predictor(
-        C,
-        np.diag((innovation * units.span) ** 2),
-        _USUAL_SHARE * units.u_span,
-        _USUAL_SHARE * units.span,
-        longest_hold=model.sensors.interval - 1,
-        breakaway=model.curves.breakaway * units.u_span,
+def schedule_of(plants: LevelPlants, feedback: Feedback, predictor: Array, observer: Array) -> Schedule:
+    """`predictor` and `observer` are Kalman gains. With stacks, K, G1 and G2 are stacks too."""
+    plant, held = plants.plant, plants.plant.roles.held
+    (n, m), p, (gain, trailing, pace, heard) = plant.B.shape, len(plant.C), _measured_loads(plant)
+    sizes = [n, n, m, len(pace), m if len(pace) else 0, max(plants.delay, 1) * m]
+    states = sum(sizes)
+    # Each name is a block of col(η, effort, force, y − centre). `followed` is f of `LoadTerm`, and
+    # `expected` the measured loads' force if they stay as they are.
+    predicted, x, load, followed, expected, past, effort, force, y = np.split(
+        np.eye(states + 2 * m + p), np.cumsum([*sizes, m, m])
     )
-    gain = Gain(*schedule.linear_law(y0), y0, predictor=predictor)
-    return gain if model.curves.is_linear else replace(gain, schedule=schedule)
-
-
-def for_all_outputs(gain: Gain, plants: LevelPlants, tuning: Tuning, outputs: AllOutputs | None) -> Gain:
-    """A gain from `assembled`, which is for the held outputs alone, with the loads fed forward."""
-    if outputs is None or outputs.roles.all_held:
-        return gain if outputs is None else replace(gain, roles=outputs.roles)
-    assert gain.predictor
-    schedule, terms = _widened(_schedule(plants, tuning), outputs), plants.model.curves.load_terms
-    used = [
-        j
-        for j, one in zip(outputs.roles.loads, terms.transpose(1, 0, 2), strict=True)
-        if one[:, LoadTerm.GAIN].any()
-    ]
-    if used:
-        schedule = _fed_forward(schedule, terms, outputs)
-    y0, predictor = (
-        outputs.with_fed_back(gain.y0, outputs.centre),
-        outputs.predictor(gain.predictor, len(schedule.G1)),
+    d, reading = heard @ y, y[held] / plants.span[:, None]
+    followed_next, pushed = followed + pace * (d - followed), force + gain @ d + trailing @ (followed - d)
+    error = observer @ (reading - plants.C @ x)
+    rows = (
+        plant.A @ predicted + plant.B @ pushed + predictor @ (reading - plants.C @ predicted),
+        plant.A @ x + plant.B @ (pushed + load) + error[..., :n, :],
+        load + error[..., n:, :],
+        followed_next,
+        (gain @ d + trailing @ (followed_next - d))[: len(expected)],
+        np.vstack([effort, past[:-m]]),
     )
-    return replace(
-        gain,
-        **schedule.linear_law(y0)._asdict(),
-        y0=y0,
-        predictor=predictor,
-        evidence=gain.evidence | {"unused_loads": outputs.unused_loads(used)},
-        schedule=schedule if gain.schedule else None,
-        roles=outputs.roles,
+    update = np.concatenate(
+        [np.broadcast_to(part, error.shape[:-2] + part.shape[-2:]) for part in rows], axis=-2
     )
+    at_level, steady = plant.at_rest[:n] @ np.eye(p)[held], gain @ heard
+    resting = np.vstack([at_level, at_level, np.zeros((m, p)), heard, steady[: len(expected)]])
+    rest = block_diag(resting, np.tile(np.eye(m), (len(past) // m, 1)))
+    rest[len(resting) :, :p] = np.tile(-steady / plants.strength[plants.middle, :, None], (len(past) // m, 1))
+    K = feedback.on_state @ x[:, :states] + feedback.on_efforts @ past[:, :states]
+    loads = (load + expected if len(pace) else load)[:, :states]
+    return Schedule(plant.tables, K, plants.delay, update[..., :states], update[..., states:], loads, rest)
 
 
-def _widened(part: Schedule, outputs: AllOutputs) -> Schedule:
-    m, wide = len(part.paired), outputs.with_fed_back
-    # No table is read at the level of another output, but each column must rise.
-    others = outputs.centre + np.outer(np.linspace(-1, 1, LEVELS), 1 + np.abs(outputs.centre))
-    return replace(
-        part,
-        levels=wide(part.levels, others),
-        paired=tuple(outputs.roles.held[j] for j in part.paired),
-        coupling=wide(part.coupling),
-        centre=wide(part.centre, outputs.centre),
-        G2=np.hstack([part.G2[:, : 2 * m], wide(part.G2[:, 2 * m :])]),
-        rest=np.hstack([wide(part.rest[:, :m]), part.rest[:, m:]]),
+def _measured_loads(plant: Plant) -> tuple[Array, ...]:
+    """(gain, trailing, pace, heard). d = heard·(y − centre) has each load in its spread, for each input."""
+    m, loads = plant.B.shape[1], plant.roles.loads if plant.loads is not None else []
+    terms, spread = (
+        np.zeros((m, 0, len(LoadTerm))) if plant.loads is None else plant.loads,
+        plant.y_spread[loads],
     )
-
-
-def _fed_forward(schedule: Schedule, terms: Array, outputs: AllOutputs) -> Schedule:
-    """The new states are each f of `LoadTerm`, and the force to expect if the loads stay as they are."""
-    (m, loads, _), n, p = terms.shape, len(schedule.G1), len(outputs.centre)
     gain, trailing, pace = (terms[..., term].ravel() for term in LoadTerm)
-    heard = np.tile(np.eye(p)[outputs.roles.loads] / outputs.load_scale[:, None], (m, 1))
-    summed, added = np.repeat(np.eye(m), loads, axis=1), m * loads + m
-    force_by_f, force_by_y = summed * trailing, summed * (gain - trailing) @ heard
-    f_by_f, f_by_y = np.diag(1 - pace), pace[:, None] * heard
-    G1, G2 = block_diag(schedule.G1, np.zeros((added, added))), np.pad(schedule.G2, ((0, added), (0, 0)))
-    by_force, line = schedule.G2[:, m : 2 * m], max(schedule.delay, 1) * m
-    G1[:, n:-m] = np.vstack([by_force @ force_by_f, f_by_f, force_by_f @ f_by_f])
-    G2[:, 2 * m :] += np.vstack([by_force @ force_by_y, f_by_y, force_by_f @ f_by_y + force_by_y])
-    steady = summed * gain @ heard
-    rest = np.vstack([schedule.rest, np.pad(np.vstack([heard, steady]), ((0, 0), (0, m)))])
-    rest[n - line : n, :p] -= np.tile(steady / schedule.strength[LEVELS // 2, :, None], (line // m, 1))
-    order = np.r_[: n - line, n : n + added, n - line : n]  # the past efforts stay last
-    return replace(
-        schedule,
-        K=np.pad(schedule.K, ((0, 0), (0, 0), (0, added)))[..., order],
-        G1=G1[np.ix_(order, order)],
-        G2=G2[order],
-        load=np.hstack([schedule.load, np.eye(m, added, added - m)])[:, order],
-        rest=rest[order],
-    )
+    heard = np.tile(np.eye(len(plant.C))[loads] / np.where(spread > 0, spread, 1.0)[:, None], (m, 1))
+    summed = np.repeat(np.eye(m), len(loads), axis=1)
+    return summed * gain, summed * trailing, pace[:, None], heard
 
 
-def _schedule(plants: LevelPlants, tuning: Tuning) -> Schedule:
-    model, units, m = plants.model, plants.model.units, plants.model.channels
-    (A, B, C), (A_load, B_load, C_load) = model.system, laws.with_load(plants)
-    n, line, paired = len(A), max(model.delay, 1) * m, model.curves.paired
-    L0, L = laws.observers(plants, np.array([[tuning.shape.observer_bandwidth, 0.0]]))[0, :n], tuning.observer
-    states, first_effort = 2 * n + m + line, 2 * n + m
-    by_force, by_output = (np.vstack([*parts, np.zeros((line, m))]) for parts in ((B, B_load), (L0, L)))
-    on_state, on_efforts = (part[0] for part in tuning.feedback)
-    coupling = model.curves.slopes.copy()
-    coupling[np.arange(m), paired] = 0.0
-    at_level = np.vstack([model.rest, model.rest, np.zeros((m, m))]) / units.span
-    return Schedule(
-        inputs=units.u_safe + plants.inputs * units.u_span,
-        efforts=plants.efforts,
-        levels=units.centre + plants.levels * units.span,
-        paired=paired,
-        holding=plants.holding - plants.levels @ coupling.T,
-        coupling=coupling / units.span,
-        strength=plants.strength,
-        K=np.concatenate([np.zeros((LEVELS, m, n)), on_state, np.zeros((LEVELS, m, m)), on_efforts], axis=2),
-        centre=units.centre,
-        delay=model.delay,
-        G1=block_diag(A - L0 @ C, A_load - L @ C_load, np.eye(line, k=-m)),
-        G2=np.hstack([np.eye(states, m, -first_effort), by_force, by_output / units.span]),
-        load=np.eye(m, states, 2 * n),
-        rest=block_diag(at_level, np.tile(np.eye(m), (line // m, 1))),
-    )
+def gain_of(plant: Plant, schedule: Schedule, setpoint: Array) -> Gain:
+    """A linear plant needs no schedule."""
+    y0 = plant.tables.centre.copy()
+    y0[plant.roles.held] = setpoint
+    C = np.pad(plant.C, ((0, 0), (0, len(schedule.G1) - len(plant.A))))
+    kept = None if plant.tables.is_straight else schedule
+    return Gain(*schedule.linear_law(y0), y0, roles=plant.roles, C=C, schedule=kept, plant=plant)

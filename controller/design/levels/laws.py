@@ -1,10 +1,10 @@
-"""State feedback and observers for the range model, many at a time, and the margins of each pair."""
+"""State feedback and observers for a plant with levels, many at a time, and the margins of each pair."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from controller.design.levels.plants import FREQUENCIES, LEVELS, LevelPlants
+from controller.design.levels.plants import FREQUENCIES, LevelPlants
 from controller.linalg import riccati, transposed
 from protocol.arrays import Array
 
@@ -31,7 +31,7 @@ def feedback_by_bandwidth(plants: LevelPlants, shapes: Array) -> Feedback:
     bandwidth, lead, smoothing = (column[:, None, None] for column in shapes.T)
     bandwidth = np.minimum(bandwidth, HIGHEST_BANDWIDTH)
     slope = plants.effort_slope
-    weight = (plants.size_at(bandwidth.ravel())[:, None] * slope[LEVELS // 2] / slope) ** 2 * (1 + lead**2)
+    weight = (plants.size_at(bandwidth.ravel())[:, None] * slope[plants.middle] / slope) ** 2 * (1 + lead**2)
     ahead = plants.C + (lead / bandwidth)[..., None] * (plants.C @ plants.A - plants.C)
     on_change = weight * smoothing / (2 * np.sin(bandwidth / 2)) ** 2
     return _optimal(plants, transposed(ahead) @ ahead, _diagonal(weight * (1 - smoothing)), on_change)
@@ -39,10 +39,9 @@ def feedback_by_bandwidth(plants: LevelPlants, shapes: Array) -> Feedback:
 
 def feedback_by_weights(plants: LevelPlants, Qy: Array, R: Array) -> Feedback:
     """The optimum for yᵀQy·y + uᵀRu at each level, with the weights in the plant's own units."""
-    units, per_effort = plants.model.units, plants.model.units.u_span / plants.effort_slope
-    Q = plants.C.T @ (Qy * units.span * units.span[:, None]) @ plants.C
-    R = (R * per_effort[:, None] * per_effort[:, :, None])[None]
-    return _optimal(plants, np.broadcast_to(Q, (1, LEVELS, *Q.shape)), R, np.zeros(R.shape[:-1]))
+    C, per_effort = plants.C * plants.span[:, None], 1 / plants.effort_slope
+    Q, R = C.T @ Qy @ C, (R * per_effort[:, None] * per_effort[:, :, None])[None]
+    return _optimal(plants, np.broadcast_to(Q, (*R.shape[:2], *Q.shape)), R, np.zeros(R.shape[:-1]))
 
 
 def _optimal(plants: LevelPlants, Q: Array, on_effort: Array, on_change: Array) -> Feedback:
@@ -56,7 +55,7 @@ def _optimal(plants: LevelPlants, Q: Array, on_effort: Array, on_change: Array) 
     W[..., :n, :n], W[..., n:, n:] = Q, change - change @ kept
     K = riccati(A, B, W, R)[0]
     on_state, on_efforts = K[..., :n], []
-    for _ in range(plants.model.delay):
+    for _ in range(plants.delay):
         on_efforts.append(on_state @ plants.B)
         on_state = on_state @ plants.A
     on_efforts = on_efforts or [np.zeros_like(kept)]
@@ -64,9 +63,9 @@ def _optimal(plants: LevelPlants, Q: Array, on_effort: Array, on_change: Array) 
     return Feedback(on_state, np.concatenate(on_efforts, axis=-1))
 
 
-def with_load(plants: LevelPlants) -> tuple[Array, Array, Array]:
+def _with_load(plants: LevelPlants) -> tuple[Array, Array, Array]:
     """(A, B, C) from force to output, for the state col(x, load). The load adds to the force."""
-    (A, B, C), m = plants.model.system, plants.model.channels
+    A, B, C, m = plants.plant.A, plants.plant.B, plants.C, len(plants.C)
     augmented = np.block([[A, B], [np.zeros((m, len(A))), np.eye(m)]])
     return augmented, np.pad(B, ((0, m), (0, 0))), np.pad(C, ((0, 0), (0, m)))
 
@@ -77,7 +76,7 @@ def observers(plants: LevelPlants, shapes: Array) -> Array:
     A share of 0 gives a gain whose load stays where it is. One gain serves every level, since the curves are
     outside the observer.
     """
-    (A, B, C), middle = with_load(plants), LEVELS // 2
+    (A, B, C), middle = _with_load(plants), plants.middle
     n, m = len(A) - B.shape[1], B.shape[1]
     bandwidth, share = np.minimum(shapes[:, :1], HIGHEST_BANDWIDTH), shapes[:, 1:]
     jolts = (plants.strength[middle] / plants.size_at(bandwidth.ravel())) ** 2 / (1 + share**2)
@@ -94,13 +93,13 @@ def sensitivity_peaks(plants: LevelPlants, feedback: Feedback, gains: Array) -> 
 
     S = (I + K·the state's response to effort)⁻¹·(I + K·the estimate's response to effort alone).
     """
-    (A, B, C), model = with_load(plants), plants.model
-    m, z = model.channels, np.exp(1j * FREQUENCIES)[:, None, None]
-    late, strength = z**-model.delay, plants.strength[:, None]
+    A, B, C = _with_load(plants)
+    m, z = len(C), np.exp(1j * FREQUENCIES)[:, None, None]
+    late, strength = z**-plants.delay, plants.strength[:, None]
     blind = np.linalg.solve(z * np.eye(len(A)) - (A - gains @ C)[:, None], B[None, None]) * late
     peaks = []
     for on_state, on_efforts in zip(*feedback, strict=True):  # one at a time, to keep the arrays small
-        taps = on_efforts.reshape(LEVELS, m, -1, m)
+        taps = on_efforts.reshape(len(on_efforts), m, -1, m)
         direct = np.eye(m) + np.einsum("litj,ft->lfij", taps, z[:, 0] ** -(1 + np.arange(taps.shape[2])))
         inverse = np.linalg.inv(direct + on_state[:, None] @ (plants.state_response * late))
         K = np.concatenate([on_state, (np.eye(m) + taps.sum(axis=2)) / strength], axis=-1)

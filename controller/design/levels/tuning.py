@@ -3,23 +3,25 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from controller.core.limits import Limits
 from controller.design.levels import laws
+from controller.design.levels.assembly import gain_of, schedule_of
 from controller.design.levels.plants import LevelPlants
-from controller.design.levels.rehearsal import crossing_time, rehearse
+from controller.design.rehearsal import Rehearsal
+from controller.design.simulator import own_limits, scheduled_law
+from controller.model.gain import Gain
+from controller.model.plant import Plant
+from controller.model.schedule import Schedule
 from protocol.arrays import Array
 
 SOUND_PEAK = 2.5  # of the sensitivity: a gain margin of 1.7 and a phase margin of 23°
 HIGHEST_PEAK = 3.5  # that any `speed` may bring: a gain margin of 1.4
 NEAR_BEST_PEAK = 1.25  # times the least there is: sound enough, where a plant allows no better
-WEAR = 0.25  # what moving the input across its span costs, against an error of the whole range for a tick
-HARMLESS_ERROR = 0.001  # of the range
-HARMLESS_OVERSHOOT = 0.03  # of the step
-OVERSHOOT_PRICE = 2.0  # the share by which the cost rises, for each share of overshoot beyond that
-CROSSINGS, LEAST_TICKS = 4, 100  # an exercise lasts that many crossing times, and these ticks
+WORTH_A_CHANGE = 0.9  # of the cost of the shape in use: many shapes are all but equal
 _FASTEST = 1.6  # radians per tick
 _STEPS = 7  # bandwidths in the coarse grid
 _MOST_REHEARSED = 250
@@ -41,25 +43,37 @@ class Goal:
     weights: tuple[Array, Array] | None = None  # (Qy, R), which fix the feedback and leave the observer
     peak: float = SOUND_PEAK
     thorough: bool = True
-    input_step: Array | float = np.inf  # the most that each input may move in a tick, of its span
+    limits: Limits | None = None  # the rig's, if they are known
 
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
+    plant: Plant
     shape: Shape
-    feedback: laws.Feedback  # of one design
-    observer: Array
+    schedule: Schedule
     peaks: Array  # at each level
     speed: float = 1.0  # as far as the margins allowed
+    plain: Shape | None = None  # at a speed of 1, unless weights fixed the feedback
+
+    def gain(self, setpoint: Array | None = None) -> Gain:
+        """By default at the middle of the plant's zone."""
+        gain = gain_of(
+            self.plant, self.schedule, self.plant.zone.mean(axis=0) if setpoint is None else setpoint
+        )
+        return replace(gain, tuning=None if self.plain is None else np.array(self.plain))
 
 
-def tuned(plants: LevelPlants, goal: Goal) -> Tuning:
-    crossing = crossing_time(plants, goal.input_step)
-    ticks = int(LEAST_TICKS + CROSSINGS * crossing)
-    bandwidths = np.geomspace(0.5 / ticks + 0.1 / crossing, _FASTEST, _STEPS)
+def tuned(plant: Plant, goal: Goal, in_use: Array | None = None) -> Tuning:
+    """A must integrate, and each held output have an input. The longest delay counts for all.
+
+    `in_use` is a `Shape`, which stays unless another is clearly better.
+    """
+    plants = LevelPlants(plant)
+    rehearsal = Rehearsal(plant, goal.limits or own_limits(plant), plant.zone, plants.span)
+    bandwidths = np.geomspace(0.5 / rehearsal.ticks + 0.1 / rehearsal.crossing, _FASTEST, _STEPS)
     leads, smoothings = ((0.0, 1.0, 2.5), (0.0, 1.0)) if goal.thorough else ((0.5,), (0.0,))
     shares = (0.1, 0.4, 1.5) if goal.thorough else (0.05, 0.3)
-    search = _Search(plants, goal, ticks)
+    search = _Search(plants, goal, rehearsal)
     best = search.best(product(bandwidths, leads, smoothings), product(bandwidths, shares))
     step = bandwidths[1] / bandwidths[0]
     for reach in (1 / 2, 1 / 5) if goal.thorough else (1 / 2,):
@@ -67,7 +81,11 @@ def tuned(plants: LevelPlants, goal: Goal) -> Tuning:
         leads_now = np.unique(np.maximum(best.lead + 1.2 * np.array([-reach, 0, reach]), 0))
         feedbacks = product(best.bandwidth * around, leads_now if goal.thorough else leads, [best.smoothing])
         best = search.best(feedbacks, product(best.observer_bandwidth * around, best.load_share * wide))
-    return _at_speed(plants, goal, best)
+    if goal.weights:
+        return tuning_of(plants, goal, best)
+    if in_use is not None and (kept := search.costs([in_use[:3]], [in_use[3:]])):
+        best = Shape(*in_use.tolist()) if search.cheapest >= WORTH_A_CHANGE * min(kept.values()) else best
+    return replace(_at_speed(plants, goal, best), plain=best)
 
 
 def _feedback(plants: LevelPlants, goal: Goal, shapes: Array) -> laws.Feedback:
@@ -77,11 +95,15 @@ def _feedback(plants: LevelPlants, goal: Goal, shapes: Array) -> laws.Feedback:
 
 
 class _Search:
-    def __init__(self, plants: LevelPlants, goal: Goal, ticks: int) -> None:
-        self._plants, self._goal, self._ticks, self._least_peak = plants, goal, ticks, np.inf
+    def __init__(self, plants: LevelPlants, goal: Goal, rehearsal: Rehearsal) -> None:
+        self._plants, self._goal, self._rehearsal, self._least_peak = plants, goal, rehearsal, np.inf
 
-    def best(self, feedbacks: Iterable[tuple[float, ...]], observers: Iterable[tuple[float, ...]]) -> Shape:
-        """Of every feedback with every observer."""
+    def best(self, feedbacks: Iterable[Any], observers: Iterable[Any]) -> Shape:
+        self.cheapest, best = min((cost, shape) for shape, cost in self.costs(feedbacks, observers).items())
+        return best
+
+    def costs(self, feedbacks: Iterable[Any], observers: Iterable[Any]) -> dict[Shape, float]:
+        """Of every feedback with every observer, where the margins are sound."""
         plants, goal = self._plants, self._goal
         by_feedback, by_observer = np.array(list(feedbacks)), np.array(list(observers))
         feedback, gains = _feedback(plants, goal, by_feedback), laws.observers(plants, by_observer)
@@ -89,28 +111,25 @@ class _Search:
         self._least_peak = min(self._least_peak, peaks.min())
         # An unstable plant, or the owner's weights, may allow no such margins. Then the best must do.
         which, observer = np.nonzero(peaks <= max(goal.peak, NEAR_BEST_PEAK * self._least_peak))
+        if not len(which):
+            return {}
         # A law whose parts are far apart in speed is never the best.
         apart = np.abs(np.log(by_feedback[which, 0] / by_observer[observer, 0] / 2))
         which, observer = (
             index[np.argsort(apart, kind="stable")[:_MOST_REHEARSED]] for index in (which, observer)
         )
-        outcome = rehearse(
-            plants,
-            laws.Feedback(*(part[which] for part in feedback)),
-            gains[observer],
-            self._ticks,
-            goal.input_step,
-        )
-        cost = HARMLESS_ERROR + outcome.error + WEAR * outcome.travel
-        cost *= 1 + OVERSHOOT_PRICE * np.maximum(outcome.overshoot - HARMLESS_OVERSHOOT, 0)
-        best = int(np.nan_to_num(np.log(cost).mean(axis=1), nan=np.inf).argmin())
-        return Shape(*by_feedback[which[best]].tolist(), *by_observer[observer[best]].tolist())
+        chosen, predictor = laws.Feedback(*(part[which] for part in feedback)), np.zeros(plants.C.T.shape)
+        schedules = schedule_of(plants, chosen, predictor, gains[observer])
+        outcome = self._rehearsal.of(scheduled_law(schedules, plants.plant.roles.held))
+        costs = np.exp(np.log(outcome.costs * np.prod(outcome.surcharges, axis=0)).mean(axis=1))
+        shapes = np.hstack([by_feedback[which], by_observer[observer]]).tolist()
+        return dict(zip(map(Shape._make, shapes), np.nan_to_num(costs, nan=np.inf).tolist(), strict=True))
 
 
 def _at_speed(plants: LevelPlants, goal: Goal, shape: Shape) -> Tuning:
     """Both bandwidths times `speed`, or as near to that as the margins allow."""
     plain = tuning_of(plants, goal, shape)
-    if goal.weights or goal.speed == 1:
+    if goal.speed == 1:
         return plain
     for speed in np.geomspace(goal.speed, 1, 8)[:-1]:
         bandwidths = {name: getattr(shape, name) * speed for name in ("bandwidth", "observer_bandwidth")}
@@ -123,5 +142,11 @@ def _at_speed(plants: LevelPlants, goal: Goal, shape: Shape) -> Tuning:
 
 def tuning_of(plants: LevelPlants, goal: Goal, shape: Shape) -> Tuning:
     feedback = _feedback(plants, goal, np.array([shape[:3]]))
-    gains = laws.observers(plants, np.array([shape[3:]]))
-    return Tuning(shape, feedback, gains[0], laws.sensitivity_peaks(plants, feedback, gains)[0, 0])
+    observer, predictor = laws.observers(plants, np.array([shape[3:], (shape.observer_bandwidth, 0.0)]))
+    one, peaks = (
+        laws.Feedback(*(part[0] for part in feedback)),
+        laws.sensitivity_peaks(plants, feedback, observer[None]),
+    )
+    return Tuning(
+        plants.plant, shape, schedule_of(plants, one, predictor[: -len(plants.C)], observer), peaks[0, 0]
+    )

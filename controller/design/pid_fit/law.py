@@ -53,32 +53,33 @@ class Pids(NamedTuple):
 
 
 class RunningPids:
-    """Each PID in each form, from rest at u and y (inputs x 1 x cases). Signals are inputs x laws x cases."""
+    """Each PID in each form, from rest at u and y. Loop i holds the held output `paired[i]`."""
 
     def __init__(
-        self, pids: Pids, forms: tuple[Form, ...], limits: Limits, u: Array, y: Array, setpoint: Array
+        self, pids: Pids, forms: tuple[Form, ...], limits: Limits, paired: list[int], u: Array, y: Array
     ) -> None:
         # Whole arrays, since NumPy is slow to broadcast along a short last axis.
-        zeros = np.zeros((len(u), len(forms) * pids.number, u.shape[-1]))
-        kp, self._ki, self._kd, lag = (part[..., None] + zeros for part in pids.in_forms(forms))
+        zeros, self._paired = np.zeros((len(forms) * pids.number, *u.shape)), paired
+        kp, self._ki, self._kd, lag = (part.T[:, None] + zeros for part in pids.in_forms(forms))
         rules = [(form.clamps, form.on_reading, form.freezes, form.band) for form in forms]
         clamps, on_reading, self._freezes, self._band = (
-            np.repeat(rules, pids.number, 0).T[:, None, :, None] + zeros
+            np.repeat(rules, pids.number, 0).T[..., None, None] + zeros
         )
         self._switches = any(form.freezes or form.band < np.inf for form in forms)
         self._low, self._high = (
-            np.where(clamps, limit[:, None, None], free)
-            for limit, free in ((limits.u_min, -np.inf), (limits.u_max, np.inf))
+            np.where(clamps, limits.u_min, -np.inf),
+            np.where(clamps, limits.u_max, np.inf),
         )
         self._kp, self._kp_summed = kp * (1 - on_reading), kp * on_reading
         self._smoothing = 1 / (1 + lag)
         self._unwinding = np.where(clamps, 0.0, self._ki / (kp + self._ki))  # as in `pid_gain`
-        self._setpoint, self._smooth = setpoint + zeros, y + zeros
-        self._asked = self._integral = u + zeros
+        self._outputs = [limits.roles.held[j] for j in paired]
+        self._smooth, self._asked, self._integral = y[..., self._outputs] + zeros, u + zeros, u + zeros
 
-    def step(self, u: Array, y: Array) -> Array:
+    def __call__(self, u: Array, y: Array, r: Array) -> Array:
         """From a sample, with u as it was applied, to the next input before its limits."""
-        error, rate = self._setpoint - y, (y - self._smooth) * self._smoothing
+        y = y[..., self._outputs]
+        error, rate = r[..., self._paired] - y, (y - self._smooth) * self._smoothing
         self._smooth += rate
         integral = self._integral + self._ki * error + (u - self._asked) * self._unwinding
         integral = np.minimum(np.maximum(integral - self._kp_summed * rate, self._low), self._high)

@@ -1,39 +1,21 @@
 """Stability and margins of PIDs on a plant's linear models. A loop is broken with the others closed."""
 
-from typing import NamedTuple
-
 import numpy as np
 
+from controller.design.margins import FINE_POINTS, SLOWEST, Margins, frequencies, margins
 from controller.design.pid_fit.law import Pids
-from controller.design.pid_fit.plant import Linear
 from controller.linalg import frequency_response
+from controller.model.plant import Linear
 from protocol.arrays import Array
 
 MODEL_ERROR = 1.3  # all the loops at once must bear a plant that is this many times stronger, or weaker
-_SLOWEST = 1e-5  # radians per tick
-_RINGING = 0.9  # the radius of a pole whose peak could fall between the points of a grid
-_WIDTHS = np.geomspace(0.3, 30, 10)  # of such a peak: where points are added, to each side
-_FINE_POINTS = 1500
-
-
-class Margins(NamedTuple):
-    """Each has the worst over the levels, for each loop. Where nothing limits one, it is infinite."""
-
-    gain_up: Array  # the factor by which the gain may rise
-    gain_down: Array  # the factor by which it may be divided
-    phase: Array  # degrees
-    delay: Array  # ticks
 
 
 class Responses:
     """The plant at each level, on a grid of frequencies."""
 
-    def __init__(self, levels: list[Linear], points: int = _FINE_POINTS, slowest: float = _SLOWEST) -> None:
-        poles = np.linalg.eigvals(levels[len(levels) // 2].A)
-        poles = poles[(np.abs(poles) > _RINGING) & (poles.imag > 0)]
-        near = np.angle(poles) + np.outer([*-_WIDTHS, 0.0, *_WIDTHS], np.abs(1 - np.abs(poles)) + 1e-6)
-        grid = np.concatenate([np.geomspace(slowest, np.pi, points), near.ravel()])
-        self.levels, self.frequencies = levels, np.unique(np.clip(grid, slowest, np.pi))
+    def __init__(self, levels: list[Linear], points: int = FINE_POINTS, slowest: float = SLOWEST) -> None:
+        self.frequencies = frequencies(np.linalg.eigvals(levels[len(levels) // 2].A), points, slowest)
         self._z = np.exp(1j * self.frequencies)
         self.plant = np.array([frequency_response(*level, self._z) for level in levels])
 
@@ -54,9 +36,7 @@ class Responses:
 
     def margins(self, pid: Pids) -> Margins:
         """Of one PID, whose loop is stable."""
-        loops = 1 / self.sensitivities(pid)[0].transpose(0, 2, 1) - 1
-        each = [[_margins(self.frequencies, loop) for loop in level] for level in loops]
-        return Margins(*np.min(each, axis=0).T)
+        return margins(self.frequencies, self.sensitivities(pid)[0])
 
 
 def radii(levels: list[Linear], pids: Pids, late: bool = True) -> Array:
@@ -70,20 +50,3 @@ def is_stable(levels: list[Linear], pids: Pids, late: bool = True) -> bool:
     strengths = (1 / MODEL_ERROR, 1.0, MODEL_ERROR)
     plants = [level._replace(B=level.B * strength) for level in levels for strength in strengths]
     return bool(radii(plants, pids, late).max() < 1)
-
-
-def _margins(frequencies: Array, loop: np.ndarray) -> tuple[float, ...]:
-    on_axis = -np.append(_where_zero(loop.imag, loop.real), loop[-1].real)  # it is real at π
-    size = np.log(np.abs(loop))
-    lag = (_where_zero(size, np.unwrap(np.angle(loop))) + np.pi) % (2 * np.pi)
-    return (
-        (1 / on_axis[(on_axis > 0) & (on_axis < 1)]).min(initial=np.inf),
-        on_axis[on_axis > 1].min(initial=np.inf),
-        np.degrees(np.minimum(lag, 2 * np.pi - lag)).min(initial=np.inf),
-        (lag / _where_zero(size, frequencies)).min(initial=np.inf),
-    )
-
-
-def _where_zero(curve: Array, values: Array) -> Array:
-    k = np.flatnonzero(curve[:-1] * curve[1:] < 0)
-    return np.asarray(values[k] + (values[k + 1] - values[k]) * curve[k] / (curve[k] - curve[k + 1]))

@@ -9,7 +9,7 @@ from controller.design.levels.tuning import HIGHEST_PEAK, NEAR_BEST_PEAK
 from controller.design.pid_fit.forms import SHORTEST_FILTER, Form
 from controller.design.pid_fit.law import Pids
 from controller.design.pid_fit.margins import Responses, is_stable, radii
-from controller.design.pid_fit.rehearsal import Rehearsal
+from controller.design.pid_fit.rehearsal import PidRehearsal, demerit
 from protocol.arrays import Array
 
 DIGITS = 4  # significant: the numbers that are checked are the ones that are typed in
@@ -33,7 +33,7 @@ class Found:
     peak: float  # its sensitivity's, or else the least that was seen; infinite if no PID was stable
 
 
-def best_pid(rehearsal: Rehearsal, forms: tuple[Form, ...], peak: float) -> Found:
+def best_pid(rehearsal: PidRehearsal, forms: tuple[Form, ...], peak: float) -> Found:
     """With the sensitivity at most `peak` in every form. If a plant allows none, nearly the best must do."""
     search = _Search(rehearsal, forms)
     found = search.within(peak)
@@ -45,9 +45,9 @@ def best_pid(rehearsal: Rehearsal, forms: tuple[Form, ...], peak: float) -> Foun
 class _Search:
     """A candidate is a column: each loop's log kp, log Ti and log Td, then the log lag."""
 
-    def __init__(self, rehearsal: Rehearsal, forms: tuple[Form, ...]) -> None:
+    def __init__(self, rehearsal: PidRehearsal, forms: tuple[Form, ...]) -> None:
         self._forms = forms
-        self._rehearsal, self._plant, ticks = rehearsal, rehearsal.plant, rehearsal.ticks
+        self._rehearsal, self._plant, ticks = rehearsal, rehearsal.loops, rehearsal.ticks
         plant, m = self._plant, len(self._plant.outputs)
         self._coarse, self._fine = Responses(plant.levels, _POINTS, 0.1 / ticks), Responses(plant.levels)
         sizes = np.abs(np.diagonal(self._coarse.plant, axis1=2, axis2=3))
@@ -56,7 +56,7 @@ class _Search:
         )
         lowest = np.minimum(_LOOP_GAINS[0] / sizes.max(axis=(0, 1)), highest / 100)
         # The integral is empty at the edge of a band, so kp alone must hold the output there.
-        holding = plant.rest(plant.zone[1])[0] - plant.limits.u_min
+        holding = plant.model.rest(plant.zone[1])[1] - plant.limits.u_min
         lowest = np.clip(holding / min(form.band for form in forms), lowest, highest / 2)
         times = np.log([[1.0, 2 * ticks], [_SHORTEST, ticks / 2], [SHORTEST_FILTER, ticks / 10]])
         rows = [np.log([lowest, highest]).T, np.repeat(times[:2], m, axis=0), times[2:]]
@@ -128,8 +128,8 @@ class _Search:
         if (sound := (radius < 1) & (peaks <= peak)).any():
             pids = pids.chosen(sound)
             integral_time = np.tile((pids.kp / pids.ki).mean(axis=0), len(forms))
-            demerit = self._rehearsal.of_pids(pids, forms).demerit(integral_time)
-            ranks[sound] = demerit.reshape(len(forms), -1).mean(axis=0)
+            demerits = demerit(self._rehearsal.of_pids(pids, forms), integral_time)
+            ranks[sound] = demerits.reshape(len(forms), -1).mean(axis=0)
         return ranks
 
 

@@ -178,7 +178,7 @@ class Judge:
         """Firm if the gain passes on the plain and the slow models; provisional if on one kind only."""
         try:
             with np.errstate(all="ignore"):
-                believed = plant_model(gain, gain.predictor).A if gain.predictor else None
+                believed = plant_model(gain).A if gain.plant else None
                 return self.assess_scaled(self._scaled(gain), believed)
         except np.linalg.LinAlgError:
             return Verdict("refused", "the gain's numbers are too large to judge", {})

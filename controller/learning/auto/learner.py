@@ -15,7 +15,7 @@ from controller.learning.auto.plant_figures import plant_figures
 from controller.learning.auto.search import HIGHEST_ORDER
 from controller.learning.auto.slow_design import slow_estimate
 from controller.learning.record import Record
-from controller.model.gain import Gain, Predictor
+from controller.model.gain import Gain, observing
 from protocol.arrays import Array, plain
 from protocol.errors import BadInput, NeedMoreData
 from protocol.roles import Roles
@@ -107,10 +107,9 @@ def learn(
         rest[m:],
         period,
         "firm" if choice.verdict.grade == "firm" else "provisional",
-        Predictor(C, innovation, u_spread, y_spread, longest_hold=record.longest_holds()),
         plain(facts),
     )
-    return view.outward(gain)
+    return view.outward(observing(gain, C, innovation, u_spread, y_spread, record.longest_holds()))
 
 
 def _share_without_warm_up(y: Array) -> Array:

@@ -11,7 +11,7 @@ from controller.design.fed_back import AllOutputs, varied_enough
 from controller.design.nominal import nominal_loop
 from controller.learning.auto.judge import Judge, Verdict
 from controller.learning.record import Record
-from controller.model.gain import Gain
+from controller.model.gain import Gain, observing
 from protocol.arrays import Array
 from protocol.errors import BadInput, Refusal
 from protocol.roles import Roles
@@ -84,8 +84,11 @@ class FedBackView:
             )
         G2 = np.hstack([gain.G2[:, :m], gain.G2[:, m:][:, loads + kept]])
         K, u0 = np.pad(gain.K, ((0, len(loads)), (0, 0))), np.r_[gain.u0, gain.y0[loads]]
-        predictor = gain.predictor and replace(gain.predictor, C=gain.predictor.C[kept])
-        return Gain(gain.G1, G2, K, u0, gain.y0[kept], predictor=predictor)
+        part, plant = Gain(gain.G1, G2, K, u0, gain.y0[kept]), gain.plant
+        if plant is None:
+            return part
+        spread = np.r_[plant.u_spread, plant.y_spread[loads]]
+        return observing(part, gain.C[kept], plant.innovation[kept][:, kept], spread, plant.y_spread[kept])
 
     def with_immovable_loads(self, R: Array, Qy: Array) -> Array:
         """R for the inputs of `record`. Both weights are scaled."""
@@ -96,8 +99,8 @@ class FedBackView:
         """A gain that was learned from `record`, for the rig's own inputs and outputs."""
         if (outputs := self.outputs) is None:
             return replace(part, roles=self.roles)
-        assert part.predictor
-        m, loads, n, p = self._inputs, self._loads, part.states, len(self.roles.names)
+        assert part.plant
+        m, loads, p = self._inputs, self._loads, len(self.roles.names)
         by_output, y0 = (
             outputs.with_fed_back(part.G2[:, part.inputs :]),
             outputs.with_fed_back(part.y0, outputs.centre),
@@ -105,23 +108,26 @@ class FedBackView:
         by_output[:, loads], y0[loads] = part.G2[:, m : part.inputs], part.u0[m:]
         # One more state keeps each load's latest value.
         G2 = np.block([[part.G2[:, :m], by_output], [np.zeros((len(loads), m)), np.eye(p)[loads]]])
-        predictor = replace(part.predictor, u_spread=part.predictor.u_spread[:m])
-        return replace(
+        gain = replace(
             part,
             G1=np.pad(part.G1, (0, len(loads))),
             G2=G2,
             K=np.hstack([part.K[:m], self._cancelling(part)]),
             u0=part.u0[:m],
             y0=y0,
-            predictor=outputs.predictor(predictor, n + len(loads)),
+            plant=None,
             evidence=self._evidence(part.evidence, outputs),
             roles=self.roles,
+        )
+        wide, plant, C = outputs.with_fed_back, part.plant, np.pad(part.C, ((0, 0), (0, len(loads))))
+        spreads = plant.u_spread[:m], wide(plant.y_spread, outputs.spread)
+        return observing(
+            gain, wide(C.T).T, wide(wide(plant.innovation).T), *spreads, wide(plant.longest_hold)
         )
 
     def _cancelling(self, part: Gain) -> Array:
         """F such that under u = −K·η − F·d a steady load d leaves the held outputs where they are."""
-        assert part.predictor
-        m, loop = self._inputs, nominal_loop(part, part.predictor)
+        m, loop = self._inputs, nominal_loop(part)
         moves = loop.steady_gains()[0][self.roles.of(self.roles.fed_back).held]
         return np.asarray(
             np.linalg.pinv(moves[:, :m]) @ moves[:, m:] * loop.u_scale[:m, None] / loop.u_scale[m:]

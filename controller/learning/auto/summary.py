@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
-from controller.design.closed_loop import THIN_DISK
+from controller.design.margins import THIN_DISK
 from controller.model.gain import Gain
 
 Evidence = Mapping[str, Any]

@@ -11,7 +11,7 @@ from controller.learning.paper.problem import Problem
 from controller.learning.paper.solution import Solution, solve
 from controller.learning.paper.subspace import column_norms
 from controller.learning.record import Record
-from controller.model.gain import Gain, Predictor
+from controller.model.gain import Gain, observing
 from protocol.arrays import plain
 
 _MAX_STEPS_KEPT = 200
@@ -34,7 +34,7 @@ def learn(
     """
     problem = Problem(record, bank, Qy, R)
     solution = solve(problem, method, start)
-    return Gain(
+    gain = Gain(
         bank.G1,
         bank.G2,
         solution.outcome.last.K @ problem.data.W,
@@ -42,9 +42,9 @@ def learn(
         y0=np.zeros(bank.outputs),
         period=period,
         grade="firm",
-        predictor=_predictor(record, problem),
         evidence=plain({"method": method, **_evidence(problem, solution)}),
     )
+    return _with_plant(gain, record, problem)
 
 
 def _evidence(problem: Problem, solution: Solution) -> dict[str, Any]:
@@ -71,11 +71,9 @@ def _evidence(problem: Problem, solution: Solution) -> dict[str, Any]:
     }
 
 
-def _predictor(record: Record, problem: Problem) -> Predictor:
+def _with_plant(gain: Gain, record: Record, problem: Problem) -> Gain:
     u, y, data, C = record.u[problem.rows], record.y[problem.rows], problem.data, problem.dynamics.C
     residual = (data.y - data.s @ C.T) / data.weights[:, None]
     floor = np.finfo(float).eps * column_norms(y)  # keeps the covariance invertible
     innovation = (residual.T @ residual + np.diag(floor**2)) / len(y)
-    return Predictor(
-        C @ data.W, innovation, u.std(axis=0), y.std(axis=0), longest_hold=record.longest_holds()
-    )
+    return observing(gain, C @ data.W, innovation, u.std(axis=0), y.std(axis=0), record.longest_holds())

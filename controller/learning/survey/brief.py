@@ -9,10 +9,10 @@ import numpy as np
 from controller.core.limits import Limits
 from controller.core.script import ScriptPlan
 from controller.design.fed_back import AllOutputs
-from controller.design.levels.model import Units
 from controller.design.levels.tuning import Goal
 from controller.learning.survey.regression import Fit
 from controller.model.gain import Gain
+from controller.model.range_model import Units
 from protocol.arrays import Array
 
 ROUTE = (0.0, 0.25, 0.5, 0.75, 1.0, 0.3, 0.5)  # shares of the range, from the end that is nearer at first

@@ -4,19 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.design.closed_loop import loop_matrix
-from controller.design.fed_back import AllOutputs
-from controller.design.levels.assembly import assembled, for_all_outputs
-from controller.design.levels.model import Term
-from controller.design.levels.plants import LEVELS, LevelPlants
-from controller.design.levels.rehearsal import crossing_time
+from controller.design.closed_loop import plants_held
 from controller.design.levels.tuning import Goal, tuned
+from controller.design.rehearsal import crossing_time
+from controller.design.simulator import own_limits
 from controller.learning.survey.brief import Brief
-from controller.learning.survey.estimate import Detail, Estimate, estimate
+from controller.learning.survey.estimate import Detail, estimate
 from controller.learning.survey.readings import Readings
 from controller.learning.survey.regression import Fit
-from controller.linalg import spectral_radius
-from controller.model.gain import Gain, at_level
+from controller.model.gain import Gain
+from controller.model.plant import Plant
+from controller.model.range_model import LoadTerm, Term
 from protocol.arrays import Array, plain
 from protocol.errors import Refusal, Unanswered
 
@@ -40,95 +38,84 @@ def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...], last: F
             f"{brief.sensor_name(np.flatnonzero(zone[1] - zone[0] < SEEN))} hardly got into the working "
             "range. Check that it is in place, and then that the actuator is strong enough for that range."
         )
-    detail, facts = Detail(last=last), {"samples": len(readings.u), "spikes": readings.spikes}
+    assert brief.outputs
+    detail, outputs = Detail(last=last), brief.outputs
     while True:
         found = estimate(readings, brief.units, paired, zone + ends / 5, _FADE, detail)
+        with np.errstate(all="ignore"):
+            plant = found.plant(zone, outputs)
         try:
-            gain = checked_gain(found, zone, brief.goal, brief.period, brief.outputs)
-            return replace(gain, evidence=gain.evidence | plain(facts))
+            gain = checked_gain(replace(plant, learned_range=plant.zone), brief.goal, brief.period)
+            break
         except Refusal:
             # A mode that the data barely show may be what spoils the check. The delay then stands in for it.
             if (detail := Detail(found.model.order - 1)).order < LEAST_FALLBACK_ORDER:
                 raise
+    curves = found.model.curves
+    facts = {
+        "method": "auto",
+        "order": found.model.order,
+        "dead_time": [found.model.delay] * len(paired),
+        "closed_loop": True,
+        "curves": [term.name.lower() for term in list(Term)[1:] if curves.terms[:, term].any()],
+        "samples": len(readings.u),
+        "spikes": readings.spikes,
+    }
+    if not outputs.roles.all_held:
+        felt = [j for i, j in enumerate(outputs.roles.loads) if curves.load_terms[:, i, LoadTerm.GAIN].any()]
+        facts["unused_loads"] = outputs.unused_loads(felt)
+    return replace(gain, evidence=plain(facts) | gain.evidence)
 
 
 def retuned(gain: Gain, goal: Goal) -> Gain:
-    """For another goal, from the model that a surveyed gain carries."""
-    assert gain.predictor
-    assert gain.predictor.learned_range is not None
+    """For another goal, from the gain's own plant, which must have its `doubt`."""
+    assert gain.plant
     try:
-        found = Estimate.from_plain(gain.evidence["model"])
-        zone = found.model.units.of_output(gain.predictor.learned_range)
         with np.errstate(all="ignore"):
-            centre = gain.schedule.centre if gain.schedule else gain.y0
-            outputs = AllOutputs(gain.roles, centre, gain.predictor.y_spread)
-            new = checked_gain(found, zone, goal, gain.period or 1.0, outputs)
-    except (KeyError, TypeError, ValueError, IndexError) as error:
-        raise Refusal(
-            f"the model in the gain's evidence is missing or damaged ({error}). Learn again."
-        ) from None
-    kept = {key: gain.evidence[key] for key in ("samples", "spikes") if key in gain.evidence}
-    return replace(new, period=gain.period, evidence=new.evidence | kept)
+            new = checked_gain(gain.plant, goal, gain.period or 1.0, gain.tuning)
+    except (ValueError, IndexError) as error:
+        raise Refusal(f"the gain's model of the plant is damaged ({error}). Learn again.") from None
+    kept = {key: value for key, value in gain.evidence.items() if key not in ("Qy", "R", "model")}
+    return replace(new, period=gain.period, evidence=kept | new.evidence)
 
 
-def checked_gain(found: Estimate, zone: Array, goal: Goal, period: float, outputs: AllOutputs | None) -> Gain:
-    model, plants = found.model, LevelPlants(found.model, zone)
-    learned_range = model.units.centre + model.units.span * zone
+def checked_gain(plant: Plant, goal: Goal, period: float, in_use: Array | None = None) -> Gain:
     for peak in (goal.peak, *(peak for peak in _PEAKS if peak < goal.peak)):
-        tuning = tuned(plants, replace(goal, peak=peak))
-        gain = assembled(plants, tuning, learned_range.mean(axis=0), found.fit.deviation)
-        if (share := stable_share(found, zone, gain)) >= FIRM_SHARE:
+        tuning = tuned(plant, replace(goal, peak=peak), in_use)
+        if (share := stable_share(plant, gain := tuning.gain())) >= FIRM_SHARE:
             break
     else:
         raise Refusal(
             f"no gain is firm: the gentlest holds {share:.0%} of the models that fit the data. "
             "Learn again with a larger excitation.amplitude, or over a narrower range."
         )
-    assert gain.predictor
     facts = {
-        "method": "auto",
-        "order": model.order,
-        "dead_time": [model.delay] * model.channels,
-        "closed_loop": True,
-        "curves": [term.name.lower() for term in list(Term)[1:] if model.curves.terms[:, term].any()],
         "scheduled": gain.schedule is not None,
         "speed": None if goal.weights else tuning.speed,
         "tuning": tuning.shape._asdict(),
-        "levels": model.units.centre + model.units.span * plants.levels,
+        "levels": plant.tables.levels[:, plant.roles.held],
         "sensitivity_peaks": tuning.peaks,
         "level_check": {"share": share, "needed": FIRM_SHARE},
-        "period_advice": period_advice(plants, period),
-        "model": found.to_plain(),
+        "period_advice": period_advice(plant, period),
     }
     if goal.weights:
-        Qy, R = goal.weights
-        facts |= {"Qy": outputs.with_fed_back(outputs.with_fed_back(Qy).T) if outputs else Qy, "R": R}
-    predictor = replace(gain.predictor, learned_range=learned_range)
-    gain = replace(gain, period=period, grade="firm", predictor=predictor, evidence=plain(facts))
-    return for_all_outputs(gain, plants, tuning, outputs)
+        held = np.eye(gain.outputs)[plant.roles.held]
+        facts |= {"Qy": held.T @ goal.weights[0] @ held, "R": goal.weights[1]}
+    return replace(gain, period=period, grade="firm", evidence=plain(facts))
 
 
-def stable_share(found: Estimate, zone: Array, gain: Gain) -> float:
-    """Of the models that the data cannot rule out: those that the gain holds at every level of the zone."""
-    units, levels = found.model.units, np.linspace(zone[0], zone[1], LEVELS)[::2]
-    laws = [at_level(gain, units.centre + units.span * y) if gain.schedule else gain for y in levels]
-    held = 0
-    with np.errstate(all="ignore"):
-        for model in found.plausible(_MODELS):
-            plants = LevelPlants(model, zone)
-            loops = (loop_matrix(*plants.whole(2 * index), law) for index, law in enumerate(laws))
-            held += all(spectral_radius(loop) < 1 for loop in loops)
-    return held / _MODELS
+def stable_share(plant: Plant, gain: Gain) -> float:
+    return float(plants_held(plant, gain, _MODELS).mean())
 
 
-def period_advice(plants: LevelPlants, period: float) -> str | None:
-    crossing = crossing_time(plants)
+def period_advice(plant: Plant, period: float) -> str | None:
+    crossing = crossing_time(plant, own_limits(plant))
     if crossing > MOST_TICKS:
         return (
             f"the period is far too short for this plant, which takes over {MOST_TICKS} ticks to cross "
             f"half its range. It learns and runs better with period = {period * crossing / USUAL_TICKS:.2g}."
         )
-    if crossing - plants.model.delay < FEWEST_TICKS:
+    if crossing - plant.delay.max() < FEWEST_TICKS:
         return (
             "the period is too long for this plant, which crosses half its range within two ticks. "
             f"If the link allows, use period = {period / 10:.2g}."

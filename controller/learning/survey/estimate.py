@@ -1,19 +1,19 @@
 """From a survey's record to a range model, with the models that the data cannot tell from it."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from controller.design.levels.model import Curves, LoadTerm, RangeModel, Sensors, Term, Units
+from controller.design.fed_back import AllOutputs
 from controller.learning.survey.readings import Readings
 from controller.learning.survey.regression import Data, Fit, denominator
-from controller.learning.survey.search import DELAYS, HIGHEST_ORDER, best_fit
-from protocol.arrays import Array, plain
+from controller.learning.survey.search import HIGHEST_ORDER, best_fit
+from controller.model.plant import Plant, Sensors
+from controller.model.range_model import Curves, LoadTerm, RangeModel, Term, Units, fitted_model
+from protocol.arrays import Array
 from protocol.errors import Refusal
 
-DOUBT = 2.0  # times the standard errors, since no model of a real plant is quite right
 FIRST_TERMS = (Term.CURVATURE, Term.STRENGTH_SLOPE, Term.INPUT_CURVATURE, Term.DEAD_BAND)
 _FRICTION = (Term.FRICTION_ON_MOTION, Term.FRICTION_ON_LEVEL)
 
@@ -31,44 +31,8 @@ class Estimate:
     model: RangeModel
     fit: Fit
 
-    def plausible(self, count: int) -> Iterator[RangeModel]:
-        """Draws from the parameters' covariance."""
-        fit, model = self.fit, self.model
-        assert fit.information is not None
-        scale = np.sqrt(np.diag(fit.information)) + 1e-150
-        sizes, axes = np.linalg.eigh(fit.information / scale / scale[:, None])
-        root = axes / np.sqrt(np.maximum(sizes, 1e-12)) / scale[:, None]
-        for draw in np.random.default_rng(0).standard_normal((count, len(scale))):
-            yield _as_model(
-                fit.with_parameters(fit.parameters + DOUBT * root @ draw), model.units, model.sensors
-            )
-
-    def to_plain(self) -> dict[str, Any]:
-        """For a gain's evidence, so that it can be tuned anew when the record is long gone."""
-        parts = {"fit": self.fit, "curves": self.fit.curves, "units": self.model.units}
-        content = {name: vars(part) for name, part in (parts | {"sensors": self.model.sensors}).items()}
-        return dict(plain(content | {"fit": vars(self.fit) | {"curves": None}}))
-
-    @classmethod
-    def from_plain(cls, content: Any) -> "Estimate":
-        """Raises KeyError, TypeError or ValueError if the content is damaged."""
-        fit, curves, units, sensors = (
-            {key: np.array(value, dtype=float) for key, value in dict(content[name]).items()}
-            for name in ("fit", "curves", "units", "sensors")
-        )
-        paired, free = curves["paired"].astype(int).tolist(), fit["free"].astype(int).tolist()
-        if not (0 <= fit["delay"] <= DELAYS[-1] and 1 <= fit["order"] <= HIGHEST_ORDER):
-            raise ValueError("its order or its delay is out of range")
-        whole = Fit(
-            Curves(curves["terms"], tuple(paired), curves["extent"], curves["resting"]),
-            tuple((i, term) for i, term in free),
-            int(fit["delay"]),
-            fit["rows"],
-            int(fit["order"]),
-            fit["deviation"],
-            fit["information"],
-        )
-        return cls(_as_model(whole, Units(**units), Sensors(**sensors)), whole)
+    def plant(self, zone: Array, outputs: AllOutputs) -> Plant:
+        return self.model.plant(zone, self.fit.deviation, outputs.roles, outputs.centre, outputs.spread)
 
 
 def estimate(
@@ -94,12 +58,9 @@ def estimate(
         fit = None
     if fit is None or fit.information is None or not np.isfinite(fit.parameters).all():
         raise Refusal("no model fits the record. Check that the sensors follow the plant, then learn again.")
-    return Estimate(_as_model(fit, units, Sensors(_noise(fit), readings.resolution, readings.interval)), fit)
-
-
-def _as_model(fit: Fit, units: Units, sensors: Sensors) -> RangeModel:
-    a, b, _ = fit.polynomials()
-    return RangeModel(units, fit.curves, a, b, fit.delay, sensors)
+    sensors = Sensors(_noise(fit), readings.resolution, readings.interval)
+    parts = (fit.delay, fit.order, fit.rows, fit.free, fit.information)
+    return Estimate(fitted_model(units, fit.curves, sensors, *parts), fit)
 
 
 def _noise(fit: Fit) -> Array:

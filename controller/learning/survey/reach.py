@@ -31,7 +31,8 @@ def shortfall(
         return None
     middle = np.zeros(y.shape[1])
     with np.errstate(all="ignore"):
-        needs = [one.curves.holding(middle) / one.effort_limits for one in found.plausible(_MODELS)]
+        ends = brief.units.of_input(np.array([brief.units.u_min, brief.units.u_max]))
+        needs = [one.curves.holding(middle) / one.curves.effort(ends) for one in found.model.draw(_MODELS)]
         least, need = np.where(tried, np.quantile(needs, [1 - SURE_SHARE, 0.5], axis=0), 0.0)
     side, i = divmod(int(least.argmax()), len(paired))
     return _weighed(need[side, i], least[side, i], i, paired[i], readings, brief, before)

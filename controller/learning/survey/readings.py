@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from controller.design.levels.model import Units
 from controller.learning.auto.readings import find_readings
 from controller.learning.record import Record
 from controller.learning.survey.brief import SurveyRecord
+from controller.model.range_model import Units
 from protocol.arrays import Array
 
 SPIKE_STEPS = 6.0  # times the large steps of the readings around it

@@ -15,14 +15,12 @@ from scipy.signal import lfilter
 from scipy.special import comb
 
 from controller.design.fed_back import varied_enough
-from controller.design.levels.model import Curves, Term
+from controller.model.range_model import Curves, LoadTerm
 from protocol.arrays import Array
 
 LEAK = 0.005  # per tick
 CORNER = 0.75  # of the errors' mean size: a larger one counts only in proportion, in the fit
 OUTLIER = 3.75  # the same, in the deviation that is reported
-MOST_BEND = 4.0  # of an exponent: a factor of 55 across the range
-WIDEST_DEAD_BAND = 0.7  # of the input's span
 LOAD_WEIGHT = 0.08  # of the logarithm of the load's size, against that of the one-step error
 HARMLESS_LOAD = 0.1  # of the force's usual change in a tick
 _SPELLS = 16  # of the record, over each of which the load is averaged
@@ -92,11 +90,8 @@ class Fit:
         terms = self.curves.terms.copy()
         for place, value in zip(self.free, values[self.rows.size :], strict=True):
             terms[place] = value
-        bends = slice(Term.STRENGTH_SLOPE, Term.INPUT_CURVATURE + 1)
-        terms[:, bends] = np.clip(terms[:, bends], -MOST_BEND, MOST_BEND)
-        terms[:, Term.DEAD_BAND] = np.clip(terms[:, Term.DEAD_BAND], 0, WIDEST_DEAD_BAND)
         rows = values[: self.rows.size].reshape(self.rows.shape)
-        return replace(self, rows=rows, curves=replace(self.curves, terms=terms))
+        return replace(self, rows=rows, curves=self.curves.with_terms(terms))
 
     def polynomials(self) -> tuple[Array, Array, Array]:
         """(a, b, c): the coefficients from δ⁰ on, without the leading 1 of A and C."""
@@ -153,7 +148,11 @@ def delayed(signal: Array, ticks: int) -> Array:
 
 def forces(curves: Curves, delay: int, data: Data) -> Array:
     force = curves.force(delayed(curves.effort(data.u), delay), data.y, data.motion)
-    return force + curves.load_force(data.loads) if data.loads.size else force
+    for i, j in np.argwhere(curves.load_terms[:, :, : LoadTerm.PACE].any(axis=2)) if data.loads.size else ():
+        (gain, trailing, pace), d = curves.load_terms[i, j], data.loads[:, j]
+        followed = d[0] + lfilter([0.0, pace], [1.0, pace - 1], d - d[0])
+        force[:, i] += gain * d + trailing * (followed - d)
+    return force
 
 
 def _huber_size(errors: Array, weight: Array, corner: float = CORNER) -> float:

@@ -6,7 +6,6 @@ from math import log
 
 import numpy as np
 
-from controller.design.levels.model import Curves, LoadTerm, Term
 from controller.learning.survey.regression import (
     LEAK,
     Data,
@@ -16,6 +15,7 @@ from controller.learning.survey.regression import (
     refined,
     transients,
 )
+from controller.model.range_model import Curves, LoadTerm, Term
 from protocol.arrays import Array
 
 HIGHEST_ORDER = 4

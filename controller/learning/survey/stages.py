@@ -7,12 +7,9 @@ from scipy.optimize import linear_sum_assignment
 
 from controller.core.script import ScriptPlan
 from controller.design.fed_back import AllOutputs
-from controller.design.levels.assembly import assembled, for_all_outputs
-from controller.design.levels.model import Term
-from controller.design.levels.plants import LevelPlants
-from controller.design.levels.rehearsal import crossing_time
 from controller.design.levels.tuning import Goal, tuned
 from controller.design.nominal import nominal_loop
+from controller.design.rehearsal import crossing_time
 from controller.learning.survey import probes
 from controller.learning.survey.brief import ROUTE, Brief, Progress, Stage, SurveyRecord
 from controller.learning.survey.conclusion import concluded, period_advice, stable_share
@@ -21,6 +18,7 @@ from controller.learning.survey.reach import shortfall
 from controller.learning.survey.readings import Readings, cleaned, filled
 from controller.linalg import replay
 from controller.model.gain import Gain
+from controller.model.range_model import Term
 from protocol.arrays import Array
 from protocol.errors import Refusal
 
@@ -139,14 +137,16 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     found = estimate(readings.latest(_RECENT), units, _pairs(progress), zone, _FADE, detail)
     progress = replace(progress, shortfall=shortfall(found, readings, brief, progress.shortfall))
     # A clean sensor would invite a gain that stirs up what the model has not seen yet.
-    noise = np.maximum(found.model.sensors.noise, ASSUMED_NOISE) * NOISE_AFTER_TRIP**progress.trips
-    plants = LevelPlants(replace(found.model, sensors=replace(found.model.sensors, noise=noise)), zone)
-    tuning = tuned(plants, replace(GENTLE, input_step=brief.goal.input_step))
-    gain = assembled(plants, tuning, units.centre + units.span * target, found.fit.deviation)
+    assert brief.outputs
+    with np.errstate(all="ignore"):
+        plant = found.plant(zone, brief.outputs)
+    noise = np.maximum(plant.sensors.noise, brief.outputs.with_fed_back(ASSUMED_NOISE * units.span))
+    plant = replace(plant, sensors=replace(plant.sensors, noise=noise * NOISE_AFTER_TRIP**progress.trips))
+    gain = tuned(plant, replace(GENTLE, limits=brief.goal.limits)).gain(units.centre + units.span * target)
     first = progress.stage != "level"
-    if first and progress.pulses < MOST_PULSES * len(here) and stable_share(found, zone, gain) < SURE_ENOUGH:
+    if first and progress.pulses < MOST_PULSES * len(here) and stable_share(plant, gain) < SURE_ENOUGH:
         return probes.pulse(readings, brief, progress)
-    crossing, there = crossing_time(plants, brief.goal.input_step), np.array_equal(target, waypoint)
+    crossing, there = crossing_time(plant, brief.limits), np.array_equal(target, waypoint)
     ramp = int(RAMP_CROSSINGS * crossing * (np.abs(target - here) / (zone[1] - zone[0])).max())
     dwell = max(LEAST_DWELL, LEAST_READINGS * readings.beat) + DWELL_CROSSINGS * crossing
     # On the way the model is at its poorest, and may think the plant far slower than it is.
@@ -155,28 +155,27 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
         ticks = min(ticks, int(GROWTH_IN_DOUBT * len(y)))
     hold = int(max(1, crossing / 12, readings.beat))
     xi = _dither(gain, brief, len(y), ticks, hold)
-    low, high = _band(found, progress, brief, units.centre + units.span * here, gain.y0)
+    low, high = _band(found, progress, brief, units.centre + units.span * here, gain.setpoint)
     free = np.full(len(here), np.inf)
     progress = replace(progress, stage="level", target=target, fit=found.fit)
-    place = ", ".join(f"{value:.4g}" for value in gain.y0)
+    place = ", ".join(f"{value:.4g}" for value in gain.setpoint)
     what = f"surveying level {progress.level + 1} of {len(ROUTE)}" if there else "on the way to the range"
     script = ScriptPlan(xi, low, high, free, free, repeats=True)
     return Stage(
         script,
         progress,
         f"{what}, at {place}",
-        for_all_outputs(gain, plants, tuning, brief.outputs),
+        gain,
         ramp,
         units.centre + units.span * here,
-        period_advice(plants, brief.period),
+        period_advice(plant, brief.period),
     )
 
 
 def _dither(gain: Gain, brief: Brief, salt: int, ticks: int, hold: int) -> Array:
     """A fast and a slow binary signal, each as large as the outputs and the input can bear."""
-    assert gain.predictor
-    loop, units, m = nominal_loop(gain, gain.predictor), brief.units, gain.inputs
-    swing = np.minimum(SWING * units.span, SWING_ROOM * brief.room(gain.y0).min(axis=0)) / np.sqrt(m)
+    loop, units, m = nominal_loop(gain, gain.roles.held), brief.units, gain.inputs
+    swing = np.minimum(SWING * units.span, SWING_ROOM * brief.room(gain.setpoint).min(axis=0)) / np.sqrt(m)
     xi = np.zeros((ticks, m))
     for number, length in enumerate((hold, 6 * hold)):
         for i, signal in enumerate(probes.binary(brief, 2 * salt + number, ticks, length, m).T):

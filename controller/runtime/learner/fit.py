@@ -41,9 +41,8 @@ def survey(job: PlanStage | Tune) -> Stage | FitResult:
         return FitResult(str(error), unanswered=isinstance(error, Unanswered))
     if isinstance(step, Stage):
         return step
-    assert step.predictor
-    assert step.predictor.learned_range is not None
-    spans = ", ".join(f"{low:.4g} to {high:.4g}" for low, high in step.predictor.learned_range.T)
+    assert step.learned_range is not None
+    spans = ", ".join(f"{low:.4g} to {high:.4g}" for low, high in step.learned_range.T)
     return FitResult(f"learned a firm gain for {spans} from {len(job.record.u)} samples", step, firm=True)
 
 
@@ -121,8 +120,7 @@ def with_checked_integral(gain: Gain, job: Learn) -> Gain:
         return gain
     rate = choose_integral_rate(gain, lambda candidate: judge.assess(candidate).grade == "firm")
     rate = rate or choose_integral_rate(gain, lambda candidate: judge.assess(candidate).grade != "refused")
-    assert gain.predictor
-    return replace(gain, predictor=replace(gain.predictor, integral_rate=rate))
+    return replace(gain, integral_rate=rate)
 
 
 class Assessor:

@@ -11,7 +11,6 @@ from controller.core.excitation import Exploration
 from controller.core.guard.guard import Guard
 from controller.core.monitor.monitor import Finding, Monitor
 from controller.core.prepared import PreparedInput
-from controller.core.scheduled import AnyController, controller_for
 from controller.core.script import Script, ScriptPlan
 from controller.core.tick import Tick
 from controller.model.gain import same_internal_model
@@ -34,7 +33,7 @@ class Alarm(NamedTuple):
 @dataclass(slots=True)
 class _Running:
     law: Law
-    controller: AnyController
+    controller: Controller
     monitor: Monitor | None
 
 
@@ -45,7 +44,7 @@ class ActiveController:
         """`failed` is the guard that ended the arming before this one."""
         self._rig, self._ring = rig, ring
         self._guard: Guard | None = None
-        self._unplaced: list[tuple[AnyController, Warmed]] = []  # each gets its η from the first sample
+        self._unplaced: list[tuple[Controller, Warmed]] = []  # each gets its η from the first sample
         self._no_setpoint, self._held = [nan] * len(rig.output_names), rig.limits.roles.held
         self._unmade: Move | None = None  # it sets out from the first sample
         self.exploration = 0  # its number; 0 without ξ
@@ -101,7 +100,7 @@ class ActiveController:
         """The sample that is on its way, by the best model there is."""
         if self._unplaced:
             return None
-        if self._active.law.start.gain.predictor:
+        if self._active.law.start.gain.plant:
             return self._active.controller.predicted
         return self._guard.predictor.predicted if self._guard and self._guard.predictor else None
 
@@ -194,7 +193,6 @@ class ActiveController:
         rig, tick = self._rig, self.tick
         if guarding := command.guard:
             predictor = self._warm(guarding.predictor, None, command.row, []) if guarding.predictor else None
-            assert predictor is None or isinstance(predictor, Controller), "a guard's model is linear"
             before, self._guard = self._guard, Guard(guarding.plan, rig.limits, rig.output_names, predictor)
             if before:
                 self._guard.take_over_from(before)
@@ -253,12 +251,12 @@ class ActiveController:
 
     def _warm(
         self, start: Warmed, tracking: Tracking | None, row: int | None, running: list[_Running]
-    ) -> AnyController:
+    ) -> Controller:
         """A controller whose η has been brought up to this very tick."""
         for slot in running:
             if start.carries_on and same_internal_model(slot.law.start.gain, start.gain):
-                return _finite(controller_for(start.gain, slot.controller.eta, tracking))
-        controller = controller_for(start.gain, start.eta, tracking)
+                return _finite(Controller(start.gain, slot.controller.eta, tracking))
+        controller = Controller(start.gain, start.eta, tracking)
         if start.at_rest is not None:
             self._unplaced.append((controller, start))
         elif row is not None:
@@ -269,7 +267,7 @@ class ActiveController:
         return _finite(controller)
 
 
-def _finite(controller: AnyController) -> AnyController:
-    if not np.isfinite(controller.feedback).all():
+def _finite(controller: Controller) -> Controller:
+    if not np.isfinite(controller.demand).all():
         raise Refusal("the gain's state overflows on the recent samples. Check its scale.")
     return controller

@@ -59,16 +59,16 @@ def response_ticks(rig: Rig) -> float | None:
 
 def goal_of(rig: Rig, channels: Channels, Qy: Array | None, R: Array | None, speed: float) -> Goal:
     """For the held outputs. A weight that is left out is 1, on a channel that is measured in its span."""
-    step, held = rig.u_rate * rig.period / (rig.u_max - rig.u_min), channels.roles.held
+    limits, held = limits_of(rig, channels), channels.roles.held
     if Qy is None and R is None:
-        return Goal(speed, input_step=step)
+        return Goal(speed, limits=limits)
     span = channels.working_range
     Qy = (
         np.diag(1.0 / np.ptp(span, axis=0) ** 2 if span is not None else np.ones(rig.inputs))
         if Qy is None
         else Qy[np.ix_(held, held)]
     )
-    return Goal(weights=(Qy, np.diag((rig.u_max - rig.u_min) ** -2) if R is None else R), input_step=step)
+    return Goal(weights=(Qy, np.diag((rig.u_max - rig.u_min) ** -2) if R is None else R), limits=limits)
 
 
 def survey_brief(rig: Rig, modes: Modes, exploration: int, amplitude: Array | None, y: Array) -> Brief:
@@ -137,13 +137,15 @@ def suited(gain: Gain, rig: Rig, outputs: int) -> Gain:
             f"the gain is for another rig: {differing}. Learn again. If its numbers still mean the same on "
             'this rig, put "rig": {} in the gain file.'
         )
-    if gain.roles.names != roles.names and (gain.schedule or not gain.roles.all_held or _is_surveyed(gain)):
+    if gain.roles.names != roles.names and (
+        gain.schedule or not gain.roles.all_held or gain.learned_range is not None
+    ):
         raise BadInput(
             f"the gain is for the roles {list(gain.roles.names)}, and the rig has {list(roles.names)}. Give "
             "channels.roles the gain's, or learn again."
         )
     for j, role in enumerate(roles.names):
-        predicted = gain.predictor is not None and gain.predictor.C[j].any() and j not in roles.fed_back
+        predicted = gain.C[j].any() and j not in roles.fed_back
         if predicted or (role == "monitor" and gain.G2[:, gain.inputs + j].any()):
             raise BadInput(
                 f"the gain feeds output {j + 1} back, and its role is {role}. Change channels.roles, or use "
@@ -154,11 +156,7 @@ def suited(gain: Gain, rig: Rig, outputs: int) -> Gain:
 
 def was_saved(gain: Gain) -> bool:
     """Whether its y0 is where a rig once ran, and not what somebody wrote for this one."""
-    return gain.predictor is not None or gain.rig is not None
-
-
-def _is_surveyed(gain: Gain) -> bool:
-    return gain.predictor is not None and gain.predictor.learned_range is not None
+    return gain.plant is not None or gain.rig is not None
 
 
 @dataclass(frozen=True, eq=False)

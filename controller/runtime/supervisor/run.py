@@ -120,7 +120,7 @@ class Run:
     def _arming(self, drive: Drive, modes: Modes) -> Drive:
         """The paper's gains and those with no model are defined by the η that they start from."""
         gain, for_paper = modes.as_run.current.gain, drive.new_experiment and self.rig.method in PAPER_METHODS
-        if drive.resumes or (gain.predictor and not for_paper):
+        if drive.resumes or (gain.plant and not for_paper):
             return drive
         return replace(
             drive, origin=Origin(self.start.eta if gain is self.start.gain else np.zeros(gain.states))

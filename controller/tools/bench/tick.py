@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from controller.core.controller import Controller
 from controller.core.excitation import ExcitationPlan, Exploration
 from controller.core.limits import Limits
-from controller.core.scheduled import controller_for
 from controller.core.tick import Tick
 from controller.design.guard_plan import plan_guard
 from controller.design.monitor_plan import plan_monitor
@@ -35,7 +35,7 @@ _LIMITS = Limits(-U_MAX * _ONE, U_MAX * _ONE, 0 * _ONE, _ONE, -Y_MAX * _ONE, Y_M
 
 
 def _ours(gain: Gain, exploring: bool) -> Callable[[], None]:
-    tick = Tick(_LIMITS, controller_for(gain, np.zeros(gain.states)))
+    tick = Tick(_LIMITS, Controller(gain, np.zeros(gain.states)))
     if exploring:
         tick.explore(Exploration(ExcitationPlan("binary", _ONE / 2, (0,)), _LIMITS.y_min, _LIMITS.y_max))
     sample, whole = np.array([HOLDING, 0.3]).data, slice(None)

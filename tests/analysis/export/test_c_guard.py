@@ -75,7 +75,7 @@ def test_the_fault_names_its_output_and_lasts_until_init():
 @pytest.mark.parametrize("kind", ["pid", "plain", "no setpoint", "scheduled"])
 def test_every_compiler_is_content(tmp_path, kind, everything):
     require("gcc", "gcc-avr", "avr-libc")
-    gains = {"pid": PID, "plain": PLAIN, "no setpoint": replace(PLAIN, predictor=None)}
+    gains = {"pid": PID, "plain": PLAIN, "no setpoint": replace(PLAIN, plant=None)}
     gain = gains.get(kind) or with_monitor_and_load(range_gain())
     channels = {"roles": gain.roles.names, "wrap": [90.0 * everything] * gain.outputs}
     extras = {"rate": 1.0, "u_resolution": [10.0], "u_hold": 1.0, "response_time": 5.0} if everything else {}

@@ -9,7 +9,7 @@ import pytest
 
 from controller.analysis.export.c_code import survives_single_precision
 from controller.analysis.export.convert import Options, convert
-from controller.core.scheduled import controller_for
+from controller.core.controller import Controller
 from controller.core.tick import Tick
 from controller.design.setpoint import state_at_rest
 from controller.model.gain import at_level
@@ -47,7 +47,7 @@ def surveyed(channels, delay, curved):
 
 def resting(gain, y):
     eta = gain.schedule.state_at_rest(y) if gain.schedule else state_at_rest(gain) @ (y - gain.y0)
-    return controller_for(gain, eta)
+    return Controller(gain, eta)
 
 
 @pytest.mark.parametrize(("flags", "tolerance"), PRECISIONS)
@@ -142,5 +142,5 @@ def test_a_schedule_beyond_a_float_is_noticed():
     gain = range_gain()
     schedule = gain.schedule
     assert survives_single_precision(gain)
-    for change in ({"levels": schedule.levels + 1e9}, {"K": schedule.K * 1e40}):
+    for change in ({"levels": schedule.tables.levels + 1e9}, {"K": schedule.K * 1e40}):
         assert not survives_single_precision(replace(gain, schedule=replace(schedule, **change)))

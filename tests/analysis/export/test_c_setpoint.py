@@ -8,8 +8,7 @@ import pytest
 from controller.core.controller import Controller
 from controller.design.pid import pid_gain
 from controller.design.setpoint import with_integral_action
-from controller.model.gain import Gain, at_level, constant_gain
-from controller.model.gain_file import gain_from_dict, gain_to_dict
+from controller.model.gain import Gain, constant_gain
 from protocol.roles import Roles
 from tests.analysis.export.twins import Both, InC, ModelPlant, closed_loop, exported, rig_file
 from tests.design.regulated import Plant, aimed, lqg, random_plant, siso
@@ -68,12 +67,12 @@ def test_integral_action_waits_for_the_first_setpoint(rate):
     u, y = closed_loop(law, plant, 1200, {300: PLAIN.y0})
     plain = Controller(PLAIN, np.zeros(PLAIN.states))
     for k in range(301):
-        assert u[k] == pytest.approx(plain.feedback[0], abs=1e-12)
+        assert u[k] == pytest.approx(plain.demand[0], abs=1e-12)
         plain.observe(np.r_[u[k], y[k]].data)
     form = with_integral_action(PLAIN)
     integrating = Controller(form, np.zeros(form.states))
     for k in range(1200):
-        assert k <= 300 or rate or u[k] == pytest.approx(integrating.feedback[0], abs=1e-9)
+        assert k <= 300 or rate or u[k] == pytest.approx(integrating.demand[0], abs=1e-9)
         integrating.observe(np.r_[u[k], y[k]].data)
     assert y[299] < 39 and y[-1] == pytest.approx(40, abs=0.01)
 
@@ -102,7 +101,7 @@ ZERO_AT_DC = lqg(Plant(np.diag([0.5, 0.8]), np.ones((2, 1)), np.array([[0.5, -0.
 @pytest.mark.parametrize(
     ("gain", "why"),
     [
-        (replace(PLAIN, predictor=None), "neither integral action nor a model"),
+        (replace(PLAIN, plant=None), "neither integral action nor a model"),
         (replace(ZERO_AT_DC, period=0.1), "a zero at DC"),
         (constant_gain(ONE, 1), "no feedback"),
     ],
@@ -122,7 +121,7 @@ def test_a_ramp_sets_out_from_the_first_reading_as_the_core_does(kind):
     assert not u[0].any()
     assert both.gap < (5e-3 if gain.schedule else 1e-9)  # a schedule's lead is read from a table
     assert y[250] - y[200] == pytest.approx(0.05 * 50, rel=0.05)
-    if gain.predictor:  # with no model there is no lead
+    if gain.plant:  # with no model there is no lead
         assert y[200] == pytest.approx(25 + 0.05 * 200, abs=0.1)
 
 
@@ -146,39 +145,17 @@ def test_a_ramp_moves_though_its_step_is_below_the_precision_of_a_float():
     assert y[-1] - 40 == pytest.approx(10_000 * step, rel=0.05)
 
 
-def with_monitor_and_load(gain):
-    """The outputs become a monitor, the held ones, and a load that is fed forward."""
-    old, m = gain.schedule, gain.inputs
-
-    def wide(part, at=0, load=0.0):
-        return np.insert(np.insert(part, at + m, load, axis=-1), at, 0.0, axis=-1)
-
-    rows = np.arange(len(old.levels))
-    schedule = replace(
-        old,
-        levels=np.column_stack([rows, old.levels, rows]),
-        paired=tuple(j + 1 for j in old.paired),
-        coupling=wide(old.coupling, load=0.002),
-        centre=wide(old.centre, load=20.0),
-        G2=wide(old.G2, 2 * m, -0.003 * old.G2[:, m]),
-        rest=wide(old.rest, load=1e-4),
+def with_monitor_and_load(m, delay):
+    """The outputs are a monitor, the held ones, and a load that is fed forward."""
+    return range_gain(
+        m, delay, roles=Roles(("monitor", *["held"] * m, "disturbance"), (0.0,) * (m + 2)), load=0.01
     )
-    predictor = replace(
-        gain.predictor,
-        C=wide(gain.predictor.C.T).T,
-        innovation=np.diag(np.r_[1, np.diag(gain.predictor.innovation), 1]),
-        y_spread=np.r_[1, gain.predictor.y_spread, 1],
-        longest_hold=None,
-    )
-    roles = Roles(("monitor", *["held"] * m, "disturbance"), (0.0,) * (m + 2))
-    widened = replace(gain, schedule=schedule, predictor=predictor, roles=roles, y0=schedule.centre)
-    return gain_from_dict(gain_to_dict(at_level(widened, wide(gain.y0, load=23.0))))
 
 
 @pytest.mark.parametrize(("m", "delay"), [(1, 0), (2, 2)])
 def test_a_schedule_with_a_monitor_and_a_load_follows_the_core(m, delay):
     narrow = range_gain(m, delay)
-    gain = with_monitor_and_load(narrow)
+    gain = with_monitor_and_load(m, delay)
     rig = rig_for(gain, channels={"roles": gain.roles.names})
 
     def inputs(monitor, load):

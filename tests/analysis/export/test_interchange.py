@@ -19,7 +19,7 @@ from controller.model.gain_file import gain_to_dict, load_gain, save_gain
 from protocol.errors import BadInput, EtaloopError, Refusal
 from tests.core.monitor.scenes import aimed
 from tests.design.regulated import lqg, random_plant, run, siso
-from tests.support.range_models import level_plants, range_gain, range_model
+from tests.support.range_models import linear_at, range_gain
 
 POINTS = np.exp(1j * np.array([0.01, 0.3, 2.0]))
 LAG = {"A": 0.5, "B": 1.0, "C": 0.2, "D": 0.0, "Ts": 0.01}
@@ -164,7 +164,7 @@ def test_a_schedule_is_left_out_of_linear_formats_and_each_says_so(tmp_path, cha
     script = runpy.run_path(tmp_path / "law.py")
     assert_same_response(script["controller"], law)
     assert_same_response(to_control(read_mat_controller(tmp_path / "law.mat")), law)
-    plant = control.ss(*level_plants(range_model(channels)).whole(6), 0, 0.1)
+    plant = control.ss(*linear_at(gain, 6), 0, 0.1)
     np.testing.assert_allclose(script["model"](POINTS), plant(POINTS), rtol=0.02, atol=1e-4)
 
 

@@ -8,7 +8,6 @@ from functools import cache
 import control
 import numpy as np
 import pytest
-from scipy.linalg import block_diag
 
 from controller.analysis.export import pid_numbers as module
 from controller.analysis.export.pid_numbers import pid_numbers
@@ -25,7 +24,7 @@ from tests.benchmarks import best_pid, task
 from tests.benchmarks.pid_export import as_tuning, relay_tuning
 from tests.design.regulated import Plant, bounds, in_units, lqg, siso
 from tests.support.offline_survey import OfflineSurvey
-from tests.support.range_models import level_plants, limits_for, range_gain, range_model
+from tests.support.range_models import limits_for, linear_at, range_gain
 
 s = control.tf("s")
 FREQUENCIES = np.geomspace(1e-4, np.pi, 3000)  # radians per tick
@@ -118,8 +117,7 @@ def test_the_algorithm_in_the_file_runs_as_written_and_holds_a_setpoint_under_a_
 
 def test_one_pid_is_sound_at_every_level_of_a_schedule():
     pid, _ = fitted(range_gain(), limits_for())
-    plants = level_plants(range_model())
-    peaks = [true_peak(open_loop(plants.whole(level), pid)) for level in range(9)]
+    peaks = [true_peak(open_loop(linear_at(range_gain(), level), pid)) for level in range(9)]
     assert pid["margins"]["levels"] == 9 and (pid["setpoint_min"], pid["setpoint_max"]) == ([20], [60])
     assert 1.2 * min(peaks) < max(peaks) <= 1.05 * SOUND_PEAK  # the schedule's tables are not exact
 
@@ -163,29 +161,8 @@ def test_crossed_loops_are_paired_and_their_lines_for_a_rig_file_hold_the_plant(
 @pytest.mark.parametrize("scheduled", [False, True])
 def test_a_monitor_and_a_load_change_nothing_and_are_named(scheduled):
     gain, limits = range_gain(curved=scheduled), limits_for()
-    model, schedule, roles = (
-        gain.predictor,
-        gain.schedule,
-        Roles(("held", "monitor", "disturbance"), (0, 0, 0)),
-    )
-
-    def wider(table):
-        return np.pad(table, ((0, 0), (0, 2)))
-
-    if schedule:
-        tables = {"G2": wider(schedule.G2), "coupling": wider(schedule.coupling)}
-        tables |= {"levels": schedule.levels.repeat(3, axis=1), "centre": schedule.centre.repeat(3)}
-        schedule = replace(schedule, rest=np.insert(schedule.rest, [1, 1], 0.0, axis=1), **tables)
-    model = replace(
-        model,
-        C=wider(model.C.T).T,
-        innovation=block_diag(model.innovation, 1, 1),
-        y_spread=model.y_spread.repeat(3),
-        longest_hold=None,
-    )
-    more = replace(
-        gain, G2=wider(gain.G2), y0=gain.y0.repeat(3), predictor=model, schedule=schedule, roles=roles
-    )
+    roles = Roles(("held", "monitor", "disturbance"), (0, 0, 0))
+    more = range_gain(curved=scheduled, roles=roles)
     pid, _ = fitted(more, replace(limits, y_min=np.zeros(3), y_max=np.full(3, 90.0), roles=roles))
     alone, _ = fitted(gain, limits)
     assert pid["kp"] == pytest.approx(alone["kp"], rel=0.15)  # the draws of noise differ
@@ -208,10 +185,10 @@ def test_a_pid_that_the_data_cannot_vouch_for_is_refused(monkeypatch):
         fitted(*surveyed())
 
 
-def test_damaged_evidence_leaves_the_margins():
+def test_a_plant_with_no_doubt_leaves_the_margins():
     gain, limits = surveyed()
-    pid, warnings = fitted(replace(gain, evidence={"model": {"fit": 3}}), limits)
-    assert pid["margins"]["stable_share"] is None and "damaged" in warnings[0]
+    pid, _ = fitted(replace(gain, plant=replace(gain.plant, doubt=None)), limits)
+    assert pid["margins"]["stable_share"] is None and pid["margins"]["sensitivity_peak"] <= SOUND_PEAK
 
 
 def test_thin_margins_are_a_warning():
@@ -243,7 +220,7 @@ def test_a_free_output_is_left_out():
 @pytest.mark.parametrize(
     ("gain", "words"),
     [
-        (replace(lqg(siso(0.9)), predictor=None), "no model"),
+        (replace(lqg(siso(0.9)), plant=None), "no model"),
         (replace(lqg(siso(0.9)), period=None), "no period"),
         (lqg(TWO_OUTPUTS), "1 input.* and 2 held"),
         (lqg(sampled(s / (s + 1) ** 2, 0.2)), "zero at DC"),

@@ -15,7 +15,6 @@ from controller.analysis.export.c_code import c_code
 from controller.core.controller import Controller
 from controller.core.guard.guard import Guard
 from controller.core.reference import Route
-from controller.core.scheduled import controller_for
 from controller.core.stepped import SteppedInputs
 from controller.core.tick import Tick
 from controller.design.guard_plan import main_inputs, plan_guard
@@ -122,7 +121,7 @@ class InCore:
     def _start(self, y):
         gain, limits = self._gain, self._limits
         follows = None if gain.schedule else tracking(gain)
-        self.tick = Tick(limits, controller_for(gain, at_rest(gain, y), follows))
+        self.tick = Tick(limits, Controller(gain, at_rest(gain, y), follows))
         if plan := plan_guard(self._model, limits, response_ticks(self._rig)):
             predictor = Controller(plan.model.gain, at_rest(plan.model.gain, y)) if plan.model else None
             self._guard = Guard(plan, limits, [""] * len(y), predictor)
@@ -175,14 +174,14 @@ class Both:
 def at_rest(gain, y):
     if gain.schedule:
         return gain.schedule.state_at_rest(y)
-    return state_at_rest(gain) @ (y - gain.y0) if gain.predictor else np.zeros(gain.states)
+    return state_at_rest(gain) @ (y - gain.y0) if gain.plant else np.zeros(gain.states)
 
 
 class ModelPlant:
     """A gain's own model as the plant, from rest at y."""
 
     def __init__(self, gain, y):
-        self._model, self.load = controller_for(gain, at_rest(gain, np.array(y, dtype=float))), 0.0
+        self._model, self.load = Controller(gain, at_rest(gain, np.array(y, dtype=float))), 0.0
 
     def read(self):
         return np.array(self._model.predicted)

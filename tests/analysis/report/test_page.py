@@ -14,17 +14,15 @@ from controller.analysis.report.model import predict
 from controller.analysis.report.plots import BUCKETS, thinned
 from controller.analysis.report.story import Story
 from controller.analysis.run_log import read_run
-from controller.model.gain import Gain, Predictor
+from controller.model.gain import Gain, observing
 from controller.model.gain_file import gain_to_dict
 from tests.analysis.run_logs import first_order_data, header, ticks, write_log
 from tests.support.browser import visit
 
 ONE = np.ones((1, 1))
 # The plant y⁺ = 0.8·y + 0.5·u, under an observer with gain 0.6 and the feedback 1.2.
-GAIN = Gain(
-    0.2 * ONE, np.array([[0.5, 0.6]]), 1.2 * ONE, np.zeros(1), np.zeros(1), 0.01, "firm",
-    Predictor(ONE, 1e-4 * ONE, np.ones(1), np.ones(1)),
-)  # fmt: skip
+GAIN = Gain(0.2 * ONE, np.array([[0.5, 0.6]]), 1.2 * ONE, np.zeros(1), np.zeros(1), 0.01, "firm")
+GAIN = observing(GAIN, ONE, 1e-4 * ONE, np.ones(1), np.ones(1))
 U, Y = first_order_data(200)
 EXPLORING = [
     ("/state", {"k": 0, "state": "exploring", "cause": None}),
@@ -76,7 +74,7 @@ def log(tmp_path):
         ([*LEARNED[:-1], regulating(200, u=50)], "warning", "the cost rose", "measured 5,001"),
         (EXPLORING, "warning", "No gain was learned", "Too little excitation."),
         ([*EXPLORING, state(200, "idle", "the budget ended")], "warning", "No gain", "The budget ended."),
-        ([swap(0, "start", predictor=None), regulating(0)], "neutral", "Ran a given gain", "0.5 s"),
+        ([swap(0, "start", plant=None), regulating(0)], "neutral", "Ran a given gain", "0.5 s"),
         (
             [swap(0, "start", evidence={"response": 3, "margins": []}), regulating(0, np.full(50, 1e308))],
             "neutral",

@@ -12,13 +12,13 @@ from controller.analysis.report import render_report
 from controller.analysis.report.levels import analyse_levels
 from controller.analysis.report.story import Story
 from controller.analysis.run_log import read_run
-from controller.core.scheduled import controller_for
+from controller.core.controller import Controller
 from controller.design.setpoint import tracking
 from controller.model.gain import at_level
 from controller.model.gain_file import gain_to_dict
 from tests.analysis.run_logs import header, ticks, write_log
 from tests.support.browser import visit
-from tests.support.range_models import level_plants, range_gain, range_model
+from tests.support.range_models import linear_at, range_gain, range_model
 
 ROUTE, DWELL = (20.0, 30.0, 40.0, 50.0, 60.0), 200
 END = len(ROUTE) * DWELL
@@ -33,12 +33,12 @@ NOT_OF_A_SURVEY = ("Rank", "rank", "excess", "Cost", "cost", "onvergence", "90 %
 def survey(gain):
     """The gain takes its own model from level to level, under a dither."""
     rng, m, parts = np.random.default_rng(0), gain.inputs, []
-    loop = controller_for(gain, np.zeros(gain.states), tracking(gain))
+    loop = Controller(gain, np.zeros(gain.states), tracking(gain))
     for number, level in enumerate(ROUTE):
         loop.follow(np.full(m, level).data)
         rows, k = [], number * DWELL
         for xi in np.repeat(rng.choice([-0.5, 0.5], (DWELL // 4, m)), 4, axis=0):
-            rows.append(np.r_[np.clip(xi + loop.feedback + loop.feedforward, 0, 10), list(loop.predicted)])
+            rows.append(np.r_[np.clip(xi + loop.demand, 0, 10), list(loop.predicted)])
             loop.observe(rows[-1].data)
         u, y = np.hsplit(np.array(rows), 2)
         look = {"k": k, "samples": k, "rank": 0, "rank_needed": 0, "message": f"surveying at {level:g}"}
@@ -88,15 +88,15 @@ def test_a_gain_from_an_earlier_survey_is_shown_against_this_run(tmp_path, sourc
 
 
 def test_the_margins_are_those_on_the_model_that_the_gain_was_designed_for(tmp_path):
-    gain, plants = range_gain(), level_plants(range_model())
+    gain, curves = range_gain(), range_model().curves
     levels = analyse_levels(Story(logged(tmp_path, gain)))
     for index, level in list(enumerate(levels))[::2]:
         law = at_level(gain, level.y)
         feedback = control.ss(law.G1 - law.G2[:, :1] @ law.K, law.G2[:, 1:], law.K, 0, dt=1)
-        open_loop = feedback * control.ss(*plants.whole(index), 0, dt=1)
+        open_loop = feedback * control.ss(*linear_at(gain, index), 0, dt=1)
         disk, _, phase = control.disk_margins(open_loop, np.geomspace(1e-3, np.pi, 400))
         assert (level.loop.disk, level.loop.phase_margin) == pytest.approx((disk, phase), rel=0.01)
-        assert level.u == pytest.approx(10 * plants.input_for(plants.holding[index]))
+        assert curves.effort(level.u / 10) == pytest.approx(curves.holding((level.y - 40) / 40), rel=1e-3)
 
 
 def test_one_unstable_level_spoils_the_verdict(tmp_path):
@@ -110,15 +110,15 @@ def test_one_unstable_level_spoils_the_verdict(tmp_path):
     )
 
 
-def with_story(gain, speed, low, model):
-    predictor = replace(gain.predictor, learned_range=np.array([[low], [60.0]]))
-    return replace(gain, predictor=predictor, evidence={"order": 2, "samples": 1000 * speed, "model": model})
+def with_story(gain, speed, low):
+    plant = replace(gain.plant, learned_range=np.array([[low], [60.0]]))
+    return replace(gain, plant=plant, evidence={"order": 2, "samples": 1000 * speed})
 
 
 @pytest.mark.parametrize("first", ["learned", "start"])
 @pytest.mark.parametrize("undoing", ["rollback", "watch"])
 def test_after_a_rollback_nothing_is_said_of_the_dropped_gain(tmp_path, first, undoing):
-    kept, dropped = with_story(range_gain(), 1, 20, "one"), with_story(range_gain(), 7, 35, "another")
+    kept, dropped = with_story(range_gain(), 1, 20), with_story(range_gain(), 7, 35)
     swaps = [swap(first, kept), swap("learned", dropped), swap("setpoint", dropped), swap(undoing, kept)]
     text = words(logged(tmp_path, kept, *swaps, swap("setpoint", kept)))
     assert (
@@ -128,9 +128,7 @@ def test_after_a_rollback_nothing_is_said_of_the_dropped_gain(tmp_path, first, u
 
 
 def test_a_gain_retuned_after_a_rollback_is_shown_against_its_own_survey(tmp_path):
-    kept, dropped, tuned = (
-        with_story(range_gain(), *one) for one in ((1, 20, "a"), (7, 35, "b"), (2, 20, "a"))
-    )
+    kept, dropped, tuned = (with_story(range_gain(), *one) for one in ((1, 20), (7, 35), (2, 20)))
     rest, again = ticks([4.0], [40.0], END, "regulating"), ticks(np.ones(30), np.ones(30), END + 1)
     later = [swap("learned", dropped), swap("rollback", kept), swap("learned", tuned)]
     later = [(topic, message | {"k": END + 31}) for topic, message in later]

@@ -49,7 +49,7 @@ def test_with_no_limits_and_no_working_range_the_data_give_the_room():
     loop = OfflineLoop(gain, bounds(gain, 3.0, np.inf))
     true = run(loop, plant, 5000, lambda y, k: y * 0.9 ** max(k - 2000, 0))
     assert "does not answer" in loop.fault
-    assert len(true) > 2000 and true[1000:].max() < 4 + 10 * gain.predictor.y_spread
+    assert len(true) > 2000 and true[1000:].max() < 4 + 10 * gain.plant.y_spread
 
 
 def test_a_heater_with_neither_gets_less_room():
@@ -58,7 +58,7 @@ def test_a_heater_with_neither_gets_less_room():
     loop = OfflineLoop(gain, replace(bounds(gain, 3.0, np.inf), u_min=0 * ONE))
     true = run(loop, plant, 5000, lambda y, k: y * 0.9 ** max(k - 2000, 0))
     assert "does not answer" in loop.fault
-    assert len(true) > 2000 and true[1000:].max() < 4 + 3 * gain.predictor.y_spread
+    assert len(true) > 2000 and true[1000:].max() < 4 + 3 * gain.plant.y_spread
 
 
 @pytest.mark.parametrize("pole", [0.05, 0.5, 0.9, 0.99])

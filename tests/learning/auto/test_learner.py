@@ -147,7 +147,7 @@ def test_the_predictor_and_the_costs_match_the_true_plant():
     idle = constant_gain(np.zeros(1), 1)
     gain = learn(rig.record(4000), rig.Qy, rig.R, experiment_controller=idle, period=0.3)
     evidence, noise = gain.evidence, np.diag(rig.Qy) @ rig.noise**2
-    poles = np.linalg.eigvals(plant_model(gain, gain.predictor).A)
+    poles = np.linalg.eigvals(plant_model(gain).A)
     assert np.sort_complex(poles) == pytest.approx(np.sort_complex(np.linalg.eigvals(rig.A)), abs=0.003)
     assert evidence["cost"] == pytest.approx(rig.cost(gain) + noise, rel=0.08)
     assert evidence["cost_low"] < evidence["cost"] < evidence["cost_high"] < 1.15 * evidence["cost"]

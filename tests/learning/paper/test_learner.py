@@ -80,7 +80,7 @@ def test_random_plants_get_the_riccati_feedback(seed, method, extra_order):
     assert plant.radius(gain) < 1
     assert feedback_error(plant, bank, gain) < 1e-5
     # The predictor is not unique either, and must not bring unstable modes of its own.
-    assert spectral_radius(loop_matrix(*plant_model(gain, gain.predictor)[:3], gain)) < 1
+    assert spectral_radius(loop_matrix(*plant_model(gain)[:3], gain)) < 1
 
 
 TRAPS = {
@@ -159,7 +159,7 @@ def noise_cost(plant, gain, spread):
 def test_the_free_part_of_the_gain_is_the_best_one_under_disturbances():
     plant, bank, record = TWO_OUTPUTS, TWO_OUTPUTS.bank(), explore(TWO_OUTPUTS, 2000)
     gain = learn(record, bank, plant.Qy, plant.R, "si")
-    spread = np.r_[gain.predictor.u_spread, gain.predictor.y_spread]
+    spread = np.r_[gain.plant.u_spread, gain.plant.y_spread]
     unseen = np.linalg.svd(bank.run(record.u, record.y), full_matrices=False)[2][-3:]
     others = [gain.K + sign * 0.2 * direction for direction in unseen for sign in (1, -1)]
     others.append(plant.riccati()[0] @ parameterisation(plant.dynamics(), plant.x0, bank))
@@ -193,4 +193,4 @@ def test_the_gain_carries_its_evidence_and_a_predictor():
     optimal_loop = AIRCRAFT.A - AIRCRAFT.B @ AIRCRAFT.riccati()[0]
     assert evidence["spectral_radius"] == pytest.approx(spectral_radius(optimal_loop))
     eta = AIRCRAFT_BANK.run(record.u, record.y)[:-1]
-    assert relative_error(eta @ gain.predictor.C.T, record.y) < 1e-10
+    assert relative_error(eta @ gain.C.T, record.y) < 1e-10

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.design.levels.model import Units
 from controller.learning.survey.brief import SurveyRecord
 from controller.learning.survey.readings import cleaned
+from controller.model.range_model import Units
 
 ONE = np.ones(1)
 UNITS = Units(0 * ONE, ONE, 0 * ONE, 0 * ONE, ONE)

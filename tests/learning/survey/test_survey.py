@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from controller.design.levels.model import LoadTerm, Term
 from controller.design.levels.tuning import Goal
 from controller.learning.auto.summary import describe
 from controller.learning.survey import stages
 from controller.learning.survey.brief import SurveyRecord
 from controller.learning.survey.conclusion import retuned
-from controller.learning.survey.estimate import Detail, Estimate, estimate
+from controller.learning.survey.estimate import Detail, estimate
 from controller.learning.survey.readings import cleaned
+from controller.model.range_model import LoadTerm, Term
 from protocol.errors import Refusal
 from sim_plant.rigs import RIGS, SimRig, Span, StartPid
 from sim_plant.rigs.parts import follow, reads
@@ -64,18 +64,14 @@ def test_a_linear_plant_gets_one_linear_gain_of_its_own_order():
 
     again = retuned(gain, Goal())
     assert np.allclose(again.K, gain.K) and again.evidence["samples"] == gain.evidence["samples"]
-    for damage in ({}, {"model": 1}, {"model": gain.evidence["model"] | {"fit": {}}}):
-        with pytest.raises(Refusal, match="missing or damaged"):
-            retuned(replace(gain, evidence=damage), Goal())
 
 
 def test_the_static_curve_and_the_dead_band_are_the_tanks_own():
     gain = OfflineSurvey(RIGS["cone_tank"], seed=11).learn()
     for level in (0.12, 0.25, 0.4, 0.58):
         pump = 0.2 + 0.8 * 3.2e-4 * np.sqrt(level) / 4e-4
-        assert gain.schedule.holding_input(np.array([level])) == pytest.approx(pump, abs=0.02)
-    terms = Estimate.from_plain(gain.evidence["model"]).model.curves.terms
-    assert terms[0, Term.DEAD_BAND] == pytest.approx(0.2, abs=0.07)
+        assert gain.plant.rest(np.array([level]))[1] == pytest.approx(pump, abs=0.02)
+    assert gain.plant.breakaway == pytest.approx(0.2, abs=0.07)
 
 
 @pytest.mark.parametrize(
@@ -105,13 +101,13 @@ def test_spikes_and_gaps_leave_the_model_as_it_was():
     assert gain.evidence["spikes"] >= (len(y) - 300) // 61
     assert gain.evidence["order"] == 2 and gain.schedule is None
     assert gain.u0 == pytest.approx(expected.u0, rel=0.01)
-    assert gain.predictor.innovation == pytest.approx(expected.predictor.innovation, rel=0.2)
+    assert gain.plant.innovation == pytest.approx(expected.plant.innovation, rel=0.2)
 
 
 def test_a_sensor_that_reads_every_twentieth_tick_is_recognised():
     held = {}
     survey = OfflineSurvey(LINEAR, sensor=lambda k, y: held.setdefault(k // 20, y))
-    assert survey.learn().predictor.longest_hold == [19]
+    assert survey.learn().plant.longest_hold == [19]
     assert_holds_its_range(survey)
 
 
@@ -121,7 +117,7 @@ def test_the_weather_is_a_disturbance_and_not_a_mode():
     assert len(survey.u) < 10 * survey.rig.dwell
     for _, stage in survey.stages:  # a warmer room never takes less heat, by any model on the way
         if stage.gain and stage.gain.schedule:
-            assert len(set(np.sign(np.diff(stage.gain.schedule.holding[:, 0])))) == 1
+            assert len(set(np.sign(np.diff(stage.gain.schedule.tables.holding[:, 0])))) == 1
 
 
 def test_a_model_of_the_wrong_sign_is_stopped_by_its_band(monkeypatch):

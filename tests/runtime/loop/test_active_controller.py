@@ -42,7 +42,7 @@ def with_a_fallback(plant, **limits):
     [
         aimed(lqg(LAG)),
         pid_gain(ONE, ONE, 0 * ONE, period=0.1, u0=0 * ONE, y0=0 * ONE),
-        replace(lqg(LAG), G1=np.eye(1), G2=np.array([[0, 0.02]]), K=np.eye(1), predictor=None),
+        replace(lqg(LAG), G1=np.eye(1), G2=np.array([[0, 0.02]]), K=np.eye(1), plant=None),
     ],
     ids=["learned", "pid", "pure integrator"],
 )

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from controller.design.closed_loop import loop_matrix, plant_model
+from controller.design.closed_loop import loop_matrix
 from controller.design.period import missing_period
 from controller.design.preview import preview
 from controller.linalg import spectral_radius
@@ -83,13 +83,11 @@ async def _graded(run: Run, fitting: Fitting, gain: Gain) -> Message:
 @refusing_wild_numbers()
 def _checked_on_model(model: Gain, gain: Gain) -> Check:
     """With no record at hand, a gain that was learned earlier still carries what the data said."""
-    if model.predictor is None:
+    if model.plant is None:
         return Check.UNCHECKED
-    for y in model.schedule.levels if model.schedule else [model.y0]:
-        plant, law = (at_level(one, y) if one.schedule else one for one in (model, gain))
-        A, B, C, _ = plant_model(plant, model.predictor)
-        if (radius := spectral_radius(loop_matrix(A, B, C, law))) >= 1:
-            where = f" at the level {y.round(6).tolist()}" if model.schedule else ""
+    for y in model.plant.levels:
+        if (radius := spectral_radius(loop_matrix(*model.plant.at(y), at_level(gain, y)))) >= 1:
+            where = f" at the level {y.round(6).tolist()}" if len(model.plant.levels) > 1 else ""
             raise Refusal(
                 f"the gain is destabilising on the learned model of the plant{where} "
                 f"(spectral radius {radius:.4g}). {_FORCE}"
@@ -121,7 +119,7 @@ def _tuning_job(run: Run, fitting: Fitting, request: Message) -> Tune | Learn:
     R = weight("R", request["R"], run.rig.inputs, definite=True) if "R" in given else None
     if modes.state in EXPERIMENTING:
         raise Refusal("cannot tune while exploring. Wait for the gain, or send `accept`.")
-    if modes.model and modes.model.predictor and modes.model.predictor.learned_range is not None:
+    if modes.model and modes.model.plant and modes.model.plant.doubt is not None:
         return Tune(modes.model, goal_of(run.rig, run.channels, Qy, R, speed))
     if (experiment := fitting.evidence) is None:
         raise Refusal("there are no data at hand to tune from. Learn first, with `arm` or `relearn`.")
@@ -133,6 +131,6 @@ def _tuning_job(run: Run, fitting: Fitting, request: Message) -> Tune | Learn:
 
 @refusing_wild_numbers()
 def _previews(modes: Modes, gain: Gain) -> Message:
-    running = modes.current.gain if modes.current.gain.predictor else None
+    running = modes.current.gain if modes.current.gain.plant else None
     tuned, now = preview([gain, running] if running else [gain, gain], modes.held, modes.rig.limits)
     return {"preview": plain(tuned), "running": plain(now) if running else None}

@@ -12,7 +12,7 @@ from controller.core.reference import Route
 from controller.design.conditioning import conditioned
 from controller.design.guard_plan import main_inputs, plan_guard
 from controller.design.monitor_plan import plan_monitor
-from controller.design.setpoint import state_at_rest, tracking
+from controller.design.setpoint import resting_state, state_at_rest, tracking
 from controller.design.warm_start import warm_state
 from controller.model.gain import Gain, at_level, shifted
 from controller.runtime.ipc import messages as m
@@ -93,7 +93,7 @@ class Installer:
 
     def _law(self, modes: Modes, aimed: Aimed, start: m.Warmed) -> m.Law:
         gain, limits = start.gain, modes.rig.limits
-        follows = tracking(gain) if aimed.holds and not gain.schedule else None
+        follows = tracking(gain) if aimed.holds else None
         # A survey's model is known to be rough. Its stage has a band instead.
         monitor = None if aimed.entry.source == "survey" else plan_monitor(gain, limits)
         return m.Law(
@@ -103,8 +103,8 @@ class Installer:
 
 def _middle(gain: Gain) -> Array:
     y = gain.y0.copy()
-    if gain.predictor and gain.predictor.learned_range is not None:
-        y[gain.roles.held] = gain.predictor.learned_range.mean(axis=0)
+    if gain.learned_range is not None:
+        y[gain.roles.held] = gain.learned_range.mean(axis=0)
     return y
 
 
@@ -131,16 +131,15 @@ class _Warmer:
         eta = np.zeros(gain.states)
         begun = np.pad(origin.eta, (0, gain.states - len(origin.eta))) if origin else eta
         if self._from_scratch:
-            at_rest = state_at_rest(gain) if gain.predictor and origin is None else None
+            at_rest = state_at_rest(gain) if gain.plant and origin is None else None
             return m.Warmed(gain, begun, at_rest)
         rows = recent.since(0)
         exact = origin is not None and origin.row is not None and origin.row >= recent.start
         if origin and origin.row is not None and exact:
             rows, eta = recent.since(origin.row), begun
-        elif gain.predictor and len(measured := np.flatnonzero(rows["flags"] & Flag.BRIDGED == 0)):
+        elif gain.plant and len(measured := np.flatnonzero(rows["flags"] & Flag.BRIDGED == 0)):
             rows = rows[measured[0] :]
-            y, schedule = rows["y"][0], gain.schedule
-            eta = schedule.state_at_rest(y) if schedule else state_at_rest(gain) @ (y - gain.y0)
+            eta = resting_state(gain, rows["y"][0])
         self._started.append(
             m.Warmed(gain, warm_state(gain, rows["u"], rows["y"], eta), carries_on=not exact)
         )

@@ -164,10 +164,8 @@ class Journal:
 
     def _tell_gain(self, k: int, source: str, reason: str | None, modes: Modes) -> None:
         current, gain = modes.current, self.memory.stamped(modes.current.gain)
-        if source == "setpoint":  # the model is in the log already
-            gain = replace(
-                gain, evidence={key: value for key, value in gain.evidence.items() if key != "model"}
-            )
+        if source == "setpoint" and gain.plant:  # its bulk is in the log already
+            gain = replace(gain, plant=replace(gain.plant, doubt=None))
         self.recorder.event("/gain", {"k": k, "source": source, "reason": reason, "gain": gain_to_dict(gain)})
         if source in ("learned", "operator"):
             self.memory.keep_copy(gain, k)

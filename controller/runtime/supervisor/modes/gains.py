@@ -83,8 +83,8 @@ def vouched_for(old: Modes, new: Modes, force: bool = False) -> Modes:
     limits, before = new.rig.limits, old.current.gain
     if not (doubt := new.current.holds and doubt_about(new.current.gain, limits)):
         return new
-    was_surveyed = before.predictor is not None and before.predictor.learned_range is not None
-    was_sure = was_surveyed and old.current.holds and not doubt_about(before, limits)
+    had_a_range = before.learned_range is not None
+    was_sure = had_a_range and old.current.holds and not doubt_about(before, limits)
     if force or (old.setpoint_forced and not was_sure):
         return replace(new, setpoint_forced=True)
     raise Refusal(f"for that gain, {doubt} Or go to a setpoint in that range first.")
@@ -150,7 +150,7 @@ def _aimed(modes: Modes, entry: Entry, setpoint: Array, model: Gain | None) -> A
         for aimed in (modes.current, modes.fallback)
         if aimed and aimed.entry is entry and aimed.holds
     )
-    form = next(in_use, None) or _integrating(entry.base, None if entry.base.predictor else model)
+    form = next(in_use, None) or _integrating(entry.base, None if entry.base.plant else model)
     if isinstance(form, str):
         raise Refusal(form)
     return Aimed(
@@ -173,7 +173,7 @@ has_feedback, _integrates = _remembered(closed_loop.has_feedback), _remembered(h
 
 @_remembered
 def has_model(gain: Gain) -> bool:
-    return gain.predictor is not None and spectral_radius(gain.G1) < 1
+    return gain.plant is not None and spectral_radius(gain.G1) < 1
 
 
 @_remembered

@@ -43,7 +43,7 @@ def route_to_setpoint(
 
 @lru_cache(maxsize=4)  # setpoints may stream in
 def _usual_lead(form: Gain) -> Array | float:
-    levels = form.schedule.levels[:, form.roles.held] if form.schedule else form.setpoint[None]
+    levels = form.plant.zone if form.plant else form.setpoint[None]
     return lead_for(ramp_responses(form, levels))
 
 
@@ -53,8 +53,8 @@ def from_manual(modes: Modes) -> Drive:
     y, gain = modes.present.y, modes.current.gain
     route = route_to_setpoint(modes, y)
     settling, share = 0.0, 1.0
-    if route and gain.predictor and y is not None:
-        settling = nominal_loop(gain, gain.predictor).settling()
+    if route and gain.plant and y is not None:
+        settling = nominal_loop(gain).settling()
         error = y + modes.rig.limits.of_held.turns(y, gain.setpoint) - gain.setpoint
         share = min(float(np.abs(error / known_span(gain)).max()) / FAR, 1.0)
     if route:

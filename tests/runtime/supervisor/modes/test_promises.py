@@ -258,7 +258,7 @@ class Rig(RuleBasedStateMachine):
         assert all(getattr(self.modes, name) is getattr(before, name) for name in kept)
 
     @precondition(
-        lambda self: self.modes.state in ARMED and self.modes.current.gain.predictor and not self.modes.survey
+        lambda self: self.modes.state in ARMED and self.modes.current.gain.plant and not self.modes.survey
     )
     @rule()
     def the_monitor_objects(self):

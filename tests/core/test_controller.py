@@ -1,33 +1,60 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from controller.core.controller import Controller
+from controller.core.prepared import PreparedInput
 from controller.core.reference import Route
-from controller.core.scheduled import ScheduledController
 from controller.core.script import Script, ScriptPlan
 from controller.core.tick import Tick
+from controller.design.setpoint import resting_state, tracking
 from tests.support.allocation import peak_while_ticking
 from tests.support.range_models import limits_for, range_gain
 
 
 def running(gain):
-    return ScheduledController(gain, gain.schedule.state_at_rest(gain.y0))
+    return Controller(gain, gain.schedule.state_at_rest(gain.y0))
 
 
 @pytest.mark.parametrize(("channels", "delay"), [(1, 0), (1, 3), (2, 0), (2, 2)])
 def test_the_controller_follows_the_schedule_s_equations(channels, delay):
     gain, rng = range_gain(channels, delay), np.random.default_rng(0)
-    s, controller = gain.schedule, running(gain)
+    s, t, controller = gain.schedule, gain.plant.tables, running(gain)
     eta = controller.eta.copy()
     for u, y, r in rng.uniform([[-2], [0], [0]], [[12], [80], [80]], (200, 3, channels)):
-        strength, effort = s.at_level(s.strength, y), s.effort(u)
-        force = strength * ((eta[-channels:] if delay else effort) - s.holding_effort(y))
-        eta = s.G1 @ eta + s.G2 @ np.r_[effort, force, y - s.centre]
-        steady = s.holding_effort(r) - s.load @ eta / strength
-        wanted = steady - s.at_level(s.K, y) @ (eta - s.rest @ np.r_[r - s.centre, steady])
+        strength, effort, K = t.strength_at(y), t.effort(u), np.einsum("il,lin->in", t.shares(y), s.K)
+        force = strength * ((eta[-channels:] if delay else effort) - t.holding_at(y))
+        eta = s.G1 @ eta + s.G2 @ np.r_[effort, force, y - t.centre]
+        steady = t.holding_at(r) - s.load @ eta / strength
+        wanted = steady - K @ (eta - s.rest @ np.r_[r - t.centre, steady])
         controller.observe(np.r_[u, y].data)
         controller.follow(r.data)
-        assert s.effort(np.array(controller.feedback)) == pytest.approx(wanted)
-        assert np.array(controller.predicted) == pytest.approx(s.centre + gain.predictor.C @ eta)
+        assert t.effort(np.array(controller.demand)) == pytest.approx(wanted)
+        assert np.array(controller.predicted) == pytest.approx(t.centre + gain.C @ eta)
+
+
+@pytest.mark.parametrize("curved", [True, False])
+@pytest.mark.parametrize(("channels", "delay"), [(1, 0), (1, 3), (2, 0), (2, 2)])
+def test_the_input_that_is_prepared_is_the_ticks_and_allocates_nothing(channels, delay, curved):
+    gain, rng = range_gain(channels, delay, curved), np.random.default_rng(0)
+    limits = replace(limits_for(channels), u_min=np.full(channels, -1e9), u_max=np.full(channels, 1e9))
+    tick = Tick(limits, Controller(gain, resting_state(gain, gain.y0), tracking(gain)))
+    prepared, low, high = PreparedInput(tick), [-99.0] * 2 * channels, [99.0] * 2 * channels
+    tick.move(Route.to(np.full(channels, 55.0), 100))
+    rows = rng.uniform([[-2], [0]], [[12], [80]], (200, 2, channels))
+    for u, y in rows.tolist():
+        assert prepared.prepare(low, high)
+        answer = prepared.answer(u, y)
+        np.asarray(tick.sample)[:] = u + y
+        assert tick.step() and answer == pytest.approx(tick.u, rel=1e-9, abs=1e-9)
+        tick.prepare()
+
+    def answer():
+        prepared.prepare(low, high)
+        prepared.answer(u, y)
+
+    assert peak_while_ticking(tick, rows.reshape(200, -1), answer) == 0
 
 
 def peak_bytes(channels, delay, script_rows, repeats, band=np.inf, extra=lambda: None):

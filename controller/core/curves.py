@@ -1,0 +1,87 @@
+"""One input's tables in the running law. `Schedule` has the equations."""
+
+import numpy as np
+
+from controller.core.linear_filter import doubles
+from controller.model.schedule import Schedule
+from protocol.arrays import Array
+
+
+class _Table:
+    """Values along rising points. A search starts from where the last one ended, which is seldom far."""
+
+    def __init__(self, points: Array, values: Array) -> None:
+        self._points, self._values, self._last_row = points.tolist(), values.tolist(), len(points) - 2
+        self.row = 0
+        self.share = 0.0  # of the way to the next row; beyond 0 and 1 outside the table
+
+    def read(self, x: float) -> float:
+        points, values, row = self._points, self._values, self.row
+        while row and x < points[row]:
+            row -= 1
+        while row < self._last_row and x >= points[row + 1]:
+            row += 1
+        self.row, self.share = row, (x - points[row]) / (points[row + 1] - points[row])
+        return values[row] + self.share * (values[row + 1] - values[row])  # type: ignore[no-any-return]
+
+
+class InputCurves:
+    """`now` is the input's block of the readout, and `ahead` the same before the next sample's `slopes`."""
+
+    def __init__(self, schedule: Schedule, i: int, now: Array, ahead: Array, slopes: Array) -> None:
+        tables, m = schedule.tables, len(schedule.load)
+        self.now, self.ahead, self._slopes = doubles(now), doubles(ahead), slopes.tolist()
+        self.effort = _Table(tables.inputs[:, i], tables.efforts[:, i]).read
+        self._input_for, self._output = (
+            _Table(tables.efforts[:, i], tables.inputs[:, i]).read,
+            tables.paired[i],
+        )
+        holding = tables.holding[:, i] - tables.coupling[i] @ tables.centre
+        self._level, self._target = (_Table(tables.levels[:, self._output], holding) for _ in range(2))
+        self._coupling = tables.coupling[i].tolist() if tables.coupling[i].any() else []
+        self._strengths = tables.strength[:, i].tolist()
+        self._by_steady = (np.eye(m)[i] + schedule.K[:, i] @ schedule.rest[:, -m:]).tolist()
+        self.strength = self._holding_target = self._share = 1.0
+
+    def move_to(self, y: memoryview) -> float:
+        """Read the tables at y from now on. Returns the effort that holds it."""
+        holding, level, table = self._holding_at(self._level, y), self._level, self._strengths
+        self._share = 0.0 if level.share < 0.0 else 1.0 if level.share > 1.0 else level.share
+        self.strength = table[level.row] + self._share * (table[level.row + 1] - table[level.row])
+        return holding
+
+    def aim(self, target: memoryview) -> None:
+        self._holding_target = self._holding_at(self._target, target)
+
+    def _holding_at(self, table: _Table, y: memoryview) -> float:
+        total, j = table.read(y[self._output]), len(self._coupling)
+        while j:
+            j -= 1
+            total += self._coupling[j] * y[j]
+        return total
+
+    def steady(self, load: float) -> float:
+        return self._holding_target - load / self.strength
+
+    def foresee(self, signals: memoryview) -> float:
+        """Complete the rows of `ahead` that the level needs. Returns the steady effort."""
+        ahead, row, slopes, j = self.ahead, self._level.row, self._slopes, len(signals)
+        below, above, load = ahead[row], ahead[row + 1], ahead[-1]
+        while j:
+            j -= 1
+            signal = signals[j]
+            below += slopes[row][j] * signal
+            above += slopes[row + 1][j] * signal
+            load += slopes[-1][j] * signal
+        ahead[row], ahead[row + 1] = below, above
+        return self.steady(load)
+
+    def demand(self, block: memoryview, steady: list[float]) -> float:
+        """Between what the K of the level below asks for, and that of the one above."""
+        row, j = self._level.row, len(steady)
+        below, above = block[row], block[row + 1]
+        while j:
+            j -= 1
+            below += self._by_steady[row][j] * steady[j]
+            above += self._by_steady[row + 1][j] * steady[j]
+        return self._input_for(below + self._share * (above - below))

@@ -1,0 +1,134 @@
+"""The steps and loads by which a law is tuned, and what each costs."""
+
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.core.limits import Limits
+from controller.design.simulator import Law, ramps, simulate
+from controller.model.plant import Plant
+from protocol.arrays import Array
+
+WEAR = 0.25  # what moving the input across its span costs, against an error of the whole range for a tick
+HARMLESS_ERROR = 0.001  # of the range
+HARMLESS_OVERSHOOT = 0.03  # of the step
+OVERSHOOT_PRICE = 2.0  # the share by which the cost rises, for each share of overshoot beyond that
+STRAYING_PRICE = 10.0  # multiplies the cost of an exercise in which an output runs away or passes a limit
+LOST = 5.0  # ranges from the setpoint: an output that gets this far has run away
+CROSSINGS, LEAST_TICKS = 4, 100  # an exercise lasts that many crossing times, and these ticks
+LONGEST_CROSSING = 400  # ticks that are looked at; a slower plant is sampled needlessly fast
+_LOAD = 0.1  # of the input's span
+_SLEW = 0.5  # of the input's span: how far a rate-limited input must go in a crossing
+_STAGGER = 0.7  # each further output moves by this share of the one before, so that they must be told apart
+
+
+class Exercise(NamedTuple):
+    start: float  # as a share of the zone
+    goal: float
+    loaded: bool
+    strength: float  # of the plant, against the model's: no law may lean on the model being right
+
+
+EXERCISES = (
+    Exercise(0.15, 0.05, False, 1.15),
+    Exercise(0.85, 0.95, False, 0.87),
+    Exercise(0.45, 0.55, False, 1.0),
+    Exercise(0.3, 0.85, False, 1.1),
+    Exercise(0.75, 0.3, False, 0.9),
+    Exercise(0.35, 0.35, True, 0.9),
+    Exercise(0.65, 0.65, True, 1.1),
+)
+
+
+class Outcome(NamedTuple):
+    """Each is laws x exercises. Outputs are in ranges and inputs in spans."""
+
+    error: Array  # the mean of its size
+    left: Array  # the error at the end, over the number of ticks
+    travel: Array  # the input's, for each tick
+    overshoot: Array  # beyond the goal, as a share of the step
+    swing: Array  # the furthest from the goal
+    strayed: np.ndarray  # whether an output ran away or passed a limit
+
+    @property
+    def costs(self) -> Array:
+        return HARMLESS_ERROR + self.error + WEAR * self.travel
+
+    @property
+    def surcharges(self) -> tuple[Array, Array]:
+        """Factors on the costs: for overshoot, and for straying."""
+        overshoot = OVERSHOOT_PRICE * np.maximum(self.overshoot - HARMLESS_OVERSHOOT, 0)
+        return 1 + overshoot, np.where(self.strayed, STRAYING_PRICE, 1.0)
+
+
+def input_span(plant: Plant, limits: Limits) -> Array:
+    """As much of each input's range as the model speaks for."""
+    return np.minimum(limits.u_max - limits.u_min, np.ptp(plant.tables.inputs, axis=0))
+
+
+def crossing_time(plant: Plant, limits: Limits, zone: Array | None = None) -> float:
+    """Ticks in which full input takes an output from the middle of the zone to its edge, up and down."""
+    tables, zone, span = plant.tables, plant.zone if zone is None else zone, input_span(plant, limits)
+    _, u, y = plant.rest(zone.mean(axis=0))
+    ends, slopes = np.clip([limits.u_min, limits.u_max], u - span, u + span), tables.slopes(y)
+    A = plant.A - (plant.B * slopes.strength) @ slopes.holding @ plant.C
+    push = (tables.effort(ends) - tables.effort(u)) * slopes.strength @ plant.B.T
+    x, C, times = np.zeros_like(push), plant.C[plant.roles.held].T / np.ptp(zone, axis=0), np.full(2, np.nan)
+    for tick in range(1, LONGEST_CROSSING + 1):
+        x = x @ A.T + push
+        times[np.isnan(times) & (np.abs(x @ C) > 0.5).any(axis=1)] = tick
+        if not np.isnan(times).any():
+            break
+    # An edge that is never reached says nothing of the plant's speed.
+    times = times[~np.isnan(times)] if not np.isnan(times).all() else np.array([LONGEST_CROSSING])
+    slewing = min(_SLEW * (span / limits.u_step).max(), LONGEST_CROSSING)
+    return float(np.exp(np.log(times).mean()) + plant.delay.max() + slewing)
+
+
+class Rehearsal:
+    """The exercises across `zone`, which is 2 x held. An error of `y_span` counts as a whole range."""
+
+    def __init__(self, plant: Plant, limits: Limits, zone: Array, y_span: Array) -> None:
+        self.plant, self.limits, self._y_span, tables = plant, limits, y_span, plant.tables
+        self.crossing = crossing_time(plant, limits, zone)
+        self.ticks, self._u_span = int(LEAST_TICKS + CROSSINGS * self.crossing), input_span(plant, limits)
+        start, goal, loaded, self._strength = np.array(EXERCISES, dtype=float).T[..., None]
+        width, self.loaded = zone[1] - zone[0], loaded[:, 0] > 0
+        self.starts = zone[0] + width * start
+        self.goals = self.starts + width * (goal - start) * _STAGGER ** np.arange(len(width))
+        _, u, self._y_goal = plant.rest(self.goals)
+        self.grid = self._y_goal
+        low, high, steady = (tables.effort(inputs) for inputs in (limits.u_min, limits.u_max, u))
+        room = np.where(high - steady > steady - low, high - steady, low - steady)
+        usual = _LOAD * self._u_span * tables.slopes(tables.levels.mean(axis=0)).effort
+        self.load = -loaded * np.sign(room) * np.minimum(usual, np.abs(room) / 2)
+
+    @np.errstate(all="ignore")  # an unstable plant may run away from a limited input
+    def of(self, law: Law, ramp: Array | int = 0) -> Outcome:
+        plant, limits, held, goal = self.plant, self.limits, self.plant.roles.held, self._y_goal
+        _, last, start = plant.rest(self.starts)
+        error, travel, least, most = np.zeros(()), np.zeros(()), start, start
+        last = np.clip(last, limits.u_min, limits.u_max)
+        references = chain([self.starts], ramps(self.starts, self.goals, ramp, self.ticks - 1))
+        for u, y in simulate(
+            plant, limits, law, self.starts, references, self.load, self._strength, self.grid
+        ):
+            error, travel, last = error + np.abs(y - goal), travel + np.abs(u - last), u
+            least, most = np.minimum(least, y), np.maximum(most, y)
+        # An exercise that itself begins or ends past a limit is no fault of the law's.
+        excused = (np.minimum(start, goal) <= limits.y_min) | (np.maximum(start, goal) >= limits.y_max)
+        passed = (((least < limits.y_min) | (most > limits.y_max)) & ~excused).any(axis=-1)
+        below, above, error, left = (
+            part[..., held] / self._y_span for part in (goal - least, most - goal, error, np.abs(y - goal))
+        )
+        step = np.where(self.loaded[:, None], np.inf, (self.goals - self.starts) / self._y_span)
+        swing = np.nan_to_num(np.maximum(below, above).max(axis=-1), nan=LOST, posinf=LOST)
+        lost, overshoot = swing >= LOST, np.where(step > 0, above, below) / np.abs(step)
+        parts = (
+            np.where(lost, LOST, error.mean(axis=-1) / self.ticks),
+            np.where(lost, 0.0, left.mean(axis=-1) / self.ticks),
+            np.where(lost, 0.0, (travel / self._u_span).mean(axis=-1) / self.ticks),
+            np.where(lost, 1.0, overshoot.max(axis=-1).clip(0)),
+        )
+        return Outcome._make(np.atleast_2d(*parts, swing, passed | lost))

@@ -1,0 +1,163 @@
+"""The closed loop on a plant's model, for many laws and many cases at once.
+
+Signals are laws x cases x channels, or broadcast to that.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from controller.core.limits import Limits
+from controller.design.setpoint import state_at_rest, tracking
+from controller.model.gain import Gain
+from controller.model.plant import Plant
+from controller.model.schedule import Schedule
+from protocol.arrays import Array
+
+_STANDSTILL = 7e-4  # spreads in a tick
+_LEAST_NOISE = 7e-4  # spreads: no sensor is exact, though a simulated one may be
+
+Step = Callable[[Array, Array, Array], Array]  # from u as applied, the reading and the reference, to a demand
+Law = Callable[[Array, Array], Step]  # starts at rest at u and y
+
+
+def own_limits(plant: Plant) -> Limits:
+    """For a rig whose file is not at hand: the inputs that the model speaks for, and nothing else."""
+    (low, high), free = plant.tables.inputs[[0, -1]], np.full(len(plant.C), np.inf)
+    return Limits(low, high, np.clip(0.0, low, high), np.full(len(low), np.inf), -free, free, plant.roles)
+
+
+def simulate(
+    plant: Plant,
+    limits: Limits,
+    law: Law,
+    start: Array,
+    references: Iterable[Array],
+    load: Array | float = 0.0,
+    strength: Array | float = 1.0,
+    grid: Array | None = None,
+) -> Iterator[tuple[Array, Array]]:
+    """(u, the true y) for each reference, from rest at the setpoints `start`, which are cases x held.
+
+    `load` adds to the effort, and `strength` multiplies what a change of force does. Measured loads stay.
+    The sensors are exact without `grid`, which has a reading that they can give for each case.
+    """
+    tables, (x, u, y) = plant.tables, plant.rest(start)
+    resting = tables.strength_at(y) * (tables.effort(u) - tables.holding_at(y))
+    offset, paths = (1 - strength) * resting, [(delay, plant.B * part) for delay, part in plant.paths]
+    u, before, read = (
+        np.clip(u, limits.u_min, limits.u_max),
+        y,
+        None if grid is None else _sensor(plant, grid),
+    )
+    step, seen, slews, rubs = law(u, y), y, np.isfinite(limits.u_step).any(), plant.friction.any()
+    efforts = deque([tables.effort(u)] * (paths[-1][0] + 1), maxlen=paths[-1][0] + 1)
+    for tick, reference in enumerate(references):
+        demand = step(u, seen, reference)
+        demand = np.clip(demand, u - limits.u_step, u + limits.u_step) if slews else demand
+        u = np.minimum(np.maximum(demand, limits.u_min), limits.u_max)
+        yield u, y
+        seen = read(tick, y, seen) if read else y
+        efforts.appendleft(tables.effort(u))
+        x, pull, scale = times(plant.A, x), load - tables.holding_at(y), strength * tables.strength_at(y)
+        for delay, B in paths:
+            push = efforts[delay] + pull
+            push = push - _friction(plant, y - before, push) if rubs else push
+            x = x + times(B, scale * push + offset)
+        before, y = y, tables.centre + times(plant.C, x)
+
+
+def times(matrix: Array, signals: Array) -> Array:
+    """One product, which is many times quicker than one for each law."""
+    return np.dot(signals.reshape(-1, signals.shape[-1]), matrix.T).reshape(*signals.shape[:-1], -1)
+
+
+def _friction(plant: Plant, change: Array, push: Array) -> Array:
+    """It opposes motion, and at a standstill it opposes the push."""
+    paired, most = list(plant.tables.paired), np.abs(plant.friction)
+    moves = np.abs(change[..., paired]) > _STANDSTILL * plant.y_spread[paired]
+    return np.where(moves, plant.friction * np.sign(change[..., paired]), np.clip(push, -most, most))
+
+
+def _sensor(plant: Plant, grid: Array) -> Callable[[int, Array, Array], Array]:
+    """From the tick, the true y and the reading before, to the reading. All laws hear the same noise."""
+    sensors, random, moves = plant.sensors, np.random.default_rng(0), plant.C.any(axis=1)
+    noise, step = np.maximum(sensors.noise, _LEAST_NOISE * plant.y_spread) * moves, sensors.resolution
+    noise = np.sqrt(np.maximum(noise**2 - step**2 / 12, noise**2 / 4))  # rounding brings the rest
+    beat, rounds, step = (
+        int(sensors.interval.max()),
+        step.any(),
+        np.where(step > 0, step, 1e-9 * noise + 1e-300),
+    )
+    draws = np.zeros_like(grid)
+
+    def read(tick: int, true: Array, before: Array) -> Array:
+        draws[:, moves] = random.standard_normal((len(grid), moves.sum()))
+        if tick % beat:
+            return before
+        reading = true + noise * draws
+        return grid + np.rint((reading - grid) / step) * step if rounds else reading
+
+    return read
+
+
+def law_of(gain: Gain) -> Law:
+    """For a gain that holds a setpoint."""
+    if gain.schedule:
+        return scheduled_law(gain.schedule, gain.roles.held)
+    follows, at_rest = tracking(gain), state_at_rest(gain)
+    assert follows
+
+    def start(u: Array, y: Array) -> Step:
+        eta = times(at_rest, y - gain.y0)
+
+        def step(u: Array, y: Array, r: Array) -> Array:
+            nonlocal eta
+            signals, offset = np.concatenate([u - gain.u0, y - gain.y0], axis=-1), r - gain.setpoint
+            eta = times(gain.G1, eta) + times(gain.G2, signals) + times(follows.to_state, offset)
+            return gain.u0 - times(gain.K, eta) + times(follows.to_input, offset)
+
+        return step
+
+    return start
+
+
+def scheduled_law(schedule: Schedule, held: list[int]) -> Law:
+    """K, G1 and G2 may each be a stack, with one for each law."""
+    tables, (m, n), p = schedule.tables, schedule.load.shape, len(schedule.tables.centre)
+    kept, stack = n - schedule.delay * m, schedule.K.shape[:-3]  # past efforts only move along
+    update = np.concatenate([schedule.G1[..., :kept, :kept], schedule.G2[..., :kept, :]], axis=-1)
+    update = np.swapaxes(update, -1, -2).copy()
+    K = np.swapaxes(schedule.K, -3, -1).reshape(*stack, n, -1)
+
+    def start(u: Array, y: Array) -> Step:
+        eta, shape = schedule.state_at_rest(y) + np.zeros((*stack, 1, 1)), (*stack, len(y))
+        target, signals = np.zeros_like(y), np.empty((*shape, kept + 2 * m + p))
+
+        def step(u: Array, y: Array, r: Array) -> Array:
+            effort, strength = tables.effort(u), tables.strength_at(y)
+            force = strength * ((eta[..., -m:] if schedule.delay else effort) - tables.holding_at(y))
+            signals[..., :kept], signals[..., kept : kept + m] = eta[..., :kept], effort
+            signals[..., kept + m : -p], signals[..., -p:] = force, y - tables.centre
+            if schedule.delay:
+                eta[..., kept + m :], eta[..., kept : kept + m] = eta[..., kept:-m].copy(), effort
+            eta[..., :kept], target[:, held] = signals @ update, r - tables.centre[held]
+            steady = tables.holding_at(tables.centre + target) - times(schedule.load, eta) / strength
+            away = eta - times(schedule.rest[:, :p], target) - times(schedule.rest[:, p:], steady)
+            by_level = (away @ K).reshape(*shape, m, -1)
+            return tables.input_for(steady - np.einsum("...l,...l->...", by_level, tables.shares(y)))
+
+        return step
+
+    return start
+
+
+def ramps(start: Array, goal: Array, ticks: Array | int, length: int) -> Iterator[Array]:
+    """The references of `Route.to`, for `length` ticks. `ticks` may differ from case to case."""
+    steps, longest = np.reshape(ticks, (-1, 1)) + 1, np.max(ticks)
+    goal = goal + 0.0 * steps
+    return (
+        start + (goal - start) * np.minimum((k + 1) / steps, 1) if k < longest else goal
+        for k in range(length)
+    )
