@@ -7,11 +7,11 @@ from functools import cache
 
 import numpy as np
 import pytest
-from controller.design.levels.rehearsal import EXERCISES
 
 from controller.analysis.export.convert import Options, convert
 from controller.analysis.export.pid_numbers import pid_numbers
 from controller.analysis.export.pid_text import pid_file
+from controller.design.rehearsal import EXERCISES
 from controller.model.gain_file import save_gain
 from protocol.errors import Refusal
 from protocol.roles import Roles
