@@ -19,6 +19,9 @@ QUICK = "f0a144f/gearmotor"
 FIRST_TICK = {"cc62aef/auto": 20, "cc62aef/auto-integral": 150}
 SAME_INPUT = 1e-6  # of the largest input
 SAME_FIGURE = 1e-6  # relative
+# The releases designed on the fitted curves, and today's design is on their tables, which the law runs.
+SAME_DESIGN = 0.005
+SAME_PREVIEW = 0.01
 
 
 def each(names):
@@ -69,21 +72,21 @@ def ticks(steps):
     return sum(step.get("run", 0) for step in steps)
 
 
-def assert_same_inputs(asked, record, first, last):
+def assert_same_inputs(asked, record, first, last, tolerance=SAME_INPUT):
     then = np.array(record["u"])
     error = np.abs(asked[first:last] - then[first:last]).max(axis=1) / np.abs(then).max()
-    (wrong,) = np.nonzero(~(error <= SAME_INPUT))
+    (wrong,) = np.nonzero(~(error <= tolerance))
     assert not len(wrong), f"the inputs differ from tick {first + wrong[0]}, by up to {error.max():.2g}"
 
 
-def assert_holds(now, then, where):
+def assert_holds(now, then, where, share=SAME_FIGURE):
     """All that the release said is still said. Later releases may add keys."""
     if isinstance(then, dict):
         for key, value in then.items():
-            assert_holds(now[key], value, f"{where}.{key}")
+            assert_holds(now[key], value, f"{where}.{key}", share)
     elif isinstance(then, float | list):
         then = np.array(then, dtype=float)
-        tolerance = SAME_FIGURE * np.abs(np.nan_to_num(then)).max()
+        tolerance = share * np.abs(np.nan_to_num(then)).max()
         np.testing.assert_allclose(np.array(now, dtype=float), then, rtol=0, atol=tolerance, err_msg=where)
     else:
         assert now == then, where
@@ -106,9 +109,23 @@ def test_it_regulates_as_it_did(name):
 @each(SURVEYED)
 def test_it_tunes_as_it_did(name):
     record, (asked, replies) = golden(name), played(name)
-    before = untuned(record["steps"])
-    assert_same_replies(replies[len(before) :], record["steps"][len(before) :])
-    assert_same_inputs(asked, record, ticks(before), None)
+    steps, rubs = record["steps"], api.load_gain(GAINS[name]).plant.friction.any()
+    preview, by_speed, by_weights = (
+        i for i, step in enumerate(steps) if step.get("ask", {}).get("command") == "tune"
+    )
+    for which in ("preview", "running"):
+        now, then = replies[preview][which], steps[preview]["reply"][which]
+        # The releases gave bounds on the margins, and left friction out of the step and the load.
+        assert now["phase_margin"] > then["phase_margin"] and now["gain_margin"] > 0.99 * then["gain_margin"]
+        for key in ("sensitivity_peak", "input_noise", *(() if rubs else ("rise_time", "load_error"))):
+            assert_holds(now[key], then[key], key, SAME_PREVIEW)
+    for i in (by_speed, by_speed + 1, by_weights):
+        assert_holds(replies[i], steps[i]["reply"], "by speed", SAME_DESIGN)
+    assert_same_inputs(asked, record, ticks(steps[:preview]), ticks(steps[:by_weights]), SAME_DESIGN)
+    # Weights fix K. The observer is the tuner's choice, among many that are all but equal.
+    assert_holds(
+        replies[by_weights + 1]["gain"]["K"], steps[by_weights + 1]["reply"]["gain"]["K"], "K", SAME_DESIGN
+    )
 
 
 @pytest.mark.slow
@@ -118,6 +135,5 @@ def test_it_tunes_as_it_did(name):
 def test_saving_it_in_todays_format_loses_nothing(name, tmp_path):
     api.save_gain(api.load_gain(GAINS[name]), tmp_path / "gain.json")
     record = golden(name)
-    asked, replies = play(record, record["steps"], (tmp_path / "gain.json").read_bytes())
-    assert_same_inputs(asked, record, FIRST_TICK.get(name, 0), None)
-    assert_same_replies(replies, record["steps"])
+    asked, _ = play(record, record["steps"], (tmp_path / "gain.json").read_bytes())
+    assert np.array_equal(asked, played(name)[0])
