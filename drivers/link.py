@@ -104,7 +104,7 @@ class Link(ABC):
     def open(self, patience: float) -> PlantInfo:
         """Connect and shake hands without moving the plant, giving up after `patience` seconds.
 
-        May be called again after `close`. Raises LinkError.
+        Raises LinkError. Whether or not it does, `close` must follow; then it may be called again.
         """
 
     @abstractmethod

@@ -6,6 +6,11 @@ from urllib.parse import urlsplit
 
 from drivers.link import LinkError
 from drivers.serial_port import SerialPort
+from protocol.extras import import_extra
+
+_framers, _pdu = (
+    import_extra(f"pymodbus.{part}", "modbus", 'driver = "modbus"') for part in ("framer", "pdu")
+)
 
 # The serial line specification parts frames by 3.5 characters of 11 bits, and by 1.75 ms above 19200 baud.
 _GAP_BITS = 3.5 * 11
@@ -14,10 +19,7 @@ _LEAST_GAP = 0.00175  # seconds
 
 class RtuLine:
     def __init__(self, path: str, baud: int, parity: str, stop_bits: int) -> None:
-        from pymodbus.framer import FramerRTU
-        from pymodbus.pdu import DecodePDU
-
-        self.framer = FramerRTU(DecodePDU(is_server=False))
+        self.framer = _framers.FramerRTU(_pdu.DecodePDU(is_server=False))
         self.gap = max(_GAP_BITS / baud, _LEAST_GAP)
         port = SerialPort(path, parity=parity[0].upper(), stopbits=stop_bits)
         port.open(baud, patience=0)
@@ -30,10 +32,7 @@ class TcpLine:
     gap = 0.0
 
     def __init__(self, endpoint: str, patience: float) -> None:
-        from pymodbus.framer import FramerSocket
-        from pymodbus.pdu import DecodePDU
-
-        self.framer = FramerSocket(DecodePDU(is_server=False))
+        self.framer = _framers.FramerSocket(_pdu.DecodePDU(is_server=False))
         parts = urlsplit(endpoint)
         self._address, self._patience = (parts.hostname, parts.port or 0), patience
         self._socket: socket.socket | None = None

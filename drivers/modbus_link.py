@@ -16,7 +16,6 @@ from drivers.modbus_register import Register
 from drivers.serial_port import Baud
 from protocol.endpoints import is_local, resolve_endpoint
 from protocol.errors import BadInput
-from protocol.extras import import_extra
 from protocol.plant_messages import MAX_CHANNELS
 from protocol.rig import Rig
 from protocol.rig_file import PathText
@@ -52,7 +51,6 @@ class ModbusKeys(DriverKeys):
     def resolve(self, rig: Rig) -> tuple[str, "Options"]:
         self._check_written(rig)
         line = self._line(rig)
-        import_extra("pymodbus.framer", "modbus", 'driver = "modbus"')
         # Devices behind one gateway are plants of their own, but a serial port has one master.
         address = line if self.port else f"{line}/{self.device_id}"
         return address, (self, line, list(zip(rig.u_min.tolist(), rig.u_max.tolist(), strict=True)))

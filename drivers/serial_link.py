@@ -23,6 +23,7 @@ _FIRST_RETRY = 0.05
 _SLOWEST_SENSOR = 2.0
 _LEAST_GREETING_TIME = 1.0  # once the board has answered, even if patience has run out
 _STOP = 3 * frame(bytes([wire.STOP]))  # it has no reply, so it is repeated against damage
+_OF_A_PAST_SESSION = bytes([Fault.TIMED_OUT])  # the last such fault code
 
 _FAULTS: dict[int, str] = {
     Fault.NO_SESSION: "restarted, and went to its safe input. Check its power supply, and that the sketch "
@@ -58,18 +59,14 @@ class SerialLink(Link):
 
     def open(self, patience: float) -> PlantInfo:
         deadline = time.monotonic() + patience
-        try:
-            info = connect(self._port, "serial", self.settings.options or DEFAULT_BAUD, patience)
-            self._reader, self._messages = FrameReader(), deque()
-            self._sample, self._u_start = wire.sample_layout(info.inputs, info.outputs), 5 + info.outputs
-            info = self._greet(info, max(deadline, time.monotonic() + _LEAST_GREETING_TIME))
-            round_trip = self._measure_round_trip()
-            if not self.settings.lockstep:
-                wire_bytes = self._input.size + self._sample.size + 2 * FRAME_OVERHEAD
-                check_round_trip(round_trip, self.settings.period, self._port, wire_bytes)
-        except LinkError:
-            self.close()
-            raise
+        info = connect(self._port, "serial", self.settings.options or DEFAULT_BAUD, patience)
+        self._reader, self._messages = FrameReader(), deque()
+        self._sample, self._u_start = wire.sample_layout(info.inputs, info.outputs), 5 + info.outputs
+        info = self._greet(info, max(deadline, time.monotonic() + _LEAST_GREETING_TIME))
+        round_trip = self._measure_round_trip()
+        if not self.settings.lockstep:
+            wire_bytes = self._input.size + self._sample.size + 2 * FRAME_OVERHEAD
+            check_round_trip(round_trip, self.settings.period, self._port, wire_bytes)
         self.counters["round_trip_us"] = round(1e6 * round_trip)
         self._reader.damaged = self._sequence = 0
         self._awaiting_start, self._first_input = info.clock == "plant", None
@@ -82,8 +79,7 @@ class SerialLink(Link):
                 f"the board on {self._port.path} has {info.inputs} input(s), and the rig file has limits for "
                 f"{len(settings.u_safe)}. Make them agree."
             )
-        welcome = self._say_hello(deadline)
-        if (identity := Identity.unpack(welcome)) is None:
+        if (identity := Identity.unpack(self._say_hello(deadline))) is None:
             raise LinkError(f"the board on {self._port.path} sent a malformed welcome. Check its firmware.")
         info = plant_info(identity)
         # A board counts whole microseconds, far finer than its crystal is true.
@@ -135,9 +131,7 @@ class SerialLink(Link):
                 for reply in self._reader.feed(self._port.read(left)):
                     if is_answer(reply, self._k):
                         return reply, time.monotonic() - sent
-                    if reply[0] == wire.FAULT and reply[1:] > bytes(
-                        [Fault.TIMED_OUT]
-                    ):  # not of a past session
+                    if reply[0] == wire.FAULT and reply[1:] > _OF_A_PAST_SESSION:
                         raise self._fault(reply)
             wait *= 1.5
         raise LinkError(

@@ -79,17 +79,13 @@ class TCLabLink(Link):
 
     def open(self, patience: float) -> PlantInfo:
         settings = self.settings
-        try:
-            # Old firmware runs at 9600 baud, so a rate that the user left open is searched for.
-            self._connect(patience, any_baud=settings.options is None)
-            if self._dialect is not _OLDEST:  # which has none
-                self._set_power_limits()
-            round_trip = statistics.median(self._time_a_tick() for _ in range(3))
-            if not settings.lockstep:
-                check_round_trip(round_trip, settings.period, self._port, None)
-        except LinkError:
-            self.close()
-            raise
+        # Old firmware runs at 9600 baud, so a rate that the user left open is searched for.
+        self._connect(patience, any_baud=settings.options is None)
+        if self._dialect is not _OLDEST:  # which has none
+            self._set_power_limits()
+        round_trip = statistics.median(self._time_a_tick() for _ in range(3))
+        if not settings.lockstep:
+            check_round_trip(round_trip, settings.period, self._port, None)
         self.counters["round_trip_us"] = round(1e6 * round_trip)
         return TCLAB_INFO
 

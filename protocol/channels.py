@@ -45,24 +45,16 @@ def implied_outputs(file: RigFile) -> int:
 
 
 def channels_of(file: RigFile, p: int) -> Channels:
-    limits, cost, names, table, m = (
-        file.limits,
-        file.cost,
-        file.channels,
-        file.regulation,
-        len(file.limits.u_min),
-    )
+    limits, cost, names, table = file.limits, file.cost, file.channels, file.regulation
+    m = len(limits.u_min)
     roles = checked_roles(names.roles, names.wrap, p, "channels.")
     y_min = per_channel("limits.y_min", limits.y_min, p, -np.inf)
     y_max = per_channel("limits.y_max", limits.y_max, p, np.inf)
     if (y_min >= y_max).any():
         raise BadInput(f"limits.y_min must be below limits.y_max; found {limits.y_min} and {limits.y_max}")
     low, high = travel(y_min, y_max, roles)[:, roles.held]
-    setpoint = (
-        None
-        if table.setpoint is None
-        else vector(held_name("regulation.setpoint", roles), table.setpoint, len(low))
-    )
+    name = held_name("regulation.setpoint", roles)
+    setpoint = None if table.setpoint is None else vector(name, table.setpoint, len(low))
     if setpoint is not None and ((setpoint <= low) | (setpoint >= high)).any():
         raise BadInput(f"regulation.setpoint must lie between limits.y_min and y_max; found {table.setpoint}")
     return Channels(

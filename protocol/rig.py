@@ -143,10 +143,6 @@ class Rig:
                 f'learning.method = "{self.method}" feeds every output back, so channels.roles can have no '
                 'disturbance or monitor. Use "auto".'
             )
-        if model.poles and not all(abs(pole) < 1 for pole in model.poles):
-            raise BadInput(f"internal_model.poles must lie strictly between -1 and 1; found {model.poles}")
-        if model.poles and model.order not in (None, len(model.poles)):
-            raise BadInput(f"internal_model.order is {model.order}, but there are {len(model.poles)} poles")
         half_range, self.amplitude = self.u_max / 2 - self.u_min / 2, np.zeros(self.inputs)
         if amplitude is None and self.may_survey and "free" in (self.file.channels.roles or ()):
             amplitude, self.has_amplitude = (UNSURVEYED_AMPLITUDE * 2 * half_range).tolist(), True

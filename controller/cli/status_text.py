@@ -62,14 +62,14 @@ def _progress(learning: dict[str, Any]) -> str:
 
 
 def _setpoint(status: dict[str, Any]) -> Iterator[Line]:
-    goal, now = (_signals(held_outputs(status), status.get(key)) for key in ("setpoint", "reference"))
-    if profile := status.get("profile"):
+    goal, now = (_signals(held_outputs(status), status[key]) for key in ("setpoint", "reference"))
+    if profile := status["profile"]:
         done, whole = (timedelta(seconds=round(profile[key])) for key in ("elapsed", "duration"))
         lap = f", round {profile['round']}" if profile["repeat"] else ""
         yield "setpoint", now
         yield "profile", f"{profile['progress']:.0%}: {done} of {whole}{lap}"
     elif status["setpoint"]:
-        on_the_way = status["state"] == "regulating" and status.get("reference") and now != goal
+        on_the_way = status["state"] == "regulating" and status["reference"] and now != goal
         yield "setpoint", f"{goal}, now at {now}" if on_the_way else goal
 
 
@@ -100,7 +100,7 @@ def status_lines(status: dict[str, Any]) -> Iterator[Line]:
     yield "inputs", _signals(status["inputs"], status["u"])
     yield "outputs", _signals(status["outputs"], status["y"])
     yield from _setpoint(status)
-    if rates := status.get("switches_per_hour"):
+    if rates := status["switches_per_hour"]:
         stepped = [
             (c["name"], rate) for c, rate in zip(status["inputs"], rates, strict=True) if rate is not None
         ]

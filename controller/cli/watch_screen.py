@@ -43,7 +43,7 @@ def _traces(status: dict[str, Any], trace: dict[str, Any], width: int, height: i
         now = f"{values[-1]:.5g}" if values else "?"
         title = Text(f"{channel['name']} = {now} {channel['unit']}".rstrip(), f"bold {colour}")
         if key == "y" and status["setpoint"] and channel in (held := held_outputs(status)):
-            now_wanted = (status.get("reference") or status["setpoint"])[held.index(channel)]
+            now_wanted = (status["reference"] or status["setpoint"])[held.index(channel)]
             title.append(f"   setpoint {now_wanted:.5g}", "not bold yellow")
         lines += [title, *(plot(values, setpoint, colour, width, rows) if rows > 0 else [])]
     return lines[: max(height, 0)]

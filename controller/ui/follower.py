@@ -27,7 +27,6 @@ class Follower:
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
         self._lock = threading.Lock()
-        self._closing = threading.Event()
         self._trouble: str | None = "Looking for the daemon."
         self._status: Message | None = None
         self._history: History | None = None
@@ -45,11 +44,9 @@ class Follower:
         threading.Thread(target=self._follow, daemon=True).start()
         return self._trouble
 
-    def close(self) -> None:
-        self._closing.set()
-
     def _follow(self) -> None:
-        while not self._closing.wait(LOOK_EVERY):
+        while True:
+            time.sleep(LOOK_EVERY)
             try:
                 self._look()
             except EtaloopError as error:

@@ -11,7 +11,7 @@ import sys
 import threading
 import time
 import webbrowser
-from contextlib import closing, suppress
+from contextlib import suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
@@ -145,7 +145,7 @@ def serve_page(connection: Connection, port: int, open_browser: bool, note: str)
     """The first line of output is the page's address, and `note` follows it."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     follower = Follower(connection)
-    with suppress(KeyboardInterrupt), closing(follower), PageServer(follower, port) as server:
+    with suppress(KeyboardInterrupt), PageServer(follower, port) as server:
         trouble = follower.start()
         lines = [server.url, "Open that address in a browser. Whoever has it can drive the rig.", note]
         print("\n".join(lines + ([f"Waiting, since {trouble}"] if trouble else [])), flush=True)

@@ -1,11 +1,18 @@
-"""What a hosted driver provides, and the messages between its process and the link."""
+"""What a hosted driver provides, and the messages between its process and the link.
 
+A request is (number, call, *arguments), where the call is "read", "step" or "stop". A step has its input's
+number, and the others count down from `READY`. An answer is (number, why it failed or None, the result).
+"""
+
+import sys
 from abc import ABC, abstractmethod
-from enum import IntEnum
 
 from drivers.link import LinkSettings
 
-SETTINGS_VARIABLE = "ETALOOP_DEVICE"  # in the process's environment, pickled
+LAUNCH = [sys.executable, "-P", "-m", "drivers.hosted.process"]
+DEVICE_VARIABLE = "ETALOOP_DEVICE"  # in the process's environment: the device's class and settings, pickled
+READY = -1  # the number of the process's first message
+LOAD_TIME = 10.0  # seconds for a device to get ready
 LONGEST_MESSAGE = 2**16  # bytes
 YIELD_TIME = 0.5  # seconds for a call to end once it is interrupted, or for the process to leave
 _CALL_SHARE = 0.8  # of plant.timeout: an exchange's own failure then comes before the loop's
@@ -18,17 +25,6 @@ def exchange_time(settings: LinkSettings) -> float:
 def stop_time(settings: LinkSettings) -> float:
     """An input that does not answer must not use up the others' time."""
     return exchange_time(settings) * len(settings.u_safe)
-
-
-class Kind(IntEnum):
-    """A message is (kind, number, *fields), and its answer repeats the number."""
-
-    READ = 0  # answered by DONE, y
-    STEP = 1  # u; answered by SAMPLE, y, u as applied
-    STOP = 2  # answered by DONE
-    DONE = 3
-    SAMPLE = 4
-    FAILED = 5  # the cause and the remedy; it may answer anything
 
 
 class Interrupted(BaseException):

@@ -6,21 +6,18 @@ import select
 import signal
 import socket
 import subprocess
-import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import ClassVar
+from typing import Any, ClassVar
 
-from drivers.hosted.device import LONGEST_MESSAGE, SETTINGS_VARIABLE, YIELD_TIME, Device, Kind, stop_time
+from drivers.hosted import device as hosted
+from drivers.hosted.device import LOAD_TIME, READY, YIELD_TIME, Device, stop_time
 from drivers.hosted.surroundings import start_process
 from drivers.link import Link, LinkError, LinkSettings, PlantInfo, SafeInput, Sample, reach_and_make_safe
 from protocol.environment import child_environment
 
-LAUNCH = [sys.executable, "-P", "-m", "drivers.hosted.process"]
-LOAD_TIME = 10.0  # seconds for a device to get ready
-READY = -1  # the number of the process's first message
-_START_TIME = 5.0  # and for its process to start, before that
+_START_TIME = 5.0  # seconds for the process to start
 
 
 class HostedLink(Link):
@@ -44,27 +41,24 @@ class HostedLink(Link):
 
     def open(self, patience: float) -> PlantInfo:
         """The device's code sets the pace, and not `patience`."""
+        self._start()
+        self._ask("read")
         try:
-            self._start()
-            self._ask(Kind.READ)
-            try:
-                (y,) = self._await_answer(LOAD_TIME + self.settings.timeout)
-            except LinkError as error:  # an earlier run may have left the plant on
-                raise LinkError(str(error), self.confirm_stop()) from None
-        except LinkError:
-            self.close()
-            raise
+            y = self._await_answer(LOAD_TIME + self.settings.timeout)
+        except LinkError as error:  # an earlier run may have left the plant on
+            raise LinkError(str(error), self.confirm_stop()) from None
         return PlantInfo(len(self.settings.u_safe), len(y), "host")
 
     def _start(self) -> None:
         self.close()
+        device = pickle.dumps((self.device, self.settings)).hex()
         self._peer, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with theirs:
             try:
                 self._process = start_process(
-                    [*LAUNCH, str(theirs.fileno())],
+                    [*hosted.LAUNCH, str(theirs.fileno())],
                     pass_fds=[theirs.fileno()],
-                    env=child_environment() | {SETTINGS_VARIABLE: pickle.dumps(self.settings).hex()},
+                    env=child_environment() | {hosted.DEVICE_VARIABLE: device},
                     stdin=subprocess.DEVNULL,
                     stdout=2,  # what a user's code prints joins the daemon's errors
                     start_new_session=True,
@@ -81,21 +75,21 @@ class HostedLink(Link):
         with suppress(OSError):
             self._peer.send(pickle.dumps(message), socket.MSG_DONTWAIT)
 
-    def _ask(self, kind: Kind) -> None:
+    def _ask(self, call: str) -> None:
         self._asked, self._answer = self._asked - 1, None
-        self._tell(kind, self._asked)
+        self._tell(self._asked, call)
 
     def _hear(self, timeout: float) -> tuple | None:
         if not self._poll.poll(1000 * max(timeout, 0.0)):
             return None
         try:
-            message = pickle.loads(self._peer.recv(LONGEST_MESSAGE))
+            message = pickle.loads(self._peer.recv(hosted.LONGEST_MESSAGE))
         except (OSError, EOFError):
             address = self.settings.address
             raise LinkError(f"the process that runs {address} crashed. Look at what it printed.") from None
-        if message[1] == self._asked:
+        if message[0] == self._asked:
             self._answer = message
-        if message[1] == self._stepping or message[0] == Kind.FAILED:
+        if message[0] == self._stepping or message[1]:
             self._stepping = None
         return message
 
@@ -106,32 +100,31 @@ class HostedLink(Link):
                 return False
         return True
 
-    def _await_answer(self, seconds: float) -> tuple:
+    def _await_answer(self, seconds: float) -> Any:
         self._within(seconds + 2 * YIELD_TIME, lambda: self._answer is not None)
         if self._answer is None:
             raise LinkError(
                 f"{self.settings.address} hung, and could not be interrupted. Check the hardware."
             )
-        if self._answer[0] == Kind.FAILED:
-            raise LinkError(self._answer[2])
-        return self._answer[2:]
+        _, failure, result = self._answer
+        if failure:
+            raise LinkError(failure)
+        return result
 
     def send(self, k: int, u: list[float]) -> None:
         self._stopped, self._stepping = False, k
-        self._tell(Kind.STEP, k, list(u))
+        self._tell(k, "step", list(u))
 
     def receive(self, timeout: float) -> Sample | None:
-        if (message := self._hear(timeout)) is None or message[0] == Kind.DONE:
-            return None
-        if message[0] == Kind.FAILED:
-            raise LinkError(message[2])
-        _, k, y, u = message
-        return k, y, u, k
+        k, failure, result = self._hear(timeout) or (READY, None, None)
+        if failure:
+            raise LinkError(failure)
+        return (k, result[0], result[1], k) if k > READY else None
 
     def stop(self) -> None:
         if self._process and not self._stopped:
             self._stopped = True
-            self._ask(Kind.STOP)
+            self._ask("stop")
 
     def confirm_stop(self) -> SafeInput:
         """By the process that has the device open, or else by a fresh one."""

@@ -1,5 +1,6 @@
 """A device's process. It writes the safe input by itself if a call fails, or the loop is silent or dead."""
 
+import io
 import os
 import pickle
 import select
@@ -12,20 +13,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NoReturn
 
-from drivers.hosted.device import (
-    LONGEST_MESSAGE,
-    SETTINGS_VARIABLE,
-    YIELD_TIME,
-    Device,
-    Interrupted,
-    Kind,
-    exchange_time,
-    stop_time,
-)
-from drivers.hosted.link import LAUNCH, LOAD_TIME, READY, HostedLink
-from drivers.hosted.surroundings import claim_device, prepare_process
+from drivers.hosted import device as hosted
+from drivers.hosted.device import LOAD_TIME, LONGEST_MESSAGE, YIELD_TIME, Device, Interrupted, stop_time
+from drivers.hosted.surroundings import LossyErrors, claim_device
 from drivers.link import LinkError
-from drivers.registry import link_class
 
 
 class Host:
@@ -33,8 +24,14 @@ class Host:
 
     def __init__(self, device: Device, peer: socket.socket) -> None:
         self._device, self._peer, self._settings = device, peer, device.settings
-        self._calling: Kind | None = None
-        self._began, self._number = 0.0, READY  # of the call
+        self._calls: dict[str, tuple[Callable[..., Any], float]] = {  # each with the seconds that it may take
+            "open": (device.open, LOAD_TIME),
+            "read": (device.read, LOAD_TIME + device.settings.timeout),
+            "step": (self._step, hosted.exchange_time(device.settings)),
+            "stop": (self._stop, stop_time(device.settings)),
+        }
+        self._calling: str | None = None
+        self._began, self._number = 0.0, hosted.READY  # of the call
         self._interruption: Interrupted | None = None
         self._failed = self._safe = False
         self._driven = False  # by this process, at some time
@@ -45,23 +42,23 @@ class Host:
 
     def run(self) -> None:
         threading.Thread(target=self._outlive_the_loop_briefly, daemon=True).start()
-        if not self._answer(Kind.READ, self._open, LOAD_TIME):
+        self._answer("open")
+        if self._failed:
             return
         while message := self._next():
-            kind, self._number, *fields = pickle.loads(message)
-            if kind == Kind.STOP:
-                self._answer(kind, self._stop, stop_time(self._settings))
-            elif kind == Kind.READ:
-                self._answer(kind, self._read, LOAD_TIME + self._settings.timeout)
+            self._number, call, *arguments = pickle.loads(message)
+            if call != "step":
+                self._answer(call)
             elif not self._failed:  # inputs that were already on their way must not follow a failure
-                self._answer(kind, self._step, exchange_time(self._settings), *fields)
+                self._answer(call, *arguments)
                 if self._failed:
                     self._stop_unasked()
         self._stop_unasked()
 
     def only_stop(self) -> None:
-        if self._answer(Kind.READ, self._open, LOAD_TIME):
-            self._try(Kind.STOP, self._stop, stop_time(self._settings))
+        failure, _ = self._try("open")
+        if not failure:
+            self._try("stop")
 
     def _next(self) -> bytes:
         """Empty once the loop has gone."""
@@ -72,66 +69,57 @@ class Host:
         except OSError:
             return b""
 
-    def _open(self) -> tuple:
-        self._device.open()
-        return (Kind.DONE,)
-
-    def _read(self) -> tuple:
-        return Kind.DONE, self._device.read()
-
     def _step(self, u: list[float]) -> tuple:
         y = self._device.read()  # before u is written, so that y(k) cannot depend on u(k)
         self._driven, self._safe = True, False
-        return Kind.SAMPLE, y, self._device.write(list(self._settings.u_safe) if self._stop_waits() else u)
+        return y, self._device.write(list(self._settings.u_safe) if self._stop_waits() else u)
 
     def _stop_waits(self) -> bool:
         try:
             message = self._peer.recv(LONGEST_MESSAGE, socket.MSG_PEEK | socket.MSG_DONTWAIT)
         except OSError as error:
             return not isinstance(error, BlockingIOError)
-        return not message or pickle.loads(message)[0] == Kind.STOP
+        return not message or pickle.loads(message)[1] == "stop"
 
-    def _stop(self) -> tuple:
+    def _stop(self) -> None:
         if not self._safe:
             self._device.write(list(self._settings.u_safe))
         self._safe = True
-        return (Kind.DONE,)
 
     def _stop_unasked(self) -> None:
         if self._driven:
-            self._try(Kind.STOP, self._stop, stop_time(self._settings))
+            self._try("stop")
 
-    def _answer(self, call: Kind, action: Callable[..., tuple], limit: float, *arguments: Any) -> bool:
-        kind, *fields = self._try(call, action, limit, *arguments)
-        self._failed |= kind == Kind.FAILED
-        self._send(kind, *fields)
-        return kind != Kind.FAILED
+    def _answer(self, call: str, *arguments: Any) -> None:
+        self._send(*self._try(call, *arguments))
 
-    def _send(self, kind: Kind, *fields: Any) -> None:
+    def _send(self, failure: str | None, result: Any = None) -> None:
+        self._failed |= failure is not None
         with suppress(OSError):
-            self._peer.send(pickle.dumps((kind, self._number, *fields)), socket.MSG_DONTWAIT)
+            self._peer.send(pickle.dumps((self._number, failure, result)), socket.MSG_DONTWAIT)
 
-    def _try(self, call: Kind, action: Callable[..., tuple], limit: float, *arguments: Any) -> tuple:
-        """What `action` returns, or why it failed. It is interrupted after `limit` seconds."""
+    def _try(self, call: str, *arguments: Any) -> tuple[str | None, Any]:
+        """Why the call failed, or else its result. It is interrupted when its time is up."""
+        action, limit = self._calls[call]
         try:
             try:
                 signal.setitimer(signal.ITIMER_REAL, limit)
                 self._began, self._interruption, self._calling = time.monotonic(), None, call
-                return action(*arguments)
+                return None, action(*arguments)
             finally:
                 self._calling = None
                 signal.setitimer(signal.ITIMER_REAL, 0)
         except LinkError as error:
-            return Kind.FAILED, str(error)
+            return str(error) or repr(error), None
         except BaseException as error:  # sys.exit() in a user's code too
-            return Kind.FAILED, self._device.explain(error)
+            return self._device.explain(error), None
 
     def _interrupt(self, *_: object) -> None:
         is_due = not signal.getitimer(signal.ITIMER_REAL)[0]
-        if self._calling is None or not (is_due or self._calling == Kind.STEP):
+        if self._calling is None or not (is_due or self._calling == "step"):
             return
         if self._interruption:  # the code has caught it, and goes on
-            self._send(Kind.FAILED, self._device.explain(self._interruption))
+            self._send(self._device.explain(self._interruption))
             self._give_way()
         signal.setitimer(signal.ITIMER_REAL, YIELD_TIME)
         self._interruption = Interrupted(f"{time.monotonic() - self._began:.2g} s")
@@ -141,8 +129,8 @@ class Host:
         """End a process that is stuck. If it owes the safe input, a fresh one writes that."""
         if self._driven and not self._safe:
             signal.setitimer(signal.ITIMER_REAL, 0)
-            settings = {SETTINGS_VARIABLE: pickle.dumps(self._settings).hex()}
-            os.execve(sys.executable, LAUNCH, os.environ | settings)
+            device = pickle.dumps((type(self._device), self._settings)).hex()
+            os.execve(sys.executable, hosted.LAUNCH, os.environ | {hosted.DEVICE_VARIABLE: device})
         os._exit(1)
 
     def _outlive_the_loop_briefly(self) -> None:
@@ -150,10 +138,10 @@ class Host:
         hang_up.register(self._peer, select.POLLRDHUP)
         hang_up.poll()
         time.sleep(YIELD_TIME)
-        if self._calling == Kind.STEP:
+        if self._calling == "step":
             signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGALRM)
             time.sleep(2 * YIELD_TIME)
-        if self._calling != Kind.STEP:
+        if self._calling != "step":
             time.sleep(stop_time(self._settings))
         self._give_way()
 
@@ -165,15 +153,14 @@ class Host:
 
 def main() -> None:
     """With the loop's socket as its argument it serves the loop. With none it only writes the safe input."""
-    prepare_process()
-    settings = pickle.loads(bytes.fromhex(os.environ.pop(SETTINGS_VARIABLE)))
+    errors = io.BufferedWriter(LossyErrors())
+    sys.stdout = sys.stderr = io.TextIOWrapper(errors, "utf-8", "replace", line_buffering=True)
+    device, settings = pickle.loads(bytes.fromhex(os.environ.pop(hosted.DEVICE_VARIABLE)))
     serves = len(sys.argv) > 1
     peer = socket.socket(fileno=int(sys.argv[1])) if serves else socket.socket(socket.AF_UNIX)
     peer.set_inheritable(False)
-    link = link_class(settings.driver)
-    assert issubclass(link, HostedLink)
     if claim := claim_device(settings.address, by_force=serves):
-        host = Host(link.device(settings), peer)
+        host = Host(device(settings), peer)
         (host.run if serves else host.only_stop)()
         claim.detach()  # held until the process is gone, with whatever its threads still do
 

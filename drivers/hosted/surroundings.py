@@ -7,7 +7,6 @@ import signal
 import socket
 import struct
 import subprocess
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -18,7 +17,7 @@ from protocol.sockets import claim, claimed_socket
 _CREDENTIALS = struct.Struct("iII")  # pid, uid and gid
 
 
-class _LossyErrors(io.RawIOBase):
+class LossyErrors(io.RawIOBase):
     """Standard error, dropping what cannot be written: a print must not come between a plant and safety."""
 
     def writable(self) -> bool:
@@ -33,12 +32,6 @@ class _LossyErrors(io.RawIOBase):
                 if select.select([], [2], [], 0)[1]:
                     os.write(2, data[start : start + select.PIPE_BUF])
         return len(data)
-
-
-def prepare_process() -> None:
-    sys.stdout = sys.stderr = io.TextIOWrapper(
-        io.BufferedWriter(_LossyErrors()), "utf-8", "replace", line_buffering=True
-    )
 
 
 def start_process(command: list[str], **options: Any) -> subprocess.Popen[bytes]:

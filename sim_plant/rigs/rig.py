@@ -83,6 +83,11 @@ class SimRig:
         return replace(self, period=period, substeps=math.ceil(substeps), delay=round(delay), dwell=dwell)
 
 
+def sim_rig(**facts: Any) -> Callable[[Physics], SimRig]:
+    """Makes a rig of the physics that it decorates, and under that name."""
+    return lambda physics: SimRig(name=physics.__name__, physics=physics, **facts)
+
+
 class Simulation(FlawedPlant):
     """A rig in motion. `load` and `strength` may be changed between ticks. `flaws` replace the rig's own."""
 

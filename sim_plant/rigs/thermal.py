@@ -1,14 +1,26 @@
-"""The physics of the rigs that heat something. Temperatures are in °C, powers in W and capacities in J/K."""
+"""The rigs that heat something. Temperatures are in °C, powers in W and capacities in J/K."""
 
 import numpy as np
 
 from protocol.arrays import Array
-from sim_plant.rigs.parts import follow, radiated
-from sim_plant.rigs.rig import State
+from sim_plant.rigs.parts import follow, radiated, reads
+from sim_plant.rigs.rig import Span, State, sim_rig
 
 _DAY = 86_400.0
 
 
+@sim_rig(
+    summary="a 3D printer's 40 W hotend, in °C",
+    sensors=reads(2),
+    x0=(0.0, 25.0, 25.0),
+    period=0.3,
+    u_limits=Span(0.0, 1.0),
+    y_limits=Span(0.0, 290.0),
+    working_range=Span(180.0, 250.0),
+    dwell=500,
+    noise=0.06,
+    quantisation=0.1,
+)
 def hotend(x: State, u: Array, load: float, dt: float) -> State:
     """The load is the part-cooling fan."""
     heat, block, thermistor = x
@@ -38,6 +50,19 @@ def _immersion_heater(
     )
 
 
+@sim_rig(
+    summary="five litres of water over a 1.5 kW element, in °C",
+    sensors=reads(2),
+    x0=(20.0, 20.0, 20.0),
+    period=5.0,
+    u_limits=Span(0.0, 1.0),
+    y_limits=Span(5.0, 95.0),
+    working_range=Span(55.0, 75.0),
+    dwell=300,
+    noise=0.01,
+    quantisation=0.0625,
+    delay=3,
+)
 def kettle(x: State, u: Array, load: float, dt: float) -> State:
     """The load is an open lid. Evaporation makes the loss grow faster than the temperature."""
     excess = x[1] - 20.0
@@ -45,12 +70,37 @@ def kettle(x: State, u: Array, load: float, dt: float) -> State:
     return _immersion_heater(x, 1500.0 * u[0], lost, dt, contact=40.0, capacities=(900.0, 21_000.0), lag=12.0)
 
 
+@sim_rig(
+    summary="an espresso machine's boiler, with ten times the power that holds it hot, in °C",
+    sensors=reads(2),
+    x0=(20.0, 20.0, 20.0),
+    period=1.0,
+    u_limits=Span(0.0, 1.0),
+    y_limits=Span(5.0, 140.0),
+    working_range=Span(88.0, 120.0),
+    dwell=400,
+    noise=0.05,
+    quantisation=0.1,
+)
 def boiler(x: State, u: Array, load: float, dt: float) -> State:
     """The load is cold water that replaces what is drawn."""
     lost = (1.1 + 1.5 * load) * (x[1] - 20.0)
     return _immersion_heater(x, 1200.0 * u[0], lost, dt, contact=30.0, capacities=(250.0, 1100.0), lag=3.0)
 
 
+@sim_rig(
+    summary="a heated room under the day's changing weather, in °C",
+    sensors=reads(1),
+    x0=(0.0, 14.0, 0.0),
+    period=300.0,
+    u_limits=Span(0.0, 1.0),
+    y_limits=Span(2.0, 32.0),
+    working_range=Span(17.0, 24.0),
+    dwell=150,
+    noise=0.02,
+    quantisation=0.1,
+    delay=2,
+)
 def room(x: State, u: Array, load: float, dt: float) -> State:
     """The load is an open window. The radiator's heat is given as the rise that it would sustain."""
     rise, air, clock = x
@@ -59,6 +109,19 @@ def room(x: State, u: Array, load: float, dt: float) -> State:
     return follow(rise, 32.0 * u[0], 1800.0, dt), air + warming * dt, clock + dt
 
 
+@sim_rig(
+    summary="two small heaters that warm each other, in °C",
+    sensors=reads(2, 3),
+    x0=(22.0, 22.0, 22.0, 22.0),
+    period=3.0,
+    u_limits=Span(0.0, 100.0),
+    y_limits=Span(0.0, 90.0),
+    working_range=Span(35.0, 55.0),
+    dwell=200,
+    noise=0.04,
+    quantisation=0.32,
+    channels=2,
+)
 def twin_heaters(x: State, u: Array, load: float, dt: float) -> State:
     """The load is a draught over both. The second heater is the weaker."""
     ambient, capacity, watts_per_percent = 22.0, 2.0, (0.01, 0.0075)

@@ -203,8 +203,9 @@ def test_registers_that_are_silent_leave_the_last_its_time():
     ],
 )
 def test_a_device_that_cannot_be_had_says_why(tcp_server, change, words):
-    with pytest.raises(LinkError, match=words):
-        make_link(settings_of(tcp_server.keys | OVEN | change)).open(30)
+    link = make_link(settings_of(tcp_server.keys | OVEN | change))
+    with closing(link), pytest.raises(LinkError, match=words):
+        link.open(30)
 
 
 @pytest.mark.parametrize(

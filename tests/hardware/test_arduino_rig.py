@@ -116,8 +116,9 @@ def test_of_a_burst_all_are_recorded_and_only_the_newest_is_answered(bench, rig)
 @pytest.mark.slow
 def test_a_wrong_baud_rate_and_a_slow_one_each_name_their_remedy(bench):
     def refusal(baud):
-        with pytest.raises(LinkError) as caught:
-            SerialLink(LinkSettings("serial", rig.port, 0.035, TIMEOUT, (0.0,), baud)).open(3)
+        link = SerialLink(LinkSettings("serial", rig.port, 0.035, TIMEOUT, (0.0,), baud))
+        with closing(link), pytest.raises(LinkError) as caught:
+            link.open(3)
         return caught
 
     with ArduinoRig(bench.folder / "uno", build_sketch(("115200", "9600"))) as rig:
