@@ -20,12 +20,8 @@ TickRow = tuple[int, int, str, bool, float | None, float | None, Values, Values,
 _to_json = SchemaSerializer(core_schema.any_schema(), {"ser_json_inf_nan": "null"}).to_json
 
 
-class RunLogWriter:
-    """Writes to a new, empty file, which the caller closes. A crash loses only what follows a `flush`.
-
-    Any method may raise OSError, and the file stays sound: a `ticks` or `event` that raises has taken
-    nothing, and a `flush` that raises keeps its messages for the next one.
-    """
+class RunLogWriter(McapWriter):
+    """Writes to a new, empty file, which the caller closes. A crash loses only what follows a `flush`."""
 
     def __init__(
         self,
@@ -35,15 +31,9 @@ class RunLogWriter:
         time_ns: int | None = None,
         index_folder: Path | None = None,
     ) -> None:
-        schemas = {topic: with_outline(schema) for topic, schema in SCHEMAS.items()}
-        self._mcap = McapWriter(file, schemas, index_folder)
+        super().__init__(file, {topic: with_outline(each) for topic, each in SCHEMAS.items()}, index_folder)
         self.event("/run", time_ns or time.time_ns(), {**header, "format": FORMAT, "rig_text": rig_text})
         self.flush()
-
-    @property
-    def size(self) -> int:
-        """About how many bytes the file would have if it were finished now."""
-        return self._mcap.size
 
     def ticks(self, rows: Iterable[TickRow]) -> None:
         rows = list(rows)
@@ -64,15 +54,7 @@ class RunLogWriter:
             )
             for _, k, state, follows, lateness, turnaround, u, y, xi, setpoint in rows
         ]
-        self._mcap.add("/tick", [row[0] for row in rows], messages)
+        self.add("/tick", [row[0] for row in rows], messages)
 
     def event(self, topic: str, time_ns: int, message: dict[str, Any]) -> None:
-        self._mcap.add(topic, [time_ns], [json.dumps(plain(message), separators=(",", ":")).encode()])
-
-    def flush(self) -> None:
-        """Hand everything so far to the operating system."""
-        self._mcap.flush()
-
-    def finish(self) -> None:
-        """Flush, index the log and mark it as complete."""
-        self._mcap.finish()
+        self.add(topic, [time_ns], [json.dumps(plain(message), separators=(",", ":")).encode()])

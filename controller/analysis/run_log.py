@@ -4,11 +4,11 @@ import json
 import math
 import os
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,9 @@ from protocol.roles import Roles, checked_roles
 from protocol.runlog_schemas import FORMAT, SCHEMAS, STATES
 
 _BATCH = 128  # ticks parsed at once: few enough to stay in the cache
+_ALWAYS_ALLOWED, _MAX_SWELLING = 2 * 10**7, 100  # bytes, and times a file's size, that it may unpack to
+_MAX_CHANNELS = 1000
+_NOT_OURS = "Give a file that `etaloop run` wrote."
 
 
 class Channel(NamedTuple):
@@ -66,7 +69,7 @@ class RunLog:
         try:
             return checked_roles(self.header.get("roles"), self.header.get("wrap"), len(self.outputs))
         except BadInput as error:
-            raise BadInput(f"the run log's {error}. Give a file that `etaloop run` wrote.") from None
+            raise BadInput(f"the run log's {error}. {_NOT_OURS}") from None
 
     def on(self, topic: str) -> list[Event]:
         """The events of one topic, such as "/gain", in order."""
@@ -94,67 +97,65 @@ def read_run(path: Path | str, *, progress: Callable[[str], None] | None = None)
         with Path(path).open("rb") as file:
             if file.read(len(MAGIC)) != MAGIC:
                 raise BadInput("it is not an MCAP file. Give a .mcap file from the rig's log directory.")
-            return _read(read_messages(file), progress)
+            return _read(file, progress or (lambda message: None))
     except OSError as error:
         raise BadInput(f"cannot read the run log {path}: {error.strerror}. Check the path.") from None
     except BadInput as error:
         raise BadInput(f"{path}: {error}") from None
 
 
-class _Ticks:
-    """Arrays that grow in place, so that a long log needs no second copy of them."""
+def _meter(file: BinaryIO) -> Callable[[int], None]:
+    """Adds up bytes, and refuses more than the part of the file that has been read may stand for."""
+    total = 0
 
-    def __init__(self, m: int, p: int) -> None:
-        self.count = 0
-        self._widths = m, p
-        self._empty = _tick_arrays([], [], m, p)
-        self._bytes = {key: bytearray() for key in self._empty}
+    def count(size: int) -> None:
+        nonlocal total
+        total += size
+        if total > _ALWAYS_ALLOWED + _MAX_SWELLING * file.tell():
+            raise BadInput(f"it unpacks to over {_MAX_SWELLING} times its size, the limit. {_NOT_OURS}")
 
-    def extend(self, times: list[int], encoded: list[bytes]) -> None:
-        for key, array in _tick_arrays(times, encoded, *self._widths).items():
-            self._bytes[key] += array.tobytes()
-        self.count += len(times)
-        if sum(map(len, self._bytes.values())) > _memory() // 2:
-            raise Refusal(
-                f"this log's first {self.count:,} ticks fill half of this machine's memory. "
-                "Read it on a machine with more."
-            )
-
-    def arrays(self) -> dict[str, Any]:
-        return {
-            key: np.frombuffer(self._bytes[key], empty.dtype).reshape(self.count, *empty.shape[1:])
-            for key, empty in self._empty.items()
-        }
+    return count
 
 
 def _memory() -> int:
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**63
 
 
-def _read(messages: Iterator[tuple[str, int, bytes]], progress: Callable[[str], None] | None) -> RunLog:
+def _read(file: BinaryIO, progress: Callable[[str], None]) -> RunLog:
+    messages, count = read_messages(file, _meter(file)), _meter(file)
     started_ns, header = _header(messages)
     inputs, outputs = _channels(header, "inputs"), _channels(header, "outputs")
-    ticks = _Ticks(len(inputs), len(outputs))
+    empty = _tick_arrays([], len(inputs), len(outputs))
+    held = {key: bytearray() for key in empty}  # these grow in place, so a long log needs no second copy
     events: list[Event] = []
-    times: list[int] = []
-    encoded: list[bytes] = []
-    cut_off = False
+    batch: list[tuple[int, bytes]] = []
+    ticks, cut_off = 0, False
+
+    def take_batch() -> None:
+        for key, array in _tick_arrays(batch, len(inputs), len(outputs)).items():
+            count(array.nbytes)
+            held[key] += array.tobytes()
+        batch.clear()
+        if sum(map(len, held.values())) > _memory() // 2:
+            raise Refusal(
+                f"this log's first {ticks:,} ticks fill half of the memory. Use a machine with more."
+            )
+
     try:
         for topic, time_ns, data in messages:
             if topic == "/tick":
-                times.append(time_ns)
-                encoded.append(data)
-                if len(times) == _BATCH:
-                    ticks.extend(times, encoded)
-                    times, encoded = [], []
-                    if progress and ticks.count % 2**16 == 0:
-                        progress(f"reading: {ticks.count:,} ticks")
+                batch.append((time_ns, data))
+                ticks += 1
+                if ticks % _BATCH == 0:
+                    take_batch()
+                if ticks % 2**16 == 0:
+                    progress(f"reading: {ticks:,} ticks")
             elif topic in SCHEMAS:
-                events.append(Event(topic, time_ns, ticks.count + len(times), _object(topic, data)))
+                events.append(Event(topic, time_ns, ticks, _object(topic, data)))
     except CutOff:
         cut_off = True
-    ticks.extend(times, encoded)
-    arrays = ticks.arrays()
+    take_batch()
+    arrays = {key: np.frombuffer(held[key], x.dtype).reshape(ticks, *x.shape[1:]) for key, x in empty.items()}
     # Ticks that were dropped, or cut out by another tool, leave a break that the writer never saw.
     arrays["follows"][1:] &= np.diff(arrays["k"]) == 1
     arrays["follows"][:1] = False
@@ -165,79 +166,59 @@ def _read(messages: Iterator[tuple[str, int, bytes]], progress: Callable[[str], 
 
 def _header(messages: Iterator[tuple[str, int, bytes]]) -> tuple[int, dict[str, Any]]:
     try:
-        topic, time_ns, data = next(message for message in messages if message[0] in ("/run", "/tick"))
+        topic, time_ns, data = next((each for each in messages if each[0] in ("/run", "/tick")), ("", 0, b""))
     except CutOff:
         raise BadInput("it ends before its first message, so it holds no data. Choose another run.") from None
-    except StopIteration:
-        topic = ""
     if topic != "/run":
-        raise BadInput("it does not begin with a /run message. Give a file that `etaloop run` wrote.")
+        raise BadInput(f"it does not begin with a /run message. {_NOT_OURS}")
     header = _object(topic, data)
-    if header.get("format") != FORMAT:
-        raise BadInput(
-            f"it has format {brief(header.get('format'))}, and this etaloop reads {FORMAT}. Upgrade etaloop."
-        )
-    period = header.get("period")
+    version, period = header.get("format"), header.get("period")
+    if version != FORMAT:
+        raise BadInput(f"it has format {brief(version)}, and this etaloop reads {FORMAT}. Upgrade etaloop.")
     if not isinstance(period, int | float) or not 0 < period < 1e9:
-        raise BadInput(f"its period is {brief(period)}. Give a file that `etaloop run` wrote.")
+        raise BadInput(f"its period is {brief(period)}. {_NOT_OURS}")
     return time_ns, header
 
 
 def _object(topic: str, data: bytes) -> dict[str, Any]:
-    try:
-        message = json.loads(data)
-    except (ValueError, RecursionError):
-        message = None
-    if not isinstance(message, dict):
-        raise BadInput(f"a {topic} message is not a JSON object. Give a file that `etaloop run` wrote.")
-    return message
+    with suppress(ValueError, RecursionError):
+        if isinstance(message := json.loads(data), dict):
+            return message
+    raise BadInput(f"a {topic} message is not a JSON object. {_NOT_OURS}")
 
 
 def _channels(header: dict[str, Any], key: str) -> tuple[Channel, ...]:
-    try:
-        channels = tuple(Channel(str(item["name"]), str(item.get("unit") or "")) for item in header[key])
-    except (KeyError, TypeError, AttributeError):
-        channels = ()
-    if not channels:
-        raise BadInput(f"it does not list its {key}. Give a file that `etaloop run` wrote.")
-    return channels
+    with suppress(KeyError, TypeError, AttributeError):
+        if 0 < len(header[key]) <= _MAX_CHANNELS:
+            return tuple(Channel(str(item["name"]), str(item.get("unit") or "")) for item in header[key])
+    raise BadInput(f"it does not list from 1 to {_MAX_CHANNELS:,} {key}. {_NOT_OURS}")
 
 
-def _tick_arrays(times: list[int], encoded: list[bytes], m: int, p: int) -> dict[str, Any]:
+def _tick_arrays(batch: list[tuple[int, bytes]], m: int, p: int) -> dict[str, Any]:
     codes = {state: code for code, state in enumerate(STATES)}
-    try:
-        ticks = from_json(b"[" + b",".join(encoded) + b"]")
-        if len(ticks) != len(times):
-            raise ValueError
-        return {
-            "time_ns": np.array(times, np.int64),
+    with suppress(ValueError, TypeError, KeyError, OverflowError):
+        ticks = from_json(b"[" + b",".join(data for _, data in batch) + b"]")
+        arrays = {
+            "time_ns": np.array([time for (time, _), _ in zip(batch, ticks, strict=True)], np.int64),
             "k": np.array([tick["k"] for tick in ticks], np.int64),
             "state": np.array([codes[tick["state"]] for tick in ticks], np.int8),
             "follows": np.array([tick["follows"] for tick in ticks], bool),
-            **{
-                key: np.array([tick.get(key) for tick in ticks], float)
-                for key in ("lateness_us", "turnaround_us")
-            },
-            **{
-                key: _rows([tick.get(key) for tick in ticks], width)
-                for key, width in (("u", m), ("y", p), ("xi", m), ("setpoint", p))
-            },
         }
-    except (ValueError, TypeError, KeyError, OverflowError):
-        raise BadInput("a /tick message is malformed. Give a file that `etaloop run` wrote.") from None
+        for key in ("lateness_us", "turnaround_us"):
+            arrays[key] = np.array([tick.get(key) for tick in ticks], float)
+        for key, width in (("u", m), ("y", p), ("xi", m), ("setpoint", p)):
+            arrays[key] = _rows([tick.get(key) for tick in ticks], width)
+        return arrays
+    raise BadInput(f"a /tick message is malformed. {_NOT_OURS}")
 
 
 def _rows(lists: list[Any], width: int) -> Array:
     """Lists as rows. A missing one, or a sample of the wrong length or kind, is a row of NaN."""
     blank = [math.nan] * width
-    values = list(
-        chain.from_iterable(row if type(row) is list and len(row) == width else blank for row in lists)
-    )
-    try:
+    values = [x for row in lists for x in (row if type(row) is list and len(row) == width else blank)]
+    with suppress(ValueError, TypeError):
         return np.array(values, float).reshape(len(lists), width)
-    except (ValueError, TypeError):
-        numbers = [value if type(value) in (int, float) else math.nan for value in values]
-        return np.array(numbers, float).reshape(len(lists), width)
+    return np.array([x if type(x) in (int, float) else math.nan for x in values], float).reshape(-1, width)
 
 
 def _placed(event: Event, k: NDArray[np.int64], time_ns: NDArray[np.int64]) -> Event:
@@ -248,6 +229,5 @@ def _placed(event: Event, k: NDArray[np.int64], time_ns: NDArray[np.int64]) -> E
     # k counts up by one, so the row follows from the k of a neighbour on either side.
     rows = [near + wanted - int(k[near]) for near in (event.row - 1, event.row) if 0 <= near < len(k)]
     found = [row for row in rows if 0 <= row < len(k) and k[row] == wanted]
-    return event._replace(
-        row=min(found, key=lambda row: abs(int(time_ns[row]) - event.time_ns), default=event.row)
-    )
+    nearest = min(found, key=lambda row: abs(int(time_ns[row]) - event.time_ns), default=event.row)
+    return event._replace(row=nearest)

@@ -1,9 +1,10 @@
+import json
 import re
 
 import numpy as np
 import pytest
 from mcap.reader import make_reader
-from mcap.writer import CompressionType, Writer
+from mcap.writer import CompressionType, IndexType, Writer
 
 from controller.analysis import run_log as run_module
 from controller.analysis.run_log import Channel, read_run
@@ -101,6 +102,31 @@ def test_another_program_s_mcap_is_refused(tmp_path):
         writer.finish()
     with pytest.raises(BadInput, match="/run"):
         read_run(tmp_path / "a.mcap")
+
+
+@pytest.mark.parametrize(
+    ("topic", "message", "count", "outputs"),
+    [("/other", bytes(2**20), 40, 1), ("/tick", b'{"k":0,"state":"idle","follows":true}', 10**4, 1000)],
+    ids=["zeros", "ticks that stand for many numbers"],
+)
+def test_a_log_that_swells_is_refused(tmp_path, topic, message, count, outputs):
+    with (tmp_path / "a.mcap").open("wb") as file:
+        writer = Writer(file, index_types=IndexType.NONE)
+        writer.start()
+        first = json.dumps({**header(["u"], ["y"] * outputs), "format": 1}, default=list).encode()
+        writer.add_message(writer.register_channel("/run", "json", 0), 1, first, 1)
+        channel = writer.register_channel(topic, "json", 0)
+        for _ in range(count):
+            writer.add_message(channel, 1, message, 1)
+        writer.finish()
+    with pytest.raises(BadInput, match="over 100 times its size"):
+        read_run(tmp_path / "a.mcap")
+
+
+def test_a_log_of_a_wide_rig_at_rest_is_within_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(run_module, "_ALWAYS_ALLOWED", 0)
+    rest, names = np.full((2000, 16), 1 / 3), list("abcdefghijklmnop")
+    assert len(read_run(write_log(tmp_path / "a.mcap", ticks(rest, rest), head=header(names, names)))) == 2000
 
 
 def test_a_log_beyond_the_memory_is_refused(tmp_path, monkeypatch):
