@@ -1,6 +1,8 @@
-"""Reading recorded inputs and outputs from the files that people have."""
+"""Reading recorded inputs and outputs from the files that people have.
 
-from controller.analysis.recordings.formats import read_recording
-from controller.analysis.recordings.recording import Recording
+`formats` opens any file as a `Table`. `recording` and `profile` take their channels from that.
+"""
+
+from controller.analysis.recordings.recording import Recording, read_recording
 
 __all__ = ["Recording", "read_recording"]

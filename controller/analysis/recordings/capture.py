@@ -1,204 +1,172 @@
-"""Reading what a serial monitor, plotter or terminal has captured from a board."""
+"""Turning what a serial monitor, plotter or terminal has captured into rows of cells.
 
-import math
+A sample is a line, or a round of lines, of a form that recurs. Any other line is a message, or was damaged.
+"""
+
 import re
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate, islice, pairwise
 
 import numpy as np
 
-from controller.analysis.recordings.assemble import Columns, assemble
-from controller.analysis.recordings.capture_forms import find_forms
-from controller.analysis.recordings.capture_line import SIGN_AFTER, Parts, take_apart
-from controller.analysis.recordings.cells import lost_its_start
+from controller.analysis.recordings.capture_line import Form, Parts, form_of, take_apart
+from controller.analysis.recordings.grid import Grid
+from controller.analysis.recordings.layout import Row
 from controller.analysis.recordings.lines import HEAD_ROWS, Line, TextFile
-from controller.analysis.recordings.names import choose_columns, is_position, label, matches
-from controller.analysis.recordings.recording import Clock, Recording, Request
-from controller.analysis.recordings.stated_period import stated_periods
-from controller.analysis.recordings.time_column import (
-    clock_columns,
-    clock_from_dates,
-    clock_from_numbers,
-    rises_evenly,
-    unit_of,
-)
-from protocol.arrays import Array, brief
+from controller.analysis.recordings.names import is_position, is_setpoint, matches
+from controller.analysis.recordings.table import Request
+from controller.analysis.recordings.text import split_names
+from controller.analysis.recordings.times import time_of_day
+from protocol.arrays import brief
 from protocol.errors import BadInput
 
-_STAMP, _BOARD_TIME = "time stamp", "time (ms)"
-_OTHER_UNIT = " (with another unit or sign)"
-_RECENT = 20  # samples that show how long a whole value is
+# A terminal's own header, an ESP's boot report, and the noise of a wrong baud rate.
+_TERMINAL = re.compile(
+    r"PuTTY log|minicom|Tera ?Term|^--- (Terminal|Miniterm) on|^rst:0x|^ ?ets [A-Z]|[\x01-\x08\x0e-\x1f⸮ÿ]"
+)
+_FRAMED = re.compile(r"(?:[(\[<{$]|/\*) ?[-+\d.]+(?:[,\s]+[-+\d.]+)+ ?(?:[)\]>};]|\*/)")
+_RARE = 0.02  # of the lines: unlabelled numbers among words that are seen less often belong to a message
+_CLEARLY_LONGER = 1.5
+_MOST_LINES = 200  # to a sample
 
-Sample = list[str]  # the host's stamp, each value, and Teleplot's time; "" for what is not there
+
+def is_capture(head: Sequence[Line], wanted: Sequence[str]) -> bool:
+    """Whether the lines have labels, frames or a terminal's stamps, or are numbers below its marks."""
+    lines = [parts for _, line in head[len(head) // 2 :][-60:] if (parts := take_apart(line)).values]
+    terminal = any(_TERMINAL.search(line[:200]) for _, line in head)
+
+    def captured(parts: Parts) -> bool:
+        labels = form.names if (form := form_of(parts.words)) and parts.text[0] not in "#%" else ()
+        marked = sum(word.rstrip(" [(\t,").endswith((":", "=", ">")) for word in parts.words[:-1])
+        # With no colons, as in "u 1 y 2", it is also a table, whose columns keep their numbers.
+        worded = len(labels) > 1 and all(labels) and not all(map(is_position, wanted))
+        labelled = worded or (marked and any(labels) and (labels[0] or 2 * marked >= len(labels)))
+        bare = terminal and not parts.stamp and re.fullmatch(r"[-+\d.,;\s]+", parts.text)
+        return bool(labelled or bare or parts.marked or _FRAMED.fullmatch(parts.text))
+
+    return 2 * sum(map(captured, lines)) > len(lines)
 
 
-class Capture:
-    """Raises UnknownColumn if the columns are not there."""
+def open_capture(file: TextFile, request: Request) -> Grid:
+    capture = _Capture(file, request)
+    grid = Grid(capture.rows(), request._replace(decimal=request.decimal or "."), " ", captured=True)
+    if len(capture.kinds) > 1:
+        first = brief(capture.kinds[0].names[0])
+        grid.notes.append(f"Each sample takes {len(capture.kinds)} lines, and begins with {first}.")
+    return grid
+
+
+class _Capture:
+    """A row has the host's stamp if there is one, then each value, then Teleplot's time if there is one."""
 
     def __init__(self, file: TextFile, request: Request) -> None:
         self._file, self._request = file, request
-        self._kinds, self._places = find_forms(parts for _, parts in self._lines())
-        self._starts = list(accumulate((len(kind.names) for kind in self._kinds), initial=1))
-        self._samples: list[Sample] = []
-        self._line_of: list[int] = []
-        self._messages: list[Line] = []  # the first few
-        self._passed_over = 0
-        self._interruptions: list[int] = []
-        self._notes: list[str] = []
-        self._gather()
-        stamped, timed = (
-            2 * sum(bool(row[at]) for row in self._samples) > len(self._samples) for at in (0, -1)
-        )
-        self._first = 0 if stamped else 1  # the cell of column 1
-        self._names = [_STAMP] * stamped + self._value_names() + [_BOARD_TIME] * timed
-        self._refuse_split_decimals()
-        self._chosen = choose_columns(request, self._names, self._notes)
+        formed = (parts for _, parts in self._lines() if form_of(parts.words))
+        first = list(islice(formed, HEAD_ROWS))
+        forms = [form for parts in first if (form := form_of(parts.words))]
+        # Lines such as "left: speed=3" and "right: speed=4" take turns, where a state or a level would not.
+        turns = [one.tag != other.tag for one, other in pairwise(forms) if one.names == other.names]
+        self._tagged = len(turns) > len(forms) / 4 and sum(turns) > 0.9 * len(turns)
+        self._counts = Counter(parts.words for _, parts in self._lines() if parts.values)
+        self._rare = _RARE * self._counts.total() + 1
+        self.kinds = _recurring(Counter(filter(None, map(self._form, self._counts.elements()))))
+        placed = [(place[0], parts) for parts in first if (place := self._place(parts))]
+        self.kinds = [self.kinds[index] for index in _order(placed, len(self.kinds))]
+        self._stamped = 2 * sum(bool(parts.stamp) for _, parts in placed) > len(placed)
+        self._timed = 2 * sum(bool(parts.board_time) for _, parts in placed) > len(placed)
+        if not request.decimal and placed and all(_may_be_decimal_comma(parts) for _, parts in placed):
+            raise BadInput(
+                f"{brief(placed[0][1].text)} is ambiguous: a comma may be a decimal mark, or may part two "
+                "whole numbers. Give --decimal comma or --decimal point."
+            )
 
     def _lines(self) -> Iterator[tuple[int, Parts]]:
-        for count, (number, line) in enumerate(self._file, 1):
-            if count % 2**14 == 0:
-                self._request.progress(f"reading: {count:,} lines")
-            yield number, take_apart(line, self._request.decimal or ".")
+        return ((number, take_apart(line, self._request.decimal or ".")) for number, line in self._file)
 
-    def _gather(self) -> None:
-        previous, place = len(self._kinds), None
-        for number, parts in self._lines():
-            if (place := self._places.get(parts.words)) is None:
-                if parts.text:
-                    self._interruptions.append(len(self._samples))
-                    self._passed_over += 1
-                    if len(self._messages) < HEAD_ROWS:
-                        self._messages.append((number, parts.text))
-                continue
-            if place.kind <= previous:
-                self._samples.append([parts.stamp, *[""] * (self._starts[-1] - 1), parts.board_time])
-                self._line_of.append(number)
-            previous, usual = place.kind, self._kinds[place.kind].units
-            self._samples[-1][self._starts[previous] : self._starts[previous + 1]] = [
-                parts.values[at] + _OTHER_UNIT * _differs(place.units[at], unit)
-                for at, unit in zip(place.picks, usual, strict=True)
-            ]
-        first, *following = (sample[1] for sample in self._samples[:_RECENT])
-        if not self._kinds[0].names[0] and lost_its_start(first, following):
-            self._samples[0][1:-1] = [""] * (self._starts[-1] - 1)
-        if place and self._file.ends_in_mid_line:
-            self._drop_cut_value(self._starts[previous + 1] - 1)
+    def _form(self, words: tuple[str, ...]) -> Form | None:
+        form = form_of(words)
+        worded = self._counts[words] <= self._rare and re.search(r"[^\s,;|]", "".join(words))
+        if not form or (worded and not any(form.names)):
+            return None
+        return form if self._tagged else form._replace(tag="")
 
-    def _drop_cut_value(self, cell: int) -> None:
-        """The very last value, with no line end after it, is cut short if it has fewer digits than usual."""
-        *before, last = (sample[cell] for sample in self._samples[-_RECENT:])
-        mark = self._request.decimal or "."
-        fractions = all(mark in text for text in before)
-        *usual, digits = (
-            len(text.partition(mark)[2] if fractions else text.lstrip("-")) for text in [*before, last]
-        )
-        if digits < min(usual, default=0):
-            self._samples[-1][cell] = ""
+    def _place(self, parts: Parts) -> tuple[int, list[str]] | None:
+        """Which line of a sample this is, and its values."""
+        form = self._form(parts.words)
+        for index, kind in enumerate(self.kinds):
+            if form == kind:
+                return index, parts.values
+            if form and _is_within(kind, form):
+                return index, [parts.values[form.names.index(name)] for name in kind.names]
+        return None
 
-    def _value_names(self) -> list[str]:
-        names = [
-            f"{kind.tag or ''} {name}".strip() if name else "" for kind in self._kinds for name in kind.names
-        ]
-        if not any(names):
-            names = self._header(len(names))
+    def _names(self) -> list[str]:
+        names = [f"{kind.tag} {name}".strip() if name else "" for kind in self.kinds for name in kind.names]
         # In "3 percent y: 4", an unknown unit looks like a part of the next label.
         for wanted in self._request.columns:
             ending = [at for at, name in enumerate(names) if name.lower().endswith(f" {wanted.lower()}")]
-            if len(ending) == 1 and not (is_position(wanted) or matches(wanted, names)):
+            known = is_position(wanted) or matches(wanted, names)
+            if len(ending) == 1 and not known and is_setpoint(names[ending[0]]) == is_setpoint(wanted):
                 names[ending[0]] = wanted
-        units = [unit for kind in self._kinds for unit in kind.units]
-        return [
-            f"{name} ({unit})" if name and unit_of(unit) else name
-            for name, unit in zip(names, units, strict=True)
-        ]
+        return names
 
-    def _header(self, count: int) -> list[str]:
-        """Names printed once: the line with the wanted ones, or else the last before the data."""
-        headers = [
-            (number, [name.strip(' :"#') for name in names])
-            for number, text in self._messages
-            for pattern in (r"[,;|\t]", r"\s{2,}", r"\s+(?![(\[])")
-            if len(names := re.split(pattern, text.strip("#,; "))) == count
-        ]
-        wanted = [name for name in self._request.columns if not is_position(name)]
-        fitting = [names for _, names in headers if any(matches(name, names) for name in wanted)]
-        above = [names for number, names in headers if number < self._line_of[0]]
-        plain = [
-            names for names in above if not any(re.search(r"^\W*\d|[:=]|\.\.\.", name) for name in names)
-        ]
-        return (fitting or plain or [[""] * count])[-1]
-
-    def _refuse_split_decimals(self) -> None:
-        """u:1,5 may be two values, or one with a decimal comma."""
-        for words, place in () if self._request.decimal else self._places.items():
-            between, names = words[1:-1], self._kinds[place.kind].names
-            lone = not any(a == b == "," for a, b in pairwise(between))
-            if "," not in between or not lone or not (names[0] or len(set(between)) > 1):
+    def rows(self) -> Iterator[Row]:
+        names, stamp, timed = self._names(), [""] * self._stamped, self._timed
+        starts = list(accumulate((len(kind.names) for kind in self.kinds), initial=len(stamp)))
+        header = [*stamp, *names, *["time (ms)"] * timed] if any(names) else None
+        sample: list[str] = []
+        line, previous, messages = 0, len(self.kinds), []
+        for number, parts in self._lines():
+            if not (place := self._place(parts)):
+                # Names that are printed once serve as the header of bare numbers.
+                cells = None if any(names) else split_names(parts.text, len(names))
+                messages += [Row(number, [*stamp, *cells] if cells else [parts.text])] * bool(parts.text)
                 continue
-            at = self._starts[place.kind] + between.index(",")
-            if not any("." in "".join(row[at : at + 2]) for row in self._samples[:HEAD_ROWS]):
-                raise BadInput(
-                    f"line {self._line_of[0]} is ambiguous: a comma may be a decimal mark, or may part two "
-                    "whole numbers. Give --decimal comma or --decimal point."
-                )
-
-    def _cells(self, column: int) -> list[str]:
-        return [sample[self._first + column] for sample in self._samples]
-
-    def read(self) -> Recording:
-        cells = [self._cells(column) for column in self._chosen]
-        whole = np.array([all(row) for row in zip(*cells, strict=True)])
-        if len(self._kinds) > 1:
-            first = brief(self._names[1 - self._first])
-            self._notes.append(f"Each sample takes {len(self._kinds)} lines, and begins with {first}.")
-        if not whole.all():
-            self._notes.append(f"Left out {(~whole).sum():,} incomplete sample(s), each as a gap.")
-        if self._messages:
-            number, text = self._messages[0]
-            self._notes.append(
-                f"Passed over {self._passed_over:,} other line(s), first line {number}: {brief(text)}."
-            )
-        lines = f"The data are in lines {self._line_of[0]:,} to {self._line_of[-1]:,}, from a serial capture."
-
-        def complaint(row: int, column: int) -> str:
-            name = label(self._names, self._chosen[column])
-            return f"line {self._line_of[row]}, {name} holds {brief(cells[column][row])}, which is no reading"
-
-        columns = Columns(
-            np.column_stack([_numbers(column) for column in cells]),
-            [label(self._names, column) for column in self._chosen],
-            len(self._request.inputs),
-            complaint,
-            self._clocks(),
-            names=self._names,
-            titles=[self._names[column] for column in self._chosen],
-            stated=stated_periods(text for number, text in self._messages if number < self._line_of[0]),
-            interruptions=self._interruptions,
-            whole=whole,
-            stamps=[at for at, column in enumerate(self._chosen) if column == self._first == 0],
-        )
-        return assemble(columns, self._request, [lines, *self._notes])
-
-    def _clocks(self) -> list[Clock]:
-        stamped = self._first == 0
-        spare = [column for column in range(stamped, len(self._names)) if column not in self._chosen]
-        timed = [spare[at] for at in clock_columns([self._names[column] for column in spare])]
-        unnamed = (column for column in spare if not self._names[column])
-        timed = timed or [column for column in unnamed if rises_evenly(_numbers(self._cells(column)))][:1]
-        clocks = [clock_from_numbers(label(self._names, at), _numbers(self._cells(at))) for at in timed]
-        host = clock_from_dates(f"The {_STAMP}", self._cells(0)) if stamped else None
-        return [*clocks, host] if host else clocks
+            if place[0] <= previous:
+                yield from [Row(line, sample)] * bool(sample) + messages
+                yield from [Row(number, header)] if header and not sample else []
+                sample = [parts.stamp] * self._stamped + [""] * len(names) + [parts.board_time] * timed
+                line, messages = number, []
+            previous = place[0]
+            sample[starts[previous] : starts[previous + 1]] = place[1]
+        yield from [Row(line, sample), *messages]
 
 
-def _differs(unit: str, usual: str) -> bool:
-    return unit != usual and (unit != "" or usual == SIGN_AFTER)
+def _recurring(counts: Counter[Form]) -> list[Form]:
+    most = max(counts.values(), default=0)
+    if most < 2:
+        raise BadInput("no line of numbers recurs in it. Print each sample in one way, as in u:1.0,y:0.5")
+    kinds = [form for form, count in counts.items() if 2 * count > most]
+    if len(kinds) > _MOST_LINES:
+        raise BadInput(f"a sample seems to take over {_MOST_LINES} lines, the limit. Print fewer values.")
+    return [kind for kind in kinds if not any(_is_within(other, kind) for other in kinds)]
 
 
-def _numbers(cells: Sequence[str]) -> Array:
-    def number(cell: str) -> float:
-        try:
-            return float(cell.replace(",", "."))
-        except ValueError:
-            return math.nan
+def _is_within(kind: Form, form: Form) -> bool:
+    """A line that sometimes has a further label is still the same line."""
+    distinct = all(kind.names) and len(set(form.names)) == len(form.names)
+    return kind.tag == form.tag and distinct and set(kind.names) < set(form.names)
 
-    return np.array([number(cell) for cell in cells])
+
+def _order(placed: Sequence[tuple[int, Parts]], count: int) -> list[int]:
+    """A capture may begin in mid-sample. Where there are times, a sample begins after the longest wait."""
+    order = list(dict.fromkeys([*(kind for kind, _ in placed), *range(count)]))
+    times = [float(parts.board_time or time_of_day(parts.stamp)) for _, parts in placed]
+    waits: dict[int, list[float]] = defaultdict(list)
+    for (kind, _), (before, now) in zip(placed[1:], pairwise(times), strict=True):
+        if now >= before:
+            waits[kind].append(now - before)
+    # The longest few may be pauses.
+    usual = [float(np.mean(sorted(waits[kind])[: len(waits[kind]) * 49 // 50] or [0])) for kind in order]
+    start = int(np.argmax(usual)) if max(usual) > _CLEARLY_LONGER * usual[0] else 0
+    return order[start:] + order[:start]
+
+
+def _may_be_decimal_comma(parts: Parts) -> bool:
+    """u:1,5 and 2;1,5 may each hold one number less than they seem to."""
+    between = parts.words[1:-1]
+    lone = not any(a == b == "," for a, b in pairwise(between))
+    pairs = (parts.values[at] + parts.values[at + 1] for at, word in enumerate(between) if word == ",")
+    unlike_a_list = re.search(r"[:=] *$", parts.words[0]) or len(set(between)) > 1
+    return bool(lone and unlike_a_list and any("." not in pair for pair in pairs))

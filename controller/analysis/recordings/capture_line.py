@@ -5,10 +5,10 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from controller.analysis.recordings.recording import Mark
-from controller.analysis.recordings.time_column import SECONDS
+from controller.analysis.recordings.cells import Mark
 
-_ESCAPE = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
+_LONGEST_LINE = 4000
+_ESCAPE = re.compile(r'\x1b\[[0-9;?]*[A-Za-z]|"')
 _TIME = r"\d{1,2}:\d\d:\d\d(?:[.:]\d+|,\d{3}(?=[ \]]))?(?: ?[AP]M\b)?"
 _DATE = r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T]|(?:[A-Z][a-z]{2} +){1,2}\d\d? )?"
 # In brackets from minicom and Tera Term, before -> from the Arduino IDE, and before > from PlatformIO.
@@ -17,26 +17,26 @@ _STAMP = re.compile(
     rf"|{_DATE}(?P<time>{_TIME})(?:Z|[-+]\d\d:?\d\d)?(?:\s*(?P<arrow>-?>|→)|[\s,;:|]))"
 )
 _TELEPLOT_TIME = re.compile(r"(\s*>?[^\W\d][^:]*:)(\d+(?:\.\d+)?):(?=[^:]*$)")
+# A unit touches its number, or is a usual one that no value follows.
+_UNIT = (
+    r"(?:[^\W\d_]+| ?%| ?°[cf]?| (?:[mkμu]?(?:[vawsmgnlcfk]|pa|hz|sec|bar)|degc?|rpm|min|h)(?![ ,]+[-+.]?\d))"
+    r"(?![\w/]| ?[:=]| ->|[ \[]\d+\]? ?[:=])"
+)
 # Digits within a word, a hexadecimal number, and the 1 of "Sensor 1:" or "y[1]=" are no values.
 _NUMBERS = {
     mark: re.compile(
-        rf"(?<![\w.])((?>[-+]?(?:\d+(?:[{mark}]\d*)?|\.\d+)(?:e[-+]?\d+)?)(?!x[0-9a-f])|[-+]?(?:nan|inf|ovf)\b)"
-        r"(?:(?! ?[:=]|(?<=\[\d)\] ?[:=])|(?<![a-z][ -]\d)(?<![a-z][ -]\d\d)(?=:))",
+        rf"(?<![\w.])((?>[-+]?(?:\d+(?:[{mark}]\d*)?|\.\d+)(?:e[-+]?\d+)?)(?!x[0-9a-f])"
+        r"(?:(?! ?[:=]|(?<=\[\d)\] ?[:=])|(?<![a-z][ -]\d)(?<![a-z][ -]\d\d)(?=:))"
+        rf"(?:{_UNIT})?|[-+]?(?:nan|inf|ovf)\b)",
         re.IGNORECASE,
     )
     for mark in ".,"
 }
-_UNITS = {
-    *SECONDS,
-    *("v", "mv", "a", "ma", "w", "kw", "c", "f", "k", "degc", "deg", "rad", "rpm", "hz", "pa", "hpa", "kpa"),
-    *("bar", "psi", "m", "cm", "mm", "g", "kg", "n", "nm", "l", "ml", "lux", "lx", "ppm", "ohm", "volts"),
-}
-_DELIMITER = re.compile(r"[,;|\t{}<>]|\s{2,}|\s[-/]\s")
-_WORD_SETTING = re.compile(r"[^\s:=]+ ?[:=] ?[^\s:=]+ +(?=[^\W\d])")  # mode=AUTO, before the next label
-_LONE_WORD = re.compile(r"[\s,;]*[^\W\d]\w*[\s,;]+")
-_LEADING_UNIT = re.compile(r" ?§?((?:[^\W\d_]|[%°*])[\w%°/^·²³]*)(?![\w%°/^·²³]| ?[:=])")
-LONGEST_LINE = 4000
-SIGN_AFTER = "-"  # as a unit: the value is written (1.5) or 1.5-, as a spreadsheet may write a negative one
+# Two numbers that have run together, or one with a sign that a board does not print: (1.5) or 1.5-.
+_DAMAGED = re.compile(r"\0(?:[-+.]\d|\0|-(?![\w\0]))|[:=] ?\(\0\)")
+_BEFORE_LABEL = re.compile(
+    r".*(?:[,;|\t{}<>]|\s{2}|\s[-/]\s|[:=] ?[^\s:=]+ (?=[^\W\d])|[:=]|^\s*\[[^\]]*\] )"
+)
 
 
 class Parts(NamedTuple):
@@ -44,22 +44,17 @@ class Parts(NamedTuple):
     marked: bool  # whether it is set off as a terminal does, and not as a table's cell
     board_time: str  # Teleplot's, in milliseconds
     words: tuple[str, ...]  # what stands before, between and after the values
-    values: list[str]
+    values: list[str]  # each with its unit
     text: str  # all after the stamp
 
 
 class Form(NamedTuple):
     tag: str  # what comes before the first label, as in "motor A: speed=3"
     names: tuple[str, ...]  # "" for a value with no label
-    units: tuple[str, ...]
 
 
 def take_apart(line: str, mark: Mark = ".") -> Parts:
-    text = line[:LONGEST_LINE].replace('"', "")
-    if not text.isascii():
-        text = unicodedata.normalize("NFKC", text).replace("−", "-")
-    if "\x1b" in text:
-        text = _ESCAPE.sub("", text)
+    text = _ESCAPE.sub("", unicodedata.normalize("NFKC", line[:_LONGEST_LINE]).replace("−", "-"))
     stamp, marked, board_time = "", False, ""
     if found := _STAMP.match(text):
         stamp, marked = found["bracketed"] or found["time"], bool(found["bracketed"] or found["arrow"])
@@ -74,41 +69,12 @@ def take_apart(line: str, mark: Mark = ".") -> Parts:
 
 @functools.lru_cache(maxsize=1024)
 def form_of(words: tuple[str, ...]) -> Form | None:
-    """The labels and units of a line's values. None if it has none, or if two of them have run together."""
-    if len(words) < 2 or any(re.match(r"[-+.]\d", word) for word in words[1:]) or not all(words[1:-1]):
+    """The labels of a line's values. None if it has no values, or is damaged."""
+    if len(words) < 2 or _DAMAGED.search("\0".join(words)):
         return None
-    # In "u 1 y 2" a word is a label, and in "1 V 2 A" a unit.
-    words_lead = re.search(r"[^\W\d] +$", words[0]) is not None or all(map(_LONE_WORD.fullmatch, words[:-1]))
-    names, units, tag = [], [], ""
-    for index, word in enumerate(words):
-        last = index == len(words) - 1
-        if index:
-            unit, word = _unit_and_rest(word, words_lead and not last)
-            signed = re.match(r"-(\W|$)", word) or (words[index - 1].endswith("(") and word.startswith(")"))
-            units.append(SIGN_AFTER if signed else unit)
-        if not last:
-            before, name = _label(word, words_lead)
-            names.append(name)
-            tag = tag if index else before
-    return Form(tag, tuple(names), tuple(units))
-
-
-def _unit_and_rest(word: str, label_follows: bool) -> tuple[str, str]:
-    found = _LEADING_UNIT.match(word)
-    if not found or (label_follows and not word[found.end() :].strip(" \t,;")):
-        return "", word
-    attached = not word.startswith(" ")
-    known = found[1].lower() in _UNITS or re.search(r"[%°*/]", found[1])
-    return (found[1], word[found.end() :]) if attached or known else ("", word)
-
-
-def _label(word: str, words_lead: bool) -> tuple[str, str]:
-    """What comes before the label at the end of `word`, and that label."""
-    text = word.replace("'", "").replace("->", ":").replace("=>", ":").rstrip(" \t[(,;")
-    if text.endswith((":", "=")):
-        text = text[:-1].rstrip()
-    elif not words_lead:
-        return text.strip(), ""
-    piece = _WORD_SETTING.sub("", _DELIMITER.split(text)[-1])
-    name = re.sub(r"^[\W_]+", "", re.split(r"[:=]|^\s*\[[^\]]*\] ", piece)[-1]).strip()
-    return text.removesuffix(name).strip(" \t:=[]<>"), name
+    # Words with no colon are labels if each value has one, as in "u 1 y 2".
+    worded = all(re.search(r"[^\W\d]\w*[\s,;]+$", word) for word in words[:-1])
+    texts = [re.sub("[-=]>", ":", word).replace("'", "").rstrip(" \t[(,;") for word in words[:-1]]
+    texts = [text.rstrip(":= ") if worded or text.endswith((":", "=")) else "" for text in texts]
+    names = tuple(re.sub(r"^[\W_]+", "", _BEFORE_LABEL.sub("", text, 1)).strip() for text in texts)
+    return Form(texts[0].removesuffix(names[0]).strip(" \t:=[]<>"), names)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from controller.analysis.recordings.recording import Clock
+from controller.analysis.recordings.times import Clock
 from protocol.arrays import Array
 
 Rows = NDArray[np.intp]
@@ -36,12 +36,7 @@ class Timing(NamedTuple):
     times: Array | None = None  # of an uneven clock, in the unit of `period`
 
 
-def read_clock(clock: Clock, outputs: Array) -> Timing:
-    with np.errstate(all="ignore"):
-        return _read(clock, np.abs(np.diff(outputs, axis=0)))
-
-
-def _read(clock: Clock, moves: Array) -> Timing:
+def read_clock(clock: Clock, moves: Array) -> Timing:
     """`moves` has the size of each output's change from row to row."""
     known = np.diff(clock.times)
     known = known[np.isfinite(known)]

@@ -1,28 +1,27 @@
-"""Telling a recording's format from its first bytes, and handing it to the right reader."""
+"""Telling a file's format from its first bytes, and opening it as a table."""
 
 import contextlib
-import dataclasses
-import stat
 import tempfile
+import warnings
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator
 from pathlib import Path
+from typing import IO, Any
 
-from controller.analysis.recordings.array_files import read_mat, read_mat_73, read_numpy, read_tdms
-from controller.analysis.recordings.capture import Capture
-from controller.analysis.recordings.capture_forms import is_capture, is_labelled
-from controller.analysis.recordings.comma_stamps import has_comma_stamps
-from controller.analysis.recordings.limits import TooLarge, check_size
+import numpy as np
+
+from controller.analysis.recordings.arrays import Arrays
+from controller.analysis.recordings.capture import is_capture, open_capture
+from controller.analysis.recordings.limits import TooLarge, check_size, room
 from controller.analysis.recordings.lines import TextFile
-from controller.analysis.recordings.lvm import is_lvm, read_lvm
-from controller.analysis.recordings.names import UnknownColumn, is_position, split_names
+from controller.analysis.recordings.lvm import Lvm, is_lvm
+from controller.analysis.recordings.mat_loader import Kind, load_mat
 from controller.analysis.recordings.octave import is_octave, load_octave
-from controller.analysis.recordings.recording import Mark, Recording, Request
-from controller.analysis.recordings.runlog import read_log
-from controller.analysis.recordings.text import read_text_table
-from controller.analysis.recordings.variables import read_variables
-from controller.analysis.recordings.workbook import read_workbook
+from controller.analysis.recordings.runlog import Log
+from controller.analysis.recordings.table import Request, Table
+from controller.analysis.recordings.text import open_text
 from protocol.errors import BadInput
+from protocol.extras import import_extra
 from protocol.mcap_file import MAGIC as MCAP_MAGIC
 
 _UNREAD = {
@@ -34,46 +33,24 @@ _UNREAD = {
     b"%PDF": "a PDF document. Save the data as CSV.",
 }
 
-Columns = str | Sequence[str | int] | None
 
-
-def read_recording(
-    path: Path | str,
-    inputs: Columns = None,
-    outputs: Columns = None,
-    *,
-    setpoints: Columns = None,
-    roles: Sequence[str] | None = None,
-    sheet: str | None = None,
-    decimal: Mark | None = None,
-    skip_bad_rows: bool = False,
-    period: float | None = None,
-    progress: Callable[[str], None] | None = None,
-) -> Recording:
-    """Read the named or numbered (from 1) columns of a recording in any format of docs/recordings.md.
-
-    Only a run log needs no `inputs` and `outputs`. Whatever could be read in two ways raises BadInput.
-    Uneven rows are brought to `period`, or else to one of their own.
-    """
-    request = Request(
-        split_names("--inputs", inputs),
-        split_names("--outputs", outputs),
-        sheet,
-        decimal,
-        skip_bad_rows,
-        progress or (lambda message: None),
-        period=period,
-        setpoints=split_names("--setpoints", setpoints),
-        roles=roles,
-    )
-    return read_columns(Path(path), request)
-
-
-def read_columns(path: Path, request: Request) -> Recording:
+@contextlib.contextmanager
+def open_table(path: Path, request: Request) -> Iterator[Table]:
+    """Any BadInput, also from within the block, names the file."""
     try:
-        if stat.S_ISFIFO(path.stat().st_mode):
-            return _read_pipe(path, request)
-        return _read(path, request)
+        with contextlib.ExitStack() as stack, warnings.catch_warnings():
+            warnings.simplefilter(
+                "ignore"
+            )  # about a workbook's styles, or sums of cells that are refused later
+            if path.is_char_device() or path.is_block_device():  # opening a port may restart its board
+                raise BadInput("it is a device, not a file. Record its data to a file first.")
+            file: IO[bytes] = stack.enter_context(path.open("rb"))
+            if path.is_fifo():  # it is read more than once
+                pipe, file = file, stack.enter_context(tempfile.NamedTemporaryFile())
+                while block := pipe.read(2**20):
+                    check_size(size=file.tell() + file.write(block))
+                file.seek(0)
+            yield _open(Path(file.name), file, request)
     except OSError as error:
         raise BadInput(
             f"cannot read the recording {path}: {error.strerror or error}. Check the path."
@@ -84,93 +61,99 @@ def read_columns(path: Path, request: Request) -> Recording:
         raise type(error)(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
 
 
-def _read_pipe(path: Path, request: Request) -> Recording:
-    with tempfile.TemporaryDirectory() as folder:
-        with path.open("rb") as pipe, Path(folder, "piped").open("wb") as copy:
-            while block := pipe.read(2**20):
-                copy.write(block)
-                check_size(size=copy.tell())
-        return _read(Path(copy.name), request)
-
-
-def _read(path: Path, request: Request) -> Recording:
-    if not (path.is_file() or path.is_dir()):
-        raise BadInput("it is a device, not a file. Record its data to a file first.")
-    with path.open("rb") as file:
-        head = file.read(128)
+def _open(path: Path, file: IO[bytes], request: Request) -> Table:
+    head, size = file.read(128), path.stat().st_size
     if not head:
         raise BadInput("the file is empty. Save the recording again.")
-    if not head.startswith(MCAP_MAGIC):  # of a run log, only a part is kept
-        check_size(size=path.stat().st_size)
-    reader = _reader(path, head)
-    if request.of_profile and reader is read_log:
-        raise BadInput("it is a run log. Give a table of times and setpoints.")
-    if request.sheet is not None and reader is not read_workbook:
-        raise BadInput("--sheet is for Excel workbooks, and this is none. Leave it out.")
-    return reader(path, request)
-
-
-def _reader(path: Path, head: bytes) -> Callable[[Path, Request], Recording]:
     for magic, what in _UNREAD.items():
         if head.startswith(magic):
             raise BadInput(f"it is {what}")
+    check_size(size=0 if head.startswith(MCAP_MAGIC) else size)  # of a run log, only a part is kept
+    zipped = head.startswith((b"PK\x03\x04", b"PK\x05\x06"))
+    if zipped and _is_workbook(file, size):
+        from controller.analysis.recordings.workbook import open_workbook
+
+        return open_workbook(file, size, request)
+    if request.sheet is not None:
+        raise BadInput("--sheet is for Excel workbooks, and this is none. Leave it out.")
     if head.startswith(MCAP_MAGIC):
-        return read_log
+        return Log(path, request)
+    if zipped or head.startswith(b"\x93NUMPY"):
+        return Arrays(_load_numpy(file), request)
     if head.startswith(b"MATLAB 7.3") or head[124:128] in (b"\0\2IM", b"\2\0MI"):
-        return read_mat_73
+        import_extra("h5py", "matlab", "a MATLAB v7.3 file")
+        return _load_apart(path, "hdf5", request)
     if head.startswith(b"TDSm"):
-        return read_tdms
-    if head.startswith(b"\x93NUMPY"):
-        return read_numpy
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return _archive_reader(path)
+        import_extra("nptdms", "tdms", "a TDMS file")
+        return _load_apart(path, "tdms", request)
     version_4 = path.suffix.lower() == ".mat" and b"\0" in head[:4]  # it has no magic
     if version_4 or head[124:128] in (b"\0\1IM", b"\1\0MI"):
-        return read_mat
-    return _read_text
+        return _load_apart(path, "mat", request)
+    return _open_text(TextFile(path, logged=not request.of_profile), request)
 
 
-def _read_text(path: Path, request: Request) -> Recording:
-    file = TextFile(path)
-    head = file.head()
-    if is_octave(head):
-        return read_variables(load_octave(file), request)
-    if is_lvm(head) and not request.of_profile:
-        return read_lvm(file, request)
-    if has_comma_stamps([line for _, line in head]):
-        file.comma_stamps = True
-        head = file.head()
-    if request.of_profile or not is_capture(head):
-        return read_text_table(file, head, request)
-    # Labels set off by spaces make a table too, and its columns keep their numbers.
-    if request.columns and all(map(is_position, request.columns)) and is_labelled(head):
-        with contextlib.suppress(BadInput):
-            found = read_text_table(file, head, request)
-            note = "Warning: each label counts as a column here. It is safer to give the columns by name."
-            return dataclasses.replace(found, notes=(*found.notes, note))
+def _open_text(file: TextFile, request: Request) -> Table:
+    if is_octave(file.head):
+        return Arrays(load_octave(file), request)
+    if is_lvm(file.head):
+        table: Table = Lvm(file, request)
+    else:
+        captured = not request.of_profile and is_capture(file.head, request.columns)
+        table = _capture_or_table(file, request) if captured else open_text(file, request)
+    table.notes += ["The last line is cut short, and left out."] * file.cut_short
+    return table
+
+
+def _capture_or_table(file: TextFile, request: Request) -> Table:
+    """A table's words can look like labels. Then only its header has the wanted names."""
+    failures = []
+    for reader in (open_capture, open_text):
+        try:
+            (table := reader(file, request)).find_all(request.columns)
+            return table
+        except BadInput as error:
+            failures.append(error)
+    raise failures[0]
+
+
+def _is_workbook(file: IO[bytes], size: int) -> bool:
+    """False for NumPy's archive. Any other is refused."""
     try:
-        capture = Capture(file, request)
-    except UnknownColumn:
-        with contextlib.suppress(BadInput):
-            return read_text_table(file, head, request)
-        raise
-    return capture.read()
-
-
-def _archive_reader(path: Path) -> Callable[[Path, Request], Recording]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            members = archive.infolist()
+        members = zipfile.ZipFile(file).infolist()
     except (zipfile.BadZipFile, ValueError, NotImplementedError):
         raise BadInput("the file is damaged or cut short. Save or copy it again.") from None
-    check_size(size=sum(member.file_size for member in members), packed=path.stat().st_size)
+    check_size(size=sum(member.file_size for member in members), packed=size)
     # zipfile unpacks the other methods with no bound, whatever size a member states.
-    if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
-        members = []
-    if any(member.filename.endswith(".npy") for member in members):
-        return read_numpy
-    if any(
-        member.filename.startswith("xl/") and member.filename.endswith("workbook.xml") for member in members
-    ):
-        return read_workbook
-    raise BadInput("it is an archive, but neither .xlsx nor .npz. Unpack it, or save it as .xlsx or CSV.")
+    bounded = all(member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members)
+    names = [member.filename for member in members if bounded]
+    if not any(name.endswith((".npy", "workbook.xml")) for name in names):
+        raise BadInput("it is an archive, but neither .xlsx nor .npz. Unpack it, or save it as .xlsx or CSV.")
+    return not any(name.endswith(".npy") for name in names)
+
+
+def _load_numpy(file: IO[bytes]) -> dict[str, Any]:
+    try:
+        file.seek(0)
+        content = np.load(file, allow_pickle=False)  # a pickle could run any code
+        if isinstance(content, np.ndarray):
+            return {"data": content}
+        arrays = dict.fromkeys(content.files)
+        for name in arrays:
+            with contextlib.suppress(ValueError):  # it holds Python objects
+                arrays[name] = content[name]
+        return arrays
+    except Exception:  # from zipfile, zlib, or the parser of an array's header
+        raise BadInput(
+            "the NumPy file is damaged, or holds Python objects. Save plain arrays again."
+        ) from None
+
+
+def _load_apart(path: Path, kind: Kind, request: Request) -> Arrays:
+    packed = path.stat().st_size
+    size, variables = load_mat(path, room(packed), kind) or (0, {})
+    check_size(size=size, packed=packed)
+    cut_short = variables.pop("", False)
+    if not variables:
+        how = "export it from LabVIEW as .lvm" if kind == "tdms" else "save it with save(FILE, '-v7')"
+        raise BadInput(f"the file is damaged, cut short or empty. Copy it again, or {how}.")
+    return Arrays(variables, request, cut_short)

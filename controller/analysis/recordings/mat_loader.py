@@ -13,6 +13,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+Kind = Literal["mat", "hdf5", "tdms"]
 Loaded = tuple[int, dict[str, Any]]  # the unpacked size, and the variables unless that is over the limit
 
 _PATIENCE = 60.0  # seconds, and as long again for each _BYTES_PER_PATIENCE
@@ -25,7 +26,7 @@ _NO_DATE = np.datetime64("1905-01-01")  # LabVIEW writes one in 1904 where it kn
 _LIBRARIES = {"mat": "scipy.io", "hdf5": "h5py", "tdms": "nptdms"}
 
 
-def load_mat(path: Path, max_bytes: int, kind: Literal["mat", "hdf5", "tdms"] = "mat") -> Loaded | None:
+def load_mat(path: Path, max_bytes: int, kind: Kind = "mat") -> Loaded | None:
     """None for a damaged file."""
     with path.open("rb") as file:
         command = [sys.executable, "-P", __file__, kind, str(max_bytes)]
@@ -115,7 +116,10 @@ def _hdf5(file: Any, max_bytes: int) -> Loaded:
 
 
 def _tdms(file: Any, max_bytes: int) -> Loaded:
-    """Each channel as `group.channel`, and each numeric property below the name of what it belongs to."""
+    """Each channel as `group.channel`, and each numeric property below the name of what it belongs to.
+
+    Waveforms' offsets count from one moment. The name "" tells whether the file is cut short.
+    """
     from nptdms import TdmsFile
 
     def settings(prefix: str, properties: dict[str, Any]) -> dict[str, Any]:
@@ -131,10 +135,10 @@ def _tdms(file: Any, max_bytes: int) -> Loaded:
         size = 8 * sum(map(len, channels))
         if size > max_bytes:
             return size, {}
-        variables = settings("", tdms.properties)
+        variables = {"": tdms.file_status.incomplete_final_segment, **settings("", tdms.properties)}
         for group in tdms.groups():
             variables |= settings(f"{group.name}.", group.properties)
-        starts, origin, zero = {}, None, None
+        origin = zero = None
         for channel in channels:
             name, data = f"{channel.group_name}.{channel.name}", np.asarray(channel[:])
             unit = channel.properties.get("unit_string")
@@ -148,12 +152,8 @@ def _tdms(file: Any, max_bytes: int) -> Loaded:
                 since = since if isinstance(since, np.datetime64) and since > _NO_DATE else origin
                 origin = since if origin is None else origin
                 late = 0.0 if since is None else (since - origin) / np.timedelta64(1, "s")
-                starts[name] = late + variables.get(f"{name}.wf_start_offset", 0.0)
-        return size, {
-            "variables": variables,
-            "starts": starts,
-            "cut": tdms.file_status.incomplete_final_segment,
-        }
+                variables[f"{name}.wf_start_offset"] = late + channel.properties.get("wf_start_offset", 0.0)
+        return size, variables
 
 
 def _within_limits(kind: str, file: Any, max_bytes: int) -> Loaded:

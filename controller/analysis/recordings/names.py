@@ -1,31 +1,27 @@
-"""Matching the columns that a user types to the names in a file."""
+"""Matching the columns that a user types to the names in a file, and setpoints to their outputs."""
 
 import csv
 import difflib
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
 
-from controller.analysis.recordings.recording import Request
 from protocol.arrays import brief
 from protocol.errors import BadInput
 
+Columns = str | Sequence[str | int] | None
+LISTED = 60  # names in a message
+
 _UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]$")
-LISTED = 60
+_SETPOINT = re.compile(r"\b(?:set ?(?:point|pt|value)|sp|sv|target|ref(?:erence)?|desired|soll(?:wert)?)\b")
 
 
-class UnknownColumn(BadInput):
-    """The columns that were asked for are not there, though another way of reading may find them."""
-
-
-def split_names(flag: str, columns: str | Sequence[str | int] | None) -> tuple[str, ...]:
+def split_names(flag: str, columns: Columns) -> tuple[str, ...]:
     """A comma-separated list, in which double quotes protect a name's own commas."""
-    if columns is None:
-        return ()
     if isinstance(columns, str):
-        columns = next(csv.reader([" ".join(columns.splitlines())], skipinitialspace=True), [])
-    names = tuple(str(column).strip() for column in columns)
-    if not names or not all(names):
+        columns = next(csv.reader([" ".join(columns.splitlines())], skipinitialspace=True), None) or [""]
+    names = tuple(str(column).strip() for column in columns or ())
+    if not all(names):
         raise BadInput(f"{flag} has an empty entry. List names or numbers with commas between, as in 2,3.")
     return names
 
@@ -41,74 +37,26 @@ def folded(name: str) -> str:
 
 
 def name_and_unit(name: str) -> tuple[str, str]:
-    """Folded: "Time (s)" gives "time" and "s"."""
+    """Folded: "Time (s)" gives "time" and "s". The brackets of "Oven (SP)" hold no unit."""
     name = folded(name)
     unit = _UNIT.search(name)
-    return (name[: unit.start()], unit[1].strip()) if unit else (name, "")
+    return (name[: unit.start()], unit[1].strip()) if unit and not _SETPOINT.search(unit[1]) else (name, "")
+
+
+def words(name: str) -> str:
+    """A name less its unit, with a space at each sign, number and hump: "temp sp 1" from tempSP_1."""
+    stem, _ = name_and_unit(re.sub(r"(?:(?<=[a-z]{2})|(?<=^[a-z]))(?=[A-Z](?![^(\[]*[)\]]))", " ", name))
+    return " ".join(re.findall(r"[^\W\d_]+|\d+", stem))
 
 
 def matches(wanted: str, names: Sequence[str]) -> list[int]:
     """The names that fit best: exactly, or else folded, or else without their unit."""
-    forms: tuple[tuple[str, Callable[[str], str]], ...] = (
-        (wanted, str.strip),
-        (folded(wanted), folded),
-        (folded(wanted), lambda name: name_and_unit(name)[0]),
+    plain = folded(wanted)
+    return (
+        [index for index, name in enumerate(names) if name.strip() == wanted]
+        or [index for index, name in enumerate(names) if folded(name) == plain]
+        or [index for index, name in enumerate(names) if name_and_unit(name)[0] == plain]
     )
-    for target, form in forms:
-        if found := [index for index, name in enumerate(names) if form(name) == target]:
-            return found
-    return []
-
-
-def find_column(wanted: str, names: Sequence[str]) -> int:
-    """The index of a column given by name or by number from 1. A column with no name has ""."""
-    if is_position(wanted):
-        if not 1 <= int(wanted) <= len(names):
-            raise UnknownColumn(
-                f"there is no column {wanted}: they count from 1 to {len(names)}. {listing(names)}".strip()
-            )
-        return int(wanted) - 1
-    found = matches(wanted, names)
-    if len(found) > 1:
-        numbers = " and ".join(str(index + 1) for index in found)
-        raise BadInput(f"the name {brief(wanted)} is ambiguous: it fits columns {numbers}. Give the number.")
-    if found:
-        return found[0]
-    if not any(names):
-        raise UnknownColumn(
-            f"there is no column {brief(wanted)}: no header names the {len(names)} columns. "
-            "Give their numbers, counted from 1."
-        )
-    raise UnknownColumn(f"there is no column {brief(wanted)}.{suggestion(wanted, names)} {listing(names)}")
-
-
-def require_columns(request: Request, choices: str) -> None:
-    if not (request.outputs and (request.inputs or request.of_profile)):
-        raise BadInput(
-            "say which columns to use, by name or by number from 1, as in --inputs u1 --outputs y1,y2. "
-            + choices
-        )
-
-
-def choose_columns(request: Request, names: Sequence[str], notes: list[str]) -> list[int]:
-    """The index of each column that is asked for. Adds to `notes` where a number is also a name."""
-    every = f"It has {len(names)} column(s)"
-    require_columns(request, f"{every}. {listing(names)}" if any(names) else f"{every}, with no names.")
-    chosen = [find_column(name, names) for name in request.columns]
-    check_distinct(chosen, names)
-    notes += namesakes(request.columns, names)
-    return chosen
-
-
-def namesakes(wanted: Sequence[str], names: Sequence[str]) -> list[str]:
-    """A warning for each number that is the name of another column, as an oscilloscope's channels have."""
-    return [
-        f"Warning: {number} is taken as a column's number, but the column named {brief(names[index])} is "
-        f"number {index + 1}. Give {index + 1} if you mean that one."
-        for number in filter(is_position, wanted)
-        for index in matches(number, names)[:1]
-        if index + 1 != int(number)
-    ]
 
 
 def suggestion(wanted: str, names: Sequence[str]) -> str:
@@ -116,21 +64,24 @@ def suggestion(wanted: str, names: Sequence[str]) -> str:
     return f" Did you mean {brief(close[0])}?" if close else ""
 
 
-def listing(names: Sequence[str]) -> str:
-    named = [f"{index} {brief(name)}" for index, name in enumerate(names, 1) if name]
-    more = ", ..." if len(named) > LISTED else ""
-    return f"Give a name or a number from: {', '.join(named[:LISTED])}{more}" if named else ""
+def is_setpoint(name: str) -> bool:
+    return _SETPOINT.search(words(name)) is not None
 
 
-def label(names: Sequence[str], index: int) -> str:
-    """What a column is called in the output: its name, made safe to print, or else its number."""
-    name = "".join(character if character.isprintable() else " " for character in names[index])
-    return name.strip() or f"column {index + 1}"
+def plain_setpoints(names: Sequence[str], held: Sequence[int], taken: Collection[int]) -> list[int]:
+    """A column for each held output, or else none: "sp", "Oven target", "Set Point 2" for "Temperature 2"."""
+    spare = [index for index, name in enumerate(names) if index not in taken and is_setpoint(name)]
+    chosen = []
+    for output in held:
+        fits = {index: fit for index in spare if (fit := _fit(names[index], names[output]))}
+        best = [index for index, fit in fits.items() if fit == max(fits.values())]
+        chosen += best if len(best) == 1 else []
+    return chosen if len(set(chosen)) == len(held) else []
 
 
-def check_distinct(indices: Sequence[int], names: Sequence[str]) -> None:
-    for position, index in enumerate(indices):
-        if index in indices[:position]:
-            raise BadInput(
-                f"{label(names, index)} is chosen twice. Give each column once, as an input or as an output."
-            )
+def _fit(setpoint: str, output: str) -> int:
+    """0 unless the units agree and each further word begins one of the output's. More letters fit better."""
+    rest, own = _SETPOINT.sub("", words(setpoint)).split(), f" {words(output)} "
+    units = {name_and_unit(name)[1].replace("°", "").removeprefix("deg") for name in (setpoint, output)}
+    fits = all(f" {word}" + " " * word.isdigit() in own for word in rest) and len(units - {""}) < 2
+    return fits * (1 + sum(map(len, rest)))

@@ -1,6 +1,5 @@
 """Bringing samples to other times: channels to one clock, and uneven rows to an even one."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,8 @@ from numpy.typing import NDArray
 
 from controller.analysis.recordings.clock import shortest_figure
 from controller.analysis.recordings.limits import check_size
+from controller.analysis.recordings.table import Channel
+from controller.analysis.recordings.times import is_counter
 from protocol.arrays import Array, brief
 from protocol.errors import BadInput
 
@@ -48,32 +49,49 @@ def _sampled(times: Array, column: Array, bridged: Mask, at: Array, *, held: boo
         np.diff(np.interp(at, edges, np.r_[0, np.cumsum(np.diff(edges) * each)]))
         for each in (np.where(unknown, 0, column), unknown)
     )
-    mean = np.where(at[1:] <= edges[row + 1], column[row], area / np.diff(at))
+    changes = np.cumsum(np.r_[0, np.diff(column) != 0])
+    steady = changes[row] == changes[np.searchsorted(times, at[1:]) - 1]  # then no rounding is added
+    mean = np.where(steady, column[row], area / np.diff(at))
     return np.where((row >= 0) & (at[1:] <= edges[-1]) & (missing == 0), mean, np.nan)
 
 
-def aligned(values: Array, times: Array, inputs: int, labels: Sequence[str]) -> tuple[Array, list[str]]:
-    """Every channel at the times of the first output, and a note for each that had others."""
-    values, notes, rows = values.copy(), [], np.isfinite(times[:, inputs])
-    at, first = times[rows, inputs], brief(labels[inputs])
-    for channel, own in enumerate(times.T):
-        if np.array_equal(own, times[:, inputs], equal_nan=True):
-            continue
-        column, own, name = values[np.isfinite(own), channel], own[np.isfinite(own)], brief(labels[channel])
-        values[:, channel] = np.nan
-        if all(len(each) > 1 and (np.diff(each) > 0).all() for each in (own, at)):
-            bridged = np.diff(own) <= _longest(np.diff(own))
-            values[rows, channel] = _sampled(own, column, bridged, at, held=channel < inputs)
-        if np.isnan(values[:, channel]).all():
+def own_times(base: Channel, channel: Channel) -> tuple[Array, Array] | None:
+    """The times of both, if they can be compared and are not the same."""
+    clocks = [
+        each.clocks[0] for each in (base, channel) if each.clocks and not is_counter(each.clocks[0].name)
+    ]
+    if len(clocks) < 2 or len({clock.unit is None for clock in clocks}) > 1:
+        return None
+    at, own = (clock.times * (clock.unit or 1.0) for clock in clocks)
+    return None if np.array_equal(at, own, equal_nan=True) else (at, own)
+
+
+def aligned(base: Channel, channel: Channel, held: bool, notes: list[str]) -> Array:
+    """A channel at the times of `base`."""
+    first, name = brief(base.label), brief(channel.label)
+    if not (both := own_times(base, channel)):
+        if len(channel.values) != len(base.values):
+            counts = f"{name} has {len(channel.values):,}, {first} has {len(base.values):,}"
             raise BadInput(
-                f"{name} and {first} have times of their own, which do not overlap or do not rise. "
-                "Choose channels that were recorded together, or save them with one time column."
+                f"the variables differ in their number of samples: {counts}. Save them at one length."
             )
-        notes.append(f"{name} has times of its own, and is taken at those of {first}, where both have data.")
-    return values, notes
+        return channel.values
+    rows, known = map(np.isfinite, both)
+    at, own, values = both[0][rows], both[1][known], np.full(len(rows), np.nan)
+    if all(len(each) > 1 and (np.diff(each) > 0).all() for each in (own, at)):
+        values[rows] = _sampled(
+            own, channel.values[known], np.diff(own) <= _longest(np.diff(own)), at, held=held
+        )
+    if np.isnan(values).all():
+        raise BadInput(
+            f"{name} and {first} have times of their own, which do not overlap or do not rise. "
+            "Choose channels that were recorded together, or save them with one time column."
+        )
+    notes.append(f"{name} has times of its own, and is taken at those of {first}, where both have data.")
+    return values
 
 
-def evened(times: Array, values: Array, inputs: int, follows: Mask, wanted: float | None) -> Even:
+def evened(times: Array, values: Array, outputs: range, follows: Mask, wanted: float | None) -> Even:
     """Uneven rows at one period, which is `wanted` if that is given."""
     steps = np.nan_to_num(np.diff(times), nan=-1.0)
     if rate := _steady_rate(steps, wanted):
@@ -88,7 +106,9 @@ def evened(times: Array, values: Array, inputs: int, follows: Mask, wanted: floa
     times = np.r_[0, np.cumsum(np.where(bridged, steps, 2 * period))]  # a gap needs no more room
     check_size(rows=int(times[-1] / period))
     at = np.arange(int(times[-1] / period) + 2, dtype=float) * period
-    even = [_sampled(times, x, bridged, at, held=channel < inputs) for channel, x in enumerate(values.T)]
+    even = [
+        _sampled(times, x, bridged, at, held=channel not in outputs) for channel, x in enumerate(values.T)
+    ]
     how = "does not advance evenly, so the rows are resampled"
     return Even(np.column_stack(even), np.ones(len(at), bool), period, how)
 

@@ -5,8 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from controller.analysis.recordings.recording import Stated
-from controller.analysis.recordings.time_column import SECONDS
+from controller.analysis.recordings.times import SECONDS, Stated
 from protocol.arrays import brief
 
 _HERTZ = {

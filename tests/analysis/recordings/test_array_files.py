@@ -218,7 +218,7 @@ def test_the_time_is_no_input(tmp_path, inputs):
     ("save", "listed"),
     [
         (lambda path: path.write_text("Time (s),u\n" + "1,2\n" * 9), "1 'Time (s)', 2 'u'"),
-        (lambda path: path.write_text("1.5,2\n" * 9), "2 column(s), with no names"),
+        (lambda path: path.write_text("1.5,2\n" * 9), "2 column(s), and no header"),
         (lambda path: path.write_text("12:00:00.000 -> u:1,y:2\n" * 9), "1 'time stamp', 2 'u', 3 'y'"),
         (lambda path: path.write_text(OCTAVE), "'run.u' (3x2), 'ramp' (3x1), 'y' (3x2)"),
         (lambda path: workbook(path, data=TABLE), "1 'a', 2 'b', 3 'y'"),

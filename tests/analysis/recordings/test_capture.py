@@ -30,6 +30,7 @@ LABELLED = [
     "u={u}% | y={y}*C",
     "u {u} y {y}",
     "u,{u},y,{y}",
+    "u={u} date=2026-01-05 y={y}",
     "u -> {u} y -> {y}",
     "a[0]=1 b-2:3 u: {u} percent y: {y} deg C",
     "mode=AUTO u={u} state: ON y={y} ok",
@@ -91,7 +92,9 @@ def test_a_terminal_adds_the_period_and_nothing_else(tmp_path_factory, form, sta
     check(read_recording(path, "u", "y"), 0.02)
 
 
-@pytest.mark.parametrize("form", ["{u},{y}", "{u} {y}", "{u}\t{y}", "{u} V, {y} mA", "DATA,{u},{y}"])
+@pytest.mark.parametrize(
+    "form", ["{u},{y}", "{u} {y}", "{u}\t{y}", "{u} V, {y} mA", "DATA,{u},{y}", "{u},ON,{y},ok"]
+)
 def test_the_stamp_is_column_one_of_bare_numbers(read, form):
     check(read(["12:00:00.000 -> 2 sensors on 1 bus", *lines(form, "{} -> ")], "2", "3"), 0.02)
 
@@ -142,7 +145,10 @@ def test_a_restart_is_a_gap(read, form):
     check(found, 0.02 if "millis" in form else None, (200,), np.r_[:200, :N])
 
 
-@pytest.mark.parametrize("damaged", ["u:0.1", "u:0.1,y:0.2u:0.3,y:0.4", "u:0.1,y:0.20.4", "u:0.1,\x80:3"])
+@pytest.mark.parametrize(
+    "damaged",
+    ["u:0.1", "u:0.1,y:0.2u:0.3,y:0.4", "u:0.1,y:0.20.4", "u:0.1,\x80:3", "u:1,y:(3.0)", "u:1,y:3.0-"],
+)
 def test_a_damaged_line_is_a_gap(read, damaged):
     text = lines("u:{u},y:{y}")
     text[50] = damaged
@@ -192,11 +198,11 @@ def test_lines_that_differ_only_in_a_tag_are_kept_apart(read):
     check(read(lines("left: rpm={u}\nright: rpm={y}"), "left rpm", "right rpm"))
 
 
-@pytest.mark.parametrize("value", ["nan V", "ovf V", "3 mV", "(3.0)", "3.0-"])
+@pytest.mark.parametrize("value", ["nan V", "ovf V", "3 mV"])
 def test_a_failed_reading_is_refused_or_skipped(read, value):
     text = lines("u:{u},y:{y} V")
     text[7] = f"u:1.0,y:{value}"
-    with pytest.raises(BadInput, match=r"line 8, y .*--skip-bad-rows"):
+    with pytest.raises(BadInput, match=r"line 8, column 2 \('y'\) .*--skip-bad-rows"):
         read(text)
     check(read(text, skip_bad_rows=True), None, (7,), np.delete(K, 7))
 
@@ -215,10 +221,14 @@ def test_a_banner_may_state_the_period(read):
     check(read([*lines("u:{u},y:{y}"), "overrun, dt=35ms"]))
 
 
-def test_labels_that_stand_apart_still_count_as_columns_of_a_table(read):
-    found = read(lines("u: {u} y: {y} a: 1 b: 2"), "2", "4")
-    check(found)
-    assert "by name" in found.notes[-1]
+def test_a_label_is_no_column(read):
+    check(read(lines("u: {u} y: {y} a: 1 b: 2"), "1", "2"))
+
+
+def test_a_header_printed_after_a_restart_names_the_rows_above_it_too(read):
+    text = lines("{u},{y}")
+    check(read([*text[:50], *ESP_BOOT, "u,y", *text[50:]]), None, (50,))
+    check(read(["calibration", "1,2", "3,4", "u,y", *text]))
 
 
 def test_the_stamp_is_no_input(read):

@@ -77,8 +77,8 @@ def test_a_file_cut_short_is_refused_or_still_whole(tmp_path, name, save, column
         ({"u": U, "y": Y}, "u z", "no variable 'z'"),
         ({"u": U, "y": Y}, "u:3 y", "count from 1 to 2"),
         ({"u": U, "y": Y}, "u u:2", "chosen twice"),
-        ({"u": U, "y": Y[1:]}, "u y", "'u' has 40, 'y' has 39"),
-        ({"u": U, "y": Y * 1j}, "u y", "complex"),
+        ({"u": U, "y": Y[1:]}, "u y", "'u:1' has 40, 'y' has 39"),
+        ({"u": U, "y": Y * 1j}, "u y", "not a plain array of real numbers"),
         ({"u": U, "y": np.array([print] * 40)}, "u y", "not a plain array"),
         ({"u": U, "y": np.where(np.arange(40) == 6, np.nan, Y)}, "u y", "row 7 of 'y' is nan"),
     ],
@@ -102,7 +102,7 @@ def test_two_fitting_sheets_need_a_choice(tmp_path):
     workbook(tmp_path / "a.xlsx", one=[*TABLE[:20], [1, "#DIV/0!", 1], *TABLE[20:]], two=TABLE)
     with pytest.raises(BadInput, match=r"'one', 'two'.*--sheet"):
         read_recording(tmp_path / "a.xlsx", "a,b", "y")
-    with pytest.raises(BadInput, match=r"sheet 'one': row 21, column 2"):
+    with pytest.raises(BadInput, match=r"sheet 'one', row 21, column 2"):
         read_recording(tmp_path / "a.xlsx", "a,b", "y", sheet="one")
     assert_data(read_recording(tmp_path / "a.xlsx", "a,b", "y", sheet="Two"))
 
@@ -167,5 +167,5 @@ def test_cells_shown_as_percent_are_read_as_shown(tmp_path):
     assert_data(read_recording(tmp_path / "a.xlsx", "a,b", "y"))
     book.active["A9"].number_format = "General"
     book.save(tmp_path / "a.xlsx")
-    with pytest.raises(BadInput, match=r"row 9, column 1.*percent"):
+    with pytest.raises(BadInput, match=r"row 9, column 1.*unit differs"):
         read_recording(tmp_path / "a.xlsx", "a,b", "y")

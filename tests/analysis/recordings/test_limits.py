@@ -71,7 +71,10 @@ FILES = {
     "the same, not packed": (lambda p: xlsx(p, f"<row>{'<c/>' * 10**5}</row>", **STORED), "16,384 columns"),
     "a far row": (lambda p: xlsx(p, '<row r="2000000000"><c><v>1</v></c></row>'), "2,000,000 rows"),
     "far cells": (lambda p: xlsx(p, '<row><c r="XFD1"><v>1</v></c></row>' * 2000), SWELLS),
-    "a cell of many parts": (lambda p: xlsx(p, f"<row><c>{'<v/>' * 10**5}</c></row>"), "parts, the limit"),
+    "a cell of many parts": (
+        lambda p: xlsx(p, f"<row><c>{'<v/>' * 3 * 10**5}</c></row>", **STORED),
+        "parts of a row, the limit",
+    ),
     "many strings": (lambda p: xlsx(p, strings="<si/>" * 5 * 10**6), SWELLS),
     "many styles": (
         lambda p: xlsx(p, edits=[(STYLES, "</cellXfs>", "<xf/>" * 300_000 + "</cellXfs>")], **STORED),
@@ -96,7 +99,9 @@ FILES = {
 }
 
 
-@pytest.mark.parametrize("kind", FILES)
+@pytest.mark.parametrize(
+    "kind", [kind if kind == "npz" else pytest.param(kind, marks=pytest.mark.slow) for kind in FILES]
+)
 def test_a_file_that_swells_is_refused_by_a_limit(tmp_path, kind):
     save, words = FILES[kind]
     save(path := tmp_path / "a.npz")

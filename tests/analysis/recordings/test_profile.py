@@ -78,6 +78,11 @@ def test_a_workbook_gives_the_times_and_percentages_that_it_shows(tmp_path, show
     assert [part.tolist() for part in read_profile(tmp_path / "a.xlsx", ["tank"])] == [T, Y]
 
 
+def test_a_first_point_of_0_and_1_is_no_header(tmp_path):
+    (path := tmp_path / "profile.csv").write_text("0,1\n10,2.5\n20,3.5\n")
+    assert read_profile(path, ["a"])[0].tolist() == [0, 10, 20]
+
+
 def test_columns_go_by_name_and_one_point_will_do(tmp_path):
     (path := tmp_path / "profile.csv").write_text("t,b,a\n60,2,1\n")
     assert [part.tolist() for part in read_profile(path, ["a", "b"])] == [[60], [[1, 2]]]
@@ -87,6 +92,8 @@ def test_columns_go_by_name_and_one_point_will_do(tmp_path):
     ("text", "words"),
     [
         ("t,a,b\n0,1,2\n5,3,4\n", r"3 column\(s\), and the rig has 1 held output"),
+        ("zero,25\n90,30\n180,60\n", "line 1"),
+        ("0 s,25 C\n90,30\n180,60\n", "line 1"),
         ("oven\n25\n60\n", "column of times"),
         ("t,oven\n0,25\n90,\n180,60\n", "line 3"),
         ("t,oven\n0,25\n90,hot\n180,60\n", "line 3"),

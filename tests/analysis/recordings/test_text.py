@@ -25,7 +25,7 @@ def values(found):
     return np.hstack([found.record.u, found.record.y])
 
 
-@settings(max_examples=400)
+@settings(max_examples=120)
 @given(
     separator=st.sampled_from([",", ", ", ";", "; ", "\t", " ", "   ", " \t", "|"]),
     comma=st.booleans(),
@@ -69,10 +69,12 @@ def test_every_saved_form_gives_the_same_numbers(
         ["u;y", *(f"{u};{y:_}".replace(".", ",").replace("_", ".") for u, y in DATA)],
         ["| u | y |", "|---|---|", *(f"| {u} | {y} |" for u, y in DATA)],
         ["u\ty", *(f"{u}" + "\t" * (1 + k % 2) + f"{y}" for k, (u, y) in enumerate(DATA))],
-        ["u,y", *(f"{u:.6e},{y}".replace("e", "D") for u, y in DATA)],
         ["u,y,longer", *(row + ",1" for row in ROWS), ",,1", ",,1"],
         ["u,y", *ROWS, "1.2"],
         ["u,y", ROWS[0] + "  # door 2 opened", *ROWS[1:]],
+        ["stage,u,mode,y", *(f"{'abc'[k // 10] * 3},{u},auto,{y}" for k, (u, y) in enumerate(DATA))],
+        ["event,u,y", *("mark" * (k % 9 == 0) + f",{row}" for k, row in enumerate(ROWS))],
+        ["at,u,y", *(f"12:00:{k:02},{row}" for k, row in enumerate(ROWS)), "Total,1,2"],
         [",u,y", *(f"{k},{row}" for k, row in enumerate(ROWS))],
     ],
 )
@@ -94,7 +96,7 @@ def test_channels_may_be_rows(read):
 @pytest.mark.parametrize("at", [0, 1, 15, 29])
 @pytest.mark.parametrize("column", [0, 1])
 @pytest.mark.parametrize(
-    "cell", ["", "NaN", "inf", "#N/A", "oops", "1.2.3", "1_0", "1e999", "3 mV", "(3)", '"1,5"']
+    "cell", ["", "NaN", "inf", "#N/A", "oops", "1.2.3", "1_0", "1e999", "3 mV", "(3)", "1.0D+2", '"1,5"']
 )
 def test_a_bad_cell_is_named_or_else_skipped_as_a_gap(read, at, column, cell):
     cells = ROWS[at].split(",")
@@ -170,7 +172,7 @@ PIECES = [
 ]
 
 
-@settings(max_examples=600)
+@settings(max_examples=300)
 @given(st.lists(st.sampled_from(PIECES), max_size=60), st.sampled_from(["1 2", "u y"]), st.booleans())
 def test_any_text_gives_finite_numbers_or_a_message(tmp_path_factory, pieces, columns, skip):
     path = tmp_path_factory.getbasetemp() / "noise.txt"

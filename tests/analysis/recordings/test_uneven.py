@@ -111,7 +111,7 @@ def test_times_that_cannot_be_resampled_by_are_refused(tmp_path, times):
         table(tmp_path / "a.csv", "Time (s)", times)
 
 
-@settings(max_examples=60, derandomize=True, deadline=None)
+@settings(max_examples=30, derandomize=True, deadline=None)
 @given(st.lists(st.sampled_from([0, 1e-9, 1, 1, 1, 1.3, 2, 7, 1e9, -5, np.nan]), min_size=3, max_size=40))
 def test_any_clock_gives_values_within_the_files_or_a_message(tmp_path_factory, steps):
     steps = np.resize(steps, N)

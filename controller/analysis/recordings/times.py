@@ -1,0 +1,149 @@
+"""Telling which columns hold a time and in which unit, and reading times of day."""
+
+import math
+import re
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.analysis.recordings.names import folded, name_and_unit, words
+from protocol.arrays import Array
+
+DAY = 86400.0
+SECONDS = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds", "sek", "sekunden", "seg"), 1.0),
+    **dict.fromkeys(("ms", "msec", "msecs", "millis", "millisec", "millisecond", "milliseconds"), 1e-3),
+    **dict.fromkeys(("us", "μs", "usec", "μsec", "micros", "microsec", "microsecond", "microseconds"), 1e-6),
+    **dict.fromkeys(("ns", "nsec", "nanos", "nanosecond", "nanoseconds"), 1e-9),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
+}
+_KIND = "elapsed|relative|rel|absolute|abs|run|up|test|total|current|sim|simulation|unix|epoch|host|board|log"
+_WORD = r"time ?stamp|date ?time|time|tout|elapsed|epoch|x axis|x value|zeit|temps|tiempo|tempo|tijd"
+_UNIT = "|".join(SECONDS)
+_NAME = re.compile(rf"(?:(?:{_KIND}) ?)?(?:{_WORD})(?: ?(?:{_KIND}))?(?: ?(?:in )?({_UNIT}))?")
+# These mean a time only beside a unit of time: a capital T alone is a temperature.
+_SHORT_NAME = re.compile(rf"(?:t|ts|x|now|clock)(?: (?:in )?({_UNIT}))?")
+_UNIT_AS_NAME = re.compile(r"(?:current ?)?(secs?|seconds?|ms|msec|(?:milli|micro)(?:s|seconds)|minutes)")
+_COUNTERS = ("sample", "index", "tick", "seq", "sequence")
+_STAMP = re.compile(r"(?<![\d:+])(\d{1,4}):([0-5]\d)(?::(\d\d))?([.,]\d+|:\d{3})?(?![\d:])\s*([ap]m)?", re.I)
+_MINUTES_FIRST = re.compile(r"(?<![a-z:])m(?:m|ins?)? ?: ?s|[(\[](?:min|s)\w*[)\]]", re.I)
+_HOURS_FIRST = re.compile(r"(?<![a-z])h(?:h|rs?)? ?: ?m|[(\[](?:h|hrs?|hours?)[)\]]", re.I)
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_EPOCH_SECONDS = (1e9, 4e9)  # from 2001 to 2096
+
+
+class Clock(NamedTuple):
+    name: str
+    times: Array  # NaN where unreadable
+    unit: float | None  # in seconds, if the file states it
+    stamped: bool = False  # read from times of day
+
+
+class Stated(NamedTuple):
+    """A period that the file gives as a setting."""
+
+    seconds: float
+    source: str  # the words that give it
+
+
+def is_counter(name: str) -> bool:
+    return name == "k" or name.lower() in _COUNTERS
+
+
+def unit_of(text: str) -> float | None:
+    """The seconds in a unit as people write it: ms, (s), [Sec.] or "in min"."""
+    return SECONDS.get(folded(text).strip("()[]{}<>. ").removeprefix("in "))
+
+
+def unit_seconds(name: str) -> float | None:
+    stem, unit = words(name), name_and_unit(name)[1]
+    if unit or stem == "tout":  # Simulink's
+        return unit_of(unit or "s")
+    found = _NAME.fullmatch(stem) or _SHORT_NAME.fullmatch(stem) or _UNIT_AS_NAME.fullmatch(stem)
+    return SECONDS.get(found[1]) if found else None
+
+
+def is_time(name: str) -> bool:
+    stem = words(name)
+    short = _SHORT_NAME.fullmatch(stem) or _UNIT_AS_NAME.fullmatch(stem)
+    return bool(_NAME.fullmatch(stem) or name.strip() == "t" or (short and unit_seconds(name)))
+
+
+def clock_columns(names: Sequence[str], stamps: Sequence[int] = (), taken: Collection[int] = ()) -> list[int]:
+    """The columns that may tell the time, likeliest first: by name, by a time of day, or as a counter."""
+    spare = [index for index in range(len(names)) if index not in taken]
+    named = [index for index in spare if is_time(names[index])]
+    named.sort(key=lambda index: _UNIT_AS_NAME.fullmatch(words(names[index])) is not None)
+    counters = [index for index in spare if is_counter(names[index]) and set(named) <= set(stamps)]
+    return list(dict.fromkeys([*named[:2], *stamps[:1], *counters[:1]]))
+
+
+def clock_from_numbers(name: str, times: Array) -> Clock:
+    """With no unit in the name, only the size of a Unix time tells one."""
+    unit, first = unit_seconds(name), next(iter(times[np.isfinite(times)]), 0.0)
+    if unit is None and not is_counter(name):
+        low, high = _EPOCH_SECONDS
+        unit = next((each for each in (1.0, 1e-3, 1e-6, 1e-9) if low < first * each < high), None)
+        # A 32-bit count of microseconds gets as large, but in whole steps of a thousand or more.
+        if unit == 1.0 and not (np.abs(np.diff(times[:20])) < 1000).any():
+            unit = None
+    return Clock(name, times, unit)
+
+
+def time_of_day(cell: str, first_field: int = 60) -> float:
+    """Seconds, or NaN. In 1:40, with nothing else to go by, the 1 counts as `first_field` seconds."""
+    found = _STAMP.search(cell)
+    if not found:
+        return 0.0 if cell.strip() == "0" else math.nan
+    large, middle, small, fraction, half = found.groups()
+    count = int(large) % 12 + 12 * (half.lower() == "pm") if half else int(large)
+    part = float(f"0.{fraction[1:]}") if fraction else 0.0
+    if small:
+        return 3600 * count + 60 * int(middle) + int(small) + part
+    before = cell[: found.start()].strip()
+    if before and not re.search(r"\d", before):  # a remark, and no date
+        return math.nan
+    each = 60 if fraction else 3600 if half or before else first_field
+    return each * count + each / 60 * (int(middle) + part)
+
+
+def is_stamp(cell: str) -> bool:
+    return ":" in cell and math.isfinite(time_of_day(cell))
+
+
+def clock_from_stamps(name: str, cells: Sequence[str]) -> Clock:
+    """Of dates only 2026-01-05 is read, so the order of day and month cannot matter.
+
+    The clock has no unit if nothing tells whether 1:40 begins with hours or with minutes.
+    """
+    first = 3600 if _HOURS_FIRST.search(name) else 60 if _MINUTES_FIRST.search(name) else None
+    doubtful = not first and any(time_of_day(cell, 3600) > time_of_day(cell, 60) for cell in cells[:100])
+    times = np.array([time_of_day(cell, first or 60) for cell in cells])
+    in_minutes = first == 60 and ":" in name
+    if in_minutes:  # a spreadsheet saves a typed 1:40 as 1:40:00
+        times[(times >= 3600) & [cell.count(":") > 1 for cell in cells]] = np.nan
+    known = np.flatnonzero(np.isfinite(times)).tolist()
+    try:
+        dates = np.array([_ISO_DATE.findall(cells[row])[0] for row in known], "datetime64[D]")
+        times[known] += DAY * (dates - dates[:1]).astype(float)
+    except (IndexError, ValueError):  # a step of over half a day against the others passes midnight
+        steps = np.diff(times[known])
+        direction = -1.0 if (steps < 0).sum() > 2 * (steps > 0).sum() + 1 else 1.0
+        times[known[1:]] += DAY * direction * np.cumsum(direction * steps < -DAY / 2)
+    return Clock(name, times, None if doubtful else 1.0, stamped=not in_minutes)
+
+
+def rises_evenly(values: Array) -> bool:
+    """Whether a column climbs as a clock does, by much the same step in most rows."""
+    steps = np.diff(values[np.isfinite(values)])
+    return len(steps) >= 10 and bool(np.mean(np.abs(steps - np.median(steps)) < np.median(steps) / 4) > 0.7)
+
+
+def tells_time(name: str, values: Array) -> bool:
+    """Whether a column that was chosen as a channel is a clock. `name` is "" if it has none."""
+    if not (is_time(name) or is_counter(name)):
+        return not name and rises_evenly(values)
+    climbs = values[-1] > values[0] and np.mean(values[1:] >= values[:-1]) > 0.9
+    return rises_evenly(values) or rises_evenly(values[::-1]) or bool(climbs and unit_seconds(name))
