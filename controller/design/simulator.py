@@ -129,24 +129,29 @@ def scheduled_law(schedule: Schedule, held: list[int]) -> Law:
     kept, stack = n - schedule.delay * m, schedule.K.shape[:-3]  # past efforts only move along
     update = np.concatenate([schedule.G1[..., :kept, :kept], schedule.G2[..., :kept, :]], axis=-1)
     update = np.swapaxes(update, -1, -2).copy()
-    K = np.swapaxes(schedule.K, -3, -1).reshape(*stack, n, -1)
+    levels = 1 if np.allclose(schedule.K, schedule.K[..., :1, :, :], atol=0) else len(tables.levels)
+    K = np.swapaxes(schedule.K[..., :levels, :, :], -3, -1).reshape(*stack, n, -1)
 
     def start(u: Array, y: Array) -> Step:
         eta, shape = schedule.state_at_rest(y) + np.zeros((*stack, 1, 1)), (*stack, len(y))
-        target, signals = np.zeros_like(y), np.empty((*shape, kept + 2 * m + p))
+        signals, aim = np.empty((*shape, kept + 2 * m + p)), [y, y, y]
 
         def step(u: Array, y: Array, r: Array) -> Array:
+            if r is not aim[0]:  # the reference, and the effort and the state that go with it
+                target = (r - tables.centre[held]) @ np.eye(p)[held]
+                aim[:] = r, tables.holding_at(tables.centre + target), times(schedule.rest[:, :p], target)
             effort, strength = tables.effort(u), tables.strength_at(y)
             force = strength * ((eta[..., -m:] if schedule.delay else effort) - tables.holding_at(y))
             signals[..., :kept], signals[..., kept : kept + m] = eta[..., :kept], effort
             signals[..., kept + m : -p], signals[..., -p:] = force, y - tables.centre
             if schedule.delay:
                 eta[..., kept + m :], eta[..., kept : kept + m] = eta[..., kept:-m].copy(), effort
-            eta[..., :kept], target[:, held] = signals @ update, r - tables.centre[held]
-            steady = tables.holding_at(tables.centre + target) - times(schedule.load, eta) / strength
-            away = eta - times(schedule.rest[:, :p], target) - times(schedule.rest[:, p:], steady)
-            by_level = (away @ K).reshape(*shape, m, -1)
-            return tables.input_for(steady - np.einsum("...l,...l->...", by_level, tables.shares(y)))
+            eta[..., :kept] = signals @ update
+            steady = aim[1] - times(schedule.load, eta) / strength
+            feedback = (eta - aim[2] - times(schedule.rest[:, p:], steady)) @ K
+            if levels > 1:
+                feedback = np.einsum("...l,...l->...", feedback.reshape(*shape, m, -1), tables.shares(y))
+            return tables.input_for(steady - feedback)
 
         return step
 

@@ -15,6 +15,10 @@ from controller.model.range_model import LoadTerm
 from controller.model.schedule import Schedule
 from protocol.arrays import Array
 
+LEAK = (
+    1e-9  # of the load, in a tick. No rig shows it, and other tools get a finite DC gain for the controller.
+)
+
 
 def schedule_of(plants: LevelPlants, feedback: Feedback, predictor: Array, observer: Array) -> Schedule:
     """`predictor` and `observer` are Kalman gains. With stacks, K, G1 and G2 are stacks too."""
@@ -33,7 +37,7 @@ def schedule_of(plants: LevelPlants, feedback: Feedback, predictor: Array, obser
     rows = (
         plant.A @ predicted + plant.B @ pushed + predictor @ (reading - plants.C @ predicted),
         plant.A @ x + plant.B @ (pushed + load) + error[..., :n, :],
-        load + error[..., n:, :],
+        (1 - LEAK) * load + error[..., n:, :],
         followed_next,
         (gain @ d + trailing @ (followed_next - d))[: len(expected)],
         np.vstack([effort, past[:-m]]),
