@@ -29,4 +29,4 @@ def conditioned(gain: Gain) -> Gain | None:
     except np.linalg.LinAlgError:
         return None
     G1, G2 = gain.G1 - L @ K, gain.G2 - np.pad(L, ((0, 0), (0, gain.G2.shape[1] - m)))
-    return replace(gain, G1=G1, G2=G2, plant=None) if spectral_radius(G1) < MARGINAL else None
+    return replace(gain, G1=G1, G2=G2, plant=None, schedule=None) if spectral_radius(G1) < MARGINAL else None

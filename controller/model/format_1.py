@@ -23,6 +23,8 @@ def plant_of(gain: Gain, predictor: Section, schedule: Section | None) -> Plant:
     plant = observing(gain, C, figures["innovation"], figures["u_spread"], figures["y_spread"]).plant
     assert plant
     plant = replace(plant, **figures)
+    if plant.learned_range is not None:
+        plant.tables.levels[:, roles.held] = plant.learned_range
     if schedule:
         law = read_schedule(schedule, read_tables(schedule, m, p), gain.states, roles)
         A, B, C = observed_part(law.G1 + law.G2[:, 2 * m :] @ C, law.G2[:, m : 2 * m], C)

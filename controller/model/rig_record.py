@@ -31,7 +31,7 @@ def differences(gain: Gain, rig: Rig) -> Iterator[str]:
 
 def _recorded(gain: Gain) -> dict[str, Any]:
     """A gain for a whole range that has no record still has its input range, in its plant."""
-    if gain.rig is None and gain.plant and gain.learned_range is not None:
+    if gain.rig is None and gain.plant and (gain.schedule or gain.plant.doubt is not None):
         return dict(zip(_OF_LIMITS, gain.plant.tables.inputs[[0, -1]].tolist(), strict=True))
     return gain.rig or {}
 

@@ -16,6 +16,7 @@ from protocol.roles import Roles
 
 MAX_ROWS = 128  # of any table
 _WEAKEST = 1e-12  # of the greatest strength: a line down to less could round to 0, which is divided by
+_MOST_DELAYED = 1024  # inputs on their way, each of which is a state in a check
 _LONGEST_INTERVAL = 400  # ticks
 
 
@@ -102,7 +103,7 @@ def read_plant(part: Section, m: int, roles: Roles) -> Plant:
         A=part.array("A", n, n),
         B=part.array("B", n, m),
         C=part.array("C", p, n),
-        delay=part.whole("delay", 0, MAX_STATES // m, p, m),
+        delay=part.whole("delay", 0, min(MAX_STATES, _MOST_DELAYED // m), p, m),
         tables=read_tables(part.section("tables"), m, p),
         sensors=Sensors(
             sensors.array("noise", p),

@@ -8,6 +8,9 @@ import pytest
 from mcap.reader import make_reader
 
 from controller import api
+from controller.linalg import frequency_response
+from controller.model.gain import same_law
+from controller.model.gain_file import gain_from_dict
 
 LOG = Path(__file__).with_name("run-format-1.mcap")  # a run of `etaloop demo`
 
@@ -76,3 +79,16 @@ def test_a_run_log_gives_its_report_and_its_last_gain(bench, path):
     assert bench.run("export", path, "--out", "gain.json").returncode == 0
     last = api.read_run(path).gains[-1][1]
     np.testing.assert_allclose(api.load_gain(bench.folder / "gain.json").K, last.K, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["kettle", "twin-heaters"])
+@pytest.mark.parametrize("model", [None, 1, {"fit": {}}])
+def test_a_surveyed_gain_whose_model_is_damaged_keeps_its_range_and_its_dynamics(name, model):
+    stored = json.loads((LOG.parent / f"f0a144f/{name}.json").read_text())
+    whole, bare = gain_from_dict(stored), gain_from_dict(stored | {"evidence": {"model": model}})
+    assert same_law(whole, bare) and bare.plant.doubt is None
+    np.testing.assert_allclose(bare.plant.zone, whole.plant.zone)
+    ours, theirs = (
+        frequency_response(*gain.plant.at(gain.y0), np.exp([0.01j, 0.3j])) for gain in (bare, whole)
+    )
+    np.testing.assert_allclose(ours, theirs, rtol=1e-6)

@@ -115,7 +115,7 @@ def _troubles(run: Run) -> Iterator[str | None]:
             if number in unresponsive:
                 yield f"the inputs explain next to nothing of {output['name']}. Check its sensor."
     yield missing_period(modes.current.entry.base, run.rig.period)
-    if gain.plant and not (gain.schedule or gain.plant.tables.is_straight):
+    if (base := modes.current.entry.base).plant and not (base.schedule or base.plant.tables.is_straight):
         yield "an edit has cost the gain its schedule, so it suits only the level that it was saved at."
     if run.rig.may_survey and not run.rig.surveys(len(outputs)):
         yield "the working range is not surveyed, since that needs as many inputs as fed-back outputs."
