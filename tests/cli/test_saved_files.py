@@ -14,6 +14,8 @@ from controller.analysis.recordings.limits import MAX_ROWS
 from tests.analysis.recordings.test_array_files import save_73, save_tdms
 from tests.support.missing import without
 
+pytestmark = pytest.mark.slow
+
 RANDOM = np.random.default_rng(3)
 N = 1000
 T, U = np.arange(N) * 0.01, RANDOM.choice([-1.0, 1.0], N)

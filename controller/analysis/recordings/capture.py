@@ -121,11 +121,13 @@ class _Capture:
             if not (place := self._place(parts)):
                 # Names that are printed once serve as the header of bare numbers.
                 cells = None if any(names) else split_names(parts.text, len(names))
-                messages += [Row(number, [*stamp, *cells] if cells else [parts.text])] * bool(parts.text)
+                if parts.text:
+                    messages.append(Row(number, [*stamp, *cells] if cells else [parts.text]))
                 continue
             if place[0] <= previous:
-                yield from [Row(line, sample)] * bool(sample) + messages
-                yield from [Row(number, header)] if header and not sample else []
+                yield from [Row(line, sample), *messages] if sample else messages
+                if header and not sample:
+                    yield Row(number, header)
                 sample = [parts.stamp] * self._stamped + [""] * len(names) + [parts.board_time] * timed
                 line, messages = number, []
             previous = place[0]

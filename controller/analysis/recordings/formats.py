@@ -39,9 +39,7 @@ def open_table(path: Path, request: Request) -> Iterator[Table]:
     """Any BadInput, also from within the block, names the file."""
     try:
         with contextlib.ExitStack() as stack, warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore"
-            )  # about a workbook's styles, or sums of cells that are refused later
+            warnings.simplefilter("ignore")  # of a workbook's styles, and of sums that are refused later
             if path.is_char_device() or path.is_block_device():  # opening a port may restart its board
                 raise BadInput("it is a device, not a file. Record its data to a file first.")
             file: IO[bytes] = stack.enter_context(path.open("rb"))
@@ -52,9 +50,7 @@ def open_table(path: Path, request: Request) -> Iterator[Table]:
                 file.seek(0)
             yield _open(Path(file.name), file, request)
     except OSError as error:
-        raise BadInput(
-            f"cannot read the recording {path}: {error.strerror or error}. Check the path."
-        ) from None
+        raise BadInput(f"cannot read the recording {path}: {error.strerror}. Check the path.") from None
     except MemoryError:
         raise TooLarge(f"{path}: it does not fit in this computer's memory. Save a part of it.") from None
     except BadInput as error:
@@ -100,7 +96,8 @@ def _open_text(file: TextFile, request: Request) -> Table:
     else:
         captured = not request.of_profile and is_capture(file.head, request.columns)
         table = _capture_or_table(file, request) if captured else open_text(file, request)
-    table.notes += ["The last line is cut short, and left out."] * file.cut_short
+    if file.cut_short:
+        table.notes.append("The last line is cut short, and left out.")
     return table
 
 
@@ -143,9 +140,7 @@ def _load_numpy(file: IO[bytes]) -> dict[str, Any]:
                 arrays[name] = content[name]
         return arrays
     except Exception:  # from zipfile, zlib, or the parser of an array's header
-        raise BadInput(
-            "the NumPy file is damaged, or holds Python objects. Save plain arrays again."
-        ) from None
+        raise BadInput("the NumPy file is damaged, or holds Python objects. Save plain arrays.") from None
 
 
 def _load_apart(path: Path, kind: Kind, request: Request) -> Arrays:

@@ -48,15 +48,14 @@ class TextFile:
                 self.lines_with_digits += marks.count(b"0\n") or marks.count(b"\n")  # or it is all words
                 check_size(rows=self.lines_with_digits - HEAD_ROWS)  # that many may be titles
         # A board's boot noise can look like a byte-order mark, or like binary, so the end must agree.
-        self._encoding = (
-            detect_encoding(start) if b"\0" in end[len(end) // 2 :].rstrip(b"\0") else None
-        ) or "utf-8"
-        tail = (start[:4] + end).decode(self._encoding, "replace").rstrip("\0")
-        if len(re.findall(r"[\x00-\x08\x0e-\x19]", tail)) > len(tail) // 20 + 1 and tail.count("\n") < 40:
+        wide = b"\0" in end[len(end) // 2 :].rstrip(b"\0")
+        self._encoding = (detect_encoding(start) if wide else None) or "utf-8"
+        head, tail = (part.decode(self._encoding, "replace") for part in (start, start[:4] + end))
+        if _is_binary(head) and _is_binary(tail):
             raise BadInput(
                 "it is neither text nor a .xlsx, .mat, .npz, .tdms or .mcap file. Save the data as CSV."
             )
-        self.cut_short = logged and _is_cut(re.split(r"[\r\n]+", tail)[1:][-21:])
+        self.cut_short = logged and _is_cut(re.split(r"[\r\n]+", tail.rstrip("\0"))[1:][-21:])
         self._comma_stamps = False
         self._comma_stamps = _has_comma_stamps([line for _, line in self._head()])
         self.head = list(self._head())
@@ -77,6 +76,10 @@ class TextFile:
         for line in islice(self, HEAD_ROWS):
             _check_length(characters := characters + len(line[1]))
             yield line
+
+
+def _is_binary(text: str) -> bool:
+    return len(re.findall(r"[\x00-\x08\x0e-\x19]", text)) > len(text) // 20 + 1 and text.count("\n") < 40
 
 
 def _check_length(characters: int) -> None:

@@ -29,9 +29,7 @@ def is_lvm(head: Sequence[Line]) -> bool:
 class Lvm(Grid):
     def __init__(self, file: TextFile, request: Request) -> None:
         separator = next(found[1] for _, line in file.head if (found := _NAMES.match(line)))
-        commas = separator != "," and any(
-            re.match(r"\W*(Delta_X|X0)\W+\d+,\d", line) for _, line in file.head
-        )
+        commas = any(re.match(r"\W*(Delta_X|X0)\W*[\t;]\W*\d+,\d", line) for _, line in file.head)
         self._mark: Mark = request.decimal or ("," if commas else ".")  # LabVIEW never sets off thousands
         self._segments: dict[int, dict[str, list[str]]] = {}  # by first line: each setting's cells
         super().__init__(self._data(file, separator), request._replace(decimal=self._mark), separator)
@@ -51,7 +49,8 @@ class Lvm(Grid):
                 own = [name for name in cells if name not in ("", "Comment")]
                 if names and own != names:
                     raise BadInput(f"the channels change at line {number}. Save each part as a file.")
-                yield from [] if names else [Row(number, own)]
+                if not names:
+                    yield Row(number, own)
                 names, self._segments[number], settings = own, settings, {}
             elif not names or _SETTING.match(cells[0]):
                 settings[cells[0]] = cells
@@ -88,18 +87,14 @@ class Lvm(Grid):
         segment = np.searchsorted(starts, np.arange(len(self.lines)), "right") - 1
         x0, base_x0 = (np.nan_to_num(to_numbers(self._setting("X0", at), self._mark)) for at in (index, base))
         day, base_day = (np.array([*map(time_of_day, self._setting("Time", at))]) for at in (index, base))
-        x = (
-            x0[segment] + (np.arange(len(segment)) - starts[segment]) * steps[segment]
-            if written is None
-            else written
-        )
+        counted = x0[segment] + (np.arange(len(segment)) - starts[segment]) * steps[segment]
+        x = counted if written is None else written
         lag = np.nan_to_num([math.remainder(each, DAY) for each in day - base_day])
         since = np.nan_to_num(np.unwrap(base_day, period=DAY) - base_day[0])
         anew = x[np.minimum(starts, len(x) - 1)] == x[0]
         times = x + (since * anew + lag * ~np.isclose(x0 - base_x0, lag, rtol=0.01))[segment]
-        for start, step in zip(starts[1:], steps[1:], strict=True):
-            several = start + 1 < len(x) and segment[start] == segment[start + 1]
-            self.breaks += [start] * bool(
-                several and not abs(times[start] - times[start - 1] - step) < step / 2
-            )
+        # A segment of one reading tells nothing by its step.
+        begins = (np.diff(segment) > 0) & (np.bincount(segment)[segment[1:]] > 1)
+        follows = np.abs(np.diff(times) - steps[segment[1:]]) < steps[segment[1:]] / 2
+        self.breaks += (np.flatnonzero(begins & ~follows) + 1).tolist()
         return times

@@ -57,9 +57,7 @@ def _sampled(times: Array, column: Array, bridged: Mask, at: Array, *, held: boo
 
 def own_times(base: Channel, channel: Channel) -> tuple[Array, Array] | None:
     """The times of both, if they can be compared and are not the same."""
-    clocks = [
-        each.clocks[0] for each in (base, channel) if each.clocks and not is_counter(each.clocks[0].name)
-    ]
+    clocks = [clock for each in (base, channel) for clock in each.clocks[:1] if not is_counter(clock.name)]
     if len(clocks) < 2 or len({clock.unit is None for clock in clocks}) > 1:
         return None
     at, own = (clock.times * (clock.unit or 1.0) for clock in clocks)
@@ -72,16 +70,13 @@ def aligned(base: Channel, channel: Channel, held: bool, notes: list[str]) -> Ar
     if not (both := own_times(base, channel)):
         if len(channel.values) != len(base.values):
             counts = f"{name} has {len(channel.values):,}, {first} has {len(base.values):,}"
-            raise BadInput(
-                f"the variables differ in their number of samples: {counts}. Save them at one length."
-            )
+            raise BadInput(f"the variables' lengths differ: {counts}. Save them at one length.")
         return channel.values
     rows, known = map(np.isfinite, both)
     at, own, values = both[0][rows], both[1][known], np.full(len(rows), np.nan)
     if all(len(each) > 1 and (np.diff(each) > 0).all() for each in (own, at)):
-        values[rows] = _sampled(
-            own, channel.values[known], np.diff(own) <= _longest(np.diff(own)), at, held=held
-        )
+        bridged = np.diff(own) <= _longest(np.diff(own))
+        values[rows] = _sampled(own, channel.values[known], bridged, at, held=held)
     if np.isnan(values).all():
         raise BadInput(
             f"{name} and {first} have times of their own, which do not overlap or do not rise. "
@@ -106,9 +101,7 @@ def evened(times: Array, values: Array, outputs: range, follows: Mask, wanted: f
     times = np.r_[0, np.cumsum(np.where(bridged, steps, 2 * period))]  # a gap needs no more room
     check_size(rows=int(times[-1] / period))
     at = np.arange(int(times[-1] / period) + 2, dtype=float) * period
-    even = [
-        _sampled(times, x, bridged, at, held=channel not in outputs) for channel, x in enumerate(values.T)
-    ]
+    even = [_sampled(times, x, bridged, at, held=index not in outputs) for index, x in enumerate(values.T)]
     how = "does not advance evenly, so the rows are resampled"
     return Even(np.column_stack(even), np.ones(len(at), bool), period, how)
 

@@ -28,17 +28,15 @@ class Log(Table):
         self._vectors = {"u": list(range(len(run.inputs))), "y": list(range(len(run.inputs), len(names)))}
         self.breaks = np.flatnonzero(~run.follows).tolist()
         self._excited, self._controller = self._informative()
-        self.notes += ["The log has no proper end; it is read as far as it goes."] * run.cut_off
+        if run.cut_off:
+            self.notes.append("The log has no proper end; it is read as far as it goes.")
 
     def choose(self, inputs: Sequence[str], outputs: Sequence[str]) -> tuple[list[int], list[int]]:
         return self.find_all(inputs) or self._vectors["u"], self.find_all(outputs) or self._vectors["y"]
 
     def find(self, wanted: str) -> list[int]:
-        return (
-            self._vectors[wanted]
-            if wanted in self._vectors and wanted not in self.names
-            else super().find(wanted)
-        )
+        is_vector = wanted in self._vectors and wanted not in self.names
+        return self._vectors[wanted] if is_vector else super().find(wanted)
 
     def read(self, needed: list[int], optional: Sequence[int] = ()) -> list[Channel]:
         run = self._run
@@ -47,6 +45,7 @@ class Log(Table):
         if self.used.sum() > MAX_ROWS:
             self.used[: np.flatnonzero(self.used)[-MAX_ROWS]] = False
             self.notes.append(f"Only the last {MAX_ROWS:,} are used, which is the limit.")
+        # No used row is bad, so there is nothing to complain of.
         return [Channel(self.label(index), columns[index], str, (), stated) for index in [*needed, *optional]]
 
     def settings(self, inputs: list[int], outputs: list[int]) -> dict[str, Any]:
