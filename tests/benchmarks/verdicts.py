@@ -5,15 +5,16 @@ python -m tests.benchmarks.verdicts [--seeds 2] [--first-seed 0]
 
 import argparse
 from collections import Counter
+from contextlib import suppress
 from itertools import product
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from controller.learning.auto import Judge
-from controller.learning.auto.numerics import guarded
-from controller.learning.auto.same_row import answers_in_same_row
+from controller.learning.excitation import guarded
 from controller.learning.record import Record
+from controller.learning.same_row import answers_in_same_row
 from protocol.errors import Refusal
 from tests.learning.auto import recorded
 from tests.learning.auto.rigs import awkward_trial, named_rig
@@ -24,8 +25,9 @@ LOOPS = (("lag", 0.0), ("lag", 0.3), ("oven", 0.2), ("two_heaters", 0.0), ("two_
 
 
 def row_check(record):
-    with guarded():
+    with suppress(Refusal), guarded():
         return answers_in_same_row(record, open_loop=False)
+    return "no"
 
 
 def sensor_check(record):

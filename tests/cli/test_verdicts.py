@@ -104,8 +104,8 @@ def test_y_read_after_u_under_feedback_gets_a_hint(verdict):
     assert "--same-row" in verdict(late)[1]
 
 
-def test_an_output_that_repeats_the_input_is_named(verdict):
-    assert "only in output 2" in verdict(replace(CLEAN, y=np.c_[CLEAN.y, BITS]))[1]
+def test_an_output_that_repeats_the_input_is_refused(verdict):
+    assert "merely repeats an input" in verdict(replace(CLEAN, y=np.c_[CLEAN.y, BITS]))[1]
 
 
 def test_the_flags_in_python_and_across_gaps():
@@ -217,9 +217,9 @@ def test_outputs_keep_their_numbers_beside_a_monitor(verdict):
     assert "drop output 2" in printed and "to output 3" in printed and "drop output 1" not in printed
 
 
-def test_a_refusal_says_which_outputs_to_drop(verdict):
+def test_a_refusal_says_which_output_to_drop(verdict):
     gain, printed = verdict(replace(CLEAN, y=np.c_[0 * TIME, CLEAN.y, 0 * TIME + 1023]))
-    assert gain is None and "drop outputs 1 and 3: the rest give a firm gain" in printed
+    assert gain is None and "output 1 is constant" in printed and "leave this one out" in printed
 
 
 @pytest.mark.parametrize("name", ["lag", "oven", "resonance", "two_heaters"])
@@ -259,7 +259,7 @@ def test_a_plant_that_does_not_settle_has_no_static_gain(verdict):
     _, printed = verdict(named_rig("servo").record(1000))
     assert "Static gain: none" in printed and "longer than the record" in printed
     _, printed = verdict(named_rig("levitator").record(1000))
-    assert "Static gain: none" in printed and "Fit in simulation: none" in printed
+    assert "Static gain: none" in printed and "Fit in simulation" not in printed
     assert numbers(r"e-fold in \S+ s \((\S+) samples", printed) == pytest.approx([1 / (2 * 0.05)], rel=0.1)
 
 

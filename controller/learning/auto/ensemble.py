@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from controller.learning.auto.regression import Regression
-from controller.linalg import frequency_response
+from controller.learning.regression import Regression
+from controller.linalg import free_response, frequency_response
 from protocol.arrays import Array
 
 DRAWS = 400
@@ -18,7 +18,12 @@ _LOW_FREQUENCIES = np.r_[0, np.geomspace(1e-5, 0.1, 36, endpoint=False)]
 Feedback = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def state_space_feedback(A: Array, B: Array, C: Array, D: Array | float = 0.0) -> Feedback:
+def state_space_feedback(A: Array, B: Array, C: Array, interval: int) -> Feedback:
+    """From each reading, which it is fed for `interval` samples, to its mean input over them."""
+    n, p = B.shape
+    step = np.block([[A, B], [np.zeros((p, n)), np.eye(p)]])
+    C, D = np.hsplit(free_response(step, np.pad(C, ((0, 0), (0, p))), interval).mean(axis=0), [n])
+    A, B = np.hsplit(np.linalg.matrix_power(step, interval)[:n], [n])
     poles = np.linalg.eigvals(A)
     return lambda z: (
         frequency_response(A, B, C, z) + D,
@@ -49,9 +54,6 @@ class Ensemble:
         errors[:, 0] = 0
         shifts = linalg.solve_triangular(fit.factor[:d, :d], errors.reshape(d, -1)).reshape(d, draws, p)
         self.theta = (fit.coefficients()[:, None] + shifts).transpose(1, 2, 0).copy()  # draws x p x terms
-
-    def keep(self, chosen: np.ndarray) -> None:
-        self.theta = self.theta[chosen]
 
     def _close_loop(self, feedback: Feedback, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(what each term makes of y in the loop, as terms x points x p; the controller's polynomial)."""

@@ -2,128 +2,190 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
 from controller.design import lq
-from controller.learning.auto.curvature import simpler_fit
-from controller.learning.auto.held_loop import HeldLoop
+from controller.learning.auto.judge import Judge
 from controller.learning.auto.model import Model, kalman, whitener, with_extra_drive, with_variances
 from controller.learning.auto.refine import Fit, evaluate, plausible_models, refine, with_best_offset
-from controller.learning.auto.regression import Memory
-from controller.learning.auto.samples import delayed, liveliest
 from controller.learning.auto.search import Search, exact_model
+from controller.learning.auto.slow_design import aged, held_cost
+from controller.learning.auto.slow_fit import SlowSearch
+from controller.learning.firm import Verdict
 from controller.learning.record import Record
+from controller.learning.regression import EXACT, MOST_DELAY_STATES
+from controller.learning.samples import ages, delayed, liveliest
 from controller.linalg import lyapunov
 from protocol.arrays import Array
 from protocol.errors import NeedMoreData
 
 ASSUMED_DISTURBANCE = 0.1  # at most this share of each input's spread, where the data show none
 ASSUMED_RATIO = 10.0  # and at most this many times the sensor noise, in scaled units
+ASSUMED_NOISE = (ASSUMED_DISTURBANCE / ASSUMED_RATIO) ** 2  # a variance, where they show none of that either
 SLOWEST_POLE = 0.9999
+HELD_OUT = 0.25  # of the record
+MOST_MISSED = 0.1  # of an output's spread, between a slow sensor's readings
+STALENESS = 4.0 ** np.arange(-5, 4)  # shares of the drift between those readings, to be tried as noise
+
+Cost = Callable[[tuple[Array, ...], Array, Array], float]
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
     fit: Fit  # what the data say
-    model: Model  # the same plant, with the predictor that the controller runs
-    rivals: list[Model]  # shrunken draws from the posterior, treated alike; none for noise-free data
-    measured: Array  # the covariance of that predictor's error on the record
+    rows: Record  # those data, as the fit takes them
+    draws: list[Model]  # shrunken ones from its posterior; none for noise-free data
+    treat: Callable[[Model], Model]  # gives such a model the predictor that the controller runs
+    used: Fit  # the fit, so treated
     innovation: Array  # the covariance that the design expects
     sensor_noise: Array  # the part of it that is not the plant's
     disturbance_assumed: bool
-    samples: int
-    runners_up: tuple[tuple[float, Fit], ...] = ()  # other orders and noise models, with their chances
-    held: HeldLoop | None = None  # behind a slow sensor: the loop that `model` only approximates
-    complete: bool = True  # and whether the plant does nothing between the readings that it lacks
+    held_cost: Cost | None = None  # behind a slow sensor, whose loop the treated model only approximates
+    doubts: tuple[Verdict, ...] = ()
 
     def cost(self, feedback: tuple[Array, ...], Qy: Array, R: Array) -> float:
         """The mean cost of a sample with the controller (A, B, C) from y to u; infinite if unstable."""
-        if self.held:
-            return self.held.cost(feedback, Qy, R)
-        return float(lq.mean_cost(self.model.plant(), self.innovation, feedback, Qy, R))
+        cost = self.held_cost or partial(lq.mean_cost, self.used.model.plant(), self.innovation)
+        return float(cost(feedback, Qy, R))
+
+    @cached_property
+    def held_out(self) -> tuple[Record, Array, Array, Array]:
+        """The last quarter of the rows, and the RMS of each output's error one step ahead: that of the model
+        fitted without them, the same on the other rows, and that of repeating the last sample."""
+        rows = liveliest(self.rows)
+        cut = int(len(rows) * (1 - HELD_OUT))
+        early, late = rows.rows(0, cut), rows.rows(cut, len(rows))
+        trained = evaluate(self.fit.model, early, self.fit.innovation) or self.fit
+        trained = refine(trained, early, 5) if self.draws and trained is not self.fit else trained
+        tested = evaluate(trained.model, late, trained.innovation) or self.fit
+        steps = np.diff(late.y, axis=0)[ages(late)[1:] > 0]
+        repeat = (steps**2).sum(axis=0) / len(steps)
+        return (
+            late,
+            np.sqrt(np.diag(tested.innovation)),
+            np.sqrt(np.diag(trained.innovation)),
+            np.sqrt(repeat),
+        )
 
 
-def estimates(
-    record: Record, memory: Memory, order: int | None, progress: Callable[[str], None]
-) -> Iterator[Estimate]:
-    """The fits of a scaled record that are worth a try, simplest first. The last adds a faint slow mode."""
-    part = liveliest(record)
-    if memory.exact:
-        yield _from_exact(exact_model(part, memory, order), part, len(record))
-        return
-    search = Search(part, memory, order)
-    likeliest = search.run(progress)
-    if order is None and (fit := simpler_fit(likeliest, part, memory)):
-        with suppress(NeedMoreData, np.linalg.LinAlgError):
-            yield _from_noisy(fit, record, part, progress)
-    best = _from_noisy(likeliest, record, part, progress)
-    comparable = len(part) == len(record) and not best.disturbance_assumed
-    yield replace(best, runners_up=tuple(search.runners_up())) if comparable else best
-    if order is None and (fit := search.with_slow_mode()):
-        with suppress(NeedMoreData, np.linalg.LinAlgError):
-            yield _from_noisy(fit, record, part, progress)
+def estimates(judge: Judge, order: int | None, Qy: Array, R: Array) -> Iterator[Estimate]:
+    """The fits that are worth a try. The second adds a faint slow mode."""
+    record, memory = judge.scaled, judge.memory
+    if judge.cleaned.interval > 1:
+        yield _from_readings(judge, order, Qy, R)
+    elif memory.exact:
+        yield _from_exact(exact_model(liveliest(record), memory, order), record)
+    else:
+        search = Search(liveliest(record), memory, order)
+        yield _from_noisy(search.run(judge.stable), record)
+        if order is None and (fit := search.with_slow_mode(judge.stable)):
+            with suppress(NeedMoreData, np.linalg.LinAlgError):
+                yield _from_noisy(fit, record)
 
 
-def _from_exact(model: Model, record: Record, samples: int) -> Estimate:
-    noise = (ASSUMED_DISTURBANCE / ASSUMED_RATIO) ** 2 * np.eye(len(model.C))
+def _from_exact(model: Model, record: Record) -> Estimate:
+    noise = ASSUMED_NOISE * np.eye(len(model.C))
     variances = np.r_[np.full(len(model.delays), ASSUMED_DISTURBANCE**2), np.diag(noise)]
-    fit = fit_as_it_is(with_variances(model, variances), record, noise)
-    innovation = model.C @ kalman(model, variances)[1] @ model.C.T + noise
-    return Estimate(fit, fit.model, [], fit.innovation, innovation, noise, True, samples)
+    fit = _as_it_is(with_variances(model, variances), record, noise)
+    rows = delayed(record, model.delays)
+    return Estimate(fit, rows, [], lambda same: same, fit, _innovation(fit.model), noise, True)
 
 
-def _from_noisy(fit: Fit, record: Record, part: Record, progress: Callable[[str], None]) -> Estimate:
+def _from_noisy(fit: Fit, record: Record) -> Estimate:
     rows = delayed(record, fit.model.delays)
-    if len(part) < len(record):
-        progress(f"fitting all {len(record):,} samples")
     fit = refine(evaluate(fit.model, rows, fit.innovation) or fit, rows, 3)
-    rivals = plausible_models(fit, rows, 24 if fit.model.order + sum(fit.model.delays) < 50 else 8)
-    sensors = _sensor_noise(fit)
-    shown = shows_disturbance(fit.model, fit.innovation, len(rows))
-    if shown and fit.model.predictor_radius <= SLOWEST_POLE:
-        return Estimate(fit, fit.model, rivals, fit.innovation, fit.innovation, sensors, False, len(record))
-
+    shown = _shows_disturbance(fit.model, fit.innovation, len(rows))
     # The best predictor of an undisturbed plant ignores y, and a controller built on it has no feedback.
     # Where a disturbance does show, a trace more is enough to make the predictor forget its start.
     assumed = min(ASSUMED_DISTURBANCE**2, ASSUMED_RATIO**2 * np.diag(fit.innovation).min())
     assumed *= 1e-4 if shown else 1
+    sound = shown and fit.model.predictor_radius <= SLOWEST_POLE
 
-    def disturbed(model: Model) -> Model:
+    def treat(model: Model) -> Model:
         drive = assumed * (model.B @ model.B.T + 1e-4 * np.trace(model.B @ model.B.T) * np.eye(model.order))
-        return with_extra_drive(model, fit.innovation, drive)
+        return model if sound else with_extra_drive(model, fit.innovation, drive)
 
-    used = fit_as_it_is(disturbed(fit.model), part, fit.innovation)
-    rivals = [disturbed(rival) for rival in rivals]
+    used = fit if sound else _as_it_is(treat(fit.model), record, fit.innovation)
+    # A free L does not tell the sensors' noise from the plant's.
+    noise = fit.innovation / 2 if fit.model.variances is None else np.diag(_variances(fit)[1])
+    return Estimate(fit, rows, plausible_models(fit, rows), treat, used, used.innovation, noise, not shown)
+
+
+def _from_readings(judge: Judge, order: int | None, Qy: Array, R: Array) -> Estimate:
+    """A gain cannot tell a new reading from an old one, so its model takes age as delay and as noise."""
+    cleaned, intervals = judge.cleaned, np.array(judge.cleaned.intervals)
+    search = SlowSearch(judge.scaled, cleaned.readings, cleaned.interval, judge.memory, order)
+    fit = search.run(judge.stable)
+    if (states := sum(aged(fit.model, intervals).delays)) > MOST_DELAY_STATES:
+        raise NeedMoreData(
+            f"the dead time and the age of the readings come to {states} samples, and the limit is "
+            f"{MOST_DELAY_STATES}. Use a longer period."
+        )
+    rows, lifted, (disturbances, sensors) = (
+        search.rows_for(fit.model.delays),
+        fit.model.lifted,
+        _variances(fit),
+    )
+    assumed = fit.innovation.max() < EXACT**2 or not _shows_disturbance(lifted, fit.innovation, len(rows))
+    if assumed:
+        disturbances, sensors = (
+            np.full(len(disturbances), ASSUMED_DISTURBANCE**2),
+            np.maximum(sensors, ASSUMED_NOISE),
+        )
+    cost = partial(held_cost, fit.model, np.r_[disturbances, sensors], intervals)
+    drift = (lifted.C @ lifted.B) ** 2 @ np.tile(disturbances, cleaned.interval)
+
+    def treat(noise: Array, model: Model) -> Model:
+        return with_variances(aged(model, intervals), np.r_[disturbances, noise])
+
+    def cost_with(noise: Array) -> float:
+        plant = treat(noise, fit.model).plant()
+        return cost(lq.feedback_of(plant, lq.optimal_gain(plant, lq.stage_cost(plant, Qy, R))), Qy, R)
+
+    # Repeating a reading does not average its error away.
+    noise = min((intervals * sensors + share * (intervals - 1) * drift for share in STALENESS), key=cost_with)
+    innovation = _innovation(model := treat(noise, fit.model))
+    ringing = Verdict(
+        "provisional",
+        "the plant moves between the readings",
+        "The plant moves between its sensor's readings in a way that they cannot show. Read the sensor more "
+        f"often, or make the period {cleaned.interval} times as long.",
+    )
+    used, doubts = (
+        _as_it_is(model, judge.scaled, innovation),
+        (ringing,) * (search.missed(fit) >= MOST_MISSED),
+    )
+    draws = plausible_models(fit, rows)
     return Estimate(
-        fit, used.model, rivals, used.innovation, used.innovation, sensors, not shown, len(record)
+        fit, rows, draws, partial(treat, noise), used, innovation, np.diag(noise), assumed, cost, doubts
     )
 
 
-def fit_as_it_is(model: Model, record: Record, innovation: Array) -> Fit:
-    rows = delayed(record, model.delays)
-    fit = None
-    if model.predictor_radius < 1:
-        fit = evaluate(with_best_offset(model, rows), rows, innovation)
-    if fit is None:
-        raise NeedMoreData(
-            "the outputs hold a lasting motion that the inputs do not reach, such as a ramp or a clock. "
-            "Check that the right channels are chosen."
-        )
-    return fit
+def _as_it_is(model: Model, record: Record, innovation: Array) -> Fit:
+    rows = delayed(liveliest(record), model.delays)
+    if model.predictor_radius < 1 and (fit := evaluate(with_best_offset(model, rows), rows, innovation)):
+        return fit
+    raise NeedMoreData(
+        "the outputs hold a lasting motion that the inputs do not reach, such as a ramp or a clock. "
+        "Check that the right channels are chosen."
+    )
 
 
-def _sensor_noise(fit: Fit) -> Array:
-    model = fit.model
-    if model.variances is None:
-        return fit.innovation / 2  # a free L does not tell the two apart
-    sensors = model.variances[len(model.delays) :]
-    predicted = np.diag(model.C @ kalman(model, model.variances)[1] @ model.C.T) + sensors
-    return np.diag(np.diag(fit.innovation) * sensors / predicted)
+def _innovation(model: Model) -> Array:
+    assert model.variances is not None
+    return model.C @ kalman(model, model.variances)[1] @ model.C.T + np.diag(model.variances[-len(model.C) :])
 
 
-def shows_disturbance(model: Model, innovation: Array, samples: int) -> bool:
+def _variances(fit: Fit) -> list[Array]:
+    """[Of the disturbances, of the sensors], sized to explain the errors. A fit tells only ratios."""
+    size = np.exp(np.log(np.diag(fit.innovation) / np.diag(_innovation(fit.model.lifted))).mean())
+    return np.split(size * fit.model.variances, [len(fit.model.delays)])
+
+
+def _shows_disturbance(model: Model, innovation: Array, samples: int) -> bool:
     """Whether the predictor for an undisturbed plant would do clearly worse on the record."""
     whiten = whitener(innovation)
     sensors = np.diag(innovation) if model.variances is None else model.variances[len(model.delays) :]

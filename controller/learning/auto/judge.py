@@ -1,30 +1,30 @@
 """The check: a gain is judged against every model that the data cannot rule out."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal
+from itertools import chain
 
 import numpy as np
-from scipy import special
+from numpy.typing import ArrayLike
 
 from controller.design.closed_loop import plant_model
-from controller.learning.auto import excitation
-from controller.learning.auto.cleaning import clean
+from controller.learning import excitation
 from controller.learning.auto.ensemble import Ensemble, Feedback, no_feedback, state_space_feedback
-from controller.learning.auto.feedback_tests import may_be_feedback, moves_in_steps, p_value_of_no_feedback
-from controller.learning.auto.numerics import guarded
-from controller.learning.auto.regression import Regression, Terms, find_memory, regress
-from controller.learning.auto.response import responds, unresponsive_outputs
-from controller.learning.auto.samples import Units, liveliest
+from controller.learning.cleaning import clean
+from controller.learning.cleaning.sensors import thinned
+from controller.learning.firm import FIRM_SHARE, Verdict, verdict
 from controller.learning.record import Record
+from controller.learning.regression import Regression, Terms, find_memory, regress
+from controller.learning.response import unresponsive_outputs
+from controller.learning.samples import Scaling, liveliest
 from controller.linalg import spectral_radius
 from controller.model.gain import Gain
 from protocol.arrays import Array
-from protocol.errors import BadInput
+from protocol.errors import NeedMoreData
 
-# Shares of the plausible models that a gain must stabilise. The slow models' flat prior overstates hidden
-# modes, so their share depends on how much cause there is to suspect one.
-USUAL_SHARE = 0.95
+# Shares of the slow models that a gain must stabilise. Their flat prior overstates hidden modes, so the share
+# depends on how much cause there is to suspect one.
 SHARE_WITHOUT_SUSPICION = 2 / 3
 SHARE_IF_UNSTABLE = 0.9  # the plant's instability explains the feedback, but also blurs its slow modes
 SHARE_UNDER_SUSPICION = 0.99
@@ -32,13 +32,18 @@ SHORT_RECORD = 150  # noisy samples; fewer are themselves cause for suspicion
 FEWEST_MODELS = 60
 FEEDBACK_CHANCE = 1e-4
 PLAIN_FEEDBACK_CHANCE = 1e-9  # such evidence outweighs the user's word
-
-
-@dataclass(frozen=True)
-class Verdict:
-    grade: Literal["firm", "provisional", "refused"]
-    reason: str
-    evidence: dict[str, Any]
+_START_DIFFERS = Verdict(
+    "provisional",
+    "the dead time is in doubt",
+    "The start of this record disagrees with the rest, as when the dead time outlasts a step of the inputs' "
+    "pattern. Hold each level several times as long, or use random steps.",
+)
+_HALVES_DIFFER = Verdict(
+    "provisional",
+    "it does not hold most models of one half of the record",
+    "The halves of this record disagree, as when a plant is nonlinear or has changed. Record again, for "
+    "longer, near one operating point and with a random signal on every input.",
+)
 
 
 class Judge:
@@ -60,76 +65,71 @@ class Judge:
         loads: int = 0,
     ) -> None:
         self._shape = record.u.shape[1], record.y.shape[1]
-        self._driven = self._shape[0] - loads
         excitation.require_movement(record)
-        with guarded():
-            self.cleaned = cleaned = clean(record, self._driven)
-            self.units = Units.of(cleaned.record)
-            self.scaled = self.units.scale(cleaned.record)
+        with excitation.guarded():
+            self.cleaned = cleaned = clean(record)
+            self.scaling = Scaling.of(cleaned.record)
+            self.scaled = self.scaling.scale(cleaned.record)
+            excitation.require_independent_inputs(self.scaled, self._shape[0] - loads)
             # The check speaks of what was measured: behind a slow sensor, a row for each reading.
-            self.seen = self.units.scale(cleaned.seen)
-            with cleaned.explaining():
-                self._regress(experiment_controller, stable, open_loop)
+            self.seen = thinned(self.scaled, cleaned.readings)
+            try:
+                self._regress(open_loop)
+            except NeedMoreData as error:
+                if cleaned.interval == 1:
+                    raise
+                raise NeedMoreData(
+                    f"an output gives a new reading only every {cleaned.interval} samples, which leaves "
+                    f"{len(self.seen):,} rows. On those, {error}"
+                ) from None
+            self._find_feedback(experiment_controller, open_loop, self._shape[0] - loads)
+            # The user's word does not count against data that plainly show the plant running away.
+            self.stable = (
+                stable
+                and self._calm(Ensemble(self.regression), no_feedback(*self._shape)).sum() >= FEWEST_MODELS
+            )
+            self._plain = Ensemble(self.regression, 8) if self.memory.exact else self._held(self.regression)
 
-    def _regress(self, experiment_controller: Gain | None, stable: bool, open_loop: bool) -> None:
+    def _regress(self, open_loop: bool) -> None:
         # A fixed pattern could also be a loop's own oscillation, so it takes the user's word to use one.
-        self.pattern = excitation.pattern_bounds(liveliest(self.seen)) if open_loop else None
-        self.memory = memory = find_memory(liveliest(self.seen), self.pattern)
+        self.pattern = pattern = excitation.pattern_bounds(liveliest(self.seen)) if open_loop else None
+        self.memory = memory = find_memory(liveliest(self.seen), pattern)
         self._depths = [memory.window + delay for delay in memory.delays + (0,) * self._shape[1]]
-        self._whole = plain = regress(self.seen, Terms.window(self._depths))
+        self.regression = plain = regress(self.seen, Terms.window(self._depths))
         excitation.require_news(plain)
         self.unresponsive = unresponsive_outputs(plain, self.seen)
-        self.start_differs = bool(self.pattern and excitation.start_differs(self.seen, plain, self.pattern))
-        self._experiment_controller: Feedback | None = None
-        if experiment_controller:
-            self.closed_loop = bool(experiment_controller.K.any())
-            self._maybe_feedback = self.closed_loop
-            self.feedback = "known" if self.closed_loop else "none"
-            self._experiment_controller = self._feedback(self._scaled(experiment_controller))
-        else:
-            driven = replace(self.scaled, u=self.scaled.u[:, : self._driven])
-            chance = p_value_of_no_feedback(plain, self._driven)
-            believed = open_loop and (chance > PLAIN_FEEDBACK_CHANCE or moves_in_steps(driven.u))
-            self.closed_loop = not believed and chance < FEEDBACK_CHANCE
-            self._maybe_feedback = self.closed_loop or (not believed and may_be_feedback(driven))
-            self.feedback = "suspected" if self._maybe_feedback else "none"
-            if not self._maybe_feedback:
-                self._experiment_controller = no_feedback(*self._shape)
-        self.stable = stable and self._may_be_stable(plain)
-        self._plain = Ensemble(plain, 8) if memory.exact else self._held(plain)
-        self._slow = None if memory.exact else self._with_low_passes(8, min(len(self.seen) / 20, 100), 3)
+        self._start_differs = bool(pattern and excitation.start_differs(self.seen, plain, pattern))
 
-    def feels(self, channel: int) -> bool:
-        """Whether the outputs show any response to this input."""
-        return responds(self._whole, [channel])
+    def _find_feedback(self, in_force: Gain | None, open_loop: bool, driven: int) -> None:
+        self._in_force: Feedback | None
+        if in_force:
+            self.closed_loop = bool(in_force.K.any())
+            self.feedback = "known" if self.closed_loop else "none"
+            self._in_force = self._feedback(self.scaling.feedback(in_force))
+            return
+        moved, of = replace(self.scaled, u=self.scaled.u[:, :driven]), self.regression.columns
+        chance = self.regression.chance(of.u[:driven], np.r_[of.past_y, of.y], of.past_u)
+        believed = open_loop and (chance > PLAIN_FEEDBACK_CHANCE or excitation.moves_in_steps(moved.u))
+        self.closed_loop = not believed and chance < FEEDBACK_CHANCE
+        suspected = self.closed_loop or (not believed and excitation.may_be_feedback(moved))
+        self.feedback, self._in_force = (
+            ("suspected", None) if suspected else ("none", no_feedback(*self._shape))
+        )
 
     def _feedback(self, controller: tuple[Array, Array, Array]) -> Feedback:
-        readings = self.cleaned.readings
-        return state_space_feedback(*(readings.lifted(*controller) if readings else controller))
+        return state_space_feedback(*controller, self.cleaned.interval)
 
-    def _scaled(self, gain: Gain) -> tuple[Array, Array, Array]:
-        if (gain.inputs, gain.outputs) != self._shape:
-            raise BadInput(
-                f"the gain is for {gain.inputs} input(s) and {gain.outputs} output(s), and the data have "
-                f"{self._shape[0]} and {self._shape[1]}"
-            )
-        return self.units.feedback(gain)
-
-    def _may_be_stable(self, fit: Regression) -> bool:
-        """The user's word does not count against data that plainly show the plant running away."""
-        calm = Ensemble(fit).stabilised_by(no_feedback(*self._shape), 1 + 1 / len(self.seen))
-        return bool(calm.sum() >= FEWEST_MODELS)
+    def _calm(self, ensemble: Ensemble, feedback: Feedback) -> np.ndarray:
+        """With no feedback, an integrator or a very slow drift would not have run away in the time."""
+        return ensemble.stabilised_by(feedback, 1 + 1 / len(self.seen))
 
     def _held(self, fit: Regression) -> Ensemble:
         """The posterior, less the models that would have run away under the controller in force."""
         ensemble = Ensemble(fit)
-        if self._experiment_controller:
-            # With no feedback, an integrator or a very slow drift would not have run away in the time.
-            held = ensemble.stabilised_by(
-                self._experiment_controller, 1 + (1e-7 if self.closed_loop else 1 / len(self.seen))
-            )
+        if in_force := self._in_force:
+            held = ensemble.stabilised_by(in_force) if self.closed_loop else self._calm(ensemble, in_force)
             if held.sum() >= FEWEST_MODELS:
-                ensemble.keep(held)
+                ensemble.theta = ensemble.theta[held]
         return ensemble
 
     def _with_low_passes(self, fastest: float, slowest: float, count: int) -> Ensemble | None:
@@ -139,106 +139,85 @@ class Judge:
         return self._held(fit) if fit.freedom > 2 * sum(self._shape) + 10 else None
 
     @cached_property
+    def _slow(self) -> Ensemble | None:
+        return self._with_low_passes(8, min(len(self.seen) / 20, 100), 3)
+
+    @cached_property
     def _very_slow(self) -> Ensemble | None:
         return self._with_low_passes(4, min(len(self.seen) / 5, 400), 4)
 
     @cached_property
     def _unlike_halves(self) -> list[Ensemble]:
-        """The models of each half of the record, if Chow's test says that the halves differ."""
-        if self.memory.exact:
-            return []
-        whole, rows = self._whole, len(self.seen)
+        """The models of each half of the record, if the halves clearly differ."""
+        whole, rows = self.regression, len(self.seen)
         halves = [regress(self.seen.rows(*span), whole.terms) for span in ((0, rows // 2), (rows // 2, rows))]
-        if min(half.freedom for half in halves) < len(whole.terms) + 20:
-            return []
-        freedom = sum(half.freedom for half in halves)
-        apart = np.vstack([half.noise_root() * np.sqrt(half.freedom) for half in halves])
-        together = whole.noise_root() * np.sqrt(whole.freedom)
-        ratio = np.diag(together) / np.diag(np.linalg.qr(apart, mode="r"))
-        statistic = max(2 * freedom * np.log(np.abs(ratio)).sum(), 0)
-        differ = special.chdtrc(whole.outputs * (whole.freedom - freedom), statistic) < 1e-6
-        return [self._held(half) for half in halves] if differ else []
-
-    @property
-    def halves_differ(self) -> bool:
-        return bool(self._unlike_halves)
-
-    @property
-    def _settling_radius(self) -> float:
-        """A mode beyond this radius does not settle within the record."""
-        return max(1 - 2 / len(self.seen), 0.97)
-
-    @cached_property
-    def _needs_feedback(self) -> bool:
-        """Whether the data show an unstable or integrating mode, which explains why feedback was on."""
-        idle = no_feedback(*self._shape)
-        return self._slow is not None and self._slow.stabilised_by(idle, self._settling_radius).mean() < 0.75
+        enough = not self.memory.exact and min(half.freedom for half in halves) >= len(whole.terms) + 20
+        return [self._held(half) for half in halves] if enough and whole.differs_from(*halves) else []
 
     def assess(self, gain: Gain) -> Verdict:
-        """Firm if the gain passes on the plain and the slow models; provisional if on one kind only."""
+        """Of a gain for the record's channels, by the record alone."""
         try:
             with np.errstate(all="ignore"):
                 believed = plant_model(gain).A if gain.plant else None
-                return self.assess_scaled(self._scaled(gain), believed)
+                return self.check(self.scaling.feedback(gain), believed)[0]
         except np.linalg.LinAlgError:
-            return Verdict("refused", "the gain's numbers are too large to judge", {})
+            return Verdict("refused", "the gain's numbers are too large to judge")
 
-    def assess_scaled(
-        self, controller: tuple[Array, Array, Array], believed: Array | None, least: float = 0.0
-    ) -> Verdict:
-        """The same for (A, B, C) from scaled y to scaled u, designed for a plant whose A is `believed`.
+    def check(
+        self,
+        controller: tuple[Array, Array, Array],
+        believed: Array | None,
+        least: float = 0.0,
+        errors: tuple[ArrayLike, ArrayLike] = ((), ()),
+        doubts: Iterable[Verdict] = (),
+    ) -> tuple[Verdict, dict[str, float]]:
+        """The verdict on (A, B, C) from scaled y to scaled u, and the shares behind it.
 
-        The slow models' share must be at least `least`.
+        It was designed for a plant whose A is `believed`, and must hold at least `least` of the slow models.
         """
         feedback = self._feedback(controller)
         plain = slow = _share(self._plain, feedback)
-        needed = USUAL_SHARE
+        needed = FIRM_SHARE
         if not self.memory.exact:
             slow, needed = _share(self._slow, feedback), max(least, self._needed_share(controller, believed))
-            if slow >= needed == SHARE_UNDER_SUSPICION and not self._experiment_controller:
+            if slow >= needed == SHARE_UNDER_SUSPICION and not self._in_force:
                 slow = min(slow, _share(self._very_slow, feedback))
-        evidence = {
-            "plain_share": plain,
-            "plain_needed": USUAL_SHARE,
-            "slow_share": slow,
-            "slow_needed": needed,
-        }
-        shares = f"it stabilises {plain:.0%} of the models that fit the data"
-        if not self.memory.exact:
-            shares += f", and {slow:.1%} of those that allow for a slow hidden mode ({needed:.0%} are needed)"
-        if plain >= USUAL_SHARE and slow >= needed:
-            worse_half = min((_share(half, feedback) for half in self._unlike_halves), default=1.0)
-            if worse_half < 0.5:
-                reason = (
-                    "the loop may be unstable: the two halves of the record disagree, as when a plant is "
-                    f"nonlinear or has changed, and it stabilises {worse_half:.0%} of the models of one half"
-                )
-                return Verdict("provisional", reason, evidence | {"worse_half_share": worse_half})
-            if self.start_differs:
-                return Verdict("provisional", "the loop may be unstable: the dead time is in doubt", evidence)
-            return Verdict("firm", shares, evidence)
-        if max(plain, slow) >= USUAL_SHARE:
-            return Verdict("provisional", f"the loop may be unstable: {shares}", evidence)
-        outlook = "would be unstable" if max(plain, slow) <= 1 - USUAL_SHARE else "may well be unstable"
-        return Verdict("refused", f"the loop {outlook}: {shares}", evidence)
+        found = verdict(plain, *errors, doubts=chain(doubts, self._doubts(feedback, slow, needed)))
+        if found.grade == "refused" and slow >= FIRM_SHARE:
+            found = replace(found, grade="provisional")
+        wanted = max(2 * len(self.scaled), SHORT_RECORD * self.cleaned.interval)
+        advice = found.advice or (
+            f"Record at least {wanted:,} samples, with a larger amplitude and with slow steps added to every "
+            "input, so that slow modes show."
+        )
+        shares = {"plain_share": plain, "plain_needed": FIRM_SHARE, "slow_share": slow, "slow_needed": needed}
+        return replace(found, advice=advice), shares
+
+    def _doubts(self, feedback: Feedback, slow: float, needed: float) -> Iterator[Verdict]:
+        if self._start_differs:
+            yield _START_DIFFERS
+        if any(_share(half, feedback) < 0.5 for half in self._unlike_halves):
+            yield _HALVES_DIFFER
+        if slow < needed:
+            models = f"the models that allow for a slow hidden mode ({needed:.0%} are needed)"
+            yield Verdict("provisional", f"it stabilises {slow:.1%} of {models}")
 
     def _needed_share(self, controller: tuple[Array, Array, Array], believed: Array | None) -> float:
         """Feedback on a plant that looks stable may be hiding the very mode that it was there to hold."""
-        if len(self.seen) < SHORT_RECORD:
+        maybe_feedback, settles = self.feedback != "none", max(1 - 2 / len(self.seen), 0.97)
+        if len(self.seen) < SHORT_RECORD or self._slow is None:
             return SHARE_UNDER_SUSPICION
-        if self._maybe_feedback and not self.stable:
-            expected = (
-                believed is None or spectral_radius(believed) ** self.cleaned.interval > self._settling_radius
-            )
-            if not (expected and self._needs_feedback):
+        if maybe_feedback and not self.stable:
+            # A mode that is unstable or integrates, in the model and in the data, explains the feedback.
+            expected = believed is None or spectral_radius(believed) ** self.cleaned.interval > settles
+            if not (expected and self._slow.stabilised_by(no_feedback(*self._shape), settles).mean() < 0.75):
                 return SHARE_UNDER_SUSPICION
         # Integral action stakes all on the sign of the static gain, and a foreign gain has no fit behind it.
-        integrates = np.abs(np.linalg.eigvals(controller[0]) - 1).min() < 1e-6
-        if integrates or believed is None:
-            return USUAL_SHARE
+        if believed is None or np.abs(np.linalg.eigvals(controller[0]) - 1).min() < 1e-6:
+            return FIRM_SHARE
         if self.stable:
             return 0.0
-        return SHARE_IF_UNSTABLE if self._maybe_feedback else SHARE_WITHOUT_SUSPICION
+        return SHARE_IF_UNSTABLE if maybe_feedback else SHARE_WITHOUT_SUSPICION
 
 
 def _share(ensemble: Ensemble | None, feedback: Feedback) -> float:

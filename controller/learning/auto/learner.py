@@ -1,28 +1,35 @@
 """From a record to a checked gain."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from controller.learning.auto import evidence, explored
-from controller.learning.auto.choice import Choice, advice, choose_gain
+from controller.learning.auto import evidence
+from controller.learning.auto.choice import Choice, choose_gain
 from controller.learning.auto.estimate import estimates
-from controller.learning.auto.judge import Judge
 from controller.learning.auto.loads import FedBackView
-from controller.learning.auto.numerics import guarded
+from controller.learning.auto.model import Model
 from controller.learning.auto.plant_figures import plant_figures
 from controller.learning.auto.search import HIGHEST_ORDER
-from controller.learning.auto.slow_design import slow_estimate
+from controller.learning.excitation import guarded
 from controller.learning.record import Record
 from controller.model.gain import Gain, observing
 from protocol.arrays import Array, plain
 from protocol.errors import BadInput, NeedMoreData
 from protocol.roles import Roles
 
+_IMMOVABLE = 1e10  # the weight of a measured load, against the largest of the others
 _WARM_UP_DEGREE = 3  # of the polynomial in time that stands for it
 _MOST_SPREAD = 10.0  # times the spread around that polynomial
 _LEAST_SHARE = 0.1
+
+
+class Learned(NamedTuple):
+    gain: Gain
+    expected_excess: float  # the share of its cost that more data can be expected to remove
+    advice: str  # what to record next, if it is not firm
 
 
 def learn(
@@ -30,73 +37,61 @@ def learn(
     Qy: Array | None = None,
     R: Array | None = None,
     *,
-    period: float | None = None,
     experiment_controller: Gain | None = None,
+    **options: Any,
+) -> Gain:
+    """`design`, for a record whose outputs are all held."""
+    return design(FedBackView(record, Roles(), experiment_controller), Qy, R, **options).gain
+
+
+def design(
+    view: FedBackView,
+    Qy: Array | None,
+    R: Array | None,
+    *,
+    period: float | None = None,
     u0: Array | None = None,
     order: int | None = None,
-    stable: bool = False,
-    open_loop: bool = False,
-    roles: Roles | None = None,
-    progress: Callable[[str], None] | None = None,
-) -> Gain:
+    progress: Callable[[str], None] = lambda _: None,
+) -> Learned:
     """The gain u = u0 − K·η that minimises the mean of yᵀQy·y + uᵀRu, with its grade and evidence.
 
     Qy is p x p and R is m x m; each defaults to one over its channels' variances, less any warm-up.
-    `experiment_controller` was in force during the record, `u0` is the preferred operating input, and
-    `order` the number of states besides dead time. `stable` is the user's word that the plant does not run
-    away by itself, so that a slow drift is a disturbance, and `open_loop` that no controller set the inputs.
-    An angle in the record must be unwrapped.
+    `u0` is the preferred operating input, and `order` the number of states besides dead time.
 
-    Raises NeedMoreData or Refusal, with the reason and the remedy.
+    Raises NeedMoreData, with the reason and the remedy.
     """
     if order is not None and not 1 <= order <= HIGHEST_ORDER:
         raise BadInput(f"the order must be from 1 to {HIGHEST_ORDER}; found {order}")
-    tell = progress or (lambda _: None)
-    tell(f"regressing on {len(record):,} samples")
+    judge, driven, kept = view.judge, view.inputs, np.ix_(view.roles.fed_back, view.roles.fed_back)
+    scaling, m = judge.scaling, judge.scaling.inputs
+    u_spread, y_spread = scaling.spread[:m], scaling.spread[m:]
+    progress(f"fitting {len(judge.scaled):,} samples")
     with guarded():
-        view, driven = (
-            FedBackView(record, roles or Roles(), experiment_controller, stable=stable, open_loop=open_loop),
-            record.u.shape[1],
-        )
-        judge, record, experiment_controller = view.judge, view.record, view.experiment_controller
-        units, m, kept = judge.units, record.u.shape[1], view.roles.fed_back
-        u_spread, y_spread = units.spread[:m], units.spread[m:]
-        Qy, u0 = (
-            None if Qy is None else Qy[np.ix_(kept, kept)],
-            None if u0 is None else np.r_[u0, units.centre[driven:m]],
-        )
         tighter = _share_without_warm_up(judge.scaled.y) ** -2
-        scaled_Qy = np.diag(tighter) if Qy is None else Qy * y_spread * y_spread[:, None]
-        scaled_R = view.with_immovable_loads(
-            np.eye(driven) if R is None else R * u_spread[:driven] * u_spread[:driven, None], scaled_Qy
+        on_y = np.diag(tighter) if Qy is None else Qy[kept] * y_spread * y_spread[:, None]
+        on_u = np.eye(driven) if R is None else R * u_spread[:driven] * u_spread[:driven, None]
+        on_u = block_diag(on_u, _IMMOVABLE * max(on_y.max(), on_u.max()) * np.eye(m - driven))
+        choice = choose_gain(judge, estimates(judge, order, on_y, on_u), on_y, on_u)
+        found, in_force, weight = (
+            choice.estimate,
+            view.experiment_controller,
+            np.zeros((len(view.roles.names),) * 2),
         )
-        candidates = estimates(judge.scaled, judge.memory, order, tell)
-        if readings := judge.cleaned.readings:
-            tell(f"fitting {len(judge.seen):,} readings")
-            candidates = iter([slow_estimate(judge, readings, order, scaled_Qy, scaled_R)])
-        choice = choose_gain(judge, candidates, scaled_Qy, scaled_R)
-        found = choice.estimate
-        facts: dict[str, Any] = {
-            "method": "auto",
-            "samples": len(record),
-            "Qy": np.diag(tighter * y_spread**-2) if Qy is None else Qy,
-            "R": np.diag(u_spread**-2) if R is None else R,
-            **_facts(judge, choice),
-            **evidence.costs(found, choice.K, scaled_Qy, scaled_R),
-        }
-        unsure = evidence.excess_from_runners_up(found, choice.K, scaled_Qy, scaled_R)
-        facts["expected_excess"] = min(facts["expected_excess"] + unsure, 1.0)
-        plant = found.model.plant()
-        if experiment_controller:
-            facts["cost_before"] = found.cost(units.feedback(experiment_controller), scaled_Qy, scaled_R)
-        facts["response"] = evidence.response(found, units)
-        preferred = None if u0 is None else (u0 - units.centre[:m]) / u_spread
-        point = explored.operating_point(found.model, judge.scaled, preferred)
-        rest = units.centre + units.spread * point
+        weight[kept] = np.diag(tighter * y_spread**-2) if Qy is None else Qy[kept]
+        costs, plant = evidence.costs(found, choice.K, on_y, on_u), found.used.model.plant()
+        facts = _facts(view, choice) | costs._asdict()
+        facts |= {"Qy": weight, "R": np.diag(u_spread[:driven] ** -2) if R is None else R}
+        if in_force:
+            facts["cost_before"] = found.cost(scaling.feedback(in_force), on_y, on_u)
+        wanted = None if u0 is None else np.r_[u0, scaling.centre[driven:m]]
+        preferred = None if wanted is None else (wanted - scaling.centre[:m]) / u_spread
+        point = _operating_point(found.used.model, judge.scaled, preferred)
+        rest = scaling.centre + scaling.spread * point
         if preferred is not None and np.array_equal(point[:m], preferred):
-            rest[:m] = u0
-        C, innovation = plant.C * y_spread[:, None], found.measured * y_spread * y_spread[:, None]
-        G2, K = np.hstack([plant.B, plant.L]) / units.spread, choice.K * u_spread[:, None]
+            rest[:m] = wanted
+        C, innovation = plant.C * y_spread[:, None], found.used.innovation * y_spread * y_spread[:, None]
+        G2, K = np.hstack([plant.B, plant.L]) / scaling.spread, choice.K * u_spread[:, None]
     if not all(np.isfinite(part).all() for part in (G2, K, C, innovation, rest)):
         raise NeedMoreData("the gain does not fit in floating-point numbers. Record in less extreme units.")
     gain = Gain(
@@ -109,7 +104,27 @@ def learn(
         "firm" if choice.verdict.grade == "firm" else "provisional",
         plain(facts),
     )
-    return view.outward(observing(gain, C, innovation, u_spread, y_spread, record.longest_holds()))
+    gain = observing(gain, C, innovation, u_spread, y_spread, view.record.longest_holds())
+    return Learned(view.outward(gain), costs.expected_excess, choice.verdict.advice)
+
+
+def _operating_point(model: Model, record: Record, preferred: Array | None) -> Array:
+    """An equilibrium col(u, y) of the model: at the preferred input, or else the nearest to the data."""
+    m, p = len(model.delays), len(model.C)
+    # At rest the prediction error is zero, which is p equations: balance·col(u, y) = offset.
+    settled = model.C @ np.linalg.solve(np.eye(model.order) - model.G1, np.hstack([model.B, model.L]))
+    balance = np.eye(p, m + p, m) - settled
+    target = np.r_[np.zeros(m) if preferred is None else preferred, np.zeros(p)]
+    miss = model.offset - balance @ target
+    # A mode slower than the record acts as an integrator: it fixes the input and leaves the output free.
+    integrates = np.abs(1 - np.linalg.eigvals(model.A)).min() * len(record) < 1
+    if preferred is not None and not integrates:
+        y = np.linalg.lstsq(balance[:, m:], miss)[0]
+        low, high = record.y.min(axis=0), record.y.max(axis=0)
+        if (np.abs(y - (low + high) / 2) < 1.5 * (high - low)).all():
+            return np.r_[preferred, y]
+    freedom = np.r_[np.full(m, 0.2), np.ones(p)]
+    return target + freedom * np.linalg.lstsq(balance * freedom, miss)[0]
 
 
 def _share_without_warm_up(y: Array) -> Array:
@@ -122,26 +137,34 @@ def _share_without_warm_up(y: Array) -> Array:
     return np.clip(_MOST_SPREAD * wander, _LEAST_SHARE, 1.0)
 
 
-def _facts(judge: Judge, choice: Choice) -> dict[str, Any]:
-    found, exact = choice.estimate, judge.memory.exact
-    readings = judge.cleaned.readings
+def _facts(view: FedBackView, choice: Choice) -> dict[str, Any]:
+    judge, found, m = view.judge, choice.estimate, view.inputs
+    scale = judge.scaling.spread[judge.scaling.inputs :, None] / judge.scaling.spread[:m]
+    late, error, trained_error, repeat_error = found.held_out
     return {
-        "order": found.model.order,
-        "dead_time": found.model.delays,
+        "method": "auto",
+        "samples": len(judge.scaled),
+        "order": found.used.model.order,
+        "dead_time": found.used.model.delays[:m],
         "spikes": judge.cleaned.spikes,
-        "reading_interval": readings.intervals if readings else (1,) * len(found.model.C),
-        "noise_free": exact,
+        "reading_interval": judge.cleaned.intervals,
+        "noise_free": judge.memory.exact,
         "closed_loop": judge.closed_loop,
         "feedback": judge.feedback,
         "dead_time_limit": judge.pattern and judge.pattern.delay * judge.cleaned.interval,
-        "unresponsive": [j + 1 for j in judge.unresponsive],
-        "plant": plant_figures(found, judge.scaled, judge.units),
+        "unresponsive": [view.roles.fed_back[j] + 1 for j in judge.unresponsive],
+        "plant": plant_figures(found, scale),
+        "response": evidence.response(found, scale),
         "disturbance_assumed": found.disturbance_assumed,
-        "held_out": None if readings else evidence.held_out_fit(found, judge.scaled),
-        "residuals": None if exact or readings else evidence.residual_tests(found, judge.scaled),
-        "margins": evidence.margins(found.model.plant(), choice.K),
+        "held_out": {
+            "samples": len(late),
+            "fit": 1 - error / late.y.std(axis=0),
+            "repeat_fit": 1 - repeat_error / late.y.std(axis=0),
+            "error_ratio": error / trained_error,
+        },
+        "margins": evidence.margins(found.used.model.plant(), choice.K),
         "back_off": choice.back_off,
         "back_off_cost": choice.extra_cost,
-        "check": choice.verdict.evidence,
-        "advice": None if choice.verdict.grade == "firm" else advice(judge, found),
+        "check": choice.shares,
+        "advice": None if choice.verdict.grade == "firm" else choice.verdict.advice,
     }

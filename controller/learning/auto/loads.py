@@ -2,21 +2,20 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from controller.design.fed_back import AllOutputs, varied_enough
 from controller.design.nominal import nominal_loop
-from controller.learning.auto.judge import Judge, Verdict
+from controller.learning.auto.judge import Judge
+from controller.learning.firm import Verdict
 from controller.learning.record import Record
+from controller.learning.response import responds
 from controller.model.gain import Gain, observing
 from protocol.arrays import Array
 from protocol.errors import BadInput, Refusal
 from protocol.roles import Roles
 
-_IMMOVABLE = 1e10  # the weight of a load, against the largest of the others
 # Of a load's spread. Without it a smooth load leaves the fit free to answer a step of it in any way.
 _BLUR = 0.005
 
@@ -33,7 +32,7 @@ class FedBackView:
         stable: bool = False,
         open_loop: bool = False,
     ) -> None:
-        roles, self._inputs = roles.sized(record.y.shape[1]), record.u.shape[1]
+        roles, self.inputs = roles.sized(record.y.shape[1]), record.u.shape[1]
         self._whole, self._experiment_controller = record, experiment_controller
         self._stable, self._open_loop = stable, open_loop
         self.outputs = AllOutputs.of(record.y, roles) if roles.loads or "monitor" in roles.names else None
@@ -41,7 +40,9 @@ class FedBackView:
         with suppress(Refusal):  # a load may move too little, or only along with an input
             while self._loads:
                 self.judge = self._judge()
-                felt = [j for i, j in enumerate(self._loads, self._inputs) if self.judge.feels(i)]
+                felt = [
+                    j for i, j in enumerate(self._loads, self.inputs) if responds(self.judge.regression, [i])
+                ]
                 if felt == self._loads:
                     return
                 self._loads = felt
@@ -74,14 +75,14 @@ class FedBackView:
         return self.judge.assess(self._inward(gain))
 
     def _inward(self, gain: Gain) -> Gain:
-        if self.outputs is None:
-            return gain
-        m, loads, kept = self._inputs, self._loads, self.roles.fed_back
+        m, loads, kept = self.inputs, self._loads, self.roles.fed_back
         if (gain.inputs, gain.outputs) != (m, len(self.roles.names)):
             raise BadInput(
                 f"the gain is for {gain.inputs} input(s) and {gain.outputs} output(s), and the data have "
                 f"{m} and {len(self.roles.names)}"
             )
+        if self.outputs is None:
+            return gain
         G2 = np.hstack([gain.G2[:, :m], gain.G2[:, m:][:, loads + kept]])
         K, u0 = np.pad(gain.K, ((0, len(loads)), (0, 0))), np.r_[gain.u0, gain.y0[loads]]
         part, plant = Gain(gain.G1, G2, K, u0, gain.y0[kept]), gain.plant
@@ -90,17 +91,12 @@ class FedBackView:
         spread = np.r_[plant.u_spread, plant.y_spread[loads]]
         return observing(part, gain.C[kept], plant.innovation[kept][:, kept], spread, plant.y_spread[kept])
 
-    def with_immovable_loads(self, R: Array, Qy: Array) -> Array:
-        """R for the inputs of `record`. Both weights are scaled."""
-        heavy = _IMMOVABLE * max(Qy.max(), R.max()) * np.eye(len(self._loads))
-        return block_diag(R, heavy) if self._loads else R
-
     def outward(self, part: Gain) -> Gain:
         """A gain that was learned from `record`, for the rig's own inputs and outputs."""
         if (outputs := self.outputs) is None:
             return replace(part, roles=self.roles)
         assert part.plant
-        m, loads, p = self._inputs, self._loads, len(self.roles.names)
+        m, loads, p = self.inputs, self._loads, len(self.roles.names)
         by_output, y0 = (
             outputs.with_fed_back(part.G2[:, part.inputs :]),
             outputs.with_fed_back(part.y0, outputs.centre),
@@ -116,7 +112,7 @@ class FedBackView:
             u0=part.u0[:m],
             y0=y0,
             plant=None,
-            evidence=self._evidence(part.evidence, outputs),
+            evidence=part.evidence | {"unused_loads": outputs.unused_loads(loads)},
             roles=self.roles,
         )
         wide, plant, C = outputs.with_fed_back, part.plant, np.pad(part.C, ((0, 0), (0, len(loads))))
@@ -127,23 +123,8 @@ class FedBackView:
 
     def _cancelling(self, part: Gain) -> Array:
         """F such that under u = −K·η − F·d a steady load d leaves the held outputs where they are."""
-        m, loop = self._inputs, nominal_loop(part)
+        m, loop = self.inputs, nominal_loop(part)
         moves = loop.steady_gains()[0][self.roles.of(self.roles.fed_back).held]
         return np.asarray(
             np.linalg.pinv(moves[:, :m]) @ moves[:, m:] * loop.u_scale[:m, None] / loop.u_scale[m:]
         )
-
-    def _evidence(self, facts: dict[str, Any], outputs: AllOutputs) -> dict[str, Any]:
-        m, wide = self._inputs, outputs.with_fed_back
-        curves = facts["response"].items()
-        gains = {key: facts["plant"][key] for key in ("static_gain", "static_gain_error")}
-        return facts | {
-            "plant": facts["plant"]
-            | {key: rows and [row[:m] for row in rows] for key, rows in gains.items()},
-            "unresponsive": [self.roles.fed_back[number - 1] + 1 for number in facts["unresponsive"]],
-            "Qy": wide(wide(np.array(facts["Qy"])).T).tolist(),
-            "R": [row[:m] for row in facts["R"][:m]],
-            "dead_time": facts["dead_time"][:m],
-            "response": {key: one if key == "frequency" else [row[:m] for row in one] for key, one in curves},
-            "unused_loads": outputs.unused_loads(self._loads),
-        }

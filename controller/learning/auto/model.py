@@ -29,6 +29,7 @@ class Model:
     offset: Array
     delays: tuple[int, ...]
     variances: Array | None = None
+    interval: int = 1  # samples from one reading of y to the next. Above 1, only `lifted` has a predictor
 
     @property
     def order(self) -> int:
@@ -39,17 +40,26 @@ class Model:
         return self.A - self.L @ self.C
 
     @cached_property
+    def lifted(self) -> "Model":
+        """The model from one reading to the next. Its inputs are those of each sample, newest first."""
+        (n, m), count = self.B.shape, self.interval
+        if count == 1:
+            return self
+        assert self.variances is not None
+        B = propagate(self.A.T, np.eye(count + 1, 1)[:, :, None] * self.B.T)[1:].reshape(-1, n).T
+        model = Model(
+            np.linalg.matrix_power(self.A, count), B, self.C, self.L, self.offset, (0,) * (count * m)
+        )
+        return with_variances(model, np.r_[np.tile(self.variances[:m], count), self.variances[m:]])
+
+    @cached_property
     def predictor_radius(self) -> float:
-        return spectral_radius(self.G1)
+        return spectral_radius(self.lifted.G1)
 
     @property
     def parameters(self) -> int:
         (n, m), p = self.B.shape, len(self.C)
         return n * (m + p) + (n * p if self.variances is None else m + p - 1)
-
-    def states(self, record: Record) -> Array:
-        """x for each row, from x = 0, on a record whose inputs are already delayed."""
-        return propagate(self.G1.T, record.u @ self.B.T + record.y @ self.L.T)
 
     def plant(self) -> PlantModel:
         """The same model with a shift register for each dead time, after the model's own states."""
@@ -78,7 +88,8 @@ def kalman(model: Model, variances: Array) -> tuple[Array, Array]:
 
 
 def with_variances(model: Model, variances: Array) -> Model:
-    return replace(model, L=kalman(model, variances)[0], variances=variances)
+    L = kalman(model, variances)[0] if model.interval == 1 else model.L
+    return replace(model, L=L, variances=variances)
 
 
 def with_extra_drive(model: Model, innovation: Array, drive: Array) -> Model:
@@ -118,7 +129,8 @@ class Transients:
 
 def prediction_errors(model: Model, record: Record, whiten: Array) -> tuple[Array, Array, Transients]:
     """(whiten·e for each row, the states, the transients) on a record whose inputs are already delayed."""
-    x = model.states(record)
+    model = model.lifted
+    x = propagate(model.G1.T, record.u @ model.B.T + record.y @ model.L.T)
     errors = (record.y - x @ model.C.T - model.offset) @ whiten.T
     transients = Transients(model.G1, whiten @ model.C, record)
     transients.remove(errors.reshape(-1, 1))

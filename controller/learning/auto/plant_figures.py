@@ -8,8 +8,8 @@ import numpy as np
 from controller.learning.auto.estimate import Estimate
 from controller.learning.auto.model import Model, prediction_errors
 from controller.learning.auto.refine import SHRINK
-from controller.learning.auto.samples import Units, delayed, liveliest
 from controller.learning.record import Record
+from controller.learning.samples import liveliest
 from controller.linalg import spectral_radius
 from protocol.arrays import Array
 
@@ -19,30 +19,29 @@ IDLE_POWER = 0.1  # of the response to white inputs. Two close poles are each un
 DEVIATIONS = 1.64  # each way, for a range that holds 90 %
 
 
-def plant_figures(estimate: Estimate, scaled: Record, units: Units) -> dict[str, Any]:
-    """A mode that is slower than the record cannot be told from an integrator, which has no static gain."""
-    model, rows = estimate.fit.model, len(scaled)
-    runs_away = spectral_radius(model.A) > np.exp(MOST_GROWTH / rows)
-    # Behind a slow sensor, `model` has lags for the readings' age, which are not the plant's.
-    poles = _modes(estimate.held.model if estimate.held else model)[0]
-    idle = 0 if runs_away or estimate.held else _idle_modes(model, estimate.rivals, rows)
-    rate = np.log(max(abs(poles[idle]), np.finfo(float).tiny))
-    kind = "unstable" if runs_away else "settles" if rate * rows < -1 else "integrates"
-    figures: dict[str, Any] = {
+def plant_figures(estimate: Estimate, scale: Array) -> dict[str, Any]:
+    """A mode that is slower than the record cannot be told from an integrator, which has no static gain.
+
+    `scale` takes a gain from each driven input to each output into the record's units.
+    """
+    model, samples = estimate.fit.model, len(estimate.rows) * estimate.fit.model.interval
+    runs_away = spectral_radius(model.A) > np.exp(MOST_GROWTH / samples)
+    idle = 0 if runs_away else _idle_modes(model, estimate.draws, samples)
+    rate = np.log(max(abs(_modes(model)[0][idle]), np.finfo(float).tiny))
+    kind = "unstable" if runs_away else "settles" if rate * samples < -1 else "integrates"
+    gain = error = None
+    if kind == "settles":
+        gain, *others = (
+            _static_gain(each, idle)[:, : scale.shape[1]] * scale for each in (model, *estimate.draws)
+        )
+        error = DEVIATIONS * _error(gain, others)
+    return {
         "kind": kind,
         "time_constant": None if kind == "integrates" else 1 / abs(rate),
-        "simulation_fit": None if runs_away else simulation_fit(model, liveliest(scaled)),
-        "static_gain": None,
-        "static_gain_error": None,
+        "simulation_fit": None if runs_away else _simulation_fit(model.lifted, liveliest(estimate.rows)),
+        "static_gain": gain,
+        "static_gain_error": error,
     }
-    if kind == "settles":
-        best, *others = (_static_gain(each, idle) for each in (model, *estimate.rivals))
-        scale = units.spread[units.inputs :, None] / units.spread[: units.inputs]
-        figures |= {
-            "static_gain": best * scale,
-            "static_gain_error": DEVIATIONS * _error(best, others) * scale,
-        }
-    return figures
 
 
 def _modes(model: Model) -> tuple[np.ndarray, np.ndarray]:
@@ -75,9 +74,8 @@ def _error(best: Array, rivals: list[Array]) -> Array:
     return np.asarray(np.sqrt(np.mean(np.square(np.array(rivals or [best]) - best), axis=0)) / SHRINK)
 
 
-def simulation_fit(model: Model, record: Record) -> Array:
+def _simulation_fit(model: Model, rows: Record) -> Array:
     """1 − error/spread of each output, from the inputs alone and the best starting state of each stretch."""
-    rows = delayed(record, model.delays)
     # The offset reaches the state through L. With L gone, it does so as one more input.
     blind = replace(model, B=np.c_[model.B, model.L @ model.offset], L=np.zeros_like(model.L))
     driven = replace(rows, u=np.c_[rows.u, np.ones(len(rows))])

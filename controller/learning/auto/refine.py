@@ -1,5 +1,7 @@
-"""Maximum likelihood: Levenberg-Marquardt on the one-step prediction error."""
+"""Maximum likelihood: the least one-step prediction error, and the models that fit nearly as well."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,13 +15,16 @@ from controller.learning.auto.model import (
     whitener,
     with_variances,
 )
-from controller.learning.auto.samples import blocks
+from controller.learning.descent import Trials, damped_step, descend, posterior_axes
 from controller.learning.record import Record
-from controller.linalg import lyapunov, propagate, transposed
+from controller.learning.samples import blocks
+from controller.linalg import lyapunov, propagate, spectral_radius, transposed
 from protocol.arrays import Array
 
 SLOWEST_PREDICTOR = 1 - 1e-7
 SHRINK = 0.002
+NUDGE = 1e-8  # for a derivative
+EDGE = 1 - 1e-6  # the slowest pole of a model that has been made stable
 LOG_VARIANCE_SPREAD = 2.0  # bounds steps and draws of a variance that the data do not pin down
 
 
@@ -93,6 +98,10 @@ class Chart:
         model, m, gain = self.model, len(self.model.delays), slice(self._edges[2], self._edges[3])
         plant = np.delete(self._free, gain, axis=0)
         free = np.vstack([plant, np.zeros((len(variances), len(self._free)))])
+        self._free = free
+        self.prior = np.r_[np.zeros(len(plant)), np.full(len(variances), LOG_VARIANCE_SPREAD**-2)]
+        if model.interval > 1:
+            return
         change = np.vstack([np.zeros((len(plant), len(variances))), np.diag(variances)])[:, None]
         F, dB, _, T, _ = self._parts(free)
         dG, dC = transposed(F) @ self._V, transposed(T) @ self._V
@@ -103,15 +112,13 @@ class Chart:
         dL = dG @ P @ C.T + G1 @ (dP @ C.T + P @ transposed(dC)) - L * change[..., m:]
         dL = dL @ np.linalg.inv(C @ P @ C.T + np.diag(variances[m:]))
         free[:, gain] = transposed(dL).reshape(len(free), -1)
-        self._free = free
-        self.prior = np.r_[np.zeros(len(plant)), np.full(len(variances), LOG_VARIANCE_SPREAD**-2)]
 
     def move(self, step: Array) -> Model:
         model = self.model
         F, dB, dL, T, shift = self._parts(step @ self._free)
         dC = T.T @ self._V
         A, L = model.A + F.T @ self._V + model.L @ dC, model.L + dL.T
-        moved = Model(A, model.B + dB.T, model.C + dC, L, model.offset + shift, model.delays)
+        moved = replace(model, A=A, B=model.B + dB.T, C=model.C + dC, L=L, offset=model.offset + shift)
         if model.variances is None:
             return moved
         variances = model.variances * np.exp(np.clip(step[-len(model.variances) :], -4, 4))
@@ -119,6 +126,8 @@ class Chart:
 
     def normal_equations(self, fit: Fit, record: Record) -> tuple[Array, Array]:
         """(JᵀJ, Jᵀe), where J is the derivative of the whitened prediction."""
+        if self.model.interval > 1:
+            return self._by_differences(whitener(fit.innovation), record)
         model, (p, n), size = self.model, self.model.C.shape, self._edges[-1]
         errors, x, transients, whiten = fit.last_block
         reusable = (
@@ -142,59 +151,63 @@ class Chart:
             slope += J.T @ errors.ravel()
         return self._free @ information @ self._free.T + np.diag(self.prior), self._free @ slope
 
-
-def spectrum(information: Array) -> tuple[Array, Array]:
-    """(values, directions) such that directions·diag(1/values)·directionsᵀ inverts `information`."""
-    scale = np.sqrt(np.diag(information)) + 1e-150
-    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
-    return np.maximum(values, 0), vectors / scale[:, None]
+    def _by_differences(self, whiten: Array, record: Record) -> tuple[Array, Array]:
+        steps = NUDGE * np.eye(len(self.prior) + 1, len(self.prior), k=-1)
+        errors, *nudged = (prediction_errors(self.move(step), record, whiten)[0].ravel() for step in steps)
+        J = (errors - np.array(nudged)) / NUDGE
+        return J @ J.T + np.diag(self.prior), J @ errors
 
 
 def refine(fit: Fit, record: Record, steps: int, tolerance: float = 0.3, goal: float = np.inf) -> Fit:
-    """Descend until the deviance falls by less than `tolerance`, or too slowly ever to get below `goal`."""
-    damping = 1e-6
-    for remaining in range(steps, 0, -1):
+    def around(start: Fit) -> Trials[Fit]:
         try:
-            chart = Chart(fit.model)
-            information, slope = chart.normal_equations(fit, record)
-            values, directions = spectrum(information)
+            chart = Chart(start.model)
+            information, slope = chart.normal_equations(start, record)
         except np.linalg.LinAlgError:
-            break
-        pull = slope @ directions
-        for _ in range(6):
-            if (pull**2 / (values + damping)).sum() < tolerance / 4:
-                return fit
-            trial = _try_step(chart, directions @ (pull / (values + damping)), record, fit.innovation)
-            if trial and trial.deviance < fit.deviance:
-                break
-            damping *= 20
-        else:
-            break
-        gained, fit, damping = fit.deviance - trial.deviance, trial, max(damping / 10, 1e-11)
-        if gained < tolerance or (remaining < steps - 1 and fit.deviance - gained * remaining > goal):
-            break
-    return fit
+            return lambda _: ()
+
+        def trials(damping: float) -> Iterator[Fit]:
+            with suppress(np.linalg.LinAlgError):
+                if (step := damped_step(information, slope, damping)) @ slope > tolerance / 4:
+                    yield evaluate(chart.move(step), record, start.innovation) or start
+
+        return trials
+
+    return descend(fit, lambda each: each.deviance, around, steps, tolerance, goal)
 
 
-def _try_step(chart: Chart, step: Array, record: Record, innovation: Array) -> Fit | None:
-    try:
-        return evaluate(chart.move(step), record, innovation)
-    except np.linalg.LinAlgError:
-        return None
+def _posterior(fit: Fit, record: Record) -> tuple[Chart, Array]:
+    """The chart around a fit, and the axes of the Gaussian approximation of the posterior in it."""
+    chart = Chart(fit.model)
+    axes = posterior_axes(chart.normal_equations(fit, record)[0])
+    # Parameters are near 1 in size, so longer steps mean nothing.
+    return chart, axes / np.maximum(np.abs(axes).max(axis=1, keepdims=True), 1)
 
 
-def plausible_models(fit: Fit, record: Record, count: int) -> list[Model]:
-    """Draws from the Gaussian approximation of the posterior, in opposite pairs, shrunk by SHRINK.
+def plausible_models(fit: Fit, record: Record) -> list[Model]:
+    """Draws from the posterior, in opposite pairs, shrunk by SHRINK.
 
     A full-size step along a direction that the data hardly fix would leave the curved valley of good fits.
     So figures are taken on the shrunken draws, and their changes are scaled up again.
     """
-    chart = Chart(fit.model)
-    values, directions = spectrum(chart.normal_equations(fit, record)[0])
-    told = values > 1e-11  # the rest only change the state coordinates
-    axes = directions[:, told] / np.sqrt(values[told])
-    axes /= np.maximum(
-        np.abs(axes).max(axis=0), 1
-    )  # parameters are near 1 in size; longer steps mean nothing
-    steps = SHRINK * np.random.default_rng(0).standard_normal((count // 2, len(values)))[:, told] @ axes.T
+    (chart, axes), pairs = _posterior(fit, record), 12 if fit.model.order + sum(fit.model.delays) < 50 else 4
+    steps = SHRINK * np.random.default_rng(0).standard_normal((pairs, len(axes))) @ axes
     return [chart.move(sign * step) for step in steps for sign in (1, -1)]
+
+
+def nearest_stable(fit: Fit | None, record: Record, reach: float) -> Fit | None:
+    """By Newton's method, the likeliest stable model, if it lies within `reach` standard errors."""
+    with suppress(np.linalg.LinAlgError):
+        for _ in range(8):
+            if fit is None or (radius := spectral_radius(fit.model.A)) < 1:
+                return fit
+            chart, axes = _posterior(fit, record)
+            slopes = (
+                np.array([spectral_radius(chart.move(SHRINK * axis).A) - radius for axis in axes]) / SHRINK
+            )
+            if not radius - EDGE < reach * np.linalg.norm(slopes):
+                break
+            fit = evaluate(
+                chart.move((EDGE - radius) / (slopes @ slopes) * slopes @ axes), record, fit.innovation
+            )
+    return None

@@ -1,6 +1,5 @@
 """Choosing the internal model: its order, its dead times and the form of its noise."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -8,17 +7,20 @@ import numpy as np
 from scipy import linalg
 
 from controller.learning.auto.model import Model, with_variances
-from controller.learning.auto.refine import Fit, evaluate, refine, with_best_offset
-from controller.learning.auto.regression import Memory, longest_window
-from controller.learning.auto.samples import delayed
+from controller.learning.auto.refine import Fit, evaluate, nearest_stable, refine, with_best_offset
 from controller.learning.auto.subspace import Subspace
 from controller.learning.record import Record
+from controller.learning.regression import Memory, longest_window
+from controller.learning.samples import delayed
+from protocol.arrays import Array
 from protocol.errors import NeedMoreData
 
 HIGHEST_ORDER = 24
 STEPS = 15
 PRICE = 0.6  # of each parameter in deviance, times the logarithm of the rows
 FREE_NOISE_PRICE = 6.0  # a free L that wins by chance misplaces the disturbance, which costs a loop dearly
+LEAST_PRICE = 0.0023  # times the rows: a long record shows friction and curves, which are no states
+UNSTABLE_PRICE = 9.0  # three standard errors: under feedback, a drift passes for a plant that runs away
 SLOW_POLES = (0.92, 0.985)
 
 
@@ -38,34 +40,45 @@ class Search:
         self._record, self._memory, self._order = record, memory, order
         self._data: dict[tuple[int, ...], Record] = {}
         self._fits: dict[tuple[tuple[int, ...], int, bool], Fit] = {}
-        self._rows = len(self._rows_for(memory.delays))
-        self._price = PRICE * np.log(self._rows)
+        self._rows = len(self.rows_for(memory.delays))
+        self._price = max(PRICE * np.log(self._rows), LEAST_PRICE * self._rows)
 
-    def run(self, progress: Callable[[str], None]) -> Fit:
+    def run(self, stable: bool) -> Fit:
+        """`stable` is the user's word that the plant does not run away by itself."""
+        self._search()
+        best = self._best()
+        return self._rather_stable(refine(best, self.rows_for(best.model.delays), 2 * STEPS, 0.05), stable)
+
+    def _search(self) -> None:
         delays = self._memory.delays
-        progress("choosing the order")
         self._search_orders(delays)
         if any(delays):
-            progress("choosing the dead time")
             self._shorten_delays()
             if self._best().model.delays != delays or max(delays) <= 6:
                 shorter = self._best().model.delays
                 self._search_orders(shorter if shorter != delays else (0,) * len(delays))
-        best = self._best()
-        return refine(best, self._rows_for(best.model.delays), 2 * STEPS, 0.05)
 
-    def runners_up(self) -> list[tuple[float, Fit]]:
-        """The other candidates that the data leave a real chance, each with that chance."""
-        best, *others = sorted(self._fits.values(), key=self._score)
-        odds = np.exp([(self._score(best) - self._score(fit)) / 2 for fit in others])
-        chances = zip((odds / (1 + odds.sum())).tolist(), others, strict=True)
-        return [(chance, fit) for chance, fit in chances if chance > 0.005]
+    def _rather_stable(self, best: Fit, stable: bool) -> Fit:
+        """A stable model in place of `best`, if the data allow both."""
+        price = np.inf if stable else UNSTABLE_PRICE
+        bound = self._score(best) + price
+        for fit in (best, *sorted(self._fits.values(), key=self._score)):
+            room = bound - self._score(fit)
+            found = (
+                nearest_stable(fit, self.rows_for(fit.model.delays), 2 * np.sqrt(room)) if room > 0 else None
+            )
+            if found and self._score(found) < bound:
+                return found
+        return best
 
-    def _rows_for(self, delays: tuple[int, ...]) -> Record:
-        """Every candidate predicts the same rows, so that their deviances compare."""
+    def rows_for(self, delays: tuple[int, ...]) -> Record:
         if delays not in self._data:
-            self._data[delays] = delayed(self._record, delays, max(self._memory.delays))
+            self._data[delays] = self._delayed(delays)
         return self._data[delays]
+
+    def _delayed(self, delays: tuple[int, ...]) -> Record:
+        """Every candidate predicts the same rows, so that their deviances compare."""
+        return delayed(self._record, delays, max(self._memory.delays))
 
     def _penalty(self, model: Model) -> float:
         spare = self._rows * len(model.C) - model.parameters - 1
@@ -87,43 +100,40 @@ class Search:
             )
         return min(self._fits.values(), key=self._score)
 
-    def _enter(self, start: Fit | None) -> Fit | None:
+    def _enter(self, start: Fit | None, patient: bool = False) -> Fit | None:
         """Refine a candidate and keep it, unless a better one of its kind is known."""
         if start is None:
             return None
         model = start.model
-        goal = self._score(self._best()) - self._penalty(model) if self._fits else np.inf
-        fit = refine(start, self._rows_for(model.delays), STEPS, 0.5, goal)
+        goal = self._score(self._best()) - self._penalty(model) if self._fits and not patient else np.inf
+        fit = refine(start, self.rows_for(model.delays), STEPS, 0.5, goal)
         kind = (model.delays, model.order, model.variances is None)
         if kind not in self._fits or fit.deviance < self._fits[kind].deviance:
             self._fits[kind] = fit
         return fit
 
-    def _start(self, model: Model, innovation: np.ndarray) -> Fit | None:
-        record = self._rows_for(model.delays)
+    def _start(self, model: Model, innovation: Array) -> Fit | None:
+        record = self.rows_for(model.delays)
         try:
             return evaluate(with_best_offset(model, record), record, innovation)
         except np.linalg.LinAlgError:
             return None
 
-    def _search_orders(self, delays: tuple[int, ...]) -> None:
-        record = self._rows_for(delays)
+    def _subspace(self, record: Record, delays: tuple[int, ...]) -> Subspace:
         wanted = self._memory.window + max(self._memory.delays) - max(delays)
-        window = max(
-            min(max(wanted, 6), longest_window(record, 3)), -(-(self._order or 1) // record.y.shape[1])
-        )
-        subspace = Subspace(record, delays, window)
+        least = -(-(self._order or 1) // record.y.shape[1])
+        return Subspace(record, delays, max(min(max(wanted, 6), longest_window(record, 3)), least))
+
+    def _search_orders(self, delays: tuple[int, ...]) -> None:
+        subspace = self._subspace(self.rows_for(delays), delays)
         highest = min(HIGHEST_ORDER, subspace.highest_order)
         starts: dict[int, Fit] = {}
         for order in [min(self._order, subspace.highest_order)] if self._order else range(1, highest + 1):
-            try:
-                start = self._start(subspace.model(order), subspace.innovation)
-            except np.linalg.LinAlgError:
-                continue
-            if start:
-                starts[order] = start
-                if order >= max(8, 4 + min(starts, key=lambda n: self._score(starts[n]))):
-                    break
+            with suppress(np.linalg.LinAlgError):
+                if start := self._start(subspace.model(order), subspace.innovation):
+                    starts[order] = start
+                    if order >= max(8, 4 + min(starts, key=lambda n: self._score(starts[n]))):
+                        break
         if not starts:
             return
         scores: dict[int, float] = {}
@@ -132,13 +142,13 @@ class Search:
             free = self._enter(starts[pending[0]])
             # Tying the noise saves parameters but never fits better, so it cannot rescue a poor fit.
             hopeful = free and free.deviance < self._best().deviance + 10 * self._price
-            tied = self._enter(self._tie_noise(free)) if free and hopeful else None
+            tied = self._enter(self._tie_noise(free.model, free.innovation)) if free and hopeful else None
             scores[pending[0]] = min(self._score(fit) for fit in (free, tied) if fit)
             centre = min(scores, key=lambda n: scores[n])
 
-    def _tie_noise(self, free: Fit) -> Fit | None:
+    def _tie_noise(self, model: Model, innovation: Array) -> Fit | None:
         """The same plant, with its noise explained by input disturbances and sensor noise alone."""
-        m, sensors = len(free.model.delays), np.diag(free.innovation)
+        m, sensors = len(model.delays), np.diag(innovation)
         fits: dict[int, Fit | None] = {}
 
         def deviance(power: int) -> float:
@@ -146,7 +156,7 @@ class Search:
                 fits[power] = None
                 with suppress(np.linalg.LinAlgError):
                     variances = np.r_[np.full(m, 100.0**power * sensors.min()), sensors]
-                    fits[power] = self._start(with_variances(free.model, variances), free.innovation)
+                    fits[power] = self._start(with_variances(model, variances), innovation)
             return fit.deviance if (fit := fits[power]) else np.inf
 
         power = 1
@@ -154,10 +164,10 @@ class Search:
             power = better
         return fits[power]
 
-    def with_slow_mode(self) -> Fit | None:
+    def with_slow_mode(self, stable: bool) -> Fit | None:
         """The best model with one slow state more, if the data at least hint at one."""
         best = self._best()
-        model, record = best.model, self._rows_for(best.model.delays)
+        model, record = best.model, self.rows_for(best.model.delays)
         row = ((0, 1), (0, 0))
         B, L = np.pad(model.B, row), np.pad(model.L, row)
         C = np.c_[model.C, np.linalg.svd(model.C)[0][:, 0] * np.abs(model.C).max()]
@@ -171,12 +181,14 @@ class Search:
         free = refine(min(trials, key=self._score), record, STEPS)
         if free.deviance > best.deviance - self._price:
             return None
-        tied = self._tie_noise(free)
-        return min(free, refine(tied, record, STEPS) if tied else free, key=self._score)
+        tied = self._tie_noise(free.model, free.innovation)
+        return self._rather_stable(
+            min(free, refine(tied, record, STEPS) if tied else free, key=self._score), stable
+        )
 
     def _shorten_delays(self) -> None:
         """A response that starts gently looks like dead time, so try less of it while that fits better."""
-        tried = {self._memory.delays}
+        tried = {self._best().model.delays}
         while True:
             best = self._best()
             delays = np.array(best.model.delays)

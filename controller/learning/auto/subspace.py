@@ -3,8 +3,8 @@
 import numpy as np
 
 from controller.learning.auto.model import Model, whitener, with_extra_drive
-from controller.learning.auto.regression import Terms, regress
 from controller.learning.record import Record
+from controller.learning.regression import Terms, regress
 from protocol.arrays import Array
 
 

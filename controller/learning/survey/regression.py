@@ -15,6 +15,7 @@ from scipy.signal import lfilter
 from scipy.special import comb
 
 from controller.design.fed_back import varied_enough
+from controller.learning.descent import Trials, damped_step, descend
 from controller.model.range_model import Curves, LoadTerm
 from protocol.arrays import Array
 
@@ -31,7 +32,6 @@ _SETTLED, _SETTLED_SHARE = (
     1e-4,
 )  # of the log-likelihood, in one step; or for each reading, if that is more
 _NUDGE = 1e-6
-_LEAST_DAMPING, _MOST_DAMPING = 1e-12, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,12 +167,6 @@ def _huber_weight(errors: Array, weight: Array) -> Array:
     return np.asarray(weight * limit / np.maximum(np.abs(errors), limit))
 
 
-def _solved(curvature: Array, gradient: Array, damping: float) -> Array:
-    scale = np.sqrt(np.diag(curvature)) + 1e-150
-    balanced = curvature / scale / scale[:, None] + damping * np.eye(len(scale))
-    return np.asarray(np.linalg.solve(balanced, gradient / scale) / scale)
-
-
 class _Errors:
     """A fit's errors on the data, and their slopes. What acts on them linearly is solved for at once."""
 
@@ -187,7 +181,7 @@ class _Errors:
             slopes = np.vstack([filtered[1:n, 0], by_force, transients(c, len(y))])
             errors = filtered[n, 0] + row[linear] @ slopes
             weighted = slopes * _huber_weight(errors, data.weight)
-            step = _solved(weighted @ slopes.T, weighted @ errors, _LEAST_DAMPING)
+            step = damped_step(weighted @ slopes.T, weighted @ errors)
             row[linear] -= step
             self._errors.append(errors - step @ slopes)
             self._regressors.append((slopes[: -len(c)], slopes[-len(c) :]))
@@ -254,7 +248,7 @@ def _steps(fit: Fit, curvature: Array, gradient: Array, damping: float, settled:
     of_c = np.zeros(fit.rows.shape, dtype=bool)
     of_c[:, fit.of_c] = True
     for moving in (np.ones(len(gradient), dtype=bool), np.append(~of_c, [True] * len(fit.free))):
-        values, step = fit.parameters, _solved(curvature[moving][:, moving], gradient[moving], damping)
+        values, step = fit.parameters, damped_step(curvature[moving][:, moving], gradient[moving], damping)
         values[moving] -= step
         # About twice what the step promises. Most of the time would go on steps that promise nothing.
         if settled / 2 < step @ gradient[moving] < np.inf:
@@ -262,23 +256,17 @@ def _steps(fit: Fit, curvature: Array, gradient: Array, damping: float, settled:
 
 
 def refined(fit: Fit, data: Data, steps: int = _MOST_STEPS) -> Fit:
-    """Levenberg and Marquardt's descent from `fit`."""
-    best, damping = _Errors(fit, data), 1e-6
     settled = max(_SETTLED, _SETTLED_SHARE * data.readings)
-    for _ in range(steps):
-        curvature, gradient = best.normal_equations()
+
+    def around(errors: _Errors) -> Trials[_Errors]:
+        curvature, gradient = errors.normal_equations()
         if not np.isfinite(curvature).all():
-            break
-        origin, before = replace(best.fit, information=curvature), best.cost
-        best.fit = origin
-        while damping < _MOST_DAMPING and (before - best.cost) * data.readings < settled:
-            damping *= 100
-            for moved in _steps(origin, curvature, gradient, damping / 100, settled):
-                if (tried := _Errors(moved, data)).cost < best.cost:
-                    best = tried
-                if (before - best.cost) * data.readings >= settled:
-                    damping = max(damping / 1000, _LEAST_DAMPING)
-                    break
-        if damping >= _MOST_DAMPING:
-            break
-    return best.result()
+            return lambda _: ()
+        errors.fit = origin = replace(errors.fit, information=curvature)
+        return lambda damping: (
+            _Errors(one, data) for one in _steps(origin, curvature, gradient, damping, settled)
+        )
+
+    return descend(
+        _Errors(fit, data), lambda errors: errors.cost * data.readings, around, steps, settled
+    ).result()

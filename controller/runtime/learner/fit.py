@@ -1,12 +1,14 @@
 """The learner's jobs: one look at the data so far, and the check of an operator's gain."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from controller.design.setpoint import choose_integral_rate
 from controller.learning import auto, paper
+from controller.learning.excitation import excitation_rank
 from controller.learning.survey.brief import Stage
 from controller.learning.survey.conclusion import retuned
 from controller.learning.survey.stages import finish_early, next_stage
@@ -28,8 +30,7 @@ _GROWTH = 0.3
 
 
 def fit(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
-    result = _fit_auto(job, tell) if job.method == "auto" else _fit_paper(job, tell)
-    return replace(result, gain=with_checked_integral(result.gain, job)) if result.gain else result
+    return _fit_auto(job, tell) if job.method == "auto" else _fit_paper(job, tell)
 
 
 def survey(job: PlanStage | Tune) -> Stage | FitResult:
@@ -65,40 +66,34 @@ def _fit_paper(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
     except Refusal as error:
         return FitResult(str(error), start_is_unstable=isinstance(error, paper.UnstableStart))
     gain = replace(gain, roles=job.experiment_controller.roles)
+    with suppress(Refusal):
+        gain = _with_checked_integral(gain, _view(job))
     message = f"learned by {job.method.upper()} from {len(job.record)} samples"
     return FitResult(message, gain, firm=True, eta_row=gain.evidence["eta_row"])
 
 
 def _fit_auto(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
-    rank, needed = auto.excitation_rank(job.record)
+    rank, needed = excitation_rank(job.record)
     tell(Rank(rank, needed, rank >= needed))
     more = int(_GROWTH * len(job.record)) + 1
     # The learner's advice would mislead someone whose rig has only just begun to move.
     early = len(job.record) < LEAST_NOISY_RECORD and not job.last_fit
+    R = job.R if job.speed == 1 else np.diag((job.speed * job.record.u.std(axis=0)) ** -2.0)
     try:
-        gain = auto.learn(
-            job.record,
-            job.Qy,
-            job.R if job.speed == 1 else np.diag((job.speed * job.record.u.std(axis=0)) ** -2.0),
-            period=job.period,
-            experiment_controller=job.experiment_controller,
-            u0=job.u0,
-            order=job.order,
-            stable=job.stable,
-            roles=job.experiment_controller.roles,
-        )
+        view = _view(job)
+        gain, excess, advice = auto.design(view, job.Qy, R, period=job.period, u0=job.u0, order=job.order)
     except Refusal as error:
         return FitResult("collecting data: too few to tell yet" if early else str(error), more=more)
     if job.Qy is None and job.R is None:
         gain = replace(gain, evidence={**gain.evidence, "speed": job.speed})
-    excess = gain.evidence["expected_excess"]
     if gain.grade != "firm":
-        advice = "Collecting data." if early else gain.evidence["advice"]
+        advice = "Collecting data." if early else advice
         return FitResult(f"the gain is still provisional. {advice}", expected_excess=excess, more=more)
     # Among many looks at noisy data one may pass by luck, so two in a row must.
     confirmed = job.was_firm and len(job.record) >= LEAST_NOISY_RECORD
-    settled = gain.evidence["noise_free"] or (confirmed and excess < WORTH_EXPLORING)
+    settled = view.judge.memory.exact or (confirmed and excess < WORTH_EXPLORING)
     if settled or job.last_fit:
+        gain = _with_checked_integral(gain, view)
         return FitResult(f"learned a firm gain from {len(job.record)} samples", gain, True, excess)
     if excess < WORTH_EXPLORING:
         return FitResult("the gain is firm; confirming it on more data", None, True, excess, more)
@@ -112,12 +107,8 @@ def _view(job: Learn | Assess) -> auto.FedBackView:
     return auto.FedBackView(job.record, in_force.roles, in_force, stable=job.stable)
 
 
-def with_checked_integral(gain: Gain, job: Learn) -> Gain:
+def _with_checked_integral(gain: Gain, judge: auto.FedBackView) -> Gain:
     """Settle now, while the data are at hand, how much integral action a later setpoint may bring."""
-    try:
-        judge = _view(job)
-    except Refusal:
-        return gain
     rate = choose_integral_rate(gain, lambda candidate: judge.assess(candidate).grade == "firm")
     rate = rate or choose_integral_rate(gain, lambda candidate: judge.assess(candidate).grade != "refused")
     return replace(gain, integral_rate=rate)

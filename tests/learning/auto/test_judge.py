@@ -6,11 +6,13 @@ import pytest
 from scipy import linalg
 
 from controller.design.closed_loop import loop_matrix
-from controller.learning.auto import Judge, describe, excitation_rank, learn
+from controller.learning.auto import FedBackView, Judge, describe, learn
+from controller.learning.excitation import excitation_rank
 from controller.learning.record import Record
 from controller.linalg import spectral_radius
 from controller.model.gain import Gain, constant_gain
 from protocol.errors import BadInput, NeedMoreData, Refusal
+from protocol.roles import Roles
 from tests.learning.auto.rigs import awkward_trial, lqg, make_rig, named_rig
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -98,7 +100,7 @@ def test_a_thin_record_cannot_judge_and_a_gain_must_fit():
     with pytest.raises(NeedMoreData):
         Judge(record.rows(0, 8))
     with pytest.raises(BadInput, match="2 input"):
-        Judge(record).assess(constant_gain(np.zeros(2), 1))
+        FedBackView(record, Roles()).assess(constant_gain(np.zeros(2), 1))
 
 
 def test_excitation_rank():

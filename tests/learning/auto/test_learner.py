@@ -152,7 +152,6 @@ def test_the_predictor_and_the_costs_match_the_true_plant():
     assert evidence["cost"] == pytest.approx(rig.cost(gain) + noise, rel=0.08)
     assert evidence["cost_low"] < evidence["cost"] < evidence["cost_high"] < 1.15 * evidence["cost"]
     assert evidence["cost_before"] == pytest.approx(rig.cost(idle) + noise, rel=0.1)
-    assert min(evidence["residuals"].values()) > 0.001
     assert evidence["held_out"]["error_ratio"] == pytest.approx([1], abs=0.1)
     response = {key: np.squeeze(value) for key, value in evidence["response"].items()}
     z = np.exp(1j * response["frequency"])[:, None, None]

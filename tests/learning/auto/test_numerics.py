@@ -6,8 +6,8 @@ from scipy import linalg
 
 from controller.learning.auto.model import Model, prediction_errors, whitener, with_variances
 from controller.learning.auto.refine import Chart, evaluate
-from controller.learning.auto.regression import Terms, regress
 from controller.learning.record import Record
+from controller.learning.regression import Terms, regress
 from tests.learning.auto.rigs import named_rig
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from controller.learning.auto import Judge, describe, learn
-from controller.learning.auto.cleaning import clean
+from controller.learning.cleaning import clean
 from controller.learning.record import Record
 from controller.model.gain import constant_gain
 from protocol.errors import NeedMoreData
@@ -111,9 +111,9 @@ def test_too_few_readings_are_counted_in_the_refusal():
 def test_a_coarse_sensor_is_not_a_slow_one(name):
     record = named_rig(name).record(1000, colour=0.95)
     for steps in (1, 5):
-        assert clean(replace(record, y=np.round(steps * record.y / record.y.std(axis=0)))).readings is None
+        assert clean(replace(record, y=np.round(steps * record.y / record.y.std(axis=0)))).interval == 1
 
 
 def test_a_plant_that_follows_held_inputs_at_once_is_not_slow():
     u = np.random.default_rng(0).standard_normal((100, 1)).repeat(8, axis=0)
-    assert clean(Record(u, 2 * np.roll(u, 1, axis=0))).readings is None
+    assert clean(Record(u, 2 * np.roll(u, 1, axis=0))).interval == 1

@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 from controller.learning.auto import Judge, describe, learn
-from controller.learning.auto.spikes import without_spikes
+from controller.learning.cleaning import clean
 from controller.learning.record import Record
 from tests.learning.auto.rigs import PLANTS, awkward_trial, named_rig
 from tests.learning.auto.test_learner import distance_from_lqr, with_losses
@@ -32,12 +32,12 @@ def test_spikes_are_counted_and_cost_nothing(name, size):
 
 
 def test_a_thermometer_that_starts_at_85_and_drops_to_minus_127():
-    clean = with_losses(named_rig("oven").record(1000), 0.01)
-    y = clean.y + 20
-    y[[0, 400, 401, clean.breaks[3] + 1]] = [[85], [-127], [-127], [-127]]
-    repaired, count = without_spikes(replace(clean, y=y))
-    assert count == 4
-    assert repaired.y == pytest.approx(clean.y + 20, abs=0.3 * clean.y.std())
+    sound = with_losses(named_rig("oven").record(1000), 0.01)
+    y = sound.y + 20
+    y[[0, 400, 401, sound.breaks[3] + 1]] = [[85], [-127], [-127], [-127]]
+    cleaned = clean(replace(sound, y=y))
+    assert cleaned.spikes == 4
+    assert cleaned.record.y == pytest.approx(sound.y + 20, abs=0.3 * sound.y.std())
 
 
 def test_noise_free_data_are_exact_again():
@@ -65,7 +65,7 @@ def _clean_records():
 
 def test_a_clean_record_is_left_as_it_is():
     for record in _clean_records():
-        assert without_spikes(record) == (record, 0)
+        assert np.array_equal(clean(record).record.y, record.y)
 
 
 @pytest.mark.parametrize("name", ["lag", "inverse_response", "belt_drive", "column"])
@@ -74,7 +74,7 @@ def test_kicks_and_load_steps_are_not_spikes(name):
     u = rng.standard_normal((1500, rig.B.shape[1]))
     kicks = (rng.random(u.shape) < 0.005) * rng.normal(0, 20, u.shape)
     for load in (kicks, np.cumsum(kicks, axis=0) / 4):
-        assert without_spikes(Record(u, rig.record(1500, excitation=u + load).y))[1] == 0
+        assert clean(Record(u, rig.record(1500, excitation=u + load).y)).spikes == 0
 
 
 @pytest.mark.parametrize("delay", [0, 1, 2])
@@ -83,4 +83,4 @@ def test_a_fast_plant_is_not_spiky_from_cold_or_under_pulses(pole, delay):
     rng = np.random.default_rng(0)
     for u in (30 + rng.choice([-1.0, 1.0], (500, 1)), 10.0 * (rng.random((500, 1)) < 0.02)):
         y = lfilter([0] * (delay + 1) + [1 - pole], [1, -pole], u, axis=0) + rng.normal(0, 0.02, u.shape)
-        assert without_spikes(Record(u, y))[1] == 0
+        assert clean(Record(u, y)).spikes == 0

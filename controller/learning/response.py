@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import signal, special
 
-from controller.learning.auto.regression import Regression
-from controller.learning.auto.samples import liveliest
 from controller.learning.record import Record
+from controller.learning.regression import Regression
+from controller.learning.samples import liveliest
 from protocol.arrays import Array
 from protocol.errors import NeedMoreData
 
@@ -23,29 +23,22 @@ MOST_LEFT = 0.2  # of the evidence for a response, once a pick-up is allowed for
 _ROUNDS = 4  # of fitting a pick-up and the noise in turn
 
 
-class NoResponse(NeedMoreData):
-    """The outputs do not follow the inputs."""
-
-
 def responds(fit: Regression, inputs: Sequence[int]) -> bool:
     """Whether the outputs are told better with these inputs than without, by more than chance."""
-    left_out = fit.outputs * np.isin(fit.terms.channel, inputs).sum()
-    return not special.chdtrc(left_out, fit.freedom * _information(fit, inputs)) > CHANCE
+    added = fit.past_of(inputs)
+    return not fit.chance(fit.columns.y, added, np.delete(fit.columns.past, added)) > CHANCE
 
 
-def _information(fit: Regression, inputs: Sequence[int]) -> float:
-    """The logarithm of the factor by which these inputs lower the variance of the prediction error."""
-    d, p = len(fit.terms), fit.outputs
-    others = np.flatnonzero(~np.isin(fit.terms.channel, inputs))
-    without = np.linalg.qr(fit.factor[:, np.r_[others, d : d + p]], mode="r")
-    return float(2 * np.log(np.abs(np.diag(without)[-p:] / np.diag(fit.factor)[d : d + p])).sum())
+def _information(fit: Regression) -> float:
+    of = fit.columns
+    return fit.information(of.y, of.past_u, of.past_y)
 
 
 def unresponsive_outputs(fit: Regression, scaled: Record) -> list[int]:
-    """The outputs that do not follow the inputs. Raises NoResponse if that is all of them."""
+    """The outputs that do not follow the inputs. Raises NeedMoreData if that is all of them."""
     inputs, u = range(fit.inputs), liveliest(scaled).u
     if not responds(fit, inputs):
-        raise NoResponse(
+        raise NeedMoreData(
             "the outputs show no response to the inputs that can be told from noise or drift. Check that the "
             "right channels are chosen and connected, move the inputs further and more often, or record for "
             "longer. A sensor that is unplugged or stuck gives such data."
@@ -58,10 +51,10 @@ def unresponsive_outputs(fit: Regression, scaled: Record) -> list[int]:
     if any(real and not small for real, small in zip(felt, faint, strict=True)):
         return [j for j in range(fit.outputs) if faint[j] or not felt[j]]
     # A disturbance that several outputs share can drown each of them, and still cancel between them.
-    shared = _information(fit, inputs) - sum(_information(one, inputs) for one in each)
+    shared = _information(fit) - sum(_information(one) for one in each)
     if shared > FAINT or not any(faint):
         return []
-    raise NoResponse(
+    raise NeedMoreData(
         "from the inputs, the model predicts no better than the mean: they explain under "
         f"{FAINT:.0%} of how the outputs vary. A sensor may be unplugged, stuck or picking up interference. "
         "Check the sensor and the actuator, or move the inputs further and record for longer."
@@ -105,6 +98,6 @@ def _is_pick_up(fit: Regression, u: Array) -> bool:
     misfit, loss = fit.freedom * np.log(left / np.array([np.diag(rival)[-1], fit.factor[d, d]]) ** 2)
     spare = (channel < m).sum() - m
     # A true response that is barely told from chance cannot be told from a pick-up either.
-    explains_most = loss - spare < MOST_LEFT * fit.freedom * _information(fit, range(m))
+    explains_most = loss - spare < MOST_LEFT * fit.freedom * _information(fit)
     fits = spare and special.chdtrc(spare, max(misfit, 0)) > CHANCE
     return bool((u @ c).var() < FAINT and fits and explains_most)

@@ -7,15 +7,13 @@ by making u depend on earlier outputs.
 from typing import Literal
 
 import numpy as np
-from scipy import special
 
-from controller.learning.auto.excitation import pattern_bounds
-from controller.learning.auto.feedback_tests import moves_in_steps, p_value_of_no_feedback
-from controller.learning.auto.regression import Regression, Terms, find_memory, regress
-from controller.learning.auto.response import responds
-from controller.learning.auto.samples import Units, ages, liveliest, select
-from controller.learning.auto.spikes import without_spikes
+from controller.learning.cleaning import clean
+from controller.learning.excitation import moves_in_steps, pattern_bounds
 from controller.learning.record import Record
+from controller.learning.regression import Regression, Terms, find_memory, regress
+from controller.learning.response import responds, unresponsive_outputs
+from controller.learning.samples import Scaling, ages, liveliest, select
 from protocol.arrays import Array
 
 CHANCE = 1e-6  # that noise is taken for a link within the row
@@ -36,9 +34,9 @@ def realigned(record: Record) -> Record:
 
 
 def answers_in_same_row(record: Record, open_loop: bool) -> Literal["no", "maybe", "yes"]:
-    """`open_loop` is the user's word that no controller set the inputs."""
-    record = liveliest(Units.of(record).scale(record))
-    record, (m, p) = without_spikes(record)[0], (record.u.shape[1], record.y.shape[1])
+    """`open_loop` is the user's word that no controller set the inputs. May raise NeedMoreData."""
+    record = liveliest(Scaling.of(record).scale(record))
+    record, (m, p) = clean(record).record, (record.u.shape[1], record.y.shape[1])
     memory = find_memory(record, pattern_bounds(record))
     window = max(memory.window, SHORTEST_WINDOW)
     depths = [window + delay for delay in memory.delays] + [window] * p
@@ -49,14 +47,11 @@ def answers_in_same_row(record: Record, open_loop: bool) -> Literal["no", "maybe
         regress(rows, Terms.window([depth + lead for depth in depths[:m]] + depths[m:]))
         for lead, rows in ((1, moved), (2, realigned(moved)))
     )
-    if ahead.freedom < len(ahead.terms):
+    of = usual.columns
+    if ahead.freedom < len(ahead.terms) or not usual.chance(of.u, of.y, of.past) < CHANCE:
         return "no"
-    d = len(usual.terms)
-    news = np.linalg.qr(usual.factor[d:, -m:], mode="r") / np.sqrt(usual.freedom)
-    link = 2 * np.log(np.abs(np.diag(news) * np.sqrt(usual.freedom) / np.diag(usual.factor)[-m:])).sum()
-    if not special.chdtrc(m * p, (usual.freedom - p) * max(link, 0)) < CHANCE:
-        return "no"
-
+    unresponsive_outputs(direct, moved)  # a loose wire may pick the input up at once
+    news = np.linalg.qr(usual.factor[len(of.past) :, of.u], mode="r") / np.sqrt(usual.freedom)
     whiten, horizon = np.linalg.inv(usual.noise_root()).T, max(depths) + SPARE_HORIZON
     at_once, *later = whiten @ _impulse_response(direct, horizon) @ news.T
     foreseen = whiten @ ahead.polynomials()[1][1] @ news.T
@@ -67,7 +62,7 @@ def answers_in_same_row(record: Record, open_loop: bool) -> Literal["no", "maybe
         or np.linalg.norm(foreseen) > MOST_FORESIGHT * size
     ):
         return "no"
-    unprompted = open_loop or p_value_of_no_feedback(usual, m, same_row=False) > FEEDBACK_CHANCE
+    unprompted = open_loop or usual.chance(of.u, of.past_y, of.past_u) > FEEDBACK_CHANCE
     if unprompted and not _opposes(at_once, np.array(later)):
         return "yes"
     # Under feedback the usual regression shows the true plant.

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, signal
+from numpy.typing import ArrayLike
+from scipy import linalg, signal, special
 
-from controller.learning.auto.samples import BLOCK_ROWS, ages, delayed
 from controller.learning.record import Record
+from controller.learning.samples import BLOCK_ROWS, ages, delayed
 from protocol.arrays import Array
 from protocol.errors import NeedMoreData
 
@@ -19,6 +20,7 @@ LONGEST_DELAY = 100
 LONGEST_REACH = LONGEST_DELAY + 10  # lags of an input in which its dead time is looked for
 MOST_DELAY_STATES = 200  # leaves room for the model within a gain's limit on states
 MOST_COLUMNS = 160
+UNLIKE_CHANCE = 1e-6  # that parts of one record are taken to differ
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,14 @@ class Terms:
         return response
 
 
+class Columns(NamedTuple):
+    past_u: np.ndarray
+    past_y: np.ndarray
+    past: np.ndarray
+    y: np.ndarray
+    u: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Regression:
     """The triangular factor of the columns (terms, y(k), u(k)), with any offset taken out."""
@@ -66,10 +76,44 @@ class Regression:
     def inputs(self) -> int:
         return len(self.factor) - len(self.terms) - self.outputs
 
+    def past_of(self, channels: ArrayLike) -> np.ndarray:
+        """The columns that hold the past of these channels of col(u, y)."""
+        return np.flatnonzero(np.isin(self.terms.channel, channels))
+
+    @property
+    def columns(self) -> Columns:
+        m, p, d = self.inputs, self.outputs, len(self.terms)
+        past_u, past_y = self.past_of(range(m)), self.past_of(range(m, m + p))
+        return Columns(past_u, past_y, np.arange(d), d + np.arange(p), d + p + np.arange(m))
+
+    def news(self, targets: np.ndarray, *given: np.ndarray) -> Array:
+        """The spread of what is new in each target column, given those columns and the targets before it."""
+        triangle = np.linalg.qr(self.factor[:, np.concatenate([*given, targets])], mode="r")
+        return np.asarray(np.abs(np.diag(triangle))[-len(targets) :] / np.sqrt(max(self.rows, 1)))
+
+    def information(self, targets: np.ndarray, added: np.ndarray, *given: np.ndarray) -> float:
+        """The logarithm of the factor by which the `added` columns lower the variance of that news."""
+        return float(2 * np.log(self.news(targets, *given) / self.news(targets, added, *given)).sum())
+
+    def chance(self, targets: np.ndarray, added: np.ndarray, *given: np.ndarray) -> float:
+        """Granger's test: how likely it is that columns of noise would have told as much."""
+        statistic = max(self.freedom, 0) * max(self.information(targets, added, *given), 0)
+        return float(special.chdtrc(len(targets) * len(added), statistic))
+
+    def differs_from(self, *parts: "Regression") -> bool:
+        """Chow's test that the same regression on each part of the rows fits better than on all at once."""
+        freedom = sum(part.freedom for part in parts)
+        apart = np.linalg.qr(
+            np.vstack([part.noise_root() * np.sqrt(part.freedom) for part in parts]), mode="r"
+        )
+        ratio = np.abs(np.diag(self.noise_root()) / np.diag(apart)) * np.sqrt(self.freedom)
+        statistic = 2 * freedom * np.log(ratio).sum()
+        return bool(special.chdtrc(self.outputs * (self.freedom - freedom), statistic) < UNLIKE_CHANCE)
+
     def of_output(self, output: int) -> "Regression":
         """The same regression as if there were no other output."""
         terms, m, d = self.terms, self.inputs, len(self.terms)
-        kept = np.flatnonzero((terms.channel < m) | (terms.channel == m + output))
+        kept = self.past_of([*range(m), m + output])
         factor = np.asarray(np.linalg.qr(self.factor[:, np.r_[kept, d + output, -m:0]], mode="r"))
         own = Terms(np.minimum(terms.channel[kept], m), terms.lag[kept], terms.pole[kept])
         return Regression(own, factor, self.rows, 1)

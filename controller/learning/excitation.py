@@ -1,10 +1,12 @@
-"""Whether a record can answer at all, and if not, why."""
+"""What a record's inputs can show of the plant, and whether feedback set them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
-from scipy import optimize, special
 
-from controller.learning.auto.feedback_tests import input_news
-from controller.learning.auto.regression import (
+from controller.learning.record import Record
+from controller.learning.regression import (
     EXACT,
     LONGEST_REACH,
     MOST_COLUMNS,
@@ -13,8 +15,7 @@ from controller.learning.auto.regression import (
     Terms,
     regress,
 )
-from controller.learning.auto.samples import Units, ages, liveliest
-from controller.learning.record import Record
+from controller.learning.samples import BLOCK_ROWS, Scaling, ages, liveliest
 from protocol.arrays import Array
 from protocol.errors import NeedMoreData, Refusal
 
@@ -23,11 +24,21 @@ MOST_CHANNELS = 24
 RICH_INPUT = "Drive every input with its own random or pseudo-random signal"
 NO_NEWS = 1e-7  # of an input's spread
 FIRST_ROUNDS = 3  # each of as many samples as a pattern has lags of its own
-START_CHANCE = 1e-6
+STILL = 1e-3  # of an input's spread
+PADDING = 64  # of the transform, so that a sine's period comes out sharp
 
 
-class FixedPattern(NeedMoreData):
-    """An input follows from its own past."""
+@contextmanager
+def guarded() -> Iterator[None]:
+    """Overflow is expected in unstable trial models, and is tested for where it matters."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except np.linalg.LinAlgError:
+        raise NeedMoreData(
+            "these data do not determine a model: the fit is numerically singular. Record for longer, with "
+            "a random signal on every input, and leave out channels that repeat others."
+        ) from None
 
 
 def excitation_rank(record: Record) -> tuple[int, int]:
@@ -35,7 +46,7 @@ def excitation_rank(record: Record) -> tuple[int, int]:
     wanted = RANK_DEPTH * record.u.shape[1]
     if len(record) <= RANK_DEPTH:
         return 0, wanted
-    record = liveliest(Units.of(record).scale(record), 1)
+    record = liveliest(Scaling.of(record).scale(record), 1)
     rows = np.flatnonzero(ages(record) >= RANK_DEPTH - 1)
     if len(rows) < 2:
         return 0, wanted
@@ -81,7 +92,7 @@ def require_independent_inputs(scaled: Record, driven: int | None = None) -> Non
     longest = max(scaled.stretches(), key=lambda stretch: stretch.stop - stretch.start)
     if longest.stop - longest.start > max(20, len(scaled) / 2):
         for channel, u in enumerate(scaled.u[longest, :driven].T):
-            if period := _period_of_sine(u):
+            if period := _period_of_sine(u[:BLOCK_ROWS]):
                 raise NeedMoreData(
                     f"input {channel + 1} is one sine, of period {period:.3g} samples, which shows the plant "
                     f"at one frequency only. {RICH_INPUT}."
@@ -90,33 +101,54 @@ def require_independent_inputs(scaled: Record, driven: int | None = None) -> Non
 
 def _period_of_sine(u: Array) -> float | None:
     """The period of the sine that explains all but a trace of u, if there is one."""
-    power = np.abs(np.fft.rfft(u - u.mean())) ** 2
-    peak = int(power.argmax())
-    if peak == 0 or power[max(peak - 2, 0) : peak + 3].sum() < 0.8 * power.sum():
-        return None
-    phase = 2 * np.pi * np.arange(len(u)) / len(u)
-
-    def unexplained(shift: float) -> float:
-        waves = np.c_[np.sin((peak + shift) * phase), np.cos((peak + shift) * phase), np.ones(len(u))]
-        return float(np.var(u - waves @ np.linalg.lstsq(waves, u)[0]) / np.var(u))
-
-    best = optimize.minimize_scalar(unexplained, bounds=(-0.7, 0.7), method="bounded")
-    return len(u) / (peak + best.x) if best.fun < 1e-3 else None
+    padded = PADDING * len(u)
+    peak = int(np.abs(np.fft.rfft((u - u.mean()) * np.hanning(len(u)), padded)).argmax())
+    phase = 2 * np.pi * peak / padded * np.arange(len(u))
+    waves = np.c_[np.sin(phase), np.cos(phase), np.ones(len(u))]
+    return (
+        padded / peak
+        if peak and np.var(u - waves @ np.linalg.lstsq(waves, u)[0]) < 1e-3 * np.var(u)
+        else None
+    )
 
 
 def require_news(fit: Regression) -> None:
     """Refuse an input that follows from what came before, since it tests nothing new."""
-    for channel, (news, without_outputs) in enumerate(zip(*input_news(fit), strict=True)):
-        if without_outputs < NO_NEWS:
-            raise FixedPattern(
-                f"input {channel + 1} follows exactly from the inputs before it: it holds too few "
-                f"frequencies or steps to show the plant. {RICH_INPUT}."
-            )
-        if news < max(NO_NEWS, 0.005 * without_outputs):
+    of = fit.columns
+    with_outputs, without_outputs = fit.news(of.u, of.past, of.y), fit.news(of.u, of.past_u)
+    for number, (news, alone) in enumerate(zip(with_outputs, without_outputs, strict=True), 1):
+        if alone < NO_NEWS:
             raise NeedMoreData(
-                f"input {channel + 1} follows from the outputs alone, as under feedback with no excitation, "
+                f"input {number} follows exactly from the inputs before it: it holds too few frequencies or "
+                f"steps to show the plant. {RICH_INPUT}."
+            )
+        if news < max(NO_NEWS, 0.005 * alone):
+            raise NeedMoreData(
+                f"input {number} follows from the outputs alone, as under feedback with no excitation, "
                 "so the data show the controller and not the plant. Add a random signal to the input."
             )
+
+
+def moves_in_steps(u: Array) -> bool:
+    """Whether every input mostly stays where it is, which under linear feedback it does not.
+
+    The outputs of a lagging plant tell how long ago it stepped, so a steady beat passes for feedback.
+    """
+    return bool(((np.abs(np.diff(u, axis=0)) < STILL * u.std(axis=0)).mean(axis=0) > 0.5).all())
+
+
+def may_be_feedback(record: Record) -> bool:
+    """Whether the input fails the test that u(k) depends on u(k − 1) alone, as noise and random steps do.
+
+    Even gentle feedback fails it, since it reshapes the input's spectrum. So do some open-loop signals.
+    """
+    m, p = record.u.shape[1], record.y.shape[1]
+    fit = regress(record, Terms.window([1] * m + [2] * p, (0.9,)))
+    last_input, others = np.split(fit.columns.past, [m])
+    # A short record shows feedback only faintly, so there a hint is enough.
+    return fit.chance(fit.columns.u, others, last_input) < min(
+        max(0.1 * (200 / len(record)) ** 2, 0.001), 0.5
+    )
 
 
 def pattern_bounds(scaled: Record) -> Bounds | None:
@@ -139,7 +171,7 @@ def pattern_bounds(scaled: Record) -> Bounds | None:
 
 
 def start_differs(scaled: Record, plain: Regression, pattern: Bounds) -> bool:
-    """Chow's test that the first rounds of a pattern do not follow the model of the rest.
+    """Whether the first rounds of a pattern do not follow the model of the rest.
 
     Once a square wave is under way, a dead time of half a round looks like a change of sign.
     """
@@ -148,9 +180,6 @@ def start_differs(scaled: Record, plain: Regression, pattern: Bounds) -> bool:
     every_lag = Terms.window([sum(pattern)] * plain.inputs + [pattern.window] * plain.outputs)
     for whole in (plain, regress(scaled, every_lag)):
         rest = regress(scaled.rows(cut, len(scaled)), whole.terms)
-        errors, later = (np.abs(np.diag(fit.noise_root())) for fit in (whole, rest))
-        if rest.freedom > 0 and errors.max() > EXACT:
-            statistic = whole.freedom * np.log((errors / later) ** 2 * whole.freedom / rest.freedom).sum()
-            if special.chdtrc(whole.outputs * (whole.rows - rest.rows), statistic) < START_CHANCE:
-                return True
+        if rest.freedom > 0 and np.abs(whole.noise_root()).max() > EXACT and whole.differs_from(rest):
+            return True
     return False

@@ -13,7 +13,7 @@ BLOCK_ROWS = 8192  # work is done in blocks, so memory does not grow with the re
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class Scaling:
     """col(u, y) = centre + spread·(the scaled channels)."""
 
     centre: Array
@@ -21,7 +21,7 @@ class Units:
     inputs: int
 
     @classmethod
-    def of(cls, record: Record) -> "Units":
+    def of(cls, record: Record) -> "Scaling":
         channels = np.hstack([record.u, record.y]).astype(float)
         size = np.abs(channels).max(axis=0, initial=np.finfo(float).tiny)
         channels /= size  # so that squares neither overflow nor vanish
