@@ -36,9 +36,7 @@ def row_type(m: int, p: int) -> np.dtype[np.void]:
     whole = [(name, "=i8") for name in ("number", "k", "time_ns", "flags", "exploration")]
     timing = [("lateness", "=f8"), ("turnaround", "=f8")]  # seconds
     signals = [("u", "=f8", m), ("y", "=f8", p), ("xi", "=f8", m), ("r", "=f8", p)]  # r may be NaN
-    signals.append(
-        ("reading", "=f8", p)
-    )  # y as the sensor gave it: in y itself an angle goes on past its wrap
+    signals.append(("reading", "=f8", p))  # y as the sensor gave it: in y an angle goes on past its wrap
     return np.dtype([*whole, *timing, *((name, kind, (n,)) for name, kind, n in signals), ("crc", "=i8")])
 
 

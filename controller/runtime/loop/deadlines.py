@@ -2,8 +2,11 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
+from time import monotonic, sleep
 
 WINDOW = 100  # ticks
+_COARSE = 0.002  # waiting for a command counts in whole milliseconds, so it must stop this early
 
 
 class Deadlines:
@@ -43,3 +46,15 @@ class Deadlines:
         skipped = max(0, math.ceil((earliest - self._start) / self._period) - self._slot)
         self._slot += skipped
         return skipped
+
+
+def wait_until(deadline: float, spin: float, attend: Callable[[float], None], slice_: float) -> float:
+    """Sleep, then spin. Returns the time of waking. `attend(seconds)` fills all but the last moments."""
+    wake = deadline - spin
+    while (left := wake - monotonic()) > 1.5 * _COARSE:
+        attend(min(left - _COARSE, slice_))
+    if left > 0:
+        sleep(left)
+    while (now := monotonic()) < deadline:
+        pass
+    return now
