@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
+import scipy  # scipy.signal loads when first used, which the supervisor is spared
 from numpy.polynomial.polynomial import polyroots
-from scipy.signal import lfilter
 from scipy.special import comb
 
 from controller.design.fed_back import varied_enough
@@ -134,12 +134,12 @@ def leak(drift: int) -> Array:
 
 def bank(signals: Array, c: Array, order: int) -> Array:
     """δⁱ·(δ + leak)^drift/C on each row of `signals`, for i from 0 to the order."""
-    return differences(lfilter(leak(len(c) - order), denominator(c), signals), order)
+    return differences(scipy.signal.lfilter(leak(len(c) - order), denominator(c), signals), order)
 
 
 def transients(c: Array, length: int) -> Array:
     """Rows that span the predictor's response to its unknown first state."""
-    return differences(lfilter([1.0], denominator(c), np.eye(1, length)[0]), len(c) - 1)
+    return differences(scipy.signal.lfilter([1.0], denominator(c), np.eye(1, length)[0]), len(c) - 1)
 
 
 def delayed(signal: Array, ticks: int) -> Array:
@@ -150,7 +150,7 @@ def forces(curves: Curves, delay: int, data: Data) -> Array:
     force = curves.force(delayed(curves.effort(data.u), delay), data.y, data.motion)
     for i, j in np.argwhere(curves.load_terms[:, :, : LoadTerm.PACE].any(axis=2)) if data.loads.size else ():
         (gain, trailing, pace), d = curves.load_terms[i, j], data.loads[:, j]
-        followed = d[0] + lfilter([0.0, pace], [1.0, pace - 1], d - d[0])
+        followed = d[0] + scipy.signal.lfilter([0.0, pace], [1.0, pace - 1], d - d[0])
         force[:, i] += gain * d + trailing * (followed - d)
     return force
 
@@ -211,7 +211,7 @@ class _Errors:
         size, width = len(fit.parameters), fit.rows.shape[1]
         curvature, gradient, b = np.zeros((size, size)), np.zeros(size), fit.polynomials()[1]
         for j, (e, c, (known, start)) in enumerate(zip(self._errors, self._c, self._regressors, strict=True)):
-            by_c = -differences(lfilter([1.0], denominator(c), e), len(c))[:-1]
+            by_c = -differences(scipy.signal.lfilter([1.0], denominator(c), e), len(c))[:-1]
             numerators = b[j, [i for i, _ in fit.free]]
             by_terms = -np.einsum("ti,itk->tk", numerators, bank(nudged, c, n)[:n])
             slopes = np.vstack([known, by_c, start, by_terms])

@@ -13,6 +13,8 @@ from controller.runtime.ipc.channel import Channel
 from protocol.environment import child_environment
 
 _PR_SET_PDEATHSIG = 1
+ALIVE = "alive"  # the learner's sign of life
+LOAD = "load"  # a job that it only echoes, once it has loaded its libraries
 
 
 def prctl(option: int, value: int) -> None:

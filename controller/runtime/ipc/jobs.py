@@ -91,8 +91,3 @@ class Assessment:
 
 class Failed(FitResult):
     """The answer to any job that the learner could not finish."""
-
-
-@dataclass(frozen=True)
-class Alive:
-    pass

@@ -5,9 +5,7 @@ import signal
 import threading
 import time
 
-from controller.runtime.ipc.child import die_with_parent, parent_channel
-from controller.runtime.ipc.jobs import Alive, Assess, Failed, Learn
-from controller.runtime.learner.fit import Assessor, fit, survey
+from controller.runtime.ipc.child import ALIVE, LOAD, die_with_parent, parent_channel
 
 NICENESS = 10
 
@@ -26,19 +24,26 @@ def main() -> None:
 
     def show_life() -> None:
         while True:
-            send(Alive())
+            send(ALIVE)
             time.sleep(0.5)
 
     threading.Thread(target=show_life, daemon=True).start()
+    job = channel.wait()  # a rig that learns nothing never needs the time and the memory that these take
+    from controller.runtime.ipc.jobs import Assess, Failed, Learn
+    from controller.runtime.learner.fit import Assessor, fit, survey
+
     assessor = Assessor()
-    while (job := channel.wait()) is not None:
+    while job is not None:
         try:
-            if isinstance(job, Learn):
+            if job == LOAD:
+                send(LOAD)
+            elif isinstance(job, Learn):
                 send(fit(job, send))
             else:
                 send(assessor.assess(job) if isinstance(job, Assess) else survey(job))
         except Exception as error:  # a defect in one job must not cost the rig its learner
             send(Failed(f"the learner failed with {type(error).__name__}: {error}"))
+        job = channel.wait()
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import zmq
 
 from controller.design.period import missing_period
 from controller.runtime.ipc import messages as m
+from controller.runtime.ipc.child import LOAD
 from controller.runtime.supervisor.control.gate import STOP_PATIENCE, Gate
 from controller.runtime.supervisor.control.server import ControlServer
 from controller.runtime.supervisor.control.status import UNGUARDED, guard_of
@@ -106,8 +107,8 @@ class Supervisor:
 
     async def _start_up(self, arm: bool, relearn: bool) -> None:
         rig, loop, learner, link = self._rig, self._loop, self._learner, self._link
-        # An unstable start gain must not be left exploring while the learner loads.
-        await until(lambda: learner.ready or learner.restarts or rig.method == "none")
+        if rig.method != "none":  # an unstable start gain must not be left exploring while the learner loads
+            await learner.ask(LOAD)
         self._tasks.start(self._introduce())
         try:
             plant = await loop.connect(FIRST_PATIENCE)

@@ -5,13 +5,13 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from controller.runtime.ipc.child import Child
-from controller.runtime.ipc.jobs import Alive, Assess, Failed, Job, Rank, Tune
+from controller.runtime.ipc.child import ALIVE, Child
+from controller.runtime.ipc.jobs import Assess, Failed, Job, Rank, Tune
 from controller.runtime.supervisor.tasks import until
 from protocol.errors import Refusal
 
 SILENCE = 5.0  # seconds without a sign of life
-START_UP = 60.0
+START_UP = 60.0  # likewise, until its first answer: loading a library may hold up the signs of life
 LONGEST_JOB = 600.0
 RESPAWN_EVERY = 1.0
 MAX_CHECKS_WAITING = 8
@@ -20,16 +20,15 @@ MAX_CHECKS_WAITING = 8
 class LearnerHandle:
     def __init__(self, warn: Callable[[str], None]) -> None:
         self._warn = warn
-        self._jobs: deque[tuple[Job, Callable[[Rank], object], list[Any]]] = deque()
+        self._jobs: deque[tuple[Job | str, Callable[[Rank], object], list[Any]]] = deque()
         self._begun: float | None = None  # when the first job was handed over
-        self.restarts = 0
         self._spawn()
 
     def _spawn(self) -> None:
         self.child = Child("controller.runtime.learner.process")
-        self._spawned, self.ready = time.monotonic(), False
+        self._spawned, self._loaded = time.monotonic(), False
 
-    async def ask(self, job: Job, on_rank: Callable[[Rank], object] = lambda _: None) -> Any:
+    async def ask(self, job: Job | str, on_rank: Callable[[Rank], object] = lambda _: None) -> Any:
         """The job's answer, or Failed."""
         if isinstance(job, Assess | Tune) and len(self._jobs) >= MAX_CHECKS_WAITING:
             raise Refusal("too many gains are waiting to be checked. Try again shortly.")
@@ -46,17 +45,16 @@ class LearnerHandle:
 
     def turn(self) -> None:
         for message in self.child.receive():
-            self.ready = True
+            self._loaded |= message != ALIVE
             if isinstance(message, Rank):
                 self._jobs[0][1](message)
-            elif not isinstance(message, Alive):
+            elif message != ALIVE:
                 self._finish(message)
         now = time.monotonic()
         overdue = self._begun is not None and now - self._begun > LONGEST_JOB
-        hung = overdue or self.child.silent_for(SILENCE if self.ready else START_UP)
+        hung = overdue or self.child.silent_for(SILENCE if self._loaded else START_UP)
         if (hung or self.child.channel.closed) and now - self._spawned > RESPAWN_EVERY:
             ending = self.child.end()
-            self.restarts += 1
             self._spawn()
             self._finish(Failed("the learner hung" if hung else f"the learner crashed: it {ending}"))
 
