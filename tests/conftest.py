@@ -21,6 +21,6 @@ settings.load_profile("seeded")
 def bench():
     # Not tmp_path, which can be too long for a socket's name.
     with tempfile.TemporaryDirectory(prefix="eta") as folder:
-        bench = Bench(Path(folder))
+        bench = Bench(Path(folder), forks=True)
         yield bench
         bench.close()

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from sim_plant.rigs import RIGS, Simulation
+from tests.support.learned import surveyed_file
 from tests.support.lockstep import LONGEST_SILENCE, Lockstep, rig_tables
 
 
@@ -78,6 +79,14 @@ class FieldRig:
 
     def advance(self, u):
         self.simulation.hold([u])
+
+
+def on_its_gain(bench, name, seed=0, **changes):
+    """A field rig that has settled on the gain from an earlier survey."""
+    plant, learning = FieldRig(name, seed), {"method": "none", "start_gain": surveyed_file(name)}
+    rig = Operated(bench, plant, plant.tables, learning=learning, **changes)
+    rig.run(2 * plant.rig.dwell)
+    return rig
 
 
 class HotendWithFan(FieldRig):

@@ -118,6 +118,7 @@ def test_relearn_keeps_the_setpoint_and_an_operators_gain_is_checked(bench):
     plant = WirePlant(bench, **MOTOR, **FLAWS)
     daemon = learning_rig(bench, regulation={"setpoint": [2.0]})
     first = learned(daemon)["gain"]["tick"]
+    assert "speed" not in daemon.status()["gain"]["evidence"], "since weights chose it"
     good = daemon.do("get_gain")["gain"]
     bad = {"G1": [[0.0]], "G2": [[0.0, 1.0]], "K": [[-5.0]], "y0": [2.0]}
     assert not daemon.ask("set_gain", gain=bad)["ok"]
@@ -131,6 +132,7 @@ def test_relearn_keeps_the_setpoint_and_an_operators_gain_is_checked(bench):
     daemon.do("stop")
     daemon.do("arm", resume=True)
     assert recent(plant, "y", 4000).mean() == pytest.approx(2.0, abs=0.02)
+    assert daemon.do("tune", speed=2.0)["speed"] == daemon.status()["gain"]["evidence"]["speed"] == 2
 
 
 @pytest.mark.parametrize("pid", [None, {"kp": 0.2, "ki": 2.0, "setpoint": 1.0}])
@@ -183,10 +185,3 @@ def test_a_start_gain_without_an_operating_point_explores_around_u0(bench):
     learning_rig(bench, learning={"start_gain": start, "u0": [5.0]})
     plant.wait_for_tick(30)
     assert set(plant.column("asked")[:30].ravel()) == {4.0, 6.0}
-
-
-def test_a_gain_says_which_speed_it_has_unless_weights_chose_it(bench):
-    WirePlant(bench, **MOTOR, **FLAWS)
-    daemon = learning_rig(bench)
-    assert "speed" not in learned(daemon)["gain"]["evidence"]
-    assert daemon.do("tune", speed=2.0)["speed"] == daemon.status()["gain"]["evidence"]["speed"] == 2

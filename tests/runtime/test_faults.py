@@ -5,8 +5,10 @@ import os
 import signal
 import time
 
+import msgpack
 import numpy as np
 import pytest
+import zmq
 
 from tests.runtime.rigs import LAG, PUSH, SAFE, law, pushing
 from tests.support.processes import is_running, wait_for
@@ -96,16 +98,14 @@ def test_a_plant_that_says_hello_again(bench):
     assert_recovers(plant, daemon)
 
 
-@pytest.mark.parametrize(
-    ("number", "cause"), [(signal.SIGKILL, "killed"), (signal.SIGSTOP, "frozen"), (signal.SIGTERM, "exited")]
-)
-def test_a_lost_loop(bench, number, cause):
+def test_a_lost_loop(bench):
     plant, daemon = pushing(bench, plant=QUICK)
-    loop = daemon.status()["processes"]["loop"]
-    os.kill(loop, number)
-    assert_latched(plant, daemon, cause)
-    assert not is_running(loop)
-    assert_recovers(plant, daemon)
+    for number, cause in [(signal.SIGKILL, "killed"), (signal.SIGSTOP, "frozen"), (signal.SIGTERM, "exited")]:
+        loop = daemon.status()["processes"]["loop"]
+        os.kill(loop, number)
+        assert_latched(plant, daemon, cause)
+        assert not is_running(loop)
+        assert_recovers(plant, daemon)
 
 
 def test_a_killed_supervisor_takes_everything_with_it(bench):
@@ -232,6 +232,20 @@ def test_a_stop_during_start_up_comes_before_arming(bench):
     daemon.wait_for_state("idle")
     plant.wait_ticks(5)
     assert not (answered_first and plant.column("asked").any())
+
+
+def test_a_stop_during_a_reset_cancels_the_arming_that_waits_behind_it(bench):
+    plant, daemon = pushing(bench, plant=QUICK)
+    plant.close()
+    daemon.wait_for_state("fault")
+    with zmq.Context() as context, context.socket(zmq.DEALER) as client:
+        client.linger, client.rcvtimeo = 0, 60_000
+        client.connect(daemon.endpoint)
+        for command in ("reset", "arm", "stop"):
+            client.send(msgpack.packb({"command": command}))
+        errors = [msgpack.unpackb(client.recv()).get("error", "") for _ in range(3)]
+    assert "a `stop` came before" in errors[0] and "cannot reset" in "".join(errors)
+    assert_recovers(WirePlant(bench, **LAG), daemon)
 
 
 def test_reset_is_refused_while_an_output_is_past_its_limit(bench):

@@ -1,84 +1,66 @@
 """Things that happen to real heaters, each judged by the block's true temperature."""
 
-import json
 import math
 
 import numpy as np
 import pytest
 
-from tests.runtime.heater import LIMIT, PID, ROOM, SETPOINT, TAU, Heater
+from tests.runtime.heater import LIMIT, PID, ROOM, SETPOINT, TAU, Heater, detach, freeze, latest_gain
 from tests.runtime.test_log_and_bystanders import messages
+from tests.support.learned import LATEST
 from tests.support.processes import wait_for
 
 STARTS = {
-    "learned": {},
-    "learned over a PID": {"pid": PID},
-    "a PID alone": {"pid": PID, "method": "none", "limits": {"response_time": 15.0}},
+    "a saved gain": Heater.regulate_on_a_start_gain,
+    "learned over a PID": lambda heater: heater.regulate(pid=PID),
+    "a PID alone": lambda heater: heater.regulate({"response_time": 15.0}, pid=PID, method="none"),
 }
-LATEST = "runs/rig-latest-gain.json"
 
 
-@pytest.fixture
-def heater(bench):
-    return Heater(bench)
+def pour_in_cold_water(heater):
+    def pour(u):
+        heater.x, heater.actuator = heater.x - [70, 0], lambda u: u
+        return u
+
+    heater.actuator = pour
 
 
-def detach(heater):
-    """The sensor slips out, and cools to nearly the room's temperature."""
-    since = len(heater.exchanges)
-    heater.sensor = lambda y, k: ROOM + (y - ROOM) * (0.1 + 0.9 * 0.96 ** max(k - since, 0))
+def keep_hot_until_driven(heater):
+    """In lockstep the block would cool while the test thinks."""
 
-
-def freeze(heater):
-    reading = round(heater.exchanges[-1].y[0], 1) - 0.5
-    heater.sensor = lambda y, k: reading
-
-
-def latest_gain(bench, setpoint):
-    path = bench.folder / LATEST
-    return wait_for(
-        lambda: path.exists() and (gain := json.loads(path.read_text()))["y0"] == [setpoint] and gain
-    )
-
-
-@pytest.mark.parametrize("start", STARTS)
-@pytest.mark.parametrize(("failure", "words"), [(detach, "does not answer"), (freeze, "frozen")])
-def test_a_failed_sensor_is_a_fault_and_no_other_gain_takes_over(heater, start, failure, words):
-    daemon = heater.regulate(**STARTS[start])
-    source = daemon.status()["gain"]["source"]
-    failure(heater)
-    assert heater.assert_ends_safe(words)["gain"]["source"] == source
-    heater.sensor = lambda y, k: y
-    daemon.do("reset")
-    daemon.do("arm", resume=True)
-    heater.assert_holds(SETPOINT)
-
-
-@pytest.mark.parametrize("start", STARTS)
-def test_arming_again_with_the_sensor_still_out_ends_safe_again(heater, start):
-    daemon = heater.regulate(**STARTS[start])
-    detach(heater)
-    daemon.wait_for_state("fault")
-    daemon.do("reset")
-
-    def stay_hot_until_driven(u):
+    def keep(u):
         if u[0]:
             heater.actuator = lambda u: u
         else:
             heater.x = np.full(2, SETPOINT - ROOM)
         return u
 
-    heater.actuator = stay_hot_until_driven  # in lockstep the block would cool while the test thinks
+    heater.actuator = keep
     heater.wait_ticks(200)
-    daemon.do("arm", resume=True)
-    heater.assert_ends_safe("does not answer")
 
 
-def test_a_saved_gain_is_guarded_by_its_model(bench, heater):
-    heater.regulate()
-    latest_gain(bench, SETPOINT)
-    assert heater.regulate(method="none", start_gain=LATEST).status()["guard"] == "model"
+@pytest.mark.parametrize("start", STARTS)
+def test_cold_water_is_a_load_but_a_failed_sensor_is_a_fault_each_time(heater, start):
+    daemon = STARTS[start](heater)
+    status, since = daemon.status(), len(heater.exchanges)
+    assert status["guard"] == ("response_time" if start == "a PID alone" else "model")
+    pour_in_cold_water(heater)
+    heater.assert_holds(SETPOINT)
+    assert heater.temperatures(since).min() < SETPOINT - 50
+
+    for failure, words in [(freeze, "frozen"), (detach, "does not answer")]:
+        failure(heater)
+        assert heater.assert_ends_safe(words)["gain"]["source"] == status["gain"]["source"]
+        heater.sensor = lambda y, k: y
+        daemon.do("reset")
+        daemon.do("arm", resume=True)
+        heater.assert_holds(SETPOINT)
+
     detach(heater)
+    daemon.wait_for_state("fault")
+    daemon.do("reset")
+    keep_hot_until_driven(heater)
+    daemon.do("arm", resume=True)  # with the sensor still out
     heater.assert_ends_safe("does not answer")
 
 
@@ -100,7 +82,7 @@ def test_with_no_response_time_a_sensor_that_is_dead_from_the_start_costs_forty_
 
 
 def test_streamed_setpoints_cost_no_gain_and_hide_no_frozen_sensor(heater):
-    daemon = heater.regulate()
+    daemon = heater.regulate_on_a_start_gain()
     for step in range(150):
         daemon.do("setpoint", y=[SETPOINT + 20 * math.sin(step / 10)])
     daemon.do("setpoint", y=[SETPOINT])
@@ -112,7 +94,7 @@ def test_streamed_setpoints_cost_no_gain_and_hide_no_frozen_sensor(heater):
 
 
 def test_a_failed_supply_is_a_fault_and_a_restart_finds_a_working_gain(bench, heater):
-    heater.regulate()
+    heater.resume()
     saved, heater.B = latest_gain(bench, SETPOINT), 0 * (B := heater.B)
     heater.assert_ends_safe("has power")
     heater.B = B
@@ -124,7 +106,7 @@ def test_a_failed_supply_is_a_fault_and_a_restart_finds_a_working_gain(bench, he
 
 
 def test_a_rig_that_is_better_left_running_rides_out_a_failed_supply(heater):
-    status = heater.regulate({"response_time": math.inf}).status()
+    status = heater.regulate_on_a_start_gain({"response_time": math.inf}).status()
     assert (status["guard"], status["warnings"]) == ("off", [])
     heater.B = 0 * (B := heater.B)
     heater.wait_ticks(20 * TAU)
@@ -140,7 +122,7 @@ def test_with_no_model_and_no_response_time_the_rig_is_said_to_be_unguarded(heat
 
 
 def test_a_warm_spell_with_the_heater_rightly_off_costs_no_gain(heater):
-    heater.regulate()
+    heater.regulate_on_a_start_gain()
     since = len(heater.exchanges)
 
     def weather(y, k):
@@ -153,21 +135,8 @@ def test_a_warm_spell_with_the_heater_rightly_off_costs_no_gain(heater):
     heater.assert_holds(SETPOINT)
 
 
-@pytest.mark.parametrize("start", STARTS)
-def test_cold_water_is_a_load_and_not_a_dead_sensor(heater, start):
-    heater.regulate(**STARTS[start])
-
-    def pour(u):
-        heater.x, heater.actuator = heater.x - [70, 0], lambda u: u
-        return u
-
-    heater.actuator = pour
-    heater.assert_holds(SETPOINT)
-    assert heater.temperatures(-20 * TAU).min() < SETPOINT - 50
-
-
 def test_a_slow_ramp_is_followed(heater):
-    daemon = heater.regulate()
+    daemon = heater.regulate_on_a_start_gain()
     tick = daemon.do("setpoint", y=[230.0], blend=10_000)["tick"]
     heater.wait_for_tick(tick + 10_000)
     assert abs(heater.temperatures(tick)[:10_000] - np.linspace(SETPOINT, 230, 10_000)).max() < 1.0
@@ -192,16 +161,16 @@ def test_single_bad_readings_are_bridged_counted_and_kept_out_of_the_log(heater)
     assert [tick["k"] for tick in ticks[:990]] == [k for k in range(1100) if (k + 1) % 100 < 98][:990]
 
 
-@pytest.mark.parametrize(
-    ("reading", "words"), [(math.nan, "not finite"), (-127.0, "past its limit"), (85.0, "jumped")]
-)
-def test_one_bad_reading_more_is_a_fault(heater, reading, words):
-    heater.regulate()
-    left = [reading] * 3
-    heater.sensor = lambda y, k: left.pop() if left else y
-    status = heater.daemon.wait_until(lambda status: status["fault"])
-    assert words in status["fault"]
-    heater.wait_until_safe()
+def test_one_bad_reading_more_is_a_fault(heater):
+    daemon = heater.regulate_on_a_start_gain()
+    for reading, words in [(math.nan, "not finite"), (-127.0, "past its limit"), (85.0, "jumped")]:
+        heater.assert_holds(SETPOINT)
+        left = [reading] * 3
+        heater.sensor = lambda y, k, left=left: left.pop() if left else y
+        assert words in daemon.wait_until(lambda status: status["fault"])["fault"]
+        heater.wait_until_safe()
+        daemon.do("reset")
+        daemon.do("arm", resume=True)
 
 
 def test_the_setpoint_of_a_saved_gain_or_a_pid_outlives_swaps_and_learning(bench, heater):

@@ -5,16 +5,14 @@ import pytest
 
 from controller import api
 from sim_plant.rigs import RIGS
-from tests.runtime.operated import FieldRig, Operated, moves_through_a_day
-from tests.support.offline_survey import OfflineSurvey
+from tests.runtime.operated import FieldRig, Operated, moves_through_a_day, on_its_gain
+from tests.support.learned import surveyed_file
 
 
 @pytest.mark.parametrize("name", ["cone_tank", "gearmotor"])
 def test_manual_and_back_makes_no_jump(bench, name):
-    plant = FieldRig(name)
-    rig, span, dwell = Operated(bench, plant, plant.tables), plant.rig.working_range, plant.rig.dwell
-    rig.learn()
-    plant.simulation.load = True  # which the model does not know
+    rig, span, dwell = on_its_gain(bench, name), RIGS[name].working_range, RIGS[name].dwell
+    rig.plant.simulation.load = True  # which the model does not know
     rig.run(dwell)
     usual = rig.u(50).mean()
     held = rig.do("manual")["u"][0]
@@ -36,17 +34,13 @@ def test_manual_and_back_makes_no_jump(bench, name):
 
 
 def test_half_an_hour_in_manual_hardly_moves_a_room_whatever_its_weather_is_doing(bench):
-    plant = FieldRig("room", seed=1)
-    room = Operated(bench, plant, plant.tables)
-    room.learn()
+    room = on_its_gain(bench, "room", seed=1)
     assert max(moves_through_a_day(room, stays=(1, 6))) < 0.04
 
 
 def test_from_near_its_setpoint_a_plant_comes_back_nearly_as_fast_as_after_a_step(bench):
-    plant = FieldRig("kettle")
-    rig, span, dwell = Operated(bench, plant, plant.tables), plant.rig.working_range, plant.rig.dwell
+    rig, span, dwell = on_its_gain(bench, "kettle"), RIGS["kettle"].working_range, RIGS["kettle"].dwell
     goal, near = span.at(0.5), span.at(0.48)
-    rig.learn()
 
     def ticks_to_return(by_hand):
         rig.set_setpoint([near])
@@ -94,30 +88,20 @@ def test_learning_begins_from_manual_and_manual_ends_it(bench):
 
 
 def test_the_guard_keeps_watch_in_manual(bench):
-    plant = FieldRig("cone_tank")
-    rig = Operated(bench, plant, plant.tables)
-    rig.learn()
-    rig.run(300)
+    rig = on_its_gain(bench, "cone_tank")
     rig.freeze()
     rig.do("manual", u=[1.0])
-    assert "sensor" in rig.drift(300)["fault"] and rig.true().max() < plant.rig.y_limits.high
+    assert "sensor" in rig.drift(300)["fault"] and rig.true().max() < rig.plant.rig.y_limits.high
 
 
 HOT_PID = {"method": "none", "pid": {"kp": 0.05, "ki": 0.002, "setpoint": 200.0}}
 
 
-@pytest.fixture(scope="module")
-def hotend_gain(tmp_path_factory):
-    path = tmp_path_factory.mktemp("gain") / "hotend.json"
-    api.save_gain(OfflineSurvey(RIGS["hotend"]).learn(), path)
-    return path
-
-
-def hotend(bench, gain, **options):
+def hotend(bench, modelled, **options):
     """Guarded by the model of a saved gain, or else by a response time."""
     plant = FieldRig("hotend")
-    learning = {"method": "none", "start_gain": gain} if gain else HOT_PID
-    limits = {} if gain else {"response_time": 20.0}
+    learning = {"method": "none", "start_gain": surveyed_file("hotend")} if modelled else HOT_PID
+    limits = {} if modelled else {"response_time": 20.0}
     return Operated(bench, plant, plant.tables, learning=learning, limits=limits, **options)
 
 
@@ -130,8 +114,8 @@ def until_fault(rig, u):
 
 @pytest.mark.parametrize("modelled", [True, False])
 @pytest.mark.parametrize(("hot", "u"), [(True, 0.9), (False, 0.9), (False, 0.6)])
-def test_a_loose_sensor_in_manual_ends_safe(bench, hotend_gain, modelled, hot, u):
-    rig = hotend(bench, modelled and hotend_gain, flags=("--arm",) * hot)
+def test_a_loose_sensor_in_manual_ends_safe(bench, modelled, hot, u):
+    rig = hotend(bench, modelled, flags=("--arm",) * hot)
     rig.drift(900 if hot else 3)
     rig.do("manual")
     rig.drift(30)
@@ -142,8 +126,8 @@ def test_a_loose_sensor_in_manual_ends_safe(bench, hotend_gain, modelled, hot, u
 
 
 @pytest.mark.parametrize("modelled", [True, False])
-def test_a_sound_rig_is_let_be_whatever_the_operator_does(bench, hotend_gain, modelled):
-    rig = hotend(bench, modelled and hotend_gain)
+def test_a_sound_rig_is_let_be_whatever_the_operator_does(bench, modelled):
+    rig = hotend(bench, modelled)
     rig.run(900)
     for u, fan, ticks in (
         (0.34, 0, 900),
@@ -171,10 +155,14 @@ def test_a_plain_arm_from_manual_keeps_to_the_rate_limit(bench):
     assert rig.u().max() == 0.6 and np.abs(np.diff(rig.u())).max() == pytest.approx(0.03)
 
 
-def test_a_relay_that_has_just_arrived_is_not_held_at_its_warm_up_power(bench, hotend_gain):
+def test_a_relay_that_has_just_arrived_is_not_held_at_its_warm_up_power(bench):
     plant, relay = FieldRig("hotend"), {"u_resolution": [1.0], "u_hold": 5.0}
     rig = Operated(
-        bench, plant, plant.tables, learning={"method": "none", "start_gain": hotend_gain}, limits=relay
+        bench,
+        plant,
+        plant.tables,
+        learning={"method": "none", "start_gain": surveyed_file("hotend")},
+        limits=relay,
     )
     while rig.run(10)["y"][0] < 212:
         pass

@@ -32,7 +32,8 @@ def places(pid):
 
 
 def start(bench, cpu, *flags, **tables):
-    daemon = bench.daemon(*flags, realtime={"cpu": cpu, "max_overruns": 100}, **tables)
+    learning = {"method": "none", "pid": {"kp": 1.0}}  # so the learner has nothing to load
+    daemon = bench.daemon(*flags, realtime={"cpu": cpu, "max_overruns": 100}, learning=learning, **tables)
     return daemon, daemon.wait_for_state("idle")["processes"]
 
 

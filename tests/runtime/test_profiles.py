@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from controller import api
-from tests.runtime.operated import FieldRig, Operated
+from tests.runtime.operated import FieldRig, Operated, on_its_gain
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 
@@ -41,9 +41,7 @@ def test_the_reflow_example_is_followed_without_lag(bench):
 
 
 def test_a_profile_repeats_warns_and_gives_way(bench):
-    motor = FieldRig("gearmotor")
-    rig = Operated(bench, motor, motor.tables)
-    rig.learn()
+    rig = on_its_gain(bench, "gearmotor")
     assert rig.do("profile", t=[1.0, 2.0], y=[[200], [50]], repeat=True)["warnings"] == []
     status = rig.run(650)
     assert (status["profile"]["round"], status["profile"]["repeat"]) == (4, True)
@@ -70,10 +68,7 @@ def test_a_profile_repeats_warns_and_gives_way(bench):
 
 
 def test_the_rate_limit_holds_from_where_the_plant_is(bench):
-    tank = FieldRig("cone_tank")
-    rig = Operated(bench, tank, tank.tables, regulation={"setpoint_rate": [0.001], "setpoint": [0.2]})
-    rig.learn()
-    rig.run(400)
+    rig = on_its_gain(bench, "cone_tank", regulation={"setpoint_rate": [0.001], "setpoint": [0.2]})
     for fields, ticks in (({}, 300), ({"rate": [0.002]}, 150)):
         rig.do("setpoint", y=[0.5], **fields)
         rig.run(ticks)
@@ -94,9 +89,7 @@ def test_the_rate_limit_holds_from_where_the_plant_is(bench):
 
 
 def test_streamed_setpoints_cost_no_swap_and_do_not_fill_the_log(bench):
-    motor = FieldRig("gearmotor")
-    rig = Operated(bench, motor, motor.tables)
-    rig.learn()
+    rig = on_its_gain(bench, "gearmotor")
     before = rig.run(50)["gain"]["tick"]
     for y in np.linspace(125, 200, 300):
         rig.set_setpoint([y])

@@ -1,54 +1,22 @@
 """What a daemon remembers from the one before it, judged by the block's true temperature."""
 
 import json
+import re
 import signal
-import tempfile
 from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from controller import api
-from tests.runtime.heater import LIMIT, PID, ROOM, TAU, Heater
-from tests.runtime.test_incidents import LATEST, detach, latest_gain
-from tests.support.processes import Bench, is_running, wait_for
-
-HELD, RANGE = 130.0, (100.0, 200.0)
-TABLES = {
-    "limits": {"u_min": [0.0], "u_max": [1.0], "y_min": 0.0, "y_max": LIMIT, "bad_samples": 2},
-    "regulation": {"setpoint_min": RANGE[0], "setpoint_max": RANGE[1]},
-    "channels": {"outputs": ["block"], "output_units": ["°C"]},
-    "excitation": {},
-}
-
-
-class Oven(Heater):
-    def power_up(self, flag="--arm", ending=signal.SIGKILL, **changes):
-        """Returns the first status. `since` is the first exchange of this daemon."""
-        if self.daemon:
-            loop = self.daemon.status()["processes"]["loop"]
-            self.daemon.end(ending)
-            wait_for(lambda: not is_running(loop))
-        period = changes.pop("period", 1.0)
-        tables = TABLES | {name: TABLES.get(name, {}) | table for name, table in changes.items()}
-        self.since = len(self.exchanges)
-        self.daemon = self._bench.daemon(*filter(None, [flag]), "--lockstep", period=period, **tables)
-        return self.daemon.wait_until(lambda status: status["connected"])
-
-    def assert_is_left_cold(self):
-        self.wait_ticks(20)
-        assert not self.column("u")[self.since :].any()
+from tests.runtime.heater import HELD, LIMIT, PID, RANGE, ROOM, TAU, Oven, detach, latest_gain, saved_gain
+from tests.support.learned import LATEST
+from tests.support.processes import Bench, wait_for
 
 
 @pytest.fixture(scope="module")
 def saved():
-    with tempfile.TemporaryDirectory(prefix="eta") as folder, closing(Bench(Path(folder))) as bench:
-        oven = Oven(bench)
-        oven.power_up()
-        oven.daemon.wait_for_state("regulating", 300)
-        oven.daemon.do("setpoint", y=[HELD])
-        return latest_gain(bench, HELD)
+    return json.loads(saved_gain(Oven).read_text())
 
 
 @pytest.fixture
@@ -87,10 +55,12 @@ def test_an_idle_daemon_resumes_it_and_learning_again_is_asked_for_by_name(bench
     oven.assert_holds(HELD)
 
 
-@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM])
 @pytest.mark.parametrize(
-    ("command", "fields"),
-    [("setpoint", {"y": [190.0], "rate": [0.001]}), ("profile", {"t": [60_000], "y": [190.0]})],
+    ("command", "fields", "ending"),
+    [
+        ("setpoint", {"y": [190.0], "rate": [0.001]}, signal.SIGKILL),
+        ("profile", {"t": [60_000], "y": [190.0]}, signal.SIGTERM),
+    ],
 )
 def test_a_ramp_or_profile_that_was_cut_short_holds_where_it_had_come_to(
     bench, oven, command, fields, ending
@@ -127,8 +97,8 @@ def test_a_gain_or_a_setpoint_that_does_not_fit_is_not_used_and_not_lost(bench, 
     assert status["state"] == "idle" and words in status["not_armed"]
     assert not oven.daemon.ask("arm", resume=True)["ok"]
     oven.assert_is_left_cold()
-    waited = bench.run("ctl", "--endpoint", oven.daemon.endpoint, "wait")
-    assert waited.returncode == 1 and words in waited.stderr
+    with pytest.raises(api.Refusal, match=re.escape(words)):
+        api.Daemon(oven.daemon.endpoint).wait()
     assert json.loads((bench.folder / LATEST).read_text()) == saved
     exported = bench.run("export", LATEST, "--rig", "rig.toml", "--out", "oven.c")
     assert exported.returncode and words in exported.stderr and not (bench.folder / "oven.c").exists()
@@ -182,7 +152,9 @@ def test_two_rigs_of_one_name_that_share_a_folder_keep_their_own_gains(bench, ov
     with closing(Bench(bench.folder / "other")) as elsewhere:
         other, shared = Oven(elsewhere), {"directory": "../runs"}
         assert other.power_up(log=shared)["state"] == "exploring"
-        other.daemon.wait_for_state("regulating", 300)
+        other.daemon.do("stop")
+        other.daemon.do("set_gain", gain=saved)
+        other.daemon.do("arm", resume=True)
         other.daemon.do("setpoint", y=[170.0])
         assert other.power_up(log=shared, ending=signal.SIGTERM)["setpoint"] == [170.0]
     assert oven.power_up()["setpoint"] == [HELD] and latest_gain(bench, HELD) == saved

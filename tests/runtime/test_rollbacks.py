@@ -5,14 +5,9 @@ import json
 import numpy as np
 import pytest
 
-from tests.runtime.heater import PID, SETPOINT, Heater
+from tests.runtime.heater import PID, SETPOINT, latest_gain
 from tests.runtime.rigs import PUSH, pushing, write_gain
-from tests.runtime.test_incidents import LATEST, latest_gain
-
-
-@pytest.fixture
-def heater(bench):
-    return Heater(bench)
+from tests.support.learned import LATEST
 
 
 def scaled(daemon, factor):
@@ -46,7 +41,7 @@ def test_an_operators_rollback_to_nothing_goes_idle_and_can_be_undone(bench, hea
 
 
 def test_with_no_sound_gain_left_the_monitors_finding_is_a_fault_and_relearn_mends_it(bench, heater):
-    daemon = heater.regulate()
+    daemon = heater.resume()
     saved = latest_gain(bench, SETPOINT)
     add_dead_time(heater, 18)
     status = heater.assert_ends_safe("no sound one is left")
@@ -59,7 +54,7 @@ def test_with_no_sound_gain_left_the_monitors_finding_is_a_fault_and_relearn_men
 
 
 def test_the_fallback_is_never_a_forced_gain_and_holds_the_setpoint(bench, heater):
-    daemon = heater.regulate(pid=PID | {"kp": 0.003, "ki": 0.00002})
+    daemon = heater.resume(pid=PID | {"kp": 0.003, "ki": 0.00002})
     daemon.do("setpoint", y=[150.0])
     learned = daemon.do("get_gain")["gain"]
     daemon.do("set_gain", gain=scaled(daemon, 1.01), force=True)

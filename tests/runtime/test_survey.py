@@ -1,6 +1,5 @@
 """A rig file with a working range, through the real daemon, judged on the plant's side."""
 
-import json
 from dataclasses import replace
 from threading import Event, Thread
 
@@ -11,6 +10,7 @@ from sim_plant.rigs import RIGS, Simulation, Span
 from sim_plant.rigs.parts import follow
 from sim_plant.server import PlantServer
 from sim_plant.zmq_transport import ZmqTransport
+from tests.support.learned import as_saved, surveyed_file
 from tests.support.lockstep import Lockstep, Setback, rig_tables
 from tests.support.traced import Traced
 
@@ -48,6 +48,14 @@ class Surveyed(Lockstep):
         return self.daemon.do(command, **fields)
 
 
+def resumed(bench, name):
+    """Settled on the gain that an earlier daemon saved."""
+    as_saved(bench, surveyed_file(name))
+    rig = Surveyed(bench, RIGS[name])
+    rig.run(2 * rig.rig.dwell)
+    return rig
+
+
 def test_a_cold_rig_is_learned_level_by_level_and_holds_its_whole_range(bench):
     tank = Surveyed(bench, RIGS["cone_tank"])
     seen = []
@@ -73,8 +81,7 @@ def test_a_cold_rig_is_learned_level_by_level_and_holds_its_whole_range(bench):
 
 
 def test_tune_changes_the_response_as_its_preview_says_with_no_new_exploration(bench):
-    motor = Surveyed(bench, RIGS["gearmotor"])
-    motor.learn()
+    motor = resumed(bench, "gearmotor")
     motor.step(100.0)
     usual = motor.step(125.0)[0]
     before, seen = motor.do("get_gain")["gain"], motor.do("tune", speed=0.25, preview=True)
@@ -122,15 +129,8 @@ def test_accept_ends_the_survey_with_the_part_that_has_been_seen(bench):
 
 
 def test_a_saved_gain_is_retuned_after_a_restart_and_relearned_with_an_amplitude(bench):
-    tank = Surveyed(bench, RIGS["cone_tank"], regulation={"setpoint": [0.5]})
-    tank.learn()
-    tank.run(300)
-    tank.daemon.end()
-    saved = bench.folder / "runs/rig-latest-gain.json"
-    assert json.loads(saved.read_text())["y0"] == [0.5]
-    bench.closers.pop()()
-
-    tank = Surveyed(bench, RIGS["cone_tank"], learning={"method": "none", "start_gain": str(saved)})
+    learning = {"method": "none", "start_gain": surveyed_file("cone_tank")}
+    tank = Surveyed(bench, RIGS["cone_tank"], learning=learning, regulation={"setpoint": [0.5]})
     tank.run(300)
     tank.do("tune", speed=0.5)
     tank.run(100)
@@ -144,8 +144,7 @@ def test_a_saved_gain_is_retuned_after_a_restart_and_relearned_with_an_amplitude
 
 @pytest.mark.parametrize("name", ["propeller_arm", "maglev"])
 def test_the_old_model_lets_a_sound_rig_that_swings_or_falls_be_learned_again(bench, name):
-    rig = Surveyed(bench, RIGS[name])
-    rig.learn()
+    rig = resumed(bench, name)
     rig.set_setpoint([rig.rig.working_range.at(0.98)])
     rig.run(rig.rig.dwell)
     if not rig.rig.start_pid:
@@ -193,8 +192,7 @@ def test_braking_on_the_way_down_is_not_taken_for_an_input_with_no_effect(bench)
 
 
 def test_weather_and_a_coarse_sensor_raise_no_alarm(bench):
-    room = Surveyed(bench, RIGS["room"])
-    room.learn()
+    room = resumed(bench, "room")
     for y in (18.0, 23.0, 20.0, 24.0):
         room.set_setpoint([y])
         room.run(700)

@@ -12,6 +12,8 @@ from pathlib import Path
 import msgpack
 import zmq
 
+from tests.support.forked import Forked
+
 ETALOOP = [sys.executable, "-m", "controller.cli"]
 
 
@@ -57,11 +59,14 @@ def is_running(pid):
 
 class Process:
     def __init__(self, arguments, folder, name, env, launcher):
-        self._output = folder / f"{name}.out"
+        """With no `launcher`, it is forked."""
+        self._output, arguments = folder / f"{name}.out", [*map(str, arguments)]
         with self._output.open("w") as output:
-            self.popen = subprocess.Popen(
-                [*launcher, *ETALOOP, *map(str, arguments)], cwd=folder, env=env, stdout=output, stderr=output
-            )
+            if launcher is None:
+                self.popen = Forked(arguments, folder, env, output)
+            else:
+                command = [*launcher, *ETALOOP, *arguments]
+                self.popen = subprocess.Popen(command, cwd=folder, env=env, stdout=output, stderr=output)
         self.pid = self.popen.pid
 
     @property
@@ -134,7 +139,8 @@ class Daemon(Process):
 class Bench:
     """A short-named scratch folder, and the processes that run in it."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, forks=False):
+        """It `forks` each daemon that needs no environment or launcher of its own."""
         self.folder = folder
         self.env = os.environ | {"ETALOOP_RUNTIME_DIR": str(folder / "sockets"), "COLUMNS": "200"}
         self.env.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process would compile the project anew
@@ -142,11 +148,12 @@ class Bench:
         self.processes, self.closers = [], []
         # Under nohup or in the background, the tests' own process ignores signals, and children inherit that.
         self.launcher = ["env", "--default-signal"]
+        self._forked_with = (self.env.copy(), self.launcher.copy()) if forks else None
 
     def start(self, *arguments, kind=Process, **env):
-        process = kind(
-            arguments, self.folder, f"{arguments[0]}{len(self.processes)}", self.env | env, self.launcher
-        )
+        name, env = f"{arguments[0]}{len(self.processes)}", self.env | env
+        forks = kind is Daemon and (env, self.launcher) == self._forked_with
+        process = kind(arguments, self.folder, name, env, None if forks else self.launcher)
         self.processes.append(process)
         return process
 

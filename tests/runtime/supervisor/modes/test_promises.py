@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 
 import control
 import numpy as np
@@ -52,6 +53,7 @@ LEARNED = [lqg(LAG), lqg(LAG, 0.05, effort=0.1), replace(lqg(LAG, 0.1), y0=20 * 
 GIVEN = [*LEARNED, pid(2, 0, -1), pid(2, 1, -2), pid(1, 2, 12), pid(-30, 0, 0), aimed(lqg(LAG, 0.2), -ONE)]
 
 
+@lru_cache(maxsize=256)
 def steady_gain(gain):
     """From y to u, by python-control: 0 without feedback, and huge with integral action."""
     law = control.ss(gain.G1 - gain.G2[:, :1] @ gain.K, gain.G2[:, 1:], gain.K, 0, True)
