@@ -64,7 +64,7 @@ class OfflineLoop:
         if event is news.rolled_back:
             old = self._installer.fell_back(old)
         if decision.drive:
-            self._installer.drive(old, decision.modes, decision.drive)
+            self._installer.drive(old.as_run, decision.modes.as_run, decision.drive)
         self.modes = decision.modes
 
     @property

@@ -201,9 +201,9 @@ def guard_of(plan: Plan) -> Part:
             "coasting": np.array([facts.lag for facts in guard.outputs]),
             "safe_side": np.array([facts.safe_side for facts in guard.outputs]),
             "longest_hold": np.array([facts.longest_hold for facts in guard.outputs]),
-            **_model_tables(model.gain, plan.goes_round),
+            **_model_tables(plan.gain, plan.goes_round),
         }
-        constants |= {"PATIENCE": wait or model.patience, "LEAST_WAIT": wait, "LOAD_MEMORY": _LOAD_MEMORY}
+        constants |= {"PATIENCE": guard.patience, "LEAST_WAIT": wait, "LOAD_MEMORY": _LOAD_MEMORY}
         # Without its sensor, an unstable mode would run away whatever the input did.
         constants["TAMING"] = 1 / max(spectral_radius(tables["model_A"]), 1.0)
     integrates = "state->given" if plan.added else str(int(plan.holds))

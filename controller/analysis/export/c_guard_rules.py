@@ -1,6 +1,6 @@
 """The rules of `core.guard` for one output under feedback, in C. Their thresholds are the daemon's."""
 
-from controller.core.guard import drive, frozen, response
+from controller.core.guard import drive, frozen, stalled, unconfirmed
 
 THRESHOLDS = {
     "AT_LIMIT": drive.AT_LIMIT,
@@ -9,20 +9,20 @@ THRESHOLDS = {
     "HOLD_MARGIN": frozen.HOLD_MARGIN,
     "NOISY_TICKS": frozen.NOISY_TICKS,
     "NOISY_TURNS": frozen.NOISY_TURNS,
-    "NOISY_STEPS": frozen.NOISY_STEPS,
+    "NOISY_STEPS": frozen.VISIBLE_STEPS,
     "MISSED_ROOM": frozen.MISSED_ROOM,
     "MISSED_SPAN": frozen.MISSED_SPAN,
-    "MISSED_STEPS": frozen.MISSED_STEPS,
-    "LEAST_PROGRESS": response.LEAST_PROGRESS,
-    "STRAINING": response.STRAINING,
-    "LEAST_PACE": response.LEAST_PACE,
-    "LEAST_ANSWER": response.LEAST_ANSWER,
-    "LARGE_FALL": response.LARGE_FALL,
-    "LASTING_ERROR": response.LASTING_ERROR,
-    "SMALL_ERROR": response.SMALL_ERROR,
-    "RENEWAL": response.RENEWAL,
-    "SAFE_ROOM": response.SAFE_ROOM,
-    "LEAST_ROOM": response.LEAST_ROOM,
+    "MISSED_STEPS": frozen.VISIBLE_STEPS,
+    "LEAST_PROGRESS": stalled.LEAST_PROGRESS,
+    "STRAINING": stalled.STRAINING,
+    "LEAST_PACE": stalled.LEAST_PACE,
+    "LEAST_ANSWER": unconfirmed.LEAST_ANSWER,
+    "LARGE_FALL": unconfirmed.LARGE_FALL,
+    "LASTING_ERROR": unconfirmed.LASTING_ERROR,
+    "SMALL_ERROR": unconfirmed.SMALL,
+    "RENEWAL": unconfirmed.RENEWAL,
+    "SAFE_ROOM": unconfirmed.SAFE_ROOM,
+    "LEAST_ROOM": unconfirmed.SMALL,
     "SENSOR_MEMORY": 32.0,  # ticks
     "NOISE_MARGIN": 5.0,  # mean second differences
     "LEAST_STEPS": 1.5,  # of the sensor's resolution

@@ -8,7 +8,7 @@ BREAKAWAYS = 4.0  # from one edge of its friction to the other, after a load has
 
 
 class Drive:
-    def __init__(self, low: float, high: float, safe: float, breakaway: float) -> None:
+    def __init__(self, low: float, high: float, safe: float, breakaway: float = 0.0) -> None:
         self._range, self._safe = high - low, safe
         self._friction = max(FRICTION, BREAKAWAYS * breakaway / self._range)
         self._least, self._most = (low - safe) / self._range, (high - safe) / self._range
@@ -17,11 +17,10 @@ class Drive:
         self.pushing = False  # it stands at a limit that is not its safe input
         self.resting = False  # it stands at a limit that is its safe input
 
-    def update(self, demand: float) -> None:
-        effort = (demand - self._safe) / self._range
-        self.effort = effort = (
-            self._least if effort < self._least else self._most if effort > self._most else effort
-        )
+    def update(self, demand: float, low: float, high: float) -> None:
+        """`low` and `high` bound this tick's input."""
+        demand = low if demand < low else high if demand > high else demand
+        self.effort = effort = (demand - self._safe) / self._range
         at_limit = effort < self._least + AT_LIMIT or effort > self._most - AT_LIMIT
         self.pushing = at_limit and abs(effort) > 2 * AT_LIMIT
         self.resting = at_limit and not self.pushing

@@ -1,104 +1,66 @@
-"""A reading that has stopped changing, when it should not have."""
+"""The rule *frozen*: a reading repeats exactly, though it has cause to change."""
 
 from controller.core.guard.blind_model import BlindModel
-from controller.core.guard.drive import Drive
-from controller.core.guard.plan import OutputFacts
-from controller.core.guard.reading import Reading
+from controller.core.guard.channel import Channel
+from controller.core.guard.reading import MEMORY
 
 HOLD_MARGIN = 2.0  # times the sensor's longest known hold, before any verdict
 NOISY_TICKS = 20.0  # for which a noisy reading cannot repeat by chance
-NOISY_TURNS = 0.35  # the share of ticks in which it turns round; white noise has 2/3
-NOISY_STEPS = 4.0  # of its resolution; a reading that comes to rest by itself ends on smaller ones
-EXPLORED_MARGIN = 4.0  # times the longest hold or the response time, under the test signal
-EXPLORED_TICKS = 100.0
-MISSED_ROOM = 0.4  # of the way to a limit, by the model
-MISSED_SPAN = 0.15  # of the output's span, by the model
-MISSED_STEPS = 4.0  # of the sensor's resolution
-_TURN_MEMORY = 32.0  # ticks
-BY_THE_MODEL = "by the model the output has moved since then"
+NOISY_TURNS = 0.35  # the share of ticks in which it bends the other way; white noise has 3/4
+VISIBLE_STEPS = 4.0  # of its resolution; a reading that comes to rest by itself ends on smaller ones
+EXCITED_TICKS, EXCITED_MARGIN = 100.0, 4.0  # of the test signal; times the longest hold or the response time
+MISSED_ROOM, MISSED_SPAN = 0.4, 0.15  # by the model: of the way to a limit; of the output's span
 
 
 class Frozen:
-    def __init__(self, facts: OutputFacts, response_time: float | None) -> None:
-        self._facts, self._response_time = facts, response_time or 0.0
-        self._longest_hold = facts.longest_hold
-        self._turns = self._recent_step = self._innovation = self._change = 0.0
-        # As they were at the reading's last change:
-        self._effort = self._blind_at = 0.0
-        self._driven = 0.0  # the input's distance from that effort, summed over the ticks while it is clear
-        self._excited = 0.0  # ticks since then under the test signal
+    def __init__(self, channel: Channel) -> None:
+        self._longest_hold = channel.facts.longest_hold
+        self._turns = self._recent_step = self._bend = 0.0  # what makes a reading noisy
+        self._effort = 0.0  # at the reading's last change
+        self._driven = self._excited = 0.0  # since then: a clear change of input, summed; ticks of ξ
         self.stuck = False  # friction may be holding the plant still, whatever a linear model says
 
-    def seen(
-        self,
-        reading: Reading,
-        target: float,
-        innovation: float,
-        drive: Drive,
-        blind: BlindModel | None,
-        exploring: bool,
-    ) -> str | None:
-        self.stuck = False
+    def cause(self, c: Channel) -> str | None:
+        reading, blind, driven = c.reading, c.blind, c.drive.differs_from(self._effort)
+        self.stuck = c.drive.reversible and not (reading.step or driven or c.excited)
         if reading.step:
-            self._note_change(reading, innovation, exploring, blind is None)
-            self._effort, self._driven, self._excited = drive.effort, 0.0, 0.0
+            self._note_change(c)
             return None
-        driven = drive.differs_from(self._effort)
-        self._driven = self._driven + abs(drive.effort - self._effort) if driven else 0.0
-        self._excited = self._excited + 1 if exploring else 0.0
-        self.stuck = drive.reversible and not driven and not exploring
-        held = reading.held
-        if held <= HOLD_MARGIN * self._longest_hold:
+        on_target = c.feedback and abs(reading.value - c.target) <= reading.rounding
+        self._driven = self._driven + abs(c.drive.effort - self._effort) if driven and not on_target else 0.0
+        self._excited = self._excited + 1 if c.excited else 0.0
+        if reading.held <= HOLD_MARGIN * self._longest_hold:
             return None
-        # A motor that has stopped reads exactly 0, and a reading on its setpoint has no cause to move.
-        on_target = abs(reading.value - target) <= reading.rounding
-        if on_target:
-            self._driven = 0.0
-        if held >= NOISY_TICKS and self._was_noisy(reading):
-            if reading.value and not on_target:
+        visible = VISIBLE_STEPS * reading.resolution
+        if reading.held >= NOISY_TICKS and self._turns > NOISY_TURNS and self._recent_step > visible:
+            if reading.value and not on_target:  # what has stopped reads exactly 0
                 return "it was noisy until then"
             self._turns = 0.0
-        if self._outlasts_test_signal() and (
-            blind is None or (reading.resolution and self._is_visible(blind, reading))
-        ):
+        missed = blind is not None and abs(blind.unseen) > visible and abs(blind.unseen) > reading.least_move
+        usual = self._longest_hold if self._longest_hold > c.plan.response_time else c.plan.response_time
+        long = self._excited > EXCITED_TICKS and self._excited > EXCITED_MARGIN * usual
+        if long and (blind is None or (missed and visible)):
             return "the test signal should have moved it"
         if blind is None:
-            return "its input has moved since then" if self._driven > self._response_time else None
-        if not self.stuck and self._is_visible(blind, reading) and self._is_large(blind, reading, drive):
-            return BY_THE_MODEL
+            return "its input has moved since then" if self._driven > c.plan.response_time else None
+        # An operator or a survey may take the plant far from the model's level. *Unconfirmed* judges that.
+        if missed and not (self.stuck or c.unproven or (c.manual and c.held)) and _is_far(blind, c):
+            return "by the model the output has moved since then"
         return None
 
-    def mark(self, blind: BlindModel) -> None:
-        """Call when the reading has changed, after any restart of the model."""
-        self._blind_at = blind.moved
-
-    def _note_change(self, reading: Reading, innovation: float, exploring: bool, unmodelled: bool) -> None:
-        change = innovation - self._innovation
-        turned = not exploring and not reading.last_hold and change * self._change < 0
-        turned = turned and abs(change) > reading.rounding
-        self._turns += ((1.0 if turned else 0.0) - self._turns) / _TURN_MEMORY
+    def _note_change(self, c: Channel) -> None:
+        reading = c.reading
+        turned = reading.bend * self._bend < 0 and abs(reading.bend) > reading.rounding
+        self._turns += ((turned and not (c.excited or reading.last_hold)) - self._turns) / MEMORY
         self._recent_step += (abs(reading.step) - self._recent_step) / 2
-        self._innovation, self._change = innovation, change
-        if (self._excited >= reading.last_hold or unmodelled) and reading.last_hold > self._longest_hold:
+        if (self._excited >= reading.last_hold or c.blind is None) and reading.last_hold > self._longest_hold:
             self._longest_hold = reading.last_hold
+        self._bend, self._effort, self._driven, self._excited = reading.bend, c.drive.effort, 0.0, 0.0
 
-    def _was_noisy(self, reading: Reading) -> bool:
-        abrupt = self._recent_step > NOISY_STEPS * reading.resolution
-        return abrupt and self._turns > NOISY_TURNS
 
-    def _outlasts_test_signal(self) -> bool:
-        usual = self._longest_hold if self._longest_hold > self._response_time else self._response_time
-        return self._excited > EXPLORED_TICKS and self._excited > EXPLORED_MARGIN * usual
-
-    def _is_visible(self, blind: BlindModel, reading: Reading) -> bool:
-        move = abs(blind.moved - self._blind_at)
-        return move > MISSED_STEPS * reading.resolution and move > reading.least_move
-
-    def _is_large(self, blind: BlindModel, reading: Reading, drive: Drive) -> bool:
-        facts, move = self._facts, blind.moved - self._blind_at
-        room = facts.high - reading.value if move > 0 else reading.value - facts.low
-        reach = abs(move + blind.coast)
-        # The plant may have come to a stop of its own, as a tank does that has run empty. Nor could a fault
-        # keep it from the limit that the safe input leads to.
-        could_be_stopped = not drive.resting and move * facts.safe_side <= 0
-        return (reach > MISSED_ROOM * room and could_be_stopped) or reach > MISSED_SPAN * facts.span
+def _is_far(blind: BlindModel, c: Channel) -> bool:
+    """The room counts only on the side to which the input pushes. On the other, a plant may run empty."""
+    reach = abs(blind.unseen + blind.coast)
+    room = c.facts.high - c.reading.value if blind.unseen > 0 else c.reading.value - c.facts.low
+    pushed = not c.drive.resting and blind.unseen * c.facts.safe_side <= 0
+    return (pushed and reach > MISSED_ROOM * room) or reach > MISSED_SPAN * c.facts.span

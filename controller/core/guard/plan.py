@@ -1,8 +1,8 @@
-"""What the guard is told of the rig."""
+"""What the guard is told of the rig: plain numbers and tables."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from controller.model.gain import Gain
 from protocol.arrays import Array
 
 
@@ -17,14 +17,19 @@ class OutputFacts:
     longest_hold: float = 0.0  # for which its reading stayed the same while the rig was explored
     safe_side: float = 0.0  # −1 if no input could take it lower than the safe one does, 1 if none higher
     open_room: float = 0.0  # stands in for the way to a limit, on a side that has none
+    pull: Sequence[float] = ()  # how each input's whole range moves it
 
 
 @dataclass(frozen=True, eq=False)
 class GuardModel:
-    gain: Gain  # of which only the predictor is used
-    blind: Array  # the matrix of a BlindModel
-    patience: float  # ticks after which any disturbance that passes has passed
-    pull: Array  # p x m: how each input's whole range moves each output
+    """η⁺ = A·η + B·(u − u0) + L·e, where e is the innovation: the reading, less y0 + C·η."""
+
+    A: Array
+    B: Array
+    C: Array
+    L: Array
+    u0: Array
+    growth: float  # A's spectral radius, if that is over 1; else 1
     breakaway: Array  # for each input, as much as may fail to move the plant
     runs_away: bool  # by itself, and quickly
 
@@ -34,6 +39,8 @@ class GuardPlan:
     """It has a response time, a model, or both."""
 
     outputs: tuple[OutputFacts, ...]
-    response_time: float | None  # ticks, from the rig file or by default
-    model: GuardModel | None
-    dose: float | None = None  # by default: ticks at a limit in which a reading must leave its first value
+    response_time: float  # ticks, from the rig file or by default; else 0
+    patience: float  # ticks for which an input may strain in vain: the response time, or else `passing`
+    passing: float = 0.0  # ticks after which, by the model, any disturbance that passes has passed
+    model: GuardModel | None = None
+    dose: float = 0.0  # by default: ticks at a limit in which a reading must leave its first value

@@ -1,4 +1,4 @@
-"""The rule for limits: an output is about to cross one.
+"""The rule *approach*: an output is about to cross a limit.
 
 A *share* is how far the output has come on the way from its setpoint to the limit.
 """
@@ -8,15 +8,10 @@ from math import inf, sqrt
 from controller.core.monitor.plan import OutputPlan
 
 NEAR = 0.8  # a share that may not be passed twice running
-TREND_FROM = 0.45  # a share from which a trend that ends past the limit counts
-RUNAWAY_FROM = 0.2  # the same, for a trend that the innovation confirms
-RUNAWAY_TICKS = 4  # in a row in which the innovation grows
-MOST_ACCELERATION = 1.5  # the factor by which a step is expected to outgrow the one before, at most
-SPIKE_RATIO = 5.0  # a step this many times the one before is a spike, not a trend
-
-ABNORMAL = 0.75  # of the innovation limit: only from there does the innovation's growth count
-GROWTH = 1.05  # per tick: the least that counts
-SURGE = 1.7  # growth in two ticks which, twice running, is a fast runaway
+TREND_FROM, GROWTH_FROM = 0.45, 0.2  # the shares from which each forecast counts
+AHEAD = 3.0  # ticks: how far the trend is followed, as the growth is
+TOO_NEAR = 0.9  # a share that the innovation's growth may not lead to
+ABNORMAL = 0.75  # of the innovation limit: only from there does its growth count
 FADING = 0.97  # per tick: holds the innovation's size over its passes through zero
 JUMP = 4.0  # growth in one tick that marks a spike
 
@@ -25,65 +20,45 @@ class Envelope:
     """The size of the innovation."""
 
     def __init__(self, plan: OutputPlan) -> None:
-        self._abnormal = ABNORMAL * plan.innovation_limit
+        self._abnormal, self._jumped = ABNORMAL * plan.innovation_limit, False
         self._size = self._ago1 = self._ago2 = self._ago3 = self._ago4 = 0.0
-        self._jumped = False
-        self.rising = 0.0  # ticks in a row in which it grew, from an abnormal size
         self.after_spike = False  # it jumped at once, and has since fallen by half
 
     def add(self, miss: float) -> None:
         self._ago4, self._ago3 = self._ago3, self._ago2
-        self._ago2, self._ago1 = self._ago1, self._size
-        self.rising = self.rising + 1 if miss > GROWTH * self._size and miss > self._abnormal else 0.0
-        self._size *= FADING
+        self._ago2, self._ago1, self._size = self._ago1, self._size, FADING * self._size
         if miss > self._size:
             self._jumped, self._size = miss > JUMP * self._size, miss
         self.after_spike = self._jumped and miss < self._size / 2
 
-    def surge(self) -> float:
-        """Its growth in two ticks, if it is in a fast runaway; else 0."""
-        surging = self._ago2 > SURGE * self._ago4 and self._size > SURGE * self._ago2
-        return sqrt(self._size / self._ago4) if surging and self._ago4 > self._abnormal else 0.0
+    def growth(self) -> float:
+        """The factor per tick that it has kept up for four ticks; else 0."""
+        if not self._size > self._ago2 > self._ago4 > self._abnormal:
+            return 0.0
+        late, early = self._size / self._ago2, self._ago2 / self._ago4
+        return sqrt(late if late < early else early)
 
 
 class Approach:
     """For one limit. `side` is 1 for the upper and −1 for the lower."""
 
     def __init__(self, plan: OutputPlan, side: float) -> None:
-        self._plan, self._side = plan, side
-        self._limit = plan.high if side > 0 else -plan.low
+        self._plan, self._side, self._limit = plan, side, plan.high if side > 0 else -plan.low
         # Where the way begins: at the setpoint, or nearer the limit while the output is coming from there.
         self._origin = self._last = self._before = inf
-        self.excursion = 0.0  # from there towards the limit
 
-    def seen(self, y: float, setpoint: float, envelope: Envelope) -> bool:
-        level, last, before, origin = self._side * y, self._last, self._before, self._origin
-        self._last, self._before = level, last
-        if level < origin:
-            origin = level
-        if origin < self._side * setpoint:
-            origin = self._side * setpoint
-        self._origin, self.excursion, room = origin, level - origin, self._limit - origin
-        if self.excursion <= self._plan.noise_band or not 0 < room < inf or before == inf:
-            return False
-        share = self.excursion / room
-        if share > NEAR and last - origin > NEAR * room:
-            return True
-        if share < RUNAWAY_FROM or envelope.after_spike:  # the loop's answer to a spike passes by itself
-            return False
-        if share * envelope.surge() > NEAR:
-            return True
-        step, last_step = level - last, last - before
-        trend = (
-            last >= origin and last_step >= self._plan.innovation_limit and 0 < step < SPIKE_RATIO * last_step
-        )
-        return trend and self._ends_past_limit(share, step / room, step / last_step, envelope)
-
-    def _ends_past_limit(self, share: float, step: float, acceleration: float, envelope: Envelope) -> bool:
-        if acceleration > MOST_ACCELERATION:
-            acceleration = MOST_ACCELERATION
-        in_two_ticks = share + step * acceleration * (1 + acceleration)
-        if envelope.rising >= RUNAWAY_TICKS and acceleration > 1:
-            # Still gathering speed, so what matters is where it would come to rest after a rollback.
-            return in_two_ticks + step * acceleration**2 * self._plan.coast > 1
-        return share >= TREND_FROM and in_two_ticks > 1
+    def excursion(self, y: float, setpoint: float, envelope: Envelope) -> float:
+        """How far the output has come, if it is about to cross; else inf."""
+        level, last, before = self._side * y, self._last, self._before
+        origin = level if level < self._origin else self._origin
+        origin = origin if origin > self._side * setpoint else self._side * setpoint
+        self._last, self._before, self._origin = level, last, origin
+        way, room = level - origin, self._limit - origin
+        if way <= self._plan.noise_band or not 0 < GROWTH_FROM * room < way or before == inf:
+            return inf
+        step = level - last if level - last < last - before else last - before  # one alone may be a spike
+        trend = way > TREND_FROM * room and step > self._plan.innovation_limit and way + AHEAD * step > room
+        growth = envelope.growth()
+        coming = trend or way * growth * growth * growth > TOO_NEAR * room
+        near = way > NEAR * room and last - origin > NEAR * room
+        return way if near or (coming and not envelope.after_spike) else inf

@@ -1,18 +1,20 @@
-"""The monitor: signs that a gain no longer suits the plant.
+"""The monitor: signs that a gain no longer suits the plant. Its rules are approach, growth and oscillation.
 
-Its rules judge the *unexplained error*, which is the modelled loop's response to the innovation. Setpoints,
-ramps and the test signal are no part of that, so they neither raise an alarm nor hide one.
-`update` allocates nothing until it has a finding.
+With a model they judge the *unexplained error*, which is the modelled loop's response to the innovation.
+Setpoints, ramps and the test signal are no part of that, so they neither raise an alarm nor hide one. With no
+model, only oscillation is judged, on the plain error. `update` allocates nothing until it has a finding.
 """
 
 from math import inf
 from typing import NamedTuple
 
+from controller.core.guard.drive import AT_LIMIT, Drive
+from controller.core.guard.reading import Reading
 from controller.core.limits import Limits
 from controller.core.linear_filter import FLUSH_EVERY, LinearFilter
 from controller.core.monitor.approach import Approach, Envelope
 from controller.core.monitor.growth import Growth
-from controller.core.monitor.oscillation import LASTING, Oscillation
+from controller.core.monitor.oscillation import LASTING, Cycle
 from controller.core.monitor.plan import MonitorPlan, OutputPlan
 from controller.core.tick import Tick
 
@@ -21,6 +23,11 @@ ERROR_BANDS = 1.5  # noise bands: the least error limit
 EXPLORING_MARGIN = 3.0  # times the error limit, since ξ makes every flaw of the model show
 UNEXPLAINED_SHARE = 0.5  # of an excursion towards a limit; with less, the loop is making it on purpose
 DRIFT_BLOCK = 50.0  # ticks: shorter blocks, or ones under half the settling time, cannot show a drift
+TURN = 2.0  # noise bands by which the error must come back from an extreme
+MOST_NOISE, MOST_RIPPLE = 0.05, 0.1  # of the span, with no model: the second is an on-off loop's
+ON_OFF_SHARE = 0.1  # of the ticks, for which an on-off law leaves its input between the limits
+LEAST_TRAVEL = 0.2  # of the input's range, in a cycle, with no model
+LONGEST_CYCLE, CYCLE_SETTLINGS = 200.0, 4.0  # ticks, plus settling times: a slower one is taken for a load
 RESTING_TICKS = 8.0  # with every input at its safe limit, after which an error is the world's doing
 UNEASY_TICKS = 8.0  # after an abnormal innovation, which passes through zero as it oscillates
 
@@ -35,12 +42,11 @@ class Monitor:
 
     def __init__(self, plan: MonitorPlan, limits: Limits, left_running: bool = False) -> None:
         """On a rig that is `left_running`, an error that the inputs cannot overcome is let be."""
-        p, matrix = len(plan.outputs), plan.disturbance_response
-        self._outputs = [_OutputMonitor(output, plan.settling) for output in plan.outputs]
-        self._judged = limits.roles.fed_back
-        self._response = None if matrix is None else LinearFilter(matrix, len(matrix) - p)
-        # Integral action has already answered the innovation that stands when the gain goes in.
-        self._standing, self._first = [0.0] * p, plan.integrates
+        matrix, self._judged = plan.disturbance_response, limits.roles.fed_back
+        self._response = None if matrix is None else LinearFilter(matrix, len(matrix) - len(plan.outputs))
+        self._outputs = [
+            _Modelled(o, plan) if plan.settling else _Unmodelled(o, plan, limits) for o in plan.outputs
+        ]
         self._u_min, self._u_max = limits.u_min.tolist(), limits.u_max.tolist()
         self._u_safe, self._left_running = limits.u_safe.tolist(), left_running
         self._resting, self._pushing, self._since_flush = 0.0, 0.0, 0
@@ -48,32 +54,23 @@ class Monitor:
 
     def update(self, tick: Tick) -> Finding | None:
         """Take the tick's sample, before the tick itself does."""
-        active, response, saturated = tick.active, self._response, self._saturated(tick)
+        response, saturated = self._response, self._saturated(tick)
         finding, left, self.uneasy = None, len(self._judged), False
         while left:
             left -= 1
             j = self._judged[left]
-            output, y, setpoint = self._outputs[j], tick.y[j], active.target[j]
-            if self._first:
-                self._standing[j] = y - active.predicted[j]
-            innovation, error = y - active.predicted[j] - self._standing[j], y - setpoint
-            if response is not None:
-                response.inputs[j], error = innovation, response.outputs[j] + innovation
-            symptom = output.update(y, setpoint, innovation, error, saturated, tick.exploration is not None)
-            if symptom is not None and not self._is_excused(symptom):
+            output = self._outputs[j]
+            symptom = output.symptom(tick, j, response, saturated)
+            overcome = self._left_running and self._pushing >= RESTING_TICKS and symptom is not LASTING
+            if symptom is not None and not overcome and self._resting < RESTING_TICKS:
                 finding = Finding(j, symptom)
             self.uneasy = self.uneasy or output.uneasy > 0
-        self._first = False
         if response is not None:
             response.step()
             self._since_flush = (self._since_flush + 1) % FLUSH_EVERY
             if not self._since_flush:
                 response.flush()
         return finding
-
-    def _is_excused(self, symptom: str) -> bool:
-        overcome = self._left_running and self._pushing >= RESTING_TICKS and symptom is not LASTING
-        return overcome or self._resting >= RESTING_TICKS
 
     def _saturated(self, tick: Tick) -> bool:
         """Whether the gain asks for more than an input can give. A clipped ξ is not its doing."""
@@ -88,56 +85,71 @@ class Monitor:
         return saturated
 
 
-class _OutputMonitor:
-    def __init__(self, plan: OutputPlan, settling: float) -> None:
-        self._plan, self._settling = plan, settling
-        self._upper, self._lower = Approach(plan, 1.0), Approach(plan, -1.0)
-        self._envelope = Envelope(plan)
-        self._growth = Growth(2.0, max(settling / 2, DRIFT_BLOCK))
-        self._oscillation = Oscillation(plan, settling)
-        self._last = self._before = 0.0  # the sizes of the two errors before this one
-        self._setpoint, self._settled_setpoint = inf, inf
-        self._move = self._error_limit = self._innovation_mean = 0.0
-        self._saturated_in_swing = False
-        self.uneasy = 0.0  # ticks to go
+class _Unmodelled:
+    """Loads are part of its error too. So the input must swing: quickly, or else from limit to limit."""
 
-    def update(
-        self, y: float, setpoint: float, innovation: float, error: float, saturated: bool, exploring: bool
-    ) -> str | None:
+    def __init__(self, output: OutputPlan, plan: MonitorPlan, limits: Limits) -> None:
+        self._span, self._driver, self._reading, self._cycle = output.span, output.driver, Reading(), Cycle()
+        self._drive = Drive(*(float(u[output.driver]) for u in (limits.u_min, limits.u_max, limits.u_safe)))
+        self._on_off_share, self._between, self.uneasy = 0.0 if plan.integrates else ON_OFF_SHARE, 0.0, 0.0
+
+    def symptom(self, tick: Tick, j: int, response: LinearFilter | None, saturated: bool) -> str | None:
+        cycle, drive = self._cycle, self._drive
+        self._reading.add(tick.y[j])
+        drive.update(tick.sample[self._driver], -inf, inf)
+        self._between += not (drive.pushing or drive.resting)
+        noise = _median(0.0, self._reading.least_move, MOST_NOISE * self._span)  # a quick swing is rough too
+        if cycle.ended(tick.y[j], tick.active.target[j], noise, saturated, drive.effort):
+            swings = cycle.travel > (LEAST_TRAVEL if cycle.ticks < LONGEST_CYCLE else 1 - 2 * AT_LIMIT)
+            on_off, self._between = self._between <= self._on_off_share * cycle.ticks, 0.0
+            ripple = on_off and cycle.size < MOST_RIPPLE * self._span
+            cycle.counts(cycle.hard and swings and not ripple and tick.exploration is None)
+        return LASTING if cycle.lasts else None
+
+
+class _Modelled:
+    def __init__(self, output: OutputPlan, plan: MonitorPlan) -> None:
+        self._plan, self._settling, self._envelope = output, plan.settling, Envelope(output)
+        self._upper, self._lower = Approach(output, 1.0), Approach(output, -1.0)
+        self._growth = Growth(max(plan.settling / 2, DRIFT_BLOCK))
+        self._cycle, self._longest_cycle = Cycle(), LONGEST_CYCLE + CYCLE_SETTLINGS * plan.settling
+        # Integral action has already answered the innovation that stands when the gain goes in.
+        self._standing, self._innovation_mean = inf if plan.integrates else 0.0, 0.0
+        self._last = self._before = 0.0  # the sizes of the two errors before this one
+        self._setpoint = self._settled_setpoint = inf
+        self._move = self._error_limit = self.uneasy = 0.0  # the last in ticks to go
+
+    def symptom(self, tick: Tick, j: int, response: LinearFilter | None, saturated: bool) -> str | None:
+        y, setpoint, exploring = tick.y[j], tick.active.target[j], tick.exploration is not None
         if setpoint != self._setpoint or self._move:
             self._follow(y, setpoint, saturated)
-        self._note(innovation)
-        envelope, size = self._envelope, abs(error)
+        innovation, error = self._note(y - tick.active.predicted[j]), y - setpoint
+        if response is not None:
+            response.inputs[j], error = innovation, response.outputs[j] + innovation
+        size, limit = abs(error), self._error_limit
         typical = _median(size, self._last, self._before)  # blind to a spike
-        self._growth.energy += typical * typical
         self._last, self._before = size, self._last
-        symptom = self._growth.seen((EXPLORING_MARGIN if exploring else 1.0) * self._error_limit + self._move)
+        grows = self._growth.symptom(typical, (EXPLORING_MARGIN if exploring else 1) * limit + self._move)
+        cycle, noise = self._cycle, TURN * self._plan.noise_band
+        if cycle.ended(y, setpoint, noise, saturated, error):
+            unexplained = cycle.travel > (noise if cycle.hard else limit)
+            cycle.counts(unexplained and cycle.ticks < self._longest_cycle and not exploring)
+        up = self._upper.excursion(y, setpoint, self._envelope)
+        down = self._lower.excursion(y, setpoint, self._envelope)
+        way = up if up < down else down
+        if way < inf and (saturated or size > UNEXPLAINED_SHARE * way):
+            return "is about to cross its limit, which the model did not predict"
+        return LASTING if cycle.lasts else grows
 
-        self._saturated_in_swing = self._saturated_in_swing or saturated
-        if self._oscillation.turned(error):
-            # Against an input limit, an unstable loop may show as a small oscillation.
-            least = (
-                inf if exploring else self._move + (0.0 if self._saturated_in_swing else self._error_limit)
-            )
-            self._saturated_in_swing = False
-            symptom = self._oscillation.seen(error, setpoint, least, envelope.after_spike) or symptom
-
-        upwards, downwards = self._upper.seen(y, setpoint, envelope), self._lower.seen(y, setpoint, envelope)
-        if upwards or downwards:
-            excursion = self._upper.excursion if upwards else self._lower.excursion
-            if saturated or size > UNEXPLAINED_SHARE * excursion:
-                return "is about to cross its limit, which the model did not predict"
-        return symptom
-
-    def _note(self, innovation: float) -> None:
+    def _note(self, innovation: float) -> float:
         """A steady load leaves a steady innovation, which is no news."""
+        self._standing = innovation if self._standing == inf else self._standing
+        innovation -= self._standing
         miss = abs(innovation - self._innovation_mean)
         self._innovation_mean += (innovation - self._innovation_mean) / (self._settling + DRIFT_BLOCK)
         self._envelope.add(miss)
-        if miss > self._plan.innovation_limit:
-            self.uneasy = UNEASY_TICKS
-        elif self.uneasy:
-            self.uneasy -= 1
+        self.uneasy = UNEASY_TICKS if miss > self._plan.innovation_limit else self.uneasy - 1
+        return innovation
 
     def _follow(self, y: float, setpoint: float, saturated: bool) -> None:
         """A model may be wrong by as much as the move that it is making, so errors may be larger by that."""
@@ -150,13 +162,12 @@ class _OutputMonitor:
             self._move *= 1 - 1 / (2 * self._settling + 1)
         if abs(to_go) > self._move:
             self._move = abs(to_go)
-        if self._move < plan.innovation_limit * 1e-3 and abs(to_go) < plan.innovation_limit * 1e-3:
+        if self._move < plan.innovation_limit * 1e-3:
             self._move = 0.0
-        above, below = plan.high - setpoint, setpoint - plan.low
-        limit = ERROR_ROOM * (above if above < below else below)
-        self._error_limit = _median(limit, plan.spread, 0.0)
-        if self._error_limit < ERROR_BANDS * plan.noise_band:
-            self._error_limit = ERROR_BANDS * plan.noise_band
+        room = plan.high - setpoint if plan.high - setpoint < setpoint - plan.low else setpoint - plan.low
+        self._error_limit = _median(
+            ERROR_BANDS * plan.noise_band, _median(0.0, ERROR_ROOM * room, plan.spread), inf
+        )
 
 
 def _median(a: float, b: float, c: float) -> float:

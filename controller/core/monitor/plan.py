@@ -1,4 +1,4 @@
-"""What the monitor is told of a gain: all of it follows from the gain's model."""
+"""What the monitor is told of a gain."""
 
 from dataclasses import dataclass
 
@@ -7,20 +7,21 @@ from protocol.arrays import Array
 
 @dataclass(frozen=True)
 class OutputPlan:
-    """What is normal for one output, in its own units."""
+    """What is normal for one output, in its own units. The last three are 0 for a gain with no model."""
 
+    driver: int  # the input with which the gain chiefly answers it
     low: float  # the limits, ±inf where there are none
     high: float
-    innovation_limit: float  # an innovation beyond this is abnormal
-    noise_band: float  # an error beyond this is abnormal
-    spread: float  # its standard deviation in the data
-    coast: float  # ticks for which the output goes on after an input has stopped pushing it
+    span: float  # between the limits, or a stand-in from the working range; else inf
+    innovation_limit: float = 0.0  # an innovation beyond this is abnormal
+    noise_band: float = 0.0  # an error beyond this is abnormal
+    spread: float = 0.0  # its standard deviation in the data
 
 
 @dataclass(frozen=True, eq=False)
 class MonitorPlan:
     outputs: tuple[OutputPlan, ...]
-    settling: float  # ticks in which the loop absorbs a step disturbance
     integrates: bool
+    settling: float = 0.0  # ticks in which the loop absorbs a step disturbance; 0 with no model
     # The LinearFilter from the innovation to its share of the next outputs; None if that would be unstable.
-    disturbance_response: Array | None
+    disturbance_response: Array | None = None

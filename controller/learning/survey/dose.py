@@ -3,10 +3,10 @@
 import numpy as np
 import scipy  # scipy.signal loads when first used, which the supervisor is spared
 
+from controller.core.guard.dose import DOSE, DOSE_TIMES
 from controller.learning.survey.brief import Brief
 from protocol.arrays import Array
 
-DOSE, DOSE_RESPONSE_TIMES = 40, 2  # ticks of full input for each input, or response times if that is more
 UNRECORDED = 2  # ticks of input that may go out before the record begins, or after it ends
 _LEAST_WAY = 1 / 16
 _OVERRULING = 1e3  # more than a start gain asks for
@@ -15,7 +15,7 @@ _STRAIGHT, _LEAST_WINDING = 3.0, 0.002  # of an input's rise: times its ripple, 
 
 def allowed(brief: Brief) -> float:
     """In ticks of full input."""
-    return max(DOSE, DOSE_RESPONSE_TIMES * (brief.response_time or 0)) - min(brief.input_hold, DOSE / 2)
+    return max(DOSE, DOSE_TIMES * (brief.response_time or 0)) - min(brief.input_hold, DOSE / 2)
 
 
 def ways(brief: Brief, i: int) -> list[float]:

@@ -119,7 +119,9 @@ class ActiveController:
             if not measured:
                 return None
             self._place()
-        if guard is not None and (cause := guard.update(tick, active.law.drivers, measured)):
+        if guard is not None and (
+            cause := guard.update(tick, active.law.drivers, active.law.manual, measured)
+        ):
             return Alarm(cause, None, guard)
         finding = active.monitor.update(tick) if active.monitor is not None and measured else None
         if not tick.step():
@@ -201,8 +203,6 @@ class ActiveController:
         resting_at = None if tick.active.tracks else np.array(tick.active.target)
         self._active, self._fallback = active, fallback
         tick.swap(active.controller, fallback.controller if fallback else None, command.blend)
-        if self._guard:
-            self._guard.set_by_hand(active.law.manual)
         if (move := command.move) and (self._unmade or (move.from_output and command.row is None)):
             self._unmade = replace(move, from_output=True)
         elif move:

@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from controller.core.guard.dose import DOSE
 from controller.core.guard.plan import GuardPlan
 from controller.core.limits import Limits
 from controller.core.stepped import Levels
 from controller.design.closed_loop import has_feedback
-from controller.design.guard_plan import plan_first_guard
+from controller.design.guard_plan import LONGEST_DISTURBANCE, plan_guard
 from controller.design.levels.tuning import Goal
 from controller.learning.paper import FilterBank, filter_bank
 from controller.learning.survey.brief import Brief
-from controller.learning.survey.dose import DOSE
 from controller.model.gain import Gain, constant_gain
 from controller.model.gain_file import load_gain, read_gain_file
 from controller.model.rig_record import differences
@@ -193,9 +193,8 @@ def first_guard(rig: Rig, modes: Modes) -> GuardPlan | None:
     if rig.file.limits.response_time is not None or not modes.rig.learns:
         return None
     limits = modes.rig.limits
-    return plan_first_guard(
-        limits, np.inf if rig.surveys(len(limits.y_min)) else DOSE
-    )  # probes count their own
+    dose = np.inf if rig.surveys(len(limits.y_min)) else DOSE  # probes count their own
+    return plan_guard(None, limits, LONGEST_DISTURBANCE, dose)
 
 
 def first_modes(rig: Rig, channels: Channels, start: Start) -> Modes:

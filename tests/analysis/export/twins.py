@@ -123,7 +123,8 @@ class InCore:
         follows = None if gain.schedule else tracking(gain)
         self.tick = Tick(limits, Controller(gain, at_rest(gain, y), follows))
         if plan := plan_guard(self._model, limits, response_ticks(self._rig)):
-            predictor = Controller(plan.model.gain, at_rest(plan.model.gain, y)) if plan.model else None
+            model = replace(self._model, schedule=None)
+            predictor = Controller(model, at_rest(model, y)) if plan.model else None
             self._guard = Guard(plan, limits, [""] * len(y), predictor)
         return y[gain.roles.held]
 
@@ -141,7 +142,7 @@ class InCore:
             lead = lead_for(ramp_responses(self._gain, np.array([start, goal]))) if ramps else 0.0
             tick.move(replace(Route.to(goal), step=self._stride, lead=lead), start)
         np.asarray(tick.sample)[:] = [*self.u, *y]
-        if self._guard and (cause := self._guard.update(tick, self._drivers, True)):
+        if self._guard and (cause := self._guard.update(tick, self._drivers, False, True)):
             self.u = self._limits.u_safe.tolist()
             return "frozen" if "seems frozen" in cause else "no answer"
         assert tick.step()

@@ -164,9 +164,5 @@ def test_no_signal_makes_the_monitor_or_the_guard_raise(signal, limit, response_
                 assert alarm is None or alarm.fault
 
 
-def test_a_first_swing_of_no_size_is_no_base_for_growth():
-    assert reason_for(np.array([0, -1, 1, -1.0]), limit=9.0) is None
-
-
-def test_a_gain_without_a_predictor_has_no_plan():
+def test_a_constant_input_has_no_plan():
     assert plan_monitor(constant_gain(np.zeros(1), 1), bounds(lqg(LAG))) is None

@@ -89,7 +89,8 @@ class Installer:
         if model and model.schedule and not modes.survey:  # it may have been saved at one end of its range
             model = at_level(model, _middle(model))
         plan = plan_guard(model, modes.rig.limits, self._response_time) or self._first_guard
-        return None if plan is None else m.Guarding(plan, warm.start(plan.model.gain) if plan.model else None)
+        observer = warm.start(replace(model, schedule=None)) if model and plan and plan.model else None
+        return None if plan is None else m.Guarding(plan, observer)
 
     def _law(self, modes: Modes, aimed: Aimed, start: m.Warmed) -> m.Law:
         gain, limits = start.gain, modes.rig.limits

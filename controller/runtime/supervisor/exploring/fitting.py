@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from controller.core.guard.dose import DOSE
 from controller.design.closed_loop import has_feedback
 from controller.design.setpoint import with_setpoint
 from controller.learning.record import Record
 from controller.learning.silence import silent_output
 from controller.learning.survey.brief import Stage
-from controller.learning.survey.dose import DOSE
 from controller.model.gain import Gain, shifted
 from controller.runtime.ipc.jobs import Failed, FitResult, Learn, Rank
 from controller.runtime.supervisor.exploring.experiment import Experiment

@@ -1,0 +1,72 @@
+"""The rule *stalled*: an input strains, and the output gets no nearer to its target."""
+
+from controller.core.guard.channel import Channel
+from controller.core.guard.peak import Peak
+
+STRAINING = 0.4  # of the input's range: a rise by this much with no progress counts as being at a limit
+LEAST_PROGRESS = 0.001  # of the distance to the target
+LEAST_PACE = 0.25  # of the pace that the rig has shown there before, where no model says what to expect
+FORGETTING = 3.0  # ticks taken off the clock for each one without strain
+
+TOO_LITTLE = "has been pushed towards {:.4g} with too little effect"
+
+
+class Stalled:
+    """A *level* is the reading times `side`, so that progress is always upwards."""
+
+    def __init__(self, channel: Channel) -> None:
+        self._peak, self.pace = Peak(channel.plan.response_time), Pace(channel.plan.patience)
+        self.side = 0.0  # 1 while the output must rise, −1 while it must fall, and 0 on its target
+        self.straining, self.progress = False, True
+        self._clock = self._trough = self._effort = 0.0  # since the last progress; the effort then
+        self._braking = False  # the output came nearer at the safe input, so more input need not speed it
+        self._worst = self.swing = 0.0  # the largest error on this side, and on the other just before
+
+    def cause(self, c: Channel) -> str | None:
+        y, least, effort = c.reading.value, c.reading.least_move, abs(c.drive.effort)
+        lost = (c.blind is None or not (c.feedback or c.manual)) and self._peak.is_lost(c)
+        target, pushing = (
+            (c.target, c.drive.pushing) if c.feedback else (self._peak.reached if lost else y, lost)
+        )
+        side = 1.0 if target - y > least else -1.0 if y - target > least else 0.0
+        level, distance = side * y, abs(target - y)
+        if side != self.side or not side:
+            self.swing, self._worst = self._worst if self.side else self.swing / 2, 0.0
+            self.side, self.straining, self.progress, self._braking = side, False, True, False
+            self._clock, self._trough, self._effort = 0.0, level, effort
+            return None
+        self._worst = distance if distance > self._worst else self._worst
+        least += LEAST_PROGRESS * distance
+        if c.blind is None:
+            least += LEAST_PACE * self.pace.shown(side, level, pushing)
+        self._braking = self._braking and level > self._trough - least
+        self.straining = pushing or (effort - self._effort > STRAINING and not self._braking)
+        self.progress = level - self._trough > least
+        self._clock += 1 if self.straining else -FORGETTING
+        if self.progress:
+            self._effort, self._braking = effort, self._braking or c.drive.resting
+        if self.progress or self._clock < 0:
+            self._clock = 0.0
+        if self.progress or level < self._trough:
+            self._trough = level
+        return TOO_LITTLE.format(target) if self._clock > c.plan.patience else None
+
+
+class Pace:
+    """The progress in one response time that the rig made when it last pushed at a limit."""
+
+    def __init__(self, window: float) -> None:
+        self._window = window
+        self._ticks = self._from = self._last = self._pace = self._side = self._level = 0.0
+
+    def shown(self, side: float, level: float, pushing: bool) -> float:
+        """What to expect at `level`: nothing, beyond the point where that pace was seen."""
+        self._ticks = self._ticks + 1 if pushing else 0.0
+        if self._ticks <= 1:
+            self._from, self._last = level, 0.0
+        elif self._ticks > self._window:
+            made = level - self._from
+            if made > 0 < self._last:  # the lesser of two windows, since a disturbance may have helped one
+                self._pace, self._side, self._level = made if made < self._last else self._last, side, level
+            self._ticks, self._from, self._last = 1.0, level, made
+        return self._pace if side == self._side and level <= self._level else 0.0

@@ -1,0 +1,510 @@
+"""What may happen to a rig, and what the guard and the monitor must make of it. `playing.py` runs the rows.
+
+A story gives, by tick, what changes then. Of the world: `sensor`, `load`, `push` (added to the input),
+`strength`, `delay` (more ticks of dead time), `shove` (added to the state) and `physics`. Of the operator:
+`setpoint`, `manual`, `explore` (ξ's size) and `swap` (another law). A `Wave` keeps changing.
+"""
+
+from dataclasses import dataclass, field, replace
+from math import inf
+from typing import NamedTuple
+
+from sim_plant.rigs import RIGS, SimRig, Span
+from sim_plant.rigs.parts import reads
+
+FROZEN, NO_ANSWER = "seems frozen", "does not answer"  # the guard's verdicts
+OSCILLATES = "keeps oscillating"  # the monitor's
+PROMISE = 450  # ticks, for an oscillation
+
+SURVEYED, EXACT = "surveyed", "exact"  # a survey's gain; for a `lag`, the optimal one with the true model
+STUCK = "stuck"  # a sensor that repeats its last reading
+
+
+class Loose(NamedTuple):
+    """A sensor that fades, with a lag in ticks, to showing this share of the way from the cold reading."""
+
+    share: float = 0.1
+    lag: float = 20.0
+
+
+class Pid(NamedTuple):
+    """Per tick."""
+
+    kp: float
+    ki: float = 0.0
+    kd: float = 0.0
+
+
+class Constant(NamedTuple):
+    u: float
+
+
+class Wave(NamedTuple):
+    low: float
+    high: float
+    period: int
+    square: bool = False
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    rig: SimRig
+    law: object
+    story: dict = field(default_factory=dict)
+    verdict: str | None = None
+    between: tuple[int, int] = (0, 3000)  # the ticks of the verdict; with none, the run ends at the second
+    response_time: float | None = None  # ticks
+    relay: int = 0  # ticks for which one keeps its level
+    effort: float = 1.0  # the price of input, for an EXACT law
+    peak: float | None = None  # that the true output must stay under, in place of its limits
+
+
+def lag(pole, gain, u=(-3.0, 3.0), y=(-9.0, 9.0), setpoint=4.0, noise=0.01, step=0.0):
+    return SimRig(
+        name="lag",
+        summary=f"x⁺ = {pole}·x + {gain}·u",
+        physics=lambda x, u, load, dt: (pole * x[0] + gain * u[0],),
+        sensors=reads(0),
+        x0=(0.0,),
+        period=1.0,
+        substeps=1,
+        u_limits=Span(*u),
+        y_limits=Span(*y),
+        working_range=Span(setpoint, setpoint),
+        dwell=300,
+        noise=noise,
+        quantisation=step,
+    )
+
+
+def nearly_empty(x, u, load, dt):
+    """The kettle, with a quarter of its water."""
+    element, water, sensor = KETTLE.physics(x, u, load, dt)
+    return element, x[1] + 4 * (water - x[1]), sensor
+
+
+def lighter(x, u, load, dt):
+    """The servo, three times as quick to push."""
+    return SERVO.physics(x, 3 * u, load, dt)
+
+
+HOTEND, KETTLE, BOILER, ROOM = (RIGS[name] for name in ("hotend", "kettle", "boiler", "room"))
+SERVO, MOTOR, TANK = (RIGS[name] for name in ("servo", "gearmotor", "cone_tank"))
+HEATER = lag(0.998, 0.03, u=(0.0, 1.0), y=(-1.0, 9.0), setpoint=6.0)
+UNLIMITED = (-inf, inf)
+HOTEND_PID, KETTLE_PID, BOILER_PID = Pid(0.05, 6e-4, 0.3), Pid(0.15, 1.5e-3), Pid(0.02, 1.5e-4)
+SERVO_PID, MOTOR_PID, ROOM_PID = Pid(0.6, 0.01, 3.0), Pid(0.004, 4e-4), Pid(0.2, 0.003)
+S = Scenario
+
+FAILURES = [
+    # The rule *frozen*
+    S(
+        "a noisy reading stops",
+        HOTEND,
+        SURVEYED,
+        {0: {"setpoint": 200.03}, 1200: {"sensor": STUCK}, 1300: {"setpoint": 240}},
+        FROZEN,
+        (1200, 1400),
+    ),
+    S("a fine, noisy reading stops", lag(0.9, 0.4), EXACT, {500: {"sensor": STUCK}}, FROZEN, (515, 525)),
+    S(
+        "a coarse reading stops, and then the setpoint rises",
+        KETTLE,
+        SURVEYED,
+        {900: {"sensor": STUCK}, 950: {"setpoint": 75}},
+        FROZEN,
+        (950, 1150),
+    ),
+    S(
+        "the same under a PID",
+        KETTLE,
+        KETTLE_PID,
+        {900: {"sensor": STUCK}, 950: {"setpoint": 66}},
+        FROZEN,
+        (950, 1200),
+        40,
+    ),
+    S(
+        "an encoder stops, and then the axis moves",
+        SERVO,
+        SURVEYED,
+        {300: {"sensor": STUCK}, 350: {"setpoint": 2}},
+        FROZEN,
+        (350, 380),
+    ),
+    S(
+        "a coarse reading stops under the test signal",
+        KETTLE,
+        Constant(0.4),
+        {0: {"explore": 0.04}, 300: {"sensor": STUCK}},
+        FROZEN,
+        (400, 480),
+        40,
+    ),
+    # The rule *dose*
+    S("a constant input has no effect", HEATER, Constant(0.5), {0: {"strength": 0}}, NO_ANSWER, (78, 84), 20),
+    S(
+        "a sensor lies on the table, and the input is raised by hand",
+        HOTEND,
+        Constant(0.0),
+        {0: {"sensor": Loose(0, 1)}, 50: {"manual": 0.5}},
+        NO_ANSWER,
+        (50, 330),
+        66,
+    ),
+    # The rule *stalled*
+    S(
+        "a PID's actuator has no power",
+        lag(0.99, 0.05),
+        Pid(5.0, 1.0),
+        {0: {"strength": 0}},
+        NO_ANSWER,
+        (50, 60),
+        50,
+    ),
+    S(
+        "a PID's sensor falls out",
+        HOTEND,
+        HOTEND_PID,
+        {1200: {"sensor": Loose()}},
+        NO_ANSWER,
+        (1200, 1300),
+        66,
+    ),
+    S(
+        "a PID's sensor drops out at once, and shows a little heat",
+        HOTEND,
+        HOTEND_PID,
+        {1200: {"sensor": Loose(0.1, 1)}},
+        NO_ANSWER,
+        (1200, 1300),
+        66,
+    ),
+    S(
+        "a slow integral winds up on a loose sensor",
+        replace(HEATER, working_range=Span(0.5, 0.5)),
+        Pid(0.1, 5e-4),
+        {1000: {"sensor": Loose(0, 1)}},
+        NO_ANSWER,
+        (1000, 3000),
+        30,
+    ),
+    S(
+        "a sensor falls out by hand, with no model",
+        HOTEND,
+        HOTEND_PID,
+        {1200: {"manual": 0.4}, 1230: {"sensor": Loose()}},
+        NO_ANSWER,
+        (1230, 1350),
+        66,
+    ),
+    S(
+        "a sensor falls out under the test signal",
+        HOTEND,
+        Constant(0.3),
+        {0: {"explore": 0.05}, 900: {"sensor": Loose()}},
+        NO_ANSWER,
+        (900, 1020),
+        66,
+    ),
+    # The rule *unconfirmed*
+    *(
+        S(
+            f"a {rig.name}'s sensor falls out",
+            rig,
+            SURVEYED,
+            {1200: {"sensor": Loose()}},
+            NO_ANSWER,
+            (1200, 1400),
+        )
+        for rig in (HOTEND, KETTLE, BOILER)
+    ),
+    S(
+        "a relay's sensor falls out",
+        KETTLE,
+        SURVEYED,
+        {1200: {"sensor": Loose()}},
+        NO_ANSWER,
+        (1200, 1400),
+        relay=5,
+    ),
+    S("the supply fails", HOTEND, SURVEYED, {1200: {"strength": 0}}, NO_ANSWER, (1200, 1400)),
+    S(
+        "the sensor is out when a heater is armed",
+        HOTEND,
+        SURVEYED,
+        {0: {"sensor": Loose(0.1, 1)}},
+        NO_ANSWER,
+        (0, 60),
+        peak=70,
+    ),
+    S(
+        "a sensor falls out, and another model comes",
+        HEATER,
+        EXACT,
+        {1500: {"sensor": Loose(0.1, 10)}, 1502: {"swap": EXACT}},
+        NO_ANSWER,
+        (1500, 1700),
+        effort=100.0,
+    ),
+    S(
+        "a sensor falls out by hand",
+        HOTEND,
+        SURVEYED,
+        {1200: {"manual": 0.4}, 1230: {"sensor": Loose(), "manual": 0.9}},
+        NO_ANSWER,
+        (1230, 1400),
+    ),
+    S(
+        "a rig is learned again with a loose sensor",
+        HOTEND,
+        SURVEYED,
+        {0: {"sensor": Loose(0.35, 1), "explore": 0.05}},
+        NO_ANSWER,
+        (0, 400),
+    ),
+    *(
+        S(
+            f"a sensor falls out, at a gain of {gain} and a setpoint of {at}, under {law}",
+            lag(0.99, gain, setpoint=at),
+            Pid(20 * gain, 0.6 * gain) if law == "a PID" else EXACT,
+            {1000: {"sensor": Loose(0, 10)}},
+            NO_ANSWER,
+            (1000, 1100),
+            10 if law == "a PID" else None,
+        )
+        for gain in (0.05, -0.05)
+        for at in (4, -4)
+        for law in ("a model", "a PID")
+    ),
+    S(
+        "a sensor falls out where there are no limits",
+        lag(0.99, 0.2, y=UNLIMITED),
+        EXACT,
+        {1000: {"sensor": Loose(0, 10)}},
+        NO_ANSWER,
+        (1000, 1100),
+        peak=18,
+    ),
+    S(
+        "the same on a heater, which gets less room",
+        lag(0.99, 0.2, (0.0, 3.0), UNLIMITED),
+        EXACT,
+        {1000: {"sensor": Loose(0, 10)}},
+        NO_ANSWER,
+        (1000, 1100),
+        peak=8.3,
+    ),
+]
+
+OSCILLATIONS = [
+    S(
+        "a pot is nearly emptied",
+        KETTLE,
+        SURVEYED,
+        {900: {"physics": nearly_empty, "push": 0.1}},
+        OSCILLATES,
+        (1000, 1000 + PROMISE),
+    ),
+    S(
+        "the same, as its setpoint rises",
+        KETTLE,
+        SURVEYED,
+        {0: {"setpoint": 57}, 900: {"physics": nearly_empty, "setpoint": 73}},
+        OSCILLATES,
+        (1000, 1000 + PROMISE),
+    ),
+    S(
+        "an axis drops its load, and moves on",
+        SERVO,
+        SURVEYED,
+        {0: {"setpoint": -2.5}, 300: {"physics": lighter, "setpoint": 2}},
+        OSCILLATES,
+        (300, 300 + PROMISE),
+        inf,
+    ),
+    *(
+        S(
+            f"a heater gains {ticks} ticks of dead time, and rests in every other swing",
+            lag(0.99, 0.05, (0.0, 1.0), (-50, 50), 1.5),
+            EXACT,
+            {300: {"delay": ticks}},
+            OSCILLATES,
+            (300, 1100),
+            inf,
+            effort=0.01,
+        )
+        for ticks in (12, 16, 20, 25)
+    ),
+    S(
+        "a hotend's PID is too fierce",
+        HOTEND,
+        HOTEND_PID,
+        {900: {"swap": Pid(1.0, 0.02)}},
+        OSCILLATES,
+        (1000, 1000 + PROMISE),
+        66,
+    ),
+    S(
+        "a kettle's PID is too fierce",
+        KETTLE,
+        KETTLE_PID,
+        {900: {"swap": Pid(2.5, 0.05)}},
+        OSCILLATES,
+        (1100, 1100 + PROMISE),
+    ),
+    S(
+        "a boiler's PID is too fierce, and touches one limit",
+        BOILER,
+        BOILER_PID,
+        {900: {"swap": Pid(0.6, 0.012)}},
+        OSCILLATES,
+        (1000, 1000 + PROMISE),
+    ),
+    S("a servo's PID is too fierce", SERVO, Pid(8.0, 0.05), {0: {"setpoint": 1}}, OSCILLATES, (0, PROMISE)),
+    S("a motor's PID is too fierce", MOTOR, Pid(0.08, 0.004), {}, OSCILLATES, (0, PROMISE)),
+    S(
+        "a PID's pot is nearly emptied",
+        KETTLE,
+        Pid(0.4, 0.005),
+        {900: {"physics": nearly_empty, "push": 0.1}},
+        OSCILLATES,
+        (1000, 1000 + PROMISE),
+    ),
+]
+
+INNOCENT = [
+    *(
+        S(
+            f"a heater with a pole of {pole} and {strength} of its strength is armed from cold",
+            lag(pole, max(3 * (1 - pole), 0.2), (0.0, 3.0)),
+            EXACT,
+            {0: {"strength": strength}},
+            None,
+            (0, 300),
+            effort=10.0,
+        )
+        for pole in (0.05, 0.5, 0.9, 0.99)
+        for strength in (0.6, 1.3)
+    ),
+    S("a long climb at full input", lag(0.9998, 0.001, setpoint=6.0, noise=2e-4), EXACT, effort=0.001),
+    *(
+        S(
+            f"a step at tick {at}, in changing weather",
+            lag(0.998, 0.02, y=(-4, 4), setpoint=0.0),
+            EXACT,
+            {0: {"push": Wave(-2, 2, 700)}, at: {"setpoint": 2}},
+            None,
+            (0, at + 200),
+            effort=10.0,
+        )
+        for at in range(700, 1400, 140)
+    ),
+    S("cold water is poured in", KETTLE, SURVEYED, {900: {"shove": (0, -20, 0)}}),
+    S("the same under a PID", KETTLE, KETTLE_PID, {900: {"shove": (0, -20, 0)}}, response_time=40),
+    S(
+        "heat from elsewhere, while the heater is rightly off",
+        HEATER,
+        EXACT,
+        {1500: {"setpoint": 2, "push": 0.4}},
+        response_time=20,
+        effort=0.01,
+    ),
+    S(
+        "a coarse sensor rests, and then the test signal starts",
+        lag(0.99, 0.01, setpoint=0.0, step=0.25),
+        EXACT,
+        {1000: {"explore": 0.5}},
+    ),
+    S("an axis sticks", SERVO, SURVEYED, {0: {"setpoint": 0.6}, 300: {"load": Wave(0, 1, 1000, True)}}),
+    S(
+        "a motor stops, and reads exactly 0",
+        MOTOR,
+        MOTOR_PID,
+        {500: {"setpoint": 0}, 1000: {"setpoint": 100}},
+        None,
+        (0, 1500),
+        20,
+    ),
+    S("a tank runs empty by hand", TANK, SURVEYED, {600: {"manual": 0.15}, 1500: {"manual": 0.6}}),
+    *(
+        S(
+            f"an operator plays with {name}",
+            HOTEND,
+            law,
+            {
+                900: {"manual": 0},
+                1800: {"manual": 1},
+                2050: {"manual": 0.2, "load": 1},
+                2350: {"manual": 0.6},
+            },
+            response_time=time,
+        )
+        for name, law, time in (("a model", SURVEYED, None), ("no model", HOTEND_PID, 66))
+    ),
+    *(
+        S(
+            f"a simulation with no noise and a pole of {pole} comes to rest, and moves on",
+            lag(pole, 1 - pole, setpoint=0.0, noise=0.0),
+            EXACT,
+            {0: {"shove": (1,)}, 700: {"setpoint": 0.5}, 1400: {"setpoint": 0}},
+            None,
+            (0, 2100),
+        )
+        for pole in (0.1, 0.9)
+    ),
+    *(
+        scenario
+        for name, law, time in (("a model", SURVEYED, None), ("a PID", KETTLE_PID, 40))
+        for scenario in (
+            S(f"a relay's ripple, under {name}", KETTLE, law, response_time=time, relay=12),
+            S(
+                f"a profile of steps, under {name}",
+                KETTLE,
+                law,
+                {900: {"setpoint": Wave(60, 70, 200, True)}},
+                response_time=time,
+            ),
+            S(
+                f"a profile too quick to follow, under {name}",
+                KETTLE,
+                law,
+                {900: {"setpoint": Wave(62, 68, 100)}},
+                response_time=time,
+            ),
+            S(
+                f"a lid goes on and off, under {name}",
+                KETTLE,
+                law,
+                {900: {"load": Wave(0, 1, 150, True)}},
+                response_time=time,
+            ),
+        )
+    ),
+    S("a relay under a fierce PID", KETTLE, Pid(1.0, 0.01), relay=8),
+    S("a thermostat", KETTLE, Pid(100.0), response_time=40),
+    S("a thermostat on a hotend", HOTEND, Pid(5.0), response_time=66),
+    *(
+        S(
+            f"water is drawn every {period} ticks, under {name}",
+            BOILER,
+            law,
+            {900: {"load": Wave(0, 1, period, True)}},
+        )
+        for period in (60, 120, 180)
+        for name, law in (("a model", SURVEYED), ("a PID", BOILER_PID))
+    ),
+    *(
+        S(
+            f"the sun turns a room's heater off each day, under {name}",
+            ROOM,
+            law,
+            {0: {"push": Wave(0, 0.4, 288)}},
+        )
+        for name, law in (("a model", SURVEYED), ("a PID", ROOM_PID))
+    ),
+    S("noise throws a PID's input from limit to limit", replace(HOTEND, noise=3.0), Pid(0.05, 6e-4, 1.0)),
+]
+
+SCENARIOS = FAILURES + OSCILLATIONS + INNOCENT
