@@ -16,26 +16,33 @@ from controller.design.closed_loop import loop_matrix
 from controller.design.setpoint import choose_integral_rate
 from controller.learning import auto
 from controller.linalg import spectral_radius
+from controller.model.gain_file import load_gain
 from protocol.errors import Refusal
 from tests.core.monitor.scenes import CHANGES, FAILURES, HARMLESS, MOVES, play, quiet_scene, unstable
 from tests.design.regulated import aimed, explore, random_plant, spread
+from tests.support.learned import learned_once
 
 SHAPES = ((1, 1), (2, 2), (1, 1), (2, 1), (1, 2))
 FIRST_POLES = (None, None, 1.0, 1.02)
 
 
-def learned(rng, seed):
-    """A plant and the firm gain that `auto` learns from 2,000 samples, with a checked integral rate."""
-    m, p = SHAPES[seed % len(SHAPES)]
-    plant = random_plant(rng, m, p, FIRST_POLES[seed % len(FIRST_POLES)])
-    record, experiment_controller = explore(rng, plant, 2000)
+def learned(seed):
+    """A plant and its gain, which is kept for the next run."""
+    rng = np.random.default_rng(seed)
+    plant = random_plant(rng, *SHAPES[seed % len(SHAPES)], FIRST_POLES[seed % len(FIRST_POLES)])
+    return plant, load_gain(learned_once(f"random-plant-{seed}", lambda: _learn(rng, plant)))
+
+
+def _learn(rng, plant):
+    """The firm gain that `auto` learns from 2,000 samples, with a checked integral rate."""
+    (record, experiment_controller), m = explore(rng, plant, 2000), plant.B.shape[1]
     Qy, R = np.diag(spread(plant) ** -2), 10 ** rng.uniform(-2, 0.5) * np.eye(m)
     gain = auto.learn(record, Qy, R, experiment_controller=experiment_controller, u0=np.zeros(m))
     if gain.grade != "firm":
         raise Refusal("only a firm gain goes in")
     judge = auto.Judge(record, experiment_controller)
     rate = choose_integral_rate(gain, lambda candidate: judge.assess(candidate).grade == "firm")
-    return plant, replace(gain, integral_rate=rate)
+    return replace(gain, integral_rate=rate)
 
 
 def scenes(seed, plant, plain):
@@ -55,35 +62,32 @@ def scenes(seed, plant, plain):
 
 
 def outcomes(seed):
-    """(whether the fallback has feedback, what happened, outcome, ticks since it began) on one plant."""
+    """(what happened, outcome, ticks since it began) on one plant, with a gentle gain as the fallback."""
     found = []
     with threadpool_limits(1), np.errstate(all="ignore"), suppress(Refusal):
-        for name, scene in scenes(seed, *learned(np.random.default_rng(seed), seed)):
-            for feedback in (False, True):
-                with suppress(Refusal):
-                    outcome = play(scene, feedback)
-                    found.append((feedback, name, outcome, outcome.tick - scene.at))
+        for name, scene in scenes(seed, *learned(seed)):
+            with suppress(Refusal):
+                outcome = play(scene, feedback_fallback=True)
+                found.append((name, outcome, outcome.tick - scene.at))
     return found
 
 
 def main(plants=200, first_seed=1000):
-    counts, delays = defaultdict(Counter), defaultdict(list)
+    counts, delays, seeds = defaultdict(Counter), defaultdict(list), range(first_seed, first_seed + plants)
     with ProcessPoolExecutor() as pool:
-        for found in pool.map(outcomes, range(first_seed, first_seed + plants)):
-            for feedback, name, outcome, delay in found:
-                counts[feedback, name].update(runs=1, alarm=bool(outcome.reason), fault=outcome.fault)
-                counts[feedback, name].update(tripped=outcome.tripped, crossed=outcome.crossed)
-                delays[feedback, name] += [delay] if outcome.reason else []
+        for seed, found in zip(seeds, pool.map(outcomes, seeds), strict=True):
+            for name, outcome, delay in found:
+                counts[name].update(runs=1, alarm=bool(outcome.reason), fault=outcome.fault)
+                counts[name].update(tripped=outcome.tripped, crossed=outcome.crossed)
+                delays[name] += [delay] if outcome.reason else []
+                if outcome.reason and name not in CHANGES | FAILURES:
+                    print(f"False alarm on plant {seed}, {name}: {outcome.reason[:70]}", flush=True)
     columns = {"runs": "runs", "alarm": "alarms", "tripped": "limit first", "fault": "end in a fault"}
     columns["crossed"] = "true y past limit"
-    for feedback in (False, True):
-        print("\nWith a feedback fallback" if feedback else "With no fallback")
-        print(f"{'event':24}" + "".join(f"  {title}" for title in columns.values()) + "  median ticks")
-        for key in sorted(
-            (key for key in counts if key[0] == feedback), key=lambda key: key[1] in CHANGES | FAILURES
-        ):
-            cells = "".join(f"{counts[key][name]:{len(title) + 2}}" for name, title in columns.items())
-            print(f"{key[1]:24}{cells}" + (f"{np.median(delays[key]):14.0f}" if delays[key] else ""))
+    print(f"{'event':24}" + "".join(f"  {title}" for title in columns.values()) + "  median ticks")
+    for name in sorted(counts, key=lambda name: name in CHANGES | FAILURES):
+        cells = "".join(f"{counts[name][key]:{len(title) + 2}}" for key, title in columns.items())
+        print(f"{name:24}{cells}" + (f"{np.median(delays[name]):14.0f}" if delays[name] else ""))
 
 
 if __name__ == "__main__":

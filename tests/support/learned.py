@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[2]
 LATEST = "runs/rig-latest-gain.json"
 # All that a learned gain depends on.
 _SOURCES = (
-    "controller/core/**/*.py",
+    "controller/core/*.py",
     "controller/design/**/*.py",
     "controller/learning/**/*.py",
     "controller/model/**/*.py",
@@ -24,6 +24,7 @@ _SOURCES = (
     "controller/runtime/learner/*.py",
     "protocol/*.py",
     "sim_plant/rigs/*.py",
+    "tests/design/regulated.py",
     "tests/runtime/heater.py",
     "tests/support/offline_survey.py",
 )

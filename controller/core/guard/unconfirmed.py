@@ -35,36 +35,33 @@ class Unconfirmed:
         side = _pushed_side(c) if aimless else stalled.side if c.feedback else 0.0
         level = side * c.reading.value
         if side != self.side or not side:
-            self.side, self.behind, self.on_probation = (
-                side,
-                0.0,
-                self.on_probation and (aimless or side != 0),
-            )
+            self.on_probation = self.on_probation and (aimless or side != 0)
+            self.side, self.behind = side, 0.0
             self._believe(level - side * c.reading.step)  # this step may be the failure's first
             return None
         self.believed, self._ticks, self._expected = False, self._ticks + 1, side * c.blind.unconfirmed
-        self.behind, span = self._start + self._expected - level, c.facts.span
-        if aimless and c.drive.differs_from(
-            self._effort
-        ):  # an answer to this change counts, whatever went before
-            self._effort, self._lowest = c.drive.effort, inf
+        self.behind = self._start + self._expected - level
         if level < self._lowest:
             self._lowest, self._model_at_lowest = level, self._expected
-        if aimless:
-            unsafe, close = self._outruns(c, c.plan.response_time, True), self.behind < SMALL * span
-            if close and self._ticks > c.plan.passing:
-                self._believe(level)
-            return NEARING if unsafe and not close else None
-        error, strains = (
-            abs(c.target - c.reading.value),
-            stalled.straining or self._start - level > LARGE_FALL * span,
-        )
+        return self._with_no_target(c, level) if aimless else self._with_target(c, level, stalled)
+
+    def _with_target(self, c: Channel, level: float, stalled: Stalled) -> str | None:
+        error, span = abs(c.target - c.reading.value), c.facts.span
+        strains = stalled.straining or self._start - level > LARGE_FALL * span
         if not c.drive.resting and (strains or (c.integrates and error > LASTING_ERROR * span)):
             unsafe = self._outruns(c, c.plan.response_time if strains else c.plan.patience, stalled.straining)
             return TOO_LITTLE.format(c.target) if unsafe else None
         if stalled.progress or self._ticks > (RENEWAL if error < SMALL * span else 1) * c.plan.patience:
             self._believe(level)
         return None
+
+    def _with_no_target(self, c: Channel, level: float) -> str | None:
+        if c.drive.differs_from(self._effort):  # an answer to this change counts, whatever went before
+            self._effort, self._lowest, self._model_at_lowest = c.drive.effort, level, self._expected
+        unsafe, close = self._outruns(c, c.plan.response_time, True), self.behind < SMALL * c.facts.span
+        if close and self._ticks > c.plan.passing:
+            self._believe(level)
+        return NEARING if unsafe and not close else None
 
     def _believe(self, level: float) -> None:
         self.believed, self._start, self._lowest = True, level, level

@@ -1,8 +1,8 @@
 """The monitor: signs that a gain no longer suits the plant. Its rules are approach, growth and oscillation.
 
-With a model they judge the *unexplained error*, which is the modelled loop's response to the innovation.
+With a model they go by the *unexplained error*, which is the modelled loop's response to the innovation.
 Setpoints, ramps and the test signal are no part of that, so they neither raise an alarm nor hide one. With no
-model, only oscillation is judged, on the plain error. `update` allocates nothing until it has a finding.
+model, only oscillation is judged. `update` allocates nothing until it has a finding.
 """
 
 from math import inf
@@ -165,9 +165,8 @@ class _Modelled:
         if self._move < plan.innovation_limit * 1e-3:
             self._move = 0.0
         room = plan.high - setpoint if plan.high - setpoint < setpoint - plan.low else setpoint - plan.low
-        self._error_limit = _median(
-            ERROR_BANDS * plan.noise_band, _median(0.0, ERROR_ROOM * room, plan.spread), inf
-        )
+        limit = ERROR_ROOM * room if ERROR_ROOM * room < plan.spread else plan.spread
+        self._error_limit = limit if limit > ERROR_BANDS * plan.noise_band else ERROR_BANDS * plan.noise_band
 
 
 def _median(a: float, b: float, c: float) -> float:

@@ -1,4 +1,4 @@
-"""The rule *oscillation*: hard, even cycles of the error that outlast any disturbance. It needs no model."""
+"""The rule *oscillation*: even cycles of the error that outlast any disturbance. It needs no model."""
 
 from math import inf
 

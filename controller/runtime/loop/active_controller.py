@@ -151,7 +151,7 @@ class ActiveController:
         if self._fallback is None:
             return Alarm(
                 f"{reason}. The gain was taken out, and no sound one is left. Check the sensor and the "
-                "actuator. If the plant has changed, learn again.",
+                "actuator. If the plant has changed, learn again; if a PID is too fierce, lower its gains.",
                 reason,
             )
         return Alarm(None, reason)

@@ -62,12 +62,12 @@ class InLoop:
 
     def __init__(self, scenario):
         self._scenario, limits = scenario, limits_of(scenario.rig)
-        self._loop = OfflineLoop(gain_of(scenario), limits, scenario.response_time)
+        self.loop = OfflineLoop(gain_of(scenario), limits, scenario.response_time)
         levels = Levels(limits.u_max, ONE, scenario.relay * ONE)
         self._relay, self.u = SteppedInputs(limits, levels) if scenario.relay else None, limits.u_safe
 
     def step(self, y):
-        loop = self._loop
+        loop = self.loop
         loop.take(self.u, y)
         self.u = loop.u
         if self._relay and not loop.fault:
@@ -75,16 +75,16 @@ class InLoop:
         return loop.fault or loop.finding
 
     def set_setpoint(self, values):
-        self._loop.handle(commands.set_setpoint, np.array(values, dtype=float), force=True)
+        self.loop.handle(commands.set_setpoint, np.array(values, dtype=float), force=True)
 
     def manual(self, u):
-        self._loop.handle(commands.manual, u * ONE)
+        self.loop.handle(commands.manual, u * ONE)
 
     def explore(self, size):
-        self._loop.active.explore(Explore(ExcitationPlan("binary", size * ONE, (0,)), 1))
+        self.loop.active.explore(Explore(ExcitationPlan("binary", size * ONE, (0,)), 1))
 
     def swap(self, law):
-        self._loop.handle(commands.set_gain, Entry(gain_of(self._scenario, law, 0.05), "operator"))
+        self.loop.handle(commands.set_gain, Entry(gain_of(self._scenario, law, 0.05), "operator"))
 
 
 def _at(value, ticks):

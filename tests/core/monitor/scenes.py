@@ -152,6 +152,11 @@ def _quantised(rng, scene):
     return replace(_disturbed(rng, silent, np.ones(len(scene.load))), quantum=quantum)
 
 
+def _periodic_load(rng, scene):
+    wave = np.sin(2 * np.pi * np.arange(len(scene.load)) / rng.uniform(20, 400))
+    return _disturbed(rng, scene, np.sign(wave) if rng.random() < 0.5 else wave)
+
+
 def _cancelled_drift(rng, scene):
     ramp = np.linspace(0, 1, len(scene.load))[:, None] * rng.uniform(-1, 1, scene.gain.inputs)
     return replace(scene, gain=aimed(scene.gain), load=scene.load + ramp)
@@ -218,4 +223,5 @@ MOVES = {  # harmless too
     "slow ramp": lambda rng, scene: _new_setpoint(rng, scene, lambda setpoint: {0: (setpoint, 1400)}),
     "streamed setpoints": lambda rng, scene: _new_setpoint(rng, scene, _streamed),
     "move under a load": _move_under_load,
+    "periodic load": _periodic_load,
 }
