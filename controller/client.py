@@ -74,17 +74,9 @@ def find_endpoint(endpoint: str | None = None, rig: Path | None = None) -> str:
     )
 
 
-def request(
-    endpoint: str,
-    command: str,
-    *,
-    keys: ClientKeys | None = None,
-    timeout: float = REPLY_TIMEOUT,
-    **fields: Any,
-) -> Message:
-    """The reply to one request. Raises Refusal with the daemon's reason, or Unreachable."""
+def _request(endpoint: str, keys: ClientKeys | None, timeout: float, request: Message) -> Message:
     try:
-        frame = msgpack.packb({"command": command, **fields})
+        frame = msgpack.packb(request)
     except (TypeError, ValueError, OverflowError) as error:
         raise BadInput(f"the request cannot be sent: {error}") from None
     if len(frame) > MAX_REQUEST_BYTES:
@@ -142,8 +134,9 @@ class Connection:
     daemon_key: Path | None = None
 
     def ask(self, command: str, timeout: float = REPLY_TIMEOUT, **fields: Any) -> Message:
+        """The reply to one request. Raises Refusal with the daemon's reason, or Unreachable."""
         keys = load_client_keys(self.secret_key, self.daemon_key)
-        return request(find_endpoint(self.endpoint, self.rig), command, keys=keys, timeout=timeout, **fields)
+        return _request(find_endpoint(self.endpoint, self.rig), keys, timeout, {"command": command, **fields})
 
     def stop(self) -> Message:
         """Raises EtaloopError if the plant may not have its safe input."""

@@ -149,7 +149,7 @@ def test_the_guards_model_outlives_a_rollback_to_a_pid(bench, oven):
 def test_two_rigs_of_one_name_that_share_a_folder_keep_their_own_gains(bench, oven, saved):
     oven.power_up()
     (bench.folder / "other").mkdir()
-    with closing(Bench(bench.folder / "other")) as elsewhere:
+    with closing(Bench(bench.folder / "other", forks=True)) as elsewhere:
         other, shared = Oven(elsewhere), {"directory": "../runs"}
         assert other.power_up(log=shared)["state"] == "exploring"
         other.daemon.do("stop")

@@ -53,10 +53,8 @@ class Switch:
             return
         self.faulted, self.within_limits = True, False
         self.make_safe()
-        self._untold, self._tell_by = (
-            m.Faulted(self._k(), cause, finding, lasts),
-            monotonic() + LOCKSTEP_GRACE,
-        )
+        self._untold = m.Faulted(self._k(), cause, finding, lasts)
+        self._tell_by = monotonic() + LOCKSTEP_GRACE
         if not self._lockstep:
             self.tell_fault()
 

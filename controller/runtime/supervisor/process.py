@@ -134,7 +134,7 @@ class Supervisor:
             say(f"waiting for the plant at {self._link.address}")
         await until(lambda: self._run)
         assert self._run
-        if warning := missing_period(self._run.start.gain, self._rig.period):
+        if warning := missing_period(self._run.modes.rig.start.base, self._rig.period):
             say(f"warning: {warning}")
         if guard_of(self._run) == "none":
             say(f"warning: {UNGUARDED}")

@@ -1,6 +1,6 @@
 """What the daemon's parts need, worked out from the rig file."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -159,17 +159,8 @@ def was_saved(gain: Gain) -> bool:
     return gain.plant is not None or gain.rig is not None
 
 
-@dataclass(frozen=True, eq=False)
-class Start:
-    """What arming begins with."""
-
-    gain: Gain
-    given: bool  # False: no feedback, just the input to explore around
-    bank: FilterBank | None  # the paper's internal model, where the rig file describes one
-    eta: Array
-
-
-def start_of(rig: Rig, outputs: int) -> Start:
+def start_of(rig: Rig, outputs: int) -> tuple[Entry, FilterBank | None]:
+    """What arming begins with, and the paper's internal model if the rig file describes one."""
     learning, model, roles = rig.file.learning, rig.file.internal_model, rig.channels(outputs).roles
     bare = constant_gain(rig.u_safe if rig.surveys(outputs) else rig.u0, outputs, rig.period)
     bare, bank = replace(bare, roles=roles), None
@@ -184,8 +175,7 @@ def start_of(rig: Rig, outputs: int) -> Start:
             gain = suited(load_gain(rig.locate(learning.start_gain), bare if bank else None), rig, outputs)
             if learning.u0 and rig.method != "none" and not (gain.u0.any() or gain.schedule):
                 gain = replace(gain, u0=rig.u0)
-    eta = bank.eta0 if bank and gain.G1 is bank.G1 else np.zeros(gain.states)
-    return Start(gain, gain is not bare, bank, eta)
+    return Entry(gain, "none" if gain is bare else "start", stored=was_saved(gain)), bank
 
 
 def first_guard(rig: Rig, modes: Modes) -> GuardPlan | None:
@@ -197,13 +187,11 @@ def first_guard(rig: Rig, modes: Modes) -> GuardPlan | None:
     return plan_guard(None, limits, LONGEST_DISTURBANCE, dose)
 
 
-def first_modes(rig: Rig, channels: Channels, start: Start) -> Modes:
-    entry = Entry(start.gain, "start" if start.given else "none", stored=was_saved(start.gain))
-    table = rig.file.regulation
+def first_modes(rig: Rig, channels: Channels, start: Entry) -> Modes:
+    table, step = rig.file.regulation, channels.setpoint_rate * rig.period
     limits, learns = limits_of(rig, channels), rig.method != "none"
     try:
-        step = channels.setpoint_rate * rig.period
-        return initial(RigFacts(limits, entry, learns, channels.setpoint, table.integral, table.blend, step))
+        return initial(RigFacts(limits, start, learns, channels.setpoint, table.integral, table.blend, step))
     except Refusal as refusal:
         raise Refusal(f"{rig.path}: the start gain cannot run: {refusal}") from None
 

@@ -39,8 +39,9 @@ class Run:
         self, rig: Rig, plant: PlantInfo, loop: LoopHandle, console: Console, telemetry: Telemetry | None
     ) -> None:
         self.rig, self.plant, self.loop = rig, plant, loop
-        self.channels, self.start = rig.channels(plant.outputs), rig_setup.start_of(rig, plant.outputs)
-        self.modes = rig_setup.first_modes(rig, self.channels, self.start)
+        start, self.bank = rig_setup.start_of(rig, plant.outputs)
+        self.channels = rig.channels(plant.outputs)
+        self.modes = rig_setup.first_modes(rig, self.channels, start)
         self.ring = Ring(loop.memory, rig.inputs, plant.outputs)
         self.recent, self.memory = RecentSamples(rig.inputs, plant.outputs), RigMemory(rig, self.modes)
         header = run_header(rig, self.channels, plant, loop.link.lockstep)
@@ -64,10 +65,8 @@ class Run:
         """Whether the plant itself has said so, with no other input still on its way there."""
         if not self._has_answered or self.modes.state in DRIVEN or self.journal.k < self._last_driven:
             return False
-        rig = self.rig
-        return bool(
-            (np.abs(np.array(self.journal.u) - rig.u_safe) <= AT_LIMIT * (rig.u_max - rig.u_min)).all()
-        )
+        off_by = np.abs(np.array(self.journal.u) - self.rig.u_safe)
+        return bool((off_by <= AT_LIMIT * (self.rig.u_max - self.rig.u_min)).all())
 
     # Events
 
@@ -111,9 +110,8 @@ class Run:
             explore = m.Explore(None)
         elif old.state not in ARMED and experiment and experiment.failed:
             experiment = None  # its failure is old news
-        k = self._installer.drive(
-            old, new.as_run, drive if old.state in ARMED else self._arming(drive, new), explore
-        )
+        drive = drive if old.state in ARMED else self._arming(drive, new)
+        k = self._installer.drive(old, new.as_run, drive, explore)
         self.experiment = experiment
         return k
 
@@ -122,9 +120,9 @@ class Run:
         gain, for_paper = modes.as_run.current.gain, drive.new_experiment and self.rig.method in PAPER_METHODS
         if drive.resumes or (gain.plant and not for_paper):
             return drive
-        return replace(
-            drive, origin=Origin(self.start.eta if gain is self.start.gain else np.zeros(gain.states))
-        )
+        bank = self.bank if gain is modes.rig.start.base else None
+        eta = bank.eta0 if bank and gain.G1 is bank.G1 else np.zeros(gain.states)
+        return replace(drive, origin=Origin(eta))
 
     def _report(self, k: int, old: Modes, decision: Decision) -> None:
         new, journal = self.modes, self.journal

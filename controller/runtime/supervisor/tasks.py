@@ -27,7 +27,7 @@ async def until(condition: Callable[[], object], patience: float = inf) -> None:
 
 class Tasks:
     def __init__(self) -> None:
-        self.waiting: list[tuple[Coroutine[Any, None, Any], Reply | None]] = []  # oldest first
+        self._waiting: list[tuple[Coroutine[Any, None, Any], Reply | None]] = []  # oldest first
 
     def start(self, task: Coroutine[Any, None, Any], reply: Reply | None = None) -> None:
         """`reply` gets the task's result, or its EtaloopError. With no `reply`, that ends the daemon."""
@@ -39,9 +39,9 @@ class Tasks:
             elif isinstance(end, EtaloopError):
                 raise
         else:
-            self.waiting.append((task, reply))
+            self._waiting.append((task, reply))
 
     def turn(self) -> None:
-        waiting, self.waiting = self.waiting, []
+        waiting, self._waiting = self._waiting, []
         for task, reply in waiting:
             self.start(task, reply)

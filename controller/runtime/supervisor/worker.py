@@ -23,17 +23,13 @@ class Worker:
             self._busy_since = None
 
     @property
-    def waiting(self) -> int:
-        return self._tasks.qsize()
-
-    @property
     def stuck(self) -> bool:
         since = self._busy_since
         return not self._thread.is_alive() or (since is not None and time.monotonic() - since > 2.0)
 
     def offer(self, task: Callable[[], object]) -> bool:
         """False if too many tasks are waiting already."""
-        if self.waiting >= self._most_waiting:
+        if self._tasks.qsize() >= self._most_waiting:
             return False
         self._tasks.put(task)
         return True

@@ -68,7 +68,7 @@ def _read(run: Run, content: Any) -> Gain:
 
 async def _graded(run: Run, fitting: Fitting, gain: Gain) -> Message:
     """The learner's part of the reply: nothing with no record, and a grade of None with too short a one."""
-    if (experiment := fitting.evidence) is None:
+    if (experiment := fitting.recorded) is None:
         return {}
     key, stable = (experiment.number, experiment.samples), run.rig.file.learning.stable
     answer = await fitting.learner.ask(Assess(experiment.record(), experiment.controller, key, gain, stable))
@@ -121,7 +121,7 @@ def _tuning_job(run: Run, fitting: Fitting, request: Message) -> Tune | Learn:
         raise Refusal("cannot tune while exploring. Wait for the gain, or send `accept`.")
     if modes.model and modes.model.plant and modes.model.plant.doubt is not None:
         return Tune(modes.model, goal_of(run.rig, run.channels, Qy, R, speed))
-    if (experiment := fitting.evidence) is None:
+    if (experiment := fitting.recorded) is None:
         raise Refusal("there are no data at hand to tune from. Learn first, with `arm` or `relearn`.")
     job = fitting.job_for(experiment, experiment.record(), last_fit=True)
     if "speed" not in given:

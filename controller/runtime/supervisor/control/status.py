@@ -15,7 +15,7 @@ UNGUARDED = (
     "Set limits.response_time to the seconds in which full input must move the output."
 )
 _SWITCHING_TICKS = 2000  # over which the switching rate is taken
-_BULKY = ("response", "convergence", "model")  # evidence that is left to `get_gain`
+_BULKY = ("response", "convergence")  # evidence that is left to `get_gain`
 _OF_THE_HEADER = ("clock", "lockstep", "inputs", "outputs", "limits", "roles", "wrap")
 
 

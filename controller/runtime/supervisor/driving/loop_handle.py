@@ -18,7 +18,7 @@ _LONGEST_SILENCE = 2.0  # the loop reports ten times a second, however long the 
 
 class LoopHandle:
     def __init__(self, setup: m.Setup) -> None:
-        self.setup, self.link, self.memory = setup, setup.link, create_memory()
+        self._setup, self.link, self.memory = setup, setup.link, create_memory()
         self._patience = min(setup.link.timeout, _LONGEST_SILENCE) + 0.5
         self._parting_time = make_link(setup.link).parting_time + 1.0
         self._news: list[Any] = []
@@ -111,11 +111,10 @@ class LoopHandle:
             return None
         frozen = not self.child.channel.closed
         ending = self.child.end(0.0 if frozen else 0.2)
-        self._spawn(replace(self.setup, replacement=True))
-        self._answer = LinkError(
-            f"the loop process {'was frozen, and has been replaced' if frozen else ending}"
-        )
-        return str(self._answer)
+        self._spawn(replace(self._setup, replacement=True))
+        loss = f"the loop process {'was frozen, and has been replaced' if frozen else ending}"
+        self._answer = LinkError(loss)
+        return loss
 
     def close(self) -> SafeInput | None:
         """End the loop. Returns what became of the safe input, or None if the loop did not get to try it."""

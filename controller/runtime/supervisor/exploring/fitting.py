@@ -35,13 +35,12 @@ class Fitting:
         self._latest: Experiment | None = None
 
     @property
-    def evidence(self) -> Experiment | None:
+    def recorded(self) -> Experiment | None:
         """The record that an operator's gain is checked on: the latest whole one, or else what there is."""
         experiment = self._finished or self._run.experiment or self._latest
-        # A survey's model stands in for its record.
-        return (
-            experiment if experiment and experiment.samples and not isinstance(experiment, Survey) else None
-        )
+        if isinstance(experiment, Survey):  # whose model stands in for it
+            return None
+        return experiment if experiment and experiment.samples else None
 
     def forget(self) -> None:
         self._finished = self._latest = None
@@ -51,10 +50,8 @@ class Fitting:
             await next_turn()
             if (experiment := self._run.exploring) and experiment.due:
                 self._latest = experiment
-                result = await (
-                    self._plan(experiment) if isinstance(experiment, Survey) else self._fit(experiment)
-                )
-                if result:
+                look = self._plan(experiment) if isinstance(experiment, Survey) else self._fit(experiment)
+                if result := await look:
                     self._finish(experiment, result)
 
     async def _plan(self, survey: Survey) -> FitResult | None:
@@ -125,7 +122,7 @@ class Fitting:
             R,
             rig.period,
             rig.u0 if not has_feedback(experiment.controller) or rig.file.learning.u0 else None,
-            self._run.start.bank,
+            self._run.bank,
             rig.file.internal_model.order,
             was_firm=experiment.result.firm,
             last_fit=last_fit,
@@ -182,10 +179,9 @@ class Fitting:
         # A strong heater would come to rest past a limit under the input that it was explored with.
         if not ((limits.y_min <= gain.y0) & (gain.y0 <= limits.y_max))[held].all():
             with suppress(Refusal):  # the state machine then takes it only with a setpoint
-                gain = with_setpoint(
-                    gain, experiment.record().y[-_LATEST_SAMPLES:, held].mean(axis=0), limits
-                )
+                here = experiment.record().y[-_LATEST_SAMPLES:, held].mean(axis=0)
+                gain = with_setpoint(gain, here, limits)
                 message += ", to rest where the plant is: learning.u0 leads past a limit"
-        if run.start.bank and result.eta_row is not None:
-            origin = Origin(run.start.bank.eta0, experiment.ring_row(result.eta_row))
+        if run.bank and result.eta_row is not None:
+            origin = Origin(run.bank.eta0, experiment.ring_row(result.eta_row))
         run.handle(news.learned, gain, message, origin)
