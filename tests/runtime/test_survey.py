@@ -96,9 +96,9 @@ def test_tune_changes_the_response_as_its_preview_says_with_no_new_exploration(b
             *map(one["step"].get, ("to", "from"))
         )
         assert one["rise_time"] == [one["t"][np.flatnonzero(share > 0.9)[0]]]
-        # The points of the Nyquist plane that these margins stand for lie 1/Ms from −1.
+        # These margins stand for points of the Nyquist curve, which keeps at least 1/Ms from −1.
         ends = [-1 / one["gain_margin"], -np.exp(1j * np.radians(one["phase_margin"]))]
-        assert np.abs(np.add(ends, 1)) == pytest.approx(1 / one["sensitivity_peak"])
+        assert np.abs(np.add(ends, 1)).min() >= 1 / one["sensitivity_peak"]
 
     assert motor.do("tune", speed=0.25)["speed"] == 0.25
     assert motor.run(200)["state"] == "regulating"

@@ -1,7 +1,7 @@
 """How much input a plant may be given while its sensor could be dead. Inputs are in their spans."""
 
 import numpy as np
-import scipy  # scipy.signal loads when first used, which the supervisor is spared
+from scipy.signal import detrend
 
 from controller.core.guard.dose import DOSE, DOSE_TIMES
 from controller.learning.survey.brief import Brief
@@ -48,7 +48,7 @@ def cut(brief: Brief) -> Array:
 def pushed_by_the_gain(u: Array, brief: Brief) -> list[int]:
     """The inputs that are at full, or wind up in a straight line, as they would over a dead sensor."""
     size = np.abs(u[UNRECORDED:])
-    bend = np.ptp(scipy.signal.detrend(size, axis=0), axis=0)
+    bend = np.ptp(detrend(size, axis=0), axis=0)
     winding = size[-1] - size[0] > _STRAIGHT * bend + _LEAST_WINDING
     return [
         i for i, most in enumerate(size.max(axis=0)) if winding[i] or np.isclose(most, full_input(brief, i))
