@@ -20,7 +20,7 @@ class Tracking:
     to_output: Array  # where all the outputs then come to rest
 
 
-def _equations(gain: Gain, tracking: Tracking | None) -> tuple[Array, Array]:
+def equations(gain: Gain, tracking: Tracking | None) -> tuple[Array, Array]:
     """(η⁺, the readout) as matrices on col(η, signals, r, 1).
 
     The readout has the predicted y, the target y, and a block for each input. With no schedule that block is
@@ -51,7 +51,7 @@ class Controller(LinearFilter):
     """
 
     def __init__(self, gain: Gain, eta: Array, tracking: Tracking | None = None) -> None:
-        (update, readout), n, m, p = _equations(gain, tracking), gain.states, gain.inputs, gain.outputs
+        (update, readout), n, m, p = equations(gain, tracking), gain.states, gain.inputs, gain.outputs
         after = readout @ np.vstack([update, np.eye(update.shape[1])[n:]])
         super().__init__(np.vstack([update, after]), n)
         signals = m + p + (m if gain.schedule else 0)

@@ -8,7 +8,7 @@ from controller.core.limits import Limits
 from controller.design.closed_loop import has_feedback, plant_model
 from controller.design.nominal import nominal_loop
 from controller.linalg import frequency_response, spectral_radius
-from controller.model.gain import Gain
+from controller.model.gain import Gain, at_level
 from protocol.arrays import Array
 
 LONGEST_DISTURBANCE = 200.0  # ticks: one that lasts longer is no longer passing
@@ -49,6 +49,14 @@ def plan_guard(
     )
     passing = LONGEST_DISTURBANCE + loop.settling()
     return GuardPlan(facts, time, time or passing, passing, model)
+
+
+def at_its_middle(gain: Gain) -> Gain:
+    """The model to guard by. A scheduled gain may have been saved at one end of its range."""
+    y = gain.y0.copy()
+    if gain.learned_range is not None:
+        y[gain.roles.held] = gain.learned_range.mean(axis=0)
+    return at_level(gain, y)
 
 
 def spans(limits: Limits, by_the_data: Array | float = np.inf) -> Array:

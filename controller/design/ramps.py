@@ -16,7 +16,7 @@ from controller.model.gain import Gain, at_level
 from protocol.arrays import Array
 
 SMALL_SHORTFALL = 0.02  # of the route's span: an output that falls behind by less is worth no warning
-_LEVELS = 7  # along a route, at which a scheduled gain is looked at
+RAMP_LEVELS = 7  # along a route, at which a scheduled gain is looked at
 _PIECES = 1000  # into which a route is cut to look for trouble
 
 
@@ -43,7 +43,7 @@ def ramp_responses(gain: Gain, points: Array) -> list[OnRamp]:
     if gain.schedule is None:
         return [_on_ramp(gain)]
     low, high = points.min(axis=0), points.max(axis=0)
-    levels = (at_level(gain, outputs_at(gain, level)) for level in np.linspace(low, high, _LEVELS))
+    levels = (at_level(gain, outputs_at(gain, level)) for level in np.linspace(low, high, RAMP_LEVELS))
     return [_on_ramp(replace(one, schedule=None)) for one in levels]
 
 

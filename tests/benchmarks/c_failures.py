@@ -1,13 +1,12 @@
 """The exported guard on the simulated rigs, healthy and broken. Run it for a table of every rig."""
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from sim_plant.rigs import RIGS, Simulation
 from tests.analysis.export.twins import Both, InC, rig_file
-from tests.support.offline_survey import OfflineSurvey
+from tests.support.learned import surveyed
 
 FAILURES = ("frozen", "detached", "no power")
 _SHARES = (0.5, 1.0, 0.0, 0.8)  # of the working range: each setpoint lasts two dwells, the second under load
@@ -17,11 +16,6 @@ class Outcome(NamedTuple):
     cause: str | None
     tick: int
     within_limits: bool  # the true outputs, until a dwell after any fault
-
-
-@cache
-def learned(name):
-    return OfflineSurvey(RIGS[name]).learn()
 
 
 def file_of(sim, relay=0, regulation=None, **limits):
@@ -34,7 +28,7 @@ def file_of(sim, relay=0, regulation=None, **limits):
     return rig_file(sim.period, regulation, **limits)
 
 
-def run(law, sim, failure=None, at=0, seed=1):
+def run(law, sim, failure=None, at=0, seed=1, lose_every=0):
     """From cold through big steps and loads. From tick `at`, the first channel has the failure."""
     plant, (low, high) = Simulation(sim, seed), sim.y_limits
     loose, last = Simulation(sim, seed + 1), plant.read()  # a sensor that stays as it was when cold
@@ -51,7 +45,7 @@ def run(law, sim, failure=None, at=0, seed=1):
         within, last = within and bool(((low <= plant.true) & (plant.true <= high)).all()), y
         plant.hold(u)
         if not cause:
-            cause, tick = law.step(y), k
+            cause, tick = law.step(y * np.nan if lose_every and k % lose_every == 1 else y), k
     return Outcome(cause, tick, within)
 
 
@@ -69,14 +63,14 @@ def main():
     for name, sim in RIGS.items():
         cases = [(failure, int(at * sim.dwell)) for failure in FAILURES for at in (0, 0.1, 1.8, 3.8)]
         for label, rig in rig_files(sim).items():
-            laws = [InC(learned(name), rig, real) for real in ("double", "float")]
+            laws = [InC(surveyed(name), rig, real) for real in ("double", "float")]
             alarms = [run(law.init(), sim, seed=seed).cause for law in laws for seed in range(3)]
             ends = [(case, run(law.init(), sim, *case)) for law in laws for case in cases]
             missed = [case for case, end in ends if not end.cause]
             late = [case for case, end in ends if not end.within_limits]
             unlike = 0
             for case in cases:
-                run(both := Both(learned(name), rig), sim, *case)
+                run(both := Both(surveyed(name), rig), sim, *case)
                 unlike += not both.agreed
             print(
                 f"{name}, {label}: {sum(map(bool, alarms))} false alarms in {len(alarms)} runs; "

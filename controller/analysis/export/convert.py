@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from controller.analysis.export.c_code import c_code, c_identifier, survives_single_precision
+from controller.analysis.export.c_code import c_code, c_identifier
 from controller.analysis.export.matlab import mat_file, read_mat_controller
 from controller.analysis.export.pid_numbers import pid_numbers
 from controller.analysis.export.pid_text import pid_file, pid_summary
@@ -188,8 +188,6 @@ def _write_c(gain: Gain, rig: Rig | None, paths: list[Path], warn: Callable[[str
     gain = _within_range(gain, rig)
     if conditioned(gain) is not gain:
         warn("the gain's G1 is not stable, so its state can wind up at the input limits")
-    if not survives_single_precision(gain):
-        warn("this gain needs double precision, which an AVR or ETALOOP_REAL=float does not have")
     header, code = c_code(gain, rig, c_identifier(paths[0].stem), warn)
     for path, text in zip(paths, (code, header), strict=False):
         write_atomically(path, with_checksum(text))

@@ -10,7 +10,7 @@ BREAKAWAYS = 4.0  # from one edge of its friction to the other, after a load has
 class Drive:
     def __init__(self, low: float, high: float, safe: float, breakaway: float = 0.0) -> None:
         self._range, self._safe = high - low, safe
-        self._friction = max(FRICTION, BREAKAWAYS * breakaway / self._range)
+        self.friction = max(FRICTION, BREAKAWAYS * breakaway / self._range)
         self._least, self._most = (low - safe) / self._range, (high - safe) / self._range
         self.reversible = self._least < -AT_LIMIT and self._most > AT_LIMIT
         self.effort = 0.0  # the distance from the safe input, as a signed share of the range
@@ -36,5 +36,5 @@ class Drive:
         """Whether any working plant would answer the change from `effort`."""
         change = abs(self.effort - effort)
         if self.reversible:
-            return change > self._friction
+            return change > self.friction
         return change > CLEAR_CHANGE or (change > AT_LIMIT and change > CLEAR_SHARE * abs(effort))

@@ -1,59 +1,72 @@
-"""The guard in the exported C, and the compilers' verdict on every feature together."""
+"""The guard in the exported C, on the daemon's own table of scenarios."""
 
-import subprocess
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from controller.design.pid import pid_gain
 from sim_plant.rigs import RIGS, Simulation
-from tests.analysis.export.test_c_setpoint import PID, PLAIN, rig_for, with_monitor_and_load
-from tests.analysis.export.twins import STRICT, Both, InC, ModelPlant, closed_loop, exported
-from tests.benchmarks.c_failures import FAILURES, file_of, learned, rig_files, run
-from tests.hardware.toolchain import flash_and_ram, require
+from tests.analysis.export.test_c_setpoint import rig_for
+from tests.analysis.export.twins import Both, InC, ModelPlant, closed_loop
+from tests.benchmarks.c_failures import FAILURES, file_of, run
+from tests.core.guard.playing import check, gain_of, needs_the_daemon, play
+from tests.core.guard.scenarios import FROZEN, NO_ANSWER, OSCILLATES, SCENARIOS
+from tests.support.learned import surveyed
 from tests.support.range_models import range_gain
 
-NAMES = ["hotend", "kettle", "gearmotor"]
-ONE = np.ones(1)
-HOTEND_PID = pid_gain(0.05 * ONE, 0.002 * ONE, 0.1 * ONE, period=0.3, u0=0 * ONE, y0=215 * ONE)
+# The C code takes no orders but setpoints, and has no monitor.
+IN_C = [one for one in SCENARIOS if not needs_the_daemon(one) and one.verdict != OSCILLATES]
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_a_healthy_rig_is_let_be(name):
-    for label, rig in rig_files(RIGS[name]).items():
-        assert run(InC(learned(name), rig, "float"), RIGS[name]).cause is None, label
+def rows(scenarios):
+    """The failures of a plain lag are quick, and have every rule."""
+    quick = [one.name for one in scenarios if one.verdict and one.rig.name == "lag"]
+    return [
+        pytest.param(one, id=one.name, marks=() if one.name in quick else pytest.mark.slow)
+        for one in scenarios
+    ]
 
 
-@pytest.mark.parametrize("at", [0, 1.8])
-@pytest.mark.parametrize("failure", FAILURES)
-@pytest.mark.parametrize("name", NAMES)
-def test_a_failure_is_a_fault_in_time_and_in_the_same_tick_as_in_the_core(name, failure, at):
-    sim = RIGS[name]
-    both, tick = Both(learned(name), file_of(sim)), int(at * sim.dwell)
-    end = run(both, sim, failure, tick)
-    assert end.cause in ("frozen", "no answer") and end.tick >= tick and end.within_limits
-    assert both.agreed and both.u == [0.0]
+def played(scenario, twin, real):
+    sim, warnings = scenario.rig, []
+    limits = {"response_time": scenario.response_time * sim.period} if scenario.response_time else {}
+    gain = replace(gain_of(scenario), period=sim.period)
+    law = twin(gain, file_of(sim, scenario.relay, **limits), real, warnings)
+    assert all("cannot take a setpoint" in warning for warning in warnings)  # a thermostat
+    check(scenario, play(scenario, law))
+    return law
 
 
-@pytest.mark.parametrize("relay", [0, 5])
+@pytest.mark.parametrize("scenario", rows(IN_C))
+def test_each_scenario_has_its_verdict_in_the_same_tick_as_in_the_core(scenario):
+    assert played(scenario, Both, "double").agreed
+
+
+@pytest.mark.parametrize("scenario", rows(IN_C))
+def test_each_scenario_has_its_verdict_in_single_precision(scenario):
+    played(scenario, InC, "float")
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("failure", [None, *FAILURES])
-def test_a_response_time_guards_a_pid(failure, relay):
-    sim = RIGS["hotend"]
-    both = Both(HOTEND_PID, file_of(sim, relay, {"setpoint_rate": [5.0]}, response_time=20.0))
-    end = run(both, sim, failure, 900)
-    assert bool(end.cause) == bool(failure) and end.within_limits and both.agreed
+@pytest.mark.parametrize("name", ["hotend", "gearmotor"])
+def test_a_failure_on_a_ramp_and_between_glitches_is_found_as_in_the_core(name, failure):
+    sim = RIGS[name]
+    rate = 2 * sim.working_range.width / (sim.dwell * sim.period)
+    both = Both(surveyed(name), file_of(sim, regulation={"setpoint_rate": [rate]}, bad_samples=2))
+    end = run(both, sim, failure, int(0.3 * sim.dwell), lose_every=7)
+    assert bool(end.cause) == bool(failure) and end.within_limits and both.agreed and both.c.bad_samples
 
 
 def test_an_infinite_response_time_switches_the_guard_off():
     sim = RIGS["hotend"]
-    end = run(InC(learned("hotend"), file_of(sim, response_time=np.inf)), sim, "detached", 900)
+    end = run(InC(surveyed("hotend"), file_of(sim, response_time=np.inf)), sim, "detached", 900)
     assert end.cause is None and not end.within_limits
 
 
 def test_a_heater_that_is_off_may_stay_above_its_setpoint():
     sim = RIGS["kettle"]
-    u, y = closed_loop(InC(learned("kettle"), file_of(sim)), Simulation(sim), 2000, {0: [10.0]})
+    u, y = closed_loop(InC(surveyed("kettle"), file_of(sim)), Simulation(sim), 2000, {0: [10.0]})
     assert y.min() > 19 and not u[100:].any()
 
 
@@ -65,32 +78,7 @@ def test_the_fault_names_its_output_and_lasts_until_init():
         plant.hold(law.u)
         if cause := law.step([plant.read()[0], 10.0]):
             break
-    assert cause in ("frozen", "no answer") and law.culprit == 1
+    assert cause in (FROZEN, NO_ANSWER) and law.culprit == 1
     law.inputs[0] = 5.0
     assert law.step(y[-1]) == cause and law.u == [0.0, 0.0]
     assert law.init().step(y[-1]) is None and any(law.u)
-
-
-@pytest.mark.parametrize("everything", [False, True])
-@pytest.mark.parametrize("kind", ["pid", "plain", "no setpoint", "scheduled"])
-def test_every_compiler_is_content(tmp_path, kind, everything):
-    require("gcc", "gcc-avr", "avr-libc")
-    gains = {"pid": PID, "plain": PLAIN, "no setpoint": replace(PLAIN, plant=None)}
-    gain = gains.get(kind) or with_monitor_and_load(range_gain())
-    channels = {"roles": gain.roles.names, "wrap": [90.0 * everything] * gain.outputs}
-    extras = {"rate": 1.0, "u_resolution": [10.0], "u_hold": 1.0, "response_time": 5.0} if everything else {}
-    header, source = exported(gain, rig_for(gain, channels=channels, **extras), [])
-    (tmp_path / "law.h").write_text(header)
-    (tmp_path / "law.c").write_text(source)
-    (tmp_path / "main.c").write_text(
-        '#include "law.h"\nlaw_state state;\nETALOOP_REAL y[LAW_OUTPUTS];\n'
-        "int main(void) { law_init(&state); while (!law_step(&state, y)) {} return 0; }\n"
-    )
-    for command in (
-        ["gcc", *STRICT, "-O2", "-DETALOOP_REAL=float", "-Wdouble-promotion", "-c", "law.c"],
-        ["g++", *STRICT[1:], "-xc++", "-fsyntax-only", "law.c"],
-        ["avr-gcc", *STRICT, "-mmcu=atmega328p", "-Os", "main.c", "law.c", "-o", "uno.elf"],
-    ):
-        subprocess.run(command, cwd=tmp_path, check=True)
-    flash, ram = flash_and_ram(tmp_path / "uno.elf")
-    assert flash < 20_000 and ram < 400

@@ -109,7 +109,7 @@ ZERO_AT_DC = lqg(Plant(np.diag([0.5, 0.8]), np.ones((2, 1)), np.array([[0.5, -0.
 def test_a_gain_that_cannot_hold_a_setpoint_says_so(gain, why):
     law = InC(gain, rig_for(gain, 1.0), warnings=(warnings := []))
     assert len(warnings) == 1 and why in warnings[0]
-    assert "cannot hold a setpoint" in law.header and "set_setpoint" not in law.source
+    assert "cannot hold a setpoint" in law.header and not hasattr(law.library, "law_set_setpoint")
     assert law.step([40.0]) is None
 
 
@@ -212,6 +212,7 @@ def test_a_wide_ripple_is_centred_as_in_the_core():
 
 
 def test_a_plain_rig_file_brings_in_no_ramp_wrap_levels_or_guard():
-    _, source = exported(PID, rig_for(PID))
-    assert not [word for word in ("set_rate", "stride", "wrap", "level", "watch") if word in source]
-    assert "unguarded" in source
+    law = InC(PID, rig_for(PID))
+    assert all(f"#define LAW_{part} 0\n" in law.header for part in ("RAMPS", "WRAPS", "STEPPED", "WATCHED"))
+    assert "unguarded" in law.header and not hasattr(law.library, "law_set_rate")
+    assert "unguarded" not in exported(PID, rig_for(PID, response_time=5.0))[0]

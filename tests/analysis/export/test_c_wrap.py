@@ -6,8 +6,8 @@ import pytest
 from controller.design.pid import pid_gain
 from sim_plant.rigs import RIGS, Simulation
 from tests.analysis.export.twins import Both, InC, ModelPlant, closed_loop, rig_file
-from tests.benchmarks.c_failures import learned
 from tests.design.regulated import aimed, lqg, siso
+from tests.support.learned import surveyed
 
 ONE = np.ones(1)
 TURNTABLE = lqg(siso(1.0, 1.0), effort=0.1)
@@ -50,7 +50,7 @@ def test_the_core_is_matched_over_many_turns(kind, rate, direction):
 
 @pytest.mark.parametrize("direction", [1, -1])
 def test_a_schedule_and_its_guard_match_the_core_over_many_turns(direction):
-    turn, gain = 2 * np.pi, learned("servo")
+    turn, gain = 2 * np.pi, surveyed("servo")
     both, plant = Both(gain, rig_for(None, turn, 1.0, (0.0, turn))), Simulation(RIGS["servo"])
     setpoints = {k: [direction * 0.05 * k % turn] for k in range(0, 2000, 20)}
     _, y = closed_loop(both, plant, 2000, setpoints, lambda k, y: y % turn)

@@ -7,6 +7,7 @@ import ctypes
 import subprocess
 import tempfile
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -17,23 +18,24 @@ from controller.core.guard.guard import Guard
 from controller.core.reference import Route
 from controller.core.stepped import SteppedInputs
 from controller.core.tick import Tick
-from controller.design.guard_plan import main_inputs, plan_guard
+from controller.design.guard_plan import at_its_middle, main_inputs, plan_guard
 from controller.design.ramps import lead_for, ramp_responses
-from controller.design.setpoint import state_at_rest, tracking, with_integral_action
-from controller.runtime.loop.unwrapping import Unwrapping
+from controller.design.setpoint import resting_state, tracking, with_integral_action
+from controller.runtime.loop.sample_check import SampleCheck
 from controller.runtime.supervisor.rig_setup import angles_of, levels_of, limits_of, response_ticks, suited
 from protocol.rig import Rig
+from tests.core.guard.scenarios import FROZEN, NO_ANSWER
 from tests.hardware.toolchain import require
 
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Werror"]
 _SHIM = """
-#include "law.c"
-law_state state;
-ETALOOP_REAL *inputs = state.u;
-int *cause = &state.cause, *culprit = &state.culprit;
-int causes[] = {0, LAW_CAUSE_READING, LAW_CAUSE_OVERFLOW, LAW_CAUSE_FROZEN, LAW_CAUSE_NO_ANSWER};
+#include <stddef.h>
+int facts[] = {
+    sizeof(law_state), offsetof(law_state, cause), offsetof(law_state, culprit),
+    offsetof(law_state, bad_samples),
+    0, LAW_CAUSE_READING, LAW_CAUSE_OVERFLOW, LAW_CAUSE_FROZEN, LAW_CAUSE_NO_ANSWER,
+};
 """
-_CAUSES = (None, "reading", "overflow", "frozen", "no answer")
 
 
 def rig_file(period, regulation=None, channels=None, **limits):
@@ -53,23 +55,28 @@ def exported(gain, rig, warnings=None):
     return files
 
 
+@cache
+def _compiled(source, real, main):
+    require("gcc")
+    with tempfile.TemporaryDirectory() as folder:
+        flags = ["-shared", "-fPIC", f"-DETALOOP_REAL={real}", "-xc", "-", "-o", f"{folder}/law.so"]
+        subprocess.run(["gcc", *STRICT, *flags], input=source + _SHIM + main, text=True, check=True)
+        return ctypes.CDLL(f"{folder}/law.so")
+
+
 class InC:
-    def __init__(self, gain, rig, real="double", warnings=None):
-        require("gcc")
+    """`main` is more C, for a test that needs its speed. Its functions are in `library`."""
+
+    def __init__(self, gain, rig, real="double", warnings=None, main=""):
         self.header, self.source = exported(gain, rig, warnings)
-        with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "law.c").write_text(self.source)
-            Path(folder, "shim.c").write_text(_SHIM)
-            flags = ["-shared", "-fPIC", f"-DETALOOP_REAL={real}"]
-            subprocess.run(["gcc", *STRICT, *flags, "shim.c", "-o", "law.so"], cwd=folder, check=True)
-            self._law = law = ctypes.CDLL(f"{folder}/law.so")
+        self.library = law = _compiled(self.source, real, main)
         self._real, self._m = getattr(ctypes, f"c_{real}"), gain.inputs
-        self._state = ctypes.byref(ctypes.c_char.in_dll(law, "state"))
-        self.inputs = ctypes.POINTER(self._real).in_dll(law, "inputs")
-        self._cause, self._culprit = (
-            ctypes.POINTER(ctypes.c_int).in_dll(law, n) for n in ("cause", "culprit")
-        )
-        self._causes = dict(zip((ctypes.c_int * len(_CAUSES)).in_dll(law, "causes"), _CAUSES, strict=True))
+        size, cause, culprit, bad_samples, *causes = (ctypes.c_int * 9).in_dll(law, "facts")
+        self.state = ctypes.create_string_buffer(size)
+        self.inputs = (self._real * self._m).from_buffer(self.state)
+        self._cause, self._culprit = (ctypes.c_int.from_buffer(self.state, at) for at in (cause, culprit))
+        self._bad_samples = ctypes.c_ulong.from_buffer(self.state, bad_samples)
+        self._causes = dict(zip(causes, (None, "reading", "overflow", FROZEN, NO_ANSWER), strict=True))
         self.init()
 
     @property
@@ -78,18 +85,22 @@ class InC:
 
     @property
     def culprit(self):
-        return self._culprit[0]
+        return self._culprit.value
+
+    @property
+    def bad_samples(self):
+        return self._bad_samples.value
 
     def _call(self, function, values):
-        return getattr(self._law, f"law_{function}")(self._state, (self._real * len(values))(*values))
+        return getattr(self.library, f"law_{function}")(self.state, (self._real * len(values))(*values))
 
     def init(self):
-        self._law.law_init(self._state)
+        self.library.law_init(self.state)
         return self
 
     def step(self, y):
-        assert self._call("step", y) == bool(self._cause[0])
-        return self._causes[self._cause[0]]
+        assert self._call("step", y) == bool(self._cause.value)
+        return self._causes[self._cause.value]
 
     def set_setpoint(self, values):
         return self._call("set_setpoint", values)
@@ -99,39 +110,46 @@ class InC:
 
 
 class InCore:
-    """Wired as the loop wires them, for a gain that holds a setpoint and starts from its first reading."""
+    """Wired as the loop wires them, for a gain that starts from its first reading."""
 
-    def __init__(self, gain, rig):
+    def __init__(self, gain, rig, holds):
         self._model = gain = suited(gain, rig, gain.outputs)
-        self._gain, self._rig, channels = with_integral_action(gain), rig, rig.channels(gain.outputs)
+        self._gain = with_integral_action(gain) if holds else gain
+        self._holds, self._rig, channels = holds, rig, rig.channels(gain.outputs)
         self._limits = limits = limits_of(rig, channels)
-        levels, angles = levels_of(rig), angles_of(channels, gain)
+        levels, self._names = levels_of(rig), [""] * gain.outputs
         self._stepped = SteppedInputs(limits, levels) if levels else None
-        self._unwrapping = Unwrapping(limits, angles) if angles else None
+        self._check = SampleCheck(limits, self._names, rig.file.limits.bad_samples, angles_of(channels, gain))
         self._drivers, self._stride = main_inputs(gain, limits), channels.setpoint_rate * rig.period
         self._goal, self.tick, self._guard, self.u = gain.setpoint, None, None, limits.u_safe.tolist()
+        self.bad_samples = 0
 
     def set_setpoint(self, values):
         self._goal = np.array(values, dtype=float)
 
-    def set_rate(self, rates):
-        """For the setpoints after it."""
-        self._stride = np.array(rates) * self._rig.period
-
     def _start(self, y):
-        gain, limits = self._gain, self._limits
-        follows = None if gain.schedule else tracking(gain)
-        self.tick = Tick(limits, Controller(gain, at_rest(gain, y), follows))
-        if plan := plan_guard(self._model, limits, response_ticks(self._rig)):
-            model = replace(self._model, schedule=None)
+        gain, limits, model = self._gain, self._limits, replace(at_its_middle(self._model), schedule=None)
+        self.tick = Tick(limits, Controller(gain, at_rest(gain, y), tracking(gain) if self._holds else None))
+        if plan := plan_guard(model, limits, response_ticks(self._rig)):
             predictor = Controller(model, at_rest(model, y)) if plan.model else None
-            self._guard = Guard(plan, limits, [""] * len(y), predictor)
+            self._guard = Guard(plan, limits, self._names, predictor)
+            self._guard.put_on_probation(None)
         return y[gain.roles.held]
 
     def step(self, y):
-        if self._unwrapping:
-            y = self._unwrapping.last = self._unwrapping.unwrapped([float(one) for one in y])
-        start = np.array(self.tick.reference.value) if self.tick else self._start(np.array(y))
+        check, y = self._check, [float(one) for one in y]
+        predicted = self.tick.active.predicted if self.tick and self._gain.plant else None
+        y = check.unwrapping.unwrapped(y) if check.unwrapping else y
+        sample, bridged, fault = check.judge(self.u, y, predicted, armed=True)
+        if fault:
+            return self._fail("reading")
+        self.bad_samples += bridged
+        check.miss() if bridged else check.accept(sample, predicted is not None)
+        return self._take(sample, not bridged) if self.tick or not bridged else None
+
+    def _take(self, sample, measured):
+        y = np.array(sample[len(self.u) :])
+        start = np.array(self.tick.reference.value) if self.tick else self._start(y)
         tick = self.tick
         if self._goal is not None:
             tick.reference.moving = False  # the new route takes this tick's step
@@ -141,20 +159,24 @@ class InCore:
             ramps = np.isfinite(self._stride).any()
             lead = lead_for(ramp_responses(self._gain, np.array([start, goal]))) if ramps else 0.0
             tick.move(replace(Route.to(goal), step=self._stride, lead=lead), start)
-        np.asarray(tick.sample)[:] = [*self.u, *y]
-        if self._guard and (cause := self._guard.update(tick, self._drivers, False, True)):
-            self.u = self._limits.u_safe.tolist()
-            return "frozen" if "seems frozen" in cause else "no answer"
+        np.asarray(tick.sample)[:] = sample
+        if self._guard and (cause := self._guard.update(tick, self._drivers, False, measured)):
+            return self._fail(FROZEN if FROZEN in cause else NO_ANSWER)
         assert tick.step()
         self.u = list(self._stepped.levels_for(tick.u, tick.demand) if self._stepped else tick.u)
         return None
+
+    def _fail(self, cause):
+        self.u = self._limits.u_safe.tolist()
+        return cause
 
 
 class Both:
     """The C drives, and the core is shown the same samples. `gap` is the most that their inputs differed."""
 
-    def __init__(self, gain, rig, real="double"):
-        self.c, self.core, self.gap, self.agreed = InC(gain, rig, real), InCore(gain, rig), 0.0, True
+    def __init__(self, gain, rig, real="double", warnings=None):
+        self.c, self.gap, self.agreed = InC(gain, rig, real, warnings), 0.0, True
+        self.core = InCore(gain, rig, holds=not warnings)
 
     @property
     def u(self):
@@ -165,17 +187,14 @@ class Both:
         self.core.set_setpoint(values)
 
     def step(self, y):
-        self.core.u = self.c.u
-        if (cause := self.c.step(y)) != "reading":  # the loop checks that before the core sees a sample
-            self.agreed &= cause == self.core.step(y)
-            self.gap = max(self.gap, np.abs(np.subtract(self.c.u, self.core.u)).max())
+        self.core.u, cause = self.c.u, self.c.step(y)
+        self.agreed &= cause == self.core.step(y) and self.c.bad_samples == self.core.bad_samples
+        self.gap = max(self.gap, np.abs(np.subtract(self.c.u, self.core.u)).max())
         return cause
 
 
 def at_rest(gain, y):
-    if gain.schedule:
-        return gain.schedule.state_at_rest(y)
-    return state_at_rest(gain) @ (y - gain.y0) if gain.plant else np.zeros(gain.states)
+    return resting_state(gain, y) if gain.plant else np.zeros(gain.states)
 
 
 class ModelPlant:
@@ -200,5 +219,5 @@ def closed_loop(law, plant, ticks, setpoints=None, sensor=lambda k, y: y):
         us.append(law.u)
         ys.append(plant.read())
         plant.hold(us[-1])
-        assert law.step(sensor(k, ys[-1])) is None, k
+        assert (cause := law.step(sensor(k, ys[-1]))) is None, (k, cause)
     return np.array(us), np.array(ys)

@@ -10,11 +10,11 @@ from controller.core.guard.plan import GuardPlan
 from controller.core.limits import Limits
 from controller.core.reference import Route
 from controller.design.conditioning import conditioned
-from controller.design.guard_plan import main_inputs, plan_guard
+from controller.design.guard_plan import at_its_middle, main_inputs, plan_guard
 from controller.design.monitor_plan import plan_monitor
 from controller.design.setpoint import resting_state, state_at_rest, tracking
 from controller.design.warm_start import warm_state
-from controller.model.gain import Gain, at_level, shifted
+from controller.model.gain import Gain, shifted
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.ring import Flag
 from controller.runtime.supervisor.driving.loop_handle import LoopHandle
@@ -22,7 +22,6 @@ from controller.runtime.supervisor.driving.recent_samples import RecentSamples
 from controller.runtime.supervisor.modes.decision import Drive, Origin
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
 from controller.runtime.supervisor.modes.value import DRIVEN, Aimed, Modes
-from protocol.arrays import Array
 
 
 class Installer:
@@ -86,8 +85,8 @@ class Installer:
 
     def _guard(self, modes: Modes, warm: "_Warmer") -> m.Guarding | None:
         model = modes.model
-        if model and model.schedule and not modes.survey:  # it may have been saved at one end of its range
-            model = at_level(model, _middle(model))
+        if model and not modes.survey:
+            model = at_its_middle(model)
         plan = plan_guard(model, modes.rig.limits, self._response_time) or self._first_guard
         observer = warm.start(replace(model, schedule=None)) if model and plan and plan.model else None
         return None if plan is None else m.Guarding(plan, observer)
@@ -100,13 +99,6 @@ class Installer:
         return m.Law(
             next(self._serials), start, follows, monitor, main_inputs(gain, limits), aimed is modes.manual
         )
-
-
-def _middle(gain: Gain) -> Array:
-    y = gain.y0.copy()
-    if gain.learned_range is not None:
-        y[gain.roles.held] = gain.learned_range.mean(axis=0)
-    return y
 
 
 def _serial(law: m.Law | int) -> int:
