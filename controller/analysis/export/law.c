@@ -162,7 +162,8 @@ APART static REAL law_level_for(law_actuator *a, int i, REAL u, REAL demand)
         a->level = level;
     }
     a->owed = law_clamp(a->owed + wanted - a->level, -hold, hold);
-    return a->level == AT(safe_level[i]) ? AT(u_safe[i]) : law_clamp(low + a->level * step, low, AT(u_max[i]));
+    if (a->level == AT(safe_level[i])) return AT(u_safe[i]);
+    return law_clamp(low + a->level * step, low, AT(u_max[i]));
 }
 #endif
 
@@ -507,19 +508,19 @@ static int law_is_unconfirmed(law_watch *w, int integrates)
 }
 
 /* Runs the model on the inputs alone, from where the reading was last believed. `blind` is the change since
- * then. TAMED makes an unstable mode integrate: without the sensor it would run away whatever the input did. */
+ * then. An unstable mode is TAMED to integrate, or it would run away whatever the input did. */
 static void law_run_blind(law_state *state, law_watch *w, int measured, const REAL *u)
 {
     int first = state->samples == 0, believed = first || w->believed;
-    int changed = first || (measured && (w->step != 0 || w->stuck));
+    int changed = first || (measured && (w->step != 0 || w->stuck)), restarts = believed && changed;
     REAL steps[LAW_STATES];
-    for (int i = 0; believed && changed && i < LAW_STATES; i++) {
+    for (int i = 0; restarts && i < LAW_STATES; i++) {
         w->blind[i] = 0;
         w->drift[i] = DOT(by_state[i], state->x) + DOT(by_innovation[i], state->load);
     }
     for (int i = 0; i < LAW_STATES; i++) {
         steps[i] = w->drift[i] + DOT(by_input[i], u);
-        if (!(believed && changed)) steps[i] += (1 - TAMED) * DOT(by_state[i], w->blind) - TAMED * w->blind[i];
+        if (!restarts) steps[i] += (1 - TAMED) * DOT(by_state[i], w->blind) - TAMED * w->blind[i];
     }
     for (int i = 0; i < LAW_STATES; i++) w->blind[i] += steps[i];
     REAL step = DOT(to_output[w->output], steps);
@@ -556,7 +557,7 @@ static REAL law_pace(law_watch *w, REAL level)
     w->pushed = w->pushing ? w->pushed + 1 : 0;
     REAL made = w->pushed > 1 ? level - w->pushed_from : 0;
     if (w->pushed <= 1 || w->pushed > PATIENCE) {
-        if (made > 0 && w->made > 0) { /* the lesser of two windows, since a disturbance may have helped one */
+        if (made > 0 && w->made > 0) { /* the lesser of two windows, since a load may have helped one */
             w->pace = law_clamp(made, 0, w->made);
             w->pace_side = w->side;
             w->pace_level = level;
@@ -684,7 +685,7 @@ void law_init(law_state *state)
         law_watch *w = &state->watches[k];
         w->output = INDEX(watched[k]);
         w->longest_hold = AT(longest_hold[w->output]);
-        w->on_probation = AT(safe_side[w->output]) != 0; /* the sensor may be off a heater that is still hot */
+        w->on_probation = AT(safe_side[w->output]) != 0; /* a heater may be hot, whatever it reads */
         w->believed = 1;
     }
 #endif
