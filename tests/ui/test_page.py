@@ -80,6 +80,9 @@ def click(page, name):
 def download(page, name, folder):
     with page.expect_download(timeout=LEARNING_MS) as waiting:
         page.locator("#downloads").get_by_role("button", name=name).click()
+        reply = page.locator("#downloads .reply")
+        expect(reply).not_to_contain_text("Working", timeout=LEARNING_MS)
+        assert "Not done" not in reply.inner_text()
     waiting.value.save_as(path := folder / waiting.value.suggested_filename)
     return path
 
