@@ -5,6 +5,7 @@ happened, answer Ctrl-C, and remove the unpacked folder.
 """
 
 import multiprocessing
+import os
 import shutil
 import signal
 import tempfile
@@ -50,6 +51,7 @@ class FmuPlant(FlawedPlant):
             self._folder = Path(tempfile.mkdtemp(prefix="etaloop-fmu-"))
         except OSError as error:
             raise Refusal(f"cannot unpack {path}: {error.strerror}. Set TMPDIR to another folder.") from None
+        os.environ["PYTHONSAFEPATH"] = "1"  # keeps a user's own signal.py off the child's path
         spawning = multiprocessing.get_context("spawn")
         self._pipe, theirs = spawning.Pipe()
         self._child = spawning.Process(target=_host, args=(theirs, path, self._folder, choice))

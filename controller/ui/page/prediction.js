@@ -21,11 +21,8 @@ function figureRows(status) {
     ...each(held, "Worst error under a load", ({ load_error }, i, channel) =>
       quantity(load_error[i], channel, 3),
     ),
-    [
-      "Gain margin, at least",
-      ({ gain_margin }) => (gain_margin === null ? "any" : `× ${number(gain_margin, 2)}`),
-    ],
-    ["Phase margin, at least", ({ phase_margin }) => `${number(phase_margin, 2)}°`],
+    ["Gain margin", ({ gain_margin }) => (gain_margin === null ? "any" : `× ${number(gain_margin, 2)}`)],
+    ["Phase margin", ({ phase_margin }) => `${number(phase_margin, 2)}°`],
     ["Peak sensitivity", ({ sensitivity_peak }) => number(sensitivity_peak, 3)],
     ...each(status.inputs, "Input noise, RMS", ({ input_noise }, i, channel) =>
       quantity(input_noise[i], channel, 2),

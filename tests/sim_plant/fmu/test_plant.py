@@ -64,6 +64,13 @@ def test_names_choose_and_order_the_channels_and_set_start_values(tmp_path, play
     assert "the FMU says: a, b=c\n" in capfd.readouterr().err
 
 
+def test_a_users_file_does_not_stand_in_for_a_library(tmp_path, play, monkeypatch):
+    monkeypatch.delenv("PYTHONSAFEPATH", raising=False)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "signal.py").write_text("raise SystemExit")
+    assert play(oven.build(tmp_path)).inputs == 3
+
+
 def test_an_unsigned_input_stays_within_its_min_and_max(tmp_path, play):
     boost = 'name="boost" valueReference="2" causality="input" variability="discrete"'
     edit = f"<Boolean {boost}  start='false'></Boolean>", f'<UInt8 {boost} min="1" max="3" start="1"/>'
