@@ -10,12 +10,13 @@ import numpy as np
 from scipy import signal, special
 
 from controller.learning.record import Record
-from controller.learning.regression import Regression
+from controller.learning.regression import Regression, Terms, regress
 from controller.learning.samples import liveliest
 from protocol.arrays import Array
 from protocol.errors import NeedMoreData
 
 CHANCE = 1e-4  # that noise is taken for a response
+SLOW_LAGS, SLOW_CHANCE = (8, 24, 72), 1e-9  # samples; and far less, since drift is slow too
 FAINT = 0.04  # of an output's variance. A model that explains this much has a fit of 2 %
 HORIZONS = (1, 4, 16, 64, 256, 1024)  # samples
 ROWS_PER_HORIZON = 10
@@ -29,6 +30,14 @@ def responds(fit: Regression, inputs: Sequence[int]) -> bool:
     return not fit.chance(fit.columns.y, added, np.delete(fit.columns.past, added)) > CHANCE
 
 
+def _responds_slowly(fit: Regression, scaled: Record) -> bool:
+    """A slow plant's answer to a step or two is too gradual for the window, and shows only to low-passes."""
+    depths = np.bincount(fit.terms.channel).tolist()
+    slow = regress(scaled, Terms.window(depths, tuple(np.exp(-1 / np.array(SLOW_LAGS)))))
+    of = slow.columns
+    return slow.chance(of.y, of.past_u[slow.terms.pole[of.past_u] > 0], of.past_y) < SLOW_CHANCE
+
+
 def _information(fit: Regression) -> float:
     of = fit.columns
     return fit.information(of.y, of.past_u, of.past_y)
@@ -37,7 +46,7 @@ def _information(fit: Regression) -> float:
 def unresponsive_outputs(fit: Regression, scaled: Record) -> list[int]:
     """The outputs that do not follow the inputs. Raises NeedMoreData if that is all of them."""
     inputs, u = range(fit.inputs), liveliest(scaled).u
-    if not responds(fit, inputs):
+    if not (responds(fit, inputs) or _responds_slowly(fit, scaled)):
         raise NeedMoreData(
             "the outputs show no response to the inputs that can be told from noise or drift. Check that the "
             "right channels are chosen and connected, move the inputs further and more often, or record for "

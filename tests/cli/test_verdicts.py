@@ -267,9 +267,10 @@ def test_thin_margins_are_warned_of(verdict):
     rig = make_rig([[1.25]], [[1]], [[1]], delay=5, noise=0.0001, disturbance=0.05)
     gain, printed = verdict(rig.record(1000))
     law = control.ss(gain.G1 - gain.G2[:, :1] @ gain.K, gain.G2[:, 1:], gain.K, 0, 1)
-    loop = (law * control.ss(rig.A, rig.B, rig.C, 0, 1))(np.exp(1j * np.linspace(0, np.pi, 2000)))
-    disk = 1 / np.abs(1 / (1 + loop) - 0.5).max()
-    assert numbers(r"a factor of (\S+) in gain", printed) == pytest.approx(
-        [(2 + disk) / (2 - disk)], abs=0.02
+    factors, phases, *_ = control.stability_margins(
+        law * control.ss(rig.A, rig.B, rig.C, 0, 1), returnall=True
     )
-    assert disk < 0.25 and "margins are thin" in printed
+    factor, phase = numbers(r"a factor of (\S+) in gain, (\S+) degrees", printed)
+    assert factor == pytest.approx(np.maximum(factors, 1 / factors).min(), abs=0.02)
+    assert phase == pytest.approx(np.abs(phases).min(), abs=1)
+    assert factor < 1.3 and "margins are thin" in printed

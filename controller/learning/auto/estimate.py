@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,15 @@ STALENESS = 4.0 ** np.arange(-5, 4)  # shares of the drift between those reading
 Cost = Callable[[tuple[Array, ...], Array, Array], float]
 
 
+class HeldOut(NamedTuple):
+    """The last quarter of the rows, and the RMS of each output's error one step ahead."""
+
+    rows: Record
+    error: Array  # of the model that is fitted without them
+    trained_error: Array  # the same on the other rows
+    repeat_error: Array  # of repeating the last sample
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     fit: Fit  # what the data say
@@ -52,23 +62,16 @@ class Estimate:
         return float(cost(feedback, Qy, R))
 
     @cached_property
-    def held_out(self) -> tuple[Record, Array, Array, Array]:
-        """The last quarter of the rows, and the RMS of each output's error one step ahead: that of the model
-        fitted without them, the same on the other rows, and that of repeating the last sample."""
+    def held_out(self) -> HeldOut:
         rows = liveliest(self.rows)
         cut = int(len(rows) * (1 - HELD_OUT))
         early, late = rows.rows(0, cut), rows.rows(cut, len(rows))
-        trained = evaluate(self.fit.model, early, self.fit.innovation) or self.fit
-        trained = refine(trained, early, 5) if self.draws and trained is not self.fit else trained
+        start = evaluate(self.fit.model, early, self.fit.innovation)
+        trained = refine(start, early, 5) if start and self.draws else self.fit
         tested = evaluate(trained.model, late, trained.innovation) or self.fit
         steps = np.diff(late.y, axis=0)[ages(late)[1:] > 0]
-        repeat = (steps**2).sum(axis=0) / len(steps)
-        return (
-            late,
-            np.sqrt(np.diag(tested.innovation)),
-            np.sqrt(np.diag(trained.innovation)),
-            np.sqrt(repeat),
-        )
+        repeat = (steps**2).sum(axis=0) / len(steps) + EXACT**2
+        return HeldOut(late, *np.sqrt([np.diag(tested.innovation), np.diag(trained.innovation), repeat]))
 
 
 def estimates(judge: Judge, order: int | None, Qy: Array, R: Array) -> Iterator[Estimate]:
@@ -81,7 +84,7 @@ def estimates(judge: Judge, order: int | None, Qy: Array, R: Array) -> Iterator[
     else:
         search = Search(liveliest(record), memory, order)
         yield _from_noisy(search.run(judge.stable), record)
-        if order is None and (fit := search.with_slow_mode(judge.stable)):
+        if order is None and (fit := search.with_slow_mode()):
             with suppress(NeedMoreData, np.linalg.LinAlgError):
                 yield _from_noisy(fit, record)
 
@@ -96,7 +99,9 @@ def _from_exact(model: Model, record: Record) -> Estimate:
 
 def _from_noisy(fit: Fit, record: Record) -> Estimate:
     rows = delayed(record, fit.model.delays)
-    fit = refine(evaluate(fit.model, rows, fit.innovation) or fit, rows, 3)
+    fit = evaluate(fit.model, rows, fit.innovation) or fit
+    polished = refine(fit, rows, 3)
+    fit = fit if fit.model.is_stable and not polished.model.is_stable else polished
     shown = _shows_disturbance(fit.model, fit.innovation, len(rows))
     # The best predictor of an undisturbed plant ignores y, and a controller built on it has no feedback.
     # Where a disturbance does show, a trace more is enough to make the predictor forget its start.

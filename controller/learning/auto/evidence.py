@@ -6,12 +6,15 @@ import numpy as np
 
 from controller.design.closed_loop import PlantModel
 from controller.design.lq import feedback_of, mean_cost
+from controller.design.nominal import nominal_loop
 from controller.learning.auto.estimate import Estimate
 from controller.learning.auto.model import Model
 from controller.learning.auto.refine import SHRINK
 from controller.linalg import frequency_response, riccati, spectral_radius, transposed
+from controller.model.gain import Gain
 from protocol.arrays import Array
 
+MARGIN_POINTS, WIDEST_GAIN = 300, 100.0
 HEAVY_TAILS = 1.5  # a margin, since the Gaussian posterior has lighter tails than the real error
 
 
@@ -22,19 +25,14 @@ class Costs(NamedTuple):
     expected_excess: float
 
 
-def margins(plant: PlantModel, K: Array) -> dict[str, float]:
-    """The disk margin at the plant's inputs, as changes of gain and phase, and the slowest pole."""
-    z = np.exp(1j * np.r_[np.geomspace(1e-4, 0.1, 60), np.linspace(0.1, np.pi, 140)])
-    loop = frequency_response(*feedback_of(plant, K), z) @ frequency_response(plant.A, plant.B, plant.C, z)
-    identity = np.eye(len(K))
-    sensitivity = np.linalg.inv(identity - loop)
-    disk = min(1 / np.linalg.norm(sensitivity - identity / 2, 2, axis=(1, 2)).max(), 2 - 1e-6)
-    poles = max(spectral_radius(plant.A - plant.B @ K), spectral_radius(plant.A - plant.L @ plant.C))
+def margins(gain: Gain) -> dict[str, float]:
+    loop = nominal_loop(gain)
+    found = loop.margins(MARGIN_POINTS)
     return {
-        "gain": (2 + disk) / (2 - disk),
-        "phase_degrees": np.degrees(2 * np.arctan(disk / 2)),
-        "peak_sensitivity": np.linalg.norm(sensitivity, 2, axis=(1, 2)).max(),
-        "spectral_radius": poles,
+        "gain": min(found.gain_up.min(), found.gain_down.min(), WIDEST_GAIN),
+        "phase_degrees": min(found.phase.min(), 180.0),
+        "peak_sensitivity": found.peak.max(),
+        "spectral_radius": max(spectral_radius(loop.closed), spectral_radius(loop.G1)),
     }
 
 

@@ -1,6 +1,7 @@
 """From a record to a checked gain."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,9 @@ from controller.learning.auto.model import Model
 from controller.learning.auto.plant_figures import plant_figures
 from controller.learning.auto.search import HIGHEST_ORDER
 from controller.learning.excitation import guarded
+from controller.learning.left_out import AllOutputs
 from controller.learning.record import Record
-from controller.model.gain import Gain, observing
+from controller.model.gain import Gain, Grade, observing
 from protocol.arrays import Array, plain
 from protocol.errors import BadInput, NeedMoreData
 from protocol.roles import Roles
@@ -63,49 +65,59 @@ def design(
     """
     if order is not None and not 1 <= order <= HIGHEST_ORDER:
         raise BadInput(f"the order must be from 1 to {HIGHEST_ORDER}; found {order}")
-    judge, driven, kept = view.judge, view.inputs, np.ix_(view.roles.fed_back, view.roles.fed_back)
-    scaling, m = judge.scaling, judge.scaling.inputs
-    u_spread, y_spread = scaling.spread[:m], scaling.spread[m:]
+    judge, m, kept = view.judge, view.inputs, np.ix_(view.roles.fed_back, view.roles.fed_back)
+    u_spread, y_spread = judge.scaling.spread[:m], judge.scaling.spread[judge.scaling.inputs :]
     progress(f"fitting {len(judge.scaled):,} samples")
     with guarded():
         tighter = _share_without_warm_up(judge.scaled.y) ** -2
         on_y = np.diag(tighter) if Qy is None else Qy[kept] * y_spread * y_spread[:, None]
-        on_u = np.eye(driven) if R is None else R * u_spread[:driven] * u_spread[:driven, None]
-        on_u = block_diag(on_u, _IMMOVABLE * max(on_y.max(), on_u.max()) * np.eye(m - driven))
+        on_u = np.eye(m) if R is None else R * u_spread * u_spread[:, None]
+        on_u = block_diag(on_u, _IMMOVABLE * max(on_y.max(), on_u.max()) * np.eye(len(view.loads)))
         choice = choose_gain(judge, estimates(judge, order, on_y, on_u), on_y, on_u)
-        found, in_force, weight = (
-            choice.estimate,
-            view.experiment_controller,
-            np.zeros((len(view.roles.names),) * 2),
-        )
+        gain, costs = _assembled(view, choice, u0), evidence.costs(choice.estimate, choice.K, on_y, on_u)
+        weight = np.zeros((gain.outputs, gain.outputs))
         weight[kept] = np.diag(tighter * y_spread**-2) if Qy is None else Qy[kept]
-        costs, plant = evidence.costs(found, choice.K, on_y, on_u), found.used.model.plant()
-        facts = _facts(view, choice) | costs._asdict()
-        facts |= {"Qy": weight, "R": np.diag(u_spread[:driven] ** -2) if R is None else R}
-        if in_force:
-            facts["cost_before"] = found.cost(scaling.feedback(in_force), on_y, on_u)
-        wanted = None if u0 is None else np.r_[u0, scaling.centre[driven:m]]
-        preferred = None if wanted is None else (wanted - scaling.centre[:m]) / u_spread
-        point = _operating_point(found.used.model, judge.scaled, preferred)
-        rest = scaling.centre + scaling.spread * point
-        if preferred is not None and np.array_equal(point[:m], preferred):
-            rest[:m] = wanted
-        C, innovation = plant.C * y_spread[:, None], found.used.innovation * y_spread * y_spread[:, None]
-        G2, K = np.hstack([plant.B, plant.L]) / scaling.spread, choice.K * u_spread[:, None]
+        facts = _facts(view, choice, gain) | costs._asdict()
+        facts |= {"Qy": weight, "R": np.diag(u_spread**-2) if R is None else R}
+        if in_force := view.experiment_controller:
+            facts["cost_before"] = choice.estimate.cost(
+                judge.scaling.feedback(view.inward(in_force)), on_y, on_u
+            )
+    gain = replace(gain, period=period, evidence=plain(facts))
+    return Learned(gain, costs.expected_excess, choice.verdict.advice)
+
+
+def _assembled(view: FedBackView, choice: Choice, u0: Array | None) -> Gain:
+    """The gain and its plant in the rig's own channels and units. One more state keeps each load's value."""
+    m, loads, centre, spread = view.inputs, view.loads, view.judge.scaling.centre, view.judge.scaling.spread
+    model, outputs = choice.estimate.used.model, AllOutputs.of(view.record.y, view.roles)
+    (A, B, C, L), K, wide = model.plant(), choice.K, outputs.with_fed_back
+    u_spread, load_spread, y_spread = np.split(spread, [m, m + len(loads)])
+    # Under u = −K·η − F·d, a steady load d leaves the held outputs where they are.
+    moves = C[view.roles.of(view.roles.fed_back).held] @ np.linalg.solve(np.eye(len(A)) - A + B @ K, B)
+    F = np.linalg.pinv(moves[:, :m]) @ moves[:, m:] / load_spread
+    G2, rest = np.zeros((len(A) + len(loads), m + len(outputs.centre))), np.r_[np.zeros(m), outputs.centre]
+    G2[: len(A), view.channels], G2[len(A) :, m:] = (
+        np.hstack([B, L]) / spread,
+        np.eye(len(outputs.centre))[loads],
+    )
+    preferred = None if u0 is None else np.r_[(u0 - centre[:m]) / u_spread, np.zeros(len(loads))]
+    point = _operating_point(model, view.judge.scaled, preferred)
+    rest[view.channels] = centre + spread * point
+    if preferred is not None and np.array_equal(point[:m], preferred[:m]):
+        rest[:m] = u0
+    G1, K = np.pad(A - L @ C, (0, len(loads))), np.hstack([K[:m], F]) * u_spread[:, None]
+    C = np.pad(wide(C.T * y_spread).T, ((0, 0), (0, len(loads))))
+    innovation = wide(wide(choice.estimate.used.innovation * y_spread * y_spread[:, None]).T)
     if not all(np.isfinite(part).all() for part in (G2, K, C, innovation, rest)):
         raise NeedMoreData("the gain does not fit in floating-point numbers. Record in less extreme units.")
-    gain = Gain(
-        plant.A - plant.L @ plant.C,
-        G2,
-        K,
-        rest[:m],
-        rest[m:],
-        period,
-        "firm" if choice.verdict.grade == "firm" else "provisional",
-        plain(facts),
-    )
-    gain = observing(gain, C, innovation, u_spread, y_spread, view.record.longest_holds())
-    return Learned(view.outward(gain), costs.expected_excess, choice.verdict.advice)
+    grade: Grade = "firm" if choice.verdict.grade == "firm" else "provisional"
+    gain = Gain(G1, G2, K, rest[:m], rest[m:], grade=grade, roles=view.roles)
+    holds = wide(view.record.longest_holds()[view.roles.fed_back])
+    gain = observing(gain, C, innovation, u_spread, wide(y_spread, outputs.spread), holds)
+    assert gain.plant
+    delay, B = np.tile(model.delays[:m], (gain.outputs, 1)), model.B[:, :m] / u_spread
+    return replace(gain, plant=replace(gain.plant, A=model.A, B=B, C=C[:, : model.order], delay=delay))
 
 
 def _operating_point(model: Model, record: Record, preferred: Array | None) -> Array:
@@ -137,7 +149,7 @@ def _share_without_warm_up(y: Array) -> Array:
     return np.clip(_MOST_SPREAD * wander, _LEAST_SHARE, 1.0)
 
 
-def _facts(view: FedBackView, choice: Choice) -> dict[str, Any]:
+def _facts(view: FedBackView, choice: Choice, gain: Gain) -> dict[str, Any]:
     judge, found, m = view.judge, choice.estimate, view.inputs
     scale = judge.scaling.spread[judge.scaling.inputs :, None] / judge.scaling.spread[:m]
     late, error, trained_error, repeat_error = found.held_out
@@ -162,7 +174,8 @@ def _facts(view: FedBackView, choice: Choice) -> dict[str, Any]:
             "repeat_fit": 1 - repeat_error / late.y.std(axis=0),
             "error_ratio": error / trained_error,
         },
-        "margins": evidence.margins(found.used.model.plant(), choice.K),
+        "margins": evidence.margins(gain),
+        "unused_loads": AllOutputs.of(view.record.y, view.roles).unused_loads(view.loads),
         "back_off": choice.back_off,
         "back_off_cost": choice.extra_cost,
         "check": choice.shares,

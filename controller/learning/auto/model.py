@@ -57,6 +57,10 @@ class Model:
         return spectral_radius(self.lifted.G1)
 
     @property
+    def is_stable(self) -> bool:
+        return spectral_radius(self.A) < 1
+
+    @property
     def parameters(self) -> int:
         (n, m), p = self.B.shape, len(self.C)
         return n * (m + p) + (n * p if self.variances is None else m + p - 1)

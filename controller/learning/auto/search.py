@@ -40,6 +40,7 @@ class Search:
         self._record, self._memory, self._order = record, memory, order
         self._data: dict[tuple[int, ...], Record] = {}
         self._fits: dict[tuple[tuple[int, ...], int, bool], Fit] = {}
+        self._stays_stable = False
         self._rows = len(self.rows_for(memory.delays))
         self._price = max(PRICE * np.log(self._rows), LEAST_PRICE * self._rows)
 
@@ -47,7 +48,12 @@ class Search:
         """`stable` is the user's word that the plant does not run away by itself."""
         self._search()
         best = self._best()
-        return self._rather_stable(refine(best, self.rows_for(best.model.delays), 2 * STEPS, 0.05), stable)
+        best = refine(best, self.rows_for(best.model.delays), 2 * STEPS, 0.05)
+        stand_in = (
+            None if best.model.is_stable else self._stable_rival(best, np.inf if stable else UNSTABLE_PRICE)
+        )
+        self._stays_stable = stable or stand_in is not None
+        return stand_in or best
 
     def _search(self) -> None:
         delays = self._memory.delays
@@ -58,18 +64,14 @@ class Search:
                 shorter = self._best().model.delays
                 self._search_orders(shorter if shorter != delays else (0,) * len(delays))
 
-    def _rather_stable(self, best: Fit, stable: bool) -> Fit:
-        """A stable model in place of `best`, if the data allow both."""
-        price = np.inf if stable else UNSTABLE_PRICE
-        bound = self._score(best) + price
+    def _stable_rival(self, best: Fit, price: float) -> Fit | None:
+        """The simplest stable model whose deviance is within `price` of the best one's."""
         for fit in (best, *sorted(self._fits.values(), key=self._score)):
-            room = bound - self._score(fit)
-            found = (
-                nearest_stable(fit, self.rows_for(fit.model.delays), 2 * np.sqrt(room)) if room > 0 else None
-            )
-            if found and self._score(found) < bound:
-                return found
-        return best
+            if (room := best.deviance + price - fit.deviance) > 0:
+                found = nearest_stable(fit, self.rows_for(fit.model.delays), 2 * np.sqrt(room))
+                if found and found.deviance < best.deviance + price:
+                    return found
+        return None
 
     def rows_for(self, delays: tuple[int, ...]) -> Record:
         if delays not in self._data:
@@ -164,7 +166,7 @@ class Search:
             power = better
         return fits[power]
 
-    def with_slow_mode(self, stable: bool) -> Fit | None:
+    def with_slow_mode(self) -> Fit | None:
         """The best model with one slow state more, if the data at least hint at one."""
         best = self._best()
         model, record = best.model, self.rows_for(best.model.delays)
@@ -182,9 +184,8 @@ class Search:
         if free.deviance > best.deviance - self._price:
             return None
         tied = self._tie_noise(free.model, free.innovation)
-        return self._rather_stable(
-            min(free, refine(tied, record, STEPS) if tied else free, key=self._score), stable
-        )
+        found = min(free, refine(tied, record, STEPS) if tied else free, key=self._score)
+        return found if found.model.is_stable or not self._stays_stable else None
 
     def _shorten_delays(self) -> None:
         """A response that starts gently looks like dead time, so try less of it while that fits better."""

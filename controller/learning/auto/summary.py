@@ -5,10 +5,11 @@ from contextlib import suppress
 from string import Formatter
 from typing import Any
 
-from controller.design.margins import THIN_DISK
 from controller.model.gain import Gain
 
 Evidence = Mapping[str, Any]
+
+THIN_GAIN, THIN_PHASE = 1.3, 14.0  # a factor, and degrees
 
 
 def describe(gain: Gain) -> list[str]:
@@ -106,7 +107,7 @@ def _warnings(evidence: Evidence) -> Iterator[str]:
             f"The inputs follow a fixed pattern, so a dead time of {_time(reach, evidence)} or more would "
             "be misread. Check the sign of the static gain."
         )
-    if evidence["margins"]["gain"] < (2 + THIN_DISK) / (2 - THIN_DISK):
+    if evidence["margins"]["gain"] < THIN_GAIN or evidence["margins"]["phase_degrees"] < THIN_PHASE:
         yield (
             "Warning: the margins are thin, so a small change in the plant may make the loop unstable. "
             "A larger weight on the inputs often widens them."

@@ -32,7 +32,7 @@ def clean(record: Record) -> Cleaned:
         steady, repaired, surprise = np.stack(columns, axis=2)
         # A kick can look like a spike in one output, but then it shows more strongly in another.
         kick = surprise.max(axis=1, where=repaired == steady, initial=0, keepdims=True)
-        y: Array = np.where(surprise > kick, repaired, steady)
+        y = np.asarray(np.where(surprise > kick, repaired, steady), dtype=float)
         wild = y != record.y
         resolution = [sensors.resolution(column[~bad]) for column, bad in zip(y.T, wild.T, strict=True)]
     spikes = (steady != record.y).sum() + sum((y != steady)[rows, j].sum() for j, rows in enumerate(readings))

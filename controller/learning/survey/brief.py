@@ -8,8 +8,8 @@ import numpy as np
 
 from controller.core.limits import Limits
 from controller.core.script import ScriptPlan
-from controller.design.fed_back import AllOutputs
 from controller.design.levels.tuning import Goal
+from controller.learning.left_out import AllOutputs
 from controller.learning.survey.regression import Fit
 from controller.model.gain import Gain
 from controller.model.range_model import Units

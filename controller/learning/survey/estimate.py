@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.design.fed_back import AllOutputs
+from controller.learning.left_out import AllOutputs
 from controller.learning.survey.readings import Readings
 from controller.learning.survey.regression import Data, Fit, denominator
 from controller.learning.survey.search import HIGHEST_ORDER, best_fit

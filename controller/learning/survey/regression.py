@@ -14,8 +14,8 @@ import scipy  # scipy.signal loads when first used, which the supervisor is spar
 from numpy.polynomial.polynomial import polyroots
 from scipy.special import comb
 
-from controller.design.fed_back import varied_enough
 from controller.learning.descent import Trials, damped_step, descend
+from controller.learning.left_out import varied_enough
 from controller.model.range_model import Curves, LoadTerm
 from protocol.arrays import Array
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from controller.core.script import ScriptPlan
-from controller.design.fed_back import AllOutputs
 from controller.design.levels.tuning import Goal, tuned
 from controller.design.nominal import nominal_loop
 from controller.design.rehearsal import crossing_time
+from controller.learning.left_out import AllOutputs
 from controller.learning.survey import probes
 from controller.learning.survey.brief import ROUTE, Brief, Progress, Stage, SurveyRecord
 from controller.learning.survey.conclusion import concluded, period_advice, stable_share

@@ -9,6 +9,7 @@ import numpy as np
 from controller.design.setpoint import choose_integral_rate
 from controller.learning import auto, paper
 from controller.learning.excitation import excitation_rank
+from controller.learning.paper.subspace import usable_rows
 from controller.learning.survey.brief import Stage
 from controller.learning.survey.conclusion import retuned
 from controller.learning.survey.stages import finish_early, next_stage
@@ -69,7 +70,7 @@ def _fit_paper(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
     with suppress(Refusal):
         gain = _with_checked_integral(gain, _view(job))
     message = f"learned by {job.method.upper()} from {len(job.record)} samples"
-    return FitResult(message, gain, firm=True, eta_row=gain.evidence["eta_row"])
+    return FitResult(message, gain, firm=True, eta_row=usable_rows(job.record).start)
 
 
 def _fit_auto(job: Learn, tell: Callable[[Rank], None]) -> FitResult:

@@ -3,10 +3,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, signal
 
 from controller.design.closed_loop import loop_matrix
-from controller.learning.auto import FedBackView, Judge, describe, learn
+from controller.learning.auto import FedBackView, Judge, describe, design, learn
 from controller.learning.excitation import excitation_rank
 from controller.learning.record import Record
 from controller.linalg import spectral_radius
@@ -93,6 +93,49 @@ def test_relearning_under_feedback_on_a_stable_plant_becomes_firm(name):
     assert gain.grade == "firm"
     assert rig.cost_ratio(gain) < 1.03
     assert Judge(record, gentle).assess(gain).grade == "firm"
+
+
+def drifting_under_pi(seed, rows=600):
+    """y⁺ = y + (u + d − y)/60, where the load d wanders. Its likeliest model often runs away."""
+    rng = np.random.default_rng(seed)
+    u, y, level, total = np.zeros((rows, 1)), np.zeros((rows, 1)), 0.0, 0.0
+    for k, load in enumerate(np.cumsum(rng.normal(0, 0.02, rows))):
+        y[k] = level + rng.normal(0, 0.02)
+        total += 0.02 * y[k, 0]
+        u[k] = -2 * y[k] - total + 0.3 * rng.normal()
+        level += (u[k, 0] + load - level) / 60
+    return Record(u, y)
+
+
+@pytest.mark.parametrize("seed", [1, 4, 13])
+def test_a_drift_under_feedback_is_not_taken_for_a_plant_that_runs_away(seed):
+    assert spectral_radius(learn(drifting_under_pi(seed)).plant.A) < 1
+
+
+def test_a_plant_that_plainly_runs_away_does_so_whatever_the_user_says():
+    rig = named_rig("levitator")
+    gain = design(FedBackView(rig.record(600), Roles(), stable=True), rig.Qy, rig.R).gain
+    assert spectral_radius(gain.plant.A) == pytest.approx(spectral_radius(rig.A), abs=0.01)
+
+
+def test_a_model_that_predicts_no_better_than_the_last_sample_gives_no_firm_gain():
+    time = np.arange(1000)[:, None]
+    u = np.where(time < 650, np.random.default_rng(0).normal(size=(1000, 1)), np.sin(time / 40) / 5)
+    y = signal.lfilter([0, 0.1], [1, -0.9], u, axis=0)
+    gain = learn(Record(u, np.round(y / 0.1) * 0.1))
+    assert gain.evidence["held_out"]["fit"] < gain.evidence["held_out"]["repeat_fit"]
+    assert gain.grade == "provisional" and "repeating the last sample" in gain.evidence["advice"]
+    assert (
+        learn(Record(u * (time < 300), signal.lfilter([0, 0.1], [1, -0.9], u * (time < 300), axis=0))).grade
+        == "firm"
+    )
+
+
+def test_one_pulse_on_a_slow_oven_is_a_response():
+    u = 100.0 * ((np.arange(1400) >= 40) & (np.arange(1400) < 380))
+    heat = signal.lfilter([0, 3e-2 / 500, 0], np.poly([1 - 1 / 100, 1 - 1 / 600]), u)
+    y = np.round(4 * (25 + heat + np.random.default_rng(0).normal(0, 0.2, 1400))) / 4
+    assert spectral_radius(learn(Record(u[:, None], y[:, None])).plant.A) < 1
 
 
 def test_a_thin_record_cannot_judge_and_a_gain_must_fit():

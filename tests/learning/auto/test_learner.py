@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 from controller.design.closed_loop import plant_model
 from controller.learning.auto import describe, learn
 from controller.learning.record import Record
-from controller.linalg import spectral_radius
+from controller.linalg import frequency_response, spectral_radius
 from controller.model.gain import constant_gain
 from controller.model.gain_file import gain_from_dict, gain_to_dict
 from protocol.errors import BadInput, NeedMoreData, Refusal
@@ -95,6 +95,11 @@ def test_each_input_has_its_own_dead_time():
     record = rig.record(1515)
     gain = learn(Record(np.c_[record.u[:-15, 0], record.u[15:, 1]], record.y[:-15]), rig.Qy, rig.R)
     assert gain.evidence["dead_time"] == [0, 15]
+    saved = gain_from_dict(json.loads(json.dumps(gain_to_dict(gain))))
+    assert saved.plant.delay.tolist() == [[0, 15], [0, 15]] and len(saved.plant.A) == 4
+    z = np.exp(1j * np.array([0.01, 0.3]))
+    true = frequency_response(rig.A, rig.B, rig.C, z) * z[:, None, None] ** [0, -15]
+    assert frequency_response(*saved.plant.at(saved.y0), z) == pytest.approx(true, abs=0.05)
 
 
 @pytest.mark.parametrize("name", ["resonance", "servo", "two_heaters"])
