@@ -22,7 +22,7 @@ function figureRows(status) {
       quantity(load_error[i], channel, 3),
     ),
     ["Gain margin", ({ gain_margin }) => (gain_margin === null ? "any" : `× ${number(gain_margin, 2)}`)],
-    ["Phase margin", ({ phase_margin }) => `${number(phase_margin, 2)}°`],
+    ["Phase margin", ({ phase_margin }) => (phase_margin === null ? "any" : `${number(phase_margin, 2)}°`)],
     ["Peak sensitivity", ({ sensitivity_peak }) => number(sensitivity_peak, 3)],
     ...each(status.inputs, "Input noise, RMS", ({ input_noise }, i, channel) =>
       quantity(input_noise[i], channel, 2),
