@@ -13,7 +13,7 @@ from protocol.arrays import Array
 Point = TypeVar("Point")
 Trials = Callable[[float], Iterable[Point]]  # the points to try next, for a damping
 
-LEAST_DAMPING, FIRST_DAMPING, MOST_DAMPING = 1e-12, 1e-6, 1.0
+LEAST_DAMPING, FIRST_DAMPING = 1e-12, 1e-6
 UNTOLD = 1e-11  # less information than this, of a parameter's own, is only rounding
 
 
@@ -42,13 +42,14 @@ def descend(
     steps: int,
     tolerance: float,
     goal: float = np.inf,
+    most_damping: float = 1.0,
 ) -> Point:
     """Go on until the deviance falls by less than `tolerance`, or too slowly ever to get below `goal`."""
     damping = FIRST_DAMPING
     for remaining in range(steps, 0, -1):
         before, trials, gained = deviance(best), around(best), 0.0
         while not gained >= tolerance:
-            if damping >= MOST_DAMPING:
+            if damping >= most_damping:
                 return best
             for point in trials(damping):
                 best = min(best, point, key=deviance)

@@ -129,17 +129,12 @@ def _from_readings(judge: Judge, order: int | None, Qy: Array, R: Array) -> Esti
             f"the dead time and the age of the readings come to {states} samples, and the limit is "
             f"{MOST_DELAY_STATES}. Use a longer period."
         )
-    rows, lifted, (disturbances, sensors) = (
-        search.rows_for(fit.model.delays),
-        fit.model.lifted,
-        _variances(fit),
-    )
+    rows, lifted = search.rows_for(fit.model.delays), fit.model.lifted
+    disturbances, sensors = _variances(fit)
     assumed = fit.innovation.max() < EXACT**2 or not _shows_disturbance(lifted, fit.innovation, len(rows))
     if assumed:
-        disturbances, sensors = (
-            np.full(len(disturbances), ASSUMED_DISTURBANCE**2),
-            np.maximum(sensors, ASSUMED_NOISE),
-        )
+        disturbances = np.full(len(disturbances), ASSUMED_DISTURBANCE**2)
+        sensors = np.maximum(sensors, ASSUMED_NOISE)
     cost = partial(held_cost, fit.model, np.r_[disturbances, sensors], intervals)
     drift = (lifted.C @ lifted.B) ** 2 @ np.tile(disturbances, cleaned.interval)
 
@@ -159,11 +154,8 @@ def _from_readings(judge: Judge, order: int | None, Qy: Array, R: Array) -> Esti
         "The plant moves between its sensor's readings in a way that they cannot show. Read the sensor more "
         f"often, or make the period {cleaned.interval} times as long.",
     )
-    used, doubts = (
-        _as_it_is(model, judge.scaled, innovation),
-        (ringing,) * (search.missed(fit) >= MOST_MISSED),
-    )
-    draws = plausible_models(fit, rows)
+    doubts = (ringing,) if search.missed(fit) >= MOST_MISSED else ()
+    used, draws = _as_it_is(model, judge.scaled, innovation), plausible_models(fit, rows)
     return Estimate(
         fit, rows, draws, partial(treat, noise), used, innovation, np.diag(noise), assumed, cost, doubts
     )

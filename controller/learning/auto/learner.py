@@ -80,9 +80,8 @@ def design(
         facts = _facts(view, choice, gain) | costs._asdict()
         facts |= {"Qy": weight, "R": np.diag(u_spread**-2) if R is None else R}
         if in_force := view.experiment_controller:
-            facts["cost_before"] = choice.estimate.cost(
-                judge.scaling.feedback(view.inward(in_force)), on_y, on_u
-            )
+            before = judge.scaling.feedback(view.inward(in_force))
+            facts["cost_before"] = choice.estimate.cost(before, on_y, on_u)
     gain = replace(gain, period=period, evidence=plain(facts))
     return Learned(gain, costs.expected_excess, choice.verdict.advice)
 
@@ -97,10 +96,8 @@ def _assembled(view: FedBackView, choice: Choice, u0: Array | None) -> Gain:
     moves = C[view.roles.of(view.roles.fed_back).held] @ np.linalg.solve(np.eye(len(A)) - A + B @ K, B)
     F = np.linalg.pinv(moves[:, :m]) @ moves[:, m:] / load_spread
     G2, rest = np.zeros((len(A) + len(loads), m + len(outputs.centre))), np.r_[np.zeros(m), outputs.centre]
-    G2[: len(A), view.channels], G2[len(A) :, m:] = (
-        np.hstack([B, L]) / spread,
-        np.eye(len(outputs.centre))[loads],
-    )
+    G2[: len(A), view.channels] = np.hstack([B, L]) / spread
+    G2[len(A) :, m:] = np.eye(len(outputs.centre))[loads]
     preferred = None if u0 is None else np.r_[(u0 - centre[:m]) / u_spread, np.zeros(len(loads))]
     point = _operating_point(model, view.judge.scaled, preferred)
     rest[view.channels] = centre + spread * point

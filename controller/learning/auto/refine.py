@@ -23,6 +23,7 @@ from protocol.arrays import Array
 
 SLOWEST_PREDICTOR = 1 - 1e-7
 SHRINK = 0.002
+ROUGH_DAMPING = 1e3  # behind a slow sensor the first model is rough, and may need very short steps
 NUDGE = 1e-8  # for a derivative
 EDGE = 1 - 1e-6  # the slowest pole of a model that has been made stable
 LOG_VARIANCE_SPREAD = 2.0  # bounds steps and draws of a variance that the data do not pin down
@@ -173,7 +174,8 @@ def refine(fit: Fit, record: Record, steps: int, tolerance: float = 0.3, goal: f
 
         return trials
 
-    return descend(fit, lambda each: each.deviance, around, steps, tolerance, goal)
+    most_damping = ROUGH_DAMPING if fit.model.interval > 1 else 1.0
+    return descend(fit, lambda each: each.deviance, around, steps, tolerance, goal, most_damping)
 
 
 def _posterior(fit: Fit, record: Record) -> tuple[Chart, Array]:

@@ -25,7 +25,7 @@ class Cleaned:
 
 
 def clean(record: Record) -> Cleaned:
-    """Takes any record, however short or still."""
+    """Takes any record that has a row, however short or still."""
     with np.errstate(all="ignore"):
         each = (_clean_output(replace(record, y=y[:, None].astype(float))) for y in record.y.T)
         columns, intervals, readings = zip(*each, strict=True)

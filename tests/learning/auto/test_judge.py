@@ -71,6 +71,7 @@ def test_a_hidden_unstable_mode_never_gives_a_firm_unstable_gain(pole, residue, 
         assert "Record at least 1,000 samples" in describe(gain)[-1]
 
 
+@pytest.mark.slow
 def test_most_awkward_plants_get_a_firm_gain_and_it_is_stable():
     firm = 0
     for seed in range(20):
@@ -85,6 +86,7 @@ def test_most_awkward_plants_get_a_firm_gain_and_it_is_stable():
 
 
 @pytest.mark.parametrize("name", ["lag", "oven", "resonance", "two_heaters"])
+@pytest.mark.slow
 def test_relearning_under_feedback_on_a_stable_plant_becomes_firm(name):
     rig = named_rig(name)
     gentle = lqg(rig.A, rig.B, rig.C, rig.C.T @ rig.Qy @ rig.C, 10 * rig.R, rig.E @ rig.E.T, rig.noise)
@@ -171,6 +173,7 @@ def test_a_plant_that_changed_halfway_gives_no_firm_gain():
     assert "halves" in describe(gain)[-1]
 
 
+@pytest.mark.slow
 def test_backing_off_turns_a_doubtful_gain_into_a_stable_one():
     rig = named_rig("belt_drive", noise=0.05, effort=1e-4)
     gains = []

@@ -165,6 +165,7 @@ def test_the_predictor_and_the_costs_match_the_true_plant():
     assert (response["low"] < response["high"]).all()
 
 
+@pytest.mark.slow
 def test_the_expected_excess_is_honest():
     rig = named_rig("inverse_response")
     gains = [learn(rig.record(300, seed), rig.Qy, rig.R) for seed in range(50)]
@@ -186,6 +187,7 @@ def test_the_order_can_be_given():
         learn(record, order=0)
 
 
+@pytest.mark.slow
 def test_a_long_record_that_is_mostly_idle():
     rig = named_rig("lag")
     excitation = np.zeros((40_000, 1))
@@ -219,6 +221,7 @@ def test_data_that_cannot_answer_get_the_reason(reason, record):
         learn(record)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(st.integers(0, 2**32), st.integers(0, 150), st.integers(1, 2), st.integers(1, 3))
 def test_any_finite_data_give_a_gain_or_a_refusal(seed, rows, m, p):

@@ -49,6 +49,7 @@ def test_a_load_is_cancelled_and_a_monitor_is_not_heard(seed, load):
         (lambda rng, rows: 40.0 + 5 * (np.arange(rows) >= rows - 2), "more often"),
     ],
 )
+@pytest.mark.slow
 def test_a_load_that_did_not_vary_is_named_and_not_fed_forward(bench, load, words):
     np.savetxt(
         bench.folder / "log.csv", np.c_[recording(0, load)], delimiter=",", header="u,a,b,c", comments=""

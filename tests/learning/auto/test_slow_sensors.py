@@ -28,6 +28,7 @@ def test_the_yardstick_agrees_with_the_plain_one_at_every_sample():
 
 @pytest.mark.parametrize(("interval", "allowed"), [(2, 1.1), (7, 1.2), (30, 1.35)])
 @pytest.mark.parametrize(("name", "order"), [("room", 1), ("heater", 2), ("swing", 2)])
+@pytest.mark.slow
 def test_a_held_reading_gives_the_true_order_and_a_good_gain(name, order, interval, allowed):
     held = HeldRig(SLOW_RIGS[name], interval)
     gain = learned(held, held.record(max(2000, 200 * interval)))
@@ -69,6 +70,7 @@ def test_noise_free_readings_still_give_feedback():
     assert held.cost_ratio(gain) < 1.5
 
 
+@pytest.mark.slow
 def test_a_fast_sensor_beside_a_slow_one_is_put_to_use():
     held = HeldRig(SLOW_RIGS["two_rooms"], 10, fast=1)
     record = held.record(2000)
@@ -78,6 +80,7 @@ def test_a_fast_sensor_beside_a_slow_one_is_put_to_use():
     assert held.cost(gain) < HeldRig(held.rig, 10).optimal_cost()
 
 
+@pytest.mark.slow
 def test_a_gain_that_needs_the_fast_sensor_is_provisional():
     held = HeldRig(named_rig("runaway_reactor"), 10, fast=1)
     gain = learned(held, held.record(3000))

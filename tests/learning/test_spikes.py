@@ -2,6 +2,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from controller.learning.auto import Judge, describe, learn
@@ -21,7 +23,7 @@ def spiked(record, rows, size):
     return replace(record, y=y)
 
 
-@pytest.mark.parametrize("size", [2, 100, 1e30])
+@pytest.mark.parametrize("size", [2, pytest.param(100, marks=pytest.mark.slow), 1e30])
 @pytest.mark.parametrize("name", ["lag", "oven", "resonance", "levitator", "two_heaters"])
 def test_spikes_are_counted_and_cost_nothing(name, size):
     rig, rows = named_rig(name), [3, *range(90, 1400, 130), 700, 701, 1499]
@@ -84,3 +86,14 @@ def test_a_fast_plant_is_not_spiky_from_cold_or_under_pulses(pole, delay):
     for u in (30 + rng.choice([-1.0, 1.0], (500, 1)), 10.0 * (rng.random((500, 1)) < 0.02)):
         y = lfilter([0] * (delay + 1) + [1 - pole], [1, -pole], u, axis=0) + rng.normal(0, 0.02, u.shape)
         assert clean(Record(u, y)).spikes == 0
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 2**32), st.integers(1, 120), st.sampled_from([0, 0.05, 0.6]))
+def test_any_record_can_be_cleaned(seed, rows, loss):
+    rng = np.random.default_rng(seed)
+    noise, time = rng.standard_normal(rows), np.arange(rows)
+    shapes = np.array([noise, 0 * time, time, time == rows // 2, noise[time // 5], rng.standard_cauchy(rows)])
+    u, y = (shapes[rng.integers(len(shapes), size=2)].T * 10.0 ** rng.choice([0, 0, 200, -200]) for _ in "uy")
+    cleaned = clean(Record(u, y, tuple(np.flatnonzero(rng.random(rows) < loss)[1:].tolist())))
+    assert np.isfinite(cleaned.record.y).all() and np.array_equal(cleaned.record.y != y, cleaned.wild)
