@@ -63,7 +63,7 @@ def measure_turnaround(rig: ScratchRig, gain: Gain, seconds: float) -> dict[str,
             rig.check()
             raise EtaloopError("a process of the benchmark is silent. Is the machine overloaded?") from None
         # A daemon in a fault, or with its gain taken out, would have had less to do.
-        rig.wait_until(lambda status: status["state"] == "regulating" and not status["rollback"], patience=5)
+        rig.wait_until(lambda status: status["state"] == "regulating" and not status["rollback"])
         for process in processes:
             rig.end(process)
     return {"echo": _spread(theirs[_WARM_UP:]), "daemon": _spread(ours[_WARM_UP:])}

@@ -30,6 +30,7 @@ from protocol.errors import EtaloopError
 
 _CALLS, _ROUNDS = 2000, 15
 _WARM_UP, _TICKS = 3000, 8000
+_SIGN_OF_LIFE = 200  # ticks; with none, the loop of a slow machine would take its supervisor for frozen
 _ONE = np.ones(1)
 _LIMITS = Limits(-U_MAX * _ONE, U_MAX * _ONE, 0 * _ONE, _ONE, -Y_MAX * _ONE, Y_MAX * _ONE)
 
@@ -74,17 +75,19 @@ def measure_law(gain: Gain) -> dict[str, float]:
 class _NoiseLink(Link):
     """Answers at once with noise, and notes in between the pair of numbers that `probe` gives."""
 
-    def __init__(self, probe: Callable[[], Any]) -> None:
+    def __init__(self, probe: Callable[[], Any], supervisor: Channel) -> None:
         super().__init__(LinkSettings("none", "", period=0.001, timeout=60.0, u_safe=(0.0,), lockstep=True))
         noise = np.random.default_rng(0).standard_normal(_TICKS).tolist()
         self._samples = [(k, [y], [HOLDING], k) for k, y in enumerate(noise)]
-        self._probe, self._k, self.notes = probe, 0, np.zeros((_TICKS, 2))
+        self._probe, self._supervisor, self._k, self.notes = probe, supervisor, 0, np.zeros((_TICKS, 2))
 
     def open(self, patience: float) -> PlantInfo:
         return PlantInfo(1, 1, "host")
 
     def send(self, k: int, u: list[float]) -> None:
         self._k = k
+        if not k % _SIGN_OF_LIFE:
+            self._supervisor.send(m.Allow(m.FOREVER, m.FOREVER))
 
     def receive(self, timeout: float) -> Sample:
         if self._k == _TICKS:
@@ -109,9 +112,9 @@ def _probed_loop(gain: Gain, probe: Callable[[], Any]) -> Array:
     assert guard
     law, fallback = (m.Law(serial, start, None, plan_monitor(gain, _LIMITS), (0,)) for serial in (1, 2))
     guards_model = m.Warmed(replace(gain, schedule=None), np.zeros(gain.states))
-    link, memory = _NoiseLink(probe), create_memory()
-    setup = m.Setup(link.settings, m.RealtimePlan(0, False, False, None, 0.0, 100), False)
     ours, its = map(Channel, socket.socketpair())
+    link, memory = _NoiseLink(probe, ours), create_memory()
+    setup = m.Setup(link.settings, m.RealtimePlan(0, False, False, None, 0.0, 100), False)
     with closing(ours), closing(its), os.fdopen(memory), suppress(Finished):
         ours.send(m.Connect(1.0))
         ours.send(m.Configure(_LIMITS, ["y"], 2, False, 0, 0))
