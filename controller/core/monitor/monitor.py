@@ -26,7 +26,7 @@ DRIFT_BLOCK = 50.0  # ticks: shorter blocks, or ones under half the settling tim
 TURN = 2.0  # noise bands by which the error must come back from an extreme
 MOST_NOISE, MOST_RIPPLE = 0.05, 0.1  # of the span, with no model: the second is an on-off loop's
 ON_OFF_SHARE = 0.1  # of the ticks, for which an on-off law leaves its input between the limits
-LEAST_TRAVEL = 0.2  # of the input's range, in a cycle, with no model
+LEAST_TRAVEL, WIDE_TRAVEL = 0.2, 0.5  # of the input's range: with no model; with one, if nothing saturates
 LONGEST_CYCLE, CYCLE_SETTLINGS = 200.0, 4.0  # ticks, plus settling times: a slower one is taken for a load
 RESTING_TICKS = 8.0  # with every input at its safe limit, after which an error is the world's doing
 UNEASY_TICKS = 8.0  # after an abnormal innovation, which passes through zero as it oscillates
@@ -44,9 +44,7 @@ class Monitor:
         """On a rig that is `left_running`, an error that the inputs cannot overcome is let be."""
         matrix, self._judged = plan.disturbance_response, limits.roles.fed_back
         self._response = None if matrix is None else LinearFilter(matrix, len(matrix) - len(plan.outputs))
-        self._outputs = [
-            _Modelled(o, plan) if plan.settling else _Unmodelled(o, plan, limits) for o in plan.outputs
-        ]
+        self._outputs = [(_Modelled if plan.settling else _Unmodelled)(o, plan, limits) for o in plan.outputs]
         self._u_min, self._u_max = limits.u_min.tolist(), limits.u_max.tolist()
         self._u_safe, self._left_running = limits.u_safe.tolist(), left_running
         self._resting, self._pushing, self._since_flush = 0.0, 0.0, 0
@@ -99,8 +97,9 @@ class _Unmodelled:
         drive.update(tick.sample[self._driver], -inf, inf)
         self._between += not (drive.pushing or drive.resting)
         noise = _median(0.0, self._reading.least_move, MOST_NOISE * self._span)  # a quick swing is rough too
-        if cycle.ended(tick.y[j], tick.active.target[j], noise, saturated, drive.effort):
-            swings = cycle.travel > (LEAST_TRAVEL if cycle.ticks < LONGEST_CYCLE else 1 - 2 * AT_LIMIT)
+        cycle.effort.add(drive.effort)
+        if cycle.ended(tick.y[j], tick.active.target[j], noise, saturated):
+            swings = cycle.effort.size > (LEAST_TRAVEL if cycle.ticks < LONGEST_CYCLE else 1 - 2 * AT_LIMIT)
             on_off, self._between = self._between <= self._on_off_share * cycle.ticks, 0.0
             ripple = on_off and cycle.size < MOST_RIPPLE * self._span
             cycle.counts(cycle.hard and swings and not ripple and tick.exploration is None)
@@ -108,7 +107,8 @@ class _Unmodelled:
 
 
 class _Modelled:
-    def __init__(self, output: OutputPlan, plan: MonitorPlan) -> None:
+    def __init__(self, output: OutputPlan, plan: MonitorPlan, limits: Limits) -> None:
+        self._u_range = float(limits.u_max[output.driver] - limits.u_min[output.driver])
         self._plan, self._settling, self._envelope = output, plan.settling, Envelope(output)
         self._upper, self._lower = Approach(output, 1.0), Approach(output, -1.0)
         self._growth = Growth(max(plan.settling / 2, DRIFT_BLOCK))
@@ -131,9 +131,12 @@ class _Modelled:
         self._last, self._before = size, self._last
         grows = self._growth.symptom(typical, (EXPLORING_MARGIN if exploring else 1) * limit + self._move)
         cycle, noise = self._cycle, TURN * self._plan.noise_band
-        if cycle.ended(y, setpoint, noise, saturated, error):
-            unexplained = cycle.travel > (noise if cycle.hard else limit)
-            cycle.counts(unexplained and cycle.ticks < self._longest_cycle and not exploring)
+        cycle.effort.add(tick.sample[self._plan.driver] / self._u_range)
+        cycle.unexplained.add(error)
+        if cycle.ended(y, setpoint, noise, saturated):
+            marked = cycle.growing or cycle.clipped > 0 or cycle.effort.size > WIDE_TRAVEL
+            counts = marked and cycle.unexplained.size > (noise if cycle.hard else limit)
+            cycle.counts(counts and cycle.ticks < self._longest_cycle and not exploring)
         up = self._upper.excursion(y, setpoint, self._envelope)
         down = self._lower.excursion(y, setpoint, self._envelope)
         way = up if up < down else down

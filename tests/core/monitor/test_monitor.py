@@ -39,14 +39,14 @@ def scenes(stage, ticks, *, integral=True):
             )
 
 
-def reason_for(errors, limit=np.inf, saturated=False):
-    """What a monitor says of an output that its model expects to stay at zero."""
+def reason_for(errors, limit=np.inf, saturated=False, answer=0.0):
+    """What a monitor says of an output that its model expects to stay at zero. The input is `answer`·y."""
     gain, limits = lqg(LAG), bounds(lqg(LAG), 1.0, limit)
     monitor = Monitor(replace(plan_monitor(gain, limits), disturbance_response=None), limits)
     tick = Tick(limits, Controller(gain, np.zeros(1)))
     tick.u[0], tick.demand[0] = (1.0, 2.0) if saturated else (0.0, 0.0)
     for y in errors + 0.02 * np.random.default_rng(0).normal(size=len(errors)):
-        tick.y[0] = y
+        tick.sample[0], tick.y[0] = answer * y, y
         if finding := monitor.update(tick):
             return finding.symptom
     return None
@@ -100,7 +100,8 @@ TICKS = np.arange(3000.0)
         (0.1 * 1.05 ** TICKS[:150], {}, "grows exponentially"),
         (0.1 * (-1.05) ** TICKS[:150], {}, "grows exponentially"),
         (0.001 * TICKS, {}, "drifting"),
-        (np.sin(TICKS / 3), {}, "keeps oscillating"),
+        (np.sin(TICKS / 3), {"answer": -0.6}, "keeps oscillating"),
+        (np.sin(TICKS / 3)[:450] * 1.001 ** TICKS[:450], {}, "keeps oscillating"),
         (0.2 * np.sin(TICKS), {"saturated": True}, "keeps oscillating"),
         (0.1 * TICKS[:20], {"limit": 2.0}, "about to cross its limit"),
     ],
@@ -114,11 +115,19 @@ def test_the_reason_names_the_symptom(errors, options, words):
     [
         (5.0 * (TICKS % 500 > 490), {}),
         (2.0 * (TICKS // 1000), {}),
-        (5 * np.sin(TICKS / 3) * np.exp(-TICKS / 200), {}),
+        (5 * np.sin(TICKS / 3) * np.exp(-TICKS / 200), {"saturated": True}),
         (1.9 * np.exp(-TICKS / 100), {"limit": 2.0}),
         (5 * np.exp(-TICKS / 2000), {"saturated": True}),
+        (np.sin(TICKS / 3), {"answer": -0.3}),
     ],
-    ids=["repeated pulses", "two loads", "ringing that dies", "leaving a limit", "a long saturated move"],
+    ids=[
+        "repeated pulses",
+        "two loads",
+        "ringing that dies",
+        "leaving a limit",
+        "a long saturated move",
+        "a load that repeats",
+    ],
 )
 def test_what_passes_or_settles_is_let_be(errors, options):
     assert reason_for(errors, **options) is None
