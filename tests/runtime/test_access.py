@@ -33,6 +33,7 @@ def test_only_an_allowed_key_can_command(bench):
     plant.wait_until_driven()
 
 
+@pytest.mark.slow
 def test_the_plant_link_can_be_encrypted(bench):
     for name in ("daemon", "plant"):
         bench.run("keys", name)
@@ -43,6 +44,7 @@ def test_the_plant_link_can_be_encrypted(bench):
     assert daemon.wait_ticks(10)["state"] == "idle"
 
 
+@pytest.mark.slow
 def test_a_socket_never_replaces_a_file_and_is_for_its_owner_alone(bench):
     (bench.folder / "notes.txt").write_text("keep")
     result = bench.run("run", bench.write_rig(control={"endpoint": "ipc://notes.txt"}))
@@ -60,6 +62,7 @@ def assert_survived(plant, daemon):
     wait_for(lambda: plant.u == SAFE)
 
 
+@pytest.mark.slow
 def test_fuzzed_control_requests(bench):
     plant, daemon = pushing(bench, period=0.002)
     loop, rng = daemon.status()["processes"]["loop"], random.Random(0)
@@ -108,6 +111,7 @@ def test_fuzzed_plant_messages(bench):
     assert_survived(plant, daemon)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change", [{"version": 2}, {"inputs": 0}, {"outputs": "1"}, {"clock": "moon"}, {"clock": "plant"}]
 )

@@ -54,6 +54,7 @@ def recent(plant, name, ticks):
     return np.array([getattr(exchange, name) for exchange in plant.exchanges[-ticks // 2 :]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [STABLE, UNSTABLE], ids=["stable", "unstable"])
 def test_defaults_end_near_the_optimum_despite_a_sensor_offset(bench, model):
     plant = WirePlant(bench, **model, **FLAWS, offset=0.7)
@@ -76,6 +77,7 @@ def test_clean_data_need_no_long_exploration(bench):
     assert learned(learning_rig(bench))["gain"]["tick"] < 150
 
 
+@pytest.mark.slow
 def test_setpoints_loads_pulses_and_a_long_run_bring_no_rollback(bench):
     plant = WirePlant(bench, **MOTOR, **FLAWS, offset=2.0)
     daemon = learning_rig(bench, u_limit=8.0)
@@ -92,6 +94,7 @@ def test_setpoints_loads_pulses_and_a_long_run_bring_no_rollback(bench):
     assert (status["rollback"], status["setpoint"], status["log"]["dropped"]) == (None, [-3.0], 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0, 20_000], ids=["just after", "long after"])
 def test_a_changed_plant_brings_the_previous_gain_back_before_a_limit_trips(bench, delay):
     plant = WirePlant(bench, **MOTOR, **FLAWS)
@@ -114,6 +117,7 @@ def test_a_changed_plant_brings_the_previous_gain_back_before_a_limit_trips(benc
     assert plant.column("asked")[status["rollback"]["tick"] :] == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_relearn_keeps_the_setpoint_and_an_operators_gain_is_checked(bench):
     plant = WirePlant(bench, **MOTOR, **FLAWS)
     daemon = learning_rig(bench, regulation={"setpoint": [2.0]})
@@ -135,6 +139,7 @@ def test_relearn_keeps_the_setpoint_and_an_operators_gain_is_checked(bench):
     assert daemon.do("tune", speed=2.0)["speed"] == daemon.status()["gain"]["evidence"]["speed"] == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pid", [None, {"kp": 0.2, "ki": 2.0, "setpoint": 1.0}])
 def test_a_budget_that_ends_without_a_firm_gain_stops_xi_and_says_what_to_change(bench, pid):
     plant = WirePlant(bench, **MOTOR, noise=0.3)
@@ -151,6 +156,7 @@ def test_a_budget_that_ends_without_a_firm_gain_stops_xi_and_says_what_to_change
         plant.wait_until_safe()
 
 
+@pytest.mark.slow
 def test_excitation_shrinks_before_an_output_limit_trips(bench):
     plant = WirePlant(bench, A=[[0.98]], B=[[0.1]], C=[[1.0]], **FLAWS)
     daemon = learning_rig(bench, y_limit=2.0, excitation={"amplitude": 3.0})
@@ -179,6 +185,7 @@ def test_a_gain_that_is_still_being_checked_cannot_undo_a_later_rollback(bench):
     assert daemon.status()["gain"]["tick"] == rolled_back["tick"]
 
 
+@pytest.mark.slow
 def test_a_start_gain_without_an_operating_point_explores_around_u0(bench):
     plant = WirePlant(bench, **MOTOR)
     start = write_gain(bench, {"G1": [[0.0]], "G2": [[0.0, 0.0]], "K": [[0.0]]})

@@ -117,6 +117,7 @@ def test_a_killed_supervisor_takes_everything_with_it(bench):
     assert plant.u == SAFE
 
 
+@pytest.mark.slow
 def test_a_frozen_supervisor(bench):
     plant, daemon = pushing(bench)
     os.kill(daemon.pid, signal.SIGSTOP)
@@ -133,6 +134,7 @@ def test_any_exit_leaves_the_plant_safe(bench, number):
     wait_for(lambda: plant.messages[-1] == {"type": "stop"})
 
 
+@pytest.mark.slow
 def test_under_nohup_a_hang_up_is_ignored(bench):
     bench.launcher = ["nohup"]
     _, daemon = pushing(bench)
@@ -173,6 +175,7 @@ def test_repeated_stale_and_skipped_samples_are_counted_and_kept_out_of_the_stat
     assert daemon.wait_ticks(10)["state"] == "regulating"
 
 
+@pytest.mark.slow
 def test_a_second_daemon_on_the_same_plant_or_socket_is_refused(bench):
     plant, daemon = pushing(bench)
     result = bench.run("run", bench.write_rig("other"))
@@ -186,6 +189,7 @@ def test_a_second_daemon_on_the_same_plant_or_socket_is_refused(bench):
     assert [m["type"] for m in plant.messages].count("hello") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tables", "flags", "words"),
     [
@@ -202,6 +206,7 @@ def test_a_plant_that_is_not_the_rig_files_is_never_moved(bench, tables, flags, 
     assert "input" not in {message["type"] for message in plant.messages}
 
 
+@pytest.mark.slow
 def test_a_daemon_waits_for_a_late_plant_and_a_stop_cancels_its_arming(bench):
     daemon = bench.daemon("--arm")
     assert "waiting for the plant" in daemon.status()["warnings"][0]
@@ -211,6 +216,7 @@ def test_a_daemon_waits_for_a_late_plant_and_a_stop_cancels_its_arming(bench):
     assert not plant.column("asked").any()
 
 
+@pytest.mark.slow
 def test_the_safe_command_reaches_a_plant_that_was_left_driven(bench):
     plant, daemon = pushing(bench)
     assert "already running" in bench.run("safe", daemon.rig).stderr
@@ -234,6 +240,7 @@ def test_a_stop_during_start_up_comes_before_arming(bench):
     assert not (answered_first and plant.column("asked").any())
 
 
+@pytest.mark.slow
 def test_a_stop_during_a_reset_cancels_the_arming_that_waits_behind_it(bench):
     plant, daemon = pushing(bench, plant=QUICK)
     plant.close()
@@ -272,6 +279,7 @@ def test_inputs_that_do_not_reach_the_plants_clock_in_time(bench, input_k, cause
     assert_recovers(plant, daemon)
 
 
+@pytest.mark.slow
 def test_a_slow_answer_within_the_timeout_is_no_loss(bench):
     plant, daemon = pushing(bench, "--lockstep", plant={"timeout": 6.0})
     plant.tamper_once(lambda sample: time.sleep(2.2) or [sample])
@@ -291,6 +299,7 @@ def test_in_lockstep_a_fault_is_told_even_if_the_plant_answers_no_more(bench):
     plant.wait_until_safe()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plant", "words"),
     [("confirms", "applied."), ("is of the first release", "sent, which"), ("is frozen", "NOT confirmed")],

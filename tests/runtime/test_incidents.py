@@ -39,6 +39,7 @@ def keep_hot_until_driven(heater):
     heater.wait_ticks(200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", STARTS)
 def test_cold_water_is_a_load_but_a_failed_sensor_is_a_fault_each_time(heater, start):
     daemon = STARTS[start](heater)
@@ -64,6 +65,7 @@ def test_cold_water_is_a_load_but_a_failed_sensor_is_a_fault_each_time(heater, s
     heater.assert_ends_safe("does not answer")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pid", [None, PID])
 @pytest.mark.parametrize("reading", [lambda y, k: 100.0, lambda y, k: ROOM + (y - ROOM) * 0.96 ** (k - 260)])
 def test_a_sensor_that_fails_while_exploring(heater, pid, reading):
@@ -93,6 +95,7 @@ def test_streamed_setpoints_cost_no_gain_and_hide_no_frozen_sensor(heater):
     heater.assert_ends_safe("frozen")
 
 
+@pytest.mark.slow
 def test_a_failed_supply_is_a_fault_and_a_restart_finds_a_working_gain(bench, heater):
     heater.resume()
     saved, heater.B = latest_gain(bench, SETPOINT), 0 * (B := heater.B)
@@ -105,6 +108,7 @@ def test_a_failed_supply_is_a_fault_and_a_restart_finds_a_working_gain(bench, he
     assert heater.temperatures(since).max() < SETPOINT + 0.03 * (SETPOINT - ROOM)
 
 
+@pytest.mark.slow
 def test_a_rig_that_is_better_left_running_rides_out_a_failed_supply(heater):
     status = heater.regulate_on_a_start_gain({"response_time": math.inf}).status()
     assert (status["guard"], status["warnings"]) == ("off", [])
@@ -121,6 +125,7 @@ def test_with_no_model_and_no_response_time_the_rig_is_said_to_be_unguarded(heat
     daemon.wait_for_output("unguarded")
 
 
+@pytest.mark.slow
 def test_a_warm_spell_with_the_heater_rightly_off_costs_no_gain(heater):
     heater.regulate_on_a_start_gain()
     since = len(heater.exchanges)
@@ -135,6 +140,7 @@ def test_a_warm_spell_with_the_heater_rightly_off_costs_no_gain(heater):
     heater.assert_holds(SETPOINT)
 
 
+@pytest.mark.slow
 def test_a_slow_ramp_is_followed(heater):
     daemon = heater.regulate_on_a_start_gain()
     tick = daemon.do("setpoint", y=[230.0], blend=10_000)["tick"]
@@ -143,6 +149,7 @@ def test_a_slow_ramp_is_followed(heater):
     heater.assert_holds(230.0)
 
 
+@pytest.mark.slow
 def test_a_sensor_that_is_as_slow_as_it_was_while_exploring_is_not_frozen(heater):
     shown = {}
     heater.sensor = lambda y, k: shown.setdefault(k // 6, y)
@@ -150,6 +157,7 @@ def test_a_sensor_that_is_as_slow_as_it_was_while_exploring_is_not_frozen(heater
     heater.assert_holds(220.0)
 
 
+@pytest.mark.slow
 def test_single_bad_readings_are_bridged_counted_and_kept_out_of_the_log(heater):
     bad = [math.nan, -127.0, 2 * LIMIT, 5.0]  # the last is inside the limits
     heater.sensor = lambda y, k: y if k % 100 < 98 else bad[k // 100 % 4]
@@ -173,6 +181,7 @@ def test_one_bad_reading_more_is_a_fault(heater):
         daemon.do("arm", resume=True)
 
 
+@pytest.mark.slow
 def test_the_setpoint_of_a_saved_gain_or_a_pid_outlives_swaps_and_learning(bench, heater):
     daemon = heater.start()
     daemon.wait_for_state("regulating", timeout=300)

@@ -75,6 +75,7 @@ def test_after_kill_9_the_log_opens_and_equals_the_wire(bench):
     ]
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_what_it_dropped_is_counted_in_the_log(bench):
     plant, daemon = pushing(bench, "--lockstep", plant_options=NOISY)
     path, unlimited = log_path(daemon), resource.RLIM_INFINITY
@@ -102,6 +103,7 @@ def fail_and_run_on(plant, daemon, before, after):
     return k
 
 
+@pytest.mark.slow
 def test_the_log_rotates_within_its_bound_and_keeps_the_ticks_around_a_fault(bench):
     (runs := bench.folder / "runs").mkdir()
     (old := runs / "rig-old.mcap").write_text("keep")
@@ -124,6 +126,7 @@ def test_the_log_rotates_within_its_bound_and_keeps_the_ticks_around_a_fault(ben
     assert bench.run("report", parts[-2], "--out", "part.html").returncode == 0
 
 
+@pytest.mark.slow
 def test_a_disk_that_is_short_of_room_gets_only_the_ticks_around_a_fault(bench):
     plant, daemon = pushing(bench, "--lockstep", plant_options=NOISY, log={"min_free_megabytes": 1e9})
     fail_and_run_on(plant, daemon, 6000, 3000)
@@ -155,6 +158,7 @@ def test_a_step_of_the_wall_clock_does_not_part_events_from_their_ticks(bench):
     assert abs(times["/gain", tick] - times["/tick", tick]) < 60e9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "words"), [(signal.SIGKILL, "crashed"), (signal.SIGSTOP, "hung")])
 def test_a_lost_learner_is_named_and_replaced_and_learning_goes_on(bench, number, words):
     plant = WirePlant(bench, **LAG)
@@ -166,6 +170,7 @@ def test_a_lost_learner_is_named_and_replaced_and_learning_goes_on(bench, number
     assert (np.diff(plant.column("k")) == 1).all()
 
 
+@pytest.mark.slow
 def test_a_flooding_client_that_never_reads_is_named(bench):
     plant, daemon = pushing(bench, plant_options=NOISY)
     with zmq.Context() as context, context.socket(zmq.DEALER) as client:
@@ -182,6 +187,7 @@ def test_a_flooding_client_that_never_reads_is_named(bench):
         assert_undisturbed(plant, daemon)
 
 
+@pytest.mark.slow
 def test_an_independent_subscriber_gets_the_documented_fields_and_a_stalled_one_costs_nothing(bench):
     channels = {"inputs": ["heater"], "input_units": ["%"], "outputs": ["speed"], "output_units": ["m/s"]}
     endpoint = f"ipc://{bench.folder}/telemetry.sock"
@@ -219,6 +225,7 @@ def test_start_up_and_status_say_what_real_time_was_not_obtained_and_how_to_get_
     assert {os.sched_getscheduler(processes[name]) for name in ("supervisor", "learner")} == {os.SCHED_OTHER}
 
 
+@pytest.mark.slow
 def test_systemd_hears_readiness_then_pings_then_nothing_once_the_loop_is_frozen(bench):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(f"\0{bench.folder}")

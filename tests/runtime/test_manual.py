@@ -9,6 +9,7 @@ from tests.runtime.operated import FieldRig, Operated, moves_through_a_day, on_i
 from tests.support.learned import surveyed_file
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cone_tank", "gearmotor"])
 def test_manual_and_back_makes_no_jump(bench, name):
     rig, span, dwell = on_its_gain(bench, name), RIGS[name].working_range, RIGS[name].dwell
@@ -33,11 +34,13 @@ def test_manual_and_back_makes_no_jump(bench, name):
     assert rig.true(20).mean() == pytest.approx(span.at(0.5), abs=0.01 * span.width)
 
 
+@pytest.mark.slow
 def test_half_an_hour_in_manual_hardly_moves_a_room_whatever_its_weather_is_doing(bench):
     room = on_its_gain(bench, "room", seed=1)
     assert max(moves_through_a_day(room, stays=(1, 6))) < 0.04
 
 
+@pytest.mark.slow
 def test_from_near_its_setpoint_a_plant_comes_back_nearly_as_fast_as_after_a_step(bench):
     rig, span, dwell = on_its_gain(bench, "kettle"), RIGS["kettle"].working_range, RIGS["kettle"].dwell
     goal, near = span.at(0.5), span.at(0.48)
@@ -56,6 +59,7 @@ def test_from_near_its_setpoint_a_plant_comes_back_nearly_as_fast_as_after_a_ste
     assert ticks_to_return(by_hand=True) <= ticks_to_return(by_hand=False) + 10
 
 
+@pytest.mark.slow
 def test_a_newcomer_checks_the_wiring_from_idle_and_the_limits_still_apply(bench):
     plant = FieldRig("boiler")
     rig = Operated(bench, plant, plant.tables, flags=())
@@ -75,6 +79,7 @@ def test_a_newcomer_checks_the_wiring_from_idle_and_the_limits_still_apply(bench
     assert bench.run("report", status["log"]["path"], "--out", "report.html").returncode == 0
 
 
+@pytest.mark.slow
 def test_learning_begins_from_manual_and_manual_ends_it(bench):
     plant = FieldRig("gearmotor")
     rig = Operated(bench, plant, plant.tables)
@@ -112,6 +117,7 @@ def until_fault(rig, u):
     return rig.drift(5)["fault"] or ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modelled", [True, False])
 @pytest.mark.parametrize(("hot", "u"), [(True, 0.9), (False, 0.9), (False, 0.6)])
 def test_a_loose_sensor_in_manual_ends_safe(bench, modelled, hot, u):
@@ -125,6 +131,7 @@ def test_a_loose_sensor_in_manual_ends_safe(bench, modelled, hot, u):
     assert rig.true().max() < 290
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modelled", [True, False])
 def test_a_sound_rig_is_let_be_whatever_the_operator_does(bench, modelled):
     rig = hotend(bench, modelled)
@@ -155,6 +162,7 @@ def test_a_plain_arm_from_manual_keeps_to_the_rate_limit(bench):
     assert rig.u().max() == 0.6 and np.abs(np.diff(rig.u())).max() == pytest.approx(0.03)
 
 
+@pytest.mark.slow
 def test_a_relay_that_has_just_arrived_is_not_held_at_its_warm_up_power(bench):
     plant, relay = FieldRig("hotend"), {"u_resolution": [1.0], "u_hold": 5.0}
     rig = Operated(

@@ -42,6 +42,7 @@ def assert_optimal(name, plant, daemon):
     return tick
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [("aircraft", "vi"), ("aircraft", "pi"), ("aircraft", "si"), ("example1", "vi"), ("example1", "si")],
@@ -52,6 +53,7 @@ def test_the_input_becomes_optimal_state_feedback(bench, name, method):
     assert assert_optimal(name, plant, daemon) <= 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["vi", "si"])
 def test_it_gets_there_from_the_destabilising_gain(bench, method):
     plant = example(bench, "aircraft")
@@ -60,6 +62,7 @@ def test_it_gets_there_from_the_destabilising_gain(bench, method):
     assert assert_optimal("aircraft", plant, daemon) <= 60
 
 
+@pytest.mark.slow
 def test_it_gets_there_from_the_destabilising_gain_begun_at_zero(bench):
     """The input then bangs between its limits, which tells little, so this takes longer."""
     plant, bank = example(bench, "aircraft"), filter_bank(1, 1, **AIRCRAFT["internal_model"])
@@ -68,6 +71,7 @@ def test_it_gets_there_from_the_destabilising_gain_begun_at_zero(bench):
     assert assert_optimal("aircraft", plant, daemon) < 400
 
 
+@pytest.mark.slow
 def test_pi_refuses_a_destabilising_start_and_goes_safe(bench):
     plant = example(bench, "aircraft")
     learning = {"method": "pi", "start_gain": write_gain(bench, {"K": [DESTABILISING]})}
@@ -92,6 +96,7 @@ def test_it_learns_in_real_time_from_the_input_as_applied(bench, own_clock):
     assert (np.diff(plant.column("k")) == 1).all()
 
 
+@pytest.mark.slow
 def test_lockstep_repeats_exactly(bench):
     runs = []
     for _ in range(2):
@@ -104,6 +109,7 @@ def test_lockstep_repeats_exactly(bench):
     np.testing.assert_array_equal(*runs)
 
 
+@pytest.mark.slow
 def test_poor_excitation_is_named_and_the_budget_ends_it(bench):
     plant = example(bench, "aircraft")
     excitation = {"amplitude": 1.0, "sinusoids": 1}
@@ -115,6 +121,7 @@ def test_poor_excitation_is_named_and_the_budget_ends_it(bench):
     assert np.count_nonzero(plant.column("asked")) == 400
 
 
+@pytest.mark.slow
 def test_noise_is_refused_with_a_pointer_to_auto(bench):
     example(bench, "aircraft", noise=0.001)
     daemon = bench.daemon("--arm", "--lockstep", learning={"method": "vi"}, **AIRCRAFT)

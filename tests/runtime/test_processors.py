@@ -50,6 +50,7 @@ def start_on_a_free_processor(bench):
     return wait_for(pinned, timeout=300)
 
 
+@pytest.mark.slow
 def test_a_fast_loop_takes_a_processor_unasked_and_a_second_does_not_take_the_same(bench):
     WirePlant(bench, [[0.5]], [[1]], [[1]])
     daemon, processes = start_on_a_free_processor(bench)
@@ -73,6 +74,7 @@ def test_a_fast_loop_takes_a_processor_unasked_and_a_second_does_not_take_the_sa
     wait_for(lambda: claim_processor(cpu), timeout=300).close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cpu", "period", "flags"), [("any", FAST, ()), (None, 0.005, ()), (None, FAST, ("--lockstep",))]
 )
@@ -92,6 +94,7 @@ def test_the_supervisor_and_every_learner_keep_off_it(bench):
     assert places(status["processes"]["learner"]) == {all_but(max(ALL))}
 
 
+@pytest.mark.slow
 def test_with_no_other_processor_they_share_it(bench):
     WirePlant(bench, [[0.5]], [[1]], [[1]])
     bench.launcher += ["taskset", "--cpu-list", str(max(ALL))]
@@ -99,6 +102,7 @@ def test_with_no_other_processor_they_share_it(bench):
     assert [places(pid) for pid in processes.values()] == [{frozenset({max(ALL)})}] * 3
 
 
+@pytest.mark.slow
 def test_a_drivers_process_has_neither_the_loops_processor_nor_its_priority_from_its_first_moment(bench):
     (bench.folder / "board.py").write_text("def read():\n    return [0.0]\ndef write(u):\n    pass\n")
     (site := bench.folder / "site").mkdir()
@@ -113,6 +117,7 @@ def test_a_drivers_process_has_neither_the_loops_processor_nor_its_priority_from
     assert f"began with {os.SCHED_OTHER} True" in daemon.output
 
 
+@pytest.mark.slow
 def test_the_pages_server_keeps_off_it_through_restarts_of_the_daemon(bench):
     WirePlant(bench, [[0.5]], [[1]], [[1]])
     served = ServedPage(bench, "ui", "--rig", bench.write_rig())
@@ -123,6 +128,7 @@ def test_the_pages_server_keeps_off_it_through_restarts_of_the_daemon(bench):
         daemon.end()
 
 
+@pytest.mark.slow
 def test_so_does_a_browser_that_it_starts(bench):
     WirePlant(bench, [[0.5]], [[1]], [[1]])
     daemon, _ = start(bench, max(ALL))

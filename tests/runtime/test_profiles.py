@@ -13,6 +13,7 @@ from tests.runtime.operated import FieldRig, Operated, on_its_gain
 DEPLOY = Path(__file__).parents[2] / "deploy"
 
 
+@pytest.mark.slow
 def test_the_reflow_example_is_followed_without_lag(bench):
     example = tomllib.loads((DEPLOY / "reflow.toml").read_text())
     plate = Operated(bench, FieldRig("hotend"), example | {"plant": {"timeout": 120.0}})
@@ -67,6 +68,7 @@ def test_a_profile_repeats_warns_and_gives_way(bench):
     assert rig.true(20).mean() == pytest.approx(100, abs=1)
 
 
+@pytest.mark.slow
 def test_the_rate_limit_holds_from_where_the_plant_is(bench):
     rig = on_its_gain(bench, "cone_tank", regulation={"setpoint_rate": [0.001], "setpoint": [0.2]})
     for fields, ticks in (({}, 300), ({"rate": [0.002]}, 150)):
@@ -88,6 +90,7 @@ def test_the_rate_limit_holds_from_where_the_plant_is(bench):
     assert low < 0.2 and rig.true(1)[0] == pytest.approx(low + 0.08, abs=0.015)
 
 
+@pytest.mark.slow
 def test_streamed_setpoints_cost_no_swap_and_do_not_fill_the_log(bench):
     rig = on_its_gain(bench, "gearmotor")
     before = rig.run(50)["gain"]["tick"]

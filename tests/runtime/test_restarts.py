@@ -31,6 +31,7 @@ def put(bench, gain, name=LATEST):
     (bench.folder / name).write_text(json.dumps(gain))
 
 
+@pytest.mark.slow
 def test_the_same_command_line_goes_on_at_the_setpoint_and_surveys_nothing(bench, oven, saved):
     for _ in range(2):
         status = oven.power_up()
@@ -44,6 +45,7 @@ def test_the_same_command_line_goes_on_at_the_setpoint_and_surveys_nothing(bench
     assert latest_gain(bench, HELD) == saved
 
 
+@pytest.mark.slow
 def test_an_idle_daemon_resumes_it_and_learning_again_is_asked_for_by_name(bench, oven):
     assert oven.power_up(None)["setpoint"] == [HELD]
     oven.assert_is_left_cold()
@@ -55,6 +57,7 @@ def test_an_idle_daemon_resumes_it_and_learning_again_is_asked_for_by_name(bench
     oven.assert_holds(HELD)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "fields", "ending"),
     [
@@ -78,6 +81,7 @@ def test_a_ramp_or_profile_that_was_cut_short_holds_where_it_had_come_to(
     assert "cut short" not in " ".join(oven.daemon.status()["warnings"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
@@ -104,6 +108,7 @@ def test_a_gain_or_a_setpoint_that_does_not_fit_is_not_used_and_not_lost(bench, 
     assert exported.returncode and words in exported.stderr and not (bench.folder / "oven.c").exists()
 
 
+@pytest.mark.slow
 def test_a_named_start_gain_is_checked_likewise(bench, oven):
     named = {"method": "none", "start_gain": LATEST}
     status = oven.power_up(learning=named, regulation={"setpoint_max": 120.0})
@@ -113,6 +118,7 @@ def test_a_named_start_gain_is_checked_likewise(bench, oven):
     oven.assert_holds(110.0)
 
 
+@pytest.mark.slow
 def test_a_gain_with_no_record_is_still_checked_on_its_input_range(bench, oven, saved):
     put(bench, {key: value for key, value in saved.items() if key != "rig"})
     assert "limits.u_max" in oven.power_up(limits={"u_max": [100.0]})["not_armed"]
@@ -120,6 +126,7 @@ def test_a_gain_with_no_record_is_still_checked_on_its_input_range(bench, oven, 
     oven.assert_holds(HELD)
 
 
+@pytest.mark.slow
 def test_the_later_of_an_edit_and_a_command_sets_the_setpoint(bench, oven):
     oven.power_up(regulation={"setpoint": 150.0})
     oven.assert_holds(150.0)
@@ -138,6 +145,7 @@ def test_a_pid_that_the_rig_file_names_runs_at_the_last_setpoint(bench):
     assert (status["setpoint"], status["gain"]["source"]) == ([HELD], "start")
 
 
+@pytest.mark.slow
 def test_the_guards_model_outlives_a_rollback_to_a_pid(bench, oven):
     oven.power_up(learning={"pid": PID})
     oven.daemon.do("rollback")
@@ -146,6 +154,7 @@ def test_the_guards_model_outlives_a_rollback_to_a_pid(bench, oven):
     assert "plant" not in latest_gain(bench, status["setpoint"][0])
 
 
+@pytest.mark.slow
 def test_two_rigs_of_one_name_that_share_a_folder_keep_their_own_gains(bench, oven, saved):
     oven.power_up()
     (bench.folder / "other").mkdir()
@@ -160,12 +169,14 @@ def test_two_rigs_of_one_name_that_share_a_folder_keep_their_own_gains(bench, ov
     assert oven.power_up()["setpoint"] == [HELD] and latest_gain(bench, HELD) == saved
 
 
+@pytest.mark.slow
 def test_a_rig_keeps_its_own_files_when_the_one_before_it_has_gone(bench, oven):
     put(bench, {"rig": "../gone/rig.toml", "fault": None}, "runs/rig-state.json")
     put(bench, {"rig": "../rig.toml", "fault": "it was loose"}, "runs/rig-2-state.json")
     assert "it was loose" in oven.power_up()["fault"]
 
 
+@pytest.mark.slow
 def test_a_gain_that_may_be_another_rigs_stays_in_doubt_until_it_is_resumed(bench, oven):
     put(bench, {"rig": "../gone/rig.toml", "fault": None}, "runs/rig-state.json")
     status = oven.power_up()
@@ -176,6 +187,7 @@ def test_a_gain_that_may_be_another_rigs_stays_in_doubt_until_it_is_resumed(benc
     assert oven.power_up(ending=signal.SIGTERM)["setpoint"] == [HELD]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learning", [{}, {"method": "none", "pid": PID}])
 def test_a_rig_that_was_left_below_its_range_is_not_heated_to_the_files_setpoint(bench, oven, learning):
     tables = {"regulation": {"setpoint": 180.0}, "learning": learning}
@@ -186,6 +198,7 @@ def test_a_rig_that_was_left_below_its_range_is_not_heated_to_the_files_setpoint
     oven.assert_is_left_cold()
 
 
+@pytest.mark.slow
 def test_a_ramp_that_is_stopped_outside_the_learned_range_can_be_resumed(oven):
     oven.power_up()
     oven.daemon.do("setpoint", y=[60.0], force=True)
@@ -196,6 +209,7 @@ def test_a_ramp_that_is_stopped_outside_the_learned_range_can_be_resumed(oven):
     assert oven.daemon.status()["setpoint"] == pytest.approx([60.0], abs=1.0)
 
 
+@pytest.mark.slow
 def test_a_sensors_fault_outlives_restarts_until_reset(oven):
     oven.power_up()
     oven.assert_holds(HELD)
@@ -225,6 +239,7 @@ def test_a_damaged_state_file_is_a_fault(bench, oven, text):
     oven.assert_is_left_cold()
 
 
+@pytest.mark.slow
 def test_a_sensor_that_came_off_during_the_outage_is_found_at_once(oven):
     oven.sensor = lambda y, k: ROOM + 0.1 * (y - ROOM)
 
@@ -238,6 +253,7 @@ def test_a_sensor_that_came_off_during_the_outage_is_found_at_once(oven):
     assert oven.temperatures().max() < RANGE[1] + 30
 
 
+@pytest.mark.slow
 def test_a_gain_that_was_rolled_back_is_not_resumed_unasked(oven):
     oven.power_up()
     oven.daemon.do("rollback")
@@ -247,6 +263,7 @@ def test_a_gain_that_was_rolled_back_is_not_resumed_unasked(oven):
     oven.assert_holds(HELD)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("share", "pid"), [(0.15, None), (0.4, None), (0.4, PID)])
 def test_a_far_weaker_answer_is_learned_only_once_the_rig_is_said_to_be_another(bench, oven, share, pid):
     oven.sensor = lambda y, k: ROOM + share * (y - ROOM)
@@ -262,6 +279,7 @@ def test_a_far_weaker_answer_is_learned_only_once_the_rig_is_said_to_be_another(
     assert api.load_gain(old).y0 == [HELD]
 
 
+@pytest.mark.slow
 def test_with_no_output_limits_the_working_range_gives_the_guard_its_room(oven):
     oven.power_up(limits={"y_min": None, "y_max": None})
     oven.assert_holds(HELD)
@@ -270,6 +288,7 @@ def test_with_no_output_limits_the_working_range_gives_the_guard_its_room(oven):
     assert oven.temperatures().max() < HELD + np.ptp(RANGE)
 
 
+@pytest.mark.slow
 def test_the_kept_gain_outlives_a_rejected_one_and_a_relearn_that_is_broken_off(bench, oven):
     oven.power_up()
     daemon = oven.daemon

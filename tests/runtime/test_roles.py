@@ -14,6 +14,7 @@ def reports(bench, rig):
     return (bench.folder / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_feeding_the_fan_forward_halves_the_dip(bench):
     plant = HotendWithFan(switches=False)
     rig = Operated(bench, plant, plant.tables)
@@ -36,6 +37,7 @@ def test_feeding_the_fan_forward_halves_the_dip(bench):
     assert "Working range" in reports(bench, rig)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tables",
     [
@@ -85,6 +87,7 @@ def learned_on_a_relay(bench, plant, hold):
     return rig
 
 
+@pytest.mark.slow
 def test_the_kettle_learns_and_holds_on_a_relay(bench):
     plant = FieldRig("kettle")
     rig = learned_on_a_relay(bench, plant, hold=20.0)
@@ -107,6 +110,7 @@ def test_the_kettle_learns_and_holds_on_a_relay(bench):
     assert "an hour while it was driven" in reports(bench, rig)
 
 
+@pytest.mark.slow
 def test_a_wide_ripple_is_centred_on_the_setpoint_and_manual_is_not_trimmed(bench):
     rig = learned_on_a_relay(bench, FieldRig("boiler"), hold=10.0)
     for y in (104.0, 116.0):
@@ -118,6 +122,7 @@ def test_a_wide_ripple_is_centred_on_the_setpoint_and_manual_is_not_trimmed(benc
     assert rig.u(1000).mean() == pytest.approx(0.08, abs=0.011)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("hold", "seed"), [(4.0, 2), (5.0, 5)])
 def test_a_tank_that_runs_empty_between_a_relays_pulses_is_not_called_frozen(bench, hold, seed):
     rig = learned_on_a_relay(bench, FieldRig("cone_tank", seed), hold)
@@ -125,6 +130,7 @@ def test_a_tank_that_runs_empty_between_a_relays_pulses_is_not_called_frozen(ben
     assert rig.true(300).mean() == pytest.approx(0.35, abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_cart_pole_learns_under_a_pid_and_goes_to_positions(bench):
     cart = CartPole()
     rig = Operated(bench, cart, cart.tables)
@@ -156,6 +162,7 @@ def test_an_arm_with_limits_never_goes_round(bench):
     assert "turns" in rig.ask("setpoint", y=[1e300])["error"]
 
 
+@pytest.mark.slow
 def test_turns_that_a_table_could_not_make_are_written_off(bench):
     table = Turntable(angle=0.0)
     rig = Operated(

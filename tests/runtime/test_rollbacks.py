@@ -26,6 +26,7 @@ def add_dead_time(heater, ticks):
     heater.actuator = delayed
 
 
+@pytest.mark.slow
 def test_an_operators_rollback_to_nothing_goes_idle_and_can_be_undone(bench, heater):
     daemon = heater.regulate()
     saved, wild = latest_gain(bench, SETPOINT), daemon.do("get_gain")["gain"]
@@ -40,6 +41,7 @@ def test_an_operators_rollback_to_nothing_goes_idle_and_can_be_undone(bench, hea
     heater.assert_holds(SETPOINT)
 
 
+@pytest.mark.slow
 def test_with_no_sound_gain_left_the_monitors_finding_is_a_fault_and_relearn_mends_it(bench, heater):
     daemon = heater.resume()
     saved = latest_gain(bench, SETPOINT)
@@ -73,6 +75,7 @@ def test_the_fallback_is_never_a_forced_gain_and_holds_the_setpoint(bench, heate
     heater.assert_holds(150.0)
 
 
+@pytest.mark.slow
 def test_a_rig_file_setpoint_that_cannot_be_held_fails_wait_and_leaves_the_rig_idle(bench, heater):
     daemon = heater.start({"u_max": [0.45]}, setpoint=[250.0])
     result = bench.run("ctl", "--endpoint", daemon.endpoint, "wait")
@@ -81,6 +84,7 @@ def test_a_rig_file_setpoint_that_cannot_be_held_fails_wait_and_leaves_the_rig_i
     heater.wait_until_safe()
 
 
+@pytest.mark.slow
 def test_a_learned_gain_that_would_rest_past_a_limit_rests_where_the_plant_is(heater):
     heater.A[0, 0], heater.B = 1 - 1 / 250, heater.B * 1.5  # learning.u0 would lead to 320 degrees
     daemon = heater.start()
@@ -91,6 +95,7 @@ def test_a_learned_gain_that_would_rest_past_a_limit_rests_where_the_plant_is(he
     assert heater.temperatures(-1) == pytest.approx(y0, abs=5) and heater.temperatures().max() < 260
 
 
+@pytest.mark.slow
 def test_an_operators_gain_or_a_start_gain_outside_the_limits_is_refused(bench):
     _, daemon = pushing(bench)
     outside = PUSH | {"y0": [60.0]}
@@ -117,6 +122,7 @@ def test_an_unchecked_gain_that_has_not_run_is_not_saved_as_the_latest(bench):
     assert json.loads((bench.folder / LATEST).read_text())["K"] == PUSH["K"]
 
 
+@pytest.mark.slow
 def test_a_failure_to_save_the_latest_gain_is_reported_until_it_is_mended(bench):
     (path := bench.folder / LATEST).mkdir(parents=True)
     _, daemon = pushing(bench)

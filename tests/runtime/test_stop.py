@@ -109,7 +109,9 @@ def driven(bench, name, period=5.0):
     return plant, daemon
 
 
-@pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.parametrize(
+    "name", [name if name == "zmq" else pytest.param(name, marks=pytest.mark.slow) for name in PLANTS]
+)
 def test_on_a_sound_link_a_stop_is_confirmed_without_waiting_for_the_next_tick(bench, name):
     _, daemon = driven(bench, name, period=600.0)
     stopped = bench.run("ctl", "--endpoint", daemon.endpoint, "stop")
@@ -119,6 +121,7 @@ def test_on_a_sound_link_a_stop_is_confirmed_without_waiting_for_the_next_tick(b
     assert daemon.end() == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mishap", ["fail", "hang"])
 @pytest.mark.parametrize("name", PLANTS)
 def test_a_stop_that_does_not_arrive_raises_the_alarm(bench, name, mishap):
@@ -147,6 +150,7 @@ def test_a_plant_that_answers_and_keeps_its_input_has_not_stopped(bench):
     assert (reply["safe_input"], reply["connected"]) == ("unconfirmed", False)
 
 
+@pytest.mark.slow
 def test_after_a_failed_reset_the_fault_says_one_thing_of_the_safe_input(bench):
     plant, daemon = driven(bench, "python")
     plant.fail()

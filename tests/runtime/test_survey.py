@@ -56,6 +56,7 @@ def resumed(bench, name):
     return rig
 
 
+@pytest.mark.slow
 def test_a_cold_rig_is_learned_level_by_level_and_holds_its_whole_range(bench):
     tank = Surveyed(bench, RIGS["cone_tank"])
     seen = []
@@ -80,6 +81,7 @@ def test_a_cold_rig_is_learned_level_by_level_and_holds_its_whole_range(bench):
     assert "Working range" in (bench.folder / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_tune_changes_the_response_as_its_preview_says_with_no_new_exploration(bench):
     motor = resumed(bench, "gearmotor")
     motor.step(100.0)
@@ -128,6 +130,7 @@ def test_accept_ends_the_survey_with_the_part_that_has_been_seen(bench):
     assert tank.true(50).mean() == pytest.approx(0.2, abs=0.002)
 
 
+@pytest.mark.slow
 def test_a_saved_gain_is_retuned_after_a_restart_and_relearned_with_an_amplitude(bench):
     learning = {"method": "none", "start_gain": surveyed_file("cone_tank")}
     tank = Surveyed(bench, RIGS["cone_tank"], learning=learning, regulation={"setpoint": [0.5]})
@@ -142,6 +145,7 @@ def test_a_saved_gain_is_retuned_after_a_restart_and_relearned_with_an_amplitude
     assert tank.true().min() >= 0 and tank.true().max() < 0.7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["propeller_arm", "maglev"])
 def test_the_old_model_lets_a_sound_rig_that_swings_or_falls_be_learned_again(bench, name):
     rig = resumed(bench, name)
@@ -153,6 +157,7 @@ def test_the_old_model_lets_a_sound_rig_that_swings_or_falls_be_learned_again(be
     assert rig.until(lambda status: status["learning"]["level"] == 2)["guard"] == "model"
 
 
+@pytest.mark.slow
 def test_a_heater_ten_times_too_strong_is_surveyed_inside_its_limits(bench):
     heater = Surveyed(bench, replace(RIGS["hotend"], u_limits=Span(0.0, 10.0)))
     heater.learn()
@@ -160,6 +165,7 @@ def test_a_heater_ten_times_too_strong_is_surveyed_inside_its_limits(bench):
     assert heater.true().max() < 275
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strength", [1.0, 0.45], ids=["light friction", "heavy friction"])
 def test_a_sticking_axis_is_not_taken_for_a_frozen_sensor(bench, strength):
     servo = Surveyed(bench, RIGS["servo"])
@@ -181,6 +187,7 @@ def equal_percentage_valve(x, u, load, dt):
     return follow(x[0], u[0], 1.2, dt), follow(x[1], 100 * (30 ** x[0] - 1) / 29, 0.8, dt)
 
 
+@pytest.mark.slow
 def test_braking_on_the_way_down_is_not_taken_for_an_input_with_no_effect(bench):
     ranges = {"y_limits": Span(-10.0, 120.0), "working_range": Span(10.0, 70.0)}
     facts = {"physics": equal_percentage_valve, "period": 0.2, "noise": 0.3, "quantisation": 0.1}
@@ -191,6 +198,7 @@ def test_braking_on_the_way_down_is_not_taken_for_an_input_with_no_effect(bench)
         assert valve.step(13.0)[1] < 0.1
 
 
+@pytest.mark.slow
 def test_weather_and_a_coarse_sensor_raise_no_alarm(bench):
     room = resumed(bench, "room")
     for y in (18.0, 23.0, 20.0, 24.0):
@@ -205,6 +213,7 @@ FAILURES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [1, 3, 5])
 @pytest.mark.parametrize("failure", FAILURES)
 def test_a_sensor_that_fails_during_the_survey_ends_safe(bench, failure, level):
@@ -223,6 +232,7 @@ def test_an_input_with_no_effect_ends_in_a_fault_that_names_its_channels(bench):
         heater.learn()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -240,6 +250,7 @@ def test_a_sensor_that_is_dead_from_the_start_ends_in_a_fault_within_the_dose(be
     assert "reset" in boiler.ask("arm")["error"]
 
 
+@pytest.mark.slow
 def test_a_sensor_that_is_loose_from_the_start_ends_in_a_fault_inside_the_limits(bench):
     heater = Surveyed(bench, RIGS["hotend"])
     heater.sensor = lambda y: 25 + 0.15 * (y - 25)
@@ -248,6 +259,7 @@ def test_a_sensor_that_is_loose_from_the_start_ends_in_a_fault_inside_the_limits
     assert heater.true().max() < 250
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["boiler", "servo", "twin_heaters"])
 def test_a_sensor_that_freezes_before_the_first_model_ends_safe(bench, name):
     rig = Surveyed(bench, RIGS[name])
@@ -259,6 +271,7 @@ def test_a_sensor_that_freezes_before_the_first_model_ends_safe(bench, name):
     assert rig.rig.y_limits.low < rig.true().min() and rig.true().max() < rig.rig.y_limits.high
 
 
+@pytest.mark.slow
 def test_until_a_sensor_answers_the_input_stays_within_u0(bench):
     heater = Surveyed(bench, RIGS["boiler"], learning={"u0": [0.1]})
     heater.sensor = lambda y: np.array([20.0])
@@ -267,6 +280,7 @@ def test_until_a_sensor_answers_the_input_stays_within_u0(bench):
     assert heater.trace.latest("u", heater.ticks).max() == pytest.approx(0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "rate"), [("servo", 4.0), ("propeller_arm", 0.5)])
 def test_a_rate_limited_input_is_allowed_for(bench, name, rate):
     rig = Surveyed(bench, RIGS[name], limits={"u_rate": [rate]})
@@ -279,6 +293,7 @@ def test_a_rate_limited_input_is_allowed_for(bench, name, rate):
     assert rig.true().max() < working.at(1.3)
 
 
+@pytest.mark.slow
 def test_a_tank_that_starts_full_is_let_drain_first(bench):
     tank = Surveyed(bench, replace(RIGS["cone_tank"], x0=(0.0, 0.6)))
     tank.learn()
@@ -286,6 +301,7 @@ def test_a_tank_that_starts_full_is_let_drain_first(bench):
     assert tank.step(0.5)[1] < 0.1
 
 
+@pytest.mark.slow
 def test_in_real_time_a_shove_ends_one_stage_and_the_survey_goes_on(bench):
     rig, shove = RIGS["gearmotor"], Event()
     motor = Simulation(rig)

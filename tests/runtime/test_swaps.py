@@ -122,6 +122,7 @@ def test_a_gain_set_while_idle_is_the_one_that_arm_starts_from_zero(bench):
     np.testing.assert_allclose(asked[1:], law(other, u[1:], y[1:]))
 
 
+@pytest.mark.slow
 def test_ctl_finds_the_daemon_unaided_and_a_restart_can_use_the_saved_gain(bench):
     plant, first = pushing(bench)
     first.end()

@@ -32,6 +32,7 @@ def test_a_gain_with_no_period_is_warned_of_while_it_is_in(bench):
     assert WARNING in bench.run("ctl", "--rig", daemon.rig, "set-gain", "start.json").stderr
 
 
+@pytest.mark.slow
 def test_the_status_names_an_output_that_the_inputs_do_not_move(bench):
     WirePlant(bench, A=[[0.9]], B=[[0.1]], C=[[1.0], [0.0]], noise=0.01, disturbance=0.2)
     daemon = bench.daemon("--arm", "--lockstep", channels={"outputs": ["speed", "loose"]})
@@ -39,6 +40,7 @@ def test_the_status_names_an_output_that_the_inputs_do_not_move(bench):
     assert "next to nothing of loose" in warnings and "speed" not in warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", recorded.DEAD_SENSORS)
 def test_no_look_at_a_dead_sensor_gives_a_gain(fault):
     rng = np.random.default_rng(2)

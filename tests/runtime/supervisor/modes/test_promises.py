@@ -361,6 +361,7 @@ PLANTED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("promise", PLANTED)
 def test_a_planted_violation_is_found(promise, monkeypatch):
     module, name, spoil = PLANTED[promise]
