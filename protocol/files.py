@@ -1,45 +1,33 @@
 """Reading text as people save it, and writing files so that a crash loses nothing."""
 
 import codecs
+import io
 import itertools
 import os
 import stat
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO, TextIO
 
 from protocol.errors import BadInput
 
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
-def detect_encoding(head: bytes) -> str | None:
-    """The encoding that a file's first bytes prove, by a byte-order mark or by UTF-16's zero bytes."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[0:4096:2].count(0), head[1:4096:2].count(0)
-    if max(even, odd) > len(head[:4096]) // 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+codecs.register_error("etaloop-cp1252", _as_cp1252)
 
 
-def decode_text(data: bytes) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, or else Windows-1252, and make every line end a newline."""
-    encoding = detect_encoding(data)
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        text = data.decode(encoding or "cp1252", errors="replace")
-    # DOS editors end a file with Ctrl-Z.
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+def as_text(file: BinaryIO) -> TextIO:
+    """UTF-16 after its byte-order mark, or else UTF-8, in which any other byte is Windows-1252."""
+    head = file.read(4096)
+    file.seek(0)
+    # A board's boot noise may begin like that mark, but has no such share of zeros.
+    wide = head[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) and head.count(0) > len(head) // 10
+    return io.TextIOWrapper(file, "utf-16" if wide else "utf-8-sig", "etaloop-cp1252")
 
 
 def read_text(path: Path, what: str, max_bytes: int) -> str:
@@ -52,7 +40,10 @@ def read_text(path: Path, what: str, max_bytes: int) -> str:
         raise BadInput(f"cannot read the {what} {path}: {reason}. Check the path.") from None
     if len(data) > max_bytes:
         raise BadInput(f"{path} is over {max_bytes:,} bytes, too large for a {what}. Check the path.")
-    return decode_text(data)
+    text = as_text(io.BytesIO(data)).read().rstrip("\x1a")  # DOS editors end a file with Ctrl-Z
+    if "\0" in text[:4]:
+        raise BadInput(f"the {what} {path} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+    return text.lstrip("\ufeff")
 
 
 def write_atomically(path: Path, data: bytes) -> None:

@@ -70,12 +70,19 @@ def test_the_example_rigs_load(path):
 @pytest.mark.parametrize(
     ("mark", "encoding"),
     [(codecs.BOM_UTF8, "utf-8"), (codecs.BOM_UTF16_LE, "utf-16-le"), (codecs.BOM_UTF16_BE, "utf-16-be"),
-     (b"", "utf-16-le"), (b"", "cp1252")],
+     (b"", "cp1252")],
 )  # fmt: skip
 def test_a_file_saved_on_windows_works(tmp_path, mark, encoding):
     text = TEXT + '[channels]\noutput_units = ["°C"]\n'
     (path := tmp_path / "rig.toml").write_bytes(mark + text.replace("\n", "\r\n").encode(encoding))
     assert load_rig(path).file == Rig(path, text).file
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32"])
+def test_other_wide_text_is_refused_with_the_way_to_save_it(tmp_path, encoding):
+    (path := tmp_path / "rig.toml").write_text(TEXT, encoding)
+    with pytest.raises(BadInput, match="Save it as UTF-8"):
+        load_rig(path)
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,14 @@
-"""The table in named arrays, as a MATLAB, Octave, NumPy or TDMS file holds them."""
+"""The table in named arrays, as a MATLAB, NumPy or TDMS file holds them."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from controller.analysis.recordings.limits import NUMBER_BYTES, check_size
 from controller.analysis.recordings.names import LISTED, is_position, is_setpoint, matches, suggestion
-from controller.analysis.recordings.stated_period import stated_by_name
+from controller.analysis.recordings.stated_period import stated_periods
 from controller.analysis.recordings.table import Channel, Request, Table
 from controller.analysis.recordings.times import (
     Clock,
@@ -20,17 +20,16 @@ from controller.analysis.recordings.times import (
 from protocol.arrays import brief
 from protocol.errors import BadInput
 
-_NO_SAMPLES = "is not a plain array of real numbers (a table, timeseries or iddata must be saved as arrays)"
-_NAME_FIELDS = ("name", "label", "blockname")
+_NO_SAMPLES = "is not a plain array of real numbers (save a table, timeseries or iddata as arrays)"
 _MOST_CHANNELS = 100
 
 
 class Arrays(Table):
-    """`content` has a dict for each struct. In a file that is `cut_short`, some arrays end early."""
+    """`content` has a struct's fields as `struct.field`. If it is `cut_short`, some arrays end early."""
 
     def __init__(self, content: dict[str, Any], request: Request, cut_short: bool = False) -> None:
         self._request, self._cut_short = request, cut_short
-        self._all = dict(_flatten("", content))
+        self._all = {name: _samples(value) for name, value in content.items()}
         self._arrays = {name: array for name, array in self._all.items() if array.size > 1}
         self._scalars = {name: float(array.sum()) for name, array in self._all.items() if array.size == 1}
         self._columns = [(name, at) for name, array in self._arrays.items() for at in range(array.shape[1])]
@@ -121,53 +120,24 @@ class Arrays(Table):
 
     def _stated(self, index: int) -> list[Stated]:
         """What is stated nearest to the channel, or else in a struct of settings. Never another run's."""
-        settings: dict[str, list[tuple[str, float]]] = {}
+        settings: dict[str, list[str]] = {}
         for name, value in self._scalars.items():
-            settings.setdefault(_owner(name), []).append((name.rpartition(".")[2], value))
-        stated = {owner: found for owner, each in settings.items() if (found := stated_by_name(each))}
+            settings.setdefault(_owner(name), []).append(f"{name.rpartition('.')[2]} = {value:.12g}")
+        stated = {
+            at: found for at, each in settings.items() if (found := stated_periods(each, variables=True))
+        }
         if owners := [owner for owner in stated if f"{self._columns[index][0]}.".startswith(owner)]:
             return stated[max(owners, key=len)]
         apart = (owner for owner in stated if not any(f"{name}.".startswith(owner) for name in self._arrays))
         return [each for owner in apart for each in stated[owner]]
 
 
-def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Each array as samples x channels, with a struct's fields as `struct.field`. Anything else is empty."""
-    if isinstance(value, np.ndarray) and value.dtype.names and not value.dtype.hasobject:
-        value = {field: value[field] for field in value.dtype.names}
-    if isinstance(value, list):
-        value = _members(value)
-    if isinstance(value, dict):
-        for key, item in value.items():
-            yield from _flatten(f"{name}.{key}" if name else key, item)
-        return
+def _samples(value: Any) -> Any:
+    """Samples x channels: time runs along the longer side. Empty for what is no vector or matrix."""
     array = np.atleast_2d(np.squeeze(value))
-    if array.dtype.kind not in "fiub" or array.ndim > 2:
-        array = np.empty((0, 0))
-    yield name, array.T if array.shape[1] > len(array) else array  # time runs along the longer side
-
-
-def _members(items: list[Any]) -> dict[str, Any]:
-    """An array of structs, or a cell array, as one struct.
-
-    Structs of single numbers are samples. Others go by the name that each holds, or else by number.
-    """
-    structs = [item if isinstance(item, dict) else {} for item in items]
-    names = [
-        next((x for key, x in each.items() if key.lower() in _NAME_FIELDS and isinstance(x, str) and x), "")
-        for each in structs
-    ]
-    if all(names) and len(set(names)) == len(names):
-        return dict(zip(names, items, strict=True))
-    nested = any(isinstance(x, dict | list) or np.size(x) > 1 for each in structs for x in each.values())
-    if nested or not all(structs):
-        return {str(number): item for number, item in enumerate(items, 1)}
-    return {key: np.array([_number(each.get(key)) for each in structs]) for key in structs[0]}
-
-
-def _number(value: Any) -> float:
-    array = np.asarray(value)
-    return float(array.item()) if array.size == 1 and array.dtype.kind in "fiub" else np.nan
+    if value is None or array.ndim > 2:
+        return np.empty((0, 0))
+    return array.T if array.shape[1] > len(array) else array
 
 
 def _owner(name: str) -> str:

@@ -1,7 +1,7 @@
 """Telling a file's format from its first bytes, and opening it as a table."""
 
 import contextlib
-import tempfile
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -13,13 +13,11 @@ import numpy as np
 from controller.analysis.recordings.arrays import Arrays
 from controller.analysis.recordings.capture import is_capture, open_capture
 from controller.analysis.recordings.limits import TooLarge, check_size, room
-from controller.analysis.recordings.lines import TextFile
 from controller.analysis.recordings.lvm import Lvm, is_lvm
-from controller.analysis.recordings.mat_loader import Kind, load_mat
-from controller.analysis.recordings.octave import is_octave, load_octave
+from controller.analysis.recordings.mat_loader import Kind, leaves, load_mat
 from controller.analysis.recordings.runlog import Log
 from controller.analysis.recordings.table import Request, Table
-from controller.analysis.recordings.text import open_text
+from controller.analysis.recordings.text import TextFile, open_text
 from protocol.errors import BadInput
 from protocol.extras import import_extra
 from protocol.mcap_file import MAGIC as MCAP_MAGIC
@@ -28,7 +26,9 @@ _UNREAD = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password. Save it as .xlsx or CSV.",
     b"\x89HDF": "an HDF5 file. Save the data as CSV, .npz or .mat (-v7).",
     b"TDSh": "the index of a TDMS file. Name the .tdms file beside it.",
-    b"Octave-1-": "in Octave's binary format. Save it again with save('-v7', FILE).",
+    rb"Octave-1-|[#%] (Created by Octave|name: .*\s+[#%] type: )": (
+        "in Octave's own format. Save it again with save('-v7', FILE)."
+    ),
     b"\x1f\x8b": "compressed with gzip. Unpack it first.",
     b"%PDF": "a PDF document. Save the data as CSV.",
 }
@@ -38,17 +38,11 @@ _UNREAD = {
 def open_table(path: Path, request: Request) -> Iterator[Table]:
     """Any BadInput, also from within the block, names the file."""
     try:
-        with contextlib.ExitStack() as stack, warnings.catch_warnings():
+        if path.exists() and not (path.is_file() or path.is_dir()):  # opening a port may restart its board
+            raise BadInput("it is a device or a pipe, not a file. Record its data to a file first.")
+        with path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of a workbook's styles, and of sums that are refused later
-            if path.is_char_device() or path.is_block_device():  # opening a port may restart its board
-                raise BadInput("it is a device, not a file. Record its data to a file first.")
-            file: IO[bytes] = stack.enter_context(path.open("rb"))
-            if path.is_fifo():  # it is read more than once
-                pipe, file = file, stack.enter_context(tempfile.NamedTemporaryFile())
-                while block := pipe.read(2**20):
-                    check_size(size=file.tell() + file.write(block))
-                file.seek(0)
-            yield _open(Path(file.name), file, request)
+            yield _open(path, file, request)
     except OSError as error:
         raise BadInput(f"cannot read the recording {path}: {error.strerror}. Check the path.") from None
     except MemoryError:
@@ -62,7 +56,7 @@ def _open(path: Path, file: IO[bytes], request: Request) -> Table:
     if not head:
         raise BadInput("the file is empty. Save the recording again.")
     for magic, what in _UNREAD.items():
-        if head.startswith(magic):
+        if re.match(magic, head):
             raise BadInput(f"it is {what}")
     check_size(size=0 if head.startswith(MCAP_MAGIC) else size)  # of a run log, only a part is kept
     zipped = head.startswith((b"PK\x03\x04", b"PK\x05\x06"))
@@ -85,32 +79,11 @@ def _open(path: Path, file: IO[bytes], request: Request) -> Table:
     version_4 = path.suffix.lower() == ".mat" and b"\0" in head[:4]  # it has no magic
     if version_4 or head[124:128] in (b"\0\1IM", b"\1\0MI"):
         return _load_apart(path, "mat", request)
-    return _open_text(TextFile(path, logged=not request.of_profile), request)
-
-
-def _open_text(file: TextFile, request: Request) -> Table:
-    if is_octave(file.head):
-        return Arrays(load_octave(file), request)
-    if is_lvm(file.head):
-        table: Table = Lvm(file, request)
-    else:
-        captured = not request.of_profile and is_capture(file.head, request.columns)
-        table = _capture_or_table(file, request) if captured else open_text(file, request)
-    if file.cut_short:
-        table.notes.append("The last line is cut short, and left out.")
+    text = TextFile(path, logged=not request.of_profile)
+    captured = not request.of_profile and is_capture(text.head, request.columns)
+    table = (Lvm if is_lvm(text.head) else open_capture if captured else open_text)(text, request)
+    table.notes += ["The last line is cut short, and left out."] * text.cut_short
     return table
-
-
-def _capture_or_table(file: TextFile, request: Request) -> Table:
-    """A table's words can look like labels. Then only its header has the wanted names."""
-    failures = []
-    for reader in (open_capture, open_text):
-        try:
-            (table := reader(file, request)).find_all(request.columns)
-            return table
-        except BadInput as error:
-            failures.append(error)
-    raise failures[0]
 
 
 def _is_workbook(file: IO[bytes], size: int) -> bool:
@@ -133,12 +106,12 @@ def _load_numpy(file: IO[bytes]) -> dict[str, Any]:
         file.seek(0)
         content = np.load(file, allow_pickle=False)  # a pickle could run any code
         if isinstance(content, np.ndarray):
-            return {"data": content}
+            return dict(leaves("data", content))
         arrays = dict.fromkeys(content.files)
         for name in arrays:
             with contextlib.suppress(ValueError):  # it holds Python objects
                 arrays[name] = content[name]
-        return arrays
+        return dict(leaves("", arrays))
     except Exception:  # from zipfile, zlib, or the parser of an array's header
         raise BadInput("the NumPy file is damaged, or holds Python objects. Save plain arrays.") from None
 

@@ -3,47 +3,44 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from itertools import chain, islice, pairwise
+from itertools import chain, islice
 
 import numpy as np
 
 from controller.analysis.recordings import cells, times
-from controller.analysis.recordings.layout import Layout, Row
-from controller.analysis.recordings.lines import HEAD_ROWS
-from controller.analysis.recordings.stated_period import stated_by_name, stated_periods
+from controller.analysis.recordings.layout import HEAD_ROWS, Layout, Row
+from controller.analysis.recordings.stated_period import stated_periods
 from controller.analysis.recordings.table import Channel, Request, Table
 from protocol.arrays import Array, brief
 from protocol.errors import BadInput
 
-_SETTINGS_ROWS, _SETTINGS_COLUMNS = 20, 100  # of the data, beside which settings may stand
+_WIDE, _SHORT = 50, 40  # columns and rows of a table on its side
 _COPY = re.compile(r"(?<=[a-zA-Z)\]]{2})[ ._]?\d{1,2}(?= ?[(\[]|$)")  # the number in Time.1 or time_2 (s)
 
 
 class Grid(Table):
-    """No row is empty. `separator` is None for a sheet. Where rows are `captured`, a damaged one is a gap."""
+    """No row is empty. `separator` is None for a sheet."""
 
-    def __init__(
-        self,
-        rows: Iterator[Row],
-        request: Request,
-        separator: str | None,
-        place: str = "line",
-        captured: bool = False,
-    ) -> None:
-        head = list(islice(rows, HEAD_ROWS))
-        if turned := _turned(head):
-            rows, place = turned, "position"
-            head = list(islice(rows, HEAD_ROWS))
-        request.check_size(columns=max((len(row.cells) for row in head), default=0))
-        self._request, self._separator, self._place, self._captured = request, separator, place, captured
+    captured = False  # then a row that lacks a value is a gap, and no error
+
+    def __init__(self, rows: Iterator[Row], request: Request, separator: str | None, place: str = "line"):
+        head = []
+        for row in islice(rows, HEAD_ROWS):
+            request.check_size(columns=len(row.cells))
+            head.append(row)
+        self._request, self._separator, self._place = request, separator, place
         self.layout = layout = Layout(head, request, separator)
+        if layout.width > _WIDE and len(head) <= _SHORT and not request.of_profile:
+            raise BadInput("its rows seem to be channels. Transpose it, so that each channel is a column.")
         self._rows = chain(head[layout.start :], rows)
         self._above = head[: max(layout.first, layout.start)]
         self.first_rows = [row for row in head[len(self._above) :] if not row.comment and layout.values(row)]
         if not self.first_rows:
             raise BadInput("it has names, but no rows of numbers below them. Check that it was saved whole.")
         first, header = self.first_rows[:100], layout.header or Row(0, [])
-        self._columns = range(min(layout.lead, first[0].filled()[0]), max(layout.width, header.width()))
+        self._columns = range(
+            min(layout.lead, first[0].filled()[0]), max([layout.width - 1, *header.filled()]) + 1
+        )
         super().__init__([header.at(column) for column in self._columns])
         columns = list(enumerate([row.at(column) for row in first] for column in self._columns))
         self.numeric = [at for at, texts in columns if 2 * sum(map(cells.is_number, texts)) >= len(texts)]
@@ -57,8 +54,6 @@ class Grid(Table):
         self.lines: list[int] = []  # of each row that has been read
         self._cells: dict[int, list[str]] = {}
         self._misshapen: dict[int, str] = {}  # by line: what is wrong with it
-        if turned:
-            self.notes.append("The table is far wider than long, so each of its rows is read as a column.")
         if self._columns[0]:
             self.notes.append(f"Columns are counted from the first in use, after {self._columns[0]} empty.")
 
@@ -68,14 +63,15 @@ class Grid(Table):
         # A run that etaloop exported tells its gaps, and when it explored.
         places = {name: at for at, name in enumerate(self.names)}
         exported = [places["follows"], places["state"]] if {"follows", "state"} <= places.keys() else []
-        self._collect(needed, {*chosen, *chain(*timers.values()), *exported})
+        timed = set(chain(*timers.values()))
+        self._collect(needed, {*chosen, *timed, *exported})
         if exported:
             follows, state = (np.array(self._cells[index]) for index in exported)
             self.breaks += np.flatnonzero(follows == "0").tolist()
             if (explored := np.isin(state, ["exploring", "learning"])).any():
                 self.used = explored
                 self.notes.append(f"It is an exported run: the {explored.sum():,} rows of exploration count.")
-        clocks = {at: self._clock(at) for at in set(chain(*timers.values()))}
+        clocks = {at: self._clock(at) for at in timed}
         clocks = {at: c for at, c in clocks.items() if self.titles[at] or times.rises_evenly(c.times)}
         stated = self._stated(chosen)
         return [
@@ -103,62 +99,74 @@ class Grid(Table):
         self._cells = {index: [] for index in indices}
         targets = [(self._columns[index], column.append) for index, column in self._cells.items()]
         columns, blank = [self._columns[index] for index in needed], [""] * self._columns.stop
-        passed_over = []
+        passed_over, end = [], 0
         for row in self._rows:
             texts, count = row.cells, len(lines)
             if row.comment or len(texts) != layout.length or not cells.starts_with_digit(texts[layout.probe]):
-                if row.comment or layout.is_header(row):  # a row commented out, or two files joined into one
-                    self.breaks += [count] * (layout.is_header(row) or layout.is_whole(row))
+                again = layout.header and [*map(row.at, self._columns)] == [
+                    *map(layout.header.at, self._columns)
+                ]
+                if row.comment or again:  # a row commented out, or two files joined into one
+                    self.breaks += [count] * (again or layout.values(row) == len(layout.units))
                     continue
-                if self._is_remark(row, columns):
+                if self._is_remark(row):
                     self.interruptions.append(count)
                     passed_over += [row.line] * bool(count)
                     continue
-                if problem := layout.misshape(row):
+                if problem := self._misshape(row, columns):
                     self._misshapen[row.line], texts = problem, blank
             if len(texts) < len(blank):
                 texts = [*texts, *blank]
-            if self._captured and not all(texts[column] for column in columns):
+            if self.captured and not all(texts[column] for column in columns):
                 self.breaks.append(count)
                 passed_over.append(row.line)
                 continue
             for column, append in targets:
                 append(texts[column])
             lines.append(row.line)
+            # Totals, a last line that is not whole, and the end of longer columns are left out.
+            if self._request.of_profile or (texts is not blank and any(texts[c].strip() for c in columns)):
+                end = count + 1
             if count % 2**14 == 2**14 - 1:
                 self._request.check_size(rows=count)
                 self._request.progress(f"reading: {count + 1:,} rows")
         self._request.check_size(rows=len(lines))
-        self._trim(needed)
+        if not end:
+            raise BadInput("the chosen columns hold no numbers. Choose others.")
+        for line in lines[end : end + 1]:
+            self.notes.append(f"From {self._place} {line:,} on there is no whole row of data.")
+        del lines[end:]
+        for kept in self._cells.values():
+            del kept[end:]
         self.notes.insert(0, f"The data are in {self._place}s {lines[0]:,} to {lines[-1]:,}.")
         for line in passed_over[:1]:
             self.notes.append(f"Passed over {len(passed_over):,} other row(s), first {self._place} {line:,}.")
 
-    def _is_remark(self, row: Row, needed: Sequence[int]) -> bool:
-        """Whether a row holds units, totals or something that a board said, and is no damaged row of data."""
-        layout = self.layout
+    def _is_remark(self, row: Row) -> bool:
+        """Whether a row holds units or something that a board said, and is no damaged row of data."""
         if self._request.of_profile:
             return not any(map(cells.starts_with_digit, row.cells))
-        other_length = self._separator is not None and len(row.cells) != layout.length
-        if layout.values(row):
-            return layout.has_caption(row) and (other_length or layout.lead not in needed)
+        other_length = self._separator is not None and len(row.cells) != self.layout.length
+        if values := self.layout.values(row):
+            unlike = other_length or 2 * values < len(self.layout.units)
+            return unlike and cells.is_word(row.at(self.layout.probe))
         failed = self.lines and not other_length and len(set(row.cells)) == 1 < len(row.cells)  # as ERR,ERR
         return not failed and (any(map(cells.is_word, row.cells)) or not any(map(cells.is_number, row.cells)))
 
-    def _trim(self, needed: Sequence[int]) -> None:
-        """Leave out a last line that is not whole, and the end of longer columns."""
-        end = len(self.lines)
-        while end and not any(self._cells[index][end - 1].strip() for index in needed):
-            if self._request.of_profile or (end < len(self.lines) and self.lines[end - 1] in self._misshapen):
-                break
-            end -= 1
-        if not end:
-            raise BadInput("the chosen columns hold no numbers. Choose others.")
-        if end < len(self.lines):
-            self.notes.append(f"From {self._place} {self.lines[end]:,} on there is no whole row of data.")
-        del self.lines[end:]
-        for column in self._cells.values():
-            del column[end:]
+    def _misshape(self, row: Row, needed: Sequence[int]) -> str | None:
+        """A row may lack its last remarks, or have one more, but its numbers must not have moved."""
+        layout = self.layout
+        if cells.is_word(word := row.at(layout.probe)) and layout.probe not in needed:
+            return f"has {brief(word)} where the others have a time or a number"
+        beyond = row.cells[
+            max(layout.length, self._columns.stop * bool(layout.header)) : row.filled()[-1] + 1
+        ]
+        # A comma within a number makes two of it, and pushes any words along.
+        moved = any(map(cells.is_number, beyond)) or (beyond and self._separator == ",")
+        if self._separator and (moved or len(row.cells) < layout.least_cells):
+            text = brief(self._separator.join(row.cells))
+            return f"has {len(row.cells)} cell(s) where the others have {layout.length}: {text}"
+        return None
 
     def _where(self, index: int, row: int) -> str:
         name = f" ({brief(self.names[index])})" if self.names[index] else ""
@@ -188,30 +196,15 @@ class Grid(Table):
         return clock._replace(unit=clock.unit or times.unit_of(unit))
 
     def _stated(self, chosen: Sequence[int]) -> list[times.Stated]:
-        """A setting may stand above the table, beside its first rows, or alone below its name."""
-        beside = [row for row in self.first_rows[:_SETTINGS_ROWS] if len(row.cells) <= _SETTINGS_COLUMNS]
-        lines = [(self._separator or "\t").join(row.cells) for row in [*self._above, *beside]]
-        for above, below in pairwise(self._above):
-            lines += [f"{a}: {b}" for a, b in zip(above.cells, below.cells, strict=False) if cells.is_word(a)]
-        for index, name in enumerate(self.titles[:_SETTINGS_COLUMNS]):
-            if index not in chosen and stated_by_name([(name, 0.5)]):
-                texts = [row.at(self._columns[index]) for row in self.first_rows]
-                values = cells.to_numbers(texts, self._request.decimal or self._usual_mark)
-                if len(values) > 1 and np.isnan(values[1:]).all():
-                    return stated_by_name([(name, values[0])]) or stated_periods(lines)
-                if (values == values[0]).all():  # it may be a steady Ts in degrees
-                    lines.append(f"{name}: {values[0]:.12g}")
-        return stated_periods(lines)
-
-
-def _turned(head: Sequence[Row]) -> Iterator[Row] | None:
-    """The columns as rows, if there are only a few rows, and those are long and full of numbers."""
-    rows = [row.cells for row in head if not row.comment and len(row.cells) > 50]
-    if not (rows and len(head) <= 40 and all(sum(map(cells.is_number, row[:50])) > 25 for row in rows)):
-        return None
-    if len(set(map(len, rows))) > 1:
-        raise BadInput("its rows seem to be channels, but differ in length. Save one channel to a column.")
-    return (Row(number, texts) for number, texts in enumerate(zip(*rows, strict=True), 1))
+        """A setting may stand above the table, or alone below its name."""
+        first, *below = self.first_rows[:20]
+        alone = [
+            f"{name} = {first.at(column)}"
+            for index, (name, column) in enumerate(zip(self.titles, self._columns, strict=True))
+            if below and index not in chosen and not any(row.at(column) for row in below)
+        ]
+        above = ((self._separator or "\t").join(row.cells) for row in self._above)
+        return stated_periods(alone, variables=True) or stated_periods(above)
 
 
 def _with_unit(name: str, column: int, rows: Sequence[Row]) -> str:

@@ -9,9 +9,8 @@ import numpy as np
 from controller.analysis.recordings.cells import Mark, to_numbers
 from controller.analysis.recordings.grid import Grid
 from controller.analysis.recordings.layout import Row
-from controller.analysis.recordings.lines import Line, TextFile
 from controller.analysis.recordings.table import Channel, Request
-from controller.analysis.recordings.text import split
+from controller.analysis.recordings.text import Line, TextFile, split
 from controller.analysis.recordings.times import DAY, Clock, Stated, clock_columns, time_of_day
 from protocol.arrays import Array
 from protocol.errors import BadInput
@@ -77,7 +76,12 @@ class Lvm(Grid):
             # It writes a step of 1 s where it knows none.
             if in_time and not (steps[0] == 1 and any(clock.unit for clock in clocks)):
                 clocks.append(Clock(_X, self._times(index, needed[0], steps, written), 1.0))
-            stated = [Stated(steps[0], f"'Delta_X {steps[0]:g}'")] if in_time and steps[0] > 0 else []
+            known = (
+                in_time
+                and steps[0] > 0
+                and not (steps[0] == 1 and (np.diff(clocks[0].times) != 1).mean() > 0.5)
+            )
+            stated = [Stated(steps[0], f"'Delta_X {steps[0]:g}'")] if known else []
             channels.append(channel._replace(clocks=clocks, stated=stated))
         return channels
 
@@ -92,9 +96,4 @@ class Lvm(Grid):
         lag = np.nan_to_num([math.remainder(each, DAY) for each in day - base_day])
         since = np.nan_to_num(np.unwrap(base_day, period=DAY) - base_day[0])
         anew = x[np.minimum(starts, len(x) - 1)] == x[0]
-        times = x + (since * anew + lag * ~np.isclose(x0 - base_x0, lag, rtol=0.01))[segment]
-        # A segment of one reading tells nothing by its step.
-        begins = (np.diff(segment) > 0) & (np.bincount(segment)[segment[1:]] > 1)
-        follows = np.abs(np.diff(times) - steps[segment[1:]]) < steps[segment[1:]] / 2
-        self.breaks += (np.flatnonzero(begins & ~follows) + 1).tolist()
-        return times
+        return x + (since * anew + lag * ~np.isclose(x0 - base_x0, lag, rtol=0.01))[segment]

@@ -8,6 +8,7 @@ import pickle
 import subprocess
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
 
@@ -20,14 +21,14 @@ _PATIENCE = 60.0  # seconds, and as long again for each _BYTES_PER_PATIENCE
 _BYTES_PER_PATIENCE = 10**8
 _CPU_SECONDS = 8  # and as many again for each megabyte of the file
 _BASE_MEMORY, _COPIES = 300 * 10**6, 4  # Python with its libraries, and what it may hold of the data
-_DEEPEST = 16  # structs within structs
+_NAME_FIELDS = ("name", "label", "blockname")
 _NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")
 _NO_DATE = np.datetime64("1905-01-01")  # LabVIEW writes one in 1904 where it knows none
 _LIBRARIES = {"mat": "scipy.io", "hdf5": "h5py", "tdms": "nptdms"}
 
 
 def load_mat(path: Path, max_bytes: int, kind: Kind = "mat") -> Loaded | None:
-    """None for a damaged file."""
+    """The variables, with a struct's fields as `struct.field`. None for a damaged file."""
     with path.open("rb") as file:
         command = [sys.executable, "-P", __file__, kind, str(max_bytes)]
         patience = _PATIENCE * (1 + path.stat().st_size / _BYTES_PER_PATIENCE)
@@ -41,22 +42,23 @@ def load_mat(path: Path, max_bytes: int, kind: Kind = "mat") -> Loaded | None:
     return None if child.returncode else pickle.loads(child.stdout)
 
 
-def _plain(value: Any) -> Any:
-    """Only numbers and text, in dicts for structs and lists for cell arrays and arrays of structs."""
-    if hasattr(value, "_fieldnames"):  # scipy's own type for a struct
-        value = {name: getattr(value, name) for name in value._fieldnames}
-    if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items() if not name.startswith("__")}
+def leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """The arrays of numbers in a value, and None for all else. A member goes by its name or number."""
     if isinstance(value, list) or (type(value) is np.ndarray and value.dtype == object and value.ndim):
-        return [_plain(item) for item in value]
-    numeric = type(value) is np.ndarray and value.dtype.kind in "fiubc"
-    return value if numeric or isinstance(value, int | float | str) else None
-
-
-def _size(value: Any) -> int:
-    if isinstance(value, dict | list):
-        return 8 + sum(map(_size, value.values() if isinstance(value, dict) else value))
-    return len(value) if isinstance(value, str) else 8 * np.size(value)
+        items = [vars(item) if hasattr(item, "_fieldnames") else item for item in value]  # SciPy's structs
+        fields = (item.items() if isinstance(item, dict) else () for item in items)
+        names = [next((str(x) for key, x in each if key.lower() in _NAME_FIELDS), "") for each in fields]
+        named = all(names) and len(set(names)) == len(names)
+        value = dict(zip(names if named else map(str, range(1, len(items) + 1)), items, strict=True))
+    elif hasattr(value, "_fieldnames"):
+        value = vars(value)
+    elif type(value) is np.ndarray and value.dtype.names:
+        value = {field: value[field] for field in value.dtype.names}
+    if isinstance(value, dict):
+        for key in (key for key in value if not key.startswith(("__", "_fieldnames"))):
+            yield from leaves(f"{name}.{key}" if name else key, value[key])
+    else:
+        yield name, value if np.asarray(value).dtype.kind in "fiub" else None
 
 
 def _mat(file: Any, max_bytes: int) -> Loaded:
@@ -67,8 +69,8 @@ def _mat(file: Any, max_bytes: int) -> Loaded:
     with contextlib.suppress(TypeError):
         size = 8 * sum(math.prod(shape) for _, shape, _ in whosmat(file))
     file.seek(0)
-    variables = _plain(loadmat(file, simplify_cells=True)) if size <= max_bytes else {}
-    size = max(size, _size(variables))  # the listing does not look into structs
+    variables = dict(leaves("", loadmat(file, simplify_cells=True))) if size <= max_bytes else {}
+    size = max(size, 8 * sum(map(np.size, variables.values())))  # the listing does not look into structs
     return size, variables if size <= max_bytes else {}
 
 
@@ -76,43 +78,18 @@ def _hdf5(file: Any, max_bytes: int) -> Loaded:
     """MATLAB v7.3. Links and datasets that lead to other files are not followed."""
     import h5py
 
-    size = 0
-
-    def value(node: Any, above: tuple[Any, ...]) -> Any:
-        nonlocal size
-        kind = node.attrs.get("MATLAB_class", "")
-        kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-        if node in above or len(above) > _DEEPEST or "MATLAB_empty" in node.attrs:
-            return None
-        if isinstance(node, h5py.Group):
-            if kind not in ("", "struct"):
-                return None
-            links = (name for name in node if isinstance(node.get(name, getlink=True), h5py.HardLink))
-            fields = {name: value(node[name], (*above, node)) for name in links if not name.startswith("#")}
-            # An array of structs is stored as a struct of lists that, unlike cell arrays, have no class.
-            if fields and all(
-                type(x) is list and not node[n].attrs.get("MATLAB_class") for n, x in fields.items()
-            ):
-                return [dict(zip(fields, each, strict=True)) for each in zip(*fields.values(), strict=True)]
-            return fields
-        known = kind in ("", "char", "cell") or kind.startswith(_NUMERIC_CLASSES)
-        if not (isinstance(node, h5py.Dataset) and known) or node.external or node.is_virtual:
-            return None
-        if node.dtype.names == ("real", "imag"):
-            return np.array(1j)
-        size += 8 * (node.size or 0)
-        if size > max_bytes:
-            return None
-        array = np.array(node[()]).T
-        if h5py.check_ref_dtype(node.dtype):
-            return [value(node.file[each], (*above, node)) if each else None for each in array.flat]
-        if kind == "char":
-            return array.astype("<u2").tobytes().decode("utf-16-le", "replace")
-        return array if node.dtype.kind in "fiub" else None
+    def is_plain(node: Any) -> bool:
+        kind = np.asarray(node.attrs.get("MATLAB_class", "double"), str).item()
+        own = not (node.external or node.is_virtual or "MATLAB_empty" in node.attrs)
+        return own and kind.startswith(_NUMERIC_CLASSES) and node.dtype.kind in "fiub"
 
     with h5py.File(file, "r") as root:
-        variables = value(root, ())
-    return size, variables if size <= max_bytes else {}
+        nodes: dict[str, Any] = {}
+        root.visititems(nodes.__setitem__)
+        found = {name: x for name, x in nodes.items() if isinstance(x, h5py.Dataset) and name[0] != "#"}
+        size = 8 * sum(x.size for x in found.values())
+        kept = found.items() if size <= max_bytes else ()
+        return size, {name.replace("/", "."): x[()].T if is_plain(x) else None for name, x in kept}
 
 
 def _tdms(file: Any, max_bytes: int) -> Loaded:
@@ -146,7 +123,7 @@ def _tdms(file: Any, max_bytes: int) -> Loaded:
                 zero = data[0] if zero is None else zero  # one for all, since groups may begin apart
                 data, unit = (data - zero) / np.timedelta64(1, "s"), "s"
             name += f" ({unit})" if unit in ("s", "ms", "us", "min") and not name.endswith((")", "]")) else ""
-            variables |= {**settings(f"{name}.", channel.properties), name: _plain(data)}
+            variables |= {**settings(f"{name}.", channel.properties), **dict(leaves(name, data))}
             if f"{name}.wf_increment" in variables:
                 since = channel.properties.get("wf_start_time")
                 since = since if isinstance(since, np.datetime64) and since > _NO_DATE else origin

@@ -9,7 +9,7 @@ import numpy as np
 from controller.analysis.recordings.cells import Mark
 from controller.analysis.recordings.formats import open_table
 from controller.analysis.recordings.names import name_and_unit
-from controller.analysis.recordings.resample import own_times
+from controller.analysis.recordings.spacing import own_times
 from controller.analysis.recordings.table import Request
 from controller.analysis.recordings.times import Clock, clock_columns, is_counter, unit_seconds
 from protocol.arrays import Array

@@ -9,8 +9,7 @@ import numpy as np
 from controller.analysis.recordings.cells import Mark
 from controller.analysis.recordings.formats import open_table
 from controller.analysis.recordings.names import Columns, is_position, matches, plain_setpoints, split_names
-from controller.analysis.recordings.resample import own_times
-from controller.analysis.recordings.spacing import even_rows
+from controller.analysis.recordings.spacing import even_rows, own_times
 from controller.analysis.recordings.table import Channel, Request, Table
 from controller.analysis.recordings.times import tells_time
 from controller.learning.record import Record

@@ -20,7 +20,9 @@ SECONDS = {
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
 }
 _KIND = "elapsed|relative|rel|absolute|abs|run|up|test|total|current|sim|simulation|unix|epoch|host|board|log"
-_WORD = r"time ?stamp|date ?time|time|tout|elapsed|epoch|x axis|x value|zeit|temps|tiempo|tempo|tijd"
+_WORD = (
+    r"time ?stamp|date ?time|time|date|datum|tout|elapsed|epoch|x axis|x value|zeit|temps|tiempo|tempo|tijd"
+)
 _UNIT = "|".join(SECONDS)
 _NAME = re.compile(rf"(?:(?:{_KIND}) ?)?(?:{_WORD})(?: ?(?:{_KIND}))?(?: ?(?:in )?({_UNIT}))?")
 # These mean a time only beside a unit of time: a capital T alone is a temperature.
@@ -32,6 +34,8 @@ _MINUTES_FIRST = re.compile(r"(?<![a-z:])m(?:m|ins?)? ?: ?s|[(\[](?:min|s)\w*[)\
 _HOURS_FIRST = re.compile(r"(?<![a-z])h(?:h|rs?)? ?: ?m|[(\[](?:h|hrs?|hours?)[)\]]", re.I)
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _EPOCH_SECONDS = (1e9, 4e9)  # from 2001 to 2096
+_SERIAL_DAYS, _LONGEST_SERIAL_STEP = (36_526, 73_050), 70.0  # a spreadsheet's 2000 to 2099; seconds
+_LEAST_TICKS = 5  # a clock that moves no more often than this tells nothing
 
 
 class Clock(NamedTuple):
@@ -76,20 +80,51 @@ def clock_columns(names: Sequence[str], stamps: Sequence[int] = (), taken: Colle
     spare = [index for index in range(len(names)) if index not in taken]
     named = [index for index in spare if is_time(names[index])]
     named.sort(key=lambda index: _UNIT_AS_NAME.fullmatch(words(names[index])) is not None)
-    counters = [index for index in spare if is_counter(names[index]) and set(named) <= set(stamps)]
-    return list(dict.fromkeys([*named[:2], *stamps[:1], *counters[:1]]))
+    return list(dict.fromkeys([*named[:3], *stamps[:1], *[at for at in spare if is_counter(names[at])][:1]]))
+
+
+def leading_clock(clocks: Sequence[Clock]) -> Clock | None:
+    """The clock to go by: the board's own before a host's stamps, and a count of rows last."""
+
+    def believed(clock: Clock) -> bool:
+        ahead, back = ((sign * np.diff(clock.times) > 0).sum() for sign in (1, -1))
+        # A t may be a temperature, and an index may count something else than rows.
+        plain = clock.unit or not (clock.name == "t" or is_counter(clock.name))
+        return max(ahead, back) > _LEAST_TICKS and bool(plain or abs(ahead - back) > 0.6 * len(clock.times))
+
+    ranked = sorted(filter(believed, clocks), key=lambda clock: (is_counter(clock.name), clock.stamped))
+    host = next((clock for clock in ranked if clock.unit), None)
+    if host is None or ranked[0].unit:
+        return next(iter(ranked), None)
+    unit = board_unit(_pace(host.times) * (host.unit or 1) / _pace(ranked[0].times), 1.1)
+    return ranked[0]._replace(unit=unit) if unit else host
+
+
+def _pace(times: Array) -> float:
+    """The usual step, over enough rows that rounding and bunches do not tell."""
+    lag = len(times) // 10 + 1
+    return np.nanmedian(times[lag:] - times[:-lag]) / lag
+
+
+def board_unit(seconds: float, factor: float) -> float | None:
+    """Which of a board's units of time this is, to within a factor."""
+    return next((unit for unit in (1.0, 1e-3, 1e-6) if 1 / factor < seconds / unit < factor), None)
 
 
 def clock_from_numbers(name: str, times: Array) -> Clock:
-    """With no unit in the name, only the size of a Unix time tells one."""
+    """With no unit in the name, only the size of a Unix time or of a spreadsheet's date tells one."""
     unit, first = unit_seconds(name), next(iter(times[np.isfinite(times)]), 0.0)
-    if unit is None and not is_counter(name):
-        low, high = _EPOCH_SECONDS
-        unit = next((each for each in (1.0, 1e-3, 1e-6, 1e-9) if low < first * each < high), None)
-        # A 32-bit count of microseconds gets as large, but in whole steps of a thousand or more.
-        if unit == 1.0 and not (np.abs(np.diff(times[:20])) < 1000).any():
-            unit = None
-    return Clock(name, times, unit)
+    if unit or is_counter(name):
+        return Clock(name, times, unit)
+    step, (low, high) = abs(_pace(times)), _EPOCH_SECONDS
+    if _SERIAL_DAYS[0] < first < _SERIAL_DAYS[1]:
+        # Seconds get as large, but then it is the step itself that is a round figure.
+        as_seconds, as_days = (abs(float(f"{x:.2g}") / x - 1) < 0.002 for x in (step, step * DAY))
+        dated = words(name).startswith("dat") or (as_days > as_seconds and step * DAY < _LONGEST_SERIAL_STEP)
+        return Clock(name, times, DAY if dated else None)
+    unit = next((each for each in (1.0, 1e-3, 1e-6, 1e-9) if low < first * each < high), None)
+    # A 32-bit count of microseconds gets as large, but in steps of a thousand or more.
+    return Clock(name, times, None if unit == 1 and step >= 999 else unit)
 
 
 def time_of_day(cell: str, first_field: int = 60) -> float:
@@ -128,10 +163,8 @@ def clock_from_stamps(name: str, cells: Sequence[str]) -> Clock:
     try:
         dates = np.array([_ISO_DATE.findall(cells[row])[0] for row in known], "datetime64[D]")
         times[known] += DAY * (dates - dates[:1]).astype(float)
-    except (IndexError, ValueError):  # a step of over half a day against the others passes midnight
-        steps = np.diff(times[known])
-        direction = -1.0 if (steps < 0).sum() > 2 * (steps > 0).sum() + 1 else 1.0
-        times[known[1:]] += DAY * direction * np.cumsum(direction * steps < -DAY / 2)
+    except (IndexError, ValueError):  # a step back of over half a day passes midnight
+        times[known[1:]] += DAY * np.cumsum(np.diff(times[known]) < -DAY / 2)
     return Clock(name, times, None if doubtful else 1.0, stamped=not in_minutes)
 
 

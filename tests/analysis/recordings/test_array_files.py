@@ -125,58 +125,12 @@ def test_a_damaged_file_is_refused_with_a_message(tmp_path, save, seed):
         read_recording(path, "u", "y")
 
 
-# As Octave 10 writes them, less the empty lines.
-OCTAVE = """# Created by Octave 10.3.0, Mon Jan 05 12:00:00 2026 UTC
-# name: Ts
-# type: scalar
-0.10000000000000001
-# name: c
-# type: cell
-# rows: 1
-# columns: 1
-# name: <cell-element>
-# type: sq_string
-# elements: 1
-# length: 1
-a
-# name: run
-# type: scalar struct
-# ndims: 2
- 1 1
-# length: 1
-# name: u
-# type: int16 matrix
-# ndims: 2
- 3 2
-  1
-  3
-  5
-  2
-  4
-  6
-# name: ramp
-# type: double_range
-# base, limit, increment
-0 0.20000000000000001 0.10000000000000001
-# name: y
-# type: global matrix
-# rows: 3
-# columns: 2
- 7 8
- 9 10
- 11 12
-"""
-
-
-def test_octaves_text_is_read(tmp_path):
-    (path := tmp_path / "a.mat").write_text(OCTAVE)
-    found = read_recording(path, "run.u", "y,ramp")
-    assert found.record.u.tolist() == [[1, 2], [3, 4], [5, 6]] and found.period == 0.1
-    assert found.record.y.tolist() == [[7, 8, 0], [9, 10, 0.1], [11, 12, 0.2]]
-    for size in range(1, len(OCTAVE) - 4):
-        path.write_text(OCTAVE[:size])
-        with pytest.raises(BadInput):
-            read_recording(path, "run.u", "y,ramp")
+@pytest.mark.parametrize("first", ["# Created by Octave 10.3.0, Mon Jan 05 12:00:00 2026 UTC\n", ""])
+def test_octaves_text_is_refused_with_the_way_to_save_it(tmp_path, first):
+    text = first + "# name: y\n# type: matrix\n# rows: 30\n# columns: 2\n" + " 7 8\n" * 30
+    (tmp_path / "a.mat").write_text(text)
+    with pytest.raises(BadInput, match=r"Octave's own format.*-v7"):
+        read_recording(tmp_path / "a.mat", "1", "2")
 
 
 @pytest.mark.parametrize(
@@ -220,7 +174,6 @@ def test_the_time_is_no_input(tmp_path, inputs):
         (lambda path: path.write_text("Time (s),u\n" + "1,2\n" * 9), "1 'Time (s)', 2 'u'"),
         (lambda path: path.write_text("1.5,2\n" * 9), "2 column(s), and no header"),
         (lambda path: path.write_text("12:00:00.000 -> u:1,y:2\n" * 9), "1 'time stamp', 2 'u', 3 'y'"),
-        (lambda path: path.write_text(OCTAVE), "'run.u' (3x2), 'ramp' (3x1), 'y' (3x2)"),
         (lambda path: workbook(path, data=TABLE), "1 'a', 2 'b', 3 'y'"),
         (lambda path: np.savez(path, u=U, y=Y), "'u' (40x2), 'y' (40x1)"),
         (lambda path: save_tdms(path, CHANNELS), "'rig.Dev1/ao0' (40x1), 'rig.valve 1.5' (40x1)"),
@@ -242,7 +195,6 @@ def structs(**fields):
     [
         ({"run": {"X": {"Data": K}, "Y": structs(Name="uy", Data=[U, Y])}}, "u y"),
         ({"out": {"time": K, "signals": structs(values=[U, Y], label=["", ""])}}, "signals.1 out.signals.2"),
-        ({"log": structs(a=U[:, 0], b=U[:, 1], y=Y, mode=["auto"] * 40)}, "a,b log.y"),
         ({"data": np.fromiter([U, Y], object)}, "data.1 data.2"),
     ],
 )
@@ -251,9 +203,16 @@ def test_arrays_of_structs_and_cell_arrays_are_read(tmp_path, variables, columns
     assert_data(read_recording(tmp_path / "a.mat", *columns.split()))
 
 
-def test_an_array_of_structs_in_matlab_73_is_read(tmp_path):
+def test_an_array_of_structs_in_matlab_73_is_refused(tmp_path):
     path = save_73(tmp_path / "a.mat", {"#refs#": {"a": "u", "b": "y", "c": U, "d": Y}, "Y": {}})
     with h5py.File(path, "r+") as file:
         for field, parts in {"Name": "ab", "Data": "cd"}.items():
             file["Y"][field] = np.array([[file["#refs#"][part].ref] for part in parts], h5py.ref_dtype)
-    assert_data(read_recording(path, "u", "Y.y"))
+    with pytest.raises(BadInput, match="not a plain array"):
+        read_recording(path, "u", "Y.y")
+
+
+def test_a_struct_for_each_sample_is_refused(tmp_path):
+    savemat(tmp_path / "a.mat", {"log": structs(u=U[:, 0], y=Y)})
+    with pytest.raises(BadInput, match="not a plain array"):
+        read_recording(tmp_path / "a.mat", "log.u", "log.y")

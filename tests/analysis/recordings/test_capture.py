@@ -32,7 +32,7 @@ LABELLED = [
     "u,{u},y,{y}",
     "u={u} date=2026-01-05 y={y}",
     "u -> {u} y -> {y}",
-    "a[0]=1 b-2:3 u: {u} percent y: {y} deg C",
+    "a[0]=1 b-2:3 u: {u} y: {y} deg C",
     "mode=AUTO u={u} state: ON y={y} ok",
     "Sensor 1: 20, T2=3, u (V): {u}; y [K]: {y}",
     '{{"u": {u}, "y": {y}}}',

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from controller.analysis.recordings import read_recording
+from protocol.errors import BadInput
 
 K = np.arange(100)
 
@@ -53,7 +54,7 @@ def test_newest_first_is_turned_round(read):
 
 def test_stamps_rounded_to_the_period_are_no_gaps(read):
     found = read("time (s)", np.floor(K * 1.06))
-    assert found.record.breaks == () and found.period == pytest.approx(104 / 99, rel=0.005)
+    assert found.record.breaks == () and found.period == 1.06
 
 
 def test_a_counter_or_unnamed_stamps_serve_as_the_clock(read):
@@ -69,3 +70,20 @@ def test_a_coarse_clock_gives_the_period_and_no_gaps(read):
 
 def test_a_falling_temperature_is_no_clock(read):
     assert np.array_equal(read("T", 200 - K).record.u[:, 0], K)
+
+
+@pytest.mark.parametrize(("name", "period"), [("Time", 0.1), ("Timestamp", 1), ("Time", 60), ("Date", 900)])
+def test_a_spreadsheets_serial_dates_give_the_period(read, name, period):
+    found = read(name, [f"{46027.999 + period * k / 86400:.10f}" for k in K + 3 * (K >= 40)])
+    assert (found.period, found.record.breaks) == (period, (40,))
+
+
+@pytest.mark.parametrize("step", [1, 0.01, 0.0005, 1 / 2048])
+def test_seconds_as_large_as_a_serial_date_are_not_taken_for_days(read, step):
+    assert read("time", 46027 + step * K).period is None
+
+
+@pytest.mark.parametrize("times", [0.5 * K, [f"12:{k // 60:02}:{k % 60:02}" for k in K]])
+def test_a_word_in_a_time_cell_is_a_bad_row(read, times):
+    with pytest.raises(BadInput, match=r"line 42 has 'oops'.*--skip-bad-rows"):
+        read("time (s)", [*times[:40], "oops", *times[41:]])

@@ -1,6 +1,5 @@
 import contextlib
 import os
-import threading
 
 import numpy as np
 import openpyxl
@@ -116,11 +115,10 @@ def test_formats_that_are_not_read_say_how_to_save(tmp_path, head, remedy):
         read_recording(tmp_path / "a", "1", "2")
 
 
-def test_a_pipe_is_read(tmp_path):
+def test_a_pipe_is_refused_without_waiting_for_it(tmp_path):
     os.mkfifo(tmp_path / "pipe")
-    text = "\n".join(",".join(map(str, row)) for row in TABLE)
-    threading.Thread(target=(tmp_path / "pipe").write_text, args=(text,), daemon=True).start()
-    assert_data(read_recording(tmp_path / "pipe", "a,b", "y"))
+    with pytest.raises(BadInput, match="Record its data to a file"):
+        read_recording(tmp_path / "pipe", "a,b", "y")
 
 
 def test_a_log_gives_its_excited_ticks_and_its_settings(tmp_path):

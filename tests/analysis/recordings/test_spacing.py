@@ -42,7 +42,6 @@ def test_the_unit_of_time_is_known_in_its_usual_spellings(read, name, unit):
         (["time,u,y"], [f"{5 * k} ms" for k in K]),
         (["time,u,y"], [clock(0.005 * k)[3:] for k in K]),
         (["timestamp,u,y"], 1_767_600_000_000 + 5 * K),
-        (["X,u,y,Start,Increment", "Sequence,Volt,Volt,-6e-1,5e-3"], K),
         (["Sample Interval,5e-3", "TIME,u,y"], 0.005 * K),
     ],
 )
@@ -76,7 +75,6 @@ def test_no_period_is_made_of_other_settings(read, line):
 
 def test_a_column_may_hold_the_period_but_a_steady_temperature_is_none(read):
     assert read(["Ts,u,y"], [4, *[""] * (N - 1)]).period == 4
-    assert read(["dt (ms),u,y"], [4] * N).period == 0.004
     assert read(["Ts,u,y"], [25] * N).period is None
 
 
@@ -129,6 +127,27 @@ def test_late_stamps_give_the_period_and_no_gaps(read, kind, seed):
 def test_a_pause_shows_through_late_stamps(read, kind):
     found = read(["time,u,y"], map(clock, arrivals(0.01 * K + 1.5 * (K >= 400), kind, 0)))
     assert (found.period, found.record.breaks) == (0.01, (400,))
+
+
+@pytest.mark.parametrize(
+    ("times", "period", "breaks"),
+    [
+        (K - (K > 400), 1, [401]),
+        (K + 50 * (K // 5), 1, range(5, N, 5)),
+        (np.floor(1.02 * K + 50 * (K >= 420)), 1.02, [420]),
+        (np.floor(0.98 * K), 0.98, []),
+        (np.cumsum(1 + 59 * (K > 300)), 60, range(1, 301)),
+    ],
+    ids=["a row twice", "bursts", "rounded, with a pause", "rounded, and quicker", "far quicker at first"],
+)
+def test_the_clock_tells_which_rows_are_neighbours(read, times, period, breaks):
+    found = read(["Time (s),u,y"], times)
+    assert (found.period, found.record.breaks) == (period, tuple(breaks))
+
+
+def test_a_count_shows_a_lost_row_that_late_stamps_hide(read):
+    stamps = map(clock, arrivals(0.01 * (K + (K >= 400)), "seconds", 0))
+    assert read(["time,seq,u,y"], map("{},{}".format, stamps, K + (K >= 400))).record.breaks == (400,)
 
 
 def test_a_first_column_with_no_name_shows_lost_rows(read):

@@ -37,7 +37,7 @@ def values(found):
     filler=st.sampled_from([[], [""], ["   "], ["# paused, 12:30"]]),
     footer=st.sampled_from([[], ["", ""], ["End of data"], ["Mean{0}1{0}2"]]),
     trailing=st.booleans(),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
 )
 def test_every_saved_form_gives_the_same_numbers(
@@ -87,10 +87,17 @@ def test_what_stands_above_the_numbers_is_no_sample(read, top):
     assert np.array_equal(values(read([*top, *ROWS], "1", "2")), DATA)
 
 
-def test_channels_may_be_rows(read):
+def test_channels_as_rows_are_refused(read):
     data = np.tile(DATA, (50, 1))
-    lines = [f"{name}," + ",".join(map(str, row)) for name, row in zip("uy", data.T, strict=True)]
-    assert np.array_equal(values(read(lines)), data)
+    with pytest.raises(BadInput, match="Transpose it"):
+        read([",".join(map(str, row)) for row in data.T], "1", "2")
+
+
+@pytest.mark.parametrize("encoding", ["utf-32", "utf-16-le", "utf-16-be"])
+def test_wide_text_but_for_marked_utf_16_is_refused(tmp_path, encoding):
+    (tmp_path / "a.csv").write_text("\n".join(ROWS), encoding)
+    with pytest.raises(BadInput, match="Save the data as CSV in UTF-8"):
+        read_recording(tmp_path / "a.csv", "1", "2")
 
 
 @pytest.mark.parametrize("at", [0, 1, 15, 29])

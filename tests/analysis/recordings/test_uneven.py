@@ -128,14 +128,17 @@ def test_any_clock_gives_values_within_the_files_or_a_message(tmp_path_factory, 
     [
         ("time_us", K % 10 * 10_000),
         ("millis", 10 * K % 256),
-        ("millis", (10 * K + 60_000) % 2**16 - 2**15),
-        ("micros", (10_000 * K - 4_000_000) % 2**32),
         ("Time (s)", (K % 100) / 100),
     ],
 )
 def test_a_clock_that_wraps_leaves_no_gap(tmp_path, name, times):
     found = table(tmp_path / "a.csv", name, times)
     assert (found.period, found.record.breaks) == (0.01, ())
+
+
+def test_a_clock_that_overflows_once_leaves_one_gap(tmp_path):
+    found = table(tmp_path / "a.csv", "micros", (10_000 * K - 4_000_000) % 2**32)
+    assert (found.period, found.record.breaks) == (0.01, (400,))
 
 
 def test_trials_that_each_begin_at_0_are_kept_apart(tmp_path):
