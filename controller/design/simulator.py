@@ -13,6 +13,7 @@ from controller.design.setpoint import state_at_rest, tracking
 from controller.model.gain import Gain
 from controller.model.plant import Plant
 from controller.model.schedule import Schedule
+from controller.model.tables import Tables
 from protocol.arrays import Array
 
 _STANDSTILL = 7e-4  # spreads in a tick
@@ -43,8 +44,8 @@ def simulate(
     `load` adds to the effort, and `strength` multiplies what a change of force does. Measured loads stay.
     The sensors are exact without `grid`, which has a reading that they can give for each case.
     """
-    tables, (x, u, y) = plant.tables, plant.rest(start)
-    resting = tables.strength_at(y) * (tables.effort(u) - tables.holding_at(y))
+    (effort, holding_at, strength_at), (x, u, y) = _curves(plant.tables), plant.rest(start)
+    resting = strength_at(y) * (effort(u) - holding_at(y))
     offset, paths = (1 - strength) * resting, [(delay, plant.B * part) for delay, part in plant.paths]
     u, before, read = (
         np.clip(u, limits.u_min, limits.u_max),
@@ -52,20 +53,33 @@ def simulate(
         None if grid is None else _sensor(plant, grid),
     )
     step, seen, slews, rubs = law(u, y), y, np.isfinite(limits.u_step).any(), plant.friction.any()
-    efforts = deque([tables.effort(u)] * (paths[-1][0] + 1), maxlen=paths[-1][0] + 1)
+    efforts = deque([effort(u)] * (paths[-1][0] + 1), maxlen=paths[-1][0] + 1)
     for tick, reference in enumerate(references):
         demand = step(u, seen, reference)
         demand = np.clip(demand, u - limits.u_step, u + limits.u_step) if slews else demand
         u = np.minimum(np.maximum(demand, limits.u_min), limits.u_max)
         yield u, y
         seen = read(tick, y, seen) if read else y
-        efforts.appendleft(tables.effort(u))
-        x, pull, scale = times(plant.A, x), load - tables.holding_at(y), strength * tables.strength_at(y)
+        efforts.appendleft(effort(u))
+        x, pull, scale = times(plant.A, x), load - holding_at(y), strength * strength_at(y)
         for delay, B in paths:
             push = efforts[delay] + pull
             push = push - _friction(plant, y - before, push) if rubs else push
             x = x + times(B, scale * push + offset)
-        before, y = y, tables.centre + times(plant.C, x)
+        before, y = y, plant.tables.centre + times(plant.C, x)
+
+
+def _curves(tables: Tables) -> tuple[Callable[[Array], Array], ...]:
+    """(effort, holding, strength). Straight tables are read by their slopes, which is much quicker."""
+    if not tables.is_straight:
+        return tables.effort, tables.holding_at, tables.strength_at
+    at, centre = tables.slopes(tables.centre), tables.centre
+    effort, holding = tables.effort(at.u), tables.holding_at(centre)
+    return (
+        lambda u: effort + at.effort * (u - at.u),
+        lambda y: holding + times(at.holding, y - centre),
+        lambda y: at.strength,
+    )
 
 
 def times(matrix: Array, signals: Array) -> Array:
