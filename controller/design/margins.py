@@ -6,7 +6,7 @@ import numpy as np
 
 from protocol.arrays import Array
 
-THIN_DISK = 0.25  # a disk margin: a factor of 1.3 in gain, or 14° in phase
+THIN_GAIN, THIN_PHASE = 1.3, 14.0  # a factor, and degrees: a margin below either is called thin
 FINE_POINTS, SLOWEST = 1500, 3e-6  # frequencies; radians per tick
 _RINGING = 0.9  # the radius of a pole whose peak could fall between the points of a grid
 _WIDTHS = np.geomspace(0.3, 30, 10)  # of such a peak: where points are added, to each side
@@ -20,6 +20,17 @@ class Margins(NamedTuple):
     gain_down: Array  # the factor by which it may be divided
     phase: Array  # degrees
     delay: Array  # ticks
+
+    @property
+    def gain(self) -> Array:
+        """The factor by which the gain may change either way."""
+        return np.minimum(self.gain_up, self.gain_down)
+
+
+def disk_margin(sensitivity: np.ndarray) -> tuple[float, float]:
+    """(a factor in gain, degrees) that all the loops bear at once, from S as frequencies x loops x loops."""
+    radius = 1 / np.linalg.norm(2 * sensitivity - np.eye(sensitivity.shape[-1]), 2, axis=(1, 2)).max()
+    return (1 + radius) / (1 - radius) if radius < 1 else np.inf, np.degrees(2 * np.arctan(min(radius, 1)))
 
 
 def frequencies(poles: np.ndarray, points: int = FINE_POINTS, slowest: float = SLOWEST) -> Array:

@@ -40,7 +40,7 @@ def preview(gains: list[Gain], setpoint: Array | None, limits: Limits) -> list[d
                 "overshoot": np.maximum(done.max(axis=0) - 1, 0),
                 "load_error": np.abs(loaded[1] - start).max(axis=0),
                 "sensitivity_peak": margins.peak[0],
-                "gain_margin": min(margins.gain_up[0], margins.gain_down[0]),
+                "gain_margin": margins.gain[0],
                 "phase_margin": margins.phase[0],
                 "input_noise": loop.input_noise() * loop.u_scale,
             }

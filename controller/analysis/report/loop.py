@@ -1,147 +1,104 @@
-"""The loop that a gain closes around its own model: its poles and its margins."""
+"""The loop that a gain closes around its own model, at each of the plant's levels: poles and margins."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
-from numpy.typing import NDArray
 
 from controller.analysis.report import plots
-from controller.analysis.report.markup import Html, duration, join, note, number, numbers, table
+from controller.analysis.report.markup import Html, duration, number, numbers, table
 from controller.analysis.report.story import Story
-from controller.design.integral import has_integral_action
+from controller.design.margins import Margins, disk_margin, frequencies
 from controller.design.nominal import nominal_loop
-from controller.linalg import frequency_response
-from controller.model.gain import Gain
+from controller.model.gain import Gain, at_level
 from protocol.arrays import Array
 
-Complex = NDArray[Any]
-
-_FREQUENCY = np.r_[np.geomspace(1e-4, 0.1, 120, endpoint=False), np.linspace(0.1, np.pi, 280)]
+_POINTS, _SLOWEST = 300, 1e-4  # of the curves: frequencies, and radians per tick
+_AS_GOOD_AS_UNLIMITED = 100.0  # a factor in gain
 
 
 class Loop(NamedTuple):
-    plant_poles: Complex
-    regulator_poles: Complex
-    filter_poles: Complex
-    frequency: Array  # radians per sample
-    open_loop: Complex  # frequencies x m x m, broken at the inputs, for negative feedback
-    sensitivity: Array  # its largest singular value at each frequency
-    disk: float
-    integrates: bool
-    level: Array | None  # the outputs near which this holds, if the gain has a schedule
+    level: Array  # of the held outputs
+    poles: tuple[np.ndarray, ...]  # the plant's, the filter's and the regulator's
+    frequency: Array  # radians per tick
+    sensitivity: np.ndarray  # frequencies x loops, broken at each input and then at each output
+    margins: Margins
+    disk: tuple[float, float]  # at all the inputs at once
 
     @property
     def radius(self) -> float:
-        return float(np.abs(np.r_[self.regulator_poles, self.filter_poles]).max())
-
-    @property
-    def gain_factor(self) -> float:
-        return (2 + self.disk) / (2 - self.disk) if self.disk < 2 else np.inf
-
-    @property
-    def gain_margin(self) -> str:
-        factor = self.gain_factor
-        return "over 100" if factor > 100 else f"{factor:.{4 if factor < 1.1 else 3}g}"
-
-    @property
-    def phase_margin(self) -> float:
-        return float(np.degrees(2 * np.arctan(min(self.disk, 2) / 2)))
+        return float(np.abs(self.poles[1:]).max())
 
 
-def analyse_loop(gain: Gain) -> Loop | None:
-    """The balanced disk margin is 1 / max ‖S − I/2‖, with S = (I + L)⁻¹ and inputs scaled by spread."""
+def loops_of(gain: Gain) -> Iterator[Loop]:
+    if (plant := gain.plant) is None:
+        return
+    for y in plant.levels:
+        loop = nominal_loop(at_level(gain, y))
+        poles = tuple(map(np.linalg.eigvals, (plant.at(y).A, loop.G1, loop.closed)))
+        grid = frequencies(np.r_[poles[1:]], _POINTS, _SLOWEST)
+        both = loop.sensitivities(grid)
+        diagonals = np.hstack([np.diagonal(S, axis1=1, axis2=2) for S in both])
+        yield Loop(y[gain.roles.held], poles, grid, diagonals, loop.margins(), disk_margin(both[0]))
+
+
+def weakest(loops: list[Loop]) -> tuple[Loop, str]:
+    """With the words for where it is, if there are several."""
+    loop = max(loops, key=lambda loop: (loop.radius >= 1, loop.margins.peak[0]))
+    return loop, f" at its weakest level ({numbers(loop.level)})" * (len(loops) > 1)
+
+
+def factor(gain: float) -> str:
+    return f"over {_AS_GOOD_AS_UNLIMITED:g}" if gain > _AS_GOOD_AS_UNLIMITED else f"{gain:.2f}"
+
+
+def margins_table(story: Story, gain: Gain, loops: list[Loop]) -> Html:
     assert gain.plant
-    try:
-        loop = nominal_loop(gain)
-        A = loop.G1 + loop.L @ loop.C
-        plant, regulator, estimator = map(np.linalg.eigvals, (A, loop.closed, loop.G1))
-        # A lightly damped pole makes a peak that a fixed grid could step over.
-        peaks = np.abs(np.angle(np.r_[regulator, estimator]))
-        frequency = np.union1d(_FREQUENCY, peaks[peaks > _FREQUENCY[0]])
-        z = np.exp(1j * frequency)
-        controller = frequency_response(loop.G1 - loop.B @ loop.K, loop.L, loop.K, z)
-        open_loop = controller @ frequency_response(A, loop.B, loop.C, z)
-        identity = np.eye(gain.inputs)
-        S = np.linalg.inv(identity + open_loop)
-        disk = 1 / np.linalg.norm(S - identity / 2, 2, axis=(1, 2)).max()
-        sensitivity = np.linalg.norm(S, 2, axis=(1, 2))
-        return Loop(
-            plant,
-            regulator,
-            estimator,
-            frequency,
-            open_loop,
-            sensitivity,
-            float(disk),
-            has_integral_action(gain),
-            gain.setpoint if gain.schedule else None,
+    rows = []
+    for loop in loops:
+        u, margins = gain.plant.rest(loop.level)[1], loop.margins
+        figures = (
+            f"{margins.peak[0]:.2f}",
+            factor(margins.gain[0]),
+            f"{min(margins.phase[0], 180):.0f}°",
+            f"{factor(loop.disk[0])} or {loop.disk[1]:.0f}°",
+            f"{loop.radius:.4f}, or {duration(-story.run.period / np.log(loop.radius))}",
         )
-    except (np.linalg.LinAlgError, ValueError):
-        return None
+        unstable = ("", "none", "none", "none", f"{number(loop.radius)}: unstable")
+        held = numbers(u) + " (past a limit)" * (not story.within_limits(u))
+        rows.append((numbers(loop.level), held, *(figures if loop.radius < 1 else unstable)))
+    headings = ("Sensitivity peak", "Gain margin", "Phase margin", "Disk margin", "Slowest pole")
+    return table(("Level", "Holding input", *headings), rows)
 
 
-def loop_section(story: Story, loop: Loop | None) -> Html:
-    if loop is None or story.modelled is None:
-        return note("Poles and margins need a model of the plant, and no gain of this run had a usable one.")
-    period, single = story.run.period, loop.open_loop.shape[1] == 1
-    figure, (panels,) = plots.new_figure(3.7, 1, 2 + single, width_ratios=[1, 1, 1] if single else [1, 1.7])
-    _draw_poles(panels[0], loop)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower left", ncols=3)
-    hertz = loop.frequency / (2 * np.pi * period)
-    panels[1].plot(hertz, 20 * np.log10(loop.sensitivity), color=plots.BLUE)
-    panels[1].axhline(0, color=plots.GREY, linewidth=0.8)
-    panels[1].set(title="Sensitivity", xlabel="frequency (Hz)", ylabel="dB", xlim=(hertz[0], hertz[-1]))
-    plots.logarithmic(panels[1], "x")
-    if single:
-        _draw_nyquist(panels[2], loop.open_loop[:, 0, 0])
-    where = "" if loop.level is None else f" at its weakest level, {numbers(loop.level)}"
-    caption = (
-        f"The gain as it ran from {story.when(story.modelled.event)}, closed around its model"
-        f"{where}. The loop is stable if the regulator's and the filter's poles lie inside the circle. "
-        "Feedback lessens disturbances where the sensitivity is below 0 dB."
+def loop_section(story: Story, gain: Gain, loops: list[Loop]) -> Iterator[Html]:
+    figure, ((poles, sensitivity, nyquist),) = plots.new_figure(3.7, 1, 3)
+    (shown, where), circle = weakest(loops), np.exp(1j * np.linspace(0, 2 * np.pi, 120))
+    for axes in (poles, nyquist):
+        axes.plot(circle.real, circle.imag, color=plots.GREY, linewidth=0.8)
+        axes.set(aspect="equal", xlabel="real", ylabel="imaginary")
+    kinds = (
+        ("x", plots.GREY, "model's pole"),
+        ("s", plots.AMBER, "filter's"),
+        ("o", plots.BLUE, "regulator's"),
     )
-    if loop.radius >= 1:
-        margins = note(
-            f"This loop is unstable on its own model, with a pole at radius {number(loop.radius)}."
-        )
-    else:
-        slowest = (
-            f"{loop.radius:.4f}, a time constant of {duration(-period / np.log(max(loop.radius, 1e-300)))}"
-        )
-        row = (
-            f"a factor of {loop.gain_margin}",
-            f"±{loop.phase_margin:.2g}°",
-            number(loop.sensitivity.max(), 3),
-            slowest,
-        )
-        margins = table(
-            ("Disk gain margin, up or down", "Disk phase margin", "Peak sensitivity", "Slowest pole"), [row]
-        )
-    return join([plots.picture(figure, caption), margins])
-
-
-def _unit_circle(axes: Axes) -> None:
-    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 120))
-    axes.plot(circle.real, circle.imag, color=plots.GREY, linewidth=0.8)
-    axes.set(aspect="equal", xlabel="real", ylabel="imaginary")
-
-
-def _draw_poles(axes: Axes, loop: Loop) -> None:
-    _unit_circle(axes)
-    for poles, marker, color, label in (
-        (loop.plant_poles, "x", plots.GREY, "model, open loop"),
-        (loop.filter_poles, "s", plots.AMBER, "closed loop: filter"),
-        (loop.regulator_poles, "o", plots.BLUE, "closed loop: regulator"),
-    ):
-        axes.plot(poles.real, poles.imag, marker, color=color, fillstyle="none", markersize=5, label=label)
-    axes.set_title("Poles")
-
-
-def _draw_nyquist(axes: Axes, response: Complex) -> None:
-    _unit_circle(axes)
-    near = np.where(np.abs(response) < 1e3, response, np.nan)
-    axes.plot(near.real, near.imag, color=plots.BLUE)
-    axes.plot(near.real, -near.imag, color=plots.BLUE, alpha=0.3)
-    axes.plot(-1, 0, "+", color=plots.RED, markersize=10)
-    axes.set(title="Nyquist", xlim=(-2.2, 1.8), ylim=(-2, 2))
+    for z, (marker, color, label) in zip(shown.poles, kinds, strict=True):
+        poles.plot(z.real, z.imag, marker, color=color, fillstyle="none", markersize=5, label=label)
+    for loop in loops:
+        style = {"color": plots.BLUE, "alpha": 1 if loop is shown else 0.2}
+        hertz, open_loop = loop.frequency / (2 * np.pi * story.run.period), 1 / loop.sensitivity - 1
+        sensitivity.plot(hertz, 20 * np.log10(np.abs(loop.sensitivity).max(axis=1)), **style)
+        near = np.where(np.abs(open_loop) < 1e3, open_loop, np.nan)[:, : gain.inputs]
+        nyquist.plot(near.real, near.imag, **style)
+    nyquist.plot(-1, 0, "+", color=plots.RED, markersize=10)
+    poles.set_title("Poles")
+    sensitivity.set(title="Sensitivity", xlabel="frequency (Hz)", ylabel="dB", xscale="log", xmargin=0)
+    nyquist.set(title="Nyquist", xlim=(-2.2, 1.8), ylim=(-2, 2))
+    yield plots.picture(
+        figure,
+        f"The gain as it last ran, closed around its model{where}.{' Other levels are faint.' * bool(where)} "
+        "The loop is stable if the regulator's and the filter's poles lie inside the circle. Feedback "
+        "lessens disturbances where the sensitivity is below 0 dB. The gain margin is a factor, up or down, "
+        "in any one channel. The disk margin is for all the inputs at once.",
+    )
+    yield margins_table(story, gain, [shown])

@@ -29,19 +29,25 @@ def note(text: str) -> Html:
     return tag("p", text, class_="note")
 
 
+def prose(text: str) -> Html:
+    """A table's cell that may wrap."""
+    return tag("span", text, class_="prose")
+
+
 def bullets(lines: Iterable[str]) -> Html:
     return tag("ul", *(tag("li", line) for line in lines))
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Html:
+    """Nothing if there are no rows."""
     head = tag("tr", *(tag("th", heading) for heading in headings))
-    body = (tag("tr", *(tag("td", cell) for cell in row)) for row in rows)
-    return tag("div", tag("table", tag("thead", head), tag("tbody", *body)), class_="wide")
+    body = [tag("tr", *(tag("td", cell) for cell in row)) for row in rows]
+    return tag("div", tag("table", head, *body), class_="wide") if body else Html()
 
 
 def number(value: float, digits: int = 4) -> str:
-    if not math.isfinite(value):
-        return "none" if math.isnan(value) else "unbounded"
+    if math.isinf(value):
+        return "unbounded"
     return f"{value:,.0f}" if 10**digits <= abs(value) + 0.5 < 1e9 else f"{value:.{digits}g}"
 
 

@@ -8,12 +8,11 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-import matplotlib
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from controller.analysis.report.markup import Html, printable, tag
 from controller.analysis.run_log import Channel
@@ -43,6 +42,8 @@ _STYLE: dict[Any, Any] = {
     "axes.titleweight": "bold",
     "axes.titlelocation": "left",
     "axes.formatter.useoffset": False,
+    "xtick.minor.size": 0,
+    "ytick.minor.size": 0,
     "grid.color": "#e9edf1",
     "xtick.color": "#5b6876",
     "ytick.color": "#5b6876",
@@ -54,8 +55,7 @@ _STYLE: dict[Any, Any] = {
 @contextlib.contextmanager
 def report_style() -> Iterator[None]:
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings(), np.errstate(all="ignore"):
-        # The browser supplies the glyphs that matplotlib's own font lacks.
-        warnings.filterwarnings("ignore", category=UserWarning)
+        warnings.simplefilter("ignore")  # of means of nothing, and of glyphs that the browser supplies
         yield
 
 
@@ -66,7 +66,18 @@ def new_figure(height: float, rows: int = 1, columns: int = 1, **options: Any) -
 
 
 def picture(figure: Figure, caption: str) -> Html:
-    """The figure as inline SVG, in which matplotlib has escaped all text."""
+    """The figure as inline SVG, in which matplotlib has escaped all text. One legend has every label."""
+    legend: dict[str, Any] = {}
+    for axes in figure.axes:
+        legend |= {label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+        for axis in (axis for axis in (axes.xaxis, axes.yaxis) if axis.get_scale() == "log"):
+            low, high = axis.get_view_interval()
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+            axis.set_major_formatter("{x:g}")  # plain numbers, since mathematical text is off
+            axis.set_minor_formatter(NullFormatter())
+    if legend:
+        figure.legend(legend.values(), legend, loc="outside lower center", ncols=len(legend))
+    figure.align_ylabels()
     text = io.StringIO()
     figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     box, body = re.split(r'<svg [^>]*viewBox="([^"]*)"[^>]*>', text.getvalue(), maxsplit=1)[1:]
@@ -80,62 +91,29 @@ def _compact_path(path: re.Match[str]) -> str:
     return re.sub(r"(\.\d\d)\d+", r"\1", re.sub(r"\s+", " ", path[0])).replace(" L ", "L")
 
 
-def channel_label(channel: Channel, width: int = 18) -> str:
-    name = " ".join(printable(channel.name).split())
-    lines = textwrap.wrap(name, width, max_lines=2, placeholder="…")
+def label(channel: Channel, width: int = 18) -> str:
+    lines = textwrap.wrap(printable(channel.name), width, max_lines=2, placeholder="…")
     return "\n".join([*lines, f"({printable(channel.unit)[:width]})"] if channel.unit else lines)
 
 
-def axis_label(channel: Channel) -> str:
-    return channel_label(channel, 30).replace("\n", " ")
-
-
-def draw_limits(axes: Axes, limits: list[float]) -> bool:
+def draw_limits(axes: Axes, limits: Array) -> None:
     """Only a limit near the trace: a distant one would flatten it."""
     low, high = axes.get_ylim()
-    near = [limit for limit in limits if low - (high - low) / 4 <= limit <= high + (high - low) / 4]
-    for limit in near:
-        axes.axhline(limit, color=RED, linestyle=":", linewidth=1)
-    return bool(near)
-
-
-def logarithmic(axes: Axes, which: str) -> None:
-    """A log scale with plain numbers, since mathematical text is off."""
-    (axes.set_xscale if which == "x" else axes.set_yscale)("log")
-    axis = axes.xaxis if which == "x" else axes.yaxis
-    low, high = axes.get_xlim() if which == "x" else axes.get_ylim()
-    if 0 < high < 100 * low:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
-    axis.set_tick_params(which="minor", length=0)
+    for limit in limits[np.abs(limits - (low + high) / 2) <= 0.75 * (high - low)]:
+        axes.axhline(limit, color=RED, linestyle=":", linewidth=1, label="limit")
 
 
 def thinned(time: Array, values: Array) -> tuple[Array, Array]:
     """The least and the greatest sample of each bucket, in order, so that no spike can hide.
 
-    The line is lifted where there are no numbers, and across a pause wide enough to see.
+    The line is lifted where a bucket has no numbers, and across a pause wide enough to see.
     """
-    count = len(values)
-    rows = np.arange(count)
-    if count > 2 * BUCKETS:
-        size = -(-count // BUCKETS)
-        extremes = [0, count - 1]
-        for start in range(0, count, size):
-            bucket = values[start : start + size]
-            blank = np.isnan(bucket)
-            if not blank.all():
-                extremes += [start + int(np.nanargmin(bucket)), start + int(np.nanargmax(bucket))]
-            if blank[-1]:
-                extremes.append(start + len(bucket) - 1)
-        rows = np.array(extremes)
-    steps = np.diff(time)
-    pauses = (
-        np.flatnonzero(steps > max((time[-1] - time[0]) / 200, 3 * np.median(steps)))
-        if count > 1
-        else rows[:0]
-    )
-    rows = np.unique(np.concatenate([rows, pauses, pauses + 1]))
+    count, size = len(values), -(-len(values) // BUCKETS)
+    buckets = np.pad(values, (0, -count % size), constant_values=np.nan).reshape(-1, size)
+    extremes = [np.where(np.isnan(buckets), np.inf, sign * buckets).argmin(axis=1) for sign in (1, -1)]
+    steps = np.diff(time, append=time[-1])
+    pauses = np.flatnonzero(steps > max(np.ptp(time) / 200, 3 * np.median(steps)))
+    rows = np.unique(np.r_[0, count - 1, np.ravel(extremes + np.arange(0, count, size)), pauses, pauses + 1])
     lifts = np.searchsorted(rows, pauses) + 1
     return np.insert(time[rows], lifts, time[pauses]), np.insert(drawable(values[rows]), lifts, np.nan)
 

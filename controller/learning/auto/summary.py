@@ -5,11 +5,10 @@ from contextlib import suppress
 from string import Formatter
 from typing import Any
 
+from controller.design.margins import THIN_GAIN, THIN_PHASE
 from controller.model.gain import Gain
 
 Evidence = Mapping[str, Any]
-
-THIN_GAIN, THIN_PHASE = 1.3, 14.0  # a factor, and degrees
 
 
 def describe(gain: Gain) -> list[str]:

@@ -6,17 +6,21 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 
 from controller.analysis.report import render_report
 from controller.analysis.report.cost import measure_costs
-from controller.analysis.report.loop import analyse_loop
-from controller.analysis.report.model import predict
+from controller.analysis.report.loop import loops_of
+from controller.analysis.report.model import predicted
 from controller.analysis.report.plots import BUCKETS, thinned
 from controller.analysis.report.story import Story
 from controller.analysis.run_log import read_run
+from controller.design.preview import preview
+from controller.design.setpoint import with_integral_action
 from controller.model.gain import Gain, observing
 from controller.model.gain_file import gain_to_dict
 from tests.analysis.run_logs import first_order_data, header, ticks, write_log
+from tests.design.regulated import bounds, lqg, random_plant
 from tests.support.browser import visit
 
 ONE = np.ones((1, 1))
@@ -70,7 +74,7 @@ def log(tmp_path):
             "Learned",
             "lacks 7 ticks",
         ),
-        ([*EXPLORING, swap(200, "learned", K=[[3.4]]), regulating(200)], "warning", "thin", "That is thin"),
+        ([*EXPLORING, swap(200, "learned", K=[[3.4]]), regulating(200)], "warning", "thin", "margin is thin"),
         ([*LEARNED[:-1], regulating(200, u=50)], "warning", "the cost rose", "measured 5,001"),
         (EXPLORING, "warning", "No gain was learned", "Too little excitation."),
         ([*EXPLORING, state(200, "idle", "the budget ended")], "warning", "No gain", "The budget ended."),
@@ -85,11 +89,11 @@ def log(tmp_path):
         ([state(0, "fault", "no plant")], "bad", "ended in a fault", "No plant."),
     ],
 )
-def test_the_page_opens_with_what_happened(log, parts, tone, headline, detail):
+def test_the_page_opens_with_what_happened(log, undrawn, parts, tone, headline, detail):
     page, verdict = render_report(log(*parts))
     opening = html.unescape(page[: page.index("<nav>")])
     assert verdict.tone == tone and headline in verdict.headline
-    assert headline in opening and detail in opening
+    assert headline in opening and detail in opening and "cannot be worked out" not in page
 
 
 def test_a_killed_run_says_so(log):
@@ -113,19 +117,43 @@ def test_resting_elsewhere_is_no_baseline(log):
     assert np.isnan(measure_costs(Story(run)).unexcited)
 
 
+def test_the_predicted_cost_is_what_the_plant_gives(log):
+    off = swap(0, "start", K=[[0.0]], plant=None)
+    costs, found = measure_costs(Story(log(off, *LEARNED))), []
+    noise = np.random.default_rng(0).normal(0, 0.01, 200_000)
+    for K in (0.0, 1.2):  # y = x + e, and x⁺ = 0.8·x + 0.5·u + 0.6·e with u = −K·x
+        x = lfilter([0, 0.6], [1, -0.8 + 0.5 * K], noise)
+        found.append(np.mean(100 * (x + noise) ** 2 + 2 * (K * x) ** 2))
+    assert (costs.predicted_before, costs.predicted_after) == pytest.approx(found, rel=0.02)
+
+
 def test_poles_and_margins_match_python_control():
     plant = control.ss(0.8, 0.5, 1, 0, dt=1)
     open_loop = control.ss(0.2 - 0.5 * 1.2, 0.6, 1.2, 0, dt=1) * plant
-    disk, _, phase = control.disk_margins(open_loop, np.linspace(1e-4, np.pi, 2000))
-    loop = analyse_loop(GAIN)
-    assert (loop.disk, loop.phase_margin) == pytest.approx((disk, phase), rel=1e-3)
-    poles = np.r_[loop.regulator_poles, loop.filter_poles]
-    assert poles == pytest.approx(control.feedback(open_loop).poles(), abs=1e-6)
+    _, decibels, phase = control.disk_margins(open_loop, np.linspace(1e-4, np.pi, 2000))
+    (loop,) = loops_of(GAIN)
+    assert loop.disk == pytest.approx((10 ** (decibels / 20), phase), rel=1e-3)
+    assert np.ravel(loop.poles[1:]) == pytest.approx(control.feedback(open_loop).poles(), abs=1e-6)
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_the_margins_are_those_that_a_preview_gives(log, undrawn, size):
+    gain = with_integral_action(lqg(random_plant(np.random.default_rng(3), size, size)))
+    (told,) = preview([gain], None, bounds(gain, u=9.0))
+    run = log(swap(0, "start", **gain_to_dict(gain)), head=header("ab"[:size], "cd"[:size]))
+    words = "peak of {sensitivity_peak:.2f}, a gain margin of {gain_margin:.2f} and a phase margin of "
+    words += "{phase_margin:.0f}°"
+    assert words.format(**told) in " ".join(render_report(run)[1].lines)
 
 
 def test_the_true_model_predicts_clean_data_from_any_start():
     u, y = (values[20:, None] for values in first_order_data(60, noise=0))
-    assert predict(GAIN, u, y)[1] == pytest.approx(y)
+    assert np.array(predicted(GAIN, u, y, 10)) == pytest.approx(np.array([y, y]))
+
+
+def test_a_model_that_overflows_costs_only_its_own_sections(log, undrawn):
+    page, verdict = render_report(log(swap(0, "start", G1=[[1e300]], C=[[1e300]]), regulating(0)))
+    assert verdict.headline == "Ran a given gain" and 'id="timing"' in page
 
 
 @given(st.integers(1, 50_000), st.integers(0, 2**32), st.sampled_from([0, 0.5, 1]))
@@ -139,6 +167,7 @@ def test_thinning_keeps_every_extreme(count, seed, missing):
     assert np.array_equal(drawn, values[time.astype(int)], equal_nan=True)
 
 
+@pytest.mark.slow
 def test_a_long_run_makes_a_small_page_that_draws_its_spike(log):
     y = np.random.default_rng(0).normal(0, 0.01, 100_000)
     y[54_321] = 7.25
@@ -150,6 +179,7 @@ def test_a_long_run_makes_a_small_page_that_draws_its_spike(log):
     assert heights[1] - heights[0] > 30  # one point stands far above all others
 
 
+@pytest.mark.slow
 def test_a_browser_loads_nothing_and_shows_names_as_text(log, tmp_path):
     name = '<b id="name">$\\x$ & 温度</b>'
     head = header(inputs=[name], outputs=["</text></svg><i>"], rig="<u>.toml", driver=name)
@@ -167,6 +197,7 @@ def test_a_browser_loads_nothing_and_shows_names_as_text(log, tmp_path):
     assert text.count(name) >= 4 and "</text></svg><i>" in text
 
 
+@pytest.mark.slow
 def test_the_browser_would_notice(tmp_path):
     page = tmp_path / "faulty.html"
     page.write_text('<img src="missing.png"><svg><path d="M nan"/></svg>')

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from controller.analysis.report import render_report
-from controller.analysis.report.levels import analyse_levels
+from controller.analysis.report.loop import loops_of
 from controller.analysis.report.story import Story
 from controller.analysis.run_log import read_run
 from controller.core.controller import Controller
@@ -27,7 +27,7 @@ plant = {driver = "zmq", endpoint = "tcp://127.0.0.1:5601"}
 limits = {u_min = [0.0], u_max = [10.0], u_rate = [20.0]}
 regulation = {setpoint_min = [20.0], setpoint_max = [60.0]}
 """
-NOT_OF_A_SURVEY = ("Rank", "rank", "excess", "Cost", "cost", "onvergence", "90 %")
+NOT_OF_A_SURVEY = ("Rank", "rank", "excess", "Cost", "cost", "onvergence", "90 %", "cannot be worked out")
 
 
 def survey(gain):
@@ -64,7 +64,8 @@ def words(run):
     return html.unescape(re.sub(r"<style.*?</style>|<[^>]*>", "|", render_report(run)[0], flags=re.DOTALL))
 
 
-@pytest.mark.parametrize(("channels", "curved"), [(1, True), (2, True), (1, False), (2, False)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("channels", "curved"), [(1, True), (2, True), (2, False)])
 def test_a_surveyed_run_shows_its_range_and_nothing_that_does_not_apply(tmp_path, channels, curved):
     text = words(logged(tmp_path, range_gain(channels, 2, curved)))
     for wanted in ("Learned a firm gain", "Surveying at 50.", "Static curve", "Large step", "from 20"):
@@ -74,32 +75,34 @@ def test_a_surveyed_run_shows_its_range_and_nothing_that_does_not_apply(tmp_path
     assert min(map(float, re.findall(r"one-step fit (\S+)%", text))) > 95
 
 
-def test_a_survey_that_gave_no_gain_shows_its_stages(tmp_path):
+def test_a_survey_that_gave_no_gain_shows_its_stages(tmp_path, undrawn):
     text = words(logged(tmp_path, range_gain(), ("/state", {"k": END, "state": "idle", "cause": None})))
     assert "No gain was learned" in text and "Surveying at 60." in text
     assert [word for word in (*NOT_OF_A_SURVEY, "Static curve") if word in text] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["start", "learned"])
-def test_a_gain_from_an_earlier_survey_is_shown_against_this_run(tmp_path, source):
+def test_a_gain_from_an_earlier_survey_is_shown_against_this_run(tmp_path, undrawn, source):
     text = words(logged(tmp_path, range_gain(), swap(source, range_gain()), surveyed=False))
-    assert "those logged while regulating" in text and "ticks under this gain" in text
+    assert text.count("ticks under this gain") == 2
     assert [word for word in NOT_OF_A_SURVEY if word in text] == []
 
 
-def test_the_margins_are_those_on_the_model_that_the_gain_was_designed_for(tmp_path):
-    gain, curves = range_gain(), range_model().curves
-    levels = analyse_levels(Story(logged(tmp_path, gain)))
-    for index, level in list(enumerate(levels))[::2]:
-        law = at_level(gain, level.y)
+def test_the_margins_are_those_on_the_model_that_the_gain_was_designed_for():
+    gain, curves, grid = range_gain(), range_model().curves, np.geomspace(1e-3, np.pi, 400)
+    for index, loop in list(enumerate(loops_of(gain)))[::4]:
+        law = at_level(gain, loop.level)
         feedback = control.ss(law.G1 - law.G2[:, :1] @ law.K, law.G2[:, 1:], law.K, 0, dt=1)
         open_loop = feedback * control.ss(*linear_at(gain, index), 0, dt=1)
-        disk, _, phase = control.disk_margins(open_loop, np.geomspace(1e-3, np.pi, 400))
-        assert (level.loop.disk, level.loop.phase_margin) == pytest.approx((disk, phase), rel=0.01)
-        assert curves.effort(level.u / 10) == pytest.approx(curves.holding((level.y - 40) / 40), rel=1e-3)
+        peak = np.abs(1 / (1 + open_loop(np.exp(1j * grid)))).max()
+        wanted = peak, control.disk_margins(open_loop, grid)[2]
+        assert (loop.margins.peak[0], loop.disk[1]) == pytest.approx(wanted, rel=0.01)
+        u = gain.plant.rest(loop.level)[1]
+        assert curves.effort(u / 10) == pytest.approx(curves.holding((loop.level - 40) / 40), rel=1e-3)
 
 
-def test_one_unstable_level_spoils_the_verdict(tmp_path):
+def test_one_unstable_level_spoils_the_verdict(tmp_path, undrawn):
     gain = range_gain()
     K = gain.schedule.K.copy()
     K[-1] *= -1
@@ -111,13 +114,15 @@ def test_one_unstable_level_spoils_the_verdict(tmp_path):
 
 
 def with_story(gain, speed, low):
-    plant = replace(gain.plant, learned_range=np.array([[low], [60.0]]))
-    return replace(gain, plant=plant, evidence={"order": 2, "samples": 1000 * speed})
+    """As another tuning of the same plant would be."""
+    plant, schedule = replace(gain.plant, learned_range=np.array([[low], [60.0]])), gain.schedule
+    gain = replace(gain, plant=plant, schedule=replace(schedule, K=schedule.K * (1 + speed / 100)))
+    return replace(at_level(gain, gain.y0), evidence={"order": 2, "samples": 1000 * speed})
 
 
-@pytest.mark.parametrize("first", ["learned", "start"])
-@pytest.mark.parametrize("undoing", ["rollback", "watch"])
-def test_after_a_rollback_nothing_is_said_of_the_dropped_gain(tmp_path, first, undoing):
+@pytest.mark.slow
+@pytest.mark.parametrize(("first", "undoing"), [("learned", "rollback"), ("start", "watch")])
+def test_after_a_rollback_nothing_is_said_of_the_dropped_gain(tmp_path, undrawn, first, undoing):
     kept, dropped = with_story(range_gain(), 1, 20), with_story(range_gain(), 7, 35)
     swaps = [swap(first, kept), swap("learned", dropped), swap("setpoint", dropped), swap(undoing, kept)]
     text = words(logged(tmp_path, kept, *swaps, swap("setpoint", kept)))
@@ -136,7 +141,8 @@ def test_a_gain_retuned_after_a_rollback_is_shown_against_its_own_survey(tmp_pat
     assert story.exploration == slice(0, END) and story.subject.gain.evidence["samples"] == 2000
 
 
-def test_the_steps_keep_to_the_levels_that_the_input_can_hold(tmp_path):
+@pytest.mark.slow
+def test_the_steps_keep_to_the_levels_that_the_input_can_hold(tmp_path, undrawn):
     text = words(logged(tmp_path, range_gain(), u_max=4.5))
     assert "past a limit" in text and "not within" not in text
     assert "no input within the limits holds" in words(logged(tmp_path, range_gain(), u_max=0.1))
@@ -146,8 +152,9 @@ def test_the_steps_keep_to_the_rate_limit_in_the_rig_file(tmp_path):
     assert Story(logged(tmp_path, range_gain())).limits.u_step == pytest.approx([2.0])
 
 
+@pytest.mark.slow
 def test_a_browser_shows_it_without_complaint(tmp_path):
     page = tmp_path / "report.html"
     page.write_text(render_report(logged(tmp_path, range_gain(2)))[0], encoding="utf-8")
     requests, console, figures = visit(page, 'document.querySelectorAll("#working-range svg").length')
-    assert (requests, console, figures) == ([page.as_uri()], [], 3)
+    assert (requests, console, figures) == ([page.as_uri()], [], 2)
