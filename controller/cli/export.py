@@ -11,15 +11,7 @@ from typer import Argument, Option
 from controller.cli.file_work import newest_log_in
 
 Force = Annotated[bool, Option("--force", help="Replace a file even if etaloop did not write it.")]
-
-
-class Format(StrEnum):
-    python = "python"
-    mat = "mat"
-    c = "c"
-    gain = "gain"
-    csv = "csv"
-    pid = "pid"
+Format = StrEnum("Format", "python mat c gain csv pid")
 
 
 def _inward(text: str, *names: str) -> Any:

@@ -14,6 +14,7 @@ from controller.model.gain_file import gain_to_dict, load_gain, save_gain
 from protocol.errors import EtaloopError
 from tests.analysis.run_logs import first_order_data, ticks, write_log
 from tests.design.regulated import lqg, siso
+from tests.support.in_process import etaloop
 from tests.support.processes import ETALOOP
 
 GAIN = lqg(siso(0.8, 0.5))
@@ -40,10 +41,14 @@ def folder(tmp_path):
     write_log(tmp_path / "run.mcap", swap("start", none), rows, swap("learned", GAIN), rig_text=RIG)
     write_log(tmp_path / "undone.mcap", swap("learned", GAIN), rows, swap("watch", none), rig_text=RIG)
     write_log(tmp_path / "idle.mcap", rows)
+    damaged = "/gain", {"k": 0, "source": "operator", "gain": {"K": [[1.0]]}}
+    write_log(tmp_path / "damaged.mcap", swap("learned", GAIN), rows, damaged)
     return tmp_path
 
 
 def export(folder, *arguments):
+    if "/dev/stdout" not in arguments:
+        return etaloop(folder, "export", *arguments)
     return subprocess.run([*ETALOOP, "export", *arguments], cwd=folder, capture_output=True, text=True)
 
 
@@ -106,6 +111,7 @@ def test_a_pid_replaces_no_gain_and_force_never_the_source(folder):
     assert export(folder, "run.mcap", "--out", "mine.c", "--force").stderr == "wrote mine.c and mine.h\n"
 
 
+@pytest.mark.slow
 def test_a_run_log_as_csv_on_standard_output(folder):
     result = export(folder, "run.mcap", "--out", "/dev/stdout", "--format", "csv")
     rows = list(csv.DictReader(result.stdout.splitlines()))
@@ -141,6 +147,7 @@ def test_a_pid_from_a_run_log_has_its_limits_and_is_summed_up(folder):
         assert words in result.stdout
 
 
+@pytest.mark.slow
 def test_a_pid_on_standard_output_is_only_json(folder):
     save_gain(replace(GAIN, grade="provisional"), folder / "gain.json")
     result = export(folder, "gain.json", "--format", "pid", "--out", "/dev/stdout")
@@ -169,6 +176,7 @@ def test_no_pid_is_written_for_a_gain_with_no_model(folder):
         ("slow.json", "a.c", True, 2, "period of 0.5 s"),
         ("design.py", "a.json", False, 2, "from_control"),
         ("undone.mcap", "a.c", False, 1, "rolled back"),
+        ("damaged.mcap", "a.py", False, 2, "last gain is damaged"),
         ("idle.mcap", "a.py", False, 1, "no gain was running"),
     ],
 )

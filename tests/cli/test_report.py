@@ -3,15 +3,19 @@
 import json
 import signal
 
+import pytest
+
 from controller.analysis.report import render_report
 from controller.analysis.run_log import read_run
 from sim_plant.rigs import RIGS, Simulation
 from tests.analysis.run_logs import ticks, write_log
 from tests.support.browser import visit
+from tests.support.in_process import etaloop
 from tests.support.lockstep import lockstep, rig_tables
 from tests.support.processes import wait_for
 
 
+@pytest.mark.slow
 def test_a_killed_daemon_s_log_gives_a_report_and_a_gain(bench):
     bench.plant({"A": [[0.8]], "B": [[0.5]], "C": [[1.0]], "sensor_noise": 0.02, "disturbance": 0.2})
     daemon = bench.daemon("--arm", "--lockstep", cost={"Qy": 10.0, "R": 2.0})
@@ -28,7 +32,7 @@ def test_a_killed_daemon_s_log_gives_a_report_and_a_gain(bench):
     assert (requests, console) == ([page.as_uri()], [])
     assert figures >= 7 and "regulated with it; the log is unfinished" in verdict
 
-    bench.run("learn", log, "--out", "gain.json", check=True)
+    etaloop(bench.folder, "learn", log, "--out", "gain.json").check_returncode()
     gain = json.loads((bench.folder / "gain.json").read_text())
     assert (gain["period"], gain["evidence"]["Qy"], gain["evidence"]["R"]) == (0.005, [[10]], [[2]])
     assert gain["evidence"]["samples"] == read_run(log).in_state("exploring", "learning").sum()
@@ -44,7 +48,7 @@ def test_a_wrong_file_is_refused_and_no_log_is_overwritten(bench):
         (log, log, "the file being read"),
         (log, other, "would overwrite a data file"),
     ):
-        result = bench.run("report", source, "--out", out)
+        result = etaloop(bench.folder, "report", source, "--out", out)
         assert result.returncode == 2 and message in result.stderr
     assert (log.read_bytes(), other.read_bytes()) == before and not (bench.folder / "a.html").exists()
 
@@ -52,13 +56,14 @@ def test_a_wrong_file_is_refused_and_no_log_is_overwritten(bench):
 def test_a_user_s_page_is_replaced_only_by_force_and_a_report_freely(bench):
     log, page = write_log(bench.folder / "a.mcap", ticks([1], [2])), bench.folder / "index.html"
     page.write_text("<!DOCTYPE html>\n<title>My oven</title>")
-    refused = bench.run("report", log, "--out", page)
+    refused = etaloop(bench.folder, "report", log, "--out", page)
     assert refused.returncode == 1 and "--force" in refused.stderr and "My oven" in page.read_text()
-    bench.run("report", log, "--out", page, "--force", check=True)
-    bench.run("report", log, "--out", page, check=True)
+    for flags in (["--force"], []):
+        assert etaloop(bench.folder, "report", log, "--out", page, *flags).returncode == 0
     assert "etaloop run report" in page.read_text()
 
 
+@pytest.mark.slow
 def test_after_a_tune_and_a_rollback_the_report_is_of_the_running_gain(tmp_path):
     rig = RIGS["gearmotor"]
     with lockstep(Simulation(rig), rig_tables(rig, 1, 0, with_range=True), tmp_path) as daemon:

@@ -1,7 +1,6 @@
 """From one kind of file to another: all that `etaloop export` does."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,11 +13,12 @@ from controller.analysis.export.state_space import left_out
 from controller.analysis.own_files import require_replaceable, with_checksum
 from controller.analysis.run_csv import write_run_csv
 from controller.analysis.run_log import RunLog, read_run
+from controller.analysis.swaps import read_swaps
 from controller.design.conditioning import conditioned
 from controller.design.period import missing_period
 from controller.design.setpoint import out_of_range, with_integral_action, with_setpoint
 from controller.model.gain import Gain
-from controller.model.gain_file import gain_from_dict, load_gain, save_gain
+from controller.model.gain_file import load_gain, save_gain
 from controller.runtime.supervisor.rig_setup import limits_of, suited, was_saved
 from protocol.errors import BadInput, Refusal
 from protocol.files import write_atomically
@@ -26,6 +26,7 @@ from protocol.mcap_file import MAGIC as MCAP_MAGIC
 from protocol.rig import Rig, load_rig
 
 FORMATS = {".py": "python", ".mat": "mat", ".c": "c", ".h": "c", ".json": "gain", ".csv": "csv"}
+_PROVISIONAL = "the gain is provisional: the data cannot rule out that the loop is unstable"
 _IMPORTED_BY_THE_SCRIPT = ("control.py", "numpy.py", "scipy.py", "matplotlib.py")
 
 
@@ -57,6 +58,8 @@ def convert(
         raise BadInput(f"--out {out} would overwrite a file that is being read. Choose another name.")
     paired = form == "c" and out.suffix in (".c", ".h")
     paths = [out.with_suffix(".c"), out.with_suffix(".h")] if paired else [out]
+    if form == "python" and out.name in _IMPORTED_BY_THE_SCRIPT:
+        raise BadInput(f"a script named {out.name} would hide a library that it needs. Choose another name.")
     require_replaceable(paths, form, options.force)
     if kind != "mat" and (options.period is not None or options.positive_feedback or options.add_delay):
         raise BadInput("--period, --positive-feedback and --add-delay are for a .mat source. Leave them out.")
@@ -84,16 +87,23 @@ def convert(
         gain = suited(gain, rig, gain.outputs)
         gain = replace(gain, period=gain.period or rig.period)
     if gain.grade == "provisional":
-        doubt = "the gain is provisional: the data cannot rule out that the loop is unstable"
-        remedy = (
-            ". The PID's margins rest on the same model, so learn from more data before you rely on them."
-        )
-        warn(doubt + remedy if form == "pid" else doubt)
-    if form == "pid":
-        return _write_pid(gain, rig, out, warn, tell)
+        remedy = ". The PID's margins rest on the same model, so learn from more data first."
+        warn(_PROVISIONAL + remedy * (form == "pid"))
     if form in ("python", "mat") and (note := left_out(gain)):
         warn(note)
-    return _write_c(gain, rig, paths, warn) if form == "c" else _write(gain, form, out)
+    if form == "c":
+        return _write_c(gain, rig, paths, warn)
+    if form == "gain":
+        save_gain(gain, out)
+    elif form == "pid":
+        numbers = pid_numbers(gain, limits_of(rig, rig.channels(gain.outputs)) if rig else None, warn, True)
+        if rig and rig.u_resolution.any():
+            warn("the PID takes no account of limits.u_resolution. Modulate its input, as slow PWM does.")
+        write_atomically(out, pid_file(numbers, gain.roles).encode())
+        tell("\n".join(pid_summary(numbers, gain.roles)))
+    else:
+        write_atomically(out, mat_file(gain) if form == "mat" else with_checksum(python_script(gain)))
+    return paths
 
 
 def _kind(source: Path) -> str:
@@ -119,14 +129,11 @@ def _kind(source: Path) -> str:
 
 
 def _last_gain(run: RunLog, source: Path, warn: Callable[[str], None]) -> Gain:
-    events = run.on("/gain")
-    last = events[-1].message if events else {}
-    try:
-        gain = gain_from_dict(last.get("gain")) if events else None
-    except BadInput as error:
-        raise BadInput(f"{source}: its last gain is damaged: {error}") from None
-    rolled_back = last.get("source") in ("watch", "rollback")
-    if gain is None or not gain.K.any():
+    swap = next((swap for swap in read_swaps(run) if swap.end is None), None)
+    if swap is None and run.on("/gain"):
+        raise BadInput(f"{source}: its last gain is damaged. Choose another run, or a gain file.")
+    rolled_back = swap and swap.source in ("watch", "rollback")
+    if swap is None or not swap.last.K.any():
         why = "its gain was rolled back" if rolled_back else "no gain was running"
         raise Refusal(f"the run {source} ended without feedback: {why}. Choose another run, or a gain file.")
     if rolled_back:
@@ -135,13 +142,8 @@ def _last_gain(run: RunLog, source: Path, warn: Callable[[str], None]) -> Gain:
         warn(f"the run ended in a fault under this gain: {states[-1].message.get('cause')}")
     if run.cut_off:
         warn("the run log is unfinished, so this is the last gain that it holds")
-    if last.get("source") == "setpoint":  # such an event leaves the plant's doubt to the one before
-        swaps = (event.message for event in reversed(events) if event.message.get("source") != "setpoint")
-        with suppress(StopIteration, BadInput):
-            gain = replace(
-                gain, plant=gain.plant and (gain_from_dict(next(swaps).get("gain")).plant or gain.plant)
-            )
-    return replace(gain, period=gain.period or run.period)
+    # A change of setpoint logs the plant without its doubt.
+    return replace(swap.last, period=swap.last.period or run.period, plant=swap.gain.plant or swap.last.plant)
 
 
 def _recorded_rig(run: RunLog, source: Path) -> Rig:
@@ -149,34 +151,6 @@ def _recorded_rig(run: RunLog, source: Path) -> Rig:
         return Rig(Path(str(run.header.get("rig"))), run.rig_text)
     except BadInput as error:
         raise BadInput(f"cannot use the rig file recorded in {source}, so give --rig. {error}") from None
-
-
-def _write(gain: Gain, form: str, out: Path) -> list[Path]:
-    if form == "gain":
-        save_gain(gain, out)
-    elif form == "mat":
-        write_atomically(out, mat_file(gain))
-    elif out.name in _IMPORTED_BY_THE_SCRIPT:
-        raise BadInput(
-            f"a script named {out.name} would hide a library that it imports. Choose another name."
-        )
-    else:
-        write_atomically(out, with_checksum(python_script(gain)))
-    return [out]
-
-
-def _write_pid(
-    gain: Gain, rig: Rig | None, out: Path, warn: Callable[[str], None], tell: Callable[[str], None]
-) -> list[Path]:
-    numbers = pid_numbers(
-        gain, limits_of(rig, rig.channels(gain.outputs)) if rig else None, warn, for_firmware=True
-    )
-    if rig and rig.u_resolution.any():
-        warn("the PID takes no account of limits.u_resolution. Modulate its input, as slow PWM does.")
-    write_atomically(out, pid_file(numbers, gain.roles).encode())
-    for line in pid_summary(numbers, gain.roles):
-        tell(line)
-    return [out]
 
 
 def _write_c(gain: Gain, rig: Rig | None, paths: list[Path], warn: Callable[[str], None]) -> list[Path]:

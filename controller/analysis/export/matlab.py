@@ -1,19 +1,17 @@
 """Interchange with MATLAB and Octave, through .mat files of plain arrays."""
 
 import io
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.io import savemat, whosmat
+from scipy.io import loadmat, savemat
 
 from controller.analysis.export.state_space import (
-    StateSpace,
     controller_matrices,
     gain_from_matrices,
     left_out,
-    model_matrices,
+    named_arrays,
 )
 from controller.analysis.recordings.mat_loader import load_mat
 from controller.model.gain import Gain
@@ -30,12 +28,8 @@ _HOW = "In MATLAB: [A, B, C, D, Ts] = ssdata(controller); save('FILE.mat', 'A', 
 
 def mat_file(gain: Gain) -> bytes:
     """A, B, C, D and Ts for `ss`, the gain's own matrices, and the learned plant if there is one."""
-    content: dict[str, Any] = dict(
-        zip(_NEEDED, (*controller_matrices(gain), gain.period or _UNSTATED), strict=True)
-    )
-    content |= {name: getattr(gain, name) for name in ("G1", "G2", "K", "u0", "y0")}
-    if model := model_matrices(gain):
-        content |= {f"model_{name}": part for name, part in zip("ABCD", model, strict=True)}
+    system = dict(zip(_NEEDED, (*controller_matrices(gain), gain.period or _UNSTATED), strict=True))
+    content: dict[str, Any] = system | named_arrays(gain)
     if note := left_out(gain):
         content["note"] = note
     file = io.BytesIO()
@@ -59,7 +53,7 @@ def read_mat_controller(
                 f"Ts must be the period in seconds, 0 for continuous or -1 for unstated; found {Ts:g}"
             )
         return gain_from_matrices(
-            _matrices(*(content[name] for name in "ABCD")),
+            (content["A"], content["B"], content["C"], content["D"]),
             None if Ts == _UNSTATED else Ts,
             period=period,
             positive_feedback=positive_feedback,
@@ -80,32 +74,12 @@ def _variables(path: Path) -> dict[str, Array]:
                     "save('FILE.mat', 'A', 'B', 'C', 'D', 'Ts', '-v7')"
                 )
         raise BadInput(f"it is damaged, or not a MATLAB file of version 7 or older. {_HOW}")
-    size, content = loaded
-    if size > _MAX_BYTES:
+    if loaded[0] > _MAX_BYTES:
         raise BadInput(f"it holds far more than a controller. {_HOW}")
-    variables = {name: np.asarray(content[name]) for name in (*_NEEDED, "u0", "y0") if name in content}
+    # That loader has shown the file to be sound, but it keeps no row apart from a column.
+    content = loadmat(path, appendmat=False, variable_names=(names := [*_NEEDED, "u0", "y0"]))
+    variables = {name: np.asarray(content[name]) for name in names if name in content}
     for name, array in variables.items():
         if array.dtype.kind not in "fiu":
             raise BadInput(f"{name} is not an array of real numbers, or is sparse. {_HOW}")
-    if "D" in variables and variables["D"].ndim == 1:  # of a static gain, nothing else tells row from column
-        with suppress(TypeError, ValueError, NotImplementedError):  # SciPy cannot list every file
-            shapes = {name: shape for name, shape, _ in whosmat(path)}
-            variables["D"] = variables["D"].reshape(shapes["D"])
     return variables
-
-
-def _matrices(A: Array, B: Array, C: Array, D: Array) -> StateSpace:
-    """The loader drops dimensions of length 1. The number of states tells where they were."""
-    if A.size == 0:
-        if D.ndim == 1 and D.size > 1:
-            raise BadInput(
-                "the controller has no states, so it is unclear whether D is a row or a column. Save "
-                f"only the plain arrays. {_HOW}"
-            )
-        return A, B, C, np.atleast_2d(D)
-    A, C, B = np.atleast_2d(A), np.atleast_2d(C), np.atleast_2d(B)
-    if len(A) == 1 and len(C) == 1:
-        C = C.T
-    if len(A) > 1 and len(B) == 1:
-        B = B.T
-    return A, B, C, D[:, None] if D.ndim == 1 and len(C) > 1 else np.atleast_2d(D)

@@ -8,10 +8,9 @@ from controller.analysis.export.state_space import (
     controller_matrices,
     gain_from_matrices,
     left_out,
-    model_matrices,
+    named_arrays,
 )
 from controller.model.gain import Gain
-from protocol.arrays import Array
 from protocol.errors import BadInput, Refusal
 
 
@@ -72,7 +71,7 @@ def from_control(
     )
 
 
-_OPENING = '''"""A controller exported by etaloop.
+_SCRIPT = '''"""A controller exported by etaloop.
 
     u = u0 - K @ eta
     eta_next = G1 @ eta + G2 @ np.concatenate([u - u0, y - y0])    # with u as it was applied
@@ -84,12 +83,13 @@ The closed loop is control.feedback(plant, controller).
 import control
 import numpy as np
 
-'''
-_CONTROLLER = """
+{values}
 inputs = len(u0)
 controller = control.ss(G1 - G2[:, :inputs] @ K, -G2[:, inputs:], -K, 0, dt)
-"""
-_MODEL = """model = control.ss(model_A, model_B, model_C, 0, dt)
+'''
+_MODEL = """
+# The plant as it was learned, from u - u0 to y - y0.
+model = control.ss(model_A, model_B, model_C, model_D, dt)
 
 if __name__ == "__main__":
     print("closed-loop poles on the learned model:", control.feedback(model, controller).poles())
@@ -98,21 +98,9 @@ if __name__ == "__main__":
 
 def python_script(gain: Gain) -> str:
     """A module that needs only python-control. It defines `controller`, and `model` for a learned gain."""
-    text = _OPENING + (f"# Note: {note}.\n" if (note := left_out(gain)) else "")
-    text += f"dt = {float(gain.period) if gain.period else True!r}\n"
-    text += "".join(_assignment(name, getattr(gain, name)) for name in ("u0", "y0", "G1", "G2", "K"))
-    text += _CONTROLLER
-    if model := model_matrices(gain):
-        text += "\n# The plant as it was learned, from u - u0 to y - y0.\n"
-        text += "".join(
-            _assignment(f"model_{name}", part) for name, part in zip("ABC", model[:3], strict=True)
-        )
-        text += _MODEL
-    return text
-
-
-def _assignment(name: str, array: Array) -> str:
-    if array.ndim == 1:
-        return f"{name} = np.array({array.tolist()})\n"
-    rows = "".join(f"    {row},\n" for row in array.tolist())
-    return f"{name} = np.array([\n{rows}])\n"
+    values = f"# Note: {note}.\n" if (note := left_out(gain)) else ""
+    values += f"dt = {float(gain.period) if gain.period else True!r}\n"
+    for name, array in named_arrays(gain).items():
+        rows = "".join(f"    {row},\n" for row in array.tolist())
+        values += f"{name} = np.array([\n{rows}])\n"
+    return _SCRIPT.format(values=values) + _MODEL * bool(gain.plant)

@@ -7,9 +7,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.linalg import expm
 
-from controller.design.closed_loop import plant_model
 from controller.design.conditioning import conditioned
 from controller.model.gain import MAX_STATES, Gain
 from protocol.arrays import Array, matrix, same_period, vector
@@ -32,15 +30,13 @@ def controller_matrices(gain: Gain) -> StateSpace:
     return gain.G1 - gain.G2[:, :m] @ gain.K, -gain.G2[:, m:], -gain.K, np.zeros((m, gain.outputs))
 
 
-def model_matrices(gain: Gain) -> StateSpace | None:
-    """The learned plant, from u − u0 to y − y0, without the states that integral action added."""
-    if gain.plant is None:
-        return None
-    A, B, C, _ = plant_model(gain)
-    seen = C.any(axis=0)
-    for _ in range(len(A)):
-        seen |= A[seen].any(axis=0)
-    return A[np.ix_(seen, seen)], B[seen], C[:, seen], np.zeros((gain.outputs, gain.inputs))
+def named_arrays(gain: Gain) -> dict[str, Array]:
+    """The gain's own, and those of its plant near y0, from u − u0 to y − y0."""
+    arrays = {name: getattr(gain, name) for name in ("G1", "G2", "K", "u0", "y0")}
+    if gain.plant:
+        model = (*gain.plant.at(gain.y0), np.zeros((gain.outputs, gain.inputs)))
+        arrays |= {f"model_{name}": part for name, part in zip("ABCD", model, strict=True)}
+    return arrays
 
 
 def gain_from_matrices(
@@ -68,7 +64,14 @@ def gain_from_matrices(
             raise BadInput(
                 "the controller is continuous. Give --period (period= in Python) to discretise it."
             )
-        A, B, C, D = (_tustin if add_delay else _held)(A, B, C, D, period)
+        from scipy.signal import cont2discrete  # slow to import
+
+        # A hold keeps a controller strictly proper. Tustin's rule adds no lag, and copes with a fast filter.
+        try:
+            with np.errstate(all="ignore"):
+                A, B, C, D, _ = cont2discrete((A, B, C, D), period, "bilinear" if add_delay else "zoh")
+        except ValueError:
+            raise BadInput("the controller has a pole at 2/period. Choose a shorter period.") from None
     elif sample_time and period and not same_period(sample_time, period):
         raise BadInput(
             f"the controller is for a period of {sample_time:g} s, not {period:g} s. Discretise it again."
@@ -104,21 +107,3 @@ def _checked(A: Any, B: Any, C: Any, D: Any) -> StateSpace:
     if np.size(D) == 0 or (np.size(D) == 1 and not matrix("D", D).any()):  # MATLAB's shorthand for no D
         D = np.zeros((len(C), B.shape[1]))
     return A, B, C, matrix("D", D, len(C), B.shape[1])
-
-
-def _held(A: Array, B: Array, C: Array, D: Array, period: float) -> StateSpace:
-    """Zero-order hold, which keeps a controller strictly proper."""
-    n = len(A)
-    with np.errstate(all="ignore"):
-        step = expm(np.pad(np.hstack([A, B]), ((0, B.shape[1]), (0, 0))) * period)
-    return step[:n, :n], step[:n, n:], C, D
-
-
-def _tustin(A: Array, B: Array, C: Array, D: Array, period: float) -> StateSpace:
-    """The bilinear rule, which adds no lag of its own and copes with a fast derivative filter."""
-    identity = np.eye(len(A))
-    try:
-        ahead = np.linalg.inv(identity - A * period / 2)
-    except np.linalg.LinAlgError:
-        raise BadInput("the controller has a pole at 2/period. Choose a shorter period.") from None
-    return 2 * ahead - identity, ahead @ B * period, C @ ahead, D + C @ ahead @ B * period / 2

@@ -21,9 +21,6 @@ class Pids(NamedTuple):
     def number(self) -> int:
         return int(self.kp.shape[1])
 
-    def chosen(self, which: np.ndarray) -> "Pids":
-        return Pids(*(part[:, which] for part in self))
-
     def in_forms(self, forms: tuple[Form, ...]) -> "Pids":
         """What these numbers come to in the first form, then in the second, and so on."""
         return Pids(*(np.hstack(parts) for parts in zip(*map(self._in_form, forms), strict=True)))

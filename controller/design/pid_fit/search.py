@@ -1,15 +1,13 @@
 """Of the PIDs with sound margins at every level, the one that rehearses best."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.optimize import differential_evolution
 
-from controller.design.levels.tuning import HIGHEST_PEAK, NEAR_BEST_PEAK
 from controller.design.pid_fit.forms import SHORTEST_FILTER, Form
 from controller.design.pid_fit.law import Pids
-from controller.design.pid_fit.margins import Responses, is_stable, radii
-from controller.design.pid_fit.rehearsal import PidRehearsal, demerit
+from controller.design.pid_fit.loops import Loops
+from controller.design.pid_fit.margins import Responses, radii
+from controller.design.rehearsal import EXERCISES
 from protocol.arrays import Array
 
 DIGITS = 4  # significant: the numbers that are checked are the ones that are typed in
@@ -25,113 +23,86 @@ _POINTS = 120  # frequencies, while searching
 _GRID_SLACK = 1.02  # by which a finer grid may show a higher peak
 # Any sound PID ranks before any other that is stable, and any stable one before the rest.
 _UNSOUND, _UNSTABLE = 1e3, 1e6
+# A long move winds the integral up, which then acts as a load does. So loads count as much as steps.
+_WEIGHTS = [1 / sum(other.loaded == one.loaded for other in EXERCISES) for one in EXERCISES]
 
 
-@dataclass(frozen=True, eq=False)
-class Found:
-    pid: Pids | None  # one PID, or none if none is sound
-    peak: float  # its sensitivity's, or else the least that was seen; infinite if no PID was stable
-
-
-def best_pid(rehearsal: PidRehearsal, forms: tuple[Form, ...], peak: float) -> Found:
-    """With the sensitivity at most `peak` in every form. If a plant allows none, nearly the best must do."""
-    search = _Search(rehearsal, forms)
-    found = search.within(peak)
-    if found.pid is None and peak < found.peak <= HIGHEST_PEAK:
-        return search.within(min(NEAR_BEST_PEAK * found.peak, HIGHEST_PEAK))
-    return found
-
-
-class _Search:
+class Search:
     """A candidate is a column: each loop's log kp, log Ti and log Td, then the log lag."""
 
-    def __init__(self, rehearsal: PidRehearsal, forms: tuple[Form, ...]) -> None:
-        self._forms = forms
-        self._rehearsal, self._plant, ticks = rehearsal, rehearsal.loops, rehearsal.ticks
-        plant, m = self._plant, len(self._plant.outputs)
-        self._coarse, self._fine = Responses(plant.levels, _POINTS, 0.1 / ticks), Responses(plant.levels)
+    def __init__(self, loops: Loops, forms: tuple[Form, ...]) -> None:
+        self._loops, self._forms, ticks, m = loops, forms, loops.ticks, len(loops.outputs)
+        self._coarse, self.fine = Responses(loops.levels, _POINTS, 0.1 / ticks), Responses(loops.levels)
         sizes = np.abs(np.diagonal(self._coarse.plant, axis1=2, axis2=3))
-        highest = np.minimum(
-            _LOOP_GAINS[1] / sizes.min(axis=(0, 1)), _HIGHEST_KP * plant.u_span / plant.y_span
-        )
+        highest = np.minimum(_LOOP_GAINS[1] / sizes.min(axis=(0, 1)), _HIGHEST_KP * loops.unit_kp)
         lowest = np.minimum(_LOOP_GAINS[0] / sizes.max(axis=(0, 1)), highest / 100)
         # The integral is empty at the edge of a band, so kp alone must hold the output there.
-        holding = plant.model.rest(plant.zone[1])[1] - plant.limits.u_min
+        holding = loops.plant.rest(loops.zone[1])[1] - loops.limits.u_min
         lowest = np.clip(holding / min(form.band for form in forms), lowest, highest / 2)
         times = np.log([[1.0, 2 * ticks], [_SHORTEST, ticks / 2], [SHORTEST_FILTER, ticks / 10]])
-        rows = [np.log([lowest, highest]).T, np.repeat(times[:2], m, axis=0), times[2:]]
-        self._bounds = np.vstack(rows)
+        self._bounds = np.vstack([np.log([lowest, highest]).T, np.repeat(times, [m, m, 1], axis=0)])
         # The scan treats all the loops alike, and the evolution then tells them apart.
         shares = np.outer(1 + np.arange(_SCANNED), np.repeat(_STRIDES, [m, m, m, 1])) % 1
         self._starts = self._bounds[:, 0] + shares * np.ptp(self._bounds, axis=1)
 
-    def within(self, peak: float) -> Found:
-        tried: dict[tuple[float, ...], float] = {}
+    def within(self, peak: float) -> tuple[Pids, float]:
+        """The best PID that keeps to that sensitivity in every form, or else the nearest; and its peak."""
+        best, to_beat = [], _UNSOUND
 
         def ranked(candidates: Array) -> Array:
+            nonlocal best, to_beat
             ranks = self._ranks(candidates, peak)
             # The search would settle in any gap of its coarse check, so a new best gets the whole one.
-            to_beat = min([_UNSOUND, *tried.values()])
             while ranks[first := ranks.argmin()] < to_beat:
-                if (own := self._checked(candidates[:, first]).peak) <= peak:
-                    break
-                ranks[first] = min(_UNSOUND + np.log(own), _UNSTABLE)
-            tried.update(zip(map(tuple, candidates.T), ranks, strict=True))
+                if (found := self._checked(candidates[:, first]))[1] <= peak:
+                    best, to_beat = [found], ranks[first]
+                else:
+                    ranks[first] = min(_UNSOUND + np.log(found[1]), _UNSTABLE)
             return ranks
 
-        def best() -> Array:
-            return np.array(sorted(tried, key=tried.__getitem__)[:_POPULATION])
-
         ranks = np.concatenate([ranked(part.T) for part in np.array_split(self._starts, _BATCHES)])
-        differential_evolution(
+        last = differential_evolution(
             ranked,
             self._bounds,
-            init=best(),
-            maxiter=int(np.clip(_TICKS_PLAYED / self._rehearsal.ticks, *_GENERATIONS)),
-            tol=_TOLERANCE if ranks.min() < _UNSOUND else 0.0,
+            init=self._starts[ranks.argsort(kind="stable")[:_POPULATION]],
+            maxiter=int(np.clip(_TICKS_PLAYED / self._loops.ticks, *_GENERATIONS)),
+            tol=_TOLERANCE if best else 0.0,
             seed=0,
             polish=False,
             vectorized=True,
             updating="deferred",
-        )
-        self._starts, least = np.vstack([best(), self._starts]), np.inf
-        for found in map(self._checked, best()):
-            if found.peak <= peak:
-                return found
-            least = min(least, found.peak)
-        return Found(None, least)
+        ).population
+        self._starts = np.vstack([last, self._starts])
+        return min(best or map(self._checked, last), key=lambda found: found[1])
 
-    def _checked(self, candidate: Array) -> Found:
-        pid = self._typed_in(self._pids(candidate[:, None]))
-        if not is_stable(self._plant.levels, pid.in_forms(self._forms)):
-            return Found(None, np.inf)
-        return Found(pid, float(self._fine.peaks(pid.in_forms(self._forms)).max()))
+    def _checked(self, candidate: Array) -> tuple[Pids, float]:
+        """Rounded as it will be written, in seconds."""
+        units = (self._loops.gain.period or 1.0) ** np.array([0, -1, 1, 1])[:, None, None]
+        pid = Pids(*rounded(np.array(self._pids(candidate[:, None])) * units) / units)
+        return pid, self.fine.peak(pid.in_forms(self._forms))
 
     def _pids(self, candidates: Array) -> Pids:
-        size, integral_time, derivative_time = np.split(candidates[:-1], 3)
-        kp = self._plant.signs[:, None] * np.exp(size)
-        lag = np.exp(candidates[-1]) * np.ones_like(kp)
-        return Pids(kp, kp / np.exp(integral_time), kp * np.exp(derivative_time), lag)
-
-    def _typed_in(self, pid: Pids) -> Pids:
-        """Rounded as it will be written, in seconds."""
-        period = self._plant.gain.period or 1.0
-        units = ((pid.kp, 1.0), (pid.ki, 1 / period), (pid.kd, period), (pid.lag, period))
-        return Pids(*(rounded(value * unit) / unit for value, unit in units))
+        size, integral_time, derivative_time = np.split(np.exp(candidates[:-1]), 3)
+        kp = self._loops.signs[:, None] * size
+        return Pids(kp, kp / integral_time, kp * derivative_time, np.exp(candidates[-1]) * np.ones_like(kp))
 
     def _ranks(self, candidates: Array, peak: float) -> Array:
-        pids, levels, forms = self._pids(candidates), self._plant.levels, self._forms
-        peaks = _GRID_SLACK * self._coarse.peaks(pids.in_forms(forms)).reshape(len(forms), -1).max(axis=0)
+        pids, levels, forms = self._pids(candidates), self._loops.levels, self._forms
+        sizes = np.abs(self._coarse.sensitivities(pids.in_forms(forms)))
+        peaks = _GRID_SLACK * sizes.reshape(len(forms), pids.number, -1).max(axis=(0, 2))
         # With sound margins at each level, stability can hardly change from one to the next.
         radius = radii(levels[:: max(len(levels) // 2, 1)], pids.in_forms(forms[:1]))
         ranks = np.where(radius < 1, _UNSOUND + np.log(peaks), _UNSTABLE + np.log(radius))
         if (sound := (radius < 1) & (peaks <= peak)).any():
-            pids = pids.chosen(sound)
-            integral_time = np.tile((pids.kp / pids.ki).mean(axis=0), len(forms))
-            demerits = demerit(self._rehearsal.of_pids(pids, forms), integral_time)
-            ranks[sound] = demerits.reshape(len(forms), -1).mean(axis=0)
+            pids = self._pids(candidates[:, sound])
+            outcome = self._loops.of_pids(pids, forms)
+            # What error is left fades in about the integral time. Unpriced, it favours a creeping PID.
+            fading = outcome.left * np.tile((pids.kp / pids.ki).mean(axis=0), len(forms))[:, None]
+            overshoot, straying = outcome.surcharges
+            costs = np.exp(np.average(np.log((outcome.costs + fading) * straying), axis=1, weights=_WEIGHTS))
+            ranks[sound] = (costs * overshoot.max(axis=1)).reshape(len(forms), -1).mean(axis=0)
         return ranks
 
 
-def rounded(values: Array) -> Array:
-    return np.reshape([float(f"{value:.{DIGITS}g}") for value in np.ravel(values)], np.shape(values))
+def rounded(values: Array | float) -> Array:
+    return np.char.mod(f"%.{DIGITS}g", np.asarray(values)).astype(float)

@@ -12,14 +12,17 @@ from controller.analysis.export.convert import Options, convert
 from controller.analysis.export.pid_numbers import pid_numbers
 from controller.analysis.export.pid_text import pid_file
 from controller.design.rehearsal import EXERCISES
-from controller.model.gain_file import save_gain
+from controller.model.gain_file import load_gain
 from protocol.errors import Refusal
 from protocol.roles import Roles
 from sim_plant.rigs import RIGS, Simulation
 from tests.benchmarks import task
+from tests.support.learned import learned_once, surveyed_file
 from tests.support.lockstep import lockstep, rig_tables
 from tests.support.offline_survey import OfflineSurvey
 from tests.support.pasted_pids import Arduino, Klipper, Library, Marlin, WideMarlin, run_pasted
+
+pytestmark = pytest.mark.slow
 
 FIRMWARE = {Arduino: "arduino", Klipper: "klipper", Marlin: "marlin", WideMarlin: "marlin"}
 SETTLED = 0.01  # of the working range
@@ -31,8 +34,7 @@ def exported(tmp_path_factory):
     @cache
     def export(name):
         folder, said = tmp_path_factory.mktemp(name), []
-        save_gain(OfflineSurvey(RIGS[name]).learn(), folder / "gain.json")
-        convert(folder / "gain.json", folder / "pid.json", Options("pid"), print, said.append)
+        convert(surveyed_file(name), folder / "pid.json", Options("pid"), print, said.append)
         return json.loads((folder / "pid.json").read_text()), "\n".join(said)
 
     return export
@@ -84,7 +86,8 @@ def test_a_plant_that_the_plain_form_would_throw_about_gets_numbers_only_for_pid
 
 def test_a_firmware_that_is_slower_than_the_rig_s_period_is_fitted_with_its_own_delay():
     rig = replace(RIGS["hotend"], physics=hasty_hotend, period=0.06)
-    numbers = pid_numbers(OfflineSurvey(rig).learn(), None, print, for_firmware=True)
+    gain = load_gain(learned_once("hasty-hotend", lambda: OfflineSurvey(rig).learn()))
+    numbers = pid_numbers(gain, None, print, for_firmware=True)
     pid, steps = json.loads(pid_file(numbers, Roles.plain(1))), task.steps(rig)
     for tool in (Klipper, Marlin):
         for step, ((y,), _) in zip(steps, run_pasted(tool, pid, rig, steps), strict=True):

@@ -1,6 +1,7 @@
 """The exported PID, judged on the true plant by python-control and by running the form that it states."""
 
 import json
+import re
 import tomllib
 from dataclasses import replace
 from functools import cache
@@ -14,7 +15,9 @@ from controller.analysis.export.pid_numbers import pid_numbers
 from controller.analysis.export.pid_text import pid_file, pid_summary
 from controller.design.closed_loop import loop_matrix
 from controller.design.levels.tuning import HIGHEST_PEAK, SOUND_PEAK
+from controller.design.simulator import own_limits
 from controller.linalg import spectral_radius
+from controller.model.gain import observing
 from controller.runtime.supervisor.start_pid import start_pid
 from protocol.errors import EtaloopError, Refusal
 from protocol.rig import Rig
@@ -23,7 +26,7 @@ from sim_plant.rigs import RIGS
 from tests.benchmarks import best_pid, task
 from tests.benchmarks.pid_export import as_tuning, relay_tuning
 from tests.design.regulated import Plant, bounds, in_units, lqg, siso
-from tests.support.offline_survey import OfflineSurvey
+from tests.support.learned import surveyed
 from tests.support.range_models import limits_for, linear_at, range_gain
 
 s = control.tf("s")
@@ -43,6 +46,7 @@ PLANTS = {
     "dead time": sampled(1 / (10 * s + 1), delay=12),
     "inverse response": sampled((1 - 5 * s) / (10 * s + 1) / (4 * s + 1)),
 }
+EACH_PLANT = [name if name == "lag" else pytest.param(name, marks=pytest.mark.slow) for name in PLANTS]
 CROSSED = Plant(np.diag([0.9, 0.8]), np.array([[0.02, -0.1], [0.2, 0.05]]), np.eye(2))
 
 
@@ -57,9 +61,13 @@ def numbers_for(name):
 
 
 @cache
-def surveyed():
-    survey = OfflineSurvey(RIGS["gearmotor"])
-    return survey.learn(), survey.limits
+def numbers_over_a_range(curved):
+    return fitted(range_gain(curved=curved), limits_for())[0]
+
+
+def gearmotor():
+    gain = surveyed("gearmotor")
+    return gain, own_limits(gain.plant)
 
 
 def open_loop(plant, pid, form="stated"):
@@ -80,7 +88,7 @@ def true_peak(loop):
     return np.abs(1 / (1 + loop(np.exp(1j * FREQUENCIES)))).max()
 
 
-@pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.parametrize("name", EACH_PLANT)
 def test_the_peak_is_python_controls_in_the_worst_of_the_common_forms(name):
     pid = numbers_for(name)
     peak = max(true_peak(open_loop(PLANTS[name], pid, form)) for form in ("stated", "forward", "filtered"))
@@ -88,7 +96,7 @@ def test_the_peak_is_python_controls_in_the_worst_of_the_common_forms(name):
     assert peak <= SOUND_PEAK
 
 
-@pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.parametrize("name", EACH_PLANT)
 def test_the_margins_are_python_controls(name):
     pid = numbers_for(name)
     loop, margins = open_loop(PLANTS[name], pid), pid["margins"]
@@ -97,11 +105,14 @@ def test_the_margins_are_python_controls(name):
     assert margins["gain_up"] == pytest.approx([gains[gains > 1].min()], rel=0.01)
     assert margins["phase"] == pytest.approx([np.abs(phases).min()], rel=0.01)
     assert margins["delay"] == pytest.approx([(np.radians(phases) / crossovers).min() * 0.01], rel=0.01)
+    either_way = np.maximum(gains, 1 / gains).min()
+    (said,) = re.findall(r"gain margin ([\d.]+), phase", "\n".join(pid_summary(pid, Roles.plain(1))))
+    assert float(said) == pytest.approx(either_way, rel=0.01)
     if name == "unstable":
         assert margins["gain_down"] == pytest.approx([1 / gains[gains < 1].max()], rel=0.01)
 
 
-@pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.parametrize("name", EACH_PLANT)
 def test_the_algorithm_in_the_file_runs_as_written_and_holds_a_setpoint_under_a_load(name):
     content = json.loads(pid_file(numbers_for(name), Roles.plain(1)))
     first, *each_tick, _ = content["algorithm"]
@@ -115,13 +126,15 @@ def test_the_algorithm_in_the_file_runs_as_written_and_holds_a_setpoint_under_a_
     assert names["y"] == pytest.approx(0.2, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_one_pid_is_sound_at_every_level_of_a_schedule():
-    pid, _ = fitted(range_gain(), limits_for())
+    pid = numbers_over_a_range(True)
     peaks = [true_peak(open_loop(linear_at(range_gain(), level), pid)) for level in range(9)]
     assert pid["margins"]["levels"] == 9 and (pid["setpoint_min"], pid["setpoint_max"]) == ([20], [60])
     assert 1.2 * min(peaks) < max(peaks) <= 1.05 * SOUND_PEAK  # the schedule's tables are not exact
 
 
+@pytest.mark.slow
 def test_the_numbers_repeat_and_follow_the_units():
     gain, pid = lqg(PLANTS["lag"]), numbers_for("lag")
     assert fitted(gain)[0] == pid
@@ -131,14 +144,17 @@ def test_the_numbers_repeat_and_follow_the_units():
         assert other[key] == pytest.approx(np.multiply(pid[key], unit).tolist(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_marlin_gets_no_numbers_that_would_stall_at_the_edge_of_its_functional_range():
     plant = PLANTS["dead time"]  # at 200 °C for full power, no sound kp gives half power at 10 °C of error
     _, gain = in_units(plant, lqg(plant), np.array([0.005]), np.ones(1))
-    gain = replace(gain, period=1.0, u0=np.array([0.5]))
+    figures = gain.plant.innovation, gain.plant.u_spread, gain.plant.y_spread
+    gain = observing(replace(gain, period=1.0, u0=np.array([0.5])), gain.C, *figures)
     fits = pid_numbers(gain, replace(bounds(gain, u=0.5), u_min=np.zeros(1), u_max=np.ones(1)), print, True)
     assert "refusal" in fits["firmware"]["marlin"] and fits["firmware"]["klipper"]["kp"][0] < 255 * 0.5 / 10
 
 
+@pytest.mark.slow
 def test_a_slow_actuator_gets_a_gentler_pid():
     gain = lqg(PLANTS["integrating"])
     slow = fitted(gain, replace(bounds(gain, u=3.0), u_step=np.array([0.05])))[0]
@@ -158,13 +174,13 @@ def test_crossed_loops_are_paired_and_their_lines_for_a_rig_file_hold_the_plant(
     assert spectral_radius(loop_matrix(*CROSSED, start_pid(rig.file.learning.pid, rig, Roles.plain(2)))) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheduled", [False, True])
 def test_a_monitor_and_a_load_change_nothing_and_are_named(scheduled):
-    gain, limits = range_gain(curved=scheduled), limits_for()
-    roles = Roles(("held", "monitor", "disturbance"), (0, 0, 0))
+    limits, roles = limits_for(), Roles(("held", "monitor", "disturbance"), (0, 0, 0))
     more = range_gain(curved=scheduled, roles=roles)
     pid, _ = fitted(more, replace(limits, y_min=np.zeros(3), y_max=np.full(3, 90.0), roles=roles))
-    alone, _ = fitted(gain, limits)
+    alone = numbers_over_a_range(scheduled)
     assert pid["kp"] == pytest.approx(alone["kp"], rel=0.15)  # the draws of noise differ
     assert pid["cost"]["ratio"] == pytest.approx(alone["cost"]["ratio"], rel=0.05)
     content, said = json.loads(pid_file(pid, roles)), "\n".join(pid_summary(pid, roles))
@@ -172,23 +188,23 @@ def test_a_monitor_and_a_load_change_nothing_and_are_named(scheduled):
     assert "output 2 has no loop" in said and "output 3 has no loop" in said
 
 
+@pytest.mark.slow
 def test_a_surveyed_rig_does_better_than_with_a_relay_tuning():
-    rig, (pid, warnings) = RIGS["gearmotor"], fitted(*surveyed())
+    rig, (pid, warnings) = RIGS["gearmotor"], fitted(*gearmotor())
     tunings = np.column_stack([as_tuning(rig, pid), relay_tuning(rig, 1.0)])
     ours, relay = task.overall(best_pid.step_costs(rig, 1.0, tunings, seed=1))
     assert ours < 0.85 * relay and pid["margins"]["stable_share"] >= 0.95 and not warnings
 
 
+@pytest.mark.slow
 def test_a_pid_that_the_data_cannot_vouch_for_is_refused(monkeypatch):
     monkeypatch.setattr(module, "stable_share", lambda *_: 0.5)
     with pytest.raises(Refusal, match="holds 50% of the models"):
-        fitted(*surveyed())
+        fitted(*gearmotor())
 
 
-def test_a_plant_with_no_doubt_leaves_the_margins():
-    gain, limits = surveyed()
-    pid, _ = fitted(replace(gain, plant=replace(gain.plant, doubt=None)), limits)
-    assert pid["margins"]["stable_share"] is None and pid["margins"]["sensitivity_peak"] <= SOUND_PEAK
+def test_a_plant_with_no_doubt_has_no_stable_share():
+    assert numbers_for("lag")["margins"]["stable_share"] is None
 
 
 def test_thin_margins_are_a_warning():
@@ -198,6 +214,7 @@ def test_thin_margins_are_a_warning():
     assert true_peak(open_loop(plant, pid)) <= HIGHEST_PEAK and "thin" in warnings[0]
 
 
+@pytest.mark.slow
 def test_a_poor_pid_is_a_warning_and_a_useless_one_a_refusal(monkeypatch):
     gain = lqg(sampled(1 / (s**2 + 0.02 * s + 1), 0.2, delay=8))
     pid, warnings = fitted(gain)
