@@ -25,7 +25,7 @@ from protocol.rig import Rig
 
 _LAG_POINTS = 33  # across a schedule's levels
 _SPARE_TURNS = 2.0  # beyond a schedule's levels; one turn back, its law is still linear
-_MOST_SINGLE_TICKS = 2.0**23  # that a float can count
+_MOST_SINGLE_TICKS = 2.0**20  # over which a float adds up the guard's evidence to within 3 %
 
 
 @dataclass(eq=False)

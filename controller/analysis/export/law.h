@@ -8,6 +8,8 @@
 #ifndef LAW_EXPORTED_H
 #define LAW_EXPORTED_H
 
+/* The sizes, which also say what parts are compiled. LAW_WATCHED outputs are guarded, by a model if
+ * LAW_MODELLED. With LAW_PREDICTS, eta is an observer of the plant. */
 #include "law_sizes.h"
 
 /* The values of state.cause, which is 0 until a fault. */

@@ -18,7 +18,9 @@ from controller.model.gain_file import save_gain
 from controller.runtime.supervisor.rig_setup import limits_of, suited
 from protocol.rig import load_rig
 from tests.analysis.export.test_c_setpoint import PID, PLAIN, rig_for, with_monitor_and_load
-from tests.analysis.export.twins import STRICT, Both, ModelPlant, closed_loop, exported
+from tests.analysis.export.twins import STRICT, Both, InC, ModelPlant, closed_loop, exported
+from tests.benchmarks.c_uno import on_uno
+from tests.core.guard.scenarios import FROZEN
 from tests.design.regulated import aimed, lqg, random_plant
 from tests.hardware.toolchain import flash_and_ram, require
 from tests.support.range_models import range_gain
@@ -167,6 +169,22 @@ def test_every_compiler_is_content_and_it_fits_an_uno(tmp_path, kind, everything
         subprocess.run(command, cwd=tmp_path, check=True)
     flash, ram = flash_and_ram(tmp_path / "uno.elf")
     assert flash < (24_000 if everything else 8000) and ram < (640 if everything else 256)
+
+
+@pytest.mark.slow
+def test_an_emulated_uno_regulates_bridges_and_guards_as_this_machine_does():
+    gain, rng = range_gain(), np.random.default_rng(0)
+    law, plant = InC(gain, rig_for(gain, 5.0, bad_samples=2)), ModelPlant(gain, [30.0])
+    readings, inputs, cause = [], [], None
+    while not cause:
+        k, y = len(readings), plant.read() + 0.01 * rng.normal()
+        readings.append(readings[-1] if k > 120 else {80: y * np.nan, 100: y - 25}.get(k, y))
+        plant.hold(law.u)
+        cause = law.step(readings[-1])
+        inputs.append(law.u)
+    run = on_uno(law, np.array(readings))
+    assert cause == FROZEN and law.bad_samples == 2 and np.abs(run.u - inputs).max() < 1e-3
+    assert run.causes.tolist() == [0] * k + [3] and run.ram + run.stack < 1024
 
 
 @pytest.mark.parametrize("kind", ["pid", pytest.param("scheduled", marks=pytest.mark.slow)])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sim_plant.rigs import RIGS, Simulation
-from tests.analysis.export.test_c_setpoint import rig_for
+from tests.analysis.export.test_c_setpoint import GAINS, rig_for
 from tests.analysis.export.twins import Both, InC, ModelPlant, closed_loop
 from tests.benchmarks.c_failures import FAILURES, file_of, run
 from tests.core.guard.playing import check, gain_of, needs_the_daemon, play
@@ -56,6 +56,33 @@ def test_a_failure_on_a_ramp_and_between_glitches_is_found_as_in_the_core(name, 
     both = Both(surveyed(name), file_of(sim, regulation={"setpoint_rate": [rate]}, bad_samples=2))
     end = run(both, sim, failure, int(0.3 * sim.dwell), lose_every=7)
     assert bool(end.cause) == bool(failure) and end.within_limits and both.agreed and both.c.bad_samples
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("low", [0.0, -10.0], ids=["one way", "both ways"])
+@pytest.mark.parametrize(("kind", "time"), [("pid", 2.0), ("integrating", None), ("two scheduled", 3.0)])
+def test_random_misfortunes_get_the_same_verdict_in_the_same_tick_as_in_the_core(kind, time, low):
+    (gain, model), verdicts = GAINS[kind](), set()
+    gain, m = replace(gain, rig={}), gain.inputs
+    rig = rig_for(gain, 1e9, u_min=[low] * m, bad_samples=1, response_time=time)
+    for seed in range(16):
+        rng, both, plant = np.random.default_rng(seed), Both(gain, rig), ModelPlant(model, [35.0] * m)
+        step, noise, shown, power = rng.choice([1e-6, 0.25]), rng.choice([0.0, 0.02]), 1.0, 1.0
+        share, frozen, y = 1.0, False, plant.read()
+        for _ in range(600):
+            if rng.random() < 0.02:
+                both.set_setpoint(rng.uniform(25, 70, m))
+                plant.load, power, share = rng.normal(), *rng.choice([1, 1, 1, 0.5, 0], 2)
+                frozen = rng.random() < 0.2
+            shown += (share - shown) / 30
+            reading = 20 + shown * (plant.read() - 20) + noise * rng.normal(size=m)
+            y = y if frozen else step * np.rint(reading / step)
+            plant.hold(power * np.array(both.u))
+            if verdict := both.step(y):
+                break
+        assert both.agreed, seed
+        verdicts.add(verdict)
+    assert verdicts >= {FROZEN, NO_ANSWER}
 
 
 def test_an_infinite_response_time_switches_the_guard_off():

@@ -88,7 +88,16 @@ def test_a_slow_loop_settles_on_its_setpoint(kind):
     assert after(law, 1_500_000) == pytest.approx(55.3, abs=5e-4)
 
 
-@pytest.mark.parametrize("kind", ["pid", "schedule"])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["model", "schedule"])
+def test_the_guard_of_a_slow_loop_lets_it_be_and_finds_a_dead_actuator(kind):
+    law = InC(replace(SLOW[kind](), period=PERIOD), rig_for(response_time=None), "float", main=LAG)
+    assert law.set_setpoint([45.0])
+    assert after(law, 600_000) == pytest.approx(45, abs=0.01)
+    assert after(law, 300_000, y=45.0, gain=0.0) == -1 and law.u == [0.0]
+
+
+@pytest.mark.parametrize("kind", ["pid", pytest.param("schedule", marks=pytest.mark.slow)])
 def test_a_ramp_whose_stride_is_below_the_precision_is_followed_as_in_double(kind):
     gain, stride, ends = replace(SLOW[kind](), period=PERIOD), 1e-6, []
     assert np.float32(40) + np.float32(stride) == 40

@@ -48,6 +48,7 @@ def test_the_core_is_matched_over_many_turns(kind, rate, direction):
     assert both.gap < 1e-7 and both.agreed and direction * y[-1] > 20 * 360
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", [1, -1])
 def test_a_schedule_and_its_guard_match_the_core_over_many_turns(direction):
     turn, gain = 2 * np.pi, surveyed("servo")

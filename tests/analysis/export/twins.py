@@ -43,7 +43,8 @@ def rig_file(period, regulation=None, channels=None, **limits):
     lines = [f"period = {period}", 'plant = {driver = "zmq", endpoint = "tcp://127.0.0.1:5601"}']
     lines.append("excitation = {amplitude = 0.01}")
     for name, table in tables.items():
-        lines += [f"[{name}]", *(f"{key} = {np.asarray(value).tolist()}" for key, value in table.items())]
+        given = [item for item in table.items() if item[1] is not None]
+        lines += [f"[{name}]", *(f"{key} = {np.asarray(value).tolist()}" for key, value in given)]
     return Rig(Path("rig.toml"), "\n".join(lines))
 
 
