@@ -64,6 +64,7 @@ def test_a_wheel_installed_elsewhere_gives_a_sketch_that_compiles(used_checkout,
     assert {name.partition("/")[0] for name in names} == PACKAGES
     assert not [name for name in names if name.endswith(LITTER)]
     assert {f"controller/ui/page/{file.name}" for file in checkout.glob("controller/ui/page/*")} <= {*names}
+    assert {"controller/analysis/export/law.c", "controller/analysis/export/law.h"} <= {*names}
 
     venv.create(tmp_path / "env")
     python = tmp_path / "env/bin/python"

@@ -46,7 +46,7 @@ def c_code(gain: Gain, rig: Rig, name: str, warn: Callable[[str], None]) -> tupl
 
 def sizes_of(export: Export) -> str:
     """law_sizes.h"""
-    return "".join(f"#define LAW_{name} {value + 0!r}\n" for name, value in export.sizes.items())
+    return "".join(f"#define LAW_{name} {+value}\n" for name, value in export.sizes.items())  # +True is 1
 
 
 def tables_of(export: Export) -> str:

@@ -50,7 +50,8 @@ def export_of(gain: Gain, rig: Rig, warn: Callable[[str], None]) -> Export:
         warn(f"the C code cannot take a setpoint: {refusal}")
     held, limits = len(gain.roles.held), limits_of(rig, rig.channels(gain.outputs))
     sizes = {"STATES": gain.states, "INPUTS": gain.inputs, "OUTPUTS": gain.outputs, "SETPOINTS": held * holds}
-    export = Export(gain, form, {"PERIOD": gain.period or rig.period, "HELD": held} | sizes)
+    sizes |= {"HELD": held, "ADDED": form.states - gain.states}
+    export = Export(gain, form, {"PERIOD": float(gain.period or rig.period), **sizes})
     for add in (_channels, _reference, _law, _guard):
         add(export, rig, limits)
     if not _survives_single_precision(export):
@@ -71,70 +72,64 @@ def _channels(export: Export, rig: Rig, limits: Limits) -> None:
     tables["raw_max"] = np.where(endless, channels.y_max, np.inf)
     if levels:
         tables |= {"u_resolution": levels.step, "u_hold": levels.hold, "top_level": levels.top}
-        tables["safe_level"] = np.round(
-            (limits.u_safe - limits.u_min) / np.where(levels.step, levels.step, 1)
-        )
+        tables["safe_level"] = np.rint((limits.u_safe - limits.u_min) / np.where(levels.step, levels.step, 1))
 
 
 def _reference(export: Export, rig: Rig, limits: Limits) -> None:
     form, holds, wrap = export.form, bool(export.sizes["SETPOINTS"]), np.array(limits.of_held.roles.wrap)
-    stride = rig.channels(form.outputs).setpoint_rate * export.sizes["PERIOD"]
+    stride = export.tables["stride"] = rig.channels(form.outputs).setpoint_rate * export.sizes["PERIOD"]
     ramps, endless = holds and bool(np.isfinite(stride).any()), (wrap > 0) & np.isinf(limits.of_held.y_min)
-    goes_round, added = (
-        holds and bool(endless.any()) and form.inputs >= len(wrap),
-        form.states - export.gain.states,
-    )
+    goes_round = holds and bool(endless.any()) and form.inputs >= len(wrap)
     # From η = 0, a surveyed gain's observer would take a cold plant for a huge load, and overshoot.
     surveyed = form.schedule is not None or form.learned_range is not None
-    waits = surveyed or (holds and not added and (ramps or bool(wrap.any())))
-    export.sizes |= {"RAMPS": ramps, "GOES_ROUND": goes_round, "ADDED": added, "WAITS": waits}
-    export.tables["stride"] = stride
-    low, high = (
-        form.schedule.tables.levels[[0, -1]][:, form.roles.held] if form.schedule else [form.setpoint] * 2
-    )
+    waits = surveyed or (holds and not export.sizes["ADDED"] and (ramps or bool(wrap.any())))
+    export.sizes |= {"RAMPS": ramps, "GOES_ROUND": goes_round, "WAITS": waits}
+    if form.schedule:
+        levels = np.linspace(*form.schedule.tables.levels[[0, -1]][:, form.roles.held], _LAG_POINTS)
+    else:  # it is the same at any level
+        levels = np.array([form.setpoint, form.setpoint + 1 + np.abs(form.setpoint)])
     if ramps:
-        levels = (
-            np.linspace(low, high, _LAG_POINTS) if form.schedule else np.outer([-1, 1], np.ones(len(low)))
-        )
-        lags = [np.full(len(low), lead_for(ramp_responses(form, level[None]))) for level in levels]
+        lags = [np.full(len(wrap), lead_for(ramp_responses(form, level[None]))) for level in levels]
         export.tables |= {"lag_levels": levels.T, "lags": np.transpose(lags)}
     if goes_round:
-        spare = np.where(endless, _SPARE_TURNS * wrap, np.inf)
-        export.tables |= {"wound_min": low - spare, "wound_max": high + spare}
+        spare, top = np.where(endless, _SPARE_TURNS * wrap, np.inf), -1 if form.schedule else 0
+        export.tables |= {"wound_min": levels[0] - spare, "wound_max": levels[top] + spare}
 
 
 def _law(export: Export, rig: Rig, limits: Limits) -> None:
     """The daemon's `equations`, on z = col(η, r, signals) in deviations, and as the change of η."""
     form, schedule, tables = export.form, export.form.schedule, export.tables
-    n, m, p, held = form.states, form.inputs, form.outputs, form.roles.held
+    n, m, p, held = form.states, form.inputs, form.outputs, len(form.roles.held)
     update, readout = equations(form, tracking(form) if export.sizes["SETPOINTS"] else None)
-    r = np.arange(len(held)) - len(held) - 1
-    update = update[:, np.r_[:n, r, n : update.shape[1] + r[0]]] - np.eye(n, update.shape[1] - 1)
-    blocks = readout[2 * p :, np.r_[:n, r]].reshape(m, -1, n + len(held))
+    eta, signals, r, _ = np.split(np.arange(update.shape[1]), [n, -held - 1, -1])
+    update = (update - np.eye(*update.shape))[:, np.r_[eta, r, signals]]
+    blocks = readout[2 * p :, np.r_[eta, r]].reshape(m, -1, n + held)
     export.sizes |= {"SCHEDULED": bool(schedule), "PREDICTS": bool(form.plant)}
     if schedule:
-        curves, to_eta, rest = schedule.tables, np.eye(n), schedule.rest
+        curves, rest, to_eta, from_eta = schedule.tables, schedule.rest, np.eye(n), np.eye(n)
         by_steady = (np.eye(m) + schedule.K @ rest[:, -m:]).transpose(1, 0, 2)
         tables |= {name: getattr(curves, name).T for name in ("inputs", "efforts", "holding", "strength")}
         tables |= {name: getattr(curves, name) for name in ("paired", "coupling", "centre")}
         tables |= {"levels": curves.levels[:, curves.paired].T, "u0": np.zeros(m), "load": blocks[:, -1]}
-        tables["acting"] = np.arange(m) + (n - m if schedule.delay else n + len(held))
+        tables["acting"] = np.arange(m) + (n - m if schedule.delay else n + held)
         blocks = np.concatenate([blocks[:, :-1], by_steady], axis=2)
     else:
-        update[:, : n + len(held)] += form.G2[:, :m] @ blocks[:, 0]  # the signal is u − demand
-        to_eta, rest = _integrators_apart(form, limits), state_at_rest(form) * bool(form.plant)
+        update[:, : n + held] += form.G2[:, :m] @ blocks[:, 0]  # the signal is u − demand
+        to_eta, from_eta = _integrators_apart(form, limits)
+        settles = form.plant and (export.sizes["SETPOINTS"] or export.sizes["WAITS"])
+        rest = state_at_rest(form) if settles else np.zeros((n, p))
         if export.sizes["ADDED"]:
-            blocks = np.concatenate([blocks, blocks * (np.arange(blocks.shape[2]) < export.gain.states)], 1)
+            blocks = np.concatenate([blocks, blocks * (np.arange(n + held) < export.gain.states)], axis=1)
         tables |= {"u0": form.u0, "centre": form.y0}
     if export.sizes["GOES_ROUND"]:
-        tables["offset"] = np.linalg.solve(to_eta, _offset(form))
+        tables["offset"] = from_eta @ _offset(form)
     update[:, :n], blocks[..., :n] = update[:, :n] @ to_eta, blocks[..., :n] @ to_eta
-    tables |= {"update": np.linalg.solve(to_eta, update), "rest": np.linalg.solve(to_eta, rest)}
-    tables |= {"readout": blocks, "predict": readout[:p, :n] @ to_eta, "y0": form.y0}
+    tables |= {"update": from_eta @ update, "rest": from_eta @ rest, "readout": blocks}
+    tables |= {"predict": readout[:p, :n] @ to_eta, "y0": form.y0}
 
 
-def _integrators_apart(form: Gain, limits: Limits) -> Array:
-    """Coordinates in which the controller's own dynamics are triangular, with the integrators last.
+def _integrators_apart(form: Gain, limits: Limits) -> tuple[Array, Array]:
+    """From and to coordinates in which the controller's dynamics are triangular, with the integrators last.
 
     No other state then feeds an integrator, so no rounding of a table can make one leak. The states are
     first scaled by their effect, so that mixing them costs no digits.
@@ -148,7 +143,7 @@ def _integrators_apart(form: Gain, limits: Limits) -> Array:
         effect, seen = np.maximum(effect, np.abs(seen).max(axis=0)), seen @ step
     change = effect[:, None] * (form.G1 - form.G2[:, : form.inputs] @ form.K) / effect - np.eye(form.states)
     basis = schur(change, sort=lambda real, imaginary: np.hypot(real, imaginary) > 1 - MARGINAL)[1]
-    return np.asarray(basis / effect[:, None])
+    return basis / effect[:, None], basis.T * effect
 
 
 def _offset(form: Gain) -> Array:
