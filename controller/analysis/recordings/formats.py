@@ -15,6 +15,7 @@ from controller.analysis.recordings.capture import is_capture, open_capture
 from controller.analysis.recordings.limits import TooLarge, check_size, room
 from controller.analysis.recordings.lvm import Lvm, is_lvm
 from controller.analysis.recordings.mat_loader import Kind, leaves, load_mat
+from controller.analysis.recordings.octave import is_octave, load_octave
 from controller.analysis.recordings.runlog import Log
 from controller.analysis.recordings.table import Request, Table
 from controller.analysis.recordings.text import TextFile, open_text
@@ -26,9 +27,7 @@ _UNREAD = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password. Save it as .xlsx or CSV.",
     b"\x89HDF": "an HDF5 file. Save the data as CSV, .npz or .mat (-v7).",
     b"TDSh": "the index of a TDMS file. Name the .tdms file beside it.",
-    rb"Octave-1-|[#%] (Created by Octave|name: .*\s+[#%] type: )": (
-        "in Octave's own format. Save it again with save('-v7', FILE)."
-    ),
+    b"Octave-1-": "in Octave's binary format. Save it again with save('-v7', FILE).",
     b"\x1f\x8b": "compressed with gzip. Unpack it first.",
     b"%PDF": "a PDF document. Save the data as CSV.",
 }
@@ -80,6 +79,8 @@ def _open(path: Path, file: IO[bytes], request: Request) -> Table:
     if version_4 or head[124:128] in (b"\0\1IM", b"\1\0MI"):
         return _load_apart(path, "mat", request)
     text = TextFile(path, logged=not request.of_profile)
+    if is_octave(text.head):
+        return Arrays(dict(leaves("", load_octave(text, size))), request)
     captured = not request.of_profile and is_capture(text.head, request.columns)
     table = (Lvm if is_lvm(text.head) else open_capture if captured else open_text)(text, request)
     table.notes += ["The last line is cut short, and left out."] * text.cut_short

@@ -24,14 +24,13 @@ class Grid(Table):
     captured = False  # then a row that lacks a value is a gap, and no error
 
     def __init__(self, rows: Iterator[Row], request: Request, separator: str | None, place: str = "line"):
-        head = []
-        for row in islice(rows, HEAD_ROWS):
-            request.check_size(columns=len(row.cells))
-            head.append(row)
+        head = list(islice(rows, HEAD_ROWS))
+        if turned := _turned(head):
+            rows, place = turned, "position"
+            head = list(islice(rows, HEAD_ROWS))
+        request.check_size(columns=max((len(row.cells) for row in head), default=0))
         self._request, self._separator, self._place = request, separator, place
         self.layout = layout = Layout(head, request, separator)
-        if layout.width > _WIDE and len(head) <= _SHORT and not request.of_profile:
-            raise BadInput("its rows seem to be channels. Transpose it, so that each channel is a column.")
         self._rows = chain(head[layout.start :], rows)
         self._above = head[: max(layout.first, layout.start)]
         self.first_rows = [row for row in head[len(self._above) :] if not row.comment and layout.values(row)]
@@ -205,6 +204,20 @@ class Grid(Table):
         ]
         above = ((self._separator or "\t").join(row.cells) for row in self._above)
         return stated_periods(alone, variables=True) or stated_periods(above)
+
+
+def _turned(head: Sequence[Row]) -> Iterator[Row] | None:
+    """The columns as rows, if there are only a few rows, and those are long and full of numbers."""
+    rows = [row.cells for row in head if not row.comment and len(row.cells) > _WIDE]
+    if (
+        not rows
+        or len(head) > _SHORT
+        or any(2 * sum(map(cells.is_number, row[:_WIDE])) <= _WIDE for row in rows)
+    ):
+        return None
+    if len(set(map(len, rows))) > 1:
+        raise BadInput("its rows seem to be channels, but differ in length. Save one channel to a column.")
+    return (Row(number, texts) for number, texts in enumerate(zip(*rows, strict=True), 1))
 
 
 def _with_unit(name: str, column: int, rows: Sequence[Row]) -> str:

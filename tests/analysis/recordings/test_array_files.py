@@ -125,12 +125,58 @@ def test_a_damaged_file_is_refused_with_a_message(tmp_path, save, seed):
         read_recording(path, "u", "y")
 
 
-@pytest.mark.parametrize("first", ["# Created by Octave 10.3.0, Mon Jan 05 12:00:00 2026 UTC\n", ""])
-def test_octaves_text_is_refused_with_the_way_to_save_it(tmp_path, first):
-    text = first + "# name: y\n# type: matrix\n# rows: 30\n# columns: 2\n" + " 7 8\n" * 30
-    (tmp_path / "a.mat").write_text(text)
-    with pytest.raises(BadInput, match=r"Octave's own format.*-v7"):
-        read_recording(tmp_path / "a.mat", "1", "2")
+# As Octave 10 writes them, less the empty lines.
+OCTAVE = """# Created by Octave 10.3.0, Mon Jan 05 12:00:00 2026 UTC
+# name: Ts
+# type: scalar
+0.10000000000000001
+# name: c
+# type: cell
+# rows: 1
+# columns: 1
+# name: <cell-element>
+# type: sq_string
+# elements: 1
+# length: 1
+a
+# name: run
+# type: scalar struct
+# ndims: 2
+ 1 1
+# length: 1
+# name: u
+# type: int16 matrix
+# ndims: 2
+ 3 2
+  1
+  3
+  5
+  2
+  4
+  6
+# name: ramp
+# type: double_range
+# base, limit, increment
+0 0.20000000000000001 0.10000000000000001
+# name: y
+# type: global matrix
+# rows: 3
+# columns: 2
+ 7 8
+ 9 10
+ 11 12
+"""
+
+
+def test_octaves_text_is_read(tmp_path):
+    (path := tmp_path / "a.mat").write_text(OCTAVE)
+    found = read_recording(path, "run.u", "y,ramp")
+    assert found.record.u.tolist() == [[1, 2], [3, 4], [5, 6]] and found.period == 0.1
+    assert found.record.y.tolist() == [[7, 8, 0], [9, 10, 0.1], [11, 12, 0.2]]
+    for size in range(1, len(OCTAVE) - 4):
+        path.write_text(OCTAVE[:size])
+        with pytest.raises(BadInput):
+            read_recording(path, "run.u", "y,ramp")
 
 
 @pytest.mark.parametrize(

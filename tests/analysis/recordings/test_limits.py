@@ -64,6 +64,7 @@ def mat_of_endless_cells(path):
 
 STORED = {"method": zipfile.ZIP_STORED}
 ALIAS = '<sheet name="s{}" sheetId="2" r:id="rId1" xmlns:r="http://schemas.openxmlformats.org/officeDocument/2006/relationships"/>'
+RANGE = "# name: r{}\n# type: double_range\n0 1999999 1\n"
 SWELLS = "over 100 times its size"
 FILES = {
     "a row of empty cells": (lambda p: xlsx(p, f"<row>{'<c/>' * 6 * 10**6}</row>"), SWELLS),
@@ -93,6 +94,7 @@ FILES = {
     "npz": (lambda p: np.savez_compressed(p, u=np.zeros((10**6, 15)), y=np.zeros(10**6)), SWELLS),
     "mat": (mat_of_zeros, SWELLS),
     "mat cells": (mat_of_endless_cells, SWELLS),
+    "octave": (lambda p: p.write_text("".join(map(RANGE.format, range(50)))), SWELLS),
     "wide text": (lambda p: p.write_text("u,y" + ",a" * 10**5 + "\n" + "1,2\n" * 99), "16,384 columns"),
 }
 

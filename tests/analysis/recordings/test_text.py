@@ -87,10 +87,10 @@ def test_what_stands_above_the_numbers_is_no_sample(read, top):
     assert np.array_equal(values(read([*top, *ROWS], "1", "2")), DATA)
 
 
-def test_channels_as_rows_are_refused(read):
+def test_channels_may_be_rows(read):
     data = np.tile(DATA, (50, 1))
-    with pytest.raises(BadInput, match="Transpose it"):
-        read([",".join(map(str, row)) for row in data.T], "1", "2")
+    lines = [f"{name}," + ",".join(map(str, row)) for name, row in zip("uy", data.T, strict=True)]
+    assert np.array_equal(values(read(lines)), data)
 
 
 @pytest.mark.parametrize("encoding", ["utf-32", "utf-16-le", "utf-16-be"])
