@@ -85,7 +85,8 @@ def _reference(export: Export, rig: Rig, limits: Limits) -> None:
     waits = surveyed or (holds and not export.sizes["ADDED"] and (ramps or bool(wrap.any())))
     export.sizes |= {"RAMPS": ramps, "GOES_ROUND": goes_round, "WAITS": waits}
     if form.schedule:
-        levels = np.linspace(*form.schedule.tables.levels[[0, -1]][:, form.roles.held], _LAG_POINTS)
+        zone = form.schedule.tables.levels[:, form.roles.held]
+        levels = np.linspace(zone[0], zone[-1], _LAG_POINTS)
     else:  # it is the same at any level
         levels = np.array([form.setpoint, form.setpoint + 1 + np.abs(form.setpoint)])
     if ramps:
