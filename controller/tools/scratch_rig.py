@@ -3,7 +3,6 @@
 import shutil
 import signal
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -14,8 +13,8 @@ from typing import Any
 
 from controller.client import Connection, Unreachable
 from controller.runtime.ipc.child import die_with_parent
+from protocol.children import end_child, start_child
 from protocol.control_messages import Message
-from protocol.environment import child_environment
 from protocol.errors import EtaloopError
 
 _PATIENCE = 120.0
@@ -38,17 +37,9 @@ class ScratchRig(ExitStack):
         self._running: set[subprocess.Popen[bytes]] = set()
 
     def start(self, *arguments: str, module: str = "controller.cli") -> subprocess.Popen[bytes]:
-        with (self.folder / "output.txt").open("ab") as output:
-            process = subprocess.Popen(
-                [sys.executable, "-P", "-m", module, *arguments],
-                cwd=self.folder,
-                env=child_environment(),
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                start_new_session=True,
-                preexec_fn=partial(die_with_parent, signal.SIGTERM),
-            )
+        tie = partial(die_with_parent, signal.SIGTERM)
+        with (self.folder / "output.txt").open("ab") as log:
+            process = start_child(module, *arguments, cwd=self.folder, stdout=log, stderr=log, preexec_fn=tie)
         self._running.add(process)
         self.callback(self.end, process)
         return process
@@ -64,9 +55,7 @@ class ScratchRig(ExitStack):
 
     def end(self, process: subprocess.Popen[bytes]) -> None:
         process.terminate()
-        with suppress(subprocess.TimeoutExpired):
-            process.wait(10)
-        process.kill()
+        end_child(process, 10)
         self._running.discard(process)
 
     def check(self) -> None:

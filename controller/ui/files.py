@@ -8,7 +8,6 @@ import json
 import os
 import re
 import subprocess
-import sys
 import tempfile
 import threading
 import zipfile
@@ -16,8 +15,8 @@ from dataclasses import asdict
 from pathlib import Path
 
 from controller.client import Connection
+from protocol.children import RUN_MODULE, child_environment
 from protocol.control_messages import Message
-from protocol.environment import child_environment
 from protocol.errors import BadInput, Refusal
 
 _DOWNLOADS = {"gain": "gain.json", "c": "c.zip", "pid": "pid.json", "report": "report.html"}
@@ -30,7 +29,7 @@ def _etaloop(command: str, *arguments: str | Path, longest: float = _LONGEST_WRI
     """The `text` that it prints, and its `warnings`."""
     try:
         done = subprocess.run(
-            [sys.executable, "-P", "-m", "controller.cli", *command.split(), *arguments],
+            [*RUN_MODULE, "controller.cli", *command.split(), *arguments],
             env=child_environment() | {"PYTHONIOENCODING": "utf-8"},
             stdin=subprocess.DEVNULL,
             capture_output=True,

@@ -4,12 +4,11 @@ A request is (number, call, *arguments), where the call is "read", "step" or "st
 number, and the others count down from `READY`. An answer is (number, why it failed or None, the result).
 """
 
-import sys
 from abc import ABC, abstractmethod
 
 from drivers.link import LinkSettings
 
-LAUNCH = [sys.executable, "-P", "-m", "drivers.hosted.process"]
+HOST_MODULE = "drivers.hosted.process"
 DEVICE_VARIABLE = "ETALOOP_DEVICE"  # in the process's environment: the device's class and settings, pickled
 READY = -1  # the number of the process's first message
 LOAD_TIME = 10.0  # seconds for a device to get ready

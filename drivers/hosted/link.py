@@ -15,7 +15,7 @@ from drivers.hosted import device as hosted
 from drivers.hosted.device import LOAD_TIME, READY, YIELD_TIME, Device, stop_time
 from drivers.hosted.surroundings import start_process
 from drivers.link import Link, LinkError, LinkSettings, PlantInfo, SafeInput, Sample, reach_and_make_safe
-from protocol.environment import child_environment
+from protocol.children import end_child
 
 _START_TIME = 5.0  # seconds for the process to start
 
@@ -55,14 +55,7 @@ class HostedLink(Link):
         self._peer, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with theirs:
             try:
-                self._process = start_process(
-                    [*hosted.LAUNCH, str(theirs.fileno())],
-                    pass_fds=[theirs.fileno()],
-                    env=child_environment() | {hosted.DEVICE_VARIABLE: device},
-                    stdin=subprocess.DEVNULL,
-                    stdout=2,  # what a user's code prints joins the daemon's errors
-                    start_new_session=True,
-                )
+                self._process = start_process(theirs.fileno(), device)
             except (OSError, RuntimeError) as error:  # no room for a process, or for a thread
                 self._peer.close()
                 raise LinkError(f"cannot start a process for {self.settings.address}: {error}") from None
@@ -164,11 +157,7 @@ class HostedLink(Link):
             return False
         self._poll.unregister(self._peer)
         self._peer.close()
-        with suppress(subprocess.TimeoutExpired):
-            process.wait(YIELD_TIME)
-        process.kill()
-        with suppress(subprocess.TimeoutExpired):
-            process.wait(YIELD_TIME)
+        end_child(process, YIELD_TIME, YIELD_TIME)
         with suppress(OSError):
             os.killpg(process.pid, signal.SIGKILL)
             return True

@@ -17,6 +17,7 @@ from drivers.hosted import device as hosted
 from drivers.hosted.device import LOAD_TIME, LONGEST_MESSAGE, YIELD_TIME, Device, Interrupted, stop_time
 from drivers.hosted.surroundings import LossyErrors, claim_device
 from drivers.link import LinkError
+from protocol.children import RUN_MODULE
 
 
 class Host:
@@ -130,7 +131,8 @@ class Host:
         if self._driven and not self._safe:
             signal.setitimer(signal.ITIMER_REAL, 0)
             device = pickle.dumps((type(self._device), self._settings)).hex()
-            os.execve(sys.executable, hosted.LAUNCH, os.environ | {hosted.DEVICE_VARIABLE: device})
+            environment = os.environ | {hosted.DEVICE_VARIABLE: device}
+            os.execve(sys.executable, [*RUN_MODULE, hosted.HOST_MODULE], environment)
         os._exit(1)
 
     def _outlive_the_loop_briefly(self) -> None:

@@ -12,6 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
+from drivers.hosted.device import DEVICE_VARIABLE, HOST_MODULE
+from protocol.children import child_environment, start_child
 from protocol.sockets import claim, claimed_socket
 
 _CREDENTIALS = struct.Struct("iII")  # pid, uid and gid
@@ -34,7 +36,7 @@ class LossyErrors(io.RawIOBase):
         return len(data)
 
 
-def start_process(command: list[str], **options: Any) -> subprocess.Popen[bytes]:
+def start_process(peer: int, device: str) -> subprocess.Popen[bytes]:
     """Without the loop's priority or its processor, where even Python's start-up would hold the loop still.
 
     A process inherits both from the thread that starts it, so a passing thread gives them up first.
@@ -44,7 +46,9 @@ def start_process(command: list[str], **options: Any) -> subprocess.Popen[bytes]
         with suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
             os.sched_setaffinity(0, range(os.cpu_count() or 1))
-        return subprocess.Popen(command, **options)
+        # What a user's code prints joins the daemon's errors.
+        environment = child_environment() | {DEVICE_VARIABLE: device}
+        return start_child(HOST_MODULE, peer, pass_fds=[peer], env=environment, stdout=2)
 
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(start).result()

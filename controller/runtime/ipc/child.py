@@ -6,11 +6,10 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import suppress
 from typing import Any
 
 from controller.runtime.ipc.channel import Channel
-from protocol.environment import child_environment
+from protocol.children import end_child, start_child
 
 _PR_SET_PDEATHSIG = 1
 ALIVE = "alive"  # the learner's sign of life
@@ -32,16 +31,7 @@ class Child:
         ours, theirs = socket.socketpair()
         descriptors = (theirs.fileno(), *shared)
         with theirs:
-            # -P keeps a user's own protocol.py off the path. A new session keeps Ctrl-Z from freezing
-            # the loop together with its supervisor.
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", module, *map(str, descriptors)],
-                pass_fds=descriptors,
-                env=child_environment(),
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                start_new_session=True,
-            )
+            self._process = start_child(module, *descriptors, pass_fds=descriptors, stdout=subprocess.DEVNULL)
         self.pid = self._process.pid
         self.channel = Channel(ours)
         self.heard = time.monotonic()
@@ -58,11 +48,7 @@ class Child:
 
     def end(self, grace: float = 0.0) -> str:
         """Wait up to `grace` for the process to leave, then kill it. Returns how it ended, in words."""
-        with suppress(subprocess.TimeoutExpired):
-            self._process.wait(grace)
-        self._process.kill()
-        with suppress(subprocess.TimeoutExpired):
-            self._process.wait(2)
+        end_child(self._process, grace)
         self.channel.close()
         status = self._process.returncode or 0
         return f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"

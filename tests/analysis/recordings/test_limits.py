@@ -13,7 +13,7 @@ import pytest
 from scipy.io import savemat
 
 from controller.analysis.recordings import read_recording
-from protocol.environment import child_environment
+from protocol.children import child_environment
 
 SHEET, STYLES = "xl/worksheets/sheet1.xml", "xl/styles.xml"
 STRINGS_TYPE = "application/vnd.openxmlformats-officedocument.spreadsheetml.sharedStrings+xml"
