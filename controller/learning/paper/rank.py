@@ -30,8 +30,8 @@ class RankStatus:
     rank: int  # unknowns of the Bellman equation that the data settle
     needed: int  # unknowns in all; an upper bound until the data show which subspace they reach
     holds: bool
-    message: str
-    more: int  # the fewest further samples after which it could hold; at least 1
+    message: str = ""
+    more: int = 1  # the fewest further samples after which it could hold; at least 1
 
 
 def unknowns(dimensions: int) -> int:

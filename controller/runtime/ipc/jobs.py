@@ -15,7 +15,7 @@ LEAST_NOISY_RECORD = 300  # samples; fewer say too little of the noise, the stea
 
 @dataclass(frozen=True, eq=False)
 class Learn:
-    """Answered by a FitResult, after a Rank if there is something to learn from."""
+    """Answered by a FitResult, after a RankStatus if there is something to learn from."""
 
     method: str
     record: Record
@@ -50,13 +50,6 @@ class Tune:
     goal: Goal
 
 
-@dataclass(frozen=True)
-class Rank:
-    rank: int
-    needed: int
-    holds: bool
-
-
 @dataclass(frozen=True, eq=False)
 class FitResult:
     message: str
@@ -71,7 +64,7 @@ class FitResult:
 
 @dataclass(frozen=True, eq=False)
 class Assess:
-    """Answered by an Assessment."""
+    """Answered by a Verdict, or by a Refusal if the data are too few to judge by."""
 
     record: Record
     experiment_controller: Gain
@@ -81,12 +74,6 @@ class Assess:
 
 
 Job = Learn | PlanStage | Tune | Assess
-
-
-@dataclass(frozen=True)
-class Assessment:
-    grade: str | None  # None: too few data to judge by
-    reason: str
 
 
 class Failed(FitResult):

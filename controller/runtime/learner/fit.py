@@ -9,6 +9,8 @@ import numpy as np
 from controller.design.setpoint import choose_integral_rate
 from controller.learning import auto, paper
 from controller.learning.excitation import excitation_rank
+from controller.learning.firm import Verdict
+from controller.learning.paper import RankStatus
 from controller.learning.paper.subspace import usable_rows
 from controller.learning.survey.brief import Stage
 from controller.learning.survey.conclusion import retuned
@@ -18,11 +20,9 @@ from controller.runtime.ipc.jobs import (
     LEAST_NOISY_RECORD,
     WORTH_EXPLORING,
     Assess,
-    Assessment,
     FitResult,
     Learn,
     PlanStage,
-    Rank,
     Tune,
 )
 from protocol.errors import NeedMoreData, Refusal, Unanswered
@@ -30,7 +30,7 @@ from protocol.errors import NeedMoreData, Refusal, Unanswered
 _GROWTH = 0.3
 
 
-def fit(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
+def fit(job: Learn, tell: Callable[[RankStatus], None]) -> FitResult:
     return _fit_auto(job, tell) if job.method == "auto" else _fit_paper(job, tell)
 
 
@@ -48,10 +48,10 @@ def survey(job: PlanStage | Tune) -> Stage | FitResult:
     return FitResult(f"learned a firm gain for {spans} from {len(job.record.u)} samples", step, firm=True)
 
 
-def _fit_paper(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
+def _fit_paper(job: Learn, tell: Callable[[RankStatus], None]) -> FitResult:
     assert job.bank
     status = paper.rank_status(job.record, job.bank)
-    tell(Rank(status.rank, status.needed, status.holds))
+    tell(status)
     # Look often enough to show progress. Once the rank is overdue, that would only burn the processor.
     more = max(min(status.more, 1 + status.needed // 8), (len(job.record) - status.needed) // 8)
     if not status.holds:
@@ -73,9 +73,9 @@ def _fit_paper(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
     return FitResult(message, gain, firm=True, eta_row=usable_rows(job.record).start)
 
 
-def _fit_auto(job: Learn, tell: Callable[[Rank], None]) -> FitResult:
+def _fit_auto(job: Learn, tell: Callable[[RankStatus], None]) -> FitResult:
     rank, needed = excitation_rank(job.record)
-    tell(Rank(rank, needed, rank >= needed))
+    tell(RankStatus(rank, needed, rank >= needed))
     more = int(_GROWTH * len(job.record)) + 1
     # The learner's advice would mislead someone whose rig has only just begun to move.
     early = len(job.record) < LEAST_NOISY_RECORD and not job.last_fit
@@ -121,11 +121,10 @@ class Assessor:
     def __init__(self) -> None:
         self._judges: dict[tuple[int, int], auto.FedBackView] = {}
 
-    def assess(self, job: Assess) -> Assessment:
+    def assess(self, job: Assess) -> Verdict | Refusal:
         if job.key not in self._judges:
             try:
                 self._judges = {job.key: _view(job)}
             except Refusal as error:
-                return Assessment(None, str(error))
-        verdict = self._judges[job.key].assess(job.gain)
-        return Assessment(verdict.grade, verdict.reason)
+                return Refusal(str(error))
+        return self._judges[job.key].assess(job.gain)

@@ -74,7 +74,9 @@ async def _graded(run: Run, fitting: Fitting, gain: Gain) -> Message:
     answer = await fitting.learner.ask(Assess(experiment.record(), experiment.controller, key, gain, stable))
     if isinstance(answer, Failed):
         raise Refusal(f"the gain could not be checked: {answer.message}. Try again.")
-    if answer.grade not in ("firm", None):
+    if isinstance(answer, Refusal):
+        return {"grade": None}
+    if answer.grade != "firm":
         verdict = "provisional" if answer.grade == "provisional" else "destabilising"
         raise Refusal(f"by the data so far the gain is {verdict}: {answer.reason}. {_FORCE}")
     return {"grade": answer.grade}

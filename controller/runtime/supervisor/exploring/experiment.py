@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from controller.core.excitation import ExcitationPlan
+from controller.learning.paper import RankStatus
 from controller.learning.record import Record
 from controller.model.gain import Gain
-from controller.runtime.ipc.jobs import LEAST_NOISY_RECORD, WORTH_EXPLORING, FitResult, Rank
+from controller.runtime.ipc.jobs import LEAST_NOISY_RECORD, WORTH_EXPLORING, FitResult
 from controller.runtime.ipc.messages import Explore
 from controller.runtime.ipc.ring import Flag, Rows
 from protocol.arrays import Array
@@ -30,7 +31,7 @@ class Experiment:
         self.samples = self.fitted_at = self.failures = 0
         self.accepting = False  # the operator's `accept` waits for the learner
         self.failed = False  # it ended without a gain
-        self.rank = Rank(0, 0, False)
+        self.rank = RankStatus(0, 0, False)
         self.result = FitResult("collecting the first samples")
         self.advice: str | None = None  # for the status's warnings
         self._batches: list[Rows] = []

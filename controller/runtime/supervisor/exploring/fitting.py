@@ -9,11 +9,12 @@ import numpy as np
 from controller.core.guard.dose import DOSE
 from controller.design.closed_loop import has_feedback
 from controller.design.setpoint import with_setpoint
+from controller.learning.paper import RankStatus
 from controller.learning.record import Record
 from controller.learning.silence import silent_output
 from controller.learning.survey.brief import Stage
 from controller.model.gain import Gain, shifted
-from controller.runtime.ipc.jobs import Failed, FitResult, Learn, Rank
+from controller.runtime.ipc.jobs import Failed, FitResult, Learn
 from controller.runtime.supervisor.exploring.experiment import Experiment
 from controller.runtime.supervisor.exploring.learner_handle import LearnerHandle
 from controller.runtime.supervisor.exploring.survey import Survey
@@ -94,7 +95,7 @@ class Fitting:
         self._run.handle(news.progress, rank_holds=False)
         return None
 
-    def _ranked(self, experiment: Experiment, rank: Rank) -> None:
+    def _ranked(self, experiment: Experiment, rank: RankStatus) -> None:
         if experiment is self._run.exploring:
             experiment.rank = rank
             self._run.handle(news.progress, rank.holds)

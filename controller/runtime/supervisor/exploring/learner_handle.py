@@ -5,8 +5,9 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
+from controller.learning.paper import RankStatus
 from controller.runtime.ipc.child import ALIVE, Child
-from controller.runtime.ipc.jobs import Assess, Failed, Job, Rank, Tune
+from controller.runtime.ipc.jobs import Assess, Failed, Job, Tune
 from controller.runtime.supervisor.tasks import until
 from protocol.errors import Refusal
 
@@ -20,7 +21,7 @@ MAX_CHECKS_WAITING = 8
 class LearnerHandle:
     def __init__(self, warn: Callable[[str], None]) -> None:
         self._warn = warn
-        self._jobs: deque[tuple[Job | str, Callable[[Rank], object], list[Any]]] = deque()
+        self._jobs: deque[tuple[Job | str, Callable[[RankStatus], object], list[Any]]] = deque()
         self._begun: float | None = None  # when the first job was handed over
         self._spawn()
 
@@ -28,7 +29,7 @@ class LearnerHandle:
         self.child = Child("controller.runtime.learner.process")
         self._spawned, self._loaded = time.monotonic(), False
 
-    async def ask(self, job: Job | str, on_rank: Callable[[Rank], object] = lambda _: None) -> Any:
+    async def ask(self, job: Job | str, on_rank: Callable[[RankStatus], object] = lambda _: None) -> Any:
         """The job's answer, or Failed."""
         if isinstance(job, Assess | Tune) and len(self._jobs) >= MAX_CHECKS_WAITING:
             raise Refusal("too many gains are waiting to be checked. Try again shortly.")
@@ -46,7 +47,7 @@ class LearnerHandle:
     def turn(self) -> None:
         for message in self.child.receive():
             self._loaded |= message != ALIVE
-            if isinstance(message, Rank):
+            if isinstance(message, RankStatus):
                 self._jobs[0][1](message)
             elif message != ALIVE:
                 self._finish(message)
