@@ -19,8 +19,9 @@ def child_environment() -> dict[str, str]:
 
 def start_child(module: str, *arguments: object, **options: Any) -> subprocess.Popen[bytes]:
     """`options` are Popen's. A session of its own keeps Ctrl-Z from freezing it together with its parent."""
-    options = {"env": child_environment(), "stdin": subprocess.DEVNULL, "start_new_session": True} | options
-    return subprocess.Popen([*RUN_MODULE, module, *map(str, arguments)], **options)
+    options.setdefault("env", child_environment())
+    command = [*RUN_MODULE, module, *map(str, arguments)]
+    return subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True, **options)
 
 
 def end_child(process: subprocess.Popen[bytes], grace: float, patience: float = 2.0) -> None:
