@@ -120,7 +120,7 @@ def test_a_stop_does_not_wait_for_an_upload_to_be_read(rig):
             assert not upload.done()
         finally:
             os.kill(reader, signal.SIGCONT)
-        assert upload.result()["error"].startswith("long.csv: it has too many points")
+        assert upload.result()["error"].startswith("long.csv: it is too large: the limit is 10,000 points")
     assert "at most" in served.ask("command", MANUAL + " " * 2**20)["error"]
 
 
