@@ -16,13 +16,14 @@ from numpy.typing import ArrayLike, NDArray
 from controller import client
 from controller.analysis import run_log
 from controller.analysis.export import from_control, to_control
-from controller.learning import auto
+from controller.analysis.from_recording import described, gain_from
+from controller.analysis.recordings import Recording
 from controller.learning.record import Record
 from controller.model import gain_file
 from controller.model.gain import Gain
-from protocol.arrays import Array, finite_array, vector, weight
+from protocol.arrays import Array, finite_array, vector
 from protocol.errors import BadInput, EtaloopError, Refusal
-from protocol.roles import checked_roles
+from protocol.rig import load_rig
 from protocol.runlog_schemas import STATES
 
 __all__ = [
@@ -71,11 +72,14 @@ def learn(
     open_loop: bool = False,
     roles: Sequence[str] | None = None,
     wrap: ArrayLike | None = None,
+    setpoint: ArrayLike | None = None,
+    rig: _Path | None = None,
 ) -> Gain:
-    """Learn and check the gain that minimises the mean of yᵀ·Qy·y + uᵀ·R·u.
+    """Learn and check a gain, as `etaloop learn` does. See docs/recordings.md.
 
     Row k of `u` (N x m) is the input held from sample k to k + 1, and row k of `y` (N x p) is the output
-    at sample k. Each weight is a number, a diagonal or a matrix, and by default is scaled by the data.
+    at sample k. With a weight, the gain minimises the mean of yᵀ·Qy·y + uᵀ·R·u; each is a number, a
+    diagonal or a matrix. `setpoint` has a column for each held output, and `rig` is a rig file.
     `breaks` lists the rows that do not directly follow the one before. `stable` is your word that the plant
     does not run away by itself, so that weather or a warm-up is not taken for a hidden unstable mode.
     `same_row` says that each y was read after its row's u had acted, and `open_loop` that no controller set
@@ -91,17 +95,19 @@ def learn(
         raise BadInput(f"breaks must be row numbers from 0 to {len(inputs) - 1}")
     if period is not None and not 0 < period < math.inf:
         raise BadInput(f"period must be a number of seconds above 0; found {period}")
-    of_outputs = checked_roles(roles, wrap, outputs.shape[1])
-    return auto.learn_from_recording(
-        Record(inputs, of_outputs.unwrapped(outputs), tuple(sorted({int(row) for row in breaks if row}))),
-        None if Qy is None else of_outputs.output_weight("Qy", Qy),
-        None if R is None else weight("R", R, inputs.shape[1], definite=True),
-        period=period,
-        stable=stable,
-        same_row=same_row,
-        open_loop=open_loop,
-        roles=of_outputs,
+    record = Record(inputs, outputs, tuple(sorted({int(row) for row in breaks if row})))
+    names = (
+        tuple(f"{kind}{j + 1}" for j in range(rows.shape[1]))
+        for kind, rows in (("u", inputs), ("y", outputs))
     )
+    its_rig, wanted = (
+        load_rig(Path(rig)) if rig else None,
+        None if setpoint is None else _columns("setpoint", setpoint),
+    )
+    asked = described(
+        Recording(record, next(names), next(names), (), setpoint=wanted), its_rig, Qy, R, period, roles, wrap
+    )
+    return gain_from(asked, its_rig, stable=stable, same_row=same_row, open_loop=open_loop)
 
 
 def load_gain(path: _Path) -> Gain:

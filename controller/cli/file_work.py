@@ -55,14 +55,6 @@ def check_destination(out: Path, source: Path, example: str) -> None:
         raise BadInput(f"cannot write {out}: {error.strerror}. Choose another path.") from None
 
 
-def parse_diagonal(flag: str, text: str | None) -> list[float] | None:
-    """A weight as a flag gives it."""
-    try:
-        return None if text is None else [float(item) for item in text.split(",")]
-    except ValueError:
-        raise BadInput(f"{flag} must be one number, or numbers with commas between; found {text!r}") from None
-
-
 @contextlib.contextmanager
 def progress_line() -> Iterator[Callable[[str], None]]:
     """Show progress on standard error: a spinner on a terminal, or else a line every few seconds."""

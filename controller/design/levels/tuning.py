@@ -66,7 +66,8 @@ class Tuning:
 def tuned(plant: Plant, goal: Goal, in_use: Array | None = None) -> Tuning:
     """A must integrate, and each held output have an input. The longest delay counts for all.
 
-    `in_use` is a `Shape`, which stays unless another is clearly better.
+    `in_use` is a `Shape`, which stays unless another is clearly better. A search that is not thorough
+    starts from it instead, while its margins are sound.
     """
     plants = LevelPlants(plant)
     rehearsal = Rehearsal(plant, goal.limits or own_limits(plant), plant.zone, plants.span)
@@ -74,7 +75,9 @@ def tuned(plant: Plant, goal: Goal, in_use: Array | None = None) -> Tuning:
     leads, smoothings = ((0.0, 1.0, 2.5), (0.0, 1.0)) if goal.thorough else ((0.5,), (0.0,))
     shares = (0.1, 0.4, 1.5) if goal.thorough else (0.05, 0.3)
     search = _Search(plants, goal, rehearsal)
-    best = search.best(product(bandwidths, leads, smoothings), product(bandwidths, shares))
+    best = None if in_use is None or goal.thorough else Shape(*in_use.tolist())
+    if best is None or not tuning_of(plants, goal, best).peaks.max() <= goal.peak:
+        best = search.best(product(bandwidths, leads, smoothings), product(bandwidths, shares))
     step = bandwidths[1] / bandwidths[0]
     for reach in (1 / 2, 1 / 5) if goal.thorough else (1 / 2,):
         around, wide = step ** np.array([-reach, 0, reach]), 4 ** np.array([-reach, 0, reach])
@@ -83,7 +86,7 @@ def tuned(plant: Plant, goal: Goal, in_use: Array | None = None) -> Tuning:
         best = search.best(feedbacks, product(best.observer_bandwidth * around, best.load_share * wide))
     if goal.weights:
         return tuning_of(plants, goal, best)
-    if in_use is not None and (kept := search.costs([in_use[:3]], [in_use[3:]])):
+    if goal.thorough and in_use is not None and (kept := search.costs([in_use[:3]], [in_use[3:]])):
         best = Shape(*in_use.tolist()) if search.cheapest >= WORTH_A_CHANGE * min(kept.values()) else best
     return replace(_at_speed(plants, goal, best), plain=best)
 

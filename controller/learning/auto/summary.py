@@ -51,6 +51,11 @@ def _levels(evidence: Evidence) -> Iterator[str]:
     )
 
 
+def _recorded(evidence: Evidence) -> Iterator[str]:
+    steady = zip(evidence["static_curve"]["u"], evidence["static_curve"]["y"], strict=True)
+    yield "Static curve: " + "; ".join(_Lists().format("{:.3g} holds {:.4g}", u, y) for u, y in steady) + "."
+
+
 def _sensors(evidence: Evidence) -> Iterator[str]:
     if evidence["spikes"]:
         yield f"Spikes: {evidence['spikes']:,} wild reading(s) were set aside."
@@ -121,6 +126,14 @@ _GRADES = {
 _LINES: tuple[str | Callable[[Evidence], Iterator[str]], ...] = (
     _model,
     _levels,
+    _recorded,
+    "Error one step ahead: {error_over_repeating:.2f} times that of repeating the last sample.",
+    "On the recording's own setpoints, over {on_recorded_setpoints[samples]:,} samples:\n"
+    "  as recorded:             mean error {on_recorded_setpoints[error][0]:.3g}; "
+    "the input moves {on_recorded_setpoints[travel][0]:.3g} a sample\n"
+    "  this gain, on its model: mean error {on_recorded_setpoints[error][1]:.3g}; "
+    "the input moves {on_recorded_setpoints[travel][1]:.3g} a sample\n"
+    "  The model has the sensor's noise, but not the recording's disturbances.",
     _sensors,
     "Fit, one step ahead, on {held_out[samples]:,} samples not used for fitting: {held_out[fit]:.1%}. "
     "Repeating the last sample gives {held_out[repeat_fit]:.1%}.",

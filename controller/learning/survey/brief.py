@@ -112,6 +112,7 @@ class Progress:
     trips: int = 0
     shortfall: Shortfall | None = None  # until the next look bears it out, or not
     fit: Fit | None = None  # that the latest level was planned on
+    tuning: Array | None = None  # of that level's gain
 
 
 @dataclass(frozen=True, eq=False)

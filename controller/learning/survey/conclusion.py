@@ -8,6 +8,7 @@ from controller.design.closed_loop import plants_held
 from controller.design.levels.tuning import Goal, tuned
 from controller.design.rehearsal import crossing_time
 from controller.design.simulator import own_limits
+from controller.learning.firm import FIRM_SHARE, NO_BETTER, verdict
 from controller.learning.survey.brief import Brief
 from controller.learning.survey.estimate import Detail, estimate
 from controller.learning.survey.readings import Readings
@@ -18,7 +19,6 @@ from controller.model.range_model import LoadTerm, Term
 from protocol.arrays import Array, plain
 from protocol.errors import Refusal, Unanswered
 
-FIRM_SHARE = 0.95  # of the plausible models, each at every level
 SEEN = 0.15  # spans: an end of the range counts as learned if the outputs came this near
 FEWEST_TICKS, MOST_TICKS = 2.5, 250  # in which full input may cross half the range
 USUAL_TICKS = 30  # the same, at the period that is advised
@@ -42,8 +42,9 @@ def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...], last: F
     detail, outputs = Detail(last=last), brief.outputs
     while True:
         found = estimate(readings, brief.units, paired, zone + ends / 5, _FADE, detail)
-        with np.errstate(all="ignore"):
-            plant = found.plant(zone, outputs)
+        if verdict(1.0, found.fit.deviation, found.repeat_error).grade != "firm":
+            raise Refusal(f"{NO_BETTER.reason}. Check the sensors, or use a longer period.")
+        plant = found.plant(zone, outputs)
         try:
             gain = checked_gain(replace(plant, learned_range=plant.zone), brief.goal, brief.period)
             break
@@ -60,6 +61,7 @@ def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...], last: F
         "curves": [term.name.lower() for term in list(Term)[1:] if curves.terms[:, term].any()],
         "samples": len(readings.u),
         "spikes": readings.spikes,
+        "error_over_repeating": found.fit.deviation / found.repeat_error,
     }
     if not outputs.roles.all_held:
         felt = [j for i, j in enumerate(outputs.roles.loads) if curves.load_terms[:, i, LoadTerm.GAIN].any()]
@@ -87,7 +89,7 @@ def checked_gain(plant: Plant, goal: Goal, period: float, in_use: Array | None =
     else:
         raise Refusal(
             f"no gain is firm: the gentlest holds {share:.0%} of the models that fit the data. "
-            "Learn again with a larger excitation.amplitude, or over a narrower range."
+            "Learn again from larger moves (in a survey, excitation.amplitude), or over a narrower range."
         )
     facts = {
         "scheduled": gain.schedule is not None,

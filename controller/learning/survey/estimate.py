@@ -7,8 +7,8 @@ import numpy as np
 
 from controller.learning.left_out import AllOutputs
 from controller.learning.survey.readings import Readings
-from controller.learning.survey.regression import Data, Fit, denominator
-from controller.learning.survey.search import HIGHEST_ORDER, best_fit
+from controller.learning.survey.regression import OUTLIER, Data, Fit, denominator, huber_size
+from controller.learning.survey.search import HIGHEST_ORDER, best_fit, settling
 from controller.model.plant import Plant, Sensors
 from controller.model.range_model import Curves, LoadTerm, RangeModel, Term, Units, fitted_model
 from protocol.arrays import Array
@@ -24,13 +24,16 @@ class Detail(NamedTuple):
     order: int = HIGHEST_ORDER
     terms: tuple[Term, ...] = (*FIRST_TERMS, Term.INFLECTION, Term.STRENGTH_CURVATURE)
     last: Fit | None = None  # to start from
+    final: bool = True  # False on the way, where every doubt about the static curve must stay in sight
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
     model: RangeModel
     fit: Fit
+    repeat_error: Array  # of repeating the last sample, measured as the fit's `deviation` is
 
+    @np.errstate(all="ignore")
     def plant(self, zone: Array, outputs: AllOutputs) -> Plant:
         return self.model.plant(zone, self.fit.deviation, outputs.roles, outputs.centre, outputs.spread)
 
@@ -46,7 +49,8 @@ def estimate(
     counted, m, weight = y[weight > 0.25], len(paired), weight * readings.trusted
     # Between a slow sensor's readings the blur is independent, and the line's own error is not.
     independent, loads = float(weight.sum() / np.sqrt(readings.beat)), readings.loads[first:]
-    data = Data(u[first:], y[first:], weight[first:], independent, loads)
+    course = readings.course[first:] - readings.course[first]
+    data = Data(u[first:], y[first:], course, weight[first:], independent, loads)
     no_terms = np.zeros((m, len(Term) + m + len(LoadTerm) * loads.shape[1]))
     straight = Curves(no_terms, paired, np.array([counted.min(0), counted.max(0)]), y[0])
     reversible = ((units.u_min < units.u_safe) & (units.u_safe < units.u_max)).any()
@@ -54,21 +58,22 @@ def estimate(
     try:
         with np.errstate(all="ignore"):
             fit = best_fit(data, straight, terms, detail.order, detail.last)
+            fit = settling(fit, data) if detail.final else fit
     except np.linalg.LinAlgError:
         fit = None
     if fit is None or fit.information is None or not np.isfinite(fit.parameters).all():
         raise Refusal("no model fits the record. Check that the sensors follow the plant, then learn again.")
     sensors = Sensors(_noise(fit), readings.resolution, readings.interval)
     parts = (fit.delay, fit.order, fit.rows, fit.free, fit.information)
-    return Estimate(fitted_model(units, fit.curves, sensors, *parts), fit)
+    repeat_error = [huber_size(steps, data.weight[1:], OUTLIER) for steps in np.diff(course.T)]
+    return Estimate(fitted_model(units, fit.curves, sensors, *parts), fit, np.array(repeat_error))
 
 
 def _noise(fit: Fit) -> Array:
     """The sensor's share of the error: what is left of the noise's spectrum at high frequencies."""
     (a, _, c), z = fit.polynomials(), np.exp(1j * np.linspace(1, np.pi, 8))
-    drift = fit.noise_order - fit.order
     shares = [
-        np.abs(np.polyval(denominator(cj), z) / np.polyval(denominator(aj), z) / (z - 1) ** drift).mean()
+        np.abs(np.polyval(denominator(cj), z) / np.polyval(denominator(aj), z) / (z - 1) ** fit.drift).mean()
         for aj, cj in zip(a, c, strict=True)
     ]
     return np.asarray(fit.deviation * np.minimum(shares, 1.0))

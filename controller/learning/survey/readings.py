@@ -1,18 +1,21 @@
 """Making a survey's record fit to regress on: no gaps, no spikes, and no staircase from a slow sensor."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from controller.learning.cleaning import clean
+from controller.learning.left_out import AllOutputs
 from controller.learning.record import Record
-from controller.learning.survey.brief import SurveyRecord
+from controller.learning.survey.brief import Brief, SurveyRecord
 from controller.model.range_model import Units
 from protocol.arrays import Array
 
 LEAST_NOISE = 1e-4  # of the span: no model is trusted further, and an exact fit would be ill-conditioned
-AFTER_JOIN = 40  # rows in which the predictor finds its feet again
+AFTER_JUMP = 40  # rows in which the predictor finds its feet again
+JUMP, _NEARBY = 3.0, 10  # times the largest step in so many rows before a gap; a smaller one is a lost row
 
 
 class Readings(NamedTuple):
@@ -20,7 +23,8 @@ class Readings(NamedTuple):
 
     u: Array
     y: Array
-    trusted: np.ndarray  # False for a row whose reading was made up, and just after a join
+    course: Array  # y without its jumps across gaps
+    trusted: np.ndarray  # False for a row whose reading was made up, and just after a gap
     resolution: Array
     interval: Array  # ticks from one new reading to the next
     spikes: int
@@ -32,8 +36,17 @@ class Readings(NamedTuple):
         return int(self.interval.max())
 
     def latest(self, rows: int) -> "Readings":
-        u, y, trusted, loads = (part[-rows:] for part in (self.u, self.y, self.trusted, self.loads))
-        return self._replace(u=u, y=y, trusted=trusted, loads=loads)
+        parts = ("u", "y", "course", "trusted", "loads")
+        return self._replace(**{name: getattr(self, name)[-rows:] for name in parts})
+
+
+def of_held(record: SurveyRecord, brief: Brief) -> tuple[SurveyRecord, Brief]:
+    """All that follows sees the held outputs, and the loads apart from them."""
+    roles, known = brief.limits.roles, np.isfinite(record.y).all(axis=1).any()
+    y = np.column_stack([filled(column) for column in record.y.T]) if known else np.zeros_like(record.y)
+    outputs = AllOutputs.of(y, roles)
+    record = replace(record, y=record.y[:, roles.held], loads=outputs.loads(y))
+    return record, replace(brief, limits=brief.limits.of_held, outputs=outputs)
 
 
 def cleaned(record: SurveyRecord, units: Units) -> Readings:
@@ -42,17 +55,20 @@ def cleaned(record: SurveyRecord, units: Units) -> Readings:
     latest = np.maximum.accumulate(np.where(known, np.arange(len(y))[:, None], known.argmax(axis=0)))
     found = clean(Record(u, np.take_along_axis(y, latest, axis=0), record.joins))
     trusted = np.asarray((known & ~found.wild).all(axis=1))
-    for row in record.joins:
-        trusted[row : row + AFTER_JOIN] = False
     columns, random = [], np.random.default_rng(0)
     for column, interval in zip(np.where(known, found.record.y, np.nan).T, found.intervals, strict=True):
         # A smooth line through a slow sensor's steps lags as much as they do, but would seem free of noise.
         smooth = uniform_filter1d(filled(column), interval, mode="nearest")
         blur = max(LEAST_NOISE, float(np.median(np.abs(filled(column) - smooth))))
         columns.append(smooth + blur * random.standard_normal(len(y)))
+    y = np.column_stack(columns)
+    steps = np.diff(y, axis=0, prepend=y[:1])
+    for row in record.joins:
+        jumps = (np.abs(steps[row]) > JUMP * np.abs(steps[max(row - _NEARBY, 0) : row]).max(axis=0)).any()
+        trusted[row : row + (AFTER_JUMP if jumps else 1)], steps[row] = False, steps[row] * (not jumps)
     loads = np.zeros((len(y), 0)) if record.loads is None else record.loads
     intervals = np.array(found.intervals, dtype=float)
-    return Readings(u, np.column_stack(columns), trusted, found.resolution, intervals, found.spikes, loads)
+    return Readings(u, y, steps.cumsum(axis=0), trusted, found.resolution, intervals, found.spikes, loads)
 
 
 def filled(y: Array) -> Array:

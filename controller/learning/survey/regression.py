@@ -6,7 +6,7 @@ That error hardly feels the static curve, so the fit also keeps small the load t
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -27,11 +27,12 @@ HARMLESS_LOAD = 0.1  # of the force's usual change in a tick
 _SPELLS = 16  # of the record, over each of which the load is averaged
 _SLOWEST_POLE = 1 - LEAK / 4  # of C
 _MOST_STEPS = 25
-_SETTLED, _SETTLED_SHARE = (
-    0.3,
-    1e-4,
-)  # of the log-likelihood, in one step; or for each reading, if that is more
+_SETTLED = 0.3  # of the log-likelihood, in one step
+_SETTLED_SHARE = 1e-4  # the same for each reading, if that is more
+_ROUGHLY = 10  # times as much, which still tells whether a parameter earns its price
 _NUDGE = 1e-6
+
+Places = tuple[tuple[int, int], ...]  # in `Curves.terms`
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,7 @@ class Data:
 
     u: Array
     y: Array
+    course: Array  # how far y has come, but for its jumps across gaps
     weight: Array  # of each row's error, from 0 to 1
     readings: float  # how many independent samples that comes to
     loads: Array  # those that are measured
@@ -50,7 +52,7 @@ class Data:
 
     @cached_property
     def motion(self) -> Array:
-        return np.sign(np.diff(self.y, axis=0, prepend=self.y[:1]).round(3))
+        return np.sign(np.diff(self.course, axis=0, prepend=0.0).round(3))
 
     @cached_property
     def spells(self) -> Array:
@@ -65,22 +67,19 @@ class Data:
 @dataclass(frozen=True, eq=False)
 class Fit:
     curves: Curves
-    free: tuple[tuple[int, int], ...]  # the terms of the curves that are fitted
+    free: Places  # the terms of the curves that are fitted
     delay: int
     rows: Array  # for each output: A's coefficients from δ¹ on, B's for each input, C's, and its first state
     order: int
-    deviation: Array  # of each output's error
+    drift: int = 1
     information: Array | None = None  # the inverse covariance of `parameters`
     cost: float = np.inf  # what the fit has made least, for each reading
-
-    @property
-    def noise_order(self) -> int:
-        """The degree of C: the order and the drift."""
-        return (int(self.rows.shape[1]) + 1 - (len(self.rows) + 1) * self.order) // 2
+    deviation: Array = field(default_factory=lambda: np.zeros(0))  # of each output's error
 
     @property
     def of_c(self) -> slice:
-        return slice(-2 * self.noise_order, -self.noise_order)
+        """C's degree is the order and the drift."""
+        return slice(-2 * (self.order + self.drift), -(self.order + self.drift))
 
     @property
     def parameters(self) -> Array:
@@ -99,10 +98,6 @@ class Fit:
         a = np.zeros((m, n))
         a[:, 1:] = self.rows[:, : n - 1]
         return a, self.rows[:, n - 1 : n - 1 + m * n].reshape(m, m, n), self.rows[:, self.of_c]
-
-    def misfit(self, data: Data) -> float:
-        """Minus twice the log-likelihood, but for a constant."""
-        return 2 * data.readings * self.cost
 
 
 @cache
@@ -142,12 +137,9 @@ def transients(c: Array, length: int) -> Array:
     return differences(scipy.signal.lfilter([1.0], denominator(c), np.eye(1, length)[0]), len(c) - 1)
 
 
-def delayed(signal: Array, ticks: int) -> Array:
-    return signal[np.maximum(np.arange(len(signal)) - ticks, 0)] if ticks else signal
-
-
 def forces(curves: Curves, delay: int, data: Data) -> Array:
-    force = curves.force(delayed(curves.effort(data.u), delay), data.y, data.motion)
+    acting = data.u[np.maximum(np.arange(len(data.u)) - delay, 0)] if delay else data.u
+    force = curves.force(curves.effort(acting), data.y, data.motion)
     for i, j in np.argwhere(curves.load_terms[:, :, : LoadTerm.PACE].any(axis=2)) if data.loads.size else ():
         (gain, trailing, pace), d = curves.load_terms[i, j], data.loads[:, j]
         followed = d[0] + scipy.signal.lfilter([0.0, pace], [1.0, pace - 1], d - d[0])
@@ -155,7 +147,7 @@ def forces(curves: Curves, delay: int, data: Data) -> Array:
     return force
 
 
-def _huber_size(errors: Array, weight: Array, corner: float = CORNER) -> float:
+def huber_size(errors: Array, weight: Array, corner: float = CORNER) -> float:
     """An RMS in which a large error counts in proportion, so a jolt or a stuck moment cannot decide it."""
     sizes, total = np.abs(errors), weight.sum()
     limit = corner * (weight @ sizes) / total
@@ -175,8 +167,8 @@ class _Errors:
         n, rows, self._c = fit.order, fit.rows.copy(), fit.polynomials()[2]
         self._regressors, self._errors = [], []
         linear = np.delete(np.arange(rows.shape[1]), fit.of_c)
-        for row, c, y in zip(rows, self._c, data.y.T, strict=True):
-            filtered = bank(np.vstack([y - y[0], self._force.T]), c, n)
+        for row, c, y in zip(rows, self._c, data.course.T, strict=True):
+            filtered = bank(np.vstack([y, self._force.T]), c, n)
             by_force = -filtered[:n, 1:].transpose(1, 0, 2).reshape(-1, len(y))
             slopes = np.vstack([filtered[1:n, 0], by_force, transients(c, len(y))])
             errors = filtered[n, 0] + row[linear] @ slopes
@@ -185,20 +177,20 @@ class _Errors:
             row[linear] -= step
             self._errors.append(errors - step @ slopes)
             self._regressors.append((slopes[: -len(c)], slopes[-len(c) :]))
-        self._sizes = np.array([_huber_size(errors, data.weight) for errors in self._errors])
+        self._sizes = np.array([huber_size(errors, data.weight) for errors in self._errors])
         self.fit = replace(fit, rows=rows)
         self._loads = self._loads_under(self._force[None])[0]
         self._load_size = np.sqrt(HARMLESS_LOAD**2 + (self._loads**2).sum(axis=0))
         self.cost = float(np.log(self._sizes).sum() + LOAD_WEIGHT * np.log(self._load_size).sum())
 
     def result(self) -> Fit:
-        deviation = np.array([_huber_size(errors, self._data.weight, OUTLIER) for errors in self._errors])
+        deviation = np.array([huber_size(errors, self._data.weight, OUTLIER) for errors in self._errors])
         return replace(self.fit, deviation=deviation, cost=self.cost)
 
     def _loads_under(self, forces: Array) -> Array:
         """forces x spells x inputs: what must be added to each force to explain the outputs, on average."""
         (a, b, _), n, spells = self.fit.polynomials(), self.fit.order, self._data.spells.T
-        moved = differences((self._data.y - self._data.y[0]).T, n) @ spells
+        moved = differences(self._data.course.T, n) @ spells
         pushed = differences(forces.transpose(0, 2, 1), n)[:n] @ spells
         unexplained = moved[n] + np.einsum("jk,kjs->js", a, moved[:n]) - np.einsum("jik,kfis->fjs", b, pushed)
         usual_change = np.diff(forces, axis=1).std(axis=1, keepdims=True)
@@ -255,8 +247,8 @@ def _steps(fit: Fit, curvature: Array, gradient: Array, damping: float, settled:
             yield _with_stable_predictor(fit.with_parameters(values))
 
 
-def refined(fit: Fit, data: Data, steps: int = _MOST_STEPS) -> Fit:
-    settled = max(_SETTLED, _SETTLED_SHARE * data.readings)
+def refined(fit: Fit, data: Data, roughly: bool = False) -> Fit:
+    settled = max(_SETTLED, _SETTLED_SHARE * data.readings) * (_ROUGHLY if roughly else 1)
 
     def around(errors: _Errors) -> Trials[_Errors]:
         curvature, gradient = errors.normal_equations()
@@ -267,6 +259,5 @@ def refined(fit: Fit, data: Data, steps: int = _MOST_STEPS) -> Fit:
             _Errors(one, data) for one in _steps(origin, curvature, gradient, damping, settled)
         )
 
-    return descend(
-        _Errors(fit, data), lambda errors: errors.cost * data.readings, around, steps, settled
-    ).result()
+    start = _Errors(replace(fit, information=None), data)
+    return descend(start, lambda errors: errors.cost * data.readings, around, _MOST_STEPS, settled).result()

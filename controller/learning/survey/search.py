@@ -1,20 +1,14 @@
 """Choosing the simplest range model that the data support: its order, its dead time and its curves."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from math import log
 
 import numpy as np
 
-from controller.learning.survey.regression import (
-    LEAK,
-    Data,
-    Fit,
-    bank,
-    forces,
-    refined,
-    transients,
-)
+from controller.learning.descent import damped_step
+from controller.learning.survey.regression import LEAK, Data, Fit, Places, bank, forces, refined, transients
 from controller.model.range_model import Curves, LoadTerm, Term
 from protocol.arrays import Array
 
@@ -23,18 +17,16 @@ DELAYS = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 44, 56, 72, 90)
 LEAST_GAIN = 0.005  # of the error's variance, for each parameter: a long record shows flaws that do no harm
 CANCELLED = 0.15  # of a pole's distance from 1: a zero this near cancels it
 SLOW_ZERO, SLOW_ZERO_PRICE = 0.06, 0.1  # per tick; and the share of the error's variance that it must explain
-TURNING_PRICE = 0.2  # likewise
+TURNING_PRICE, UNSTABLE_PRICE = 0.2, 0.02  # likewise
+RUNS_AWAY = 1.001  # a tick: a pole nearer to 1 may as well be an integrator's
 _CURVE_POINTS = 12
 _BANDWIDTHS = (0.9, 0.4, 0.18, 0.08, 0.035, 0.015)  # per tick, of the filters that give a first guess
 _LOAD_SHARE = 0.3  # of such a bandwidth, for the load
 _FIRST_TREND = 0.02  # per tick: how fast a load's trend is first taken to change
-_SCREENING_STEPS = 6
 _FIRST_DEAD_BANDS = (0.05, 0.2)
 _FITTED = (LoadTerm.GAIN, LoadTerm.TRAILING)
 _LOAD_PACES = (0.4, 1.0, 0.12, 0.04, 0.012)  # the first is assumed while the rest of the model is sought
 _NEEDS = {Term.INFLECTION: Term.CURVATURE, Term.STRENGTH_CURVATURE: Term.STRENGTH_SLOPE}
-
-Places = tuple[tuple[int, int], ...]  # in `Curves.terms`
 
 
 def best_fit(
@@ -44,22 +36,13 @@ def best_fit(
 
     With `last`, a fit to other rows of the same plant, the search starts from its curves, and is far quicker.
     """
-    m = len(straight.paired)
+    m, orders = len(straight.paired), range(1, highest_order + 1)
     free = tuple((i, k) for i in range(m) for k in (Term.OFFSET, *range(len(Term), len(Term) + m)))
     for load in data.varied_loads:
         straight.terms[:, straight.load_column(load, LoadTerm.PACE)] = _LOAD_PACES[0]
         free += tuple((i, straight.load_column(load, term)) for i in range(m) for term in _FITTED)
-    best = last and _from_the_last(last, data, straight, free, terms, highest_order)
-    if best is None or _score(best, data) == np.inf:
-        best = _of_any_order(data, straight, free, terms, highest_order)
-    for load in data.varied_loads:
-        best = _with_best_load(best, data, load)
-    return _without_idle_curves(best, data)
-
-
-def _of_any_order(data: Data, straight: Curves, free: Places, terms: tuple[Term, ...], highest: int) -> Fit:
-    best: Fit | None = None
-    for order in range(1, highest + 1):
+    best = last and _improved(_resumed(last, data, straight, free, terms, orders), data, terms)
+    for order in orders if best is None or _score(best, data) == np.inf else ():
         # A curve that is missing passes for dynamics, and the other way round, so each order has its own.
         guesses = _first_guesses(data, straight, free, order)
         if best is not None and best.free != free:
@@ -69,41 +52,64 @@ def _of_any_order(data: Data, straight: Curves, free: Places, terms: tuple[Term,
         if best is not fit and order > 2:
             break
     assert best
-    return best
+    for load in data.varied_loads:
+        best = _best_of([*(refined(one, data) for one in _other_loads(best, load)), best], data)
+    return _climbed(best, data, _one_term_fewer)
 
 
-def _from_the_last(
-    last: Fit, data: Data, straight: Curves, free: Places, terms: tuple[Term, ...], highest: int
+def settling(fit: Fit, data: Data) -> Fit:
+    """A static curve that drives an output away must earn that slope. Else the output merely integrates."""
+    for i, j in enumerate(fit.curves.paired):
+        if fit.curves.slopes[i, j] * fit.polynomials()[1][j, i, 0] < 0:
+            fit = _better(fit, data, [_with_term(fit, len(Term) + j, None)])
+    return fit
+
+
+def _resumed(
+    last: Fit, data: Data, straight: Curves, free: Places, terms: tuple[Term, ...], orders: range
 ) -> Fit:
     """It must beat a fresh guess of each order and delay, so that no early choice is locked in."""
     free += tuple(place for place in last.free if place[1] in terms)
     values = straight.terms.copy()
     for place in free:
         values[place] = last.curves.terms[place]
-    fits = [refined(replace(last, curves=replace(straight, terms=values), free=free, information=None), data)]
-    for order in range(1, highest + 1):
-        fits.append(refined(_first_guesses(data, fits[0].curves, free, order)[0], data))
-    return _improved(_best_of(fits, data), data, terms)
+    fit = refined(replace(last, curves=replace(straight, terms=values), free=free), data)
+    return _better(fit, data, (_first_guesses(data, fit.curves, free, order)[0] for order in orders))
 
 
 def _improved(fit: Fit, data: Data, terms: tuple[Term, ...]) -> Fit:
     """With the drift, the delay and the curves that suit its order best."""
-    fit = _with_best_delay(_with_best_drift(fit, data), data)
-    bent = _with_curves(fit, data, terms)
+    if fit.drift == 1:
+        c = np.array([np.convolve(np.r_[c, 1.0], [_FIRST_TREND, 1.0])[:-1] for c in fit.polynomials()[2]])
+        trending = replace(fit, rows=np.hstack([fit.rows[:, : fit.of_c.start], c, np.zeros_like(c)]), drift=2)
+        fit = _best_of([fit, refined(trending, data)], data)
+    fit = _with_best_delay(fit, data)
+    bent = _climbed(fit, data, partial(_one_term_more, terms))
     return fit if bent is fit else _with_best_delay(bent, data)
 
 
-def _with_best_load(fit: Fit, data: Data, load: int) -> Fit:
-    """At the best pace; or acting as an input does; or not at all."""
-    gain, trailing, pace = (fit.curves.load_column(load, term) for term in LoadTerm)
-    tried, prompt = [], _with_term(fit, trailing, None)
-    for value in _LOAD_PACES[1:]:
-        terms = fit.curves.terms.copy()
-        terms[:, pace] = value
-        tried.append(replace(fit, curves=replace(fit.curves, terms=terms)))
-    return _best_of(
-        [refined(one, data) for one in (_with_term(prompt, gain, None), prompt, *tried)] + [fit], data
-    )
+def _with_best_delay(fit: Fit, data: Data) -> Fit:
+    for direction in (-1, 1):
+        while 0 <= (delay := fit.delay + direction * (1 + fit.delay // 12)) <= DELAYS[-1]:
+            moved = refined(replace(fit, delay=delay), data)
+            # A longer delay must earn its states.
+            if not _score(moved, data) + direction < _score(fit, data):
+                break
+            fit = moved
+    return fit
+
+
+def _climbed(fit: Fit, data: Data, changes: Callable[[Fit], Iterable[Fit]]) -> Fit:
+    while (better := _better(fit, data, changes(fit))) is not fit:
+        fit = better
+    return fit
+
+
+def _better(fit: Fit, data: Data, rivals: Iterable[Fit]) -> Fit:
+    """Or else `fit` itself. Only the most promising rival is refined to the end."""
+    if not (tried := [refined(rival, data, roughly=True) for rival in rivals]):
+        return fit
+    return _best_of([fit, best := _best_of(tried, data), refined(best, data)], data)
 
 
 def _best_of(fits: list[Fit], data: Data) -> Fit:
@@ -113,8 +119,8 @@ def _best_of(fits: list[Fit], data: Data) -> Fit:
 def _score(fit: Fit, data: Data) -> float:
     """Schwarz's criterion, with a floor under the price of a parameter. Lower is better."""
     m = len(fit.rows)
-    parameters = m * ((m + 1) * fit.order + fit.noise_order) + 2 * len(fit.free)
-    score = fit.misfit(data) + parameters * max(log(data.readings), LEAST_GAIN * data.readings)
+    parameters = m * ((m + 2) * fit.order + fit.drift) + 2 * len(fit.free)
+    score = 2 * data.readings * fit.cost + parameters * max(log(data.readings), LEAST_GAIN * data.readings)
     usable = np.isfinite(score) and fit.information is not None
     return score + data.readings * _suspicion(fit) if usable else np.inf
 
@@ -133,67 +139,39 @@ def _suspicion(fit: Fit) -> float:
         if cancelled.any() or (np.abs(zeros) < LEAK).any():
             return np.inf
         price += SLOW_ZERO_PRICE * (np.abs(zeros) < SLOW_ZERO).sum()
+        price += UNSTABLE_PRICE * (np.abs(1 + poles) > RUNS_AWAY).any()
     return float(price)
 
 
-def _with_best_drift(fit: Fit, data: Data) -> Fit:
-    if fit.noise_order > fit.order + 1:
-        return fit
-    c = np.array([np.convolve(np.r_[c, 1.0], [_FIRST_TREND, 1.0])[:-1] for c in fit.polynomials()[2]])
-    rows = np.hstack([fit.rows[:, : fit.of_c.start], c, np.zeros_like(c)])
-    return _best_of([fit, refined(replace(fit, rows=rows), data)], data)
-
-
-def _with_best_delay(fit: Fit, data: Data) -> Fit:
-    for direction in (-1, 1):
-        while 0 <= (delay := fit.delay + direction * (1 + fit.delay // 12)) <= DELAYS[-1]:
-            moved = refined(replace(fit, delay=delay), data)
-            # A longer delay must earn its states.
-            if not _score(moved, data) + direction < _score(fit, data):
-                break
-            fit = moved
-    return fit
-
-
-def _first_guesses(data: Data, curves: Curves, free: Places, order: int) -> list[Fit]:
-    """Least squares behind fixed filters: the best filter for each delay, and the best delays first."""
-    (length, m), n = data.y.shape, order
+def _first_guesses(data: Data, curves: Curves, free: Places, n: int) -> list[Fit]:
+    """Least squares of order n behind fixed filters: the two best delays, each behind its best filter."""
+    (length, m), found = data.y.shape, {}
     delays = [delay for delay in DELAYS if delay <= length / 4]
     pushes = np.hstack([forces(curves, delay, data) for delay in delays]).T
-    root_weight = np.sqrt(data.weight)
-    found: dict[int, tuple[Array, Array, Array]] = {}
+    levels = np.column_stack([data.y - data.y[0], np.ones(length), data.loads - data.loads[0]]).T
     for bandwidth in _BANDWIDTHS:
         c = np.poly([-bandwidth] * n + [-_LOAD_SHARE * bandwidth])[:0:-1].astype(float)
-        own = (
-            bank(np.vstack([(data.y - data.y[0]).T, np.ones(length), (data.loads - data.loads[0]).T]), c, n)
-            * root_weight
-        )
-        by_force, start = -bank(pushes, c, n)[:n] * root_weight, transients(c, length) * root_weight
-        solved = [_least_squares(own[n, j], [own[1:n, j], start, own[0]], by_force, m) for j in range(m)]
-        for index, delay in enumerate(delays):
-            deviation = np.array([sizes[index] for _, sizes in solved])
-            if delay not in found or deviation.prod() < found[delay][0].prod():
-                found[delay] = deviation, np.array([values[index] for values, _ in solved]), c
-    ranked = sorted(found, key=lambda delay: found[delay][0].prod())[:2]
-    return [_as_fit(data, Fit(curves, free, d, np.zeros(0), n, found[d][0]), *found[d][1:]) for d in ranked]
+        by_force = -bank(pushes, c, n)[:n].transpose(1, 0, 2).reshape(-1, length)
+        shared = np.vstack([transients(c, length), bank(levels, c, n)[0]])
+        solved = []
+        for own in bank(data.course.T, c, n).transpose(1, 0, 2):
+            rows = np.vstack([own[1:n], shared, by_force, own[n]])
+            gram, common = (rows * data.weight) @ rows.T, n - 1 + len(shared)
+            used = (np.r_[:common, first : first + m * n] for first in range(common, len(rows) - 1, m * n))
+            solved.append([_least_squares(gram, columns) for columns in used])
+        for delay, (sizes, values) in zip(
+            delays, (zip(*each, strict=True) for each in zip(*solved, strict=True)), strict=True
+        ):
+            if delay not in found or np.prod(sizes) < found[delay][0]:
+                found[delay] = np.prod(sizes), np.array(values), c
+    ranked = sorted(found, key=lambda delay: found[delay][0])[:2]
+    return [_as_fit(data, Fit(curves, free, delay, np.zeros(0), n), *found[delay][1:]) for delay in ranked]
 
 
-def _least_squares(target: Array, shared: list[Array], by_force: Array, m: int) -> tuple[Array, Array]:
-    """For each delay: the factors of the shared rows and then of its forces, and the size of what is left."""
-    common = np.vstack(shared)
-    scale = np.linalg.norm(common, axis=1) + 1e-150
-    n, _, length = by_force.shape
-    rows = np.vstack([target, by_force.transpose(1, 0, 2).reshape(-1, length)])
-    explained = np.linalg.lstsq(common.T / scale, rows.T, rcond=1e-12)[0].T / scale
-    rows = rows - explained @ common
-    pushes = rows[1:].reshape(-1, m * n, length)
-    size = np.linalg.norm(pushes, axis=2, keepdims=True) + 1e-150
-    unit = pushes / size
-    gram = unit @ unit.transpose(0, 2, 1) + 1e-10 * np.eye(m * n)
-    b = -(np.linalg.solve(gram, unit @ rows[0][:, None]) / size)[..., 0]
-    left = rows[0] + np.einsum("di,dik->dk", b, pushes)
-    others = -explained[0] - np.einsum("di,dic->dc", b, explained[1:].reshape(len(b), m * n, -1))
-    return np.hstack([others, b]), np.linalg.norm(left, axis=1) + 1e-150
+def _least_squares(gram: Array, used: np.ndarray) -> tuple[float, Array]:
+    """(the square of what is left, the factors) when those rows are added to the last."""
+    factors = -damped_step(gram[used][:, used], gram[used, -1])
+    return max(gram[-1, -1] + factors @ gram[used, -1], 1e-150), factors
 
 
 def _as_fit(data: Data, blank: Fit, values: Array, c: Array) -> Fit:
@@ -213,39 +191,33 @@ def _as_fit(data: Data, blank: Fit, values: Array, c: Array) -> Fit:
     return replace(blank, curves=replace(blank.curves, terms=terms), rows=rows)
 
 
-def _has(fit: Fit, term: Term) -> bool:
-    return (0, term) in fit.free
-
-
-def _with_term(fit: Fit, term: int, value: float | None) -> Fit:
-    """With the term free to move from `value` on every input, or with None taken out."""
+def _with_term(fit: Fit, term: int, value: float | None, fitted: bool = True) -> Fit:
+    """With the term at `value` on every input, or with None taken out."""
     terms = fit.curves.terms.copy()
     terms[:, term] = value or 0.0
     free = tuple(place for place in fit.free if place[1] != term)
-    free += () if value is None else tuple((i, term) for i in range(len(terms)))
-    return replace(fit, curves=replace(fit.curves, terms=terms), free=free, information=None)
+    free += tuple((i, term) for i in range(len(terms)) if fitted and value is not None)
+    return replace(fit, curves=replace(fit.curves, terms=terms), free=free)
 
 
-def _one_term_more(fit: Fit, terms: tuple[Term, ...]) -> Iterator[Fit]:
+def _one_term_more(terms: tuple[Term, ...], fit: Fit) -> Iterator[Fit]:
     for term in terms:
-        if not _has(fit, term) and _has(fit, _NEEDS.get(term, Term.OFFSET)):
+        if (0, term) not in fit.free and (0, _NEEDS.get(term, Term.OFFSET)) in fit.free:
             for value in _FIRST_DEAD_BANDS if term is Term.DEAD_BAND else (0.0,):
                 yield _with_term(fit, term, value)
 
 
-def _with_curves(fit: Fit, data: Data, terms: tuple[Term, ...]) -> Fit:
-    while tried := [refined(more, data, _SCREENING_STEPS) for more in _one_term_more(fit, terms)]:
-        best = _best_of(tried, data)
-        best = _best_of([best, refined(best, data)], data)
-        if not _score(best, data) < _score(fit, data):
-            break
-        fit = best
-    return fit
+def _one_term_fewer(fit: Fit) -> list[Fit]:
+    present = {term for term in list(Term)[1:] if (0, term) in fit.free}
+    return [_with_term(fit, term, None) for term in sorted(present - {_NEEDS.get(term) for term in present})]
 
 
-def _without_idle_curves(fit: Fit, data: Data) -> Fit:
-    for term in reversed(list(Term)[1:]):
-        needed = any(_has(fit, other) for other, base in _NEEDS.items() if base is term)
-        if _has(fit, term) and not needed:
-            fit = _best_of([refined(_with_term(fit, term, None), data), fit], data)
-    return fit
+def _other_loads(fit: Fit, load: int) -> list[Fit]:
+    """With no effect; acting as an input does; and at each other pace."""
+    gain, trailing, pace = (fit.curves.load_column(load, term) for term in LoadTerm)
+    prompt = _with_term(fit, trailing, None)
+    return [
+        _with_term(prompt, gain, None),
+        prompt,
+        *(_with_term(fit, pace, p, False) for p in _LOAD_PACES[1:]),
+    ]

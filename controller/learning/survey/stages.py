@@ -9,13 +9,12 @@ from controller.core.script import ScriptPlan
 from controller.design.levels.tuning import Goal, tuned
 from controller.design.nominal import nominal_loop
 from controller.design.rehearsal import crossing_time
-from controller.learning.left_out import AllOutputs
 from controller.learning.survey import probes
 from controller.learning.survey.brief import ROUTE, Brief, Progress, Stage, SurveyRecord
 from controller.learning.survey.conclusion import concluded, period_advice, stable_share
 from controller.learning.survey.estimate import FIRST_TERMS, Detail, Estimate, estimate
 from controller.learning.survey.reach import shortfall
-from controller.learning.survey.readings import Readings, cleaned, filled
+from controller.learning.survey.readings import Readings, cleaned, of_held
 from controller.linalg import replay
 from controller.model.gain import Gain
 from controller.model.range_model import Term
@@ -43,25 +42,13 @@ _RECENT = 3000  # rows: enough for the next level's gain
 
 def next_stage(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | Gain:
     """Raises Refusal, with the remedy, if the survey cannot go on."""
-    record, brief = _of_held(record, brief)
+    record, brief = of_held(record, brief)
     stage = _next_stage(record, brief, progress)
     if isinstance(stage, Gain) or brief.outputs is None:
         return stage
     plan, wide = stage.script, brief.outputs.with_fed_back
     high, rise, fall = wide(np.array([plan.high, plan.rise, plan.fall]), np.inf)
     return replace(stage, script=replace(plan, low=wide(plan.low, -np.inf), high=high, rise=rise, fall=fall))
-
-
-def _of_held(record: SurveyRecord, brief: Brief) -> tuple[SurveyRecord, Brief]:
-    """All that follows sees the held outputs, and the loads apart from them."""
-    roles = brief.limits.roles
-    if not np.isfinite(record.y).all(axis=1).any():
-        y = np.zeros_like(record.y)
-    else:
-        y = np.column_stack([filled(column) for column in record.y.T])
-    outputs = AllOutputs.of(y, roles)
-    record = replace(record, y=record.y[:, roles.held], loads=outputs.loads(y))
-    return record, replace(brief, limits=brief.limits.of_held, outputs=outputs)
 
 
 def _next_stage(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | Gain:
@@ -83,7 +70,7 @@ def finish_early(record: SurveyRecord, brief: Brief, progress: Progress) -> Gain
     """The gain for as much of the range as has been seen."""
     if not progress.level:
         raise Refusal("no level of the working range has been surveyed yet.")
-    record, brief = _of_held(record, brief)
+    record, brief = of_held(record, brief)
     return concluded(cleaned(record.since(progress.origin), brief.units), brief, _pairs(progress))
 
 
@@ -133,16 +120,18 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     # A bend that was seen over a short stretch, or that has just led nowhere, is no guide to the next level.
     bends = np.ptp(y, axis=0).min() > LEAST_STRIDE and not progress.tries
     terms = tuple(term for term in FIRST_TERMS if bends or term is not Term.CURVATURE)
-    detail = Detail(terms=terms, last=progress.fit)
+    detail = Detail(terms=terms, last=progress.fit, final=False)
     found = estimate(readings.latest(_RECENT), units, _pairs(progress), zone, _FADE, detail)
     progress = replace(progress, shortfall=shortfall(found, readings, brief, progress.shortfall))
-    # A clean sensor would invite a gain that stirs up what the model has not seen yet.
     assert brief.outputs
-    with np.errstate(all="ignore"):
-        plant = found.plant(zone, brief.outputs)
+    plant = found.plant(zone, brief.outputs)
+    # A clean sensor would invite a gain that stirs up what the model has not seen yet.
     noise = np.maximum(plant.sensors.noise, brief.outputs.with_fed_back(ASSUMED_NOISE * units.span))
     plant = replace(plant, sensors=replace(plant.sensors, noise=noise * NOISE_AFTER_TRIP**progress.trips))
-    gain = tuned(plant, replace(GENTLE, limits=brief.goal.limits)).gain(units.centre + units.span * target)
+    tuning = tuned(
+        plant, replace(GENTLE, limits=brief.goal.limits), progress.tuning if progress.fit else None
+    )
+    gain = tuning.gain(units.centre + units.span * target)
     first = progress.stage != "level"
     if first and progress.pulses < MOST_PULSES * len(here) and stable_share(plant, gain) < SURE_ENOUGH:
         return probes.pulse(readings, brief, progress)
@@ -157,7 +146,7 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     xi = _dither(gain, brief, len(y), ticks, hold)
     low, high = _band(found, progress, brief, units.centre + units.span * here, gain.setpoint)
     free = np.full(len(here), np.inf)
-    progress = replace(progress, stage="level", target=target, fit=found.fit)
+    progress = replace(progress, stage="level", target=target, fit=found.fit, tuning=gain.tuning)
     place = ", ".join(f"{value:.4g}" for value in gain.setpoint)
     what = f"surveying level {progress.level + 1} of {len(ROUTE)}" if there else "on the way to the range"
     script = ScriptPlan(xi, low, high, free, free, repeats=True)

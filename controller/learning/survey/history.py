@@ -1,0 +1,114 @@
+"""The survey's fit, design and check, on a recording of how the rig has been run."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from controller.core.limits import Limits
+from controller.design.simulator import law_of, simulate
+from controller.learning.record import Record
+from controller.learning.regression import Terms, find_delays, longest_window, regress
+from controller.learning.response import unresponsive_outputs
+from controller.learning.samples import Scaling, select
+from controller.learning.survey.brief import Brief, SurveyRecord
+from controller.learning.survey.conclusion import concluded
+from controller.learning.survey.estimate import Detail, estimate
+from controller.learning.survey.readings import Readings, cleaned, of_held
+from controller.model.gain import Gain
+from protocol.arrays import Array, plain
+from protocol.errors import Refusal
+
+MOST_FITTED, MOST_TESTED, MOST_REPLAYED, FEWEST_ROWS = 40_000, 8_000, 20_000, 100
+PARTS = 8  # of a longer recording, which make up the most rows
+NEAR = 0.7  # spans from the middle of the range: the rows that the fit goes by
+WINDOW = 30  # lags of the long regression, after any dead time
+TELLING = 120.0  # of its deviance beyond chance, for each path, that the inputs' past must explain
+BY_HAND = 0.02  # of the rows: an input that changes in fewer is not a linear controller's
+MISSED_MODES = 0.7  # of the model's error: a long regression that does this well has seen more than it can
+
+
+def surveyed(record: Record, brief: Brief) -> Gain:
+    """Raises Refusal if no gain is firm."""
+    record = _liveliest(record, brief.limits.roles.held, MOST_FITTED)
+    whole, brief = of_held(SurveyRecord(record.u, record.y, joins=record.breaks), brief)
+    readings, m = cleaned(whole, brief.units), record.u.shape[1]
+    rows = np.flatnonzero((np.abs(readings.y) < NEAR).all(axis=1))
+    near = _liveliest(
+        select(Record(readings.u, readings.y, record.breaks), rows), list(range(m)), MOST_TESTED
+    )
+    if min(len(near), readings.trusted.sum()) < FEWEST_ROWS or not (
+        window := min(longest_window(near, 3), WINDOW)
+    ):
+        raise Refusal(f"that takes {FEWEST_ROWS} samples or more in the working range, with few gaps.")
+    # What a survey's probes and levels would have shown must come from a regression that assumes less.
+    scaled = (scaling := Scaling.of(near)).scale(near)
+    long = regress(scaled, Terms.window([window + delay for delay in find_delays(scaled)] + [window] * m))
+    told = long.freedom * long.information(long.columns.y, long.columns.past_u, long.columns.past_y)
+    if told - m * len(long.columns.past_u) > TELLING * m * m:
+        if silent := unresponsive_outputs(long, scaled):
+            raise Refusal(f"{brief.sensor_name(silent)} hardly follows the inputs.")
+    elif not 0 < np.diff(near.u, axis=0).any(axis=1).mean() < BY_HAND:
+        # Such data show the controller's inverse, and a fit would take that for the plant.
+        raise Refusal(
+            "the inputs only answer the outputs, as under feedback at one setpoint, which hides the plant. "
+            "Record several changes of the setpoint, up and down, within the working range."
+        )
+    gain = concluded(readings, brief, _pairs(readings, brief))
+    assert gain.plant
+    error = np.sqrt(np.diag(gain.plant.innovation)[gain.roles.held]) / brief.units.span / scaling.spread[m:]
+    if (np.linalg.norm(long.noise_root(), axis=0) < MISSED_MODES * error).any():
+        raise Refusal("the plant has more modes, or more dead times, than a survey's model can hold.")
+    _, u, _ = gain.plant.rest(levels := gain.plant.checked_levels[:, gain.roles.held])
+    return replace(gain, evidence=gain.evidence | plain({"static_curve": {"y": levels, "u": u}}))
+
+
+def _liveliest(record: Record, held: list[int], most: int) -> Record:
+    """Of a long recording, the parts in which the outputs move furthest, with the lowest and the highest."""
+    if len(record) <= most:
+        return record
+    parts = np.array_split(np.arange(len(record)), -(-len(record) * PARTS // most))
+    y = Scaling.of(record).scale(record).y[:, held].sum(axis=1)
+    low, high = np.array([np.quantile(y[part], [0.02, 0.98]) for part in parts]).T
+    merit = high - low
+    merit[[(low - merit).argmin(), (high + merit).argmax()]] = np.inf
+    return select(record, np.concatenate([parts[index] for index in sorted(merit.argsort()[-PARTS:])]))
+
+
+def _pairs(readings: Readings, brief: Brief) -> tuple[int, ...]:
+    """For each input, the output that it moves most."""
+    if (m := readings.u.shape[1]) == 1:
+        return (0,)
+    zone = np.array([readings.y.min(axis=0), readings.y.max(axis=0)])
+    b = estimate(readings, brief.units, tuple(range(m)), zone, 1.0, Detail(2, ())).model.b
+    return tuple(linear_sum_assignment(np.log(np.abs(b[:, :, 0].T) + 1e-300), maximize=True)[1].tolist())
+
+
+def compared(gain: Gain, record: Record, setpoint: Array, limits: Limits) -> Gain:
+    """With the recorded controller's error and travel, and then the gain's on its model, as evidence.
+
+    A row counts while its setpoints have been in the learned range since the outputs came into it.
+    """
+    assert gain.plant
+    (low, high), held, plant = gain.plant.zone, gain.roles.held, gain.plant
+    y, slack = record.y[:, held], 0.01 * (high - low)
+    asked, there = (((low - slack <= rows) & (rows <= high + slack)).all(axis=1) for rows in (setpoint, y))
+    rows = np.arange(len(y))
+    counted = rows[
+        np.maximum.accumulate(np.where(there, rows, -1)) > np.maximum.accumulate(np.where(asked, -1, rows))
+    ]
+    if len(counted) < FEWEST_ROWS:
+        return gain
+    # From a little before the first change, since a rig may rest for hours.
+    change = np.diff(setpoint[counted], axis=0).any(axis=1).argmax()
+    counted = counted[max(change - MOST_REPLAYED // 10, 0) :][:MOST_REPLAYED]
+    wanted, start = setpoint[counted], y[counted[:1]]
+    run = simulate(plant, limits, law_of(gain), start, wanted[:, None], grid=plant.rest(start)[2])
+    u, true = (np.concatenate(signal) for signal in zip(*run, strict=True))
+    read = (true + plant.sensors.noise * np.random.default_rng(0).standard_normal(true.shape))[:, held]
+    facts = {
+        "samples": len(counted),
+        "error": [np.abs(outputs - wanted).mean(axis=0) for outputs in (y[counted], read)],
+        "travel": [np.abs(np.diff(inputs, axis=0)).mean(axis=0) for inputs in (record.u[counted], u)],
+    }
+    return replace(gain, evidence=gain.evidence | plain({"on_recorded_setpoints": facts}))
