@@ -81,7 +81,8 @@ def gain_from(
     """Raises Refusal for data that cannot answer, and BadInput for data that are not the rig's."""
     roles, known = recording.roles or Roles.plain(len(recording.outputs)), recording.experiment_controller
     record, channels = recording.record, rig and rig.channels(len(recording.outputs))
-    record, hints = replace(record, y=roles.unwrapped(record.y)), []
+    record = replace(record, y=roles.unwrapped(record.y))
+    hints: list[str] = []
     Qy, R, period, stamp, goal = recording.Qy, recording.R, recording.period, None, None
     if rig and channels:
         Qy, R = channels.Qy if Qy is None else Qy, channels.R if R is None else R

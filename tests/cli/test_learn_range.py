@@ -90,7 +90,7 @@ def test_a_day_under_a_pi_gives_what_a_survey_would(learn):  # noqa: F811
         ({"period": 2.0}, (), "the samples are 2 s apart"),
         ({}, ("--inputs", "pump,setpoint"), "has 1 input(s), and 2 were chosen"),
         ({}, ("--roles", "held"), "come from the rig file"),
-        ({}, ("--out", "rig.toml"), "rig.toml"),
+        ({}, ("--out", "rig.toml", "--force"), "overwrite a data file"),
         ({"rig": "period = 1"}, (), "rig.toml: "),
     ],
 )
@@ -154,6 +154,18 @@ def test_a_sensor_that_only_drifts_gives_no_gain_for_a_range(seed):
     u = random.uniform(0, 1, 8).repeat(150)
     with pytest.raises(api.Refusal, match="no gain for a whole range"):
         api.learn(u, random.normal(size=len(u)).cumsum() + 2 * np.r_[0, u[:-1]])
+
+
+@pytest.mark.slow
+def test_crossed_inputs_and_a_measured_load_are_told_apart():
+    random = np.random.default_rng(2)
+    u, load = random.uniform(0, 1, (12, 2)).repeat(120, axis=0), (np.arange(1440) // 170 % 2).astype(float)
+    y = lfilter([0, 0.05], [1, -0.95], u @ [[0.2, 1.0], [2.0, 0.3]] - np.outer(load, [0.4, 0]), axis=0)
+    outputs = np.c_[load, y + random.normal(0, 0.003, y.shape), random.normal(size=1440)]
+    gain = api.learn(u, outputs, roles=["disturbance", "held", "held", "monitor"])
+    assert gain.plant.tables.paired == (2, 1) and gain.evidence["unused_loads"] == {}
+    rise = gain.plant.rest(np.array([1.2, 0.6]))[1] - gain.plant.rest(np.array([1.0, 0.6]))[1]
+    assert rise @ [[0.2, 1.0], [2.0, 0.3]] == pytest.approx([0.2, 0], abs=0.005)
 
 
 def test_the_rule_between_the_fitters():

@@ -25,6 +25,7 @@ def lag(u, noise=0.02, delay=0, seed=0):
     return Record(u[:, None], y[:, None])
 
 
+LINEAR = ("--r", "1")  # a weight asks for the linear fit
 TIME = np.arange(1000)
 SQUARE = np.where(TIME // 20 % 2, 1.0, -1.0)
 BITS, PUSHES = np.sign(np.random.default_rng(3).normal(size=1000)), np.random.default_rng(4).normal(size=1000)
@@ -172,7 +173,7 @@ def test_one_sine_is_too_little_in_open_loop_too(verdict):
 def test_the_only_step_needs_rows_before_it(verdict, row, flags):
     step = 50.0 * (row <= TIME)
     y = 21 + lfilter([0, 0.007], [1, -0.99], step) + 0.05 * PUSHES
-    gain, printed = verdict(Record(step[:, None], y[:, None]), *flags)
+    gain, printed = verdict(Record(step[:, None], y[:, None]), *LINEAR, *flags)
     assert gain is None and f"too few rows before it: {row}." in printed
 
 
@@ -242,7 +243,7 @@ def test_the_figures_are_those_of_the_true_plant(verdict, name):
 
 def test_a_flattering_one_step_fit_stands_beside_a_plain_one(verdict):
     record = make_rig(*from_transfer([1], [100, 1], 1), disturbance=1.0, noise=0.005).record(4000)
-    _, printed = verdict(record)
+    _, printed = verdict(record, *LINEAR)
     one_step, repeated, simulated = numbers(r"fitting: (\S+)%.*gives (\S+)%.*alone: (\S+)%", printed)
     late = record.y[3000:, 0]
     assert repeated == pytest.approx(100 - 100 * np.diff(late).std() / late.std(), abs=0.1)
@@ -256,7 +257,7 @@ def test_drift_is_not_taken_for_the_plants_time_constant(verdict):
 
 
 def test_a_plant_that_does_not_settle_has_no_static_gain(verdict):
-    _, printed = verdict(named_rig("servo").record(1000))
+    _, printed = verdict(named_rig("servo").record(1000), *LINEAR)
     assert "Static gain: none" in printed and "longer than the record" in printed
     _, printed = verdict(named_rig("levitator").record(1000))
     assert "Static gain: none" in printed and "Fit in simulation" not in printed

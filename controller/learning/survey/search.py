@@ -145,7 +145,8 @@ def _suspicion(fit: Fit) -> float:
 
 def _first_guesses(data: Data, curves: Curves, free: Places, n: int) -> list[Fit]:
     """Least squares of order n behind fixed filters: the two best delays, each behind its best filter."""
-    (length, m), found = data.y.shape, {}
+    length, m = data.y.shape
+    found: dict[int, tuple[float, Array, Array]] = {}
     delays = [delay for delay in DELAYS if delay <= length / 4]
     pushes = np.hstack([forces(curves, delay, data) for delay in delays]).T
     levels = np.column_stack([data.y - data.y[0], np.ones(length), data.loads - data.loads[0]]).T
