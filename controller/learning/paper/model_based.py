@@ -1,6 +1,10 @@
 """What the paper computes from a known model. It serves to check the learners, which never use it."""
 
+import warnings
+from contextlib import suppress
+
 import numpy as np
+import scipy
 
 from controller.learning.paper.bellman import Dynamics
 from controller.learning.paper.filter_bank import FilterBank
@@ -8,6 +12,8 @@ from controller.learning.paper.subspace import column_norms
 from controller.linalg import replay
 from protocol.arrays import Array
 from protocol.errors import Refusal
+
+_PLACED = 1e-5  # of the largest coefficient of the characteristic polynomial
 
 
 def path(transition: Array, start: Array, steps: int) -> Array:
@@ -38,9 +44,19 @@ def observer_gain(plant: Dynamics, bank: FilterBank) -> Array:
             Lambda = powers[n] - np.tensordot(bank.G1[n - 1, :n], powers[:n], 1)
             column = Lambda @ np.linalg.solve(observability, np.eye(n)[-1])
             candidates.append(injection + np.outer(column, mix))
+    # On a fast-sampled model, or one that is all but unobservable, the formula is defeated by rounding.
+    wanted = np.r_[1.0, -bank.G1[n - 1, n - 1 :: -1]]
+    if not any(_places(A - L @ C, wanted) for L in candidates):
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            candidates = [scipy.signal.place_poles(A.T, C.T, np.roots(wanted)).gain_matrix.T]
+    candidates = [L for L in candidates if _places(A - L @ C, wanted)]
     if not candidates:
         raise Refusal("the model is not observable from its outputs. Remove the states that they do not see.")
     return min(candidates, key=lambda L: float(np.linalg.norm(L / unit)))
+
+
+def _places(transition: Array, polynomial: Array) -> bool:
+    return bool(np.abs(np.poly(transition) - polynomial).max() < _PLACED * np.abs(polynomial).max())
 
 
 def parameterisation(plant: Dynamics, x0: Array, bank: FilterBank) -> Array:

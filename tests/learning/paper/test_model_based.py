@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.linalg import expm
 
-from controller.learning.paper.bellman import FactoredBellman
+from controller.learning.paper.bellman import Dynamics, FactoredBellman
+from controller.learning.paper.filter_bank import filter_bank
 from controller.learning.paper.iteration import converge, policy_iteration, value_iteration
-from controller.learning.paper.model_based import parameterisation
+from controller.learning.paper.model_based import observer_gain, parameterisation
 from protocol.errors import Refusal
 from tests.learning.paper.plants import (
     AIRCRAFT,
@@ -73,3 +75,14 @@ def test_refuses_what_the_paper_assumes_away():
     blind = Plant([[0.2, 0], [0, 0.5]], [[1], [1]], [[1, 0]], [1, 1], 1, 1)
     with pytest.raises(Refusal, match="not observable"):
         parameterisation(blind.dynamics(), blind.x0, blind.bank())
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_observer_has_the_filters_poles_or_the_model_is_refused(seed):
+    rng, bank = np.random.default_rng(seed), filter_bank(1, 2, order=6)
+    A, B, C = expm(0.02 * rng.normal(size=(6, 6))), rng.normal(size=(6, 1)), rng.normal(size=(2, 6))
+    L = observer_gain(Dynamics(A, B, C), bank)
+    assert np.poly(A - L @ C) == pytest.approx(np.poly(bank.G1[:6, :6]), abs=1e-4)
+    A[:5, 5], C[:, 5], turn = 0.0, 0.0, np.linalg.qr(rng.normal(size=(6, 6)))[0]
+    with pytest.raises(Refusal, match="not observable"):
+        observer_gain(Dynamics(turn @ A @ turn.T, B, C @ turn.T), bank)
