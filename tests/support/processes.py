@@ -19,10 +19,11 @@ ETALOOP = [sys.executable, "-m", "controller.cli"]
 
 def wait_for(condition, what="the condition", timeout=60):
     """Poll until `condition()` is true, and return its value."""
-    deadline = time.monotonic() + timeout
+    began = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"timed out waiting for {what() if callable(what) else what}"
-        time.sleep(0.01)
+        waited = time.monotonic() - began
+        assert waited < timeout, f"timed out waiting for {what() if callable(what) else what}"
+        time.sleep(min(0.01 + waited / 30, 0.2))  # or a long wait would cost more than what it waits for
     return value
 
 
