@@ -91,7 +91,7 @@ def test_bad_requests_are_refused_with_the_reason_and_change_nothing(bench):
         "NaN": PUSH | {"K": [[math.nan]]},
         "period": PUSH | {"period": 0.1},
         "provisional": PUSH | {"grade": "provisional"},
-        "format 2": PUSH | {"format": 2},
+        "format 3": PUSH | {"format": 3},
         "matrix": PUSH | {"G1": "text"},
         "map": None,
         "nests": PUSH | {"evidence": deep},
