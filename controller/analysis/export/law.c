@@ -446,7 +446,7 @@ static int law_is_frozen(law_watch *w)
     REAL clear = law_clamp(CLEAR_SHARE * law_abs(w->effort_at_change), AT_LIMIT, CLEAR_CHANGE);
     int driven = change > (w->friction > 0 ? w->friction : clear);
     int on_target = law_abs(w->value - w->target) <= w->rounding;
-    w->stuck = w->friction > 0 && w->step == 0 && !driven;
+    w->stuck = w->friction > 0 && w->step == 0 && !driven && !w->pushing;
     w->driven = driven && !on_target && w->step == 0 ? w->driven + change : 0;
     if (w->step != 0) {
         int turned = w->bend * w->last_bend < 0 && law_abs(w->bend) > w->rounding && w->last_hold == 0;

@@ -22,7 +22,7 @@ class Frozen:
 
     def cause(self, c: Channel) -> str | None:
         reading, blind, driven = c.reading, c.blind, c.drive.differs_from(self._effort)
-        self.stuck = c.drive.reversible and not (reading.step or driven or c.excited)
+        self.stuck = c.drive.reversible and not (reading.step or driven or c.excited or c.drive.pushing)
         if reading.step:
             self._note_change(c)
             return None

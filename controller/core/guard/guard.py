@@ -13,6 +13,7 @@ from controller.core.guard.channel import Channel
 from controller.core.guard.dose import Dose
 from controller.core.guard.drive import Drive
 from controller.core.guard.frozen import Frozen
+from controller.core.guard.liveliness import Liveliness
 from controller.core.guard.plan import GuardPlan
 from controller.core.guard.stalled import Stalled
 from controller.core.guard.unconfirmed import NEARING, Unconfirmed
@@ -21,7 +22,6 @@ from controller.core.linear_filter import doubles
 from controller.core.tick import Tick
 
 LOAD_MEMORY = 64.0  # ticks over which the innovation is averaged
-LIVE_SWING = 0.1  # of its error: an output that was this far off on the other side just before is alive
 
 
 class Guard:
@@ -114,7 +114,7 @@ class _Watch:
     """The rules for one output. One that is not held can only be frozen."""
 
     def __init__(self, channel: Channel, name: str) -> None:
-        self.channel, self._name, self._dose = channel, name, Dose()
+        self.channel, self._name, self._dose, self._liveliness = channel, name, Dose(), Liveliness()
         self.frozen, self.stalled, self.unconfirmed = Frozen(channel), Stalled(channel), Unconfirmed()
 
     def fault(self) -> str | None:
@@ -132,6 +132,7 @@ class _Watch:
                 "sensor is in place and that the actuator has power. If it is this slow, or such a load is "
                 "normal, set a longer limits.response_time."
             ) + " If it is a different rig now, `reset` and then `forget` drop the model." * (why is NEARING)
+        self._liveliness.note(c, self.stalled.side)
         return None
 
     def has_answered(self) -> bool:
@@ -147,4 +148,4 @@ class _Watch:
             if c.blind is None
             else self.unconfirmed.behind > error / 2
         )
-        return lags and stalled.swing <= LIVE_SWING * error
+        return lags and not self._liveliness.shown

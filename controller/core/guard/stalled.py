@@ -20,7 +20,6 @@ class Stalled:
         self.straining, self.progress = False, True
         self._clock = self._trough = self._effort = 0.0  # since the last progress; the effort then
         self._braking = False  # the output came nearer at the safe input, so more input need not speed it
-        self._worst = self.swing = 0.0  # the largest error on this side, and on the other just before
 
     def cause(self, c: Channel) -> str | None:
         y, least, effort = c.reading.value, c.reading.least_move, abs(c.drive.effort)
@@ -31,11 +30,9 @@ class Stalled:
         side = 1.0 if target - y > least else -1.0 if y - target > least else 0.0
         level, distance = side * y, abs(target - y)
         if side != self.side or not side:
-            self.swing, self._worst = self._worst if self.side else self.swing / 2, 0.0
             self.side, self.straining, self.progress, self._braking = side, False, True, False
             self._clock, self._trough, self._effort = 0.0, level, effort
             return None
-        self._worst = distance if distance > self._worst else self._worst
         least += LEAST_PROGRESS * distance
         if c.blind is None:
             least += LEAST_PACE * self.pace.shown(side, level, pushing)
