@@ -462,11 +462,12 @@ static int law_is_frozen(law_watch *w)
         w->turns = 0;
     }
 #if LAW_MODELLED
-    int j = w->output, pushed = !w->resting && w->unseen * AT(safe_side[j]) <= 0;
+    int j = w->output;
     REAL reach = law_abs(w->unseen + w->coast);
     REAL room = w->unseen > 0 ? AT(y_max[j]) - w->value : w->value - AT(y_min[j]);
     if (w->stuck || law_abs(w->unseen) <= law_max(visible, w->least_move)) return 0;
-    return (pushed && reach > MISSED_ROOM * room) || reach > MISSED_SPAN * AT(span[j]);
+    if (w->unseen * AT(safe_side[j]) > 0) return reach > MISSED_SPAN * AT(span[j]) && w->held > PATIENCE;
+    return (!w->resting && reach > MISSED_ROOM * room) || reach > MISSED_SPAN * AT(span[j]);
 #else
     return w->driven > RESPONSE_TIME;
 #endif

@@ -59,8 +59,9 @@ class Frozen:
 
 
 def _is_far(blind: BlindModel, c: Channel) -> bool:
-    """The room counts only on the side to which the input pushes. On the other, a plant may run empty."""
+    """On the side to which the safe input leads, a fault is no help, and a load may be hiding the move."""
     reach = abs(blind.unseen + blind.coast)
     room = c.facts.high - c.reading.value if blind.unseen > 0 else c.reading.value - c.facts.low
-    pushed = not c.drive.resting and blind.unseen * c.facts.safe_side <= 0
-    return (pushed and reach > MISSED_ROOM * room) or reach > MISSED_SPAN * c.facts.span
+    if blind.unseen * c.facts.safe_side > 0:
+        return reach > MISSED_SPAN * c.facts.span and c.reading.held > c.plan.patience
+    return (not c.drive.resting and reach > MISSED_ROOM * room) or reach > MISSED_SPAN * c.facts.span

@@ -500,9 +500,17 @@ INNOCENT = [
             f"the sun turns a room's heater off each day, under {name}",
             ROOM,
             law,
-            {0: {"push": Wave(0, 0.4, 288)}},
+            {0: {"push": Wave(0, sun, 288)}},
         )
-        for name, law in (("a model", SURVEYED), ("a PID", ROOM_PID))
+        # Under a model, a sun of 0.4 that sets may hide the heater's answer: see docs/protection.md.
+        for name, law, sun in (("a model", SURVEYED, 0.3), ("a PID", ROOM_PID, 0.4))
+    ),
+    S(
+        "the sun rises as fast as the heater winds down",
+        ROOM,
+        SURVEYED,
+        {0: {"push": Wave(0, 0.4, 288)}},
+        between=(0, 420),
     ),
     S("noise throws a PID's input from limit to limit", replace(HOTEND, noise=3.0), Pid(0.05, 6e-4, 1.0)),
 ]
