@@ -104,6 +104,7 @@ def test_a_healthy_rig_is_heard_within_the_dose(name):
 
 
 @pytest.mark.parametrize("share", [0.15, 0.3])
+@pytest.mark.slow
 def test_a_loose_sensor_is_given_up_before_the_hotend_passes_its_limit(share):
     survey = OfflineSurvey(HOTEND, sensor=loose(share))
     spent_until_it_gives_up(survey, "the sensor of y1 may be loose")
@@ -121,6 +122,7 @@ def draining(x, u, load, dt):
     return follow(x[0], u[0], 3, dt), np.maximum(x[1] + dt * (1.1 * x[0] - np.sqrt(x[1])) / 400, 0)
 
 
+@pytest.mark.slow
 def test_a_tank_whose_range_only_seems_out_of_reach_is_surveyed():
     """Near the bottom its outflow grows so fast with the level that no pump would seem to do."""
     ranges = {"working_range": Span(0.2, 1.0), "y_limits": Span(-0.1, 1.4)}

@@ -66,6 +66,7 @@ def test_a_linear_plant_gets_one_linear_gain_of_its_own_order():
     assert np.allclose(again.K, gain.K) and again.evidence["samples"] == gain.evidence["samples"]
 
 
+@pytest.mark.slow
 def test_the_static_curve_and_the_dead_band_are_the_tanks_own():
     gain = OfflineSurvey(RIGS["cone_tank"], seed=11).learn()
     for level in (0.12, 0.25, 0.4, 0.58):
@@ -83,12 +84,14 @@ def test_the_static_curve_and_the_dead_band_are_the_tanks_own():
         pytest.param({"start_pid": StartPid(0.0, 60.0, 0.2, 0.003, 0.0)}, id="a PID that starts saturated"),
     ],
 )
+@pytest.mark.slow
 def test_other_kinds_of_plant_are_learned_inside_their_limits(changes):
     survey = OfflineSurvey(replace(LINEAR, **changes))
     survey.learn()
     assert_holds_its_range(survey)
 
 
+@pytest.mark.slow
 def test_spikes_and_gaps_leave_the_model_as_it_was():
     def spoiled(k, y):
         return y + {0: 25.0, 1: -40.0}.get(k // 61 % 2) if k % 61 == 60 and k > 300 else y
@@ -104,6 +107,7 @@ def test_spikes_and_gaps_leave_the_model_as_it_was():
     assert gain.plant.innovation == pytest.approx(expected.plant.innovation, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_sensor_that_reads_every_twentieth_tick_is_recognised():
     held = {}
     survey = OfflineSurvey(LINEAR, sensor=lambda k, y: held.setdefault(k // 20, y))
@@ -111,6 +115,7 @@ def test_a_sensor_that_reads_every_twentieth_tick_is_recognised():
     assert_holds_its_range(survey)
 
 
+@pytest.mark.slow
 def test_the_weather_is_a_disturbance_and_not_a_mode():
     survey = OfflineSurvey(RIGS["room"], seed=11)
     assert survey.learn().evidence["order"] == 2
@@ -120,6 +125,7 @@ def test_the_weather_is_a_disturbance_and_not_a_mode():
             assert len(set(np.sign(np.diff(stage.gain.schedule.tables.holding[:, 0])))) == 1
 
 
+@pytest.mark.slow
 def test_a_model_of_the_wrong_sign_is_stopped_by_its_band(monkeypatch):
     def backwards(readings, *rest):
         return estimate(readings._replace(u=0.8 - readings.u), *rest)
@@ -133,6 +139,7 @@ def test_a_model_of_the_wrong_sign_is_stopped_by_its_band(monkeypatch):
 
 
 @pytest.mark.parametrize(("period", "words"), [(0.04, "too short"), (25.0, "too long")])
+@pytest.mark.slow
 def test_a_period_that_is_far_off_is_named_with_a_better_one(period, words):
     survey = OfflineSurvey(LINEAR.at_period(period))
     with suppress(TimeoutError):
@@ -143,6 +150,7 @@ def test_a_period_that_is_far_off_is_named_with_a_better_one(period, words):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_load_that_has_only_just_changed_is_given_no_effect(seed):
     """The load is idle, so the right effect is none. A whole input's is 1."""
     survey = OfflineSurvey(RIGS["hotend"], seed)
@@ -171,5 +179,5 @@ def test_a_fit_that_starts_from_a_wrong_one_ends_where_a_fresh_one_does():
     wrong = fitted(lfilter([0] * 21 + [0.1], [1, -0.9], np.maximum(u - 0.3, 0)))
     assert (wrong.order, wrong.delay) == (1, 20) and wrong.curves.terms[0, Term.DEAD_BAND] > 0.2
     right = fitted(lfilter([0, 0, 0, 0.02], np.poly([0.9, 0.8]), u), wrong)
-    assert right.order == 2 and right.delay <= 2 and right.curves.is_linear
+    assert right.order == 2 and right.delay <= 2 and not right.curves.terms[0, 1 : len(Term)].any()
     assert right.curves.slopes == pytest.approx(1, abs=0.01)
