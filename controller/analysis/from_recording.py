@@ -98,7 +98,7 @@ def gain_from(
         try:
             with guarded():
                 require_movement(replace(rows, y=rows.y[:, roles.held]))
-                gain = surveyed(rows, brief)
+                gain = surveyed(rows, brief, open_loop)
         except Refusal as refusal:
             hints = [f"There is no gain for a whole range: {refusal}"]
         else:

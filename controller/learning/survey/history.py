@@ -12,7 +12,7 @@ from controller.learning.regression import Terms, find_delays, longest_window, r
 from controller.learning.response import unresponsive_outputs
 from controller.learning.samples import Scaling, select
 from controller.learning.survey.brief import Brief, SurveyRecord
-from controller.learning.survey.conclusion import concluded
+from controller.learning.survey.conclusion import concluded, stable_share
 from controller.learning.survey.estimate import Detail, estimate
 from controller.learning.survey.readings import Readings, cleaned, of_held
 from controller.model.gain import Gain
@@ -25,15 +25,20 @@ NEAR = 0.7  # spans from the middle of the range: the rows that the fit goes by
 WINDOW = 30  # lags of the long regression, after any dead time
 TELLING = 120.0  # of its deviance beyond chance, for each path, that the inputs' past must explain
 BY_HAND = 0.02  # of the rows: an input that changes in fewer is not a linear controller's
+# Of the models that fit half of the rows. A gain with curves needs more, since those can absorb a load.
+HELD_OF_A_HALF, HELD_WITH_CURVES = 0.75, 0.9
+_MORE_STEPS = "Record more changes of the setpoint, up and down, within the working range."
+BY_SCRIPT = 0.5  # the same, where the user says so
 MISSED_MODES = 0.7  # of the model's error: a long regression that does this well has seen more than it can
 
 
-def surveyed(record: Record, brief: Brief) -> Gain:
-    """Raises Refusal if no gain is firm."""
+def surveyed(record: Record, brief: Brief, open_loop: bool) -> Gain:
+    """Raises Refusal if no gain is firm. `open_loop` is the user's word that no controller set the inputs."""
     record = _liveliest(record, brief.limits.roles.held, MOST_FITTED)
     whole, brief = of_held(SurveyRecord(record.u, record.y, joins=record.breaks), brief)
     readings, m = cleaned(whole, brief.units), record.u.shape[1]
     rows = np.flatnonzero((np.abs(readings.y) < NEAR).all(axis=1))
+    rows = rows[len(rows) // PARTS :]  # arriving from cold is no change of the setpoint
     near = _liveliest(
         select(Record(readings.u, readings.y, record.breaks), rows), list(range(m)), MOST_TESTED
     )
@@ -43,19 +48,25 @@ def surveyed(record: Record, brief: Brief) -> Gain:
         raise Refusal(f"that takes {FEWEST_ROWS} samples or more in the working range, with few gaps.")
     # What a survey's probes and levels would have shown must come from a regression that assumes less.
     scaled = (scaling := Scaling.of(near)).scale(near)
-    long = regress(scaled, Terms.window([window + delay for delay in find_delays(scaled)] + [window] * m))
+    # Under feedback an input's older lags would stand in for the outputs', so all reach equally far back.
+    long = regress(scaled, Terms.window([window + max(find_delays(scaled))] * 2 * m))
     told = long.freedom * long.information(long.columns.y, long.columns.past_u, long.columns.past_y)
+    by_hand = 0 < np.diff(readings.u, axis=0).any(axis=1).mean() < (BY_SCRIPT if open_loop else BY_HAND)
     if told - m * len(long.columns.past_u) > TELLING * m * m:
         if silent := unresponsive_outputs(long, scaled):
             raise Refusal(f"{brief.sensor_name(silent)} hardly follows the inputs.")
-    elif not 0 < np.diff(near.u, axis=0).any(axis=1).mean() < BY_HAND:
+    elif not (by_hand or open_loop):
         # Such data show the controller's inverse, and a fit would take that for the plant.
-        raise Refusal(
-            "the inputs only answer the outputs, as under feedback at one setpoint, which hides the plant. "
-            "Record several changes of the setpoint, up and down, within the working range."
-        )
-    gain = concluded(readings, brief, _pairs(readings, brief))
+        raise Refusal(f"the inputs only answer the outputs, as under feedback at one setpoint. {_MORE_STEPS}")
+    gain = concluded(readings, brief, paired := _pairs(readings, brief))
     assert gain.plant
+    # Under feedback a few unmeasured loads can bend a fit far beyond its own doubt, but not two fits alike.
+    needed = HELD_WITH_CURVES if gain.schedule else HELD_OF_A_HALF
+    for half in () if by_hand else _halves(readings):
+        if (share := _share_held(gain, half, brief, paired)) < needed:
+            raise Refusal(
+                f"the gain holds only {share:.0%} of the models that fit one half of the data. {_MORE_STEPS}"
+            )
     error = np.sqrt(np.diag(gain.plant.innovation)[gain.roles.held]) / brief.units.span / scaling.spread[m:]
     if (np.linalg.norm(long.noise_root(), axis=0) < MISSED_MODES * error).any():
         raise Refusal("the plant has more modes, or more dead times, than a survey's model can hold.")
@@ -73,6 +84,27 @@ def _liveliest(record: Record, held: list[int], most: int) -> Record:
     merit = high - low
     merit[[(low - merit).argmin(), (high + merit).argmax()]] = np.inf
     return select(record, np.concatenate([parts[index] for index in sorted(merit.argsort()[-PARTS:])]))
+
+
+def _halves(readings: Readings) -> list[Readings]:
+    """In which the outputs travel equally far within the range."""
+    stride = len(readings.y) // FEWEST_ROWS
+    travel = np.abs(np.diff(np.clip(readings.y[::stride], -NEAR, NEAR), axis=0)).sum(axis=1).cumsum()
+    middle = stride * int(np.clip(np.searchsorted(travel, travel[-1] / 2), 10, len(travel) - 10))
+    return [readings.within(slice(middle)), readings.within(slice(middle, None))]
+
+
+def _share_held(gain: Gain, readings: Readings, brief: Brief, paired: tuple[int, ...]) -> float:
+    """Of the models that fit these rows alone, at the levels that they cover."""
+    assert gain.plant
+    assert brief.outputs
+    zone = np.clip(np.quantile(readings.y, [0.05, 0.95], axis=0), *brief.units.of_output(gain.plant.zone))
+    if not (zone[0] < zone[1]).all():
+        return 0.0
+    found = estimate(
+        readings, brief.units, paired, np.outer([-NEAR, NEAR], np.ones(len(paired))), 0.05, Detail()
+    )
+    return stable_share(found.plant(zone, brief.outputs), gain)
 
 
 def _pairs(readings: Readings, brief: Brief) -> tuple[int, ...]:

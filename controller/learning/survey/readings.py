@@ -15,6 +15,7 @@ from protocol.arrays import Array
 
 LEAST_NOISE = 1e-4  # of the span: no model is trusted further, and an exact fit would be ill-conditioned
 AFTER_JUMP = 40  # rows in which the predictor finds its feet again
+_BLUR_SEED = 918_273_645  # not one that a simulated sensor's noise is likely to share
 JUMP, _NEARBY = 3.0, 10  # times the largest step in so many rows before a gap; a smaller one is a lost row
 
 
@@ -35,9 +36,9 @@ class Readings(NamedTuple):
         """The slowest sensor's interval."""
         return int(self.interval.max())
 
-    def latest(self, rows: int) -> "Readings":
+    def within(self, rows: slice) -> "Readings":
         parts = ("u", "y", "course", "trusted", "loads")
-        return self._replace(**{name: getattr(self, name)[-rows:] for name in parts})
+        return self._replace(**{name: getattr(self, name)[rows] for name in parts})
 
 
 def of_held(record: SurveyRecord, brief: Brief) -> tuple[SurveyRecord, Brief]:
@@ -55,7 +56,7 @@ def cleaned(record: SurveyRecord, units: Units) -> Readings:
     latest = np.maximum.accumulate(np.where(known, np.arange(len(y))[:, None], known.argmax(axis=0)))
     found = clean(Record(u, np.take_along_axis(y, latest, axis=0), record.joins))
     trusted = np.asarray((known & ~found.wild).all(axis=1))
-    columns, random = [], np.random.default_rng(0)
+    columns, random = [], np.random.default_rng(_BLUR_SEED)
     for column, interval in zip(np.where(known, found.record.y, np.nan).T, found.intervals, strict=True):
         # A smooth line through a slow sensor's steps lags as much as they do, but would seem free of noise.
         smooth = uniform_filter1d(filled(column), interval, mode="nearest")

@@ -121,7 +121,7 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     bends = np.ptp(y, axis=0).min() > LEAST_STRIDE and not progress.tries
     terms = tuple(term for term in FIRST_TERMS if bends or term is not Term.CURVATURE)
     detail = Detail(terms=terms, last=progress.fit, final=False)
-    found = estimate(readings.latest(_RECENT), units, _pairs(progress), zone, _FADE, detail)
+    found = estimate(readings.within(slice(-_RECENT, None)), units, _pairs(progress), zone, _FADE, detail)
     progress = replace(progress, shortfall=shortfall(found, readings, brief, progress.shortfall))
     assert brief.outputs
     plant = found.plant(zone, brief.outputs)
