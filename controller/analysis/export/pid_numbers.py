@@ -24,7 +24,7 @@ from protocol.errors import BadInput, Refusal
 
 PEAKS = (SOUND_PEAK, 2.0, 1.6, 1.3)  # of the sensitivity; the later ones if the PID before is not firm
 POOR_COST, USELESS_COST = 2.0, 5.0  # over the learned gain's
-POOR_OVERSHOOT = 0.5  # of a step
+POOR_OVERSHOOT, USELESS_OVERSHOOT = 0.5, 1.0  # of a step
 MOST_LOOPS = 4  # a search over more takes too long, and finds too little
 _MOST_STALENESS = 15  # ticks: a firmware that is later still cannot keep up with the rig
 _KEEP_THE_GAIN = "Keep the learned gain, which --format c writes for firmware."
@@ -169,6 +169,12 @@ def _fitted(loops: Loops, forms: tuple[Form, ...]) -> Fit:
         raise Refusal(
             f"no PID will do: the best one with sound margins costs {figures['ratio']:.1f} times as much as "
             f"the learned gain. {_KEEP_THE_GAIN}"
+        )
+    # Steps across a whole range are large, so that this would throw the rig far out of it.
+    if loops.gain.learned_range is not None and figures["worst_overshoot"] > USELESS_OVERSHOOT:
+        raise Refusal(
+            "no PID will do: the best one with sound margins overshoots a step by "
+            f"{figures['worst_overshoot']:.0%}. {_KEEP_THE_GAIN}"
         )
     own = margins(search.fine.grid, search.fine.sensitivities(each)[0])
     needs_delay = search.fine.peak(each, late=False) > HIGHEST_PEAK
