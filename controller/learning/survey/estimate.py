@@ -8,7 +8,7 @@ import numpy as np
 from controller.learning.left_out import AllOutputs
 from controller.learning.survey.readings import Readings
 from controller.learning.survey.regression import OUTLIER, Data, Fit, denominator, huber_size
-from controller.learning.survey.search import HIGHEST_ORDER, best_fit, settling
+from controller.learning.survey.search import HIGHEST_ORDER, best_fit
 from controller.model.plant import Plant, Sensors
 from controller.model.range_model import Curves, LoadTerm, RangeModel, Term, Units, fitted_model
 from protocol.arrays import Array
@@ -57,8 +57,7 @@ def estimate(
     terms = detail.terms + (_FRICTION if reversible else ())
     try:
         with np.errstate(all="ignore"):
-            fit = best_fit(data, straight, terms, detail.order, detail.last)
-            fit = settling(fit, data) if detail.final else fit
+            fit = best_fit(data, straight, terms, detail.order, detail.last, detail.final)
     except np.linalg.LinAlgError:
         fit = None
     if fit is None or fit.information is None or not np.isfinite(fit.parameters).all():

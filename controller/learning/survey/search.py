@@ -30,7 +30,7 @@ _NEEDS = {Term.INFLECTION: Term.CURVATURE, Term.STRENGTH_CURVATURE: Term.STRENGT
 
 
 def best_fit(
-    data: Data, straight: Curves, terms: tuple[Term, ...], highest_order: int, last: Fit | None = None
+    data: Data, straight: Curves, terms: tuple[Term, ...], highest_order: int, last: Fit | None, final: bool
 ) -> Fit:
     """`straight` has no terms yet, and `terms` are those that may be added.
 
@@ -42,7 +42,10 @@ def best_fit(
         straight.terms[:, straight.load_column(load, LoadTerm.PACE)] = _LOAD_PACES[0]
         free += tuple((i, straight.load_column(load, term)) for i in range(m) for term in _FITTED)
     best = last and _improved(_resumed(last, data, straight, free, terms, orders), data, terms)
-    for order in orders if best is None or _score(best, data) == np.inf else ():
+    if best is not None and _score(best, data) < np.inf:
+        # An early mode may stand in for the curves, so in the end the order below is sought in full.
+        orders = range(max(best.order - 1, 1), best.order if final else 0)
+    for order in orders:
         # A curve that is missing passes for dynamics, and the other way round, so each order has its own.
         guesses = _first_guesses(data, straight, free, order)
         if best is not None and best.free != free:
@@ -54,10 +57,11 @@ def best_fit(
     assert best
     for load in data.varied_loads:
         best = _best_of([*(refined(one, data) for one in _other_loads(best, load)), best], data)
-    return _climbed(best, data, _one_term_fewer)
+    best = _climbed(best, data, _one_term_fewer)
+    return _settling(best, data) if final else best
 
 
-def settling(fit: Fit, data: Data) -> Fit:
+def _settling(fit: Fit, data: Data) -> Fit:
     """A static curve that drives an output away must earn that slope. Else the output merely integrates."""
     for i, j in enumerate(fit.curves.paired):
         if fit.curves.slopes[i, j] * fit.polynomials()[1][j, i, 0] < 0:
