@@ -37,8 +37,10 @@ def c_code(gain: Gain, rig: Rig, name: str, warn: Callable[[str], None]) -> tupl
         return renamed(text).replace(renamed(f'#include "{stem}.h"\n'), part, 1)
 
     export = export_of(gain, rig, warn)
-    header = including(_HEADER.read_text(), "law_sizes", _legend(export, rig) + renamed(sizes_of(export)))
-    code = including(_CODE.read_text(), "law_tables", renamed(tables_of(export)))
+    header = including(
+        _HEADER.read_text("utf-8"), "law_sizes", _legend(export, rig) + renamed(sizes_of(export))
+    )
+    code = including(_CODE.read_text("utf-8"), "law_tables", renamed(tables_of(export)))
     # So that a program may include it, and another controller after it.
     ends = "".join(f"#undef {macro}\n" for macro in dict.fromkeys(re.findall(r"(?m)^#define (\w+)", code)))
     return header, code.replace('#include "law.h"\n', header, 1) + "\n" + ends
@@ -51,7 +53,7 @@ def sizes_of(export: Export) -> str:
 
 def tables_of(export: Export) -> str:
     """law_tables.h. A threshold is whatever the code names of the daemon's own constants."""
-    named = set(re.findall(r"\b[A-Z][A-Z_]+\b", _CODE.read_text()))
+    named = set(re.findall(r"\b[A-Z][A-Z_]+\b", _CODE.read_text("utf-8")))
     constants = [item for module in _WITH_THRESHOLDS for item in vars(module).items() if item[0] in named]
     macros = dict.fromkeys([*constants, *export.constants.items()])
     lines = [f"#define {name} ((REAL){_number(value)})" for name, value in macros]
