@@ -1,5 +1,7 @@
 """The paper's examples, learned between real processes and judged on the plant's side."""
 
+import shutil
+
 import numpy as np
 import pytest
 
@@ -106,6 +108,7 @@ def test_lockstep_repeats_exactly(bench):
         daemon.end()
         plant.close()
         runs.append(plant.column("asked")[:600])
+        shutil.rmtree(bench.folder / "runs")  # a saved gain would stand by, and hand over its own η
     np.testing.assert_array_equal(*runs)
 
 
