@@ -26,6 +26,7 @@ NO_NEWS = 1e-7  # of an input's spread
 FIRST_ROUNDS = 3  # each of as many samples as a pattern has lags of its own
 STILL = 1e-3  # of an input's spread
 PADDING = 64  # of the transform, so that a sine's period comes out sharp
+PLAIN_FEEDBACK_CHANCE = 1e-9  # such evidence outweighs the user's word
 
 
 @contextmanager
@@ -127,6 +128,13 @@ def require_news(fit: Regression) -> None:
                 f"input {number} follows from the outputs alone, as under feedback with no excitation, "
                 "so the data show the controller and not the plant. Add a random signal to the input."
             )
+
+
+def may_be_open_loop(regression: Regression, u: Array) -> bool:
+    """Whether to believe the user's word that no controller set the first inputs, which are `u`."""
+    of = regression.columns
+    chance = regression.chance(of.u[: u.shape[1]], np.r_[of.past_y, of.y], of.past_u)
+    return chance > PLAIN_FEEDBACK_CHANCE or moves_in_steps(u)
 
 
 def moves_in_steps(u: Array) -> bool:

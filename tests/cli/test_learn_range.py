@@ -115,12 +115,13 @@ def test_without_a_rig_the_ranges_come_from_the_data_across_gaps_and_lost_rows(t
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shares", [(0.7,) * 7, (0.5,) * 3 + (0.85,) * 3 + (0.0,) * 3])
-def test_feedback_with_few_setpoints_gives_no_gain_for_a_range(tmp_path, shares):
+@pytest.mark.parametrize("open_loop", [False, True], ids=["", "called open"])
+def test_feedback_with_few_setpoints_gives_no_gain_for_a_range(tmp_path, shares, open_loop):
     """The leaks move both u and y, and the controller's inverse, or a false curve, fits that well."""
     (tmp_path / "rig.toml").write_text(RIG)
     _, u, y = under_pi(shares, leaks=True)
     try:
-        words = " ".join(api.learn(u, y, rig=tmp_path / "rig.toml").evidence["hints"])
+        words = " ".join(api.learn(u, y, rig=tmp_path / "rig.toml", open_loop=open_loop).evidence["hints"])
     except api.Refusal as refusal:
         words = str(refusal)
     assert "There is no gain for a whole range" in words

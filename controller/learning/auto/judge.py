@@ -31,7 +31,6 @@ SHARE_UNDER_SUSPICION = 0.99
 SHORT_RECORD = 150  # noisy samples; fewer are themselves cause for suspicion
 FEWEST_MODELS = 60
 FEEDBACK_CHANCE = 1e-4
-PLAIN_FEEDBACK_CHANCE = 1e-9  # such evidence outweighs the user's word
 _START_DIFFERS = Verdict(
     "provisional",
     "the dead time is in doubt",
@@ -109,7 +108,7 @@ class Judge:
             return
         moved, of = replace(self.scaled, u=self.scaled.u[:, :driven]), self.regression.columns
         chance = self.regression.chance(of.u[:driven], np.r_[of.past_y, of.y], of.past_u)
-        believed = open_loop and (chance > PLAIN_FEEDBACK_CHANCE or excitation.moves_in_steps(moved.u))
+        believed = open_loop and excitation.may_be_open_loop(self.regression, moved.u)
         self.closed_loop = not believed and chance < FEEDBACK_CHANCE
         suspected = self.closed_loop or (not believed and excitation.may_be_feedback(moved))
         self.feedback, self._in_force = (

@@ -7,6 +7,7 @@ from scipy.optimize import linear_sum_assignment
 
 from controller.core.limits import Limits
 from controller.design.simulator import law_of, simulate
+from controller.learning.excitation import may_be_open_loop
 from controller.learning.record import Record
 from controller.learning.regression import Terms, find_delays, longest_window, regress
 from controller.learning.response import unresponsive_outputs
@@ -25,10 +26,10 @@ NEAR = 0.7  # spans from the middle of the range: the rows that the fit goes by
 WINDOW = 30  # lags of the long regression, after any dead time
 TELLING = 120.0  # of its deviance beyond chance, for each path, that the inputs' past must explain
 BY_HAND = 0.02  # of the rows: an input that changes in fewer is not a linear controller's
+BY_SCRIPT = 0.5  # the same, where the user says so
 # Of the models that fit half of the rows. A gain with curves needs more, since those can absorb a load.
 HELD_OF_A_HALF, HELD_WITH_CURVES = 0.75, 0.9
 _MORE_STEPS = "Record more changes of the setpoint, up and down, within the working range."
-BY_SCRIPT = 0.5  # the same, where the user says so
 MISSED_MODES = 0.7  # of the model's error: a long regression that does this well has seen more than it can
 
 
@@ -51,6 +52,7 @@ def surveyed(record: Record, brief: Brief, open_loop: bool) -> Gain:
     # Under feedback an input's older lags would stand in for the outputs', so all reach equally far back.
     long = regress(scaled, Terms.window([window + max(find_delays(scaled))] * 2 * m))
     told = long.freedom * long.information(long.columns.y, long.columns.past_u, long.columns.past_y)
+    open_loop = open_loop and may_be_open_loop(long, scaled.u)
     by_hand = 0 < np.diff(readings.u, axis=0).any(axis=1).mean() < (BY_SCRIPT if open_loop else BY_HAND)
     if told - m * len(long.columns.past_u) > TELLING * m * m:
         if silent := unresponsive_outputs(long, scaled):

@@ -123,7 +123,7 @@ class Supervisor:
         loop.tell(m.Signal.BEGIN)
         self._gate.open(run, fitting := Fitting(run, learner))
         self._systemd.notify("READY=1")
-        await fitting.keep_fitting()
+        await fitting.keep_fitting(self._tasks)
 
     async def _introduce(self) -> None:
         """Say what the operator should know at start-up."""

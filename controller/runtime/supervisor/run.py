@@ -164,6 +164,9 @@ class Run:
         match message:
             case m.Faulted(k, cause, finding, lasts):
                 self.handle(news.faulted, k, cause, finding, lasts)
+            case PlantInfo():  # a new link, of which the last one's samples say nothing
+                self.read_ring()
+                self._has_answered = False
             case m.Cleared(k):
                 self.recent.clear()  # what a failed sensor read must not warm the next gain
                 self.handle(commands.reset, k)

@@ -37,6 +37,7 @@ class Gate:
         self._is_open = False
         self.slow_start = False  # `status` then says that the plant is awaited, where so far it waited too
         self.stops = self._held = 0
+        self._failed_reset: Refusal | None = None  # the latest
         self._stop_patience = STOP_PATIENCE
         self._outcome: SafeInput | None = None  # as of this turn
         self._in_doubt_since: float | None = None
@@ -46,7 +47,7 @@ class Gate:
         self._stop_patience += self._rig.period * (run.plant.clock == "plant")
 
     async def answer(self, request: Message) -> Message:
-        command, stops = request["command"], self.stops
+        command, stops, failed = request["command"], self.stops, self._failed_reset
         if command == "stop":
             return await self._stop()
         while not self._admits(command):
@@ -57,6 +58,8 @@ class Gate:
             self._held -= 1
             if command in STARTING_COMMANDS and self.stops != stops:
                 raise Refusal("a `stop` came before the plant had answered")
+            if self._failed_reset and self._failed_reset is not failed and command != "status":
+                raise Refusal(str(self._failed_reset))  # or an `arm` might act long after its client has left
         if command == "status":
             return self._status()
         assert self.run
@@ -80,7 +83,8 @@ class Gate:
         except EtaloopError as error:
             run.handle(news.still_faulted, str(error))
             run.journal.say(f"cannot reset: {error}")
-            raise Refusal(f"cannot reset: {error}") from None
+            self._failed_reset = Refusal(f"cannot reset: {error}")
+            raise self._failed_reset from None
         finally:
             self._is_open = True
 

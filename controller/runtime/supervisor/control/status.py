@@ -15,7 +15,7 @@ UNGUARDED = (
     "Set limits.response_time to the seconds in which full input must move the output."
 )
 _SWITCHING_TICKS = 2000  # over which the switching rate is taken
-_BULKY = ("response", "convergence")  # evidence that is left to `get_gain`
+_BULKY = ("response", "convergence", "model")  # evidence that is left to `get_gain`
 _OF_THE_HEADER = ("clock", "lockstep", "inputs", "outputs", "limits", "roles", "wrap")
 
 
@@ -115,7 +115,7 @@ def _troubles(run: Run) -> Iterator[str | None]:
             if number in unresponsive:
                 yield f"the inputs explain next to nothing of {output['name']}. Check its sensor."
     yield missing_period(modes.current.entry.base, run.rig.period)
-    if (base := modes.current.entry.base).plant and not (base.schedule or base.plant.tables.is_straight):
+    if gain.evidence.get("scheduled") and not gain.schedule:
         yield "an edit has cost the gain its schedule, so it suits only the level that it was saved at."
     if run.rig.may_survey and not run.rig.surveys(len(outputs)):
         yield "the working range is not surveyed, since that needs as many inputs as fed-back outputs."

@@ -21,7 +21,7 @@ from controller.runtime.supervisor.exploring.survey import Survey
 from controller.runtime.supervisor.modes import news
 from controller.runtime.supervisor.modes.decision import Origin
 from controller.runtime.supervisor.run import Run
-from controller.runtime.supervisor.tasks import next_turn
+from controller.runtime.supervisor.tasks import Tasks, next_turn
 from protocol.errors import Refusal
 
 _LEARNER_TRIES = 3
@@ -34,6 +34,7 @@ class Fitting:
         self._run, self.learner = run, learner
         self._finished: Experiment | None = None
         self._latest: Experiment | None = None
+        self._looking: Experiment | None = None
 
     @property
     def recorded(self) -> Experiment | None:
@@ -46,14 +47,21 @@ class Fitting:
     def forget(self) -> None:
         self._finished = self._latest = None
 
-    async def keep_fitting(self) -> None:
+    async def keep_fitting(self, tasks: Tasks) -> None:
+        """Each look is a task of its own, so that a new exploration never waits for an old one's."""
         while True:
             await next_turn()
-            if (experiment := self._run.exploring) and experiment.due:
-                self._latest = experiment
-                look = self._plan(experiment) if isinstance(experiment, Survey) else self._fit(experiment)
-                if result := await look:
-                    self._finish(experiment, result)
+            if (experiment := self._run.exploring) and experiment.due and experiment is not self._looking:
+                self._latest = self._looking = experiment
+                tasks.start(self._look(experiment))
+
+    async def _look(self, experiment: Experiment) -> None:
+        if result := await (
+            self._plan(experiment) if isinstance(experiment, Survey) else self._fit(experiment)
+        ):
+            self._finish(experiment, result)
+        if self._looking is experiment:
+            self._looking = None
 
     async def _plan(self, survey: Survey) -> FitResult | None:
         """Start the next stage, or return what ends the survey."""
