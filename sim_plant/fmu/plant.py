@@ -12,6 +12,7 @@ import tempfile
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -51,11 +52,11 @@ class FmuPlant(FlawedPlant):
             self._folder = Path(tempfile.mkdtemp(prefix="etaloop-fmu-"))
         except OSError as error:
             raise Refusal(f"cannot unpack {path}: {error.strerror}. Set TMPDIR to another folder.") from None
-        os.environ["PYTHONSAFEPATH"] = "1"  # keeps a user's own signal.py off the child's path
         spawning = multiprocessing.get_context("spawn")
         self._pipe, theirs = spawning.Pipe()
         self._child = spawning.Process(target=_host, args=(theirs, path, self._folder, choice))
-        with theirs:
+        # This keeps a user's own signal.py off the child's path, and off no other program's.
+        with theirs, patch.dict(os.environ, PYTHONSAFEPATH="1"):
             self._child.start()
         try:
             self._inputs, self._outputs, u0 = self._receive()

@@ -153,6 +153,7 @@ def test_from_idle_through_learning_to_a_setpoint_a_retune_and_a_stop(bench, bro
     assert "<svg" in download(page, "Report", bench.folder).read_text()
 
     click(page, "Resume regulating")
+    expect(state).to_have_text("Regulating")
     click(page, "Relearn")
     expect(state).to_have_text("Exploring")
     click(page, "Accept what is learned")

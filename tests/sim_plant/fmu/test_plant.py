@@ -1,5 +1,6 @@
 """An FMU built here, played sample by sample and judged by SciPy."""
 
+import os
 import tempfile
 from contextlib import ExitStack, closing
 
@@ -69,6 +70,7 @@ def test_a_users_file_does_not_stand_in_for_a_library(tmp_path, play, monkeypatc
     monkeypatch.chdir(tmp_path)
     (tmp_path / "signal.py").write_text("raise SystemExit")
     assert play(oven.build(tmp_path)).inputs == 3
+    assert "PYTHONSAFEPATH" not in os.environ
 
 
 def test_an_unsigned_input_stays_within_its_min_and_max(tmp_path, play):
