@@ -130,8 +130,8 @@ def _brief(
     rows: Record, setpoint: Array | None, roles: Roles, goal: Goal | None, period: float | None
 ) -> Brief:
     """What the rig file does not say comes from the data."""
-    (low, high), free = _extent(rows.u), np.full(len(roles.names), np.inf)
-    own = Limits(low, high, np.clip(0.0, low, high), np.full(len(low), np.inf), -free, free, roles)
+    low, high = _extent(rows.u)
+    own = Limits.of_inputs(low, high, roles)
     limits = goal.limits if goal and goal.limits else own
     reached = np.quantile(rows.y[:, roles.held], [0.002, 0.998], axis=0)
     asked = reached if setpoint is None else np.clip(_extent(setpoint), *reached)

@@ -23,6 +23,12 @@ class Limits:
     def __post_init__(self) -> None:
         object.__setattr__(self, "roles", self.roles.sized(len(self.y_min)))
 
+    @classmethod
+    def of_inputs(cls, u_min: Array, u_max: Array, roles: Roles) -> "Limits":
+        """For a rig whose file is not at hand: no limit on the inputs' rates, or on the outputs."""
+        free = np.full(len(roles.names), np.inf)
+        return cls(u_min, u_max, np.clip(0.0, u_min, u_max), np.full(len(u_min), np.inf), -free, free, roles)
+
     @cached_property
     def of_held(self) -> "Limits":
         """As if the held outputs were the only ones."""

@@ -24,9 +24,8 @@ Law = Callable[[Array, Array], Step]  # starts at rest at u and y
 
 
 def own_limits(plant: Plant) -> Limits:
-    """For a rig whose file is not at hand: the inputs that the model speaks for, and nothing else."""
-    (low, high), free = plant.tables.inputs[[0, -1]], np.full(len(plant.C), np.inf)
-    return Limits(low, high, np.clip(0.0, low, high), np.full(len(low), np.inf), -free, free, plant.roles)
+    """The inputs that the model speaks for, and nothing else."""
+    return Limits.of_inputs(plant.tables.inputs[0], plant.tables.inputs[-1], plant.roles)
 
 
 def simulate(

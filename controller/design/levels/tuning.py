@@ -77,17 +77,17 @@ def tuned(plant: Plant, goal: Goal, in_use: Array | None = None) -> Tuning:
     search = _Search(plants, goal, rehearsal)
     best = None if in_use is None or goal.thorough else Shape(*in_use.tolist())
     if best is None or not tuning_of(plants, goal, best).peaks.max() <= goal.peak:
-        best = search.best(product(bandwidths, leads, smoothings), product(bandwidths, shares))
+        _, best = search.best(product(bandwidths, leads, smoothings), product(bandwidths, shares))
     step = bandwidths[1] / bandwidths[0]
     for reach in (1 / 2, 1 / 5) if goal.thorough else (1 / 2,):
         around, wide = step ** np.array([-reach, 0, reach]), 4 ** np.array([-reach, 0, reach])
         leads_now = np.unique(np.maximum(best.lead + 1.2 * np.array([-reach, 0, reach]), 0))
         feedbacks = product(best.bandwidth * around, leads_now if goal.thorough else leads, [best.smoothing])
-        best = search.best(feedbacks, product(best.observer_bandwidth * around, best.load_share * wide))
+        cost, best = search.best(feedbacks, product(best.observer_bandwidth * around, best.load_share * wide))
     if goal.weights:
         return tuning_of(plants, goal, best)
     if goal.thorough and in_use is not None and (kept := search.costs([in_use[:3]], [in_use[3:]])):
-        best = Shape(*in_use.tolist()) if search.cheapest >= WORTH_A_CHANGE * min(kept.values()) else best
+        best = Shape(*in_use.tolist()) if cost >= WORTH_A_CHANGE * min(kept.values()) else best
     return replace(_at_speed(plants, goal, best), plain=best)
 
 
@@ -101,9 +101,9 @@ class _Search:
     def __init__(self, plants: LevelPlants, goal: Goal, rehearsal: Rehearsal) -> None:
         self._plants, self._goal, self._rehearsal, self._least_peak = plants, goal, rehearsal, np.inf
 
-    def best(self, feedbacks: Iterable[Any], observers: Iterable[Any]) -> Shape:
-        self.cheapest, best = min((cost, shape) for shape, cost in self.costs(feedbacks, observers).items())
-        return best
+    def best(self, feedbacks: Iterable[Any], observers: Iterable[Any]) -> tuple[float, Shape]:
+        """With its cost."""
+        return min((cost, shape) for shape, cost in self.costs(feedbacks, observers).items())
 
     def costs(self, feedbacks: Iterable[Any], observers: Iterable[Any]) -> dict[Shape, float]:
         """Of every feedback with every observer, where the margins are sound."""
