@@ -18,8 +18,9 @@ from protocol.platforms import require_linux
 
 # Spelt out, since `--help` should not have to load the simulations.
 _NAMES = (
-    "A rig: hotend, kettle, boiler, room, twin_heaters, cone_tank, gearmotor, servo, propeller_arm or "
-    "maglev. Or a linear model: aircraft, example1, or a TOML or JSON file. Or a co-simulation FMU."
+    "A rig: hotend, kettle, boiler, room, twin_heaters, cone_tank, gearmotor, servo, propeller_arm, "
+    "maglev, chamber, drive or vat. Or a linear model: aircraft, example1, or a TOML or JSON file. Or a "
+    "co-simulation FMU."
 )
 _ALL = ", with commas between. By default, all that it declares, in its order."
 

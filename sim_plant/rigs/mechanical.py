@@ -109,3 +109,27 @@ def maglev(x: State, u: Array, load: float, dt: float) -> State:
     pull = (16.0 * current / (gap + 6.0)) ** 2  # in weights of the ball
     speed = speed + (_GRAVITY * (1.0 + 0.1 * load - pull) - 0.5 * speed) * dt
     return follow(current, u[0], 0.003, dt), speed, np.minimum(np.maximum(gap + speed * dt, 0.0), 30.0)
+
+
+@sim_rig(
+    summary="a flywheel's speed in rad/s, on a motor that may draw 6 A and would draw 24",
+    sensors=reads(1, 0),
+    x0=(0.0, 0.0),
+    period=0.001,
+    input_names=("voltage",),
+    output_names=("speed", "current"),
+    roles=("held", "free"),
+    u_limits=Span(-24.0, 24.0),
+    y_limits=Span.each((-450.0, 450.0), (-9.0, 9.0)),
+    keep=Span.each((-np.inf, np.inf), (-6.0, 6.0)),
+    working_range=Span(50.0, 350.0),
+    dwell=300,
+    noise=(0.3, 0.04),
+)
+def drive(x: State, u: Array, load: float, dt: float) -> State:
+    """In SI units, with a winding of one ohm. The load is a brake."""
+    current, speed = x
+    motor_constant, inertia = 0.05, 2e-4
+    torque = motor_constant * current - 5e-5 * speed - 0.12 * load
+    speed = with_friction(speed, torque / inertia, dt, kinetic=40.0, static=60.0)
+    return follow(current, u[0] - motor_constant * speed, _WINDING_LAG, dt), speed

@@ -19,21 +19,32 @@ State = Sequence[Array]
 Physics = Callable[[State, Array, float, float], State]
 # (state, the state one period ago, the period) -> the outputs, before noise and rounding
 Sensors = Callable[[State, State, float], State]
+# A number that stands for all the channels, or an array with one for each
+PerChannel = Any
 
 _MOST_SUBSTEPS = 1000  # beyond it a sample takes too long to compute
 _LONGEST_DELAY = 10_000  # ticks
 
 
 class Span(NamedTuple):
-    low: float
-    high: float
+    low: PerChannel
+    high: PerChannel
+
+    @classmethod
+    def each(cls, *pairs: tuple[float, float]) -> Self:
+        """From a (least, greatest) for each channel."""
+        return cls(*np.array(pairs, dtype=float).T)
 
     @property
-    def width(self) -> float:
+    def width(self) -> PerChannel:
         return self.high - self.low
 
-    def at(self, share: float) -> float:
+    def at(self, share: PerChannel) -> PerChannel:
         return self.low + share * self.width
+
+    def rows(self, channels: int) -> Array:
+        """2 x channels: the least and the greatest."""
+        return np.array([np.full(channels, end, dtype=float) for end in self])
 
 
 @dataclass(frozen=True)
@@ -42,19 +53,19 @@ class StartPid:
 
     u0: float
     setpoint: float
-    kp: float
-    ki: float
-    kd: float
+    kp: float | list[float]  # a list sums the outputs into the only input
+    ki: float | list[float]
+    kd: float | list[float]
 
     @property
-    def table(self) -> dict[str, float]:
+    def table(self) -> dict[str, Any]:
         """The value of `learning.pid`."""
         return {"kp": self.kp, "ki": self.ki, "kd": self.kd, "setpoint": self.setpoint}
 
 
 @dataclass(frozen=True, kw_only=True)
 class SimRig:
-    """It has `channels` inputs and as many outputs, and each span holds for all of them."""
+    """It has `channels` inputs. Without `roles` it has as many outputs, and all are held."""
 
     name: str
     summary: str
@@ -64,14 +75,34 @@ class SimRig:
     period: float
     u_limits: Span
     y_limits: Span
-    working_range: Span  # of the setpoints
+    working_range: Span  # of the held outputs' setpoints
     dwell: int  # ticks in which a well-tuned loop completes a step
-    noise: float = 0.0  # standard deviation
-    quantisation: float = 0.0  # the sensor's step; 0 for none
+    keep: Span | None = None  # of all the outputs; infinite for one that its owner does not mind
+    roles: tuple[str, ...] = ()
+    input_names: tuple[str, ...] = ()
+    output_names: tuple[str, ...] = ()
+    noise: PerChannel = 0.0  # standard deviation
+    quantisation: PerChannel = 0.0  # the sensor's step; 0 for none
     delay: int = 0  # ticks before an input acts
     channels: int = 1
     substeps: int = 4  # of the physics in each period
     start_pid: StartPid | None = None
+
+    @property
+    def outputs(self) -> int:
+        return len(self.roles) or self.channels
+
+    @property
+    def held(self) -> list[int]:
+        """Indices into the outputs."""
+        return [j for j in range(self.outputs) if not self.roles or self.roles[j] == "held"]
+
+    @property
+    def bounds(self) -> dict[str, Array]:
+        """The rows of each span, by the stem of its two keys in the rig file."""
+        bounds = {"u": self.u_limits.rows(self.channels), "y": self.y_limits.rows(self.outputs)}
+        bounds["setpoint"] = self.working_range.rows(len(self.held))
+        return bounds | ({"keep": self.keep.rows(self.outputs)} if self.keep else {})
 
     def at_period(self, period: float) -> Self:
         """The same rig at another rate. What is counted in ticks keeps its length in seconds."""
@@ -92,12 +123,12 @@ class Simulation(FlawedPlant):
     """A rig in motion. `load` and `strength` may be changed between ticks. `flaws` replace the rig's own."""
 
     def __init__(self, rig: SimRig, seed: int = 0, copies: int | None = None, **flaws: Any) -> None:
-        own = {"sensor_noise": float(rig.noise), "quantisation": float(rig.quantisation), "delay": rig.delay}
+        noise, step = np.ravel(rig.noise).tolist(), np.ravel(rig.quantisation).tolist()
+        own = {"sensor_noise": noise, "quantisation": step, "delay": rig.delay, "seed": int(seed)}
         shape = () if copies is None else (copies,)
-        super().__init__(
-            validate(Flaws, own | flaws | {"seed": int(seed)}), np.zeros((rig.channels, *shape)), rig.channels
-        )
-        self._low, self._high = np.clip([self._low, self._high], *rig.u_limits)
+        super().__init__(validate(Flaws, own | flaws), np.zeros((rig.channels, *shape)), rig.outputs)
+        u_limits = rig.bounds["u"].reshape(2, *self._low.shape)
+        self._low, self._high = np.clip([self._low, self._high], *u_limits)
         self.rig, self.load = rig, False
         self.x: State = [np.full(shape, value, dtype=float) for value in rig.x0]
         self._x_before: State = self.x

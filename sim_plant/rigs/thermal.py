@@ -132,3 +132,58 @@ def twin_heaters(x: State, u: Array, load: float, dt: float) -> State:
         heaters.append(own + (watts_per_percent[i] * u[i] + 0.004 * (other - own) - lost) / capacity * dt)
         probes.append(follow(x[2 + i], own, 18.0, dt))
     return heaters + probes
+
+
+@sim_rig(
+    summary="a climate chamber with a quick heater and a slow cooler, in °C",
+    sensors=reads(4),
+    x0=(0.0, 0.0, 0.0, 22.0, 22.0),
+    period=5.0,
+    channels=2,
+    input_names=("heater", "cooler"),
+    output_names=("air",),
+    roles=("held",),
+    u_limits=Span(0.0, 1.0),
+    y_limits=Span(-20.0, 80.0),
+    working_range=Span(0.0, 50.0),
+    dwell=350,
+    noise=0.03,
+)
+def chamber(x: State, u: Array, load: float, dt: float) -> State:
+    """The load is a specimen that gives off heat. The cooler weakens in the cold."""
+    heat, compressor, cooling, air, probe = x
+    gained = heat + 30.0 * load - cooling * (1.0 + (air - 20.0) / 100.0) - 2.5 * (air - 22.0)
+    return (
+        follow(heat, 400.0 * u[0], 20.0, dt),
+        follow(compressor, 170.0 * u[1], 25.0, dt),
+        follow(cooling, compressor, 50.0, dt),
+        air + gained / 4000.0 * dt,
+        follow(probe, air, 10.0, dt),
+    )
+
+
+@sim_rig(
+    summary="milk in a heated water jacket, which scalds it above 82 °C",
+    sensors=reads(3, 1),
+    x0=(0.0, 20.0, 20.0, 20.0),
+    period=5.0,
+    input_names=("heater",),
+    output_names=("milk", "jacket"),
+    roles=("held", "free"),
+    u_limits=Span(0.0, 1.0),
+    y_limits=Span.each((0.0, 90.0), (0.0, 88.0)),
+    keep=Span.each((-np.inf, np.inf), (5.0, 82.0)),
+    working_range=Span(45.0, 70.0),
+    dwell=350,
+    noise=(0.03, 0.05),
+)
+def vat(x: State, u: Array, load: float, dt: float) -> State:
+    """The load is an open lid."""
+    heat, jacket, milk, probe = x
+    passed, lost = 150.0 * (jacket - milk), (25.0 + 6.0 * load) * (milk - 20.0)
+    return (
+        follow(heat, 4000.0 * u[0], 8.0, dt),
+        jacket + (heat - passed) / 6000.0 * dt,
+        milk + (passed - lost) / 40_000.0 * dt,
+        follow(probe, milk, 15.0, dt),
+    )

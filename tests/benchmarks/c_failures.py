@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sim_plant.rigs import RIGS, Simulation
+from sim_plant.rigs import Simulation
 from tests.analysis.export.twins import Both, InC, rig_file
 from tests.support.learned import surveyed
+from tests.support.shapes import LOOPS
 
 FAILURES = ("frozen", "detached", "no power")
 _SHARES = (0.5, 1.0, 0.0, 0.8)  # of the working range: each setpoint lasts two dwells, the second under load
@@ -60,7 +61,7 @@ def rig_files(sim):
 
 
 def main():
-    for name, sim in RIGS.items():
+    for name, sim in LOOPS.items():
         cases = [(failure, int(at * sim.dwell)) for failure in FAILURES for at in (0, 0.1, 1.8, 3.8)]
         for label, rig in rig_files(sim).items():
             laws = [InC(surveyed(name), rig, real) for real in ("double", "float")]

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from sim_plant.rigs import RIGS
 from tests.runtime.operated import FieldRig, HotendWithFan, Operated, fan_dip, moves_through_a_day
 from tests.support.processes import Bench
+from tests.support.shapes import LOOPS
 
 
 @contextmanager
@@ -103,7 +103,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     seed = parser.parse_args().seed
-    for name in (name for name, rig in RIGS.items() if rig.channels == 1):
+    for name in (name for name, rig in LOOPS.items() if rig.channels == 1):
         print(ramp_and_manual(name, seed), flush=True)
     print(room_in_steady_weather(seed), room_through_the_day(seed), fan(seed), sep="\n")
     for name, hold in (("kettle", 20.0), ("kettle", 60.0), ("kettle", 120.0), ("boiler", 10.0)):

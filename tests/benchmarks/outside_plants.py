@@ -105,6 +105,8 @@ class OutsidePlant:
     dwell: int  # ticks for each step
     noise: float  # added to the output, since the simulators have none
     start_pid: StartPid | None = None
+    roles: tuple[str, ...] = ()
+    keep: Span | None = None
 
 
 _ALL = (

@@ -19,11 +19,12 @@ import numpy as np
 from controller.analysis.export.convert import Options, convert
 from protocol.arrays import Array
 from protocol.errors import Refusal
-from sim_plant.rigs import RIGS, SimRig, Simulation
+from sim_plant.rigs import SimRig, Simulation
 from tests.benchmarks import best_pid, task
 from tests.benchmarks.other_rigs import OTHERS
 from tests.support.lockstep import Setback, lockstep, rig_tables
 from tests.support.pasted_pids import Arduino, Klipper, Library, Marlin, Stated, run_pasted
+from tests.support.shapes import LOOPS
 
 HYSTERESIS = 0.02  # of the working range
 SETTLING_CYCLES, MEASURED_CYCLES, LONGEST_RELAY_TEST = 2, 4, 30  # the last in dwells
@@ -122,10 +123,10 @@ def main() -> None:
     parser.add_argument("--no-range", action="store_true", help="leave the working range out of the rig file")
     parser.add_argument("--others", action="store_true", help="the rigs of other_rigs.py, not the usual ten")
     parser.add_argument("--gains", type=Path, metavar="DIR", help="keep the runs here, and use them again")
-    given, known = parser.parse_args(), RIGS | OTHERS
+    given, known = parser.parse_args(), LOOPS | OTHERS
     if unknown := [name for name in given.names if name not in known]:
         parser.error(f"there is no rig {unknown[0]}. The names are {', '.join(known)}.")
-    rigs = [known[name] for name in given.names or (OTHERS if given.others else RIGS)]
+    rigs = [known[name] for name in given.names or (OTHERS if given.others else LOOPS)]
     print(f"{'rig':<16}" + "".join(f"{name:>9}" for name in COLUMNS))
     with tempfile.TemporaryDirectory() as scratch:
         rows = [measure(rig, given.seed, not given.no_range, given.gains or Path(scratch)) for rig in rigs]

@@ -15,11 +15,12 @@ from pathlib import Path
 
 import numpy as np
 
-from sim_plant.rigs import RIGS, SimRig, Simulation
+from sim_plant.rigs import SimRig, Simulation
 from tests.benchmarks import task
 from tests.benchmarks.best_pid import best_costs
 from tests.benchmarks.other_rigs import OTHERS
 from tests.support.lockstep import Lockstep, Setback, lockstep, rig_tables
+from tests.support.shapes import LOOPS
 from tests.support.traced import Traced
 
 DRIFT_STAGES = 30  # in which the actuators reach their new strength; a jump would be a failure, not a drift
@@ -95,12 +96,12 @@ def main() -> None:
     parser.add_argument("--no-range", action="store_true", help="leave the working range out of the rig file")
     parser.add_argument("--others", action="store_true", help="the rigs of other_rigs.py, not the usual ten")
     given = parser.parse_args()
-    known = RIGS | OTHERS
+    known = LOOPS | OTHERS
     if unknown := [name for name in given.names if name not in known]:
         parser.error(f"there is no rig {unknown[0]}. The names are {', '.join(known)}.")
     print(f"{'rig':<16} figure  explored   each step's cost over the best PID's; exploration is in dwells")
     figures = []
-    for name in given.names or (OTHERS if given.others else RIGS):
+    for name in given.names or (OTHERS if given.others else LOOPS):
         rig, keep = known[name], given.keep and given.keep / f"{name}-{given.seed}"
         figures.append(report(rig, run_trial(rig, given.seed, given.strength, not given.no_range, keep)))
     finished = f"{np.isfinite(figures).sum()} of {len(figures)} finished"

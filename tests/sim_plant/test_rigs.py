@@ -6,8 +6,9 @@ import pytest
 from scipy.optimize import brentq
 
 from protocol.errors import BadInput
-from sim_plant.rigs import RIGS, Simulation
+from sim_plant.rigs import RIGS, Simulation, Span
 from sim_plant.server import PlantServer
+from tests.support.shapes import LOOPS, SHAPES
 
 
 def play(simulation, inputs):
@@ -23,12 +24,13 @@ def settled(name, u, ticks, load=False, strength=1.0):
     return simulation.true[0]
 
 
-@pytest.mark.parametrize("rig", RIGS.values(), ids=RIGS)
+@pytest.mark.parametrize("rig", (LOOPS | SHAPES).values(), ids=LOOPS | SHAPES)
 def test_a_copy_moves_as_a_single_rig_does(rig):
     inputs = np.random.default_rng(0).uniform(*rig.u_limits, (40, rig.channels, 3))
     together = play(Simulation(rig, seed=5, copies=3), inputs)
     np.testing.assert_allclose(together[:, :, 2], play(Simulation(rig, seed=5), inputs[:, :, 2]))
-    assert rig.y_limits.low <= together[0].min() <= together[0].max() <= rig.y_limits.high
+    assert together.shape == (40, rig.outputs, 3)
+    assert (np.clip(together[0].T, *rig.y_limits) == together[0].T).all()
 
 
 def test_rigs_come_to_rest_where_their_forces_balance():
@@ -37,6 +39,30 @@ def test_rigs_come_to_rest_where_their_forces_balance():
     assert settled("cone_tank", 0.6, 1500) == pytest.approx((2 / 3.2) ** 2, abs=1e-3)
     assert settled("propeller_arm", 0.3**0.5, 1000) == pytest.approx(30, abs=0.1)
     assert settled("maglev", 1.0, 50) == pytest.approx(10)
+
+
+@pytest.mark.parametrize(
+    ("name", "u", "ticks", "expected"),
+    [
+        ("chamber", [0.25, 0.0], 3000, [22 + 100 / 2.5]),
+        ("chamber", [0.0, 0.5], 3000, [(2.5 * 22 - 85 * 0.8) / (2.5 + 0.85)]),
+        ("vat", [0.25], 4000, [20 + 1000 / 25, 60 + 1000 / 150]),
+        ("drive", [12.0], 1000, [(0.6 - 0.008) / 0.00255, 12 - 0.05 * (0.6 - 0.008) / 0.00255]),
+        ("column", [0.1, 0.05], 500, [1.28 - 0.945, 0.66 - 0.97]),
+    ],
+)
+def test_shapes_come_to_rest_where_their_forces_balance(name, u, ticks, expected):
+    simulation = Simulation(SHAPES[name])
+    for _ in range(ticks):
+        simulation.hold(u)
+    assert simulation.true == pytest.approx(expected, abs=0.01)
+
+
+def test_each_channel_has_its_own_limits_and_noise():
+    chamber = replace(RIGS["chamber"], u_limits=Span.each((0, 1), (0.2, 0.5)))
+    assert Simulation(chamber).step([7.0, 7.0])[1] == [1.0, 0.5]
+    assert Simulation(chamber, copies=3).hold(np.zeros((2, 3))).tolist() == [[0.0] * 3, [0.2] * 3]
+    assert play(Simulation(RIGS["drive"]), [[0.0]] * 500).std(axis=0) == pytest.approx([0.3, 0.04], rel=0.15)
 
 
 def test_friction_load_and_strength_set_a_motors_speed():

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from controller.model.gain import Gain
 from controller.model.gain_file import load_gain, save_gain
-from sim_plant.rigs import RIGS
 from tests.support.offline_survey import OfflineSurvey
+from tests.support.shapes import LOOPS, SHAPES
 
 ROOT = Path(__file__).parents[2]
 LATEST = "runs/rig-latest-gain.json"
@@ -27,6 +27,7 @@ _SOURCES = (
     "tests/design/regulated.py",
     "tests/runtime/heater.py",
     "tests/support/offline_survey.py",
+    "tests/support/shapes.py",
 )
 
 
@@ -51,8 +52,8 @@ def learned_once(name: str, learn: Callable[[], Gain]) -> Path:
 
 
 def surveyed_file(name: str, seed: int = 0) -> Path:
-    """The gain from a survey of `RIGS[name]`, at the middle of its working range."""
-    return learned_once(f"{name}-{seed}", lambda: OfflineSurvey(RIGS[name], seed).learn())
+    """The gain from a survey of that rig, at the middle of its working range."""
+    return learned_once(f"{name}-{seed}", lambda: OfflineSurvey((LOOPS | SHAPES)[name], seed).learn())
 
 
 def surveyed(name: str, seed: int = 0) -> Gain:

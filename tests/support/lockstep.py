@@ -43,28 +43,36 @@ class Known(Protocol):
     def working_range(self) -> Span: ...
     @property
     def start_pid(self) -> StartPid | None: ...
+    @property
+    def roles(self) -> tuple[str, ...]: ...
+    @property
+    def keep(self) -> Span | None: ...
 
 
 def rig_tables(known: Known, channels: int, seed: int, with_range: bool) -> dict[str, Any]:
-    """The rig file of a newcomer, who tunes nothing."""
+    """The rig file of a newcomer, who tunes nothing. `channels` counts the inputs."""
 
-    def bounds(name: str, span: Span) -> dict[str, Any]:
-        return {f"{name}_min": [span.low] * channels, f"{name}_max": [span.high] * channels}
+    def bounds(name: str, span: Span, count: int) -> dict[str, Any]:
+        return dict(zip((f"{name}_min", f"{name}_max"), span.rows(count).tolist(), strict=True))
 
-    u = known.u_limits
+    u, roles = known.u_limits, known.roles or ("held",) * channels
     tables: dict[str, Any] = {
         "period": known.period,
-        "limits": bounds("u", u) | bounds("y", known.y_limits) | {"bad_samples": 2},
+        "limits": bounds("u", u, channels) | bounds("y", known.y_limits, len(roles)) | {"bad_samples": 2},
         "excitation": {"seed": seed},
         "learning": {},
         "plant": {"timeout": max(LONGEST_SILENCE, 3 * known.period)},
         "realtime": {"priority": 0},
     }
     if with_range:
-        tables["regulation"] = bounds("setpoint", known.working_range)
+        tables["regulation"] = bounds("setpoint", known.working_range, roles.count("held"))
     else:
         tables["excitation"]["amplitude"] = USUAL_AMPLITUDE * u.width
         tables["learning"]["u0"] = [0.0 if u.low < 0 < u.high else u.at(USUAL_OFFSET)] * channels
+    if known.roles:
+        tables["channels"] = {"roles": list(roles)}
+    if known.keep:
+        tables["regulation"] = tables.get("regulation", {}) | bounds("keep", known.keep, len(roles))
     if known.start_pid:
         tables["learning"] = {"u0": [known.start_pid.u0] * channels, "pid": known.start_pid.table}
     return tables

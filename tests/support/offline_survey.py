@@ -1,5 +1,7 @@
 """The survey's own stages and the tick on a simulated rig, in one process and with no link or guard."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from controller.core.controller import Controller
@@ -13,13 +15,13 @@ from controller.design.setpoint import resting_state, tracking, with_integral_ac
 from controller.design.warm_start import warm_state
 from controller.learning.survey.brief import Brief, Progress, Stage, SurveyRecord
 from controller.learning.survey.stages import next_stage
+from protocol.roles import checked_roles
 from sim_plant.rigs import Simulation
 
 
 def limits_of(rig, u_step=np.inf):
-    ones, (low, high) = np.ones(rig.channels), rig.u_limits
-    safe = np.clip(0.0, low, high)
-    return Limits(low * ones, high * ones, safe * ones, u_step * ones, *np.outer(rig.y_limits, ones))
+    (low, high), roles = rig.bounds["u"], checked_roles(rig.roles or None, None, rig.outputs)
+    return Limits(low, high, np.clip(0.0, low, high), np.full(len(low), u_step), *rig.bounds["y"], roles)
 
 
 class OfflineSurvey:
@@ -28,7 +30,7 @@ class OfflineSurvey:
     def __init__(self, rig, seed=0, sensor=None, u_step=np.inf, **briefing):
         self.rig, self.plant, self.limits = rig, Simulation(rig, seed), limits_of(rig, u_step)
         self._sensor, self.u, self.y, self.true, self.stages = sensor or (lambda k, y: y), [], [], [], []
-        working_range, held = np.outer(rig.working_range, np.ones(rig.channels)), rig.start_pid is not None
+        working_range, held = rig.bounds["setpoint"], rig.start_pid is not None
         self.brief = Brief(self.limits, working_range, rig.period, held=held, seed=(seed, 1), **briefing)
         self._start = self._start_gain()
         self._tick = Tick(self.limits, Controller(self._start, np.zeros(self._start.states)))
@@ -37,10 +39,13 @@ class OfflineSurvey:
         self.gain, self.setpoint = None, None
 
     def _start_gain(self):
-        ones, pid = np.ones(self.rig.channels), self.rig.start_pid
+        rig, pid = self.rig, self.rig.start_pid
         kp, ki, kd, u0, y0 = (pid.kp, pid.ki, pid.kd, pid.u0, pid.setpoint) if pid else (0, 0, 0, 0, 0)
-        u0 = np.clip(u0, *self.rig.u_limits)
-        return pid_gain(kp * ones, ki * ones, kd * ones, period=self.rig.period, u0=u0 * ones, y0=y0 * ones)
+        is_held = np.isin(range(rig.outputs), rig.held)
+        pairing = np.eye(rig.channels, len(rig.held)) @ np.eye(rig.outputs)[is_held]
+        terms = (np.array([term]) if np.ndim(term) else term * pairing for term in (kp, ki, kd))
+        gain = pid_gain(*terms, period=rig.period, u0=np.clip(u0, *rig.bounds["u"]), y0=y0 * is_held)
+        return replace(gain, roles=self.limits.roles)
 
     def run(self, ticks):
         tick, m = self._tick, self.rig.channels
@@ -94,6 +99,7 @@ class OfflineSurvey:
         tick.command()
 
     def go_to(self, setpoint):
+        """`setpoint` has a value for each held output."""
         goal = np.array(setpoint, dtype=float)
         self._tick.move(Route.to(goal, shaped_ramp(self.gain, self.setpoint, goal, self.limits)))
         self.setpoint = goal
