@@ -14,7 +14,7 @@ from enum import IntEnum
 import numpy as np
 
 from controller.model.plant import Plant, Sensors
-from controller.model.tables import Tables
+from controller.model.tables import Tables, leads_of
 from protocol.arrays import Array
 from protocol.roles import Roles
 
@@ -71,25 +71,29 @@ class Units:
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """Each function takes and gives arrays whose last axis is the channel."""
+    """For m inputs and h outputs. Each function takes and gives arrays whose last axis is the channel."""
 
-    terms: Array  # m x (len(Term) + m + loads·len(LoadTerm))
+    terms: Array  # m x (len(Term) + h + loads·len(LoadTerm))
     paired: tuple[int, ...]  # for each input, the output on whose level its curves depend
-    extent: Array  # 2 x m: the outputs that the data cover. Beyond them the curves bend no further.
+    extent: Array  # 2 x h: the outputs that the data cover. Beyond them the curves bend no further.
     resting: Array  # the outputs at which the plant was found
 
     @property
+    def leads(self) -> list[int]:
+        """The inputs that bear the holding, the friction and the loads. A spare one has none."""
+        return leads_of(self.paired)
+
+    @property
     def slopes(self) -> Array:
-        return self.terms[:, len(Term) : len(Term) + len(self.terms)]
+        return self.terms[:, len(Term) : len(Term) + len(self.resting)]
 
     @property
     def load_terms(self) -> Array:
         """inputs x loads x len(LoadTerm)."""
-        m = len(self.terms)
-        return self.terms[:, len(Term) + m :].reshape(m, -1, len(LoadTerm))
+        return self.terms[:, len(Term) + len(self.resting) :].reshape(len(self.terms), -1, len(LoadTerm))
 
     def load_column(self, load: int, term: LoadTerm) -> int:
-        return len(Term) + len(self.terms) + load * len(LoadTerm) + term
+        return len(Term) + len(self.resting) + load * len(LoadTerm) + term
 
     def with_terms(self, terms: Array) -> "Curves":
         """Each within its bounds."""
@@ -140,15 +144,21 @@ class Curves:
 class RangeModel:
     units: Units
     curves: Curves
-    a: Array  # m x n: each output's coefficients of δ⁰ … δⁿ⁻¹ in a monic A; the first is 0
+    a: Array  # h x n: each output's coefficients of δ⁰ … δⁿ⁻¹ in a monic A; the first is 0
     b: Array  # outputs x inputs x n, likewise
-    delay: int
+    delay: Array | int  # h x m, or one for all paths
     sensors: Sensors
     doubt: Array | None = None  # the covariance of a, b and the terms, flattened, is doubtᵀ·doubt
 
     @property
     def order(self) -> int:
         return int(self.a.shape[1])
+
+    @property
+    def worth(self) -> Array:
+        """What each input's force does for its output in the end, over what its lead's does."""
+        paired = self.curves.paired
+        return np.array([self.b[j, i, 0] / self.b[j, paired.index(j), 0] for i, j in enumerate(paired)])
 
     def moved(self, by: Array) -> "RangeModel":
         a, b, terms = np.split(by, [self.a.size, self.a.size + self.b.size])
@@ -169,14 +179,16 @@ class RangeModel:
 
         `centre` and `spread` are read for the outputs that are not held.
         """
-        units, sensors, (m, n), p = self.units, self.sensors, self.a.shape, len(centre)
+        units, sensors, (h, m, n), p = self.units, self.sensors, self.b.shape, len(centre)
         held, others = np.eye(p)[roles.held], ~np.isin(range(p), roles.held)
         blocks = [np.eye(n) + np.eye(n, k=1) - np.outer(a[::-1], np.eye(n)[0]) for a in self.a]
+        delay = np.full((p, m), np.min(self.delay))
+        delay[roles.held] = self.delay
         plant = Plant(
-            A=np.block([[block * (i == j) for j in range(m)] for i, block in enumerate(blocks)]),
+            A=np.block([[block * (i == j) for j in range(h)] for i, block in enumerate(blocks)]),
             B=np.vstack([b.T[::-1] for b in self.b]),
-            C=held.T * units.span @ np.eye(m * n)[::n],
-            delay=np.full((p, m), self.delay),
+            C=held.T * units.span @ np.eye(h * n)[::n],
+            delay=delay,
             tables=self._tables(zone, roles, units.centre @ held + centre * others),
             sensors=Sensors(
                 sensors.noise * units.span @ held,
@@ -220,6 +232,7 @@ class RangeModel:
             coupling=coupling / units.span @ np.eye(len(centre))[held],
             strength=curves.strength(levels),
             centre=centre,
+            worth=self.worth if len(curves.paired) > len(held) else None,
         )
 
 
@@ -227,7 +240,7 @@ def fitted_model(
     units: Units,
     curves: Curves,
     sensors: Sensors,
-    delay: int,
+    delay: Array | int,
     order: int,
     rows: Array,
     free: tuple[tuple[int, ...], ...],
@@ -238,13 +251,13 @@ def fitted_model(
     Each output's row begins with A's coefficients from δ¹ on, and B's for each input. `information` is the
     inverse covariance of the rows and then of the `free` terms.
     """
-    m, n = len(rows), order
+    m, n = len(curves.paired), order
 
     def parts(parameters: Array) -> list[Array]:
         by_output, terms = parameters[: rows.size].reshape(rows.shape), np.zeros(curves.terms.shape)
         terms[tuple(np.transpose(free))] = parameters[rows.size :]
         a, b, _ = np.split(by_output, [n - 1, n - 1 + m * n], axis=1)
-        return [np.pad(a, ((0, 0), (1, 0))), b.reshape(m, m, n), terms]
+        return [np.pad(a, ((0, 0), (1, 0))), b.reshape(-1, m, n), terms]
 
     scale = np.sqrt(np.diag(information)) + 1e-150
     sizes, axes = np.linalg.eigh(information / scale / scale[:, None])

@@ -77,6 +77,7 @@ def read_tables(part: Section, m: int, p: int) -> Tables:
         coupling=part.array("coupling", m, p),
         strength=strength,
         centre=centre,
+        worth=part.optional("worth", m),
     )
 
 

@@ -10,7 +10,7 @@ from protocol.arrays import Array
 
 _SECANT = 0.1  # of the input's range, to each side: a tangent inside a dead band would say nothing
 _FAR = 1e6  # times their own length, by which a table's end segments are carried on
-_STRAIGHT = 1e-9  # of a table's size: a smaller bend is rounding
+_STRAIGHT = 1e-7  # of a table's slope: a smaller bend is rounding
 
 
 class Slopes(NamedTuple):
@@ -28,6 +28,9 @@ class Tables:
 
     Tables are read along straight lines. Beyond their ends `efforts` and `holding` go on straight, and
     `strength` stays as it is. Each method takes and gives stacks whose last axis is the channel.
+
+    Of the inputs that are paired with one output, the first is its *lead*, and any other is *spare*. They
+    form a daisy chain: each stays at an effort of 0, its safe value, until those before it can give no more.
     """
 
     inputs: Array  # points x m, rising
@@ -38,6 +41,9 @@ class Tables:
     coupling: Array  # m x p: what the other outputs, less their centre, add to `holding`
     strength: Array  # rows x m, above 0
     centre: Array  # p
+    worth: Array | None = (
+        None  # m, with spare inputs: what each force does at rest, over what its lead's does
+    )
 
     @cached_property
     def _curves(self) -> list[list[tuple[Array, Array]]]:
@@ -66,9 +72,58 @@ class Tables:
         places = _read(y[..., self.paired], [(levels, rows) for levels, _ in self._curves[3]])
         return np.maximum(1 - np.abs(places[..., None] - rows), 0)
 
+    @cached_property
+    def leads(self) -> list[int]:
+        return list(range(len(self.paired))) if self.worth is None else leads_of(self.paired)
+
+    @cached_property
+    def chains(self) -> list[list[int]]:
+        """The inputs of each output that has spare ones, strongest first."""
+        if self.worth is None:
+            return []
+        reach = np.abs(self.worth * self.strength.mean(axis=0) * self.efforts[[0, -1]]).max(axis=0)
+        ranked = np.argsort(-reach, kind="stable").tolist()
+        chains = ([i for i in ranked if self.paired[i] == self.paired[lead]] for lead in self.leads)
+        return [chain for chain in chains if len(chain) > 1]
+
+    def shared_out(self, effort: Array, strength: Array, extra: Array | None = None) -> Array:
+        """The efforts that do at rest what `effort` does. Each takes its share of its own `extra` too."""
+        shared = effort + (0.0 if extra is None else extra)
+        for chain in self.chains:
+            assert self.worth is not None
+            per_effort = (self.worth * strength)[..., chain]
+            total = (per_effort * effort[..., chain]).sum(axis=-1, keepdims=True)
+            total = total if extra is None else total + per_effort * extra[..., chain]
+            ends = per_effort * self.efforts[0, chain], per_effort * self.efforts[-1, chain]
+            least, most = np.minimum(*ends), np.maximum(*ends)
+            taken = np.clip(total, least.cumsum(axis=-1) - least, most.cumsum(axis=-1) - most)
+            shared[..., chain] = np.clip(total - taken, least, most) / per_effort
+        return shared
+
+    def steady_at(self, y: Array) -> Array:
+        """The efforts that hold y."""
+        return self.shared_out(self.holding_at(y), self.strength_at(y))
+
+    def acting(self, y: Array) -> list[int]:
+        """The inputs that regulate at y. The others of each chain rest at their safe value, or at a limit."""
+        steady, acting = self.steady_at(y), self.leads
+        for chain in self.chains:
+            acting = self.with_acting(acting, next((i for i in reversed(chain) if steady[i]), chain[0]))
+        return acting
+
+    def with_acting(self, acting: list[int], i: int) -> list[int]:
+        """With input i in place of the one from its chain."""
+        return [i if self.paired[one] == self.paired[i] else one for one in acting]
+
+    @cached_property
+    def modes(self) -> list[list[int]]:
+        """The inputs that may be acting: the leads, and then with each spare one in turn."""
+        spare = (i for i in range(len(self.paired)) if i not in self.leads)
+        return [self.leads, *(self.with_acting(self.leads, i) for i in spare)]
+
     def slopes(self, y: Array) -> Slopes:
         low, high = self.inputs[0], self.inputs[-1]
-        u, reach = np.clip(self.input_for(self.holding_at(y)), low, high), _SECANT * (high - low)
+        u, reach = np.clip(self.input_for(self.steady_at(y)), low, high), _SECANT * (high - low)
         below, above = np.maximum(u - reach, low), np.minimum(u + reach, high)
         steps = np.ptp(self.levels, axis=0) / (2 * len(self.levels))
         up, down = (self.holding_at(y[..., None, :] + side * np.diag(steps)) for side in (1, -1))
@@ -77,11 +132,19 @@ class Tables:
 
     @cached_property
     def is_straight(self) -> bool:
-        """Whether the plant is linear. The rows of a table that etaloop made are evenly spaced."""
-        bends = ((self.efforts, 2), (self.holding, 2), (self.strength, 1))
+        """Whether the plant is linear."""
+        levels = self.levels[:, self.paired]
+        lines = ((self.inputs, self.efforts), (levels, self.holding))
+        slopes = (np.diff(values, axis=0) / np.diff(points, axis=0) for points, values in lines)
+        least = np.abs(self.holding).max(axis=0) / np.ptp(levels, axis=0)  # for a slope that is all rounding
         return all(
-            (np.abs(np.diff(t, order, axis=0)) <= _STRAIGHT * np.abs(t).max()).all() for t, order in bends
+            (np.ptp(table, axis=0) <= _STRAIGHT * (np.abs(table).max(axis=0) + floor)).all()
+            for table, floor in zip((*slopes, self.strength), (0.0, least, 0.0), strict=True)
         )
+
+
+def leads_of(paired: tuple[int, ...]) -> list[int]:
+    return [i for i, j in enumerate(paired) if paired.index(j) == i]
 
 
 def _carried_on(table: Array) -> Array:

@@ -33,6 +33,7 @@ class Brief:
     input_names: tuple[str, ...] = ()
     output_names: tuple[str, ...] = ()  # of the held ones
     outputs: AllOutputs | None = None  # once `limits` and the record have been cut down to the held ones
+    whole: Limits | None = None  # `limits` before that
 
     @cached_property
     def units(self) -> Units:
@@ -62,12 +63,13 @@ class SurveyRecord:
     tripped: bool = False
     joins: tuple[int, ...] = ()  # rows that do not follow the row before
     loads: Array | None = None  # in their spreads
+    whole: Array | None = None  # y, once that has been cut down to the held outputs
 
     def since(self, row: int) -> "SurveyRecord":
         joins = tuple(join - row for join in self.joins if join > row)
         began, ended = (max(index - row, 0) for index in (self.began, self.ended))
-        loads = None if self.loads is None else self.loads[row:]
-        return SurveyRecord(self.u[row:], self.y[row:], began, ended, self.tripped, joins, loads)
+        others = (None if part is None else part[row:] for part in (self.loads, self.whole))
+        return SurveyRecord(self.u[row:], self.y[row:], began, ended, self.tripped, joins, *others)
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,7 @@ def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...], last: F
     facts = {
         "method": "auto",
         "order": found.model.order,
-        "dead_time": [found.model.delay] * len(paired),
+        "dead_time": plant.delay[plant.roles.held].min(axis=0),
         "closed_loop": True,
         "curves": [term.name.lower() for term in list(Term)[1:] if curves.terms[:, term].any()],
         "samples": len(readings.u),

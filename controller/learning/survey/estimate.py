@@ -51,7 +51,7 @@ def estimate(
     independent, loads = float(weight.sum() / np.sqrt(readings.beat)), readings.loads[first:]
     course = readings.course[first:] - readings.course[first]
     data = Data(u[first:], y[first:], course, weight[first:], independent, loads)
-    no_terms = np.zeros((m, len(Term) + m + len(LoadTerm) * loads.shape[1]))
+    no_terms = np.zeros((m, len(Term) + y.shape[1] + len(LoadTerm) * loads.shape[1]))
     straight = Curves(no_terms, paired, np.array([counted.min(0), counted.max(0)]), y[0])
     reversible = ((units.u_min < units.u_safe) & (units.u_safe < units.u_max)).any()
     terms = detail.terms + (_FRICTION if reversible else ())

@@ -42,12 +42,12 @@ class Readings(NamedTuple):
 
 
 def of_held(record: SurveyRecord, brief: Brief) -> tuple[SurveyRecord, Brief]:
-    """All that follows sees the held outputs, and the loads apart from them."""
+    """All that follows sees the held outputs, and the others apart from them."""
     roles, known = brief.limits.roles, np.isfinite(record.y).all(axis=1).any()
     y = np.column_stack([filled(column) for column in record.y.T]) if known else np.zeros_like(record.y)
     outputs = AllOutputs.of(y, roles)
-    record = replace(record, y=record.y[:, roles.held], loads=outputs.loads(y))
-    return record, replace(brief, limits=brief.limits.of_held, outputs=outputs)
+    record = replace(record, y=record.y[:, roles.held], loads=outputs.loads(y), whole=record.y)
+    return record, replace(brief, limits=brief.limits.of_held, outputs=outputs, whole=brief.limits)
 
 
 def cleaned(record: SurveyRecord, units: Units) -> Readings:

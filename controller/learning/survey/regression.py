@@ -8,6 +8,7 @@ That error hardly feels the static curve, so the fit also keeps small the load t
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from itertools import cycle
 
 import numpy as np
 import scipy  # scipy.signal loads when first used, which the supervisor is spared
@@ -68,7 +69,7 @@ class Data:
 class Fit:
     curves: Curves
     free: Places  # the terms of the curves that are fitted
-    delay: int
+    delay: Array | int  # outputs x inputs, or one for all paths
     rows: Array  # for each output: A's coefficients from δ¹ on, B's for each input, C's, and its first state
     order: int
     drift: int = 1
@@ -94,10 +95,10 @@ class Fit:
 
     def polynomials(self) -> tuple[Array, Array, Array]:
         """(a, b, c): the coefficients from δ⁰ on, without the leading 1 of A and C."""
-        n, m = self.order, len(self.rows)
-        a = np.zeros((m, n))
+        n, m = self.order, len(self.curves.paired)
+        a = np.zeros((len(self.rows), n))
         a[:, 1:] = self.rows[:, : n - 1]
-        return a, self.rows[:, n - 1 : n - 1 + m * n].reshape(m, m, n), self.rows[:, self.of_c]
+        return a, self.rows[:, n - 1 : n - 1 + m * n].reshape(-1, m, n), self.rows[:, self.of_c]
 
 
 @cache
@@ -137,9 +138,14 @@ def transients(c: Array, length: int) -> Array:
     return differences(scipy.signal.lfilter([1.0], denominator(c), np.eye(1, length)[0]), len(c) - 1)
 
 
-def forces(curves: Curves, delay: int, data: Data) -> Array:
-    acting = data.u[np.maximum(np.arange(len(data.u)) - delay, 0)] if delay else data.u
-    force = curves.force(curves.effort(acting), data.y, data.motion)
+def delayed(u: Array, delay: Array | int) -> Array:
+    """`delay` may have a value for each column."""
+    rows = np.maximum(np.arange(len(u))[:, None] - np.asarray(delay, dtype=int), 0)
+    return np.take_along_axis(u, rows, axis=0) if np.any(delay) else u
+
+
+def forces(curves: Curves, delay: Array | int, data: Data) -> Array:
+    force = curves.force(curves.effort(delayed(data.u, delay)), data.y, data.motion)
     for i, j in np.argwhere(curves.load_terms[:, :, : LoadTerm.PACE].any(axis=2)) if data.loads.size else ():
         (gain, trailing, pace), d = curves.load_terms[i, j], data.loads[:, j]
         followed = d[0] + scipy.signal.lfilter([0.0, pace], [1.0, pace - 1], d - d[0])
@@ -163,12 +169,14 @@ class _Errors:
     """A fit's errors on the data, and their slopes. What acts on them linearly is solved for at once."""
 
     def __init__(self, fit: Fit, data: Data) -> None:
-        self._data, self._force = data, forces(fit.curves, fit.delay, data)
+        # Each output feels the forces after its own delays, but mostly all share one.
+        self._data, self._delays = data, np.atleast_1d(fit.delay)
+        self._forces = np.array([forces(fit.curves, delay, data) for delay in self._delays])
         n, rows, self._c = fit.order, fit.rows.copy(), fit.polynomials()[2]
         self._regressors, self._errors = [], []
         linear = np.delete(np.arange(rows.shape[1]), fit.of_c)
-        for row, c, y in zip(rows, self._c, data.course.T, strict=True):
-            filtered = bank(np.vstack([y, self._force.T]), c, n)
+        for row, c, y, force in zip(rows, self._c, data.course.T, cycle(self._forces), strict=False):
+            filtered = bank(np.vstack([y, force.T]), c, n)
             by_force = -filtered[:n, 1:].transpose(1, 0, 2).reshape(-1, len(y))
             slopes = np.vstack([filtered[1:n, 0], by_force, transients(c, len(y))])
             errors = filtered[n, 0] + row[linear] @ slopes
@@ -179,7 +187,7 @@ class _Errors:
             self._regressors.append((slopes[: -len(c)], slopes[-len(c) :]))
         self._sizes = np.array([huber_size(errors, data.weight) for errors in self._errors])
         self.fit = replace(fit, rows=rows)
-        self._loads = self._loads_under(self._force[None])[0]
+        self._loads = self._loads_under(self._forces[:, None])[0]
         self._load_size = np.sqrt(HARMLESS_LOAD**2 + (self._loads**2).sum(axis=0))
         self.cost = float(np.log(self._sizes).sum() + LOAD_WEIGHT * np.log(self._load_size).sum())
 
@@ -188,24 +196,29 @@ class _Errors:
         return replace(self.fit, deviation=deviation, cost=self.cost)
 
     def _loads_under(self, forces: Array) -> Array:
-        """forces x spells x inputs: what must be added to each force to explain the outputs, on average."""
+        """cases x spells x leads: what must be added to each force to explain the outputs, on average.
+
+        `forces` is delays x cases x rows x inputs.
+        """
         (a, b, _), n, spells = self.fit.polynomials(), self.fit.order, self._data.spells.T
-        moved = differences(self._data.course.T, n) @ spells
-        pushed = differences(forces.transpose(0, 2, 1), n)[:n] @ spells
-        unexplained = moved[n] + np.einsum("jk,kjs->js", a, moved[:n]) - np.einsum("jik,kfis->fjs", b, pushed)
-        usual_change = np.diff(forces, axis=1).std(axis=1, keepdims=True)
-        return np.asarray((np.linalg.inv(b[:, :, 0]) @ unexplained).transpose(0, 2, 1) / usual_change)
+        moved, leads = differences(self._data.course.T, n) @ spells, self.fit.curves.leads
+        pushed = differences(forces.transpose(0, 1, 3, 2), n)[:n] @ spells
+        unexplained = (
+            moved[n] + np.einsum("jk,kjs->js", a, moved[:n]) - np.einsum("jik,kjfis->fjs", b, pushed)
+        )
+        usual_change = np.diff(forces[0][..., leads], axis=1).std(axis=1, keepdims=True)
+        return np.asarray((np.linalg.inv(b[:, leads, 0]) @ unexplained).transpose(0, 2, 1) / usual_change)
 
     def normal_equations(self) -> tuple[Array, Array]:
         fit, data, n = self.fit, self._data, self.fit.order
-        moved = np.array([self._nudged(place) for place in fit.free])
-        nudged = (moved - self._force).sum(axis=2) / _NUDGE  # a term moves only its own input's
+        moved = np.array([[self._nudged(place, delay) for place in fit.free] for delay in self._delays])
+        nudged = (moved - self._forces[:, None]).sum(axis=3) / _NUDGE  # a term moves only its own input's
         size, width = len(fit.parameters), fit.rows.shape[1]
         curvature, gradient, b = np.zeros((size, size)), np.zeros(size), fit.polynomials()[1]
         for j, (e, c, (known, start)) in enumerate(zip(self._errors, self._c, self._regressors, strict=True)):
             by_c = -differences(scipy.signal.lfilter([1.0], denominator(c), e), len(c))[:-1]
             numerators = b[j, [i for i, _ in fit.free]]
-            by_terms = -np.einsum("ti,itk->tk", numerators, bank(nudged, c, n)[:n])
+            by_terms = -np.einsum("ti,itk->tk", numerators, bank(nudged[j % len(nudged)], c, n)[:n])
             slopes = np.vstack([known, by_c, start, by_terms])
             weighted = slopes * (_huber_weight(e, data.weight) / self._sizes[j] ** 2)
             places = np.r_[j * width : (j + 1) * width, fit.rows.size : size]
@@ -218,20 +231,25 @@ class _Errors:
         share = data.readings / data.weight.sum()
         return share * curvature, share * gradient
 
-    def _nudged(self, place: tuple[int, int]) -> Array:
+    def _nudged(self, place: tuple[int, int], delay: Array | int) -> Array:
         """The forces, with one term of the curves a little larger."""
         terms = self.fit.curves.terms.copy()
         terms[place] += _NUDGE
-        return forces(replace(self.fit.curves, terms=terms), self.fit.delay, self._data)
+        return forces(replace(self.fit.curves, terms=terms), delay, self._data)
+
+
+def stabilised(c: Array) -> Array:
+    """With each root mirrored into the unit circle, and none too slow."""
+    poles = 1 + polyroots(np.append(c, 1.0))
+    if (size := np.abs(poles)).max() <= _SLOWEST_POLE:
+        return c
+    poles *= np.minimum(np.minimum(size, 1 / np.maximum(size, 1e-9)), _SLOWEST_POLE) / (size + 1e-300)
+    return np.asarray(np.poly(poles - 1).real[:0:-1])
 
 
 def _with_stable_predictor(fit: Fit) -> Fit:
     rows = fit.rows.copy()
-    for row, c in zip(rows, fit.polynomials()[2], strict=True):
-        poles = 1 + polyroots(np.append(c, 1.0))
-        if (size := np.abs(poles)).max() > _SLOWEST_POLE:
-            poles *= np.minimum(np.minimum(size, 1 / np.maximum(size, 1e-9)), _SLOWEST_POLE) / (size + 1e-300)
-            row[fit.of_c] = np.poly(poles - 1).real[:0:-1]
+    rows[:, fit.of_c] = [stabilised(c) for c in fit.polynomials()[2]]
     return replace(fit, rows=rows)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from math import log
 
 import numpy as np
@@ -14,6 +15,8 @@ from protocol.arrays import Array
 
 HIGHEST_ORDER = 4
 DELAYS = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 44, 56, 72, 90)
+MOST_LATER = 100  # ticks by which all the paths together may trail the quickest: each is a state
+OWN_DELAY_GAIN = 0.05  # of the error's variance, which a path's own delay must take off a first guess
 LEAST_GAIN = 0.005  # of the error's variance, for each parameter: a long record shows flaws that do no harm
 CANCELLED = 0.15  # of a pole's distance from 1: a zero this near cancels it
 SLOW_ZERO, SLOW_ZERO_PRICE = 0.06, 0.1  # per tick; and the share of the error's variance that it must explain
@@ -26,6 +29,7 @@ _FIRST_TREND = 0.02  # per tick: how fast a load's trend is first taken to chang
 _FIRST_DEAD_BANDS = (0.05, 0.2)
 _FITTED = (LoadTerm.GAIN, LoadTerm.TRAILING)
 _LOAD_PACES = (0.4, 1.0, 0.12, 0.04, 0.012)  # the first is assumed while the rest of the model is sought
+_OF_ANY_INPUT = (Term.STRENGTH_SLOPE, Term.STRENGTH_CURVATURE, Term.INPUT_CURVATURE, Term.DEAD_BAND)
 _NEEDS = {Term.INFLECTION: Term.CURVATURE, Term.STRENGTH_CURVATURE: Term.STRENGTH_SLOPE}
 
 
@@ -36,11 +40,11 @@ def best_fit(
 
     With `last`, a fit to other rows of the same plant, the search starts from its curves, and is far quicker.
     """
-    m, orders = len(straight.paired), range(1, highest_order + 1)
-    free = tuple((i, k) for i in range(m) for k in (Term.OFFSET, *range(len(Term), len(Term) + m)))
+    leads, orders = straight.leads, range(1, highest_order + 1)
+    free = tuple((i, k) for i in leads for k in (Term.OFFSET, *range(len(Term), len(Term) + len(leads))))
     for load in data.varied_loads:
         straight.terms[:, straight.load_column(load, LoadTerm.PACE)] = _LOAD_PACES[0]
-        free += tuple((i, straight.load_column(load, term)) for i in range(m) for term in _FITTED)
+        free += tuple((i, straight.load_column(load, term)) for i in leads for term in _FITTED)
     best = last and _improved(_resumed(last, data, straight, free, terms, orders), data, terms)
     if best is not None and _score(best, data) < np.inf:
         # An early mode may stand in for the curves, so in the end the order below is sought in full.
@@ -93,14 +97,19 @@ def _improved(fit: Fit, data: Data, terms: tuple[Term, ...]) -> Fit:
 
 
 def _with_best_delay(fit: Fit, data: Data) -> Fit:
-    for direction in (-1, 1):
-        while 0 <= (delay := fit.delay + direction * (1 + fit.delay // 12)) <= DELAYS[-1]:
+    """Paths that share a delay are moved together."""
+    for paths, direction in product([np.equal(fit.delay, one) for one in np.unique(fit.delay)], (-1, 1)):
+        while _is_possible(delay := fit.delay + paths * direction * (1 + np.asarray(fit.delay) // 12)):
             moved = refined(replace(fit, delay=delay), data)
             # A longer delay must earn its states.
             if not _score(moved, data) + direction < _score(fit, data):
                 break
             fit = moved
     return fit
+
+
+def _is_possible(delay: Array) -> bool:
+    return bool(delay.min() >= 0 and delay.max() <= DELAYS[-1] and (delay - delay.min()).sum() <= MOST_LATER)
 
 
 def _climbed(fit: Fit, data: Data, changes: Callable[[Fit], Iterable[Fit]]) -> Fit:
@@ -122,8 +131,8 @@ def _best_of(fits: list[Fit], data: Data) -> Fit:
 
 def _score(fit: Fit, data: Data) -> float:
     """Schwarz's criterion, with a floor under the price of a parameter. Lower is better."""
-    m = len(fit.rows)
-    parameters = m * ((m + 2) * fit.order + fit.drift) + 2 * len(fit.free)
+    (h, m, n), own_delays = fit.polynomials()[1].shape, len(np.unique(fit.delay)) - 1
+    parameters = h * ((m + 2) * n + fit.drift) + 2 * len(fit.free) + own_delays
     score = 2 * data.readings * fit.cost + parameters * max(log(data.readings), LEAST_GAIN * data.readings)
     usable = np.isfinite(score) and fit.information is not None
     return score + data.readings * _suspicion(fit) if usable else np.inf
@@ -136,72 +145,98 @@ def _suspicion(fit: Fit) -> float:
     rises = np.diff(curves.holding(np.linspace(curves.extent[0], curves.extent[1], _CURVE_POINTS)), axis=0)
     price = TURNING_PRICE * ((rises.min(axis=0) < 0) & (rises.max(axis=0) > 0)).sum()
     # A slow zero, and more so one on top of a pole, is mostly a disturbance that passes for a mode.
-    for i, j in enumerate(fit.curves.paired):
-        restoring = fit.curves.terms[i, len(Term) + j] * b[j, i]
-        poles, zeros = np.roots(np.r_[1.0, (a[j] + restoring)[::-1]]), np.roots(b[j, i, ::-1])[:, None]
-        cancelled = np.abs(zeros - poles) < CANCELLED * np.minimum(np.abs(poles), 1) + LEAK
-        if cancelled.any() or (np.abs(zeros) < LEAK).any():
+    for i in curves.leads:
+        j = curves.paired[i]
+        poles = np.roots(np.r_[1.0, (a[j] + curves.slopes[i, j] * b[j, i])[::-1]])
+        # One input's zeros may well hide the lags of another.
+        own = [np.roots(path[::-1])[:, None] for path in b[j, np.equal(curves.paired, j)]]
+        near = CANCELLED * np.minimum(np.abs(poles), 1) + LEAK
+        cancelled = np.all([(np.abs(zeros - poles) < near).any(axis=0) for zeros in own], axis=0)
+        if cancelled.any() or any((np.abs(zeros) < LEAK).any() for zeros in own):
             return np.inf
-        price += SLOW_ZERO_PRICE * (np.abs(zeros) < SLOW_ZERO).sum()
+        price += SLOW_ZERO_PRICE * min((np.abs(zeros) < SLOW_ZERO).sum() for zeros in own)
         price += UNSTABLE_PRICE * (np.abs(1 + poles) > RUNS_AWAY).any()
     return float(price)
 
 
 def _first_guesses(data: Data, curves: Curves, free: Places, n: int) -> list[Fit]:
-    """Least squares of order n behind fixed filters: the two best delays, each behind its best filter."""
-    length, m = data.y.shape
-    found: dict[int, tuple[float, Array, Array]] = {}
-    delays = [delay for delay in DELAYS if delay <= length / 4]
+    """Least squares of order n behind fixed filters: the two best delays, each behind its best filter.
+
+    Before them comes a guess with a delay for each path, if that is clearly better.
+    """
+    length, m = data.u.shape
+    delays = np.array([delay for delay in DELAYS if delay <= length / 4])
     pushes = np.hstack([forces(curves, delay, data) for delay in delays]).T
     levels = np.column_stack([data.y - data.y[0], np.ones(length), data.loads - data.loads[0]]).T
+    found: dict[int | None, tuple[float, Array | int, Array, Array]] = {}
+
+    def note(key: int | None, chosen: Array | int, solved: list[tuple[float, Array]], c: Array) -> None:
+        sizes, values = zip(*solved, strict=True)
+        if key not in found or np.prod(sizes) < found[key][0]:
+            found[key] = np.prod(sizes), delays[chosen], np.array(values), c
+
     for bandwidth in _BANDWIDTHS:
         c = np.poly([-bandwidth] * n + [-_LOAD_SHARE * bandwidth])[:0:-1].astype(float)
         by_force = -bank(pushes, c, n)[:n].transpose(1, 0, 2).reshape(-1, length)
-        shared = np.vstack([transients(c, length), bank(levels, c, n)[0]])
-        solved = []
+        shared, solvers = np.vstack([transients(c, length), bank(levels, c, n)[0]]), []
+        columns = n - 1 + len(shared) + np.arange(len(by_force)).reshape(-1, m, n)
         for own in bank(data.course.T, c, n).transpose(1, 0, 2):
             rows = np.vstack([own[1:n], shared, by_force, own[n]])
-            gram, common = (rows * data.weight) @ rows.T, n - 1 + len(shared)
-            used = (np.r_[:common, first : first + m * n] for first in range(common, len(rows) - 1, m * n))
-            solved.append([_least_squares(gram, columns) for columns in used])
-        for delay, (sizes, values) in zip(
-            delays, (zip(*each, strict=True) for each in zip(*solved, strict=True)), strict=True
-        ):
-            if delay not in found or np.prod(sizes) < found[delay][0]:
-                found[delay] = np.prod(sizes), np.array(values), c
-    ranked = sorted(found, key=lambda delay: found[delay][0])[:2]
-    return [_as_fit(data, Fit(curves, free, delay, np.zeros(0), n), *found[delay][1:]) for delay in ranked]
+            solvers.append(partial(_least_squares, (rows * data.weight) @ rows.T, columns))
+        for k in range(len(delays)):
+            note(k, k, [solve(np.full(m, k)) for solve in solvers], c)
+        if m > 1:
+            best = min(range(len(delays)), key=lambda k: found[k][0])
+            chosen = np.array([own_delays(solve, np.full(m, best), len(delays)) for solve in solvers])
+            if np.ptp(chosen) and _is_possible(delays[chosen]):
+                note(None, chosen, [solve(row) for solve, row in zip(solvers, chosen, strict=True)], c)
+    ranked = sorted(found.values(), key=lambda one: one[0])[: 2 + (None in found)]
+    return [_as_fit(data, Fit(curves, free, one[1], np.zeros(0), n), *one[2:]) for one in ranked]
 
 
-def _least_squares(gram: Array, used: np.ndarray) -> tuple[float, Array]:
-    """(the square of what is left, the factors) when those rows are added to the last."""
+def own_delays(solve: Callable[[Array], tuple[float, Array]], chosen: Array, count: int) -> Array:
+    """For each input, which of `count` delays suits one output best. They are moved one at a time."""
+    for i in (*range(len(chosen)), *range(len(chosen) - 1)):
+        trials = np.where(np.arange(len(chosen)) == i, np.arange(count)[:, None], chosen)
+        sizes = [solve(trial)[0] for trial in trials]
+        chosen = trials[np.argmin(sizes)] if min(sizes) < (1 - OWN_DELAY_GAIN) * sizes[chosen[i]] else chosen
+    return chosen
+
+
+def _least_squares(gram: Array, columns: np.ndarray, chosen: Array) -> tuple[float, Array]:
+    """(the square of what is left, the factors) when rows are added to the last.
+
+    They are those before `columns`, which is delays x inputs x n, and those of each input's `chosen` delay.
+    """
+    used = np.r_[: columns.min(), columns[chosen, np.arange(len(chosen))].ravel()]
     factors = -damped_step(gram[used][:, used], gram[used, -1])
     return max(gram[-1, -1] + factors @ gram[used, -1], 1e-150), factors
 
 
 def _as_fit(data: Data, blank: Fit, values: Array, c: Array) -> Fit:
     """The regression let the outputs, a constant and the loads act directly, and not through B."""
-    m, n = len(values), blank.order
-    a, start, direct, b = np.split(values, np.cumsum([n - 1, n + 1, m + 1 + data.loads.shape[1]]), axis=1)
-    b = b.reshape(m, m, n)
-    through_b = np.linalg.lstsq(b[:, :, 0], direct, rcond=None)[0]
-    slopes, terms = through_b[:, :m], blank.curves.terms.copy()
-    terms[:, len(Term) : len(Term) + m] += slopes
+    h, n, leads, curves = len(values), blank.order, blank.curves.leads, blank.curves
+    a, start, direct, b = np.split(values, np.cumsum([n - 1, n + 1, h + 1 + data.loads.shape[1]]), axis=1)
+    b, through_b = b.reshape(h, -1, n), np.zeros((len(curves.paired), direct.shape[1]))
+    through_b[leads] = np.linalg.lstsq(b[:, leads, 0], direct, rcond=None)[0]
+    slopes, terms = through_b[:, :h], curves.terms.copy()
+    terms[:, len(Term) : len(Term) + h] += slopes
     for load in data.varied_loads:
-        terms[:, blank.curves.load_column(load, LoadTerm.GAIN)] -= through_b[:, m + 1 + load]
-        terms[:, Term.OFFSET] -= through_b[:, m + 1 + load] * data.loads[0, load]
-    terms[:, Term.OFFSET] += through_b[:, m] - slopes @ data.y[0]
+        terms[:, curves.load_column(load, LoadTerm.GAIN)] -= through_b[:, h + 1 + load]
+        terms[:, Term.OFFSET] -= through_b[:, h + 1 + load] * data.loads[0, load]
+    terms[:, Term.OFFSET] += through_b[:, h] - slopes @ data.y[0]
     a = a - np.einsum("jik,ij->jk", b[:, :, 1:], slopes)
-    rows = np.hstack([a, b.reshape(m, -1), np.tile(c, (m, 1)), start])
-    return replace(blank, curves=replace(blank.curves, terms=terms), rows=rows)
+    rows = np.hstack([a, b.reshape(h, -1), np.tile(c, (h, 1)), start])
+    return replace(blank, curves=replace(curves, terms=terms), rows=rows)
 
 
 def _with_term(fit: Fit, term: int, value: float | None, fitted: bool = True) -> Fit:
-    """With the term at `value` on every input, or with None taken out."""
+    """With the term at `value` on every input that can have it, or with None taken out."""
     terms = fit.curves.terms.copy()
-    terms[:, term] = value or 0.0
+    inputs = list(range(len(terms))) if term in _OF_ANY_INPUT else fit.curves.leads
+    terms[inputs, term] = value or 0.0
     free = tuple(place for place in fit.free if place[1] != term)
-    free += tuple((i, term) for i in range(len(terms)) if fitted and value is not None)
+    free += tuple((i, term) for i in inputs if fitted and value is not None)
     return replace(fit, curves=replace(fit.curves, terms=terms), free=free)
 
 
