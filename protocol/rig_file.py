@@ -135,6 +135,8 @@ class RegulationTable(Table):
     setpoint_min: Numbers | None = None
     setpoint_max: Numbers | None = None
     setpoint_rate: Bounds | None = None
+    keep_min: Bounds | None = None
+    keep_max: Bounds | None = None
     speed: float = Field(default=1.0, ge=SPEEDS[0], le=SPEEDS[1])
     blend: int = Field(default=0, ge=0, le=1_000_000)
 

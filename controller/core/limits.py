@@ -19,9 +19,18 @@ class Limits:
     y_max: Array
     roles: Roles = field(default_factory=Roles)
     working_range: Array | None = None  # 2 x the held outputs
+    keep_min: Array = field(
+        default_factory=lambda: np.zeros(0)
+    )  # what the governor keeps to; ±inf if left out
+    keep_max: Array = field(default_factory=lambda: np.zeros(0))
+    # Whether the rig file gives each. One that it does not makes room for a held output's setpoint.
+    keep_written: tuple[bool, bool] = (True, True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "roles", self.roles.sized(len(self.y_min)))
+        for name, none in (("keep_min", -np.inf), ("keep_max", np.inf)):
+            if len(getattr(self, name)) != len(self.y_min):
+                object.__setattr__(self, name, np.full(len(self.y_min), none))
 
     @classmethod
     def of_inputs(cls, u_min: Array, u_max: Array, roles: Roles) -> "Limits":
@@ -33,7 +42,20 @@ class Limits:
     def of_held(self) -> "Limits":
         """As if the held outputs were the only ones."""
         held = self.roles.held
-        return replace(self, y_min=self.y_min[held], y_max=self.y_max[held], roles=self.roles.of(held))
+        parts = {name: getattr(self, name)[held] for name in ("y_min", "y_max", "keep_min", "keep_max")}
+        return replace(self, **parts, roles=self.roles.of(held))
+
+    def unkept(self, setpoints: Array) -> str | None:
+        """Why the rig cannot be led to a setpoint, or to one in rows of them, with the remedy."""
+        held, rows = self.of_held, np.atleast_2d(setpoints)
+        sides = (("keep_min", held.keep_min, -1), ("keep_max", held.keep_max, 1))
+        for (key, keep, outwards), written in zip(sides, self.keep_written, strict=True):
+            for row, j in np.argwhere(written & (outwards * (rows - keep) > 0)):
+                return (
+                    f"the setpoint {rows[row, j]:g} for output {self.roles.held[j] + 1} is beyond "
+                    f"regulation.{key} = {keep[j]:g}, which the controller keeps to. Choose one inside it."
+                )
+        return None
 
     @cached_property
     def y_span(self) -> Array:

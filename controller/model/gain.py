@@ -42,6 +42,7 @@ class Gain:
     schedule: Schedule | None = None
     plant: Plant | None = None
     rig: dict[str, Any] | None = None  # the record of the rig that it is for, in plain JSON values
+    keep: Array | None = None  # 2 x p: a survey's keep limits, in place of the rig's. No file has them.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "roles", self.roles.sized(len(self.y0)))
@@ -126,7 +127,8 @@ def shifted(gain: Gain, by: Array) -> Gain:
         learned = None if plant.learned_range is None else plant.learned_range + by[gain.roles.held]
         plant = replace(plant, tables=tables, learned_range=learned)
         schedule = schedule and replace(schedule, tables=tables)
-    return replace(gain, y0=gain.y0 + by, schedule=schedule, plant=plant)
+    keep = None if gain.keep is None else gain.keep + by
+    return replace(gain, y0=gain.y0 + by, schedule=schedule, plant=plant, keep=keep)
 
 
 def same_internal_model(a: Gain, b: Gain) -> bool:

@@ -23,7 +23,7 @@ MAX_FILE_BYTES, MAX_LISTS = 16 * 2**20, 200_000
 
 def gain_to_dict(gain: Gain) -> dict[str, Any]:
     """The content of a gain file."""
-    content = {"format": FORMAT} | content_of(gain)
+    content = {"format": FORMAT} | content_of(replace(gain, keep=None))
     content["C"] = gain.C if gain.plant else None
     content["evidence"] = gain.evidence or None
     content["roles"] = None if gain.roles.all_held else gain.roles.names

@@ -30,10 +30,9 @@ from protocol.rig_file import ExcitationTable
 
 def limits_of(rig: Rig, channels: Channels) -> Limits:
     y_min, y_max = travel(channels.y_min, channels.y_max, channels.roles)
-    step = rig.u_rate * rig.period
-    return Limits(
-        rig.u_min, rig.u_max, rig.u_safe, step, y_min, y_max, channels.roles, channels.working_range
-    )
+    inputs, table = (rig.u_min, rig.u_max, rig.u_safe, rig.u_rate * rig.period), rig.file.regulation
+    keep = channels.keep_min, channels.keep_max, (table.keep_min is not None, table.keep_max is not None)
+    return Limits(*inputs, y_min, y_max, channels.roles, channels.working_range, *keep)
 
 
 def levels_of(rig: Rig) -> Levels | None:
