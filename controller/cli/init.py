@@ -19,6 +19,10 @@ def _values(text: str) -> Any:
     return typer.Option(help=f"{text} One value, or one per channel with commas between.", metavar="V")
 
 
+def _words(text: str) -> Any:
+    return typer.Option(help=f"{text} With commas between, in the plant's order.", metavar="LIST")
+
+
 def command(
     context: typer.Context,
     rig: Annotated[Path, typer.Argument(help="The rig file to write.", readable=False)] = Path("rig.toml"),
@@ -26,13 +30,18 @@ def command(
     endpoint: Annotated[str | None, typer.Option(help="The ZeroMQ endpoint of a plant.")] = None,
     baud: Annotated[int | None, typer.Option(help="Tried first, before the usual rates.", min=300)] = None,
     period: Annotated[str | None, typer.Option(help="Seconds between samples.", metavar="S")] = None,
+    inputs: Annotated[str | None, _words("A name for each input.")] = None,
+    outputs: Annotated[str | None, _words("A name for each output.")] = None,
+    roles: Annotated[str | None, _words("For each output: held, free, disturbance or monitor.")] = None,
     u_min: Annotated[str | None, _values("The least input.")] = None,
     u_max: Annotated[str | None, _values("The greatest input.")] = None,
     u_safe: Annotated[str | None, _values("The input that makes the rig safe.")] = None,
     y_min: Annotated[str | None, _values("The output below which to fault.")] = None,
     y_max: Annotated[str | None, _values("The output above which to fault.")] = None,
-    setpoint_min: Annotated[str | None, _values("The least setpoint that you will use.")] = None,
-    setpoint_max: Annotated[str | None, _values("The greatest setpoint that you will use.")] = None,
+    setpoint_min: Annotated[str | None, _values("The least setpoint of the held outputs.")] = None,
+    setpoint_max: Annotated[str | None, _values("The greatest setpoint of the held outputs.")] = None,
+    keep_min: Annotated[str | None, _values("What the controller keeps the output above, or none.")] = None,
+    keep_max: Annotated[str | None, _values("What the controller keeps the output below, or none.")] = None,
     u0: Annotated[str | None, _values("The input to explore around.")] = None,
     amplitude: Annotated[str | None, _values("The size of the test signal.")] = None,
     trusted_network: Annotated[bool, typer.Option("--trusted-network", help="Go beyond loopback.")] = False,

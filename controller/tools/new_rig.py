@@ -10,9 +10,12 @@ from typing import Any
 from controller.runtime.supervisor.plant_claim import claim_address
 from drivers.link import LinkSettings, PlantInfo
 from drivers.zmq_link import ZmqLink
+from protocol.channels import channels_of
 from protocol.endpoints import ipc_path, is_local, resolve_endpoint
 from protocol.errors import BadInput
 from protocol.platforms import is_linux, require_linux
+from protocol.rig_file import RigFile
+from protocol.schema import parse_toml, validate
 
 Found = tuple[dict[str, Any], PlantInfo]  # the keys of [plant], and what the plant said
 
@@ -28,6 +31,11 @@ baud = ?
 endpoint = ?
 trusted_network = ?              # no encryption
 
+[channels]
+inputs = ?
+outputs = ?
+roles = ?                        # only a held output has a setpoint
+
 [limits]
 u_min = ?
 u_max = ?
@@ -40,6 +48,8 @@ bad_samples = 2                  # bad readings in a row that are bridged; one m
 [regulation]
 setpoint_min = ?                 # etaloop learns this whole range
 setpoint_max = ?
+keep_min = ?                     # the controller keeps each output inside these
+keep_max = ?
 speed = ?                        # above 1 is brisker
 
 [excitation]
@@ -95,7 +105,14 @@ def rig_text(answers: dict[str, Any], outputs: int) -> str:
     def filled(line: re.Match[str]) -> str:
         key, comment = line.groups()
         value = answers.get(key) or examples.get(key)
-        text = f"{key} = {json.dumps(value, ensure_ascii=False)}".replace("Infinity", "inf")
+        is_numbers = isinstance(value, list) and all(isinstance(item, float) for item in value)
+        text = f"{key} = {value if is_numbers else json.dumps(value, ensure_ascii=False)}"  # JSON has no inf
         return f"{text:<32} {comment}".rstrip() + "\n" if answers.get(key) else f"# {text}\n" if value else ""
 
     return re.sub(r"(?m)^\[\w+\]\n\n", "", re.sub(r"(?m)^(\w+) = \? *(.*)\n", filled, _RIG))
+
+
+def check_channels(answers: dict[str, Any], inputs: int, outputs: int) -> None:
+    """Raises BadInput for what the daemon would refuse in the answers so far."""
+    stand_ins = {"period": [1.0], "driver": "zmq", "u_min": [0.0] * inputs, "u_max": [1.0] * inputs}
+    channels_of(validate(RigFile, parse_toml(rig_text(stand_ins | answers, outputs))), outputs)
