@@ -10,8 +10,9 @@ import numpy as np
 
 from controller.core.controller import Controller
 from controller.core.excitation import Exploration
+from controller.core.governor import Governor
 from controller.core.limits import Limits
-from controller.core.linear_filter import FLUSH_EVERY, doubles
+from controller.core.linear_filter import FLUSH_EVERY, WHOLE, doubles
 from controller.core.reference import Reference, Route
 from controller.core.script import Script
 from protocol.arrays import Array
@@ -30,6 +31,8 @@ class Tick:
         self.active = active
         self.fallback: Controller | None = None  # kept running, so that it can take over at once
         self.reference = Reference(np.array(active.target)[limits.roles.held])
+        self.governor: Governor | None = None  # the active law's
+        self.followed = doubles(np.array(self.reference.aim))  # the aim, or as near as the governor allows
         self.exploration: Exploration | Script | None = None
         self._outgoing: Controller | None = None
         self._outgoing_share = self._blend_step = 0.0
@@ -45,8 +48,15 @@ class Tick:
     def blending(self) -> bool:
         return self._outgoing is not None
 
+    @property
+    def holding(self) -> int:
+        """The keep limit that holds the rig back, as `Governor.holding` names it, or 0."""
+        return 0 if self.governor is None else self.governor.holding
+
     def step(self) -> bool:
         """Advance η by `sample`, and work out `u`. False if the law has left the finite numbers."""
+        if self.governor is not None:
+            self.governor.note(self.y)
         self.active.observe(self.sample)
         if self._outgoing is not None:
             self._outgoing.observe(self.sample)
@@ -95,8 +105,11 @@ class Tick:
             self._outgoing_share -= self._blend_step
             if self._outgoing_share < self._blend_step / 2:
                 self._outgoing = None
-        if self.reference.moving:
+        if moving := self.reference.moving:
             self.reference.advance()
+        if self.governor is not None:
+            self.governor.look(self.u)
+        if self._govern() or moving:
             self._follow()
 
     def _narrow(self) -> None:
@@ -112,8 +125,17 @@ class Tick:
         """For the next input only."""
         self.low[:], self.high[:] = self._u_min, self._u_max
 
-    def _follow(self) -> None:
+    def _govern(self) -> bool:
+        """Work out `followed`. True if that has changed."""
         aim = self.reference.aim
+        if self.governor is not None:
+            self.governor.govern(aim, self.reference.value)
+            aim = self.governor.v
+        changed, self.followed[WHOLE] = self.followed != aim, aim
+        return bool(changed)
+
+    def _follow(self) -> None:
+        aim = self.followed
         self.active.follow(aim)
         if self._outgoing is not None:
             self._outgoing.follow(aim)
@@ -124,14 +146,26 @@ class Tick:
         """Lead the reference along `route`, from `start` or from where it is."""
         if start is not None:
             self.reference = Reference(start)
+            if self.governor is not None:
+                self.governor.start_from(self.reference.value, self.u)
         self.reference.follow(route)
+        self._govern()
         self._follow()
 
-    def swap(self, active: Controller, fallback: Controller | None, blend: int = 0) -> None:
+    def swap(
+        self,
+        active: Controller,
+        fallback: Controller | None,
+        blend: int = 0,
+        governor: Governor | None = None,
+    ) -> None:
         """Change the gains. Over `blend` inputs, the old law's share falls evenly to nothing."""
         if active is not self.active:
             self._begin_blend(blend)
-        self.active, self.fallback = active, fallback
+        if governor is not None and governor is not self.governor:
+            governor.start_from(self.followed, self.u)
+        self.active, self.fallback, self.governor = active, fallback, governor
+        self._govern()
         self._follow()
 
     def _begin_blend(self, blend: int) -> None:

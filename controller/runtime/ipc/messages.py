@@ -8,6 +8,7 @@ from enum import Enum, auto
 
 from controller.core.controller import Tracking
 from controller.core.excitation import ExcitationPlan
+from controller.core.governor import GovernorPlan
 from controller.core.guard.plan import GuardPlan
 from controller.core.limits import Limits
 from controller.core.monitor.plan import MonitorPlan
@@ -100,6 +101,7 @@ class Law:
     monitor: MonitorPlan | None = None
     drivers: tuple[int, ...] | None = None  # each output's main input; None without feedback
     manual: bool = False
+    governor: GovernorPlan | None = None
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from controller.core.controller import Controller, Tracking
 from controller.core.excitation import Exploration
+from controller.core.governor import Governor
 from controller.core.guard.guard import Guard
 from controller.core.monitor.monitor import Finding, Monitor
 from controller.core.prepared import PreparedInput
@@ -35,6 +36,7 @@ class _Running:
     law: Law
     controller: Controller
     monitor: Monitor | None
+    governor: Governor | None
 
 
 class ActiveController:
@@ -202,7 +204,9 @@ class ActiveController:
             self.waiting = False
         resting_at = None if tick.active.tracks else np.array(tick.active.target)
         self._active, self._fallback = active, fallback
-        tick.swap(active.controller, fallback.controller if fallback else None, command.blend)
+        tick.swap(
+            active.controller, fallback.controller if fallback else None, command.blend, active.governor
+        )
         if (move := command.move) and (self._unmade or (move.from_output and command.row is None)):
             self._unmade = replace(move, from_output=True)
         elif move:
@@ -245,7 +249,7 @@ class ActiveController:
             twins = running if running and not self.waiting and not self._unplaced else []
             controller = self._warm(law.start, law.tracking, command.row, twins)
             monitor = Monitor(law.monitor, self._rig.limits, self._rig.left_running) if law.monitor else None
-            return _Running(law, controller, monitor)
+            return _Running(law, controller, monitor, law.governor and Governor(law.governor, controller))
 
         return started(command.law), None if command.fallback is None else started(command.fallback)
 

@@ -10,6 +10,7 @@ from controller.core.guard.plan import GuardPlan
 from controller.core.limits import Limits
 from controller.core.reference import Route
 from controller.design.conditioning import conditioned
+from controller.design.governor import plan_governor
 from controller.design.guard_plan import at_its_middle, main_inputs, plan_guard
 from controller.design.monitor_plan import plan_monitor
 from controller.design.setpoint import resting_state, state_at_rest, tracking
@@ -96,9 +97,8 @@ class Installer:
         follows = tracking(gain) if aimed.holds else None
         # A survey's model is known to be rough. Its stage has a band instead.
         monitor = None if aimed.entry.source == "survey" else plan_monitor(gain, limits)
-        return m.Law(
-            next(self._serials), start, follows, monitor, main_inputs(gain, limits), aimed is modes.manual
-        )
+        drivers, governor = main_inputs(gain, limits), plan_governor(gain, limits) if aimed.holds else None
+        return m.Law(next(self._serials), start, follows, monitor, drivers, aimed is modes.manual, governor)
 
 
 def _serial(law: m.Law | int) -> int:
