@@ -467,6 +467,10 @@ static int law_is_frozen(law_watch *w)
     REAL room = w->unseen > 0 ? AT(y_max[j]) - w->value : w->value - AT(y_min[j]);
     if (w->stuck || law_abs(w->unseen) <= law_max(visible, w->least_move)) return 0;
     if (w->unseen * AT(safe_side[j]) > 0) return reach > MISSED_SPAN * AT(span[j]) && w->held > PATIENCE;
+    /* Integral action follows a load that ramps at a constant error, so the reading stands meanwhile. */
+    int follows = INDEX(is_held[j]) && !w->pushing && law_abs(w->target - w->value) < SMALL * AT(span[j]);
+    int safe = reach <= SAFE_ROOM * (room < LARGEST / 2 ? room : AT(open_room[j]));
+    if (follows && safe && w->held <= PATIENCE) return 0;
     return (!w->resting && reach > MISSED_ROOM * room) || reach > MISSED_SPAN * AT(span[j]);
 #else
     return w->driven > RESPONSE_TIME;

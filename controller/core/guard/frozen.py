@@ -1,8 +1,11 @@
 """The rule *frozen*: a reading repeats exactly, though it has cause to change."""
 
+from math import inf
+
 from controller.core.guard.blind_model import BlindModel
 from controller.core.guard.channel import Channel
 from controller.core.guard.reading import MEMORY
+from controller.core.guard.unconfirmed import SAFE_ROOM, SMALL
 
 HOLD_MARGIN = 2.0  # times the sensor's longest known hold, before any verdict
 NOISY_TICKS = 20.0  # for which a noisy reading cannot repeat by chance
@@ -64,4 +67,10 @@ def _is_far(blind: BlindModel, c: Channel) -> bool:
     room = c.facts.high - c.reading.value if blind.unseen > 0 else c.reading.value - c.facts.low
     if blind.unseen * c.facts.safe_side > 0:
         return reach > MISSED_SPAN * c.facts.span and c.reading.held > c.plan.patience
+    # Integral action follows a load that ramps at a constant error, so the reading stands as the input moves.
+    near = c.held and abs(c.target - c.reading.value) < SMALL * c.facts.span
+    follows = near and c.feedback and not c.drive.pushing
+    safe = reach <= SAFE_ROOM * (room if room < inf else c.facts.open_room)
+    if follows and safe and c.reading.held <= c.plan.patience:
+        return False
     return (not c.drive.resting and reach > MISSED_ROOM * room) or reach > MISSED_SPAN * c.facts.span

@@ -142,6 +142,28 @@ FAILURES = [
         (400, 480),
         40,
     ),
+    S(
+        "a coarse reading stops just under its setpoint as the sun sets, and the sun comes back",
+        ROOM,
+        SURVEYED,
+        {0: {"push": Wave(0, 0.4, 288)}, 440: {"sensor": STUCK, "push": 0.2}},
+        FROZEN,
+        (440, 520),
+        peak=28,
+    ),
+    *(
+        S(
+            f"a coarse reading stops just under its setpoint, at a pole of {pole} and 1.3 times the strength",
+            lag(pole, gain, (0.0, 3.0), (-1.0, 9.0), noise=0.0, step=0.05),
+            EXACT,
+            {0: {"strength": 1.3}, 600: {"sensor": STUCK, "setpoint": setpoint}},
+            FROZEN,
+            (600, 800),
+            effort=effort,
+            peak=8.2,
+        )
+        for pole, gain, effort, setpoint in ((0.99, 0.2, 100.0, 4.3), (0.998, 0.03, 1.0, 4.1))
+    ),
     # The rule *dose*
     S("a constant input has no effect", HEATER, Constant(0.5), {0: {"strength": 0}}, NO_ANSWER, (78, 84), 20),
     S(
@@ -500,17 +522,9 @@ INNOCENT = [
             f"the sun turns a room's heater off each day, under {name}",
             ROOM,
             law,
-            {0: {"push": Wave(0, sun, 288)}},
+            {0: {"push": Wave(0, 0.4, 288)}},
         )
-        # Under a model, a sun of 0.4 that sets may hide the heater's answer: see docs/protection.md.
-        for name, law, sun in (("a model", SURVEYED, 0.3), ("a PID", ROOM_PID, 0.4))
-    ),
-    S(
-        "the sun rises as fast as the heater winds down",
-        ROOM,
-        SURVEYED,
-        {0: {"push": Wave(0, 0.4, 288)}},
-        between=(0, 420),
+        for name, law in (("a model", SURVEYED), ("a PID", ROOM_PID))
     ),
     S("noise throws a PID's input from limit to limit", replace(HOTEND, noise=3.0), Pid(0.05, 6e-4, 1.0)),
 ]
