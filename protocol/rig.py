@@ -18,7 +18,6 @@ from protocol.schema import parse_toml, validate
 _MAX_BYTES = 2**20
 _LONGEST_HOLD = 1_000_000
 ON_LEVEL = 1e-6  # of a step: as near as a rounded decimal comes to an actuator's level
-UNSURVEYED_AMPLITUDE = 0.05  # of the input's span, where a free output rules a survey out
 PAPER_METHODS = ("vi", "pi", "si")
 
 
@@ -144,8 +143,6 @@ class Rig:
                 'disturbance or monitor. Use "auto".'
             )
         half_range, self.amplitude = self.u_max / 2 - self.u_min / 2, np.zeros(self.inputs)
-        if amplitude is None and self.may_survey and "free" in (self.file.channels.roles or ()):
-            amplitude, self.has_amplitude = (UNSURVEYED_AMPLITUDE * 2 * half_range).tolist(), True
         if amplitude is not None:
             self.amplitude = self.checked_amplitude("excitation.amplitude", amplitude)
         # By default explore as near the safe input as leaves room for ξ on both sides.
@@ -165,7 +162,7 @@ class Rig:
     def surveys(self, outputs: int) -> bool:
         """Whether learning covers the working range, and not one operating point."""
         roles = self.file.channels.roles or ["held"] * outputs
-        return self.may_survey and roles.count("held") == self.inputs and "free" not in roles
+        return self.may_survey and roles.count("held") <= self.inputs
 
     def _endpoint(self, name: str, endpoint: str | None) -> str | None:
         return None if endpoint is None else resolve_endpoint(name, endpoint, self.folder)

@@ -36,6 +36,14 @@ class Roles:
         return self._having("held", "free")
 
     @cached_property
+    def free(self) -> list[int]:
+        return self._having("free")
+
+    @cached_property
+    def monitors(self) -> list[int]:
+        return self._having("monitor")
+
+    @cached_property
     def loads(self) -> list[int]:
         return self._having("disturbance")
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.core.curves import InputCurves
+from controller.core.curves import Chain, InputCurves
 from controller.core.linear_filter import WHOLE, LinearFilter, doubles
 from controller.model.gain import Gain
 from protocol.arrays import Array
@@ -35,12 +35,15 @@ def equations(gain: Gain, tracking: Tracking | None) -> tuple[Array, Array]:
         update = schedule.G1 @ eta + schedule.G2 @ np.vstack([inputs, y - centre])
         demands = -schedule.K @ (eta - schedule.rest[:, :p] @ moves @ offset)
         blocks = np.concatenate([demands, [schedule.load @ eta]]).transpose(1, 0, 2)
+        if gain.plant and gain.roles.has_free:
+            moves = gain.plant.output_slopes
     else:
         follows = tracking or Tracking(*(np.zeros((rows, len(held))) for rows in (n, m, p)))
         u0, moves = gain.u0[:, None] * one, follows.to_output
         update = gain.G1 @ eta + gain.G2 @ np.vstack([inputs - u0, y - centre]) + follows.to_state @ offset
         blocks = (u0 - gain.K @ eta + follows.to_input @ offset)[:, None]
-    return update, np.vstack([centre + gain.C @ eta, centre + moves @ offset, *blocks])
+    target = (gain.y0 - moves @ gain.setpoint)[:, None] * one + moves @ r
+    return update, np.vstack([centre + gain.C @ eta, target, *blocks])
 
 
 class Controller(LinearFilter):
@@ -70,12 +73,15 @@ class Controller(LinearFilter):
         self._known_dot, self._known = known.dot, np.zeros(len(known))
         self._ahead, self._foreseen, self._steady = doubles(self._known), [0.0] * m, [0.0] * m
         self._curves: list[InputCurves] = []
+        self._chains: list[Chain] = []
         self.demand = self._blocks
         if schedule := gain.schedule:
             now, ahead, slopes = (
                 np.split(a, m) for a in (self._readout[2 * p :], self._known, np.array(self._slopes))
             )
             self._curves = [InputCurves(schedule, i, now[i], ahead[i], slopes[i]) for i in range(m)]
+            self._chains = [Chain(schedule.tables, chain, self._curves) for chain in schedule.tables.chains]
+            self._steady = [0.0] * (schedule.rest.shape[1] - p)
             self._y, self.demand = self._signals[2 * m :], doubles(np.zeros(m))
             self._acting = self.state[n - m :] if schedule.delay else self._signals
         self._r[WHOLE] = doubles(gain.setpoint.copy())
@@ -120,6 +126,8 @@ class Controller(LinearFilter):
             while i:
                 i -= 1
                 self._steady[i] = self._curves[i].foresee(self._signals)
+            if self._chains:
+                self._share_out()
             while i < len(self._foreseen):
                 self._foreseen[i] = self._curves[i].demand(self._curves[i].ahead, self._steady)
                 i += 1
@@ -151,6 +159,14 @@ class Controller(LinearFilter):
         while i:
             i -= 1
             self._steady[i] = self._curves[i].steady(self._curves[i].now[-1])
+        if self._chains:
+            self._share_out()
         while i < m:
             self.demand[i] = self._curves[i].demand(self._curves[i].now, self._steady)
             i += 1
+
+    def _share_out(self) -> None:
+        i = len(self._chains)
+        while i:
+            i -= 1
+            self._chains[i].share_out(self._steady)

@@ -4,6 +4,7 @@ import numpy as np
 
 from controller.core.linear_filter import doubles
 from controller.model.schedule import Schedule
+from controller.model.tables import Tables
 from protocol.arrays import Array
 
 
@@ -29,7 +30,7 @@ class InputCurves:
     """`now` is the input's block of the readout, and `ahead` the same before the next sample's `slopes`."""
 
     def __init__(self, schedule: Schedule, i: int, now: Array, ahead: Array, slopes: Array) -> None:
-        tables, m = schedule.tables, len(schedule.load)
+        tables, self._i = schedule.tables, i
         self.now, self.ahead, self._slopes = doubles(now), doubles(ahead), slopes.tolist()
         self.effort = _Table(tables.inputs[:, i], tables.efforts[:, i]).read
         self._input_for, self._output = (
@@ -40,7 +41,9 @@ class InputCurves:
         self._level, self._target = (_Table(tables.levels[:, self._output], holding) for _ in range(2))
         self._coupling = tables.coupling[i].tolist() if tables.coupling[i].any() else []
         self._strengths = tables.strength[:, i].tolist()
-        self._by_steady = (np.eye(m)[i] + schedule.K[:, i] @ schedule.rest[:, -m:]).tolist()
+        by_steady = schedule.K[:, i] @ schedule.rest[:, len(tables.centre) :]
+        self._by_steady = (np.eye(by_steady.shape[1])[i] + by_steady).tolist()
+        self.link: Link | None = None
         self.strength = self._holding_target = self._share = 1.0
 
     def move_to(self, y: memoryview) -> float:
@@ -84,4 +87,48 @@ class InputCurves:
             j -= 1
             below += self._by_steady[row][j] * steady[j]
             above += self._by_steady[row + 1][j] * steady[j]
-        return self._input_for(below + self._share * (above - below))
+        effort = below + self._share * (above - below)
+        return self._input_for(effort if self.link is None else self.link.part(effort - steady[self._i]))
+
+
+class Link:
+    """An input's place in a daisy chain. `Tables.shared_out` has the rule."""
+
+    def __init__(self, tables: Tables, i: int) -> None:
+        assert tables.worth is not None
+        self.input, self.worth = i, float(tables.worth[i])
+        self.least, self.most = tables.efforts[[0, -1], i].tolist()
+        self.per_effort = self.total = 1.0
+        self.low = self.high = 0.0  # of what the inputs before it can take
+
+    def part(self, extra: float) -> float:
+        total = self.total + self.per_effort * extra
+        left = total - self.low if total < self.low else total - self.high if total > self.high else 0.0
+        effort = left / self.per_effort
+        return self.least if effort < self.least else self.most if effort > self.most else effort
+
+
+class Chain:
+    """The inputs that share an output."""
+
+    def __init__(self, tables: Tables, inputs: list[int], curves: list[InputCurves]) -> None:
+        self._links, self._curves = [Link(tables, i) for i in inputs], curves
+        for link in self._links:
+            curves[link.input].link = link
+
+    def share_out(self, steady: list[float]) -> None:
+        """In place. The second half of `steady` gets each input's force."""
+        k, total, low, high = len(self._links), 0.0, 0.0, 0.0
+        while k:
+            k -= 1
+            link = self._links[k]
+            link.per_effort = link.worth * self._curves[link.input].strength
+            total += link.per_effort * steady[link.input]
+        while k < len(self._links):
+            link = self._links[k]
+            link.total, link.low, link.high = total, low, high
+            effort = steady[link.input] = link.part(0.0)
+            steady[len(self._curves) + link.input] = self._curves[link.input].strength * effort
+            low += link.per_effort * (link.least if link.per_effort > 0.0 else link.most)
+            high += link.per_effort * (link.most if link.per_effort > 0.0 else link.least)
+            k += 1

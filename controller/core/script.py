@@ -18,6 +18,7 @@ class ScriptPlan:
     rise: Array  # p, the most that each output may gain on its lowest reading of the stage
     fall: Array
     repeats: bool = False  # until the next stage comes. Otherwise ξ is 0 after its last row.
+    gives_way: bool = True  # on a trip the stage's gain does, to the start gain. Otherwise only ξ stops.
 
 
 def silence(ticks: int, inputs: int, outputs: int | None = None) -> ScriptPlan:

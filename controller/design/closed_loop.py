@@ -1,12 +1,13 @@
 """A plant model, and the loop that a gain closes around it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from controller.linalg import spectral_radius
-from controller.model.gain import Gain, at_level
-from controller.model.plant import Plant
+from controller.model.gain import Gain
+from controller.model.plant import Linear, Plant
 from protocol.arrays import Array
 
 
@@ -33,10 +34,19 @@ def loop_matrix(A: Array, B: Array, C: Array, gain: Gain) -> Array:
 
 def plants_held(plant: Plant, gain: Gain, count: int) -> np.ndarray:
     """For that many plants which the data cannot rule out, whether the gain holds each at every level."""
-    laws = [at_level(gain, y) for y in plant.checked_levels]
+    schedule, levels = gain.schedule, plant.checked_levels
+    modes = schedule.tables.modes if schedule else []
+    laws = [
+        [replace(gain, **schedule.linear_law(y, mode)._asdict()) for mode in modes] if schedule else [gain]
+        for y in levels
+    ]
+
+    def holds(one: list[Linear]) -> bool:
+        loops = (loop_matrix(*at, law) for at, there in zip(one, laws, strict=True) for law in there)
+        return all(spectral_radius(loop) < 1 for loop in loops)
+
     with np.errstate(all="ignore"):
-        loops = (zip(levels, laws, strict=True) for levels in plant.draw(count))
-        return np.array([all(spectral_radius(loop_matrix(*at, law)) < 1 for at, law in one) for one in loops])
+        return np.array([holds(one) for one in plant.draw(count)])
 
 
 def has_feedback(gain: Gain) -> bool:

@@ -20,6 +20,7 @@ CROSSINGS, LEAST_TICKS = 4, 100  # an exercise lasts that many crossing times, a
 LONGEST_CROSSING = 400  # ticks that are looked at; a slower plant is sampled needlessly fast
 _LOAD = 0.1  # of the input's span
 _SLEW = 0.5  # of the input's span: how far a rate-limited input must go in a crossing
+_KEPT_SLOWING = 0.75  # a move within 1/s of a free output's swing takes from √s to s times as long
 _STAGGER = 0.7  # each further output moves by this share of the one before, so that they must be told apart
 
 
@@ -69,21 +70,33 @@ def input_span(plant: Plant, limits: Limits) -> Array:
 
 def crossing_time(plant: Plant, limits: Limits, zone: Array | None = None) -> float:
     """Ticks in which full input takes an output from the middle of the zone to its edge, up and down."""
-    tables, zone, span = plant.tables, plant.zone if zone is None else zone, input_span(plant, limits)
+    return _crossing(plant, limits, plant.zone if zone is None else zone)[0]
+
+
+def _crossing(plant: Plant, limits: Limits, zone: Array) -> tuple[float, bool]:
+    """And whether the keep limits of a free output slow it."""
+    tables, span, free = plant.tables, input_span(plant, limits), plant.roles.free
     _, u, y = plant.rest(zone.mean(axis=0))
     ends, slopes = np.clip([limits.u_min, limits.u_max], u - span, u + span), tables.slopes(y)
+    ends = ends if tables.worth is None else np.where(tables.worth < 0, ends[::-1], ends)
     A = plant.A - (plant.B * slopes.strength) @ slopes.holding @ plant.C
-    push = (tables.effort(ends) - tables.effort(u)) * slopes.strength @ plant.B.T
+    push = (tables.effort(ends) - tables.effort(u)) @ (plant.B * slopes.strength + plant.direct).T
     x, C, times = np.zeros_like(push), plant.C[plant.roles.held].T / np.ptp(zone, axis=0), np.full(2, np.nan)
+    room = np.maximum([(y - limits.keep_min)[free], (limits.keep_max - y)[free]], plant.y_spread[free] / 2)
+    swing = np.ones(2)
     for tick in range(1, LONGEST_CROSSING + 1):
-        x = x @ A.T + push
-        times[np.isnan(times) & (np.abs(x @ C) > 0.5).any(axis=1)] = tick
+        x, going = x @ A.T + push, np.isnan(times)
+        if free:
+            moved = x @ plant.C[free].T
+            swing[going] = np.maximum(swing, np.maximum(-moved / room[0], moved / room[1]).max(axis=1))[going]
+        times[going & (np.abs(x @ C) > 0.5).any(axis=1)] = tick
         if not np.isnan(times).any():
             break
+    times = np.minimum(times * swing**_KEPT_SLOWING, LONGEST_CROSSING)
     # An edge that is never reached says nothing of the plant's speed.
     times = times[~np.isnan(times)] if not np.isnan(times).all() else np.array([LONGEST_CROSSING])
     slewing = min(_SLEW * (span / limits.u_step).max(), LONGEST_CROSSING)
-    return float(np.exp(np.log(times).mean()) + plant.delay.max() + slewing)
+    return float(np.exp(np.log(times).mean()) + plant.delay.max() + slewing), bool(swing.max() > 1)
 
 
 class Rehearsal:
@@ -91,18 +104,21 @@ class Rehearsal:
 
     def __init__(self, plant: Plant, limits: Limits, zone: Array, y_span: Array) -> None:
         self.plant, self.limits, self._y_span, tables = plant, limits, y_span, plant.tables
-        self.crossing = crossing_time(plant, limits, zone)
+        self.crossing, kept = _crossing(plant, limits, zone)
         self.ticks, self._u_span = int(LEAST_TICKS + CROSSINGS * self.crossing), input_span(plant, limits)
         start, goal, loaded, self._strength = np.array(EXERCISES, dtype=float).T[..., None]
         width, self.loaded = zone[1] - zone[0], loaded[:, 0] > 0
         self.starts = zone[0] + width * start
         self.goals = self.starts + width * (goal - start) * _STAGGER ** np.arange(len(width))
+        # Ramps stand in for the governor, which would slow each law's steps alike.
+        self._least_ramp = np.floor(kept * 2 * self.crossing * np.abs(goal - start)[:, 0])
         _, u, self._y_goal = plant.rest(self.goals)
         self.grid = self._y_goal
         low, high, steady = (tables.effort(inputs) for inputs in (limits.u_min, limits.u_max, u))
         room = np.where(high - steady > steady - low, high - steady, low - steady)
         usual = _LOAD * self._u_span * tables.slopes(tables.levels.mean(axis=0)).effort
         self.load = -loaded * np.sign(room) * np.minimum(usual, np.abs(room) / 2)
+        self.load *= np.isin(range(len(usual)), tables.leads)
 
     @np.errstate(all="ignore")  # an unstable plant may run away from a limited input
     def of(self, law: Law, ramp: Array | int = 0) -> Outcome:
@@ -110,6 +126,7 @@ class Rehearsal:
         _, last, start = plant.rest(self.starts)
         error, travel, least, most = np.zeros(()), np.zeros(()), start, start
         last = np.clip(last, limits.u_min, limits.u_max)
+        ramp = np.maximum(ramp, self._least_ramp) if self._least_ramp.any() else ramp
         references = chain([self.starts], ramps(self.starts, self.goals, ramp, self.ticks - 1))
         for u, y in simulate(
             plant, limits, law, self.starts, references, self.load, self._strength, self.grid
@@ -118,6 +135,7 @@ class Rehearsal:
             least, most = np.minimum(least, y), np.maximum(most, y)
         # An exercise that itself begins or ends past a limit is no fault of the law's.
         excused = (np.minimum(start, goal) <= limits.y_min) | (np.maximum(start, goal) >= limits.y_max)
+        excused[:, plant.roles.free] |= self._least_ramp.any()
         passed = (((least < limits.y_min) | (most > limits.y_max)) & ~excused).any(axis=-1)
         below, above, error, left = (
             part[..., held] / self._y_span for part in (goal - least, most - goal, error, np.abs(y - goal))

@@ -53,6 +53,8 @@ def simulate(
     )
     step, seen, slews, rubs = law(u, y), y, np.isfinite(limits.u_step).any(), plant.friction.any()
     efforts = deque([effort(u)] * (paths[-1][0] + 1), maxlen=paths[-1][0] + 1)
+    direct = [] if plant.E is None else [(delay, plant.E * part) for delay, part in plant.paths]
+    first = efforts[0]
     for tick, reference in enumerate(references):
         demand = step(u, seen, reference)
         demand = np.clip(demand, u - limits.u_step, u + limits.u_step) if slews else demand
@@ -65,6 +67,8 @@ def simulate(
             push = efforts[delay] + pull
             push = push - _friction(plant, y - before, push) if rubs else push
             x = x + times(B, scale * push + offset)
+        for delay, E in direct:
+            x = x + times(E, first + strength * (efforts[delay] - first))
         before, y = y, plant.tables.centre + times(plant.C, x)
 
 
@@ -140,14 +144,14 @@ def scheduled_law(schedule: Schedule, held: list[int]) -> Law:
     """K, G1 and G2 may each be a stack, with one for each law."""
     tables, (m, n), p = schedule.tables, schedule.load.shape, len(schedule.tables.centre)
     kept, stack = n - schedule.delay * m, schedule.K.shape[:-3]  # past efforts only move along
-    update = np.concatenate([schedule.G1[..., :kept, :kept], schedule.G2[..., :kept, :]], axis=-1)
-    update = np.swapaxes(update, -1, -2).copy()
+    parts = schedule.G1[..., :kept], schedule.G1[..., -m:] * (schedule.delay > 0), schedule.G2
+    update = np.swapaxes(np.concatenate(parts, axis=-1)[..., :kept, :], -1, -2).copy()
     levels = 1 if np.allclose(schedule.K, schedule.K[..., :1, :, :], atol=0) else len(tables.levels)
     K = np.swapaxes(schedule.K[..., :levels, :, :], -3, -1).reshape(*stack, n, -1)
 
     def start(u: Array, y: Array) -> Step:
         eta, shape = schedule.state_at_rest(y) + np.zeros((*stack, 1, 1)), (*stack, len(y))
-        signals, aim = np.empty((*shape, kept + 2 * m + p)), [y, y, y]
+        signals, aim = np.empty((*shape, kept + 3 * m + p)), [y, y, y]
 
         def step(u: Array, y: Array, r: Array) -> Array:
             if r is not aim[0]:  # the reference, and the effort and the state that go with it
@@ -155,16 +159,17 @@ def scheduled_law(schedule: Schedule, held: list[int]) -> Law:
                 aim[:] = r, tables.holding_at(tables.centre + target), times(schedule.rest[:, :p], target)
             effort, strength = tables.effort(u), tables.strength_at(y)
             force = strength * ((eta[..., -m:] if schedule.delay else effort) - tables.holding_at(y))
-            signals[..., :kept], signals[..., kept : kept + m] = eta[..., :kept], effort
-            signals[..., kept + m : -p], signals[..., -p:] = force, y - tables.centre
+            signals[..., :kept], signals[..., kept : kept + m] = eta[..., :kept], eta[..., -m:]
+            signals[..., kept + m : kept + 2 * m], signals[..., kept + 2 * m : -p] = effort, force
+            signals[..., -p:] = y - tables.centre
             if schedule.delay:
                 eta[..., kept + m :], eta[..., kept : kept + m] = eta[..., kept:-m].copy(), effort
             eta[..., :kept] = signals @ update
-            steady = aim[1] - times(schedule.load, eta) / strength
-            feedback = (eta - aim[2] - times(schedule.rest[:, p:], steady)) @ K
+            steady = tables.shared_out(aim[1] - times(schedule.load, eta) / strength, strength)
+            feedback = (eta - aim[2] - times(schedule.rest[:, p:], schedule.resting(steady, strength))) @ K
             if levels > 1:
                 feedback = np.einsum("...l,...l->...", feedback.reshape(*shape, m, -1), tables.shares(y))
-            return tables.input_for(steady - feedback)
+            return tables.input_for(tables.shared_out(steady, strength, -feedback))
 
         return step
 

@@ -114,7 +114,10 @@ def _either_side(centre: Array, span: Array) -> Array:
 
 def at_level(gain: Gain, y0: Array) -> Gain:
     """With its linear part worked out at y0. A linear gain is the same at every level."""
-    return replace(gain, **gain.schedule.linear_law(y0)._asdict(), y0=y0) if gain.schedule else gain
+    if gain.schedule is None:
+        return gain
+    y0 = gain.plant.outputs_at(y0[gain.roles.held]) if gain.plant and gain.roles.has_free else y0
+    return replace(gain, **gain.schedule.linear_law(y0)._asdict(), y0=y0)
 
 
 def shifted(gain: Gain, by: Array) -> Gain:

@@ -11,6 +11,8 @@ from protocol.arrays import Array
 from protocol.roles import Roles
 
 CHECKED_LEVELS = 5  # evenly spaced, at which `doubt` is given
+_TINY = float(np.finfo(float).tiny)
+_SHARING_ROUNDS = 8  # in which spare inputs and the other outputs' inputs come to terms
 
 
 class Linear(NamedTuple):
@@ -33,16 +35,17 @@ class Plant:
     """For m inputs and p outputs, in the rig's own units:
 
         force = strength(y)·(efforts(u), `delay` ticks ago, − holding(y) − friction) + the loads' force
-        x⁺    = A·x + B·force
+        x⁺    = A·x + B·force + E·(efforts(u), `delay` ticks ago)
         y     = centre + C·x
 
+    A surveyed free output has states of its own, which the held outputs and E drive, and no force does.
     The row of C is zero for an output that no input moves. A linear plant has straight tables.
     """
 
     A: Array
     B: Array
     C: Array
-    delay: Array  # p x m, ticks for each path. A state takes those of the first output that it reaches.
+    delay: Array  # p x m, ticks for each path. A state takes those of the output that owns it.
     tables: Tables
     sensors: Sensors
     innovation: Array  # p x p, the covariance of the error in predicting the next sample
@@ -55,6 +58,7 @@ class Plant:
     loads: Array | None = None  # m x measured loads x `LoadTerm`, for loads in their spreads
     learned_range: Array | None = None  # 2 x held: the setpoints between which the data cover it
     doubt: Array | None = None  # the covariance of `parameters` is doubtᵀ·doubt
+    E: Array | None = None
 
     @property
     def zone(self) -> Array:
@@ -67,40 +71,99 @@ class Plant:
         return self.tables.centre[None] if self.tables.is_straight else self.tables.levels
 
     @cached_property
+    def owners(self) -> np.ndarray:
+        """For each state, the output that it reaches. Of several, the one that the fewest states reach."""
+        seen = np.array([reaches(self.A, row[None]) for row in self.C])
+        return np.asarray(np.where(seen, seen.sum(axis=1, keepdims=True), np.inf).argmin(axis=0))
+
+    @cached_property
     def paths(self) -> list[tuple[int, Array]]:
-        """(a delay, which entries of B act after it)"""
-        owner = np.argmax([reaches(self.A, row[None]) for row in self.C], axis=0)
-        delays = self.delay[owner].astype(int)
+        """(a delay, which entries of B and E act after it)"""
+        delays = self.delay[self.owners].astype(int)
         return [(int(delay), delays == delay) for delay in np.unique(delays)]
 
     @cached_property
+    def _balance(self) -> Array:
+        """From col(what is taken off x in each tick, the held y − centre) to col(x, force) at rest."""
+        (n, m), C = self.B.shape, self.C[self.roles.held]
+        B, size = self.B * np.isin(range(m), self.tables.leads), np.linalg.norm(C, axis=1) + _TINY
+        system = np.block([[self.A - np.eye(n), B], [C / size[:, None], np.zeros((len(C), m))]])
+        scale = np.r_[np.ones(n), np.where(B.any(axis=0), np.linalg.norm(B, axis=0), 1.0) + _TINY]
+        return np.asarray(np.linalg.pinv(system / scale) / np.r_[np.ones(n), size] / scale[:, None])
+
+    @property
     def at_rest(self) -> Array:
         """col(x, force) at rest, for each unit by which a held output is off its centre."""
-        (n, m), C = self.B.shape, self.C[self.roles.held]
-        size = np.linalg.norm(C, axis=1, keepdims=True) + np.finfo(float).tiny
-        system = np.block([[self.A - np.eye(n), self.B], [C / size, np.zeros((len(C), m))]])
-        scale = np.r_[np.ones(n), np.linalg.norm(self.B, axis=0) + np.finfo(float).tiny]
-        return np.asarray(np.linalg.pinv(system / scale)[:, n:] / size.T / scale[:, None])
+        return self._balance[:, len(self.A) :]
+
+    def resting_under(self, push: Array) -> Array:
+        """x at rest for each column that is added to x⁺, while the leads keep the held outputs still."""
+        return -self._balance[: len(self.A), : len(self.A)] @ push
+
+    @property
+    def direct(self) -> Array:
+        return np.zeros(self.B.shape) if self.E is None else self.E
+
+    @cached_property
+    def spare(self) -> Array:
+        """B without the columns of the leads."""
+        return np.asarray(self.B * ~np.isin(range(self.B.shape[1]), self.tables.leads))
+
+    @cached_property
+    def side_effects(self) -> Array:
+        """m x m: what a spare input's force does at rest beyond its `worth`, as force of the leads."""
+        (n, m), tables = self.B.shape, self.tables
+        if tables.worth is None or len(tables.leads) == 1:
+            return np.zeros((m, m))
+        own = np.eye(m)[:, [tables.paired.index(j) for j in tables.paired]] * tables.worth
+        return np.asarray(self._balance[n:, :n] @ self.spare - own * self.spare.any(axis=0))
 
     def rest(self, setpoint: Array) -> tuple[Array, Array, Array]:
-        """(x, u, y) with the held outputs at `setpoint`, or a stack of them. u may lie past a limit."""
+        """(x, u, y) with the held outputs at `setpoint`, or a stack of them.
+
+        u may lie past a limit, unless it has a spare input to turn to.
+        """
         tables, offset = self.tables, setpoint - self.tables.centre[self.roles.held]
         x, force = np.split(offset @ self.at_rest.T, [len(self.A)], axis=-1)
-        y = tables.centre + x @ self.C.T
-        return x, tables.input_for(tables.holding_at(y) + force / tables.strength_at(y)), y
+        strength = tables.strength_at(y := tables.centre + x @ self.C.T)
+        effort = tables.shared_out(need := tables.holding_at(y) + force / strength, strength)
+        for _ in range(_SHARING_ROUNDS * self.side_effects.any()):
+            effort = tables.shared_out(need - (strength * effort) @ self.side_effects.T / strength, strength)
+        if tables.chains:
+            x = x + (strength * effort) @ self.resting_under(self.spare).T
+        if self.E is not None:
+            x = x + effort @ self.resting_under(self.E).T
+        return x, tables.input_for(effort), tables.centre + x @ self.C.T
+
+    def outputs_at(self, setpoint: Array) -> Array:
+        """y at rest, with the held outputs at exactly `setpoint`."""
+        y = self.rest(setpoint)[2]
+        y[..., self.roles.held] = setpoint
+        return y
+
+    @cached_property
+    def output_slopes(self) -> Array:
+        """p x held: how the outputs at rest move with each setpoint, from end to end of the zone."""
+        middle, half = self.zone.mean(axis=0), np.diag(np.ptp(self.zone, axis=0) / 2)
+        slopes = (self.rest(middle + half)[2] - self.rest(middle - half)[2]).T / (2 * half.diagonal())
+        slopes[self.roles.held] = np.eye(len(half))
+        return slopes
 
     def at(self, y: Array) -> Linear:
         """Near rest at y. The inputs that are still on their way are the last states, newest first."""
         slopes = self.tables.slopes(y)
-        return self._linear(self.A, self.B, slopes.strength, slopes.effort, slopes.holding)
+        return self._linear(self.A, self.B, slopes.strength, slopes.effort, slopes.holding, self.E)
 
-    def _linear(self, A: Array, B: Array, strength: Array, effort: Array, holding: Array) -> Linear:
+    def _linear(
+        self, A: Array, B: Array, strength: Array, effort: Array, holding: Array, E: Array | None = None
+    ) -> Linear:
         (n, m), line = B.shape, B.shape[1] * self.paths[-1][0]
         x, inputs = np.split(np.eye(n + line + m), [n])
         past = np.roll(inputs, m, axis=0)  # u now, then a tick ago, and so on
         rows = (A - (B * strength) @ holding @ self.C) @ x
+        by_input = (B * strength + (0.0 if E is None else E)) * effort
         for delay, part in self.paths:
-            rows += (B * part * strength * effort) @ past[delay * m : (delay + 1) * m]
+            rows += (by_input * part) @ past[delay * m : (delay + 1) * m]
         step = np.vstack([rows, past[:line]])
         return Linear(step[:, :-m], step[:, -m:], self.C @ x[:, :-m])
 
@@ -110,9 +173,10 @@ class Plant:
 
     @cached_property
     def parameters(self) -> list[Array]:
-        """A and B; at each checked level, the logs of strength and of efforts' slope; and holding's slope."""
+        """A and B; at each checked level, the logs of strength and of efforts' slope; holding's slope; E."""
         slopes = self.tables.slopes(self.checked_levels)
-        return [self.A, self.B, np.log(slopes.strength), np.log(slopes.effort), slopes.holding]
+        parts = [self.A, self.B, np.log(slopes.strength), np.log(slopes.effort), slopes.holding]
+        return parts if self.E is None else [*parts, self.E]
 
     def draw(self, count: int) -> list[list[Linear]]:
         """Plants that the data cannot tell from this one, each at every checked level."""
@@ -120,9 +184,9 @@ class Plant:
         cuts, plants = np.cumsum([part.size for part in self.parameters])[:-1], []
         for errors in np.random.default_rng(0).standard_normal((count, len(self.doubt))) @ self.doubt:
             parts = zip(self.parameters, np.split(errors, cuts), strict=True)
-            A, B, strength, effort, holding = (part + error.reshape(part.shape) for part, error in parts)
+            A, B, strength, effort, holding, *E = (part + error.reshape(part.shape) for part, error in parts)
             levels = zip(np.exp(strength), np.exp(effort), holding, strict=True)
-            plants.append([self._linear(A, B, *level) for level in levels])
+            plants.append([self._linear(A, B, *level, *E) for level in levels])
         return plants
 
 

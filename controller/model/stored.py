@@ -68,6 +68,8 @@ def read_tables(part: Section, m: int, p: int) -> Tables:
         raise BadInput(f"{part.name}.strength must be above 0, and above {_WEAKEST:g} of its greatest value")
     if not (np.diff(levels - centre, axis=0) > 0).all():
         raise BadInput(f"{part.name}.centre is so far from the levels that they cannot be told apart")
+    if (worth := part.optional("worth", m)) is not None and not (np.abs(worth) > _WEAKEST).all():
+        raise BadInput(f"{part.name}.worth must not be 0; found {worth.tolist()}")
     return Tables(
         inputs=inputs,
         efforts=part.rising("efforts", len(inputs), m),
@@ -77,7 +79,7 @@ def read_tables(part: Section, m: int, p: int) -> Tables:
         coupling=part.array("coupling", m, p),
         strength=strength,
         centre=centre,
-        worth=part.optional("worth", m),
+        worth=worth,
     )
 
 
@@ -115,6 +117,7 @@ def read_plant(part: Section, m: int, roles: Roles) -> Plant:
         roles=roles,
         loads=part.optional("loads", m, len(roles.loads), 3),
         doubt=part.optional("doubt", None, None),
+        E=part.optional("E", n, m),
         **read_figures(part, m, roles),
     )
     if plant.doubt is not None:
@@ -124,10 +127,10 @@ def read_plant(part: Section, m: int, roles: Roles) -> Plant:
 
 def read_schedule(part: Section, tables: Tables, n: int, roles: Roles) -> Schedule:
     m, p = tables.coupling.shape
-    if sorted(tables.paired) != roles.held or roles.has_free:
+    if sorted(tables.paired[i] for i in tables.leads) != roles.held:
         raise BadInput(
-            "a schedule needs as many inputs as outputs that are fed back, all held, and `paired` must name "
-            f"each held output once, from 0; found {list(tables.paired)}"
+            "in a schedule, `paired` must name each held output, from 0, and without a `worth` only once; "
+            f"found {list(tables.paired)}"
         )
     return Schedule(
         tables=tables,
@@ -136,7 +139,7 @@ def read_schedule(part: Section, tables: Tables, n: int, roles: Roles) -> Schedu
         G1=part.array("G1", n, n),
         G2=part.array("G2", n, 2 * m + p),
         load=part.array("load", m, n),
-        rest=part.array("rest", n, p + m),
+        rest=part.array("rest", n, p + (2 * m if tables.chains else m)),
     )
 
 

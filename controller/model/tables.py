@@ -41,9 +41,7 @@ class Tables:
     coupling: Array  # m x p: what the other outputs, less their centre, add to `holding`
     strength: Array  # rows x m, above 0
     centre: Array  # p
-    worth: Array | None = (
-        None  # m, with spare inputs: what each force does at rest, over what its lead's does
-    )
+    worth: Array | None = None  # m, with spare inputs: what each force does at rest, over its lead's
 
     @cached_property
     def _curves(self) -> list[list[tuple[Array, Array]]]:
@@ -114,6 +112,12 @@ class Tables:
     def with_acting(self, acting: list[int], i: int) -> list[int]:
         """With input i in place of the one from its chain."""
         return [i if self.paired[one] == self.paired[i] else one for one in acting]
+
+    def handed_to(self, acting: list[int], strength: Array) -> Array:
+        """m x m: by how much the acting inputs change their efforts, to do what each effort would."""
+        per_effort, m = strength * (1.0 if self.worth is None else self.worth), len(self.paired)
+        same = np.eye(m) if self.worth is None else np.equal.outer(self.paired, self.paired)
+        return np.asarray(same * np.isin(range(m), acting)[:, None] * per_effort / per_effort[:, None])
 
     @cached_property
     def modes(self) -> list[list[int]]:

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from controller.core.controller import Controller
+from controller.core.governor import Governor
 from controller.core.limits import Limits
 from controller.core.reference import Route
 from controller.core.script import Script
 from controller.core.tick import Tick
+from controller.design.governor import plan_governor
 from controller.design.moves import shaped_ramp
 from controller.design.pid import pid_gain
 from controller.design.setpoint import resting_state, tracking, with_integral_action, with_setpoint
@@ -21,7 +23,12 @@ from sim_plant.rigs import Simulation
 
 def limits_of(rig, u_step=np.inf):
     (low, high), roles = rig.bounds["u"], checked_roles(rig.roles or None, None, rig.outputs)
-    return Limits(low, high, np.clip(0.0, low, high), np.full(len(low), u_step), *rig.bounds["y"], roles)
+    limits = Limits(low, high, np.clip(0.0, low, high), np.full(len(low), u_step), *rig.bounds["y"], roles)
+    return (
+        replace(limits, keep_min=rig.bounds["keep"][0], keep_max=rig.bounds["keep"][1])
+        if rig.keep
+        else limits
+    )
 
 
 class OfflineSurvey:
@@ -92,7 +99,8 @@ class OfflineSurvey:
         elif gain is not None:
             held = with_setpoint(with_integral_action(gain), gain.setpoint, self.limits, forced=True)
             eta = warm_state(held, u, y, resting_state(held, y[0]))
-            tick.swap(Controller(held, eta, tracking(held)), None)
+            law, plan = Controller(held, eta, tracking(held)), plan_governor(held, self.limits)
+            tick.swap(law, None, 0, plan and Governor(plan, law))
             tick.move(Route.to(gain.setpoint, ramp), start)
             self.setpoint = gain.setpoint
         self.gain = gain

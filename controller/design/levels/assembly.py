@@ -5,7 +5,6 @@ the guard expect of any gain. The observer beside it estimates those too, which 
 """
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from controller.design.levels.laws import Feedback
 from controller.design.levels.plants import LevelPlants
@@ -22,36 +21,63 @@ LEAK = (
 
 def schedule_of(plants: LevelPlants, feedback: Feedback, predictor: Array, observer: Array) -> Schedule:
     """`predictor` and `observer` are Kalman gains. With stacks, K, G1 and G2 are stacks too."""
-    plant, held = plants.plant, plants.plant.roles.held
+    plant, tables, roles = plants.plant, plants.plant.tables, plants.plant.roles
     (n, m), p, (gain, trailing, pace, heard) = plant.B.shape, len(plant.C), _measured_loads(plant)
-    sizes = [n, n, m, len(pace), m if len(pace) else 0, max(plants.delay, 1) * m]
+    foresees, h = len(pace) or plant.side_effects.any(), len(tables.leads)
+    sizes = [
+        n,
+        n,
+        len(plants.C),
+        len(plants.older),
+        len(pace),
+        m if foresees else 0,
+        max(plants.delay, 1) * m,
+    ]
     states = sum(sizes)
     # Each name is a block of col(η, effort, force, y − centre). `followed` is f of `LoadTerm`, and
-    # `expected` the measured loads' force if they stay as they are.
-    predicted, x, load, followed, expected, past, effort, force, y = np.split(
+    # `expected` the force of the measured loads and the spare inputs' side effects, if those stay.
+    predicted, x, load, older, followed, expected, past, effort, force, y = np.split(
         np.eye(states + 2 * m + p), np.cumsum([*sizes, m, m])
     )
-    d, reading = heard @ y, y[held] / plants.span[:, None]
+    d, reading = heard @ y, y[roles.fed_back] / plants.span[:, None]
     followed_next, pushed = followed + pace * (d - followed), force + gain @ d + trailing @ (followed - d)
-    error = observer @ (reading - plants.C @ x)
+    driven = plants.by_force @ pushed + plants.by_effort @ (past[-m:] if plants.delay else effort)
+    predicted, x = np.vstack([predicted, older]), np.vstack([x, older])
+    error, stepped = observer @ (reading - plants.C @ x), plants.unforced @ x + driven + plants.by_load @ load
     rows = (
-        plant.A @ predicted + plant.B @ pushed + predictor @ (reading - plants.C @ predicted),
-        plant.A @ x + plant.B @ (pushed + load) + error[..., :n, :],
-        (1 - LEAK) * load + error[..., n:, :],
+        (plants.unforced @ predicted + driven)[:n] + predictor[:n] @ (reading - plants.C @ predicted),
+        stepped[:n] + error[..., :n, :],
+        (1 - LEAK) * load + error[..., len(x) :, :],
+        stepped[n:],
         followed_next,
-        (gain @ d + trailing @ (followed_next - d))[: len(expected)],
+        (gain @ d + trailing @ (followed_next - d) + plant.side_effects @ force)[: len(expected)],
         np.vstack([effort, past[:-m]]),
     )
     update = np.concatenate(
         [np.broadcast_to(part, error.shape[:-2] + part.shape[-2:]) for part in rows], axis=-2
     )
-    at_level, steady = plant.at_rest[:n] @ np.eye(p)[held], gain @ heard
-    resting = np.vstack([at_level, at_level, np.zeros((m, p)), heard, steady[: len(expected)]])
-    rest = block_diag(resting, np.tile(np.eye(m), (len(past) // m, 1)))
-    rest[len(resting) :, :p] = np.tile(-steady / plants.strength[plants.middle, :, None], (len(past) // m, 1))
-    K = feedback.on_state @ x[:, :states] + feedback.on_efforts @ past[:, :states]
-    loads = (load + expected if len(pace) else load)[:, :states]
-    return Schedule(plant.tables, K, plants.delay, update[..., :states], update[..., states:], loads, rest)
+    K = (
+        feedback.on_state @ (x - plants.per_load @ load[h:])[:, :states]
+        + feedback.on_efforts @ past[:, :states]
+    )
+    # An input's row is 0 in the modes in which it rests. A lead has the one from the mode of the leads.
+    K = K.reshape(*K.shape[:-3], len(tables.modes), -1, m, states)
+    K = K[..., 0, :, :, :] + K[..., 1:, :, :, :].sum(axis=-4) * ~np.isin(range(m), tables.leads)[:, None]
+    loads = (np.eye(m)[:, tables.leads] @ load[:h] + (expected if foresees else 0.0))[:, :states]
+    rest = _state_at_rest(plants, sizes, gain @ heard, heard)
+    return Schedule(tables, K, plants.delay, update[..., :states], update[..., states:], loads, rest)
+
+
+def _state_at_rest(plants: LevelPlants, sizes: list[int], load_force: Array, heard: Array) -> Array:
+    """The schedule's `rest`, block by block."""
+    plant, (n, m), p = plants.plant, plants.plant.B.shape, len(plants.plant.C)
+    y, steady, force = np.split(np.eye(p + 2 * m), [p, p + m])
+    x = plant.at_rest[:n] @ y[plant.roles.held] + (plants.per_effort @ steady + plants.per_force @ force)[:n]
+    effort = steady - load_force @ y / plants.strength[plants.middle, :, None]
+    expected = (load_force @ y + plant.side_effects @ force)[: sizes[5]]
+    loads, past = np.zeros((sizes[2], p + 2 * m)), np.tile(effort, (sizes[6] // m, 1))
+    rest = np.vstack([x, x, loads, plants.older @ effort, heard @ y, expected, past])
+    return rest if plant.tables.chains else rest[:, :-m]
 
 
 def _measured_loads(plant: Plant) -> tuple[Array, ...]:
@@ -68,9 +94,8 @@ def _measured_loads(plant: Plant) -> tuple[Array, ...]:
 
 
 def gain_of(plant: Plant, schedule: Schedule, setpoint: Array) -> Gain:
-    """A linear plant needs no schedule."""
-    y0 = plant.tables.centre.copy()
-    y0[plant.roles.held] = setpoint
+    """A linear plant needs no schedule, unless it has spare inputs."""
+    y0 = plant.outputs_at(setpoint)
     C = np.pad(plant.C, ((0, 0), (0, len(schedule.G1) - len(plant.A))))
-    kept = None if plant.tables.is_straight else schedule
+    kept = None if plant.tables.is_straight and not plant.tables.chains else schedule
     return Gain(*schedule.linear_law(y0), y0, roles=plant.roles, C=C, schedule=kept, plant=plant)

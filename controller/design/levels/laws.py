@@ -9,13 +9,14 @@ from controller.linalg import riccati, transposed
 from protocol.arrays import Array
 
 HIGHEST_BANDWIDTH = 2.2  # radians per tick; nearer to π many a sampled plant does not respond at all
+FREE_WEIGHT = 1e-6  # against a held output: just enough that one which falls over is caught
 
 
 class Feedback(NamedTuple):
-    """effort = −(on_state·x + on_efforts·past efforts), for each design and level. The newest is first."""
+    """effort = −(on_state·x + on_efforts·past efforts), for each design and case. The newest is first."""
 
-    on_state: Array  # designs x levels x m x n
-    on_efforts: Array  # designs x levels x m x (max(delay, 1)·m)
+    on_state: Array  # designs x cases x m x n
+    on_efforts: Array  # designs x cases x m x (max(delay, 1)·m)
 
 
 def _diagonal(values: Array) -> Array:
@@ -32,7 +33,8 @@ def feedback_by_bandwidth(plants: LevelPlants, shapes: Array) -> Feedback:
     bandwidth = np.minimum(bandwidth, HIGHEST_BANDWIDTH)
     slope = plants.effort_slope
     weight = (plants.size_at(bandwidth.ravel())[:, None] * slope[plants.middle] / slope) ** 2 * (1 + lead**2)
-    ahead = plants.C + (lead / bandwidth)[..., None] * (plants.C @ plants.A - plants.C)
+    C = plants.C[plants.held]
+    ahead = C + (lead / bandwidth)[..., None] * (C @ plants.A - C)
     on_change = weight * smoothing / (2 * np.sin(bandwidth / 2)) ** 2
     return _optimal(plants, transposed(ahead) @ ahead, _diagonal(weight * (1 - smoothing)), on_change)
 
@@ -50,9 +52,10 @@ def _optimal(plants: LevelPlants, Q: Array, on_effort: Array, on_change: Array) 
     R = on_effort + change
     kept = np.linalg.solve(R, change)  # with nothing else to gain, this much of the effort before is kept
     A, B, W = np.zeros((*stack, n + m, n + m)), np.zeros((*stack, n + m, m)), np.zeros((*stack, n + m, n + m))
-    B[..., :n, :], B[..., n:, :] = plants.B, np.eye(m)
+    acting, free = plants.acting[..., None], plants.C[~plants.held]
+    B[..., :n, :], B[..., n:, :] = plants.B * transposed(acting), np.eye(m)
     A[..., :n, :n], A[..., n:] = plants.A, B @ kept
-    W[..., :n, :n], W[..., n:, n:] = Q, change - change @ kept
+    W[..., :n, :n], W[..., n:, n:] = Q + FREE_WEIGHT * free.T @ free, change - change @ kept
     K = riccati(A, B, W, R)[0]
     on_state, on_efforts = K[..., :n], []
     for _ in range(plants.delay):
@@ -60,50 +63,68 @@ def _optimal(plants: LevelPlants, Q: Array, on_effort: Array, on_change: Array) 
         on_state = on_state @ plants.A
     on_efforts = on_efforts or [np.zeros_like(kept)]
     on_efforts[0] = on_efforts[0] + K[..., n:] - kept
-    return Feedback(on_state, np.concatenate(on_efforts, axis=-1))
+    return Feedback(on_state * acting, np.concatenate(on_efforts, axis=-1) * acting)
 
 
-def _with_load(plants: LevelPlants) -> tuple[Array, Array, Array]:
-    """(A, B, C) from force to output, for the state col(x, load). The load adds to the force."""
-    A, B, C, m = plants.plant.A, plants.plant.B, plants.C, len(plants.C)
-    augmented = np.block([[A, B], [np.zeros((m, len(A))), np.eye(m)]])
-    return augmented, np.pad(B, ((0, m), (0, 0))), np.pad(C, ((0, 0), (0, m)))
+def _with_loads(plants: LevelPlants) -> tuple[Array, Array]:
+    """(A, C) for the state col(x, loads)."""
+    n, loads = plants.by_load.shape
+    A = np.block([[plants.unforced, plants.by_load], [np.zeros((loads, n)), np.eye(loads)]])
+    return A, np.pad(plants.C, ((0, 0), (0, loads)))
 
 
 def observers(plants: LevelPlants, shapes: Array) -> Array:
-    """Kalman gains for col(x, load). Each row of `shapes` is (bandwidth, the load's share of that).
+    """Kalman gains for col(x, loads). Each row of `shapes` is (bandwidth, the loads' share of that).
 
-    A share of 0 gives a gain whose load stays where it is. One gain serves every level, since the curves are
-    outside the observer.
+    A share of 0 gives a gain whose loads stay where they are. One gain serves every level, since the curves
+    are outside the observer. A free output's reading corrects only its own states.
     """
-    (A, B, C), middle = _with_load(plants), plants.middle
-    n, m = len(A) - B.shape[1], B.shape[1]
+    (A, C), middle, plant = _with_loads(plants), plants.middle, plants.plant
+    (n, loads), own, held = plants.by_load.shape, len(plant.A), plants.held.sum()
     bandwidth, share = np.minimum(shapes[:, :1], HIGHEST_BANDWIDTH), shapes[:, 1:]
-    jolts = (plants.strength[middle] / plants.size_at(bandwidth.ravel())) ** 2 / (1 + share**2)
-    drive = B @ _diagonal(jolts) @ B.T
-    drive[:, n:, n:] = _diagonal(jolts * (share * bandwidth) ** 2)
-    restoring = np.pad(plants.B[middle] @ plants.holding_slope[middle], ((0, m), (0, 0)))
+    sizes = (
+        plants.size_at(bandwidth.ravel()) / plants.strength[middle],
+        plants.free_size_at(bandwidth.ravel()),
+    )
+    jolts, m = 1 / np.hstack(sizes) ** 2 / (1 + share**2), plant.B.shape[1]
+    jolted = np.pad(np.hstack([plants.by_force, plants.by_load[:, held:]]), ((0, loads), (0, 0)))
+    drive = jolted @ _diagonal(jolts) @ jolted.T
+    loaded = [*plant.tables.leads, *range(m, m + loads - held)]
+    drive[:, n:, n:] = _diagonal(jolts[:, loaded] * (share * bandwidth) ** 2)
+    restoring = np.pad(
+        plants.by_force * plants.strength[middle] @ plants.holding_slope[middle], ((0, loads), (0, 0))
+    )
+    of_held = np.isin(plant.owners, plant.roles.held)
+    A[:own, :own] *= of_held[:, None] | ~of_held
+    A[own:n], A[:, own:n] = 0.0, 0.0  # past efforts are known
     A = np.broadcast_to((A - restoring @ C).T, drive.shape).copy()
     A[shapes[:, 1] == 0, n:] = 0.0
-    return transposed(riccati(A, np.broadcast_to(C.T, (len(A), *C.T.shape)), drive, np.eye(m))[0]) + restoring
+    gains = riccati(A, np.broadcast_to(C.T, (len(A), *C.T.shape)), drive, np.eye(len(C)))[0]
+    return transposed(gains) + restoring
 
 
 def sensitivity_peaks(plants: LevelPlants, feedback: Feedback, gains: Array) -> Array:
-    """feedbacks x observers x levels: the largest over frequency, with the loop broken at any one input.
+    """feedbacks x observers x cases: the largest over frequency, with the loop broken at any one input.
 
     S = (I + K·the state's response to effort)⁻¹·(I + K·the estimate's response to effort alone).
     """
-    A, B, C = _with_load(plants)
-    m, z = len(C), np.exp(1j * FREQUENCIES)[:, None, None]
-    late, strength = z**-plants.delay, plants.strength[:, None]
+    (A, C), m, leads = _with_loads(plants), plants.B.shape[2], plants.plant.tables.leads
+    z, strength = np.exp(1j * FREQUENCIES)[:, None, None], plants.strength[:, None]
+    B, late = np.pad(np.hstack([plants.by_force, plants.by_effort]), ((0, len(C)), (0, 0))), z**-plants.delay
     blind = np.linalg.solve(z * np.eye(len(A)) - (A - gains @ C)[:, None], B[None, None]) * late
-    peaks = []
+    resting, peaks = plants.per_effort + plants.per_force * strength, []
     for on_state, on_efforts in zip(*feedback, strict=True):  # one at a time, to keep the arrays small
         taps = on_efforts.reshape(len(on_efforts), m, -1, m)
         direct = np.eye(m) + np.einsum("litj,ft->lfij", taps, z[:, 0] ** -(1 + np.arange(taps.shape[2])))
         inverse = np.linalg.inv(direct + on_state[:, None] @ (plants.state_response * late))
-        K = np.concatenate([on_state, (np.eye(m) + taps.sum(axis=2)) / strength], axis=-1)
-        diagonal = np.einsum("lfin,ofni->olfi", inverse @ K[:, None], blind) * strength
+        on_loads = (np.eye(m) + taps.sum(axis=2) + on_state @ resting) @ plants.handed / strength
+        K = (
+            inverse
+            @ np.concatenate([on_state, on_loads[..., leads], -on_state @ plants.per_load], axis=-1)[:, None]
+        )
+        diagonal = np.einsum("lfin,ofni->olfi", K, blind[..., :m]) * strength
+        if plants.by_effort.any():
+            diagonal += np.einsum("lfin,ofni->olfi", K, blind[..., m:])
         diagonal += np.einsum("lfij,lfji->lfi", inverse, direct)
         peaks.append(np.abs(diagonal).max(axis=(2, 3)))
     return np.nan_to_num(peaks, nan=np.inf)

@@ -13,24 +13,86 @@ FREQUENCIES = np.geomspace(3e-4, np.pi, 90)  # radians per tick
 
 
 class LevelPlants:
-    """From effort to the held outputs in their ranges, without the delay. Arrays are by level first."""
+    """From effort, after the least `delay`, to the fed-back outputs in their ranges.
+
+    Arrays are by case first: each level with the leads acting, and then with each spare input in turn.
+    The state is the plant's, and then the efforts that its slower paths have yet to feel:
+
+        x⁺ = unforced·x + by_force·force + by_effort·effort + by_load·loads
+
+    There is a load for each lead, which adds to its force, and then one for each free output.
+    """
 
     def __init__(self, plant: Plant) -> None:
-        self.plant, held, slopes = plant, plant.roles.held, plant.tables.slopes(plant.tables.levels)
-        self.span, self.delay = plant.y_spread[held] / USUAL_SHARE, int(plant.delay.max())
-        self.strength, self.effort_slope = slopes.strength, slopes.effort
-        self.holding_slope, self.middle = slopes.holding[..., held] * self.span, len(slopes.u) // 2
-        self.B, self.C = plant.B * self.strength[:, None], plant.C[held] / self.span[:, None]
-        self.A = plant.A - self.B @ self.holding_slope @ self.C
+        self.plant, tables, fed_back = plant, plant.tables, plant.roles.fed_back
+        slopes, self.delay = tables.slopes(tables.levels), plant.paths[0][0]
+        self.span, self.held = plant.y_spread[fed_back] / USUAL_SHARE, np.isin(fed_back, plant.roles.held)
+        self.middle, modes = len(tables.levels) // 2, len(tables.modes)
+        self.strength, self.effort_slope, self.holding_slope = (
+            np.concatenate([part] * modes)
+            for part in (slopes.strength, slopes.effort, slopes.holding[..., fed_back] * self.span)
+        )
+        self.handed = np.array([tables.handed_to(mode, s) for mode in tables.modes for s in slopes.strength])
+        self.acting = self.handed.any(axis=2)
+        self._extend()
+        self.C = self.padded(plant.C[fed_back].T).T / self.span[:, None]
+        pushing = self.by_force * self.strength[:, None]
+        self.A, self.B = self.unforced - pushing @ self.holding_slope @ self.C, pushing + self.by_effort
+
+    def _extend(self) -> None:
+        plant, (n, m), least = self.plant, self.plant.B.shape, self.delay
+        later = plant.delay[plant.owners].astype(int) - least
+        self.older = np.repeat(np.eye(m), later.max(axis=0), axis=0)  # which input each such state is of
+        newest = n + np.cumsum(later.max(axis=0)) - later.max(axis=0)
+        E, x = plant.direct, np.eye(n + len(self.older))
+        self.unforced, self.by_force = self.padded(plant.A @ x[:n]), self.padded(plant.B)
+        self.by_effort = self.padded(E)
+        # A slower path trades the effort that the force has for an older one, at the usual strength.
+        usual = plant.B * self.strength[self.middle] + E
+        for row, i in np.argwhere(later):
+            self.unforced[row, newest[i] + later[row, i] - 1] += usual[row, i]
+            self.by_effort[row, i] -= usual[row, i]
+        for i in np.flatnonzero(later.any(axis=0)):
+            line = newest[i] + np.arange(later[:, i].max())
+            self.by_effort[line[0], i], self.unforced[line[1:], line[:-1]] = 1.0, 1.0
+        free = [np.flatnonzero(plant.owners == j)[-1] for j in plant.roles.free]
+        self.by_load = np.hstack([self.by_force[:, plant.tables.leads], x[:, free]])
+        # The state at rest: for each steady effort, each steady force, and each free output's load.
+        self.per_effort = np.vstack([plant.resting_under(E), self.older])
+        self.per_force, self.per_load = (
+            self.padded(plant.resting_under(push)) for push in (plant.spare, x[:n, free])
+        )
+
+    def padded(self, rows: Array) -> Array:
+        """From the plant's states to all."""
+        return np.pad(rows, ((0, len(self.older)), (0, 0)))
 
     @cached_property
     def state_response(self) -> np.ndarray:
-        """levels x frequencies x states x inputs."""
-        z, states = np.exp(1j * FREQUENCIES), np.eye(self.C.shape[1])
-        return np.array([frequency_response(A, B, states, z) for A, B in zip(self.A, self.B, strict=True)])
+        """cases x frequencies x states x inputs."""
+        z, states, levels = np.exp(1j * FREQUENCIES), np.eye(self.C.shape[1]), len(self.plant.tables.levels)
+        each = [frequency_response(A, B, states, z) for A, B in zip(self.A[:levels], self.B, strict=False)]
+        return np.array(each * len(self.plant.tables.modes))
 
     def size_at(self, frequency: Array) -> Array:
-        """The most that each input moves the outputs at the middle level, at that frequency or above."""
-        size = np.linalg.norm(self.C @ self.state_response[self.middle], axis=1)
-        envelope = np.log(np.maximum.accumulate(size[::-1])[::-1] + 1e-150)
-        return np.exp([np.interp(np.log(frequency), np.log(FREQUENCIES), one) for one in envelope.T]).T
+        """The most that each input moves the held outputs at the middle level, at that frequency or above.
+
+        Inputs that share an output are all given the greatest, so that an effort costs the same on each.
+        """
+        size = np.linalg.norm(self.C[self.held] @ self.state_response[self.middle], axis=1)
+        for chain in self.plant.tables.chains:
+            size[:, chain] = size[:, chain].max(axis=1, keepdims=True)
+        return _envelope(size, frequency)
+
+    def free_size_at(self, frequency: Array) -> Array:
+        """The same, of each free output's load."""
+        loads, z = self.by_load[:, self.held.sum() :], np.exp(1j * FREQUENCIES)
+        if not loads.size:
+            return np.zeros((len(frequency), 0))
+        response = frequency_response(self.A[self.middle], loads, self.C, z)
+        return _envelope(np.linalg.norm(response, axis=1), frequency)
+
+
+def _envelope(size: Array, frequency: Array) -> Array:
+    envelope = np.log(np.maximum.accumulate(size[::-1])[::-1] + 1e-150)
+    return np.exp([np.interp(np.log(frequency), np.log(FREQUENCIES), one) for one in envelope.T]).T

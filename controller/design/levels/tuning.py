@@ -40,7 +40,7 @@ class Shape(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Goal:
     speed: float = 1.0
-    weights: tuple[Array, Array] | None = None  # (Qy, R), which fix the feedback and leave the observer
+    weights: tuple[Array, Array] | None = None  # (Qy of the fed-back outputs, R), which fix the feedback
     peak: float = SOUND_PEAK
     thorough: bool = True
     limits: Limits | None = None  # the rig's, if they are known
@@ -64,13 +64,13 @@ class Tuning:
 
 
 def tuned(plant: Plant, goal: Goal, in_use: Array | None = None) -> Tuning:
-    """A must integrate, and each held output have an input. The longest delay counts for all.
+    """A must integrate, and each held output have an input.
 
     `in_use` is a `Shape`, which stays unless another is clearly better. A search that is not thorough
     starts from it instead, while its margins are sound.
     """
     plants = LevelPlants(plant)
-    rehearsal = Rehearsal(plant, goal.limits or own_limits(plant), plant.zone, plants.span)
+    rehearsal = Rehearsal(plant, goal.limits or own_limits(plant), plant.zone, plants.span[plants.held])
     bandwidths = np.geomspace(0.5 / rehearsal.ticks + 0.1 / rehearsal.crossing, _FASTEST, _STEPS)
     leads, smoothings = ((0.0, 1.0, 2.5), (0.0, 1.0)) if goal.thorough else ((0.5,), (0.0,))
     shares = (0.1, 0.4, 1.5) if goal.thorough else (0.05, 0.3)
@@ -150,6 +150,5 @@ def tuning_of(plants: LevelPlants, goal: Goal, shape: Shape) -> Tuning:
         laws.Feedback(*(part[0] for part in feedback)),
         laws.sensitivity_peaks(plants, feedback, observer[None]),
     )
-    return Tuning(
-        plants.plant, shape, schedule_of(plants, one, predictor[: -len(plants.C)], observer), peaks[0, 0]
-    )
+    by_level = peaks.reshape(-1, len(plants.plant.tables.levels)).max(axis=0)
+    return Tuning(plants.plant, shape, schedule_of(plants, one, predictor, observer), by_level)

@@ -40,6 +40,14 @@ class Brief:
         (low, high), limits = self.working_range, self.limits
         return Units((low + high) / 2, high - low, limits.u_safe, limits.u_min, limits.u_max)
 
+    @property
+    def inputs(self) -> int:
+        return len(self.limits.u_min)
+
+    @property
+    def all_limits(self) -> Limits:
+        return self.whole or self.limits
+
     def input_name(self, i: int) -> str:
         return self.input_names[i] if self.input_names else f"u{i + 1}"
 
@@ -79,6 +87,7 @@ class Answer:
     push: float  # the input at which it did, as a signed share of its span
     moves: tuple[float, ...]  # of each output, in spans
     ticks: int  # for which it went on after the push had ended
+    room_used: float = 0.0  # the most, by any output that is not held, of its way to a keep limit
 
     @property
     def output(self) -> int:
@@ -106,12 +115,15 @@ class Progress:
     alive: bool = False  # the readings have followed a start gain that was at its limit
     pushed: int = 0  # ticks of the push in hand, with the wait after it, that have run
     reversed: bool = False  # the input in hand gave no answer one way
+    cap: float = np.inf  # on the push in hand, once it has moved an output that is not held far enough
     answers: tuple[Answer, ...] = ()
     pulses: int = 0
     level: int = 0  # how many of the levels are done
     target: Array | None = None  # in spans
     tries: int = 0  # at this push or level
     trips: int = 0
+    backoffs: int = 0  # how often a monitored output has ended a level
+    gives_way: bool = True  # the latest level's script did, if it tripped
     shortfall: Shortfall | None = None  # until the next look bears it out, or not
     fit: Fit | None = None  # that the latest level was planned on
     tuning: Array | None = None  # of that level's gain

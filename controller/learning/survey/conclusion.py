@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from controller.design.closed_loop import plants_held
 from controller.design.levels.tuning import Goal, tuned
@@ -11,6 +12,7 @@ from controller.design.simulator import own_limits
 from controller.learning.firm import FIRM_SHARE, NO_BETTER, verdict
 from controller.learning.survey.brief import Brief
 from controller.learning.survey.estimate import Detail, estimate
+from controller.learning.survey.free_outputs import with_free_outputs
 from controller.learning.survey.readings import Readings
 from controller.learning.survey.regression import Fit
 from controller.model.gain import Gain
@@ -26,6 +28,16 @@ LEAST_FALLBACK_ORDER = 2
 _MODELS = 40
 _FADE = 0.05
 _PEAKS = (2.0, 1.6, 1.3)  # to fall back on, if the briskest law is not firm
+
+
+def pairs(sizes: Array) -> tuple[int, ...]:
+    """For each input an output, by how far it moves each. Every output gets one."""
+    paired, (inputs, outputs) = (
+        sizes.argmax(axis=1),
+        linear_sum_assignment(np.log(sizes + 1e-300), maximize=True),
+    )
+    paired[inputs] = outputs
+    return tuple(paired.tolist())
 
 
 def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...], last: Fit | None = None) -> Gain:
@@ -44,7 +56,7 @@ def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...], last: F
         found = estimate(readings, brief.units, paired, zone + ends / 5, _FADE, detail)
         if verdict(1.0, found.fit.deviation, found.repeat_error).grade != "firm":
             raise Refusal(f"{NO_BETTER.reason}. Check the sensors, or use a longer period.")
-        plant = found.plant(zone, outputs)
+        plant = with_free_outputs(found.plant(zone, outputs), readings, brief)
         try:
             gain = checked_gain(replace(plant, learned_range=plant.zone), brief.goal, brief.period)
             break
@@ -101,8 +113,8 @@ def checked_gain(plant: Plant, goal: Goal, period: float, in_use: Array | None =
         "period_advice": period_advice(plant, period),
     }
     if goal.weights:
-        held = np.eye(gain.outputs)[plant.roles.held]
-        facts |= {"Qy": held.T @ goal.weights[0] @ held, "R": goal.weights[1]}
+        fed_back = np.eye(gain.outputs)[plant.roles.fed_back]
+        facts |= {"Qy": fed_back.T @ goal.weights[0] @ fed_back, "R": goal.weights[1]}
     return replace(gain, period=period, grade="firm", evidence=plain(facts))
 
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from controller.core.script import ScriptPlan, silence
-from controller.learning.survey import dose
+from controller.learning.survey import dose, kept
 from controller.learning.survey.brief import Answer, Brief, Progress, Stage, SurveyRecord
 from controller.learning.survey.reach import shortfall_at_full_input
 from controller.learning.survey.readings import Readings, cleaned
@@ -21,6 +21,9 @@ from protocol.errors import Unanswered
 LISTENING = 16  # ticks
 RESTING_READINGS = 3  # of a slow sensor, after each probe
 FIRST_PUSH, GROWTH, TICKS_PER_PUSH = 1 / 64, 1.5, 7  # the push is a share of the input's span
+KEPT_FIRST_PUSH = (
+    1 / 512
+)  # with a kept output: a stalled motor may draw its limit at a fortieth of its supply
 PULSE_DOSES = 3  # the most for one pulse
 PATIENCE = 2 * DELAYS[-1]  # ticks for which an answer is waited for: the longest dead time, and a lag
 MOST_RESUMES = 3  # of a push that was cut short by what proved to be no answer
@@ -29,6 +32,7 @@ SAFE_ROOM = 0.3  # of the way to a limit
 COASTING = 0.3  # of its fastest pace: an output that keeps this up is still answering
 PULSE_LEVELS = (0.6, 1.4)  # times the push that was answered
 _SLOWEST_STIR = 3  # doses: the longest that a small push, or a start gain at its limit, is kept up
+_NEARLY = 0.8  # of a band, which was measured from another reading
 _WAITING, _SETTLING = "waiting for an output to answer", "waiting for the rig to settle"
 
 
@@ -40,7 +44,7 @@ def binary(brief: Brief, salt: int, ticks: int, hold: int, columns: int = 1) -> 
 
 
 def listen(brief: Brief) -> Stage:
-    return _quiet(brief, Progress("listen"), LISTENING, "listening to the sensors")
+    return quiet(brief, Progress("listen"), LISTENING, "listening to the sensors")
 
 
 def wait(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | None:
@@ -50,16 +54,16 @@ def wait(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | None
     if brief.held and not progress.alive:
         pushing = dose.pushed_by_the_gain(readings.u[: progress.probe_ended or None], brief)
         moved = has_moved(brief.units.of_output(record.y), readings.beat, drifts=progress.probe_ended > 0)
-        if moved.sum() < len(pushing):
+        if moved.sum() < min(len(pushing), len(moved)):
             return _within_the_dose(readings.u, brief, progress, ticks, pushing, moved)
         progress = replace(progress, alive=bool(pushing))
         if progress.probe_ended:  # the start gain has been overruled, and must now be given its time
-            return _quiet(brief, replace(progress, alive=True, probe_ended=0), PATIENCE, _SETTLING)
+            return quiet(brief, replace(progress, alive=True, probe_ended=0), PATIENCE, _SETTLING)
     if not _is_on_its_way(readings, brief):
         return None
     if brief.held:
         progress = replace(progress, shortfall=shortfall_at_full_input(readings, brief, progress.shortfall))
-    return _quiet(brief, progress, ticks, _SETTLING)
+    return quiet(brief, progress, ticks, _SETTLING)
 
 
 def _within_the_dose(
@@ -67,36 +71,37 @@ def _within_the_dose(
 ) -> Stage:
     """A start gain's own push counts too. After it, an answer is waited for at the safe input."""
     if progress.probe_ended:
-        raise _no_answer(brief, min(pushing, key=lambda i: moved[i]), moved)
+        raise _no_answer(brief, min(pushing, key=lambda i: moved[i % len(moved)]), moved)
     spent = max(np.abs(u[:, i]).sum() / dose.full_input(brief, i) for i in pushing)
     if (left := int(dose.allowed(brief) - spent) - dose.UNRECORDED) > 0:
-        return _quiet(brief, progress, min(ticks, left), _WAITING)
-    script = replace(silence(0, len(moved)), xi=np.tile(dose.cut(brief) * brief.units.u_span, (PATIENCE, 1)))
+        return quiet(brief, progress, min(ticks, left), _WAITING)
+    xi = np.tile(dose.cut(brief) * brief.units.u_span, (PATIENCE, 1))
+    script = replace(silence(0, len(moved)), xi=xi)
     return Stage(script, replace(progress, probe_ended=len(u)), _WAITING)
 
 
 def next_probe(readings: Readings, record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | None:
     """None once each input has been answered and pulsed."""
-    y, m = readings.y, readings.y.shape[1]
+    y, m = readings.y, brief.inputs
     if progress.stage in ("push", "pulse"):
         began = progress.probe_began if progress.tries else record.began
         pushed = progress.pushed + record.ended - record.began if progress.stage == "push" else 0
         progress = replace(progress, probe_began=began, probe_ended=record.ended, pushed=pushed)
         progress = replace(progress, stage=f"after {progress.stage}")
         rest = max(LISTENING, RESTING_READINGS * readings.beat)
-        return _quiet(brief, progress, rest, "watching the answer die away")
+        return quiet(brief, progress, rest, "watching the answer die away")
     if progress.stage.startswith("after"):
         rested = len(y) - progress.probe_ended
         # The answer came within the probe, so what lags behind it cannot be much longer.
         if rested < progress.probe_ended - progress.probe_began and not brief.held and _coasts(y, progress):
-            return _quiet(brief, progress, rested // 2 + 1, "watching the answer die away")
+            return quiet(brief, progress, rested // 2 + 1, "watching the answer die away")
         if progress.stage == "after pulse":
             _require_answer_to_pulse(record, brief, progress)
         elif again := _push_again(readings, record, brief, progress):
             return again
         else:
-            answers = (*progress.answers, _answer(y, brief, progress))
-            progress = replace(progress, answers=answers, reversed=False, pushed=0, tries=0)
+            answers = (*progress.answers, _answer(readings, brief, progress))
+            progress = replace(progress, answers=answers, reversed=False, pushed=0, tries=0, cap=np.inf)
     if len(progress.answers) < m:
         return _push(y, brief, replace(progress, shortfall=None))
     return pulse(readings, brief, progress) if progress.pulses < m else None
@@ -105,11 +110,11 @@ def next_probe(readings: Readings, record: SurveyRecord, brief: Brief, progress:
 def _push_again(readings: Readings, record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | None:
     """With what is left of the dose. None if the push has been answered."""
     y, i, as_read = readings.y, len(progress.answers), brief.units.of_output(record.y)
-    left = len(_pushes(brief, i, progress.reversed)) + PATIENCE - progress.pushed
+    left = len(_pushes(brief, progress)) + PATIENCE - progress.pushed
     drifts = not (brief.held and left > 0)  # a reading that follows a start gain is alive too
     moved = has_moved(as_read[max(progress.probe_began - LISTENING, 0) :], readings.beat, drifts)
     if moved.any():
-        if i + 1 < len(moved):
+        if i + 1 < brief.inputs:
             return None
         # A neighbour's sensor may answer for one that is dead, so in the end each must have moved.
         moved |= has_moved(as_read, readings.beat)
@@ -119,12 +124,16 @@ def _push_again(readings: Readings, record: SurveyRecord, brief: Brief, progress
     # One jump towards the range may be a slow sensor's first reading. One away from it is a room that cools.
     nearer = np.abs(y[-1]).sum() < np.abs(y[progress.probe_began]).sum()
     if left > 0 and nearer and not brief.held and len(y) - progress.probe_ended < DELAYS[-1]:
-        return _quiet(brief, progress, LISTENING, _WAITING)
+        return quiet(brief, progress, LISTENING, _WAITING)
     if left > 0 and progress.tries < MOST_RESUMES:
         seen = np.ptp(y[progress.probe_began :], axis=0).max()
+        if (so_far := _answer(readings, brief, progress)).room_used >= kept.PUSH_ROOM * _NEARLY:
+            progress = replace(
+                progress, cap=abs(so_far.push) * min(kept.PROBE_ROOM / so_far.room_used, GROWTH)
+            )
         return _push(y, brief, replace(progress, tries=progress.tries + 1), max(ANSWER, 2 * seen))
     if not brief.held and not progress.reversed and len(dose.ways(brief, i)) > 1:
-        return _push(y, brief, replace(progress, reversed=True, pushed=0, tries=0))
+        return _push(y, brief, replace(progress, reversed=True, pushed=0, tries=0, cap=np.inf))
     raise _no_answer(brief, i, moved)
 
 
@@ -151,8 +160,8 @@ def _require_answer_to_pulse(record: SurveyRecord, brief: Brief, progress: Progr
         )
 
 
-def _quiet(brief: Brief, progress: Progress, ticks: int, message: str) -> Stage:
-    return Stage(silence(ticks, len(brief.limits.y_min)), progress, message)
+def quiet(brief: Brief, progress: Progress, ticks: int, message: str) -> Stage:
+    return Stage(silence(ticks, brief.inputs, len(brief.limits.y_min)), progress, message)
 
 
 def _is_on_its_way(readings: Readings, brief: Brief) -> bool:
@@ -165,14 +174,15 @@ def _is_on_its_way(readings: Readings, brief: Brief) -> bool:
     return bool((moved > ANSWER).any() or (clipped and may_move))
 
 
-def _pushes(brief: Brief, i: int, other_way: bool) -> Array:
+def _pushes(brief: Brief, progress: Progress) -> Array:
     """Under a start gain the push is ξ's size, and half the span is as much as can get through."""
-    full = 0.5 if brief.held else dose.ways(brief, i)[other_way]
+    i = len(progress.answers)
+    full = np.clip(0.5 if brief.held else dose.ways(brief, i)[progress.reversed], -progress.cap, progress.cap)
     if not brief.held and brief.bearable is not None:
         bearable = abs(brief.units.of_input(brief.bearable)[i])
         full = np.clip(full, -bearable, bearable) if bearable > FIRST_PUSH else full
     hold = max(TICKS_PER_PUSH, int((brief.response_time or 0) / 4))
-    first = FIRST_PUSH / 4 if brief.held else FIRST_PUSH
+    first = KEPT_FIRST_PUSH if kept.watched(brief) else FIRST_PUSH / 4 if brief.held else FIRST_PUSH
     sizes = first * GROWTH ** np.arange(np.log(abs(full) / first) / np.log(GROWTH))
     pushes = np.r_[np.repeat(sizes, hold), np.full(int(_SLOWEST_STIR * dose.allowed(brief)), abs(full))]
     pushes = dose.within(
@@ -189,7 +199,7 @@ def _pushes(brief: Brief, i: int, other_way: bool) -> Array:
 
 def _push(y: Array, brief: Brief, progress: Progress, answer: float = ANSWER) -> Stage:
     i = len(progress.answers)
-    pushes = np.r_[_pushes(brief, i, progress.reversed), np.full(PATIENCE, dose.cut(brief)[i])]
+    pushes = np.r_[_pushes(brief, progress), np.full(PATIENCE, dose.cut(brief)[i])]
     script = _script(y, brief, i, pushes[progress.pushed :], answer)
     return Stage(script, replace(progress, stage="push"), f"growing input {i + 1} until an output answers")
 
@@ -197,7 +207,7 @@ def _push(y: Array, brief: Brief, progress: Progress, answer: float = ANSWER) ->
 def pulse(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     """Switch one input about the push that it answered, towards the working range if it can go both ways."""
     y = readings.y
-    i = progress.pulses % y.shape[1]
+    i = progress.pulses % brief.inputs
     answer = progress.answers[i]
     ticks = 4 * max(LISTENING, answer.ticks, RESTING_READINGS * readings.beat)
     switch = binary(brief, 10 + progress.pulses, ticks, max(2, answer.ticks // 8, readings.beat))[:, 0]
@@ -207,8 +217,9 @@ def pulse(readings: Readings, brief: Brief, progress: Progress) -> Stage:
         j, reach = answer.output, dose.ways(brief, i)
         away = answer.moves[j] * y[-1, j] > 0 and len(reach) > 1
         full = next(end for end in reach if (end * answer.push < 0) == away)
-        repeats = progress.pulses // y.shape[1]  # each because the one before showed too little
-        high = min(abs(answer.push) * PULSE_LEVELS[1] * GROWTH**repeats, abs(full))
+        repeats = progress.pulses // brief.inputs  # each because the one before showed too little
+        growth = min(PULSE_LEVELS[1] * GROWTH**repeats, kept.PROBE_ROOM / max(answer.room_used, 1e-9))
+        high = min(abs(answer.push) * growth, abs(full))
         pushes = np.sign(full) * np.where(switch > 0, high, high * PULSE_LEVELS[0] / PULSE_LEVELS[1])
     pushes = dose.within(PULSE_DOSES * dose.allowed(brief), pushes, brief, i)
     progress = replace(progress, stage="pulse", pulses=progress.pulses + 1)
@@ -228,7 +239,7 @@ def _script(y: Array, brief: Brief, i: int, pushes: Array, answer: float) -> Scr
     least = NOISE_MARGIN * _noise(y)
     fall, rise = (max(answer, least.max()) + np.clip([-drift, drift], 0, 1)) * units.span
     below, above = np.maximum(SAFE_ROOM * brief.room(here), least * units.span)
-    xi = np.outer(pushes, np.eye(y.shape[1])[i]) * units.u_span
+    xi = np.outer(pushes, np.eye(brief.inputs)[i]) * units.u_span
     return ScriptPlan(xi, here - below, here + above, rise, fall)
 
 
@@ -250,12 +261,13 @@ def _coasts(y: Array, progress: Progress) -> bool:
     return bool(paces.size and (paces[:, -1] > COASTING * np.maximum(paces.max(axis=1), 0)).all())
 
 
-def _answer(y: Array, brief: Brief, progress: Progress) -> Answer:
-    pushes = _pushes(brief, len(progress.answers), progress.reversed)
+def _answer(readings: Readings, brief: Brief, progress: Progress) -> Answer:
+    y, pushes = readings.y, _pushes(brief, progress)
+    used = kept.room_used(readings.whole[progress.probe_began :], brief, kept.watched(brief))
     waited, cut = max(progress.pushed - len(pushes), 0), progress.probe_ended - progress.probe_began
     moves = _moves(y, progress)[cut - 1]
     if waited >= PATIENCE:  # it was too faint to end the push, and may have died away since
         since = y[progress.probe_began :] - y[progress.probe_began]
         moves = since[np.abs(since).max(axis=1).argmax()]
     push = pushes[progress.pushed - waited - 1]
-    return Answer(float(push), tuple(moves.tolist()), len(y) - progress.probe_ended + waited)
+    return Answer(float(push), tuple(moves.tolist()), len(y) - progress.probe_ended + waited, used)

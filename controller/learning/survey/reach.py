@@ -8,6 +8,7 @@ import numpy as np
 from controller.learning.survey.brief import Brief, Shortfall
 from controller.learning.survey.estimate import Estimate
 from controller.learning.survey.readings import Readings
+from controller.model.range_model import RangeModel
 from protocol.arrays import Array
 from protocol.errors import Unanswered
 
@@ -32,10 +33,18 @@ def shortfall(
     middle = np.zeros(y.shape[1])
     with np.errstate(all="ignore"):
         ends = brief.units.of_input(np.array([brief.units.u_min, brief.units.u_max]))
-        needs = [one.curves.holding(middle) / one.curves.effort(ends) for one in found.model.draw(_MODELS)]
+        needs = [_needs(one, middle, ends) for one in found.model.draw(_MODELS)]
         least, need = np.where(tried, np.quantile(needs, [1 - SURE_SHARE, 0.5], axis=0), 0.0)
     side, i = divmod(int(least.argmax()), len(paired))
     return _weighed(need[side, i], least[side, i], i, paired[i], readings, brief, before)
+
+
+def _needs(model: RangeModel, y: Array, ends: Array) -> Array:
+    """2 x m: what holds y, over all that an input at that end gives with the others that push its way."""
+    curves, per_effort = model.curves, model.worth * model.curves.strength(y)
+    chained, given = np.equal.outer(curves.paired, curves.paired), per_effort * curves.effort(ends)
+    up, down = (side(given, 0).sum(axis=0) @ chained for side in (np.maximum, np.minimum))
+    return np.asarray((per_effort * curves.holding(y)) @ chained / np.where(given > 0, up, down))
 
 
 def shortfall_at_full_input(readings: Readings, brief: Brief, before: Shortfall | None) -> Shortfall | None:

@@ -30,6 +30,7 @@ class Readings(NamedTuple):
     interval: Array  # ticks from one new reading to the next
     spikes: int
     loads: Array  # in their spreads
+    whole: Array  # all the outputs, as they were read
 
     @property
     def beat(self) -> int:
@@ -37,7 +38,7 @@ class Readings(NamedTuple):
         return int(self.interval.max())
 
     def within(self, rows: slice) -> "Readings":
-        parts = ("u", "y", "course", "trusted", "loads")
+        parts = ("u", "y", "course", "trusted", "loads", "whole")
         return self._replace(**{name: getattr(self, name)[rows] for name in parts})
 
 
@@ -69,7 +70,8 @@ def cleaned(record: SurveyRecord, units: Units) -> Readings:
         trusted[row : row + (AFTER_JUMP if jumps else 1)], steps[row] = False, steps[row] * (not jumps)
     loads = np.zeros((len(y), 0)) if record.loads is None else record.loads
     intervals = np.array(found.intervals, dtype=float)
-    return Readings(u, y, steps.cumsum(axis=0), trusted, found.resolution, intervals, found.spikes, loads)
+    others = loads, record.y if record.whole is None else record.whole
+    return Readings(u, y, steps.cumsum(axis=0), trusted, found.resolution, intervals, found.spikes, *others)
 
 
 def filled(y: Array) -> Array:

@@ -3,16 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from controller.core.script import ScriptPlan
 from controller.design.levels.tuning import Goal, tuned
 from controller.design.nominal import nominal_loop
 from controller.design.rehearsal import crossing_time
-from controller.learning.survey import probes
+from controller.learning.survey import kept, probes
 from controller.learning.survey.brief import ROUTE, Brief, Progress, Stage, SurveyRecord
-from controller.learning.survey.conclusion import concluded, period_advice, stable_share
+from controller.learning.survey.conclusion import concluded, pairs, period_advice, stable_share
 from controller.learning.survey.estimate import FIRST_TERMS, Detail, Estimate, estimate
+from controller.learning.survey.free_outputs import with_free_outputs
 from controller.learning.survey.reach import shortfall
 from controller.learning.survey.readings import Readings, cleaned, of_held
 from controller.linalg import replay
@@ -36,7 +36,13 @@ BAND, BAND_ROOM = 0.4, 0.5  # beyond the way to the level: of the range, and of 
 LEAST_ROOM = 0.1  # of the range: a level keeps this far from a limit
 _STAGGER = 0.08  # of the range, between outputs
 _MARGIN = 0.15  # of the range, around the way to the level, for which its gain is designed
+_GENTLER = 2  # times as slow a ramp and as small a ξ, once a monitored output has neared its limit
 _FADE = 0.3
+_RECOVERING = 0.02  # of its way to a keep limit, in one rest
+_BACKED_OFF = (
+    "a monitored output came near its keep limit, so the survey backed off, and may leave out a part of the "
+    'working range. If the inputs move that output, give it the role "free", and etaloop keeps it in.'
+)
 _RECENT = 3000  # rows: enough for the next level's gain
 
 
@@ -46,9 +52,14 @@ def next_stage(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage 
     stage = _next_stage(record, brief, progress)
     if isinstance(stage, Gain) or brief.outputs is None:
         return stage
-    plan, wide = stage.script, brief.outputs.with_fed_back
-    high, rise, fall = wide(np.array([plan.high, plan.rise, plan.fall]), np.inf)
-    return replace(stage, script=replace(plan, low=wide(plan.low, -np.inf), high=high, rise=rise, fall=fall))
+    plan, roles = stage.script, brief.all_limits.roles
+    bands = np.full((4, len(roles.names)), np.inf) * [[-1], [1], [1], [1]]
+    bands[:, roles.held] = plan.low, plan.high, plan.rise, plan.fall
+    plan = replace(plan, **dict(zip(("low", "high", "rise", "fall"), bands, strict=True)))
+    assert record.whole is not None
+    return replace(
+        stage, script=kept.with_bands(plan, record.whole[progress.origin :], brief, stage.progress)
+    )
 
 
 def _next_stage(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | Gain:
@@ -60,7 +71,9 @@ def _next_stage(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage
     readings = cleaned(record, brief.units)
     if progress.stage != "level" and (stage := probes.next_probe(readings, record, brief, progress)):
         return stage
-    progress = _after_level(readings.y, record, brief, progress)
+    progress = _after_level(readings, record, brief, progress)
+    if progress.stage == "rest" and (stage := _rest(readings, record, brief, progress)):
+        return stage
     if progress.level == len(ROUTE):
         return concluded(readings, brief, _pairs(progress), progress.fit)
     return _level(readings, brief, progress)
@@ -75,8 +88,7 @@ def finish_early(record: SurveyRecord, brief: Brief, progress: Progress) -> Gain
 
 
 def _pairs(progress: Progress) -> tuple[int, ...]:
-    moves = np.abs([answer.moves for answer in progress.answers])
-    return tuple(linear_sum_assignment(np.log(moves + 1e-12), maximize=True)[1].tolist())
+    return pairs(np.abs([answer.moves for answer in progress.answers]))
 
 
 def _waypoint(y: Array, brief: Brief, level: int) -> Array:
@@ -87,10 +99,17 @@ def _waypoint(y: Array, brief: Brief, level: int) -> Array:
     return np.asarray(np.clip(np.where(y[0] > 0, -share, share), low + LEAST_ROOM, high - LEAST_ROOM))
 
 
-def _after_level(y: Array, record: SurveyRecord, brief: Brief, progress: Progress) -> Progress:
+def _after_level(readings: Readings, record: SurveyRecord, brief: Brief, progress: Progress) -> Progress:
     if progress.stage != "level" or progress.target is None:
         return progress
     last, progress = progress.fit, replace(progress, fit=None)  # only one that led to its level is built on
+    y, used = readings.y, kept.monitors_used(readings.whole, brief, record.began)
+    if record.tripped and used >= kept.monitor_band(progress):
+        # First the level is tried more gently. After that it is left out, with all that lie beyond it.
+        nearer = (k for k in range(progress.level, len(ROUTE)) if ROUTE[k] < ROUTE[progress.level])
+        level = next(nearer, len(ROUTE)) if progress.backoffs else progress.level
+        stage = "rest" if progress.gives_way else "level"
+        return replace(progress, stage=stage, level=level, tries=0, backoffs=progress.backoffs + 1)
     if record.tripped and progress.trips + 1 >= MOST_TRIPS:
         raise Refusal(
             f"the survey left its band {MOST_TRIPS} times, so its models do not hold this plant. If it "
@@ -110,6 +129,22 @@ def _after_level(y: Array, record: SurveyRecord, brief: Brief, progress: Progres
     return replace(progress, level=progress.level + 1, tries=0, fit=None if progress.tries else last)
 
 
+def _rest(readings: Readings, record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | None:
+    """None once the monitored outputs have come back from their limits, or come no further."""
+    now, lately = (
+        kept.monitors_used(readings.whole, brief, row) for row in (-probes.LISTENING, record.began)
+    )
+    if (
+        progress.level == len(ROUTE)
+        or now < kept.RECOVERED
+        or (not record.tripped and lately - now < _RECOVERING)
+    ):
+        return None
+    return probes.quiet(
+        brief, progress, LEAST_DWELL + len(readings.y) // 20, "letting a monitored output recover"
+    )
+
+
 def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     y, units = readings.y, brief.units
     here, waypoint = y[-1], _waypoint(y, brief, progress.level)
@@ -121,55 +156,65 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     bends = np.ptp(y, axis=0).min() > LEAST_STRIDE and not progress.tries
     terms = tuple(term for term in FIRST_TERMS if bends or term is not Term.CURVATURE)
     detail = Detail(terms=terms, last=progress.fit, final=False)
-    found = estimate(readings.within(slice(-_RECENT, None)), units, _pairs(progress), zone, _FADE, detail)
+    recent = readings.within(slice(-_RECENT, None))
+    found = estimate(recent, units, _pairs(progress), zone, _FADE, detail)
     progress = replace(progress, shortfall=shortfall(found, readings, brief, progress.shortfall))
     assert brief.outputs
-    plant = found.plant(zone, brief.outputs)
+    plant = with_free_outputs(found.plant(zone, brief.outputs), recent, brief)
     # A clean sensor would invite a gain that stirs up what the model has not seen yet.
-    noise = np.maximum(plant.sensors.noise, brief.outputs.with_fed_back(ASSUMED_NOISE * units.span))
+    noise = np.maximum(
+        plant.sensors.noise, ASSUMED_NOISE * units.span @ np.eye(len(plant.C))[plant.roles.held]
+    )
     plant = replace(plant, sensors=replace(plant.sensors, noise=noise * NOISE_AFTER_TRIP**progress.trips))
     tuning = tuned(
         plant, replace(GENTLE, limits=brief.goal.limits), progress.tuning if progress.fit else None
     )
     gain = tuning.gain(units.centre + units.span * target)
-    first = progress.stage != "level"
-    if first and progress.pulses < MOST_PULSES * len(here) and stable_share(plant, gain) < SURE_ENOUGH:
+    first, ends = progress.target is None, units.centre + units.span * np.array([here, target])
+    if first and progress.pulses < MOST_PULSES * brief.inputs and stable_share(plant, gain) < SURE_ENOUGH:
         return probes.pulse(readings, brief, progress)
-    crossing, there = crossing_time(plant, brief.limits), np.array_equal(target, waypoint)
+    crossing, there = crossing_time(plant, brief.all_limits), np.array_equal(target, waypoint)
     ramp = int(RAMP_CROSSINGS * crossing * (np.abs(target - here) / (zone[1] - zone[0])).max())
+    ramp *= _GENTLER if progress.backoffs else 1
     dwell = max(LEAST_DWELL, LEAST_READINGS * readings.beat) + DWELL_CROSSINGS * crossing
     # On the way the model is at its poorest, and may think the plant far slower than it is.
     ticks = ramp + int(dwell) if there else min(ramp + int(dwell / 2), MOST_GROWTH * len(y))
     if progress.shortfall:
         ticks = min(ticks, int(GROWTH_IN_DOUBT * len(y)))
     hold = int(max(1, crossing / 12, readings.beat))
-    xi = _dither(gain, brief, len(y), ticks, hold)
-    low, high = _band(found, progress, brief, units.centre + units.span * here, gain.setpoint)
-    free = np.full(len(here), np.inf)
-    progress = replace(progress, stage="level", target=target, fit=found.fit, tuning=gain.tuning)
+    xi = _dither(gain, brief, len(y), ticks, hold) / (_GENTLER if progress.backoffs else 1)
+    low, high = _band(found, progress, brief, *ends)
+    free, gives_way = np.full(len(here), np.inf), kept.bears_a_cut(plant, ends, brief, int(dwell))
+    progress = replace(
+        progress, stage="level", target=target, fit=found.fit, tuning=gain.tuning, gives_way=gives_way
+    )
     place = ", ".join(f"{value:.4g}" for value in gain.setpoint)
     what = f"surveying level {progress.level + 1} of {len(ROUTE)}" if there else "on the way to the range"
-    script = ScriptPlan(xi, low, high, free, free, repeats=True)
+    script = ScriptPlan(xi, low, high, free, free, repeats=True, gives_way=gives_way)
+    gain = replace(gain, keep=kept.stage_keep(plant, ends, brief))
     return Stage(
         script,
         progress,
         f"{what}, at {place}",
         gain,
         ramp,
-        units.centre + units.span * here,
-        period_advice(plant, brief.period),
+        ends[0],
+        _BACKED_OFF if progress.backoffs else period_advice(plant, brief.period),
     )
 
 
 def _dither(gain: Gain, brief: Brief, salt: int, ticks: int, hold: int) -> Array:
     """A fast and a slow binary signal, each as large as the outputs and the input can bear."""
-    loop, units, m = nominal_loop(gain, gain.roles.held), brief.units, gain.inputs
+    roles, units, m = gain.roles, brief.units, gain.inputs
+    loop, held = nominal_loop(gain, roles.fed_back), np.isin(roles.fed_back, roles.held)
     swing = np.minimum(SWING * units.span, SWING_ROOM * brief.room(gain.setpoint).min(axis=0)) / np.sqrt(m)
+    peak = kept.DITHER_ROOM * kept.room(gain.y0, brief).min(axis=0)[roles.free] / (2 * m)
     xi = np.zeros((ticks, m))
     for number, length in enumerate((hold, 6 * hold)):
         for i, signal in enumerate(probes.binary(brief, 2 * salt + number, ticks, length, m).T):
             x = replay(loop.closed, np.outer(signal, loop.B[:, i]) / loop.u_scale[i], np.zeros(gain.states))
-            moved = _rms(x @ loop.C.T * loop.y_scale) / swing
+            y = x @ loop.C.T * loop.y_scale
+            moved = np.r_[_rms(y[:, held]) / swing, np.abs(y[:, ~held]).max(axis=0) / peak]
             used = _rms(signal[:, None] - x[:-1] @ loop.K[i, :, None] * loop.u_scale[i]) / units.u_span[i]
             slewed = 2 / (SLEW_SHARE * length * brief.limits.u_step[i])
             xi[:, i] += signal / max(moved.max(), used[0] / INPUT_SWING, slewed)
@@ -185,10 +230,15 @@ def _band(found: Estimate, progress: Progress, brief: Brief, here: Array, target
     units, ends = brief.units, np.array([np.minimum(here, target), np.maximum(here, target)])
     room = np.array([brief.room(ends[0])[0], brief.room(ends[1])[1]])
     band = ends + np.minimum(BAND * units.span, BAND_ROOM * room) * [[-1], [1]]
-    for i, j in enumerate(() if brief.held else found.model.curves.paired):
-        push = int(units.u_safe[i] == units.u_min[i]) - int(units.u_safe[i] == units.u_max[i])
-        # A wrong model is what the band is for, so the probe must have shown the same direction.
-        answer, rises = progress.answers[i], push * np.sign(found.model.b[j, i, 0])
-        if rises * answer.moves[j] > 0:
-            band[int(rises < 0), j] = -rises * np.inf
+    pushes, paired = (
+        (units.u_safe == units.u_min) * 1 - (units.u_safe == units.u_max),
+        found.model.curves.paired,
+    )
+    for j in () if brief.held else range(len(here)):
+        rises = {i: pushes[i] * np.sign(found.model.b[j, i, 0]) for i in np.flatnonzero(np.equal(paired, j))}
+        # A wrong model is what the band is for, so the probes must have shown the same direction.
+        if len({*rises.values()}) == 1 and all(
+            way * progress.answers[i].moves[j] > 0 for i, way in rises.items()
+        ):
+            band[int(min(rises.values()) < 0), j] = -min(rises.values()) * np.inf
     return np.asarray(band)

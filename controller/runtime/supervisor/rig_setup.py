@@ -57,16 +57,14 @@ def response_ticks(rig: Rig) -> float | None:
 
 
 def goal_of(rig: Rig, channels: Channels, Qy: Array | None, R: Array | None, speed: float) -> Goal:
-    """For the held outputs. A weight that is left out is 1, on a channel that is measured in its span."""
-    limits, held = limits_of(rig, channels), channels.roles.held
+    """A weight that is left out is 1 on a channel that is measured in its span, and 0 on a free output."""
+    limits, roles, span = limits_of(rig, channels), channels.roles, channels.working_range
     if Qy is None and R is None:
         return Goal(speed, limits=limits)
-    span = channels.working_range
-    Qy = (
-        np.diag(1.0 / np.ptp(span, axis=0) ** 2 if span is not None else np.ones(rig.inputs))
-        if Qy is None
-        else Qy[np.ix_(held, held)]
-    )
+    if Qy is None:
+        Qy = np.zeros((len(roles.names), len(roles.names)))
+        Qy[roles.held, roles.held] = 1.0 if span is None else np.ptp(span, axis=0) ** -2.0
+    Qy = Qy[np.ix_(roles.fed_back, roles.fed_back)]
     return Goal(weights=(Qy, np.diag((rig.u_max - rig.u_min) ** -2) if R is None else R), limits=limits)
 
 
@@ -105,9 +103,9 @@ def check_plant(rig: Rig, plant: PlantInfo, lockstep: bool, outputs: int | None)
         )
     if rig.method == "auto" and not (rig.has_amplitude or rig.surveys(plant.outputs)):
         raise BadInput(
-            f"{rig.path}: a working range is surveyed only with as many inputs as held outputs, and the "
-            f"plant has {plant.inputs} and {plant.outputs}. Give the other outputs their channels.roles, or "
-            "give excitation.amplitude, to learn at one operating point."
+            f"{rig.path}: a working range needs an input for each held output, and the plant has "
+            f"{plant.inputs} input(s) and {plant.outputs} outputs. Give the other outputs their "
+            "channels.roles, or give excitation.amplitude, to learn at one operating point."
         )
     if plant.clock == "plant" and lockstep:
         raise BadInput("--lockstep needs a plant on the host's clock, and this one keeps its own")

@@ -105,7 +105,7 @@ class Run:
                 experiment = Experiment(self.rig, number, gain)
             explore = experiment.first_signal(drive.amplitude)
         elif drive.script and experiment:
-            explore = m.Explore(drive.script, experiment.number, gives_way=bool(new.survey))
+            explore = m.Explore(drive.script, experiment.number, bool(new.survey) and drive.script.gives_way)
         elif old.state in EXPERIMENTING and new.state not in EXPERIMENTING:
             explore = m.Explore(None)
         elif old.state not in ARMED and experiment and experiment.failed:

@@ -118,6 +118,6 @@ def _troubles(run: Run) -> Iterator[str | None]:
     if gain.evidence.get("scheduled") and not gain.schedule:
         yield "an edit has cost the gain its schedule, so it suits only the level that it was saved at."
     if run.rig.may_survey and not run.rig.surveys(len(outputs)):
-        yield "the working range is not surveyed, since that needs as many inputs as fed-back outputs."
+        yield "the working range is not surveyed, since that needs an input for each held output."
     if guard_of(run) == "none":
         yield UNGUARDED
