@@ -18,6 +18,7 @@ from controller.core.curves import _Table
 from controller.core.linear_filter import WHOLE, doubles
 from protocol.arrays import Array
 
+TRUSTED = 0.85  # of the way from a free output to its limit: as far as it may be predicted to go
 SLACK = 0.05  # of an output's `room`, by which a row that is not firm may pass its limit
 
 
@@ -54,6 +55,10 @@ class _Kept:
         high = (reference + self._ceiling) / 2 if self._ceiling > reference else reference
         low, high = y if y < low else low, y if y > high else high
         self.low, self.high = low if low < self._low else self._low, high if high > self._high else self._high
+
+    def leave_margin(self, y: float) -> None:
+        """For a free output. The model errs by a share of the move, so near the limit no margin is left."""
+        self.low, self.high = TRUSTED * self._low + (1 - TRUSTED) * y, TRUSTED * self._high + (1 - TRUSTED) * y
 
     def is_inside(self) -> bool:
         predicted, low, high, row = self.predicted, self.low, self.high, len(self.predicted)
@@ -131,6 +136,8 @@ class Governor:
             kept = self._kept[k]
             if kept.held >= 0:
                 kept.make_room(reference[kept.held], self._y[kept.index])
+            else:
+                kept.leave_margin(self._y[kept.index])
             inside = inside and kept.is_inside()
         if not inside:
             self.v[WHOLE] = self._before

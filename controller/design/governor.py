@@ -111,7 +111,7 @@ def _future(step: Array, read: Array, v: slice) -> Array:
         if size.all() and not moving[-2 * _PER_OCTAVE :].any():
             break
         step, stride = step @ step, 2 * stride
-    first = ticks[(np.abs(response) > WEAK / 4 * size).any(axis=(1, 2, 3)).argmax()]
+    first = ticks[(np.abs(response) > SETTLED * size).any(axis=(1, 2, 3)).argmax()]
     last = ticks[np.flatnonzero(moving).max(initial=0) + 1]
     wanted = first - 1 + np.geomspace(1, max(last - first + 1, FUTURE_TICKS), FUTURE_TICKS - 1)
     chosen = np.searchsorted(ticks, np.maximum(wanted, first + np.arange(FUTURE_TICKS - 1)) - 1e-9)
