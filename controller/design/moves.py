@@ -3,7 +3,8 @@
 import numpy as np
 
 from controller.core.limits import Limits
-from controller.design.simulator import law_of, ramps, simulate
+from controller.design.governor import governed_law
+from controller.design.simulator import ramps, simulate
 from controller.model.gain import Gain
 from protocol.arrays import Array
 
@@ -39,7 +40,10 @@ def predicted_response(
     assert gain.plant
     tables, references = gain.plant.tables, ramps(start, goal, ramp, ticks)
     effort = 0.0 if load is None else load * tables.slopes(gain.plant.rest(start)[2]).effort
-    u, y = zip(*simulate(gain.plant, limits, law_of(gain), start[None], references, effort), strict=True)
+    u, y = zip(
+        *simulate(gain.plant, limits, governed_law(gain, limits), start[None], references, effort),
+        strict=True,
+    )
     return np.vstack(u), np.vstack(y)[:, gain.roles.held]
 
 
@@ -51,10 +55,13 @@ def shaped_ramp(gain: Gain, start: Array, goal: Array, limits: Limits) -> int:
     held, judged, span = gain.roles.held, gain.roles.fed_back, np.ptp(plant.tables.levels, axis=0)
     if (step := float(np.abs((goal - start) / span[held]).max())) < SMALL_STEP:
         return 0
-    first, last, law = plant.rest(start)[2], plant.rest(goal)[2], law_of(gain)
+    first, last, law = plant.rest(start)[2], plant.rest(goal)[2], governed_law(gain, limits)
     allowed = LIMIT_ROOM * np.array([last - limits.y_min, limits.y_max - last])
     # A free output must swing for the others to move. Its model is known only as far as the data went.
     allowed = np.minimum(np.where(np.isin(range(gain.outputs), held), OVERSHOOT * step, 1.0) * span, allowed)
+    # One that the rig file gives a keep limit is left to the governor.
+    kept = np.isfinite([limits.keep_min, limits.keep_max]) & np.array(limits.keep_written)[:, None]
+    allowed[kept & ~np.isin(range(gain.outputs), held)] = np.inf
     low, high = np.minimum(first, last) - allowed[0], np.maximum(first, last) + allowed[1]
 
     def trial(ticks: Array) -> tuple[Array, int]:

@@ -96,7 +96,7 @@ def out_of_range(gain: Gain, limits: Limits) -> str | None:
             f"{what}, {low[j]:g} to {high[j]:g}, so the rig is not led there. Give or change "
             "regulation.setpoint in the rig file, or learn again."
         )
-    return None
+    return limits.unkept(y)
 
 
 def _is_outside(gain: Gain, setpoints: Array, low: Array, high: Array) -> NDArray[np.bool_]:

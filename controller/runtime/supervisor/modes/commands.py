@@ -140,6 +140,8 @@ def set_setpoint(
     remedy = "Wait until it is regulating, or give regulation.setpoint in the rig file."
     _require(modes, "take a setpoint", State.REGULATING, remedy=remedy)
     new = _asked_for(modes, y, force)
+    if why := modes.rig.limits.unkept(new.current.gain.setpoint):
+        raise Refusal(why)
     if (doubt := doubt_about(new.current.gain, modes.rig.limits)) and not force:
         raise Refusal(f"{doubt} To go there all the same, add force (`setpoint --force`).")
     if ramp or step is not None:

@@ -89,6 +89,8 @@ def profile_points(points: Array, limits: Limits) -> Array:
             f"point {row + 1} of the profile has {points[row, j]:g} for output {limits.roles.held[j] + 1}, "
             f"which is not inside its limits, {held.y_min[j]:g} to {held.y_max[j]:g}. Keep between them."
         )
+    if why := limits.unkept(points):
+        raise Refusal(f"in the profile, {why}")
     return points
 
 
