@@ -13,7 +13,7 @@ import zmq
 from controller.analysis.run_log import read_run
 from controller.model.gain import Gain
 from controller.model.gain_file import save_gain
-from controller.tools.bench.gains import HOLDING, U_MAX, Y_MAX
+from controller.tools.bench.gains import HOLDING, KEEP, U_MAX, Y_MAX
 from controller.tools.scratch_rig import ScratchRig
 from protocol.errors import EtaloopError
 from protocol.plant_messages import VERSION, encode
@@ -32,6 +32,7 @@ _RIG = f"""
 period = {_PERIOD}
 limits = {{u_min = {-U_MAX}, u_max = {U_MAX}, y_min = {-Y_MAX}, y_max = {Y_MAX}, bad_samples = 2}}
 learning = {{method = "none", start_gain = "gain.json"}}
+regulation.keep_max = {KEEP}
 realtime.max_overruns = 100
 """
 

@@ -13,6 +13,7 @@ from controller.model.range_model import Curves, RangeModel, Term, Units
 from protocol.roles import Roles
 
 U_MAX, Y_MAX, HOLDING = 25.0, 50.0, 0.1  # the readings are white noise of size 1
+KEEP = 0.01  # so near to the setpoint that the surveyed gain's governor has to act
 
 
 def linear_gain() -> Gain:

@@ -63,6 +63,7 @@ def lines(results: dict[str, Any]) -> Iterator[str]:
             f"  The whole tick, the link aside: {whole['time']:.1f} µs. It allocates up to "
             f"{whole['bytes']:.0f} bytes at once, outside the core, and keeps {whole['bytes_kept']:.0f}"
         )
+    yield "The surveyed gain rides a keep limit, in the whole tick and in the turnaround."
     yield _heading("Turnaround at 1 kHz, µs")
     for name, figures in both.items():
         for load, result in figures["turnaround"].items():

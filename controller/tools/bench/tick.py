@@ -16,6 +16,7 @@ from controller.core.controller import Controller
 from controller.core.excitation import ExcitationPlan, Exploration
 from controller.core.limits import Limits
 from controller.core.tick import Tick
+from controller.design.governor import plan_governor
 from controller.design.guard_plan import plan_guard
 from controller.design.monitor_plan import plan_monitor
 from controller.model.gain import Gain
@@ -23,7 +24,7 @@ from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.channel import Channel
 from controller.runtime.ipc.ring import create_memory
 from controller.runtime.loop.loop import Finished, Loop
-from controller.tools.bench.gains import HOLDING, U_MAX, Y_MAX
+from controller.tools.bench.gains import HOLDING, KEEP, U_MAX, Y_MAX
 from drivers.link import Link, LinkSettings, PlantInfo, SafeInput, Sample
 from protocol.arrays import Array
 from protocol.errors import EtaloopError
@@ -32,7 +33,9 @@ _CALLS, _ROUNDS = 2000, 15
 _WARM_UP, _TICKS = 3000, 8000
 _SIGN_OF_LIFE = 200  # ticks; with none, the loop of a slow machine would take its supervisor for frozen
 _ONE = np.ones(1)
-_LIMITS = Limits(-U_MAX * _ONE, U_MAX * _ONE, 0 * _ONE, _ONE, -Y_MAX * _ONE, Y_MAX * _ONE)
+_LIMITS = Limits(
+    -U_MAX * _ONE, U_MAX * _ONE, 0 * _ONE, _ONE, -Y_MAX * _ONE, Y_MAX * _ONE, keep_max=KEEP * _ONE
+)
 
 
 def _ours(gain: Gain, exploring: bool) -> Callable[[], None]:
@@ -107,10 +110,11 @@ class _NoiseLink(Link):
 
 
 def _probed_loop(gain: Gain, probe: Callable[[], Any]) -> Array:
-    """Run the loop with the monitor, the guard, a fallback and the check for bad readings."""
+    """Run the loop with any governor, the monitor, the guard, a fallback and the check for bad readings."""
     start, guard = m.Warmed(gain, np.zeros(gain.states)), plan_guard(gain, _LIMITS, None)
     assert guard
-    law, fallback = (m.Law(serial, start, None, plan_monitor(gain, _LIMITS), (0,)) for serial in (1, 2))
+    monitor, governor = plan_monitor(gain, _LIMITS), plan_governor(gain, _LIMITS)
+    law, fallback = (m.Law(serial, start, None, monitor, (0,), governor=governor) for serial in (1, 2))
     guards_model = m.Warmed(replace(gain, schedule=None), np.zeros(gain.states))
     ours, its = map(Channel, socket.socketpair())
     link, memory = _NoiseLink(probe, ours), create_memory()
