@@ -26,6 +26,7 @@ _VECTOR = _list(_NUMBER)
 _MATRIX = _list(_VECTOR)
 _STATE = {**_TEXT, "enum": list(STATES)}
 _CHANNELS = _list(_object(name=_TEXT, unit=_or_null(_TEXT)))
+_LIMITS = ("u_min", "u_max", "u_safe", "y_min", "y_max", "keep_min", "keep_max")
 _PERCENTILES = _or_null(_object(p50=_NUMBER, p99=_NUMBER, max=_NUMBER))
 
 SCHEMAS = {
@@ -41,7 +42,7 @@ SCHEMAS = {
         driver=_TEXT,
         inputs=_CHANNELS,
         outputs=_CHANNELS,
-        limits=_object(**dict.fromkeys(("u_min", "u_max", "u_safe", "y_min", "y_max"), _or_null(_VECTOR))),
+        limits=_object(**dict.fromkeys(_LIMITS, _or_null(_VECTOR))),
         roles=_list(_TEXT),
         wrap=_VECTOR,
         u_resolution=_VECTOR,
@@ -76,6 +77,9 @@ SCHEMAS = {
         rank_needed=_or_null(_INTEGER),
         message=_or_null(_TEXT),
         expected_excess=_NUMBER,
+    ),
+    "/limit": _object(
+        "etaloop.Limit", k=_INTEGER, output=_or_null(_INTEGER), limit=_or_null(_TEXT), value=_NUMBER
     ),
     "/dropped": _object("etaloop.Dropped", k=_INTEGER, count=_INTEGER, cause=_TEXT),
     "/status": _object(

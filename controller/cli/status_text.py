@@ -100,6 +100,9 @@ def status_lines(status: dict[str, Any]) -> Iterator[Line]:
     yield "inputs", _signals(status["inputs"], status["u"])
     yield "outputs", _signals(status["outputs"], status["y"])
     yield from _setpoint(status)
+    if held := status.get("limiting"):
+        output, kept = status["outputs"][held["output"]], f"{held['limit']} = {_number(held['value'])}"
+        yield "limit", f"held back, to keep {output['name']} within {kept} {output['unit']}".rstrip()
     if rates := status["switches_per_hour"]:
         stepped = [
             (c["name"], rate) for c, rate in zip(status["inputs"], rates, strict=True) if rate is not None

@@ -17,7 +17,7 @@ _STATE_COLOURS = {
     "fault": "red",
     "manual": "yellow",
 }
-_URGENT = {"fault": "bold red", "": "red", "rollback": "bold yellow", "warning": "yellow"}
+_URGENT = {"fault": "bold red", "": "red", "rollback": "bold yellow", "warning": "yellow", "limit": "cyan"}
 _IN_THE_PLOTS = ("state", "inputs", "outputs", "setpoint")
 _LABEL = 11
 

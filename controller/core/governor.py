@@ -58,7 +58,10 @@ class _Kept:
 
     def leave_margin(self, y: float) -> None:
         """For a free output. The model errs by a share of the move, so near the limit no margin is left."""
-        self.low, self.high = TRUSTED * self._low + (1 - TRUSTED) * y, TRUSTED * self._high + (1 - TRUSTED) * y
+        self.low, self.high = (
+            TRUSTED * self._low + (1 - TRUSTED) * y,
+            TRUSTED * self._high + (1 - TRUSTED) * y,
+        )
 
     def is_inside(self) -> bool:
         predicted, low, high, row = self.predicted, self.low, self.high, len(self.predicted)
@@ -98,8 +101,10 @@ class Governor:
         self._kept = [_Kept(plan, j, rows[j], predicted[j]) for j in range(k)]
         self._y, self._samples, self.holding = doubles(np.array(controller.predicted)), 1.0, 0
 
-    def start_from(self, v: memoryview, u: list[float]) -> None:
-        self.v[WHOLE], self._y[WHOLE] = v, self._controller.predicted
+    def start(self, u: list[float], v: memoryview | None = None) -> None:
+        """From `v`, or else from where the plant is."""
+        self._y[WHOLE] = self._controller.predicted
+        self.v[WHOLE] = doubles(np.array(self._y)[self._held]) if v is None else v
         self.look(u)
 
     def note(self, y: memoryview) -> None:

@@ -50,8 +50,11 @@ class Tick:
 
     @property
     def holding(self) -> int:
-        """The keep limit that holds the rig back, as `Governor.holding` names it, or 0."""
-        return 0 if self.governor is None else self.governor.holding
+        """As `Governor.holding`, but 0 while the inputs' own limits are what holds the rig back."""
+        if self.governor is None or not self.governor.holding:
+            return 0
+        free = any(low < u < high for low, u, high in zip(self.low, self.u, self.high, strict=True))
+        return self.governor.holding * free
 
     def step(self) -> bool:
         """Advance η by `sample`, and work out `u`. False if the law has left the finite numbers."""
@@ -145,9 +148,9 @@ class Tick:
     def move(self, route: Route, start: Array | None = None) -> None:
         """Lead the reference along `route`, from `start` or from where it is."""
         if start is not None:
+            if self.governor is not None and start.tolist() != self.reference.sent:
+                self.governor.start(self.u)
             self.reference = Reference(start)
-            if self.governor is not None:
-                self.governor.start_from(self.reference.value, self.u)
         self.reference.follow(route)
         self._govern()
         self._follow()
@@ -163,10 +166,17 @@ class Tick:
         if active is not self.active:
             self._begin_blend(blend)
         if governor is not None and governor is not self.governor:
-            governor.start_from(self.followed, self.u)
+            governor.start(self.u, self.followed if self.governor else None)
         self.active, self.fallback, self.governor = active, fallback, governor
         self._govern()
         self._follow()
+
+    def govern_anew(self) -> None:
+        """The active law's η has been set from outside."""
+        if self.governor is not None:
+            self.governor.start(self.u)
+            self._govern()
+            self._follow()
 
     def _begin_blend(self, blend: int) -> None:
         outgoing, offset = self.active, [0.0] * len(self.u)

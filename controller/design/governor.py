@@ -137,8 +137,8 @@ def governed_law(gain: Gain, limits: Limits) -> Law:
     def start(u: Array, y: Array) -> Step:
         laws = [Controller(gain, resting_state(gain, one), follows) for one in y]
         governors = [Governor(plan, law) for law in laws]
-        for governor, v, applied in zip(governors, y[:, plan.held].tolist(), u.tolist(), strict=True):
-            governor.start_from(np.array(v).data, applied)
+        for governor, applied in zip(governors, u.tolist(), strict=True):
+            governor.start(applied)
 
         def step(u: Array, y: Array, r: Array) -> Array:
             aims = np.broadcast_to(r, (len(laws), len(plan.held))).copy()

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from controller.analysis.report import plots
+from controller.analysis.report.limiting import draw_limiting, limiting_notes
 from controller.analysis.report.markup import Html, counted, duration, note, number, prose, table, tag
 from controller.analysis.report.story import Moment, Story, finite, spells
 
@@ -52,6 +53,7 @@ def signals_section(story: Story) -> Iterator[Html]:
             yield tag("details", tag("summary", f"Close-up: {title.lower()}"), shown)
     headings = ("Channel", "Unit", "Least", "Greatest", "Limits", "Ticks at a limit", "Not a number")
     yield table(headings, _ranges(story))
+    yield from limiting_notes(story)
     driven, steps = ~run.in_state("idle", "fault"), run.header.get("u_resolution")
     for channel, u, step in zip(run.inputs, run.u.T, steps if isinstance(steps, list) else (), strict=False):
         if step and driven.any():
@@ -87,6 +89,7 @@ def _picture(story: Story, rows: slice, caption: str) -> Html:
     for axes, channel, limits in zip(panels, channels, bounds, strict=True):
         plots.draw_limits(axes, limits)
         axes.set(ylabel=plots.label(channel), xmargin=0.01)
+    draw_limiting(panels, story, rows)
     draw_marks(panels, story, rows)
     panels[-1].set_xlabel(story.time_label)
     return plots.picture(figure, caption)

@@ -63,8 +63,8 @@ class Story:
         return f"{duration(self.seconds_at(event))} (tick {event.message.get('k')})"
 
     def bounds(self, letter: str) -> Array:
-        """The lower limits of "u" or "y", and the upper ones. They are infinite where there are none."""
-        stated, signal = self.run.header.get("limits") or {}, getattr(self.run, letter)
+        """The lower limits of "u", "y" or "keep", and the upper ones; infinite where there are none."""
+        stated, signal = self.run.header.get("limits") or {}, self.run.u if letter == "u" else self.run.y
         ends = [np.resize(stated.get(f"{letter}_{end}") or np.nan, signal.shape[1]) for end in ("min", "max")]
         return np.where(np.isnan(given := np.array(ends, float)), [[-np.inf], [np.inf]], given)
 

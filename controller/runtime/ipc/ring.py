@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 RING_BYTES = 8 * 2**20
 _SIGNALS_AT = 56  # bytes into a row
+HOLDING_SHIFT = 8  # above its `Flag` bits, a row's flags have `Tick.holding`
 
 Rows = NDArray[np.void]
 

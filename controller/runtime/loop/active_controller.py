@@ -138,6 +138,7 @@ class ActiveController:
                 schedule.state_at_rest(y) if schedule else start.at_rest @ (y - start.gain.y0)
             )
         self._unplaced.clear()
+        self.tick.govern_anew()
         if self._unmade:
             self._move(self._unmade, np.array(self.tick.y))
 

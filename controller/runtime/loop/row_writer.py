@@ -2,7 +2,7 @@
 
 from math import nan
 
-from controller.runtime.ipc.ring import Flag, Ring
+from controller.runtime.ipc.ring import HOLDING_SHIFT, Flag, Ring
 from controller.runtime.loop.active_controller import ActiveController
 
 # Plain ints: arithmetic on an enum costs a microsecond.
@@ -21,6 +21,7 @@ class RowWriter:
         self.u = u.copy()
         self.exploration = active.exploration if active else 0
         self._state = DRIVING + MANUAL * active.manual if active else FAULTED * faulted
+        self._state |= active.tick.holding << HOLDING_SHIFT if active else 0
         self._lateness = self.lateness
         self._signals = active.tick.xi + active.reference if active else self._no_signals
 

@@ -50,6 +50,12 @@ function idle(status) {
 
 function regulating(status) {
   const goal = setpoint(status);
+  if (status.limiting) {
+    const { output, limit, value } = status.limiting;
+    const channel = status.outputs[output];
+    const kept = `${channel.name} ${limit === "keep_max" ? "under" : "over"} ${quantity(value, channel)}`;
+    return [`Held back, to keep ${kept}`, `It goes as fast as regulation.${limit} allows, to hold ${goal}.`];
+  }
   if (status.profile) return ["Following a profile", `It ends with ${goal}. A setpoint ends it sooner.`];
   const next = "Choose a setpoint or a profile, or try another speed under Tuning.";
   return [status.setpoint ? `Holding ${goal}` : "Regulating about the gain's operating point", next];

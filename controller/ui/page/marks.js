@@ -58,6 +58,17 @@ export function drawLimits(plot, limits) {
   });
 }
 
+export function drawKeep(plot, limits) {
+  inPlot(plot, (ctx, box, scale) => {
+    Object.assign(ctx, { textAlign: "left", textBaseline: "middle" });
+    for (const limit of limits.filter(Number.isFinite)) {
+      const y = plot.valToPos(limit, "y", true);
+      rule(ctx, "amber", [6, 3], box.left, y, box.left + box.width, y);
+      label(ctx, "amber", `keep ${number(limit)}`, box.left + 80 * scale, y);
+    }
+  });
+}
+
 // The newest are named first. One that finds no room keeps its line, and its entry in the list.
 export function drawEvents(plot, events, withLabels) {
   inPlot(plot, (ctx, box, scale) => {

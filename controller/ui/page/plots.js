@@ -67,7 +67,8 @@ export class Plots {
     const limits = (signal, i) => ["min", "max"].map((end) => status.limits[`${signal}_${end}`]?.[i] ?? null);
     const outputs = status.outputs.map((output, i) => {
       const isHeld = status.roles[i] === "held";
-      return { ...output, i, isHeld, role: isHeld ? "output" : status.roles[i], limits: limits("y", i) };
+      const role = isHeld ? "output" : status.roles[i];
+      return { ...output, i, isHeld, role, limits: limits("y", i), keep: limits("keep", i) };
     });
     const inputs = status.inputs.map((input, i) => ({
       ...input,

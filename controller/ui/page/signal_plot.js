@@ -3,7 +3,7 @@
 import { axis, Chart, fitPen, key, line, padded, valueAxis } from "./chart.js";
 import { element, setText, whenChanged } from "./dom.js";
 import { clock, quantity } from "./format.js";
-import { drawEvents, drawLimits, drawRange } from "./marks.js";
+import { drawEvents, drawKeep, drawLimits, drawRange } from "./marks.js";
 
 const NEAR = 0.3; // of the plotted range: a limit this near is brought into view
 const FRACTIONS = [1e-4, 1e-3, 0.01, 0.1].flatMap((unit) => [unit, 2 * unit, 5 * unit]);
@@ -14,7 +14,7 @@ const TIME_STEPS = [
 ];
 
 export class SignalPlot extends Chart {
-  // `channel` has name, unit, limits, isInput, isHeld and role. `onZoom` gets two times, or none to go back.
+  // `channel` has name, unit, limits, keep, isInput, isHeld and role. `onZoom` gets two times, or none.
   constructor(parent, channel, { height, labelsEvents, onZoom }) {
     const shown = { window: [0, 1], events: [], range: null, toLimits: false, latest: [] };
     const tint = channel.isInput ? "ink" : "blue";
@@ -50,6 +50,7 @@ export class SignalPlot extends Chart {
       hooks: {
         drawAxes: [fitPen, (plot) => shown.range && drawRange(plot, shown.range)],
         draw: [
+          (plot) => drawKeep(plot, channel.keep ?? []),
           (plot) => drawLimits(plot, channel.limits),
           (plot) => drawEvents(plot, shown.events, labelsEvents),
         ],

@@ -3,9 +3,13 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from controller.design.closed_loop import has_feedback
+from controller.design.governor import plan_governor
 from controller.design.period import missing_period
 from controller.runtime.supervisor.driving.running_profile import cut_short_text
+from controller.runtime.supervisor.modes.value import Modes
 from controller.runtime.supervisor.run import Run
 from protocol.arrays import plain
 from protocol.control_messages import Message, State
@@ -13,6 +17,10 @@ from protocol.control_messages import Message, State
 UNGUARDED = (
     "the rig is unguarded: with no model of it, a sensor that fails within the limits goes unseen. "
     "Set limits.response_time to the seconds in which full input must move the output."
+)
+UNGOVERNED = (
+    "regulation.keep_min and keep_max are not kept, since that takes a gain with a model that holds a "
+    "setpoint. The fault limits still apply. Let etaloop learn a gain, with regulation.integral on."
 )
 _SWITCHING_TICKS = 2000  # over which the switching rate is taken
 _BULKY = ("response", "convergence", "model")  # evidence that is left to `get_gain`
@@ -37,6 +45,7 @@ def status_of(run: Run) -> Message:
         "setpoint": modes.held,
         "reference": journal.reference,
         "profile": run.profile and run.profile.status(journal.k),
+        "limiting": journal.limiting.now if modes.state is State.REGULATING else None,
         "switches_per_hour": _switches_per_hour(run),
         "learning": _learning(run),
         "gain": {
@@ -67,6 +76,13 @@ def guard_of(run: Run) -> str:
     if (seconds := run.rig.file.limits.response_time) is not None:
         return "off" if seconds == math.inf else "response_time"
     return "model" if run.modes.as_run.model else "default" if run.modes.rig.learns else "none"
+
+
+def _is_ungoverned(modes: Modes) -> bool:
+    limits = modes.rig.limits
+    asked = np.isfinite([limits.keep_min, limits.keep_max])[list(limits.keep_written)]
+    kept = asked[:, limits.roles.fed_back].any()
+    return bool(kept) and not (modes.current.holds and plan_governor(modes.current.form, limits))
 
 
 def _learning(run: Run) -> Message | None:
@@ -102,6 +118,8 @@ def _troubles(run: Run) -> Iterator[str | None]:
         yield "the gain has no feedback, so the input is constant and nothing is regulated."
     elif modes.state is State.REGULATING and modes.setpoint is not None and not modes.current.holds:
         yield f"the gain has no integral action, so the setpoint {modes.setpoint.tolist()} is not held."
+    if modes.state is State.REGULATING and _is_ungoverned(modes):
+        yield UNGOVERNED
     if (late := run.loop.report.counters.get("late_inputs", 0)) > 10 + run.ring.read_to / 20:
         yield f"{late} inputs came late for the plant's clock, which adds delay. Use a longer period."
     if advice := run.exploring.advice if run.exploring else gain.evidence.get("period_advice"):

@@ -14,6 +14,7 @@ from controller.runtime.ipc.messages import Report
 from controller.runtime.ipc.ring import Flag, Rows, setpoints
 from controller.runtime.supervisor.exploring.experiment import Experiment
 from controller.runtime.supervisor.journal.console import Console
+from controller.runtime.supervisor.journal.limiting import Limiting
 from controller.runtime.supervisor.journal.recorder import Recorder
 from controller.runtime.supervisor.journal.telemetry import Telemetry
 from controller.runtime.supervisor.journal.timing import Percentiles
@@ -36,6 +37,7 @@ _BEFORE_A_STREAM = 2  # such setpoints that are still told one by one
 def run_header(rig: Rig, channels: Channels, plant: PlantInfo, lockstep: bool) -> dict[str, Any]:
     limits = {"u_min": rig.u_min, "u_max": rig.u_max, "u_safe": rig.u_safe}
     limits |= {"y_min": channels.y_min, "y_max": channels.y_max}
+    limits |= {"keep_min": channels.keep_min, "keep_max": channels.keep_max}
     return plain(
         {
             "version": version("etaloop"),
@@ -69,6 +71,7 @@ class Journal:
     ) -> None:
         self.header, self.say, self._telemetry = header, console.say, telemetry
         self.memory, self.recorder = memory, Recorder(rig, header, memory.run_stem)
+        self.limiting = Limiting(header["limits"])
         self.lateness, self.turnaround = Percentiles(), Percentiles()
         self.warnings: deque[str] = deque(maxlen=8)
         self.events: deque[dict[str, Any]] = deque(maxlen=_EVENTS_KEPT)  # for a live view
@@ -129,6 +132,8 @@ class Journal:
             )
         if self.k >= self._setpoint_tick + STREAMED:
             self._end_stream()
+        for message in self.limiting.changes(rows):
+            self.recorder.event("/limit", message)
         self.recorder.ticks(ticks)
         if self._telemetry:
             self._telemetry.publish(ticks, self.header["inputs"], self.header["outputs"])
