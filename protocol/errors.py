@@ -1,5 +1,10 @@
 """The errors a user sees. Each message names the cause and the remedy; none shows a traceback."""
 
+IF_IT_FALLS_OVER = (
+    "If the rig falls over by itself, it needs a start gain that holds it: a learning.pid, or one learned "
+    "from ten short falls, as in docs/recipes.md."
+)
+
 
 class EtaloopError(Exception):
     """A failure that etaloop can explain."""

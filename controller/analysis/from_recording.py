@@ -104,7 +104,7 @@ def gain_from(
         else:
             if recording.setpoint is not None:
                 gain = compared(gain, record, recording.setpoint, brief.limits)
-            evidence = gain.evidence | {"hints": hints, "closed_loop": bool(known)}
+            evidence = gain.evidence | {"hints": hints, "closed_loop": bool(known and known.K.any())}
             # The inputs' range in the data is no claim about a rig's limits, hence the empty record.
             return replace(gain, period=period, evidence=evidence, rig=stamp or {})
     try:

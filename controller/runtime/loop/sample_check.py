@@ -14,7 +14,7 @@ from protocol.arrays import brief
 
 _LARGEST = sys.float_info.max
 _REMEDY = (
-    "Let it come back. If it recurs while exploring, lower the amplitude, or check that the start gain holds "
+    "Let it come back. If it recurs while exploring, lower the amplitude, and check that any start gain holds "
     "the plant."
 )
 

@@ -15,7 +15,14 @@ from controller.runtime.supervisor.modes.routes import route_to_setpoint
 from controller.runtime.supervisor.modes.saving import for_a_restart
 from controller.runtime.supervisor.modes.value import ARMED, Check, Entry, Modes, Rollback
 from protocol.control_messages import State
-from protocol.errors import Refusal
+from protocol.errors import IF_IT_FALLS_OVER, Refusal
+
+
+def _with_start_advice(modes: Modes, cause: str) -> str:
+    """A rig that falls passes a limit, or lies on a stop, where it looks like one with a dead sensor."""
+    is_unheld = modes.state in (State.EXPLORING, State.LEARNING) and not has_feedback(modes.current.gain)
+    return f"{cause} {IF_IT_FALLS_OVER}" if is_unheld else cause
+
 
 # From the learner
 
@@ -57,6 +64,7 @@ def learned(modes: Modes, gain: Gain, message: str, origin: Origin | None = None
 def learning_failed(modes: Modes, problem: str, unstable: bool = False, unanswered: bool = False) -> Decision:
     """The gain in force carries on, unless it is `unstable`, or a sensor left the inputs `unanswered`."""
     if unanswered:
+        problem = _with_start_advice(modes, problem)
         new = replace(modes, state=State.FAULT, fault=problem, latched=problem)
         return Decision(new, problem=problem, makes_safe=True)
     if has_feedback(modes.current.gain) and not unstable:
@@ -106,6 +114,7 @@ def faulted(
     """The arguments are those of `messages.Faulted`, with no `k` if the loop could not tell it."""
     if modes.state is State.FAULT:
         return Decision(modes)
+    cause = _with_start_advice(modes, cause) if lasts else cause
     new = replace(modes, state=State.FAULT, fault=cause, latched=cause if lasts else None)
     if finding and k is not None:
         new = replace(dropping(new, modes.current.entry), rollback=Rollback(k, finding))
