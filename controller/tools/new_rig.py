@@ -59,6 +59,7 @@ amplitude = ?                    # RMS of the test signal; more learns faster
 u0 = ?                           # the input to explore around
 # A plant that is unstable by itself needs a controller that holds it meanwhile:
 # pid = {kp = 1.0, ki = 0.0, kd = 0.0, setpoint = 0.0}
+# start_gain = "start.json"      # or one learned from ten short falls: see docs/recipes.md
 
 # [cost]                         # without it, etaloop chooses the weights
 # Qy = 1.0                       # on the outputs: higher is tighter
