@@ -19,7 +19,7 @@ from controller.linalg import replay
 from controller.model.gain import Gain
 from controller.model.range_model import Term
 from protocol.arrays import Array
-from protocol.errors import Refusal
+from protocol.errors import IF_IT_FALLS_OVER, Refusal
 
 GENTLE = Goal(peak=1.6, thorough=False)  # a gain margin of 2.7
 ASSUMED_NOISE, NOISE_AFTER_TRIP = 0.003, 2.5  # of the range, at least; and its factor for each trip
@@ -112,8 +112,8 @@ def _after_level(readings: Readings, record: SurveyRecord, brief: Brief, progres
         return replace(progress, stage=stage, level=level, tries=0, backoffs=progress.backoffs + 1)
     if record.tripped and progress.trips + 1 >= MOST_TRIPS:
         raise Refusal(
-            f"the survey left its band {MOST_TRIPS} times, so its models do not hold this plant. If it "
-            "is unstable, give a learning.pid. If it answers within a few ticks, use a shorter period."
+            f"the survey left its band {MOST_TRIPS} times, so its models do not hold this plant. "
+            f"{IF_IT_FALLS_OVER} If it answers within a few ticks, use a shorter period."
             + " Or allow a higher limits.u_rate."
             * bool(np.isfinite(brief.limits.u_step).any())
         )
