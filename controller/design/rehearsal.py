@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.core.limits import Limits
+from controller.design.governed_steps import governed_steps, kept_outputs
 from controller.design.simulator import Law, ramps, simulate
 from controller.model.plant import Plant
 from protocol.arrays import Array
@@ -21,6 +22,11 @@ LONGEST_CROSSING = 400  # ticks that are looked at; a slower plant is sampled ne
 _LOAD = 0.1  # of the input's span
 _SLEW = 0.5  # of the input's span: how far a rate-limited input must go in a crossing
 _KEPT_SLOWING = 0.75  # a move within 1/s of a free output's swing takes from √s to s times as long
+_LEEWAY = 1.4  # times the way to a keep limit
+_RINGING, _SWING = (
+    0.2,
+    0.02,
+)  # a damping ratio; and the share of the range by which a load sets such a mode going
 _STAGGER = 0.7  # each further output moves by this share of the one before, so that they must be told apart
 
 
@@ -70,11 +76,7 @@ def input_span(plant: Plant, limits: Limits) -> Array:
 
 def crossing_time(plant: Plant, limits: Limits, zone: Array | None = None) -> float:
     """Ticks in which full input takes an output from the middle of the zone to its edge, up and down."""
-    return _crossing(plant, limits, plant.zone if zone is None else zone)[0]
-
-
-def _crossing(plant: Plant, limits: Limits, zone: Array) -> tuple[float, bool]:
-    """And whether the keep limits of a free output slow it."""
+    zone = plant.zone if zone is None else zone
     tables, span, free = plant.tables, input_span(plant, limits), plant.roles.free
     _, u, y = plant.rest(zone.mean(axis=0))
     ends, slopes = np.clip([limits.u_min, limits.u_max], u - span, u + span), tables.slopes(y)
@@ -96,7 +98,22 @@ def _crossing(plant: Plant, limits: Limits, zone: Array) -> tuple[float, bool]:
     # An edge that is never reached says nothing of the plant's speed.
     times = times[~np.isnan(times)] if not np.isnan(times).all() else np.array([LONGEST_CROSSING])
     slewing = min(_SLEW * (span / limits.u_step).max(), LONGEST_CROSSING)
-    return float(np.exp(np.log(times).mean()) + plant.delay.max() + slewing), bool(swing.max() > 1)
+    return float(np.exp(np.log(times).mean()) + plant.delay.max() + slewing)
+
+
+def _ringing(plant: Plant, y: Array, y_span: Array) -> Array:
+    """The state at the crest of the least damped mode, of one range. Zero if none rings.
+
+    A load at the input hardly stirs such a mode, but one elsewhere does, such as wind on a crane's hook.
+    """
+    slopes = plant.tables.slopes(y)
+    poles, modes = np.linalg.eig(plant.A - (plant.B * slopes.strength) @ slopes.holding @ plant.C)
+    shown, rates = plant.C[plant.roles.held] / y_span[:, None] @ modes, np.log(poles + 0j + 1e-300)
+    shown = shown[np.abs(shown).argmax(axis=0), np.arange(len(poles))]
+    rings = (poles.imag > 0) & (np.abs(shown) > 1e-9)
+    damping = np.where(rings, -rates.real / (np.abs(rates) + 1e-300), np.inf)
+    k = damping.argmin()
+    return np.asarray((modes[:, k] / shown[k]).real if damping[k] < _RINGING else np.zeros(len(poles)))
 
 
 class Rehearsal:
@@ -104,14 +121,12 @@ class Rehearsal:
 
     def __init__(self, plant: Plant, limits: Limits, zone: Array, y_span: Array) -> None:
         self.plant, self.limits, self._y_span, tables = plant, limits, y_span, plant.tables
-        self.crossing, kept = _crossing(plant, limits, zone)
+        self.crossing = crossing_time(plant, limits, zone)
         self.ticks, self._u_span = int(LEAST_TICKS + CROSSINGS * self.crossing), input_span(plant, limits)
         start, goal, loaded, self._strength = np.array(EXERCISES, dtype=float).T[..., None]
         width, self.loaded = zone[1] - zone[0], loaded[:, 0] > 0
         self.starts = zone[0] + width * start
         self.goals = self.starts + width * (goal - start) * _STAGGER ** np.arange(len(width))
-        # Ramps stand in for the governor, which would slow each law's steps alike.
-        self._least_ramp = np.floor(kept * 2 * self.crossing * np.abs(goal - start)[:, 0])
         _, u, self._y_goal = plant.rest(self.goals)
         self.grid = self._y_goal
         low, high, steady = (tables.effort(inputs) for inputs in (limits.u_min, limits.u_max, u))
@@ -119,6 +134,7 @@ class Rehearsal:
         usual = _LOAD * self._u_span * tables.slopes(tables.levels.mean(axis=0)).effort
         self.load = -loaded * np.sign(room) * np.minimum(usual, np.abs(room) / 2)
         self.load *= np.isin(range(len(usual)), tables.leads)
+        self._swing = loaded * _SWING * _ringing(plant, plant.rest(zone.mean(axis=0))[2], y_span)
 
     @np.errstate(all="ignore")  # an unstable plant may run away from a limited input
     def of(self, law: Law, ramp: Array | int = 0) -> Outcome:
@@ -126,17 +142,33 @@ class Rehearsal:
         _, last, start = plant.rest(self.starts)
         error, travel, least, most = np.zeros(()), np.zeros(()), start, start
         last = np.clip(last, limits.u_min, limits.u_max)
-        ramp = np.maximum(ramp, self._least_ramp) if self._least_ramp.any() else ramp
-        references = chain([self.starts], ramps(self.starts, self.goals, ramp, self.ticks - 1))
+        references = ramps(self.starts, self.goals, ramp, self.ticks - 1)
+        if kept := kept_outputs(plant, limits):
+            references = governed_steps(
+                plant, limits, law, self.starts, self.goals, self.crossing, self.ticks - 1
+            )
         for u, y in simulate(
-            plant, limits, law, self.starts, references, self.load, self._strength, self.grid
+            plant,
+            limits,
+            law,
+            self.starts,
+            chain([self.starts], references),
+            self.load,
+            self._strength,
+            self.grid,
+            self._swing,
         ):
             error, travel, last = error + np.abs(y - goal), travel + np.abs(u - last), u
             least, most = np.minimum(least, y), np.maximum(most, y)
         # An exercise that itself begins or ends past a limit is no fault of the law's.
         excused = (np.minimum(start, goal) <= limits.y_min) | (np.maximum(start, goal) >= limits.y_max)
-        excused[:, plant.roles.free] |= self._least_ramp.any()
-        passed = (((least < limits.y_min) | (most > limits.y_max)) & ~excused).any(axis=-1)
+        low, high = np.array([limits.y_min, limits.y_max])[:, None] + 0 * start
+        # The real governor corrects for a plant that is stronger than its model, and this one does not.
+        low[:, kept], high[:, kept] = (
+            (start + _LEEWAY * (limits.keep_min - start))[:, kept],
+            (start + _LEEWAY * (limits.keep_max - start))[:, kept],
+        )
+        passed = (((least < low) | (most > high)) & ~excused).any(axis=-1)
         below, above, error, left = (
             part[..., held] / self._y_span for part in (goal - least, most - goal, error, np.abs(y - goal))
         )

@@ -37,10 +37,12 @@ def simulate(
     load: Array | float = 0.0,
     strength: Array | float = 1.0,
     grid: Array | None = None,
+    jolt: Array | float = 0.0,
 ) -> Iterator[tuple[Array, Array]]:
     """(u, the true y) for each reference, from rest at the setpoints `start`, which are cases x held.
 
     `load` adds to the effort, and `strength` multiplies what a change of force does. Measured loads stay.
+    `jolt` adds to the first state.
     The sensors are exact without `grid`, which has a reading that they can give for each case.
     """
     (effort, holding_at, strength_at), (x, u, y) = _curves(plant.tables), plant.rest(start)
@@ -54,7 +56,7 @@ def simulate(
     step, seen, slews, rubs = law(u, y), y, np.isfinite(limits.u_step).any(), plant.friction.any()
     efforts = deque([effort(u)] * (paths[-1][0] + 1), maxlen=paths[-1][0] + 1)
     direct = [] if plant.E is None else [(delay, plant.E * part) for delay, part in plant.paths]
-    first = efforts[0]
+    first, x = efforts[0], x + jolt
     for tick, reference in enumerate(references):
         demand = step(u, seen, reference)
         demand = np.clip(demand, u - limits.u_step, u + limits.u_step) if slews else demand

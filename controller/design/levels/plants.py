@@ -10,6 +10,7 @@ from controller.model.range_model import USUAL_SHARE
 from protocol.arrays import Array
 
 FREQUENCIES = np.geomspace(3e-4, np.pi, 90)  # radians per tick
+_STEEPEST = 5.0  # power of the frequency, up to 1 radian a tick, by which a size may fall
 
 
 class LevelPlants:
@@ -94,5 +95,14 @@ class LevelPlants:
 
 
 def _envelope(size: Array, frequency: Array) -> Array:
-    envelope = np.log(np.maximum.accumulate(size[::-1])[::-1] + 1e-150)
+    """Without the tip of a resonance, near which a small change of bandwidth would give quite another law."""
+
+    def from_above(values: Array, pick: np.ufunc) -> Array:
+        return np.asarray(pick.accumulate(values[::-1])[::-1])
+
+    size, low = np.log(size + 1e-150), FREQUENCIES <= 1
+    fall = _STEEPEST * np.log(FREQUENCIES[low, None])
+    most = from_above(from_above(size, np.maximum)[low] + fall, np.minimum) - fall
+    size[low] = np.minimum(size[low], most)
+    envelope = from_above(size, np.maximum)
     return np.exp([np.interp(np.log(frequency), np.log(FREQUENCIES), one) for one in envelope.T]).T

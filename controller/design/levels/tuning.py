@@ -24,6 +24,7 @@ NEAR_BEST_PEAK = 1.25  # times the least there is: sound enough, where a plant a
 WORTH_A_CHANGE = 0.9  # of the cost of the shape in use: many shapes are all but equal
 _FASTEST = 1.6  # radians per tick
 _STEPS = 7  # bandwidths in the coarse grid
+_LOAD_SHARES = (0.02, 4.0)  # the least and the most: a search that starts from the last would wander off
 _MOST_REHEARSED = 250
 
 
@@ -83,7 +84,12 @@ def tuned(plant: Plant, goal: Goal, in_use: Array | None = None) -> Tuning:
         around, wide = step ** np.array([-reach, 0, reach]), 4 ** np.array([-reach, 0, reach])
         leads_now = np.unique(np.maximum(best.lead + 1.2 * np.array([-reach, 0, reach]), 0))
         feedbacks = product(best.bandwidth * around, leads_now if goal.thorough else leads, [best.smoothing])
-        cost, best = search.best(feedbacks, product(best.observer_bandwidth * around, best.load_share * wide))
+        cost, best = search.best(
+            feedbacks,
+            product(
+                best.observer_bandwidth * around, np.unique(np.clip(best.load_share * wide, *_LOAD_SHARES))
+            ),
+        )
     if goal.weights:
         return tuning_of(plants, goal, best)
     if goal.thorough and in_use is not None and (kept := search.costs([in_use[:3]], [in_use[3:]])):

@@ -63,6 +63,11 @@ class _Fit:
     def order(self) -> int:
         return len(self.c) - 1
 
+    @property
+    def falls(self) -> bool:
+        a = self.values[: self.order]
+        return not (self.settles or stabilised(a) is a)
+
 
 def _solved(signals: _Signals, c: Array, delay: Array, settles: bool = False) -> _Fit:
     """By least squares on e = (δ + leak)/C·(A·y − B·effort − D·held − c)."""
@@ -103,9 +108,8 @@ def _best_fit(signals: _Signals, delays: list[int]) -> _Fit:
     m, readings, fits = signals.effort.shape[1], signals.weight.sum(), []
 
     def score(fit: _Fit) -> float:
-        a, parameters = fit.values[: fit.order], len(fit.values)
-        price = parameters * max(log(readings), LEAST_GAIN * readings) + fit.delay.sum()
-        return float(_deviance(signals, fit) + price + UNSTABLE_PRICE * readings * (stabilised(a) is not a))
+        price = len(fit.values) * max(log(readings), LEAST_GAIN * readings) + fit.delay.sum()
+        return float(_deviance(signals, fit) + price + UNSTABLE_PRICE * readings * fit.falls)
 
     for n in range(1, HIGHEST_ORDER + 1):
         filters = [np.poly([-one] * n + [-_LOAD_SHARE * one])[:0:-1].astype(float) for one in _BANDWIDTHS]
@@ -201,8 +205,9 @@ def _with_equation(
         [part.shape for part in plant.parameters],
     )
     old = [row(list(map(np.reshape, np.split(one, sizes), shapes))) for one in plant.doubt]
+    # The law leans on this model only if the output falls over.
     information = (fit.rows * signals.weight) @ fit.rows.T / fit.size**2
-    axes = np.linalg.qr(DOUBT * posterior_axes(information)[:, :count], mode="r")
+    axes = np.linalg.qr(DOUBT * posterior_axes(information)[:, :count], mode="r")[: count * fit.falls]
     new = (matrices(one, 0 * plant.A, 0 * plant.B) for one in axes)
     unchanged = [0 * part for part in plant.parameters[1:5]]
     return replace(larger, doubt=np.array(old + [row([A, *unchanged, E]) for A, E in new]))
