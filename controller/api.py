@@ -258,13 +258,23 @@ class Daemon:
             "setpoint", y=vector("y", y).tolist(), blend=blend, force=force, rate=_listed("rate", rate)
         )
 
-    def profile(self, t: ArrayLike, y: ArrayLike, *, repeat: bool = False) -> int:
+    def profile(self, t: ArrayLike, y: ArrayLike, *, repeat: bool = False, preview: bool = False) -> Any:
         """Follow straight lines through `y`, which has a row for each time in `t`, in seconds from now.
 
-        The status warns of any part that cannot be followed.
+        The status warns of any part that cannot be followed. With `preview` nothing changes, and the result
+        is not a tick but the reply, as in docs/protocols.md.
         """
-        return self._tick("profile", t=_listed("t", t), y=_listed("y", y), repeat=repeat)
+        fields: dict[str, Any] = {"t": _listed("t", t), "y": _listed("y", y), "repeat": repeat}
+        return (
+            self._connection.ask("profile", preview=True, **fields)
+            if preview
+            else self._tick("profile", **fields)
+        )
 
     def manual(self, u: ArrayLike | None = None) -> int:
         """Hold the inputs at `u`, or where they are. `arm(resume=True)` goes back to the gain."""
         return self._tick("manual", u=_listed("u", u))
+
+    def trace(self, samples: int = 500, *, after: int | None = None) -> dict[str, Any]:
+        """The rows of `k`, `u`, `y` and `setpoint`: the latest, or those that follow the cursor `after`."""
+        return self._connection.ask("trace", samples=samples, after=after)

@@ -177,6 +177,7 @@ def profile(
     repeat: Annotated[bool, Option("--repeat", help="Begin again at its end, until told otherwise.")] = False,
     sheet: Annotated[str | None, Option(help="The sheet, if the workbook has several.")] = None,
     decimal: Annotated[DecimalMark | None, Option(help="The decimal mark, if it is ambiguous.")] = None,
+    preview: Annotated[bool, Option("--preview", help="Only say what the model predicts.")] = False,
 ) -> None:
     """Follow straight lines through the points of a table, then hold the last."""
     from controller.analysis.recordings.profile import read_profile
@@ -187,9 +188,25 @@ def profile(
     t, y = read_profile(
         file, [channel["name"] for channel in held_outputs(status)], sheet, decimal.mark if decimal else None
     )
-    reply = context.obj.ask("profile", t=t.tolist(), y=y.tolist(), repeat=repeat)
-    print(f"following {len(t):,} point(s) over {t[-1]:g} s from tick {reply['tick']}")
+    reply = context.obj.ask("profile", t=t.tolist(), y=y.tolist(), repeat=repeat, preview=preview)
+    if preview:
+        _show_preview(reply, status)
+    else:
+        print(f"following {len(t):,} point(s) over {t[-1]:g} s from tick {reply['tick']}")
     _warn(*reply["warnings"])
+
+
+def _show_preview(reply: dict[str, Any], status: dict[str, Any]) -> None:
+    names = [channel["name"] for channel in status["inputs"] + status["outputs"]]
+    print(f"nothing has changed. Over {reply['t'][-1]:g} s the model expects:")
+    for name, values in zip(
+        names, [*zip(*reply["u"], strict=True), *zip(*reply["y"], strict=True)], strict=True
+    ):
+        print(f"  {name} from {min(values):.4g} to {max(values):.4g}")
+    for output, error, at in zip(
+        held_outputs(status), reply["largest_error"], reply["largest_error_at"], strict=True
+    ):
+        print(f"  a largest error of {error:.3g} in {output['name']}, at {at:g} s")
 
 
 @app.command(context_settings={"ignore_unknown_options": True})

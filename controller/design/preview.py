@@ -1,19 +1,24 @@
-"""What a gain would do, by its own model: a step, a load, its margins and the noise at its input."""
+"""What a gain would do, by its own model: a step, a load, a profile, its margins and its input's noise."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from controller.core.limits import Limits
+from controller.core.reference import Reference, Route
+from controller.design.governor import governed_law
 from controller.design.moves import LONGEST_TRIAL, known_span, predicted_response, shaped_ramp
 from controller.design.nominal import nominal_loop
 from controller.design.setpoint import with_integral_action, with_setpoint
+from controller.design.simulator import simulate
 from controller.model.gain import Gain
 from protocol.arrays import Array
 
 STEP = 0.1  # of the learned range, or else of the span that the data covered
 LOAD = 0.05  # of the input's span
 RISEN = 0.9  # of a step
+LONGEST_PREVIEW, MOST_ROWS = 100_000, 5000  # ticks of a profile, and those that are given
 _SETTLINGS, _FEWEST_TICKS = 3, 50
 
 
@@ -46,3 +51,25 @@ def preview(gains: list[Gain], setpoint: Array | None, limits: Limits) -> list[d
             }
         )
     return previews
+
+
+@np.errstate(all="ignore")
+def profile_preview(gain: Gain, route: Route, start: Array, limits: Limits, period: float) -> dict[str, Any]:
+    """One round of `route`, from rest at `start`, for a gain with a plant."""
+    assert gain.plant
+    reference, wanted = Reference(start), []
+
+    def aims() -> Iterator[Array]:
+        reference.follow(route)
+        for _ in range(min(int(np.ceil(route.ticks[-1])), LONGEST_PREVIEW) + 1):
+            wanted.append(reference.value.tolist())
+            yield np.array([reference.aim])
+            reference.advance()
+
+    run = simulate(gain.plant, limits, governed_law(gain, limits), start[None], aims())
+    u, y = (np.vstack(rows) for rows in zip(*run, strict=True))
+    error, stride = np.abs(y[:, gain.roles.held] - wanted), -(-len(y) // MOST_ROWS)
+    rows = {"t": period * np.arange(len(y)), "u": u, "y": y, "reference": np.array(wanted)}
+    shown = np.union1d(np.arange(0, len(y), stride), [len(y) - 1])
+    largest = {"largest_error": error.max(axis=0), "largest_error_at": period * error.argmax(axis=0)}
+    return {name: values[shown] for name, values in rows.items()} | largest

@@ -66,10 +66,9 @@ def lead_for(responses: list[OnRamp]) -> Array | float:
 def troubles(gain: Gain, route: Route, start: Array, limits: Limits) -> Iterator[Trouble]:
     """The stretches of a route that cannot be followed, or not for certain, setting out from `start`."""
     # A step counts as a ramp of one tick, as it does in the loop.
-    knots, points = np.r_[-1.0, route.ticks], np.vstack([start, route.points])
-    if route.lap is not None:  # and so does the way back to the first point
-        knots = np.r_[knots, knots[-1] + max(route.ticks[0], 1.0)]
-        points = np.vstack([points, route.points[0] + route.lap])
+    knots, points = route.corners(start, route.ticks[-1] + 1)
+    knots, points = knots[: len(route.ticks) + 2], points[: len(route.ticks) + 2]
+    knots[-1] = max(knots[-1], route.ticks[-1] + (route.lap is not None))  # and so does the way back
     ticks = np.union1d(knots, np.linspace(knots[0], knots[-1], _PIECES + 1))
     r = np.column_stack([np.interp(ticks, knots, column) for column in points.T])
     durations, middles = np.diff(ticks)[:, None], (r[1:] + r[:-1]) / 2

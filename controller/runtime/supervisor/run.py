@@ -14,7 +14,11 @@ from controller.runtime.supervisor import rig_setup
 from controller.runtime.supervisor.driving.installer import Installer
 from controller.runtime.supervisor.driving.loop_handle import LoopHandle
 from controller.runtime.supervisor.driving.recent_samples import RecentSamples
-from controller.runtime.supervisor.driving.running_profile import RunningProfile, cut_short_text
+from controller.runtime.supervisor.driving.running_profile import (
+    RunningProfile,
+    cut_short_text,
+    warnings_about,
+)
 from controller.runtime.supervisor.exploring.experiment import Experiment
 from controller.runtime.supervisor.exploring.survey import Survey
 from controller.runtime.supervisor.journal.console import Console
@@ -23,6 +27,7 @@ from controller.runtime.supervisor.journal.telemetry import Telemetry
 from controller.runtime.supervisor.modes import commands, news
 from controller.runtime.supervisor.modes.decide import Event, Facts, decide
 from controller.runtime.supervisor.modes.decision import Decision, Drive, Origin
+from controller.runtime.supervisor.modes.routes import origin
 from controller.runtime.supervisor.modes.value import ARMED, DRIVEN, EXPERIMENTING, Modes, Present
 from controller.runtime.supervisor.saved.rig_memory import RigMemory
 from drivers.link import PlantInfo
@@ -68,13 +73,19 @@ class Run:
         off_by = np.abs(np.array(self.journal.u) - self.rig.u_safe)
         return bool((off_by <= AT_LIMIT * (self.rig.u_max - self.rig.u_min)).all())
 
+    @property
+    def now(self) -> Modes:
+        """With the latest sample."""
+        latest = self.recent.since(self.recent.end - 1)["y"][:, self.channels.roles.held]
+        return replace(
+            self.modes, present=Present(latest[-1] if len(latest) else None, self.journal.latest_reference)
+        )
+
     # Events
 
     def handle(self, event: Event[Facts], *facts: Facts.args, **named: Facts.kwargs) -> int:
         """Returns the first input that it affects. If it raises Refusal, nothing has changed."""
-        latest = self.recent.since(self.recent.end - 1)["y"][:, self.channels.roles.held]
-        present = Present(latest[-1] if len(latest) else None, self.journal.latest_reference)
-        old = replace(self.modes, present=present)
+        old = self.now
         decision = decide(old, event, *facts, **named)
         if event in (news.rolled_back, news.gave_way):
             fallen_back = self._installer.fell_back(old.as_run)
@@ -141,8 +152,8 @@ class Run:
         if new.state is not old.state:
             journal.state(new.state, old.state, k, decision.problem or new.fault)
         if new.profile is not old.profile:
-            start = old.present.y if old.held is None else old.present.reference if old.profile else old.held
-            self.profile = RunningProfile(new, start, k, self.rig.period) if new.profile else None
+            found = warnings_about(new, new.profile, origin(old), self.rig.period) if new.profile else []
+            self.profile = RunningProfile(new, k, self.rig.period, found) if new.profile else None
             for text in self.profile.warnings if self.profile else ():
                 journal.say(f"warning: {text}")
 

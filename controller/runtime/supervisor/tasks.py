@@ -5,13 +5,18 @@ A task runs undisturbed from one `await` to the next, and is looked at once in e
 
 import types
 from collections.abc import Callable, Coroutine, Generator
+from concurrent.futures import Future
 from math import inf
+from threading import BoundedSemaphore, Thread
 from time import monotonic
-from typing import Any
+from typing import Any, TypeVar
 
-from protocol.errors import EtaloopError
+from protocol.errors import EtaloopError, Refusal
 
 Reply = Callable[[Any], None]
+Result = TypeVar("Result")
+
+_threads = BoundedSemaphore(4)
 
 
 @types.coroutine
@@ -23,6 +28,24 @@ async def until(condition: Callable[[], object], patience: float = inf) -> None:
     deadline = monotonic() + patience
     while not condition() and monotonic() < deadline:
         await next_turn()
+
+
+async def worked_out(function: Callable[..., Result], *arguments: Any) -> Result:
+    """A pure function's result, from a thread, so that a `stop` need not wait for it."""
+    outcome: Future[Result] = Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(function(*arguments))
+        except Exception as error:
+            outcome.set_exception(error)
+
+    if not _threads.acquire(blocking=False):
+        raise Refusal("too many requests are being worked out. Try again shortly.")
+    Thread(target=work, daemon=True).start()
+    await until(outcome.done)
+    _threads.release()
+    return outcome.result()
 
 
 class Tasks:

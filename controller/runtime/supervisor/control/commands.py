@@ -6,6 +6,7 @@ from controller.runtime.ipc.ring import Flag, setpoints
 from controller.runtime.supervisor.control import requests
 from controller.runtime.supervisor.control.new_gains import set_gain, swapped, tune
 from controller.runtime.supervisor.control.present_input import present_input
+from controller.runtime.supervisor.control.profiles import profile
 from controller.runtime.supervisor.exploring.fitting import Fitting
 from controller.runtime.supervisor.modes import commands
 from controller.runtime.supervisor.run import Run
@@ -41,8 +42,7 @@ async def obey(run: Run, fitting: Fitting, request: Message) -> Message:
         case "setpoint":
             return {"tick": run.handle(commands.set_setpoint, *requests.setpoint(request, roles, rig.period))}
         case "profile":
-            tick = run.handle(commands.follow_profile, *requests.profile(request, roles, rig.period))
-            return {"tick": tick, "warnings": run.profile and run.profile.warnings}
+            return await profile(run, request)
         case "manual":
             given = request.get("u")
             u = present_input(run) if given is None else vector("the input u", given, rig.inputs)

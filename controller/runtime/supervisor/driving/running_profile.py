@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from controller.design.ramps import Trouble, troubles
+from controller.core.reference import Route
+from controller.design.ramps import troubles
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
+from controller.runtime.supervisor.modes.routes import as_modelled
 from controller.runtime.supervisor.modes.value import Modes
 from protocol.arrays import Array
 from protocol.errors import Refusal
@@ -16,26 +18,11 @@ _STRETCHES_NAMED = 3  # for each cause
 
 
 class RunningProfile:
-    def __init__(self, modes: Modes, start: Array | None, began: int, period: float) -> None:
-        """`start` is where the reference set out from, at the input numbered `began`."""
+    def __init__(self, modes: Modes, began: int, period: float, warnings: list[str]) -> None:
+        """Its time counts from the tick `began`."""
         assert modes.profile
-        self.route, self._began, self._period = modes.profile, began, period
-        self._length, limits = float(self.route.ticks[-1]), modes.rig.limits
-        self._held, first = limits.of_held, self.route.points[0]
-        start = first if start is None else start + limits.of_held.turns(start, first)
-        by_cause: dict[str, list[Trouble]] = defaultdict(list)
-        with suppress(Refusal), refusing_wild_numbers():
-            for trouble in troubles(modes.current.gain, self.route, start, limits):
-                by_cause[trouble.cause].append(trouble)
-        self.warnings = [self._warning(cause, found) for cause, found in by_cause.items()]
-
-    def _warning(self, cause: str, found: list[Trouble]) -> str:
-        spans = [(first * self._period, last * self._period) for first, last, _ in found]
-        where = [
-            f"at {a:.4g} s" if b - a <= self._period else f"from {a:.4g} s to {b:.4g} s" for a, b in spans
-        ]
-        more = f" and {len(where) - _STRETCHES_NAMED} more times" if len(where) > _STRETCHES_NAMED else ""
-        return f"the rig may stray from the profile {', '.join(where[:_STRETCHES_NAMED])}{more}: {cause}."
+        self.route, self._began, self._period, self.warnings = modes.profile, began, period, warnings
+        self._length, self._held = float(self.route.ticks[-1]), modes.rig.limits.of_held
 
     def has_ended(self, k: int, reference: Array | None) -> bool:
         """Under a rate limit, the reference may still be on its way when the time is up."""
@@ -56,6 +43,25 @@ class RunningProfile:
             "round": int(rounds) + 1,
             "warnings": self.warnings,
         }
+
+
+def warnings_about(modes: Modes, route: Route, start: Array | None, period: float) -> list[str]:
+    """Where the rig may not keep to a route from `start`, and why."""
+    by_cause: dict[str, list[str]] = defaultdict(list)
+    with suppress(Refusal), refusing_wild_numbers():
+        for first, last, cause in troubles(
+            modes.current.gain, *as_modelled(modes, route, start), modes.rig.limits
+        ):
+            a, b = first * period, last * period
+            by_cause[cause].append(f"at {a:.4g} s" if b - a <= period else f"from {a:.4g} s to {b:.4g} s")
+    return [
+        f"the rig may stray from the profile {_some(where)}: {cause}." for cause, where in by_cause.items()
+    ]
+
+
+def _some(times: list[str]) -> str:
+    more = len(times) - _STRETCHES_NAMED
+    return ", ".join(times[:_STRETCHES_NAMED]) + f" and {more} more times" * (more > 0)
 
 
 def cut_short_text(modes: Modes) -> str:

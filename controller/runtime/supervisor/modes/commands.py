@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from controller.core.reference import Route
 from controller.design.setpoint import doubt_about
 from controller.runtime.supervisor.modes import gains, routes
 from controller.runtime.supervisor.modes.decision import Decision, Drive
@@ -155,12 +156,15 @@ def set_setpoint(
     return Decision(new, Drive(min(ramp, LONGEST_FIRST_BLEND), route), "setpoint", warning=doubt)
 
 
-def follow_profile(modes: Modes, points: Array, ticks: Array, repeat: bool = False) -> Decision:
-    """The `ticks` rise, and count from the next input."""
+def follow_profile(
+    modes: Modes, points: Array, ticks: Array, repeat: bool = False, taps: Route | None = None
+) -> Decision:
+    """The `ticks` rise, and count from the next input. It looks ahead as `taps` does."""
     _require(modes, "follow a profile", State.REGULATING, remedy="Wait until it is regulating.")
     unwrapped = routes.profile_points(points, modes.rig.limits)
     new = _asked_for(modes, points[-1], forced=True)  # what the model doubts is only a warning
     route = routes.profile_route(new, unwrapped, ticks, repeat)
+    route = replace(route, lead=taps.lead, weights=taps.weights) if taps else route
     return Decision(replace(new, profile=route), Drive(route=route), "setpoint", "profile")
 
 

@@ -23,6 +23,13 @@ HANDOVER, BRIEFEST_HANDOVER = 20, 10  # ticks over which a gain takes the input 
 FAR = 0.2  # of the known range: from nearer its setpoint, a plant comes back in proportionally less time
 
 
+def origin(modes: Modes) -> Array | None:
+    """Where a new route would set out from."""
+    if modes.state is not State.REGULATING or modes.held is None:
+        return modes.present.y
+    return modes.present.reference if modes.under_way and modes.present.reference is not None else modes.held
+
+
 @refusing_wild_numbers()
 def route_to_setpoint(
     modes: Modes, start: Array | None, ramp: int | None = None, step: Array | None = None
@@ -94,14 +101,18 @@ def profile_points(points: Array, limits: Limits) -> Array:
     return points
 
 
-@refusing_wild_numbers()
 def profile_route(modes: Modes, points: Array, ticks: Array, repeat: bool) -> Route:
-    gain, held = modes.current.gain, modes.rig.limits.of_held
     # The loop takes one point a tick at most: the last.
     kept = np.diff(np.ceil(ticks), append=np.inf) > 0
-    lap = held.turns(points[0], points[-1]) if repeat else None
-    lead = lead_for(ramp_responses(gain, points + held.turns(points[-1], gain.setpoint)))
-    return Route(points[kept], ticks[kept], lap, modes.rig.setpoint_step, lead)
+    lap = modes.rig.limits.of_held.turns(points[0], points[-1]) if repeat else None
+    return Route(points[kept], ticks[kept], lap, modes.rig.setpoint_step)
+
+
+def as_modelled(modes: Modes, route: Route, start: Array | None) -> tuple[Route, Array]:
+    """A route and its start, with each angle in the turn where the gain's model is."""
+    turns = modes.rig.limits.of_held.turns
+    points = route.points + turns(route.points[-1], modes.current.gain.setpoint)
+    return replace(route, points=points), points[0] if start is None else start + turns(start, points[0])
 
 
 def cut_short(modes: Modes) -> Modes:
