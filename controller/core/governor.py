@@ -19,14 +19,15 @@ from controller.core.linear_filter import WHOLE, doubles
 from protocol.arrays import Array
 
 TRUSTED = 0.85  # of the way from a free output to its limit: as far as it may be predicted to go
-SLACK = 0.05  # of an output's `room`, by which a row that is not firm may pass its limit
+SLACK = 0.1  # of an output's `room`, by which a row that is not firm may pass its limit
+PACE = 0.5  # of the way that such a row allows, in a tick: going all of it makes the input chatter
 
 
 @dataclass(frozen=True, eq=False)
 class GovernorPlan:
     """For k kept outputs, h held ones, and l levels. Between two levels, the rows are blended."""
 
-    outputs: list[int]  # k, indices into y
+    outputs: list[int]  # k, indices into col(y, u): an input's demand is kept too, but by no firm row
     held: list[int]  # h, likewise
     keep: Array  # 2 x k, the least and the greatest; one may be infinite
     yields_to: Array  # 2 x k: a held output's limit stays halfway from its reference to this. NaN: at it.
@@ -141,7 +142,7 @@ class Governor:
             kept = self._kept[k]
             if kept.held >= 0:
                 kept.make_room(reference[kept.held], self._y[kept.index])
-            else:
+            elif kept.index < len(self._y):
                 kept.leave_margin(self._y[kept.index])
             inside = inside and kept.is_inside()
         if not inside:
@@ -167,7 +168,8 @@ class Governor:
                 if not slope:
                     continue
                 if not firm[0] <= row <= firm[1]:
-                    down, up = down - slack if down < slack else 0.0, up + slack if up > -slack else 0.0
+                    down = PACE * (down - slack) if down < slack else 0.0
+                    up = PACE * (up + slack) if up > -slack else 0.0
                 if slope < 0:
                     down, up = up, down
                 if up / slope < most:
@@ -186,4 +188,5 @@ class Governor:
             return
         self.v[i] += move
         number = self._kept[most_by if move < wanted else least_by].index + 1
-        self.holding = number if (most_weight if move < wanted else -least_weight) > 0 else -number
+        if number <= len(self._y):
+            self.holding = number if (most_weight if move < wanted else -least_weight) > 0 else -number

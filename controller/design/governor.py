@@ -21,6 +21,7 @@ WEAK, PEAK = (
 )  # of the most that a reference moves an output: a firm row's least, and the first peak's
 SETTLED = 0.03  # likewise: the prediction ends once a step has come this near to rest
 NOISE = 0.03  # of an output's room: the most by which the noise in ē may move a row
+OVERDRIVE = 0.3  # of an input's range: how far past its limits a move may take the demand
 SLOWEST_RATE, FASTEST_RATE = 0.01, 0.5
 _OCTAVES, _PER_OCTAVE = 13, 16  # of the ticks that are looked at
 
@@ -48,22 +49,32 @@ def plan_governor(gain: Gain, limits: Limits) -> GovernorPlan | None:
     if not loops:
         return None
     levels, step, start, read = (np.array(part) for part in zip(*loops, strict=True))
-    rows = _future(step, read[:, outputs], slice(-len(held) - 1, -1)) @ start[:, None]
+    v = slice(-len(held) - 1, -1)
+    rows = _future(step, read[:, outputs], v) @ start[:, None]
     faults = np.array([limits.y_min, limits.y_max])
     with np.errstate(invalid="ignore"):
         sizes = [*np.abs(faults - keep), np.ptp(keep, axis=0) / 4, gain.plant.y_spread]
     room = np.fmin.reduce(np.where(np.array(sizes) > 0, sizes, np.inf))[outputs]
-    firm = _firm(rows[..., -len(held) - 1 : -1] * gain.plant.y_spread[held])
+    firm = _firm(rows[..., v] * gain.plant.y_spread[held])
     heard = np.abs(rows[..., n + m : n + m + p] / room[:, None, None]).max(axis=(0, 1, 2))
     noise = heard**2 * np.abs(np.diag(gain.plant.innovation))
     rates = np.clip(2 * NOISE**2 / (noise + 1e-12), SLOWEST_RATE, FASTEST_RATE)
     by_default = ~np.array(limits.keep_written)[:, None] & np.isfinite(faults) & (gain.keep is None)
+    yields_to, keep = np.where(by_default, faults, np.nan)[:, outputs], keep[:, outputs]
+    if set(outputs) - set(held) and not tables.chains:
+        # Far into saturation the rows say nothing of a free output's swing, and a rig may even fall over.
+        inputs = np.broadcast_to(np.eye(m, step.shape[1], n), (len(step), m, step.shape[1]))
+        rows = np.hstack([rows, _future(step, inputs, v) @ start[:, None]])
+        firm = np.hstack([firm, np.tile([1, 0], (len(step), m, len(held), 1))])
+        span = limits.u_max - limits.u_min
+        keep = np.hstack([keep, [limits.u_min - OVERDRIVE * span, limits.u_max + OVERDRIVE * span]])
+        outputs, room = [*outputs, *range(p, p + m)], np.r_[room, span]
+        yields_to = np.hstack([yields_to, np.full((2, m), np.nan)])
     if len(levels) == 1:
         levels, rows, firm = levels + np.array([[0.0], [1.0]]) * (1 + abs(levels)), rows[[0, 0]], firm[[0, 0]]
     straight = np.tile([[0.0], [1.0]], m)
     curves = (tables.inputs, tables.efforts) if schedule else (straight, straight)
-    yields_to = np.where(by_default, faults, np.nan)[:, outputs]
-    return GovernorPlan(outputs, held, keep[:, outputs], yields_to, room, levels, rows, firm, rates, curves)
+    return GovernorPlan(outputs, held, keep, yields_to, room, levels, rows, firm, rates, curves)
 
 
 def _closed_loop(gain: Gain, level: Array) -> tuple[Array, Array, Array, Array] | None:

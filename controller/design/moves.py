@@ -10,6 +10,7 @@ from protocol.arrays import Array
 
 OVERSHOOT = 0.05  # of the step: more is worth a slower move
 LIMIT_ROOM = 0.3  # of the way from the setpoint to a limit: as far as an output may go past it
+KEEP_ROOM = 0.15  # likewise, of the way from a keep limit to the fault limit
 SMALL_STEP = 0.02  # of the learned range: not worth a trial, and setpoints may stream in
 ARRIVED = 0.1  # of the step
 LONGEST_TRIAL = 1500  # ticks
@@ -56,13 +57,21 @@ def shaped_ramp(gain: Gain, start: Array, goal: Array, limits: Limits) -> int:
     if (step := float(np.abs((goal - start) / span[held]).max())) < SMALL_STEP:
         return 0
     first, last, law = plant.rest(start)[2], plant.rest(goal)[2], governed_law(gain, limits)
-    allowed = LIMIT_ROOM * np.array([last - limits.y_min, limits.y_max - last])
+    faults, keep = np.array([limits.y_min, limits.y_max]), np.array([limits.keep_min, limits.keep_max])
+    ends, outwards, is_held = (
+        np.sort([first, last], axis=0),
+        np.array([[-1], [1]]),
+        np.isin(range(len(span)), held),
+    )
     # A free output must swing for the others to move. Its model is known only as far as the data went.
-    allowed = np.minimum(np.where(np.isin(range(gain.outputs), held), OVERSHOOT * step, 1.0) * span, allowed)
-    # One that the rig file gives a keep limit is left to the governor.
-    kept = np.isfinite([limits.keep_min, limits.keep_max]) & np.array(limits.keep_written)[:, None]
-    allowed[kept & ~np.isin(range(gain.outputs), held)] = np.inf
-    low, high = np.minimum(first, last) - allowed[0], np.maximum(first, last) + allowed[1]
+    # Nor is it an overshoot if an output first goes the wrong way, as a cart under a pole must.
+    swings = ~is_held | (outwards * (first - last) > step * span / 2)
+    allowed = np.minimum(
+        np.where(swings, 1.0, OVERSHOOT * step) * span, LIMIT_ROOM * outwards * (faults - last)
+    )
+    # A free output's keep limit in the rig file is left to the governor, unless that fails to hold it.
+    kept = ~is_held & np.isfinite(keep) & np.array(limits.keep_written)[:, None]
+    low, high = np.where(kept, keep + KEEP_ROOM * (faults - keep), ends + outwards * allowed)
 
     def trial(ticks: Array) -> tuple[Array, int]:
         """(how far an output strays with each ramp, in spans; when they have all arrived)"""

@@ -82,6 +82,16 @@ def test_a_free_output_rides_its_limit_though_the_model_is_off(name, strength):
     assert -0.25 < reached[0] < 0.25 and reached[1] > reached[0] + 0.25
 
 
+def test_a_fierce_gain_is_not_let_saturate_until_the_pole_falls():
+    rig, gain = SHAPES["cart_pole"], true_gain("cart_pole", thrift=1e-5)
+    tick, plant = on_rig(rig, gain)
+    for goal in (0.08, -0.4, 0.4):
+        _, y, _ = play(tick, plant, goal, 400)
+        assert excess(rig, y) < 0.1 and y[-1, 0] == pytest.approx(goal, abs=0.01)
+    assert excess(rig, list(play(*on_rig(rig, gain, False), 0.4, 60))[1]) > 1
+    assert shaped_ramp(gain, np.zeros(1), np.array([0.4]), kept_limits(rig)) == 0
+
+
 def test_under_an_overload_the_speed_gives_way_and_comes_back():
     rig = SHAPES["drive"]
     tick, plant = on_rig(rig, true_gain("drive"))

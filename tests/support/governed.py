@@ -31,8 +31,11 @@ def kept_limits(rig):
 
 
 @cache
-def true_gain(name, strength=1.0):
-    """LQG with integral action. Its model takes the input to be `strength` times as strong as it is."""
+def true_gain(name, strength=1.0, thrift=1.0):
+    """LQG with integral action. Its model takes the input to be `strength` times as strong as it is.
+
+    `thrift` scales the weight on the input.
+    """
     rig, (u0, effort, jolts) = SHAPES[name], _DESIGNS[name]
 
     def advance(x, u):
@@ -55,7 +58,7 @@ def true_gain(name, strength=1.0):
     u_span, V = np.ptp(rig.bounds["u"]), np.diag(np.square(rig.noise))
     spans = np.array([np.ptp(rig.bounds["setpoint"]), np.ptp(rig.bounds["keep"][:, 1])])
     P = solve_discrete_are(A.T, C.T, (jolts * u_span) ** 2 * B @ B.T + 1e-14 * np.eye(len(A)), V)
-    L, R = A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + V), np.eye(1) * effort / u_span**2
+    L, R = A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + V), np.eye(1) * thrift * effort / u_span**2
     X = solve_discrete_are(A, B, C.T * [1, 0.01] / spans**2 @ C, R)
     K, roles = np.linalg.solve(R + B.T @ X @ B, B.T @ X @ A), limits_of(rig).roles
     gain = Gain(A - L @ C, np.hstack([B, L]), K, np.array([u0]), read(x), rig.period, "firm", roles=roles)
