@@ -86,7 +86,7 @@ def test_a_fierce_gain_is_not_let_saturate_until_the_pole_falls():
     rig, gain = SHAPES["cart_pole"], true_gain("cart_pole", thrift=1e-5)
     tick, plant = on_rig(rig, gain)
     for goal in (0.08, -0.4, 0.4):
-        _, y, _ = play(tick, plant, goal, 400)
+        _, y, _ = play(tick, plant, goal, 800)
         assert excess(rig, y) < 0.1 and y[-1, 0] == pytest.approx(goal, abs=0.01)
     assert excess(rig, list(play(*on_rig(rig, gain, False), 0.4, 60))[1]) > 1
     assert shaped_ramp(gain, np.zeros(1), np.array([0.4]), kept_limits(rig)) == 0

@@ -57,6 +57,18 @@ def test_the_current_is_ridden_and_everyone_is_told(bench):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("speed", "trips"), [(300, True), (50, False)])
+def test_a_stop_is_never_slowed_to_keep_a_limit(bench, speed, trips):
+    rig = motor(bench)
+    rig.run(5)
+    rig.set_setpoint([speed])
+    rig.run(400)
+    rig.ask("stop")
+    status = rig.drift(30)
+    assert not rig.u(29).any() and ("current" in (status["fault"] or "")) == trips
+
+
+@pytest.mark.slow
 def test_a_pid_says_that_it_keeps_no_limit(bench):
     rig = motor(bench, {"pid": {"kp": [0.01, 0.0], "ki": [0.1, 0.0], "setpoint": 100.0}})
     assert any("are not kept" in warning for warning in rig.run(5)["warnings"])
