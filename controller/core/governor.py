@@ -45,16 +45,21 @@ class _Kept:
     def __init__(self, plan: GovernorPlan, k: int, rows: Array, predicted: Array) -> None:
         self.index, self.room, h = plan.outputs[k], float(plan.room[k]), len(plan.held)
         self.held = plan.held.index(self.index) if self.index in plan.held else -1
-        self.low, self.high = self._low, self._high = plan.keep[:, k].tolist()
+        self._low, self._high = plan.keep[:, k].tolist()
+        self.open()
         self._floor, self._ceiling = plan.yields_to[:, k].tolist()
         self.predicted, self.firm = doubles(predicted), plan.firm[:, k].tolist()
         self.slopes = [doubles(rows[:, i - h - 1]) for i in range(h)]
 
+    def open(self) -> None:
+        self.low, self.high = (self._low, self._high) if self.held < 0 else (-inf, inf)
+
     def make_room(self, reference: float, y: float) -> None:
-        """For a held output. If it is outside already, the law brings it back at its own pace."""
+        """For a held output. One that starts outside comes in at its own pace, with the limit behind it."""
+        below, above = y if y > self.low else self.low, y if y < self.high else self.high
         low = (reference + self._floor) / 2 if self._floor < reference else reference
         high = (reference + self._ceiling) / 2 if self._ceiling > reference else reference
-        low, high = y if y < low else low, y if y > high else high
+        low, high = below if below < low else low, above if above > high else high
         self.low, self.high = low if low < self._low else self._low, high if high > self._high else self._high
 
     def leave_margin(self, y: float) -> None:
@@ -106,6 +111,8 @@ class Governor:
         """From `v`, or else from where the plant is."""
         self._y[WHOLE] = self._controller.predicted
         self.v[WHOLE] = doubles(np.array(self._y)[self._held]) if v is None else v
+        for kept in self._kept:
+            kept.open()
         self.look(u)
 
     def note(self, y: memoryview) -> None:

@@ -146,6 +146,19 @@ def test_a_default_limit_makes_room_for_a_setpoint_and_for_a_start_beyond_it():
         assert abs(y).max() < limits.y_max[0] and y[-1] == pytest.approx(goal, abs=1e-3)
 
 
+def test_a_ramp_from_outside_a_limit_keeps_its_pace():
+    plant, gain = ringing()
+    tick, rig, followed = governed_tick(gain, kept(gain, low=0.5), np.zeros(1)), Linear(plant), []
+    tick.move(Route.to(np.ones(1), 399))
+    for _ in range(400):
+        y, u = rig.read(), rig.hold(np.array(tick.u))
+        followed.append(tick.followed[0])
+        tick.prepare()
+        tick.sample[:] = np.r_[u, y].data
+        tick.step()
+    assert followed == pytest.approx(np.arange(1, 401) / 400, abs=0.01)
+
+
 def test_one_setpoint_that_is_held_back_stops_no_other():
     """The free output is the first held one, and a twentieth of the second."""
     plant = Plant(0.9 * np.eye(2), 0.1 * np.eye(2), np.array([[1, 0], [0, 1], [1, 0.05]]))
@@ -165,7 +178,7 @@ def test_limits_that_cannot_both_be_kept_share_the_excess():
     rig = Linear(plant)
     rig.read = lambda: rig.true + np.array([0, 3])
     _, y, _ = play(governed_tick(gain, kept(gain, -1, 1), np.zeros(2)), rig, 0, 600)
-    assert -2.01 < y[-1, 0] < -1 and np.ptp(y[-100:, 0]) < 0.01
+    assert -1.9 < y[-1, 0] < -1.1 and np.ptp(y[-100:, 0]) < 0.01
 
 
 def test_a_survey_s_limits_stand_in_for_the_rig_s():

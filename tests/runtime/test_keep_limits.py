@@ -6,7 +6,9 @@ import pytest
 from controller.analysis.run_log import read_run
 from controller.model.gain_file import save_gain
 from tests.runtime.operated import FieldRig, Operated
+from tests.support.browser import chromium, watched_page
 from tests.support.governed import true_gain
+from tests.support.served_page import ServedPage
 
 inf = np.inf
 MOST_CURRENT = 6.5  # A: it is kept to 6, and 9 is a fault
@@ -72,3 +74,15 @@ def test_a_stop_is_never_slowed_to_keep_a_limit(bench, speed, trips):
 def test_a_pid_says_that_it_keeps_no_limit(bench):
     rig = motor(bench, {"pid": {"kp": [0.01, 0.0], "ki": [0.1, 0.0], "setpoint": 100.0}})
     assert any("are not kept" in warning for warning in rig.run(5)["warnings"])
+
+
+@pytest.mark.slow
+def test_the_page_names_the_limit(bench):
+    rig = motor(bench)
+    rig.run(60)
+    served = ServedPage(bench, "ui", "--endpoint", rig.daemon.endpoint)
+    with chromium() as browser:
+        page, _, console = watched_page(browser)
+        page.goto(served.url)
+        page.get_by_text("Held back, to keep current under 6").wait_for()
+    assert not console
