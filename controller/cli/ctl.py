@@ -168,6 +168,7 @@ def setpoint(
     y = parse_numbers(" ".join(values))
     reply = context.obj.ask("setpoint", y=y, blend=blend, force=force, rate=rate)
     print(f"setpoint {y} from tick {reply['tick']}")
+    _warn(*reply["warnings"])
 
 
 @app.command()

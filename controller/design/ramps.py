@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,17 +12,19 @@ from controller.core.limits import Limits
 from controller.core.reference import Route
 from controller.design.closed_loop import plant_model
 from controller.design.nominal import nominal_loop
-from controller.design.setpoint import is_unlearned, outputs_at, tracking
+from controller.design.setpoint import is_unlearned, tracking
 from controller.model.gain import Gain, at_level
+from controller.model.tables import Tables
 from protocol.arrays import Array
 
 SMALL_SHORTFALL = 0.02  # of the route's span: an output that falls behind by less is worth no warning
 RAMP_LEVELS = 7  # along a route, at which a scheduled gain is looked at
+UNLEARNED = "it is outside the learned range, where the model is a guess"
 _PIECES = 1000  # into which a route is cut to look for trouble
 
 
 class OnRamp(NamedTuple):
-    """Near `setpoint`, following a steady ramp takes u = holding + per_level·(r − setpoint) + per_slope·ṙ."""
+    """Near `setpoint`, a steady ramp takes col(u, y) = holding + per_level·(r − setpoint) + per_slope·ṙ."""
 
     setpoint: Array
     holding: Array
@@ -43,19 +46,28 @@ def ramp_responses(gain: Gain, points: Array) -> list[OnRamp]:
     if gain.schedule is None:
         return [_on_ramp(gain)]
     low, high = points.min(axis=0), points.max(axis=0)
-    levels = (at_level(gain, outputs_at(gain, level)) for level in np.linspace(low, high, RAMP_LEVELS))
+    levels = (at_level(gain, gain.plant.rest(level)[2]) for level in np.linspace(low, high, RAMP_LEVELS))
     return [_on_ramp(replace(one, schedule=None)) for one in levels]
+
+
+@lru_cache(maxsize=4)  # setpoints may stream in
+def usual_responses(gain: Gain) -> list[OnRamp]:
+    return ramp_responses(gain, gain.plant.zone) if gain.plant else []
 
 
 def _on_ramp(gain: Gain) -> OnRamp:
     """From the closed loop's transfer functions, and their slopes, at z = 1."""
     (A, B, C, _), follows = plant_model(gain), tracking(gain)
-    assert follows
-    settle = np.eye(gain.states) - A + B @ gain.K
-    at_rest = np.linalg.solve(settle, B @ follows.to_input + follows.to_state)
-    trailing = np.linalg.solve(settle, at_rest)
-    lag, per_level = C[gain.roles.held] @ trailing, follows.to_input - gain.K @ at_rest
-    return OnRamp(gain.setpoint, gain.u0, per_level, per_level @ lag + gain.K @ trailing, np.diag(lag))
+    assert follows and gain.plant
+    settle, to_input, held = np.eye(gain.states) - A + B @ gain.K, follows.to_input, gain.roles.held
+    if gain.plant.tables.chains:  # the spare inputs stay as they are
+        acting = np.eye(gain.inputs)[:, gain.plant.tables.acting(gain.y0)]
+        to_input = acting @ np.linalg.pinv(C[held] @ np.linalg.solve(settle, B @ acting))
+    at_rest = np.linalg.solve(settle, B @ to_input + follows.to_state)
+    trailing, readout = np.linalg.solve(settle, at_rest), np.vstack([-gain.K, C])
+    lag, per_level = C[held] @ trailing, readout @ at_rest + np.pad(to_input, ((0, len(C)), (0, 0)))
+    per_slope = per_level @ lag - readout @ trailing
+    return OnRamp(gain.setpoint, np.r_[gain.u0, gain.y0], per_level, per_slope, np.diag(lag))
 
 
 def lead_for(responses: list[OnRamp]) -> Array | float:
@@ -81,20 +93,34 @@ def troubles(gain: Gain, route: Route, start: Array, limits: Limits) -> Iterator
 
     too_steep = (np.maximum(np.abs(slopes) - route.step, 0.0) * durations).max(axis=1)
     yield from stretches(too_steep > 0, too_steep, "it is steeper than regulation.setpoint_rate")
-    unlearned = is_unlearned(gain, middles).any(axis=1)
-    yield from stretches(
-        np.asarray(unlearned), None, "it is outside the learned range, where the model is a guess"
-    )
-    if not (responses := ramp_responses(gain, points)):
+    yield from stretches(np.asarray(is_unlearned(gain, middles).any(axis=1)), None, UNLEARNED)
+    if gain.plant is None or not (responses := usual_responses(gain)):
         return
     setpoint, holding, per_level, per_slope, _ = (np.array(part) for part in zip(*responses, strict=True))
-    near = np.abs(middles[:, None] - setpoint).max(axis=2).argmin(axis=1)
-    u = holding[near] + np.einsum("kij,kj->ki", per_level[near], middles - setpoint[near])
-    u += np.einsum("kij,kj->ki", per_slope[near], slopes)
+    near, m = np.abs(middles[:, None] - setpoint).max(axis=2).argmin(axis=1), gain.inputs
+    needed = holding[near] + np.einsum("kij,kj->ki", per_level[near], middles - setpoint[near])
+    needed += np.einsum("kij,kj->ki", per_slope[near], slopes)
+    _pass_on(needed[:, :m], needed[:, m:], gain.plant.tables, limits)
     pace = np.maximum(np.abs(per_slope[near]).max(axis=2), np.finfo(float).tiny)
-    for name, bound, sign in (("u_max", limits.u_max, 1), ("u_min", limits.u_min, -1)):
-        with np.errstate(over="ignore"):
-            shortfall = np.maximum(sign * (u - bound), 0.0) / pace * durations
-        for i, behind in enumerate(shortfall.T):
-            cause = f"input {i + 1} would have to go past {name} = {bound[i]:g}"
-            yield from stretches(behind > 0, behind, cause)
+    for end, sign in (("max", 1), ("min", -1)):
+        bounds = np.r_[getattr(limits, f"u_{end}"), getattr(limits, f"keep_{end}")]
+        for i in (*range(m), *(m + j for j in gain.roles.free)):
+            with np.errstate(over="ignore"):
+                behind = np.maximum(sign * (needed[:, i] - bounds[i]), 0.0) / pace[:, i] * durations[:, 0]
+            what, key = (f"input {i + 1}", "u") if i < m else (f"output {i - m + 1}", "keep")
+            cause = f"{what} would have to go past {key}_{end} = {bounds[i]:g}"
+            spared = any(i in chain for chain in gain.plant.tables.chains)
+            yield from stretches(behind > 0, behind, cause + ", with all that the others can do" * spared)
+
+
+def _pass_on(u: Array, y: Array, tables: Tables, limits: Limits) -> None:
+    """Take off each input's excess as much as the spare inputs can do in its place."""
+    within = np.clip(u, limits.u_min, limits.u_max)
+    for chain in tables.chains:
+        worth = tables.worth * tables.strength_at(y)
+        asked, given, *ends = (
+            (worth * tables.effort(inputs))[:, chain] for inputs in (u, within, limits.u_min, limits.u_max)
+        )
+        total, excess = asked.sum(axis=1), (asked - given).sum(axis=1)
+        lacking = total - np.clip(total, np.minimum(*ends).sum(axis=1), np.maximum(*ends).sum(axis=1))
+        u[:, chain] = (within + (u - within) * (lacking / np.where(excess, excess, 1.0))[:, None])[:, chain]

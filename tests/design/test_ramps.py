@@ -30,7 +30,7 @@ def test_the_lag_and_the_input_on_a_ramp_are_python_controls(pole, effort):
     k = np.arange(3000.0)
     y, u = control.forced_response(loop, k, k).outputs[:, -1]
     assert k[-1] - y == pytest.approx(response.lag[0], rel=1e-4)
-    assert u == pytest.approx((response.per_level * y + response.per_slope).item(), rel=1e-4)
+    assert u == pytest.approx((response.per_level * y + response.per_slope)[0, 0], rel=1e-4)
 
 
 def test_a_ramp_is_too_steep_from_where_the_input_runs_out():

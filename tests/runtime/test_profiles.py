@@ -91,6 +91,76 @@ def test_the_rate_limit_holds_from_where_the_plant_is(bench):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("command", "fields", "break_in", "goal"),
+    [
+        ("setpoint", {"y": [240.0], "rate": [0.2]}, {"command": "manual", "u": [0.0]}, 240.0),
+        ("setpoint", {"y": [240.0], "blend": 832}, {"command": "manual", "u": [0.0]}, 240.0),
+        ("setpoint", {"y": [240.0], "rate": [0.2]}, {"command": "stop"}, 220.0),
+        ("profile", {"t": [250, 260], "y": [240, 185]}, {"command": "manual", "u": [0.0]}, 220.0),
+    ],
+)
+def test_an_interrupted_ramp_keeps_its_rate(bench, command, fields, break_in, goal):
+    """Each rises from 190 by 0.06 in a tick. After manual a ramp goes on, and all else ends at 220."""
+    rig = on_its_gain(bench, "hotend", regulation={"setpoint": [190.0]})
+    rig.do(command, **fields)
+    rig.run(500)
+    for _ in range(2):
+        rig.do(**break_in)
+        rig.drift(120)
+        cooled = rig.true(1)[0]
+        rig.do("arm", resume=True)
+        rig.run(300)
+        assert cooled < 200 and rig.true(1)[0] == pytest.approx(cooled + 18, abs=2)
+    status = rig.run(1800)
+    assert status["setpoint"] == pytest.approx([goal], abs=0.2)
+    assert rig.true(1)[0] == pytest.approx(goal, abs=1)
+
+    rig.do("stop")  # it has arrived, so the rate is forgotten
+    rig.drift(120)
+    rig.do("arm", resume=True)
+    rig.run(400)
+    assert rig.true(1)[0] == pytest.approx(goal, abs=2)
+
+
+def test_a_ramp_that_is_too_steep_gets_a_warning_until_it_ends(bench):
+    rig = on_its_gain(bench, "gearmotor")
+    for fields in ({"y": [220.0], "rate": [5000.0]}, {"y": [40.0], "blend": 1}):
+        (warning,) = rig.do("setpoint", **fields)["warnings"]
+        assert "stray from the ramp" in warning and "input 1 would have to go past" in warning
+        assert warning in (status := rig.do("status"))["warnings"] and status["profile"] is None
+        assert rig.run(100)["warnings"] == []
+    assert rig.do("setpoint", y=[200.0], rate=[50.0])["warnings"] == []
+
+
+@pytest.mark.slow
+def test_a_preview_changes_nothing_and_comes_true(bench):
+    rig, t, y = on_its_gain(bench, "gearmotor"), [0.5, 1.5, 2.0, 2.04, 3.0], [125, 200, 200, 60, 60]
+    rig.set_setpoint([125.0])
+    before, daemon = rig.run(100), api.Daemon(rig.daemon.endpoint)
+    expected = daemon.profile(t, y, preview=True)
+    status = rig.run(100)
+    assert (status["profile"], status["setpoint"], status["gain"]) == (None, [125], before["gain"])
+    assert np.abs(rig.true(100) - 125).max() < 2 and "u_min" in expected["warnings"][0]
+
+    tick = daemon.profile(t, y)
+    rig.run(310)
+    trace = daemon.trace(400)
+    rows = slice(trace["k"].index(tick), trace["k"].index(tick) + len(expected["t"]))
+    wanted = np.interp(expected["t"], t, y)
+    np.testing.assert_allclose(np.ravel(trace["setpoint"][rows]), wanted)
+    assert np.abs(np.subtract(trace["y"][rows], expected["y"])).mean() < 0.01 * 140
+    assert np.abs(np.subtract(trace["u"][rows], expected["u"])).mean() < 0.05
+    largest = np.abs(np.ravel(trace["y"][rows]) - wanted).max()
+    assert expected["largest_error"] == pytest.approx([largest], rel=0.2)
+
+    rig.do("stop")
+    (bench.folder / "up.csv").write_text("time,setpoint\n1,100\n2,150\n")
+    shown = bench.run("ctl", "--endpoint", rig.daemon.endpoint, "profile", "up.csv", "--preview", check=True)
+    assert "a largest error of" in shown.stdout and rig.do("status")["state"] == "idle"
+
+
+@pytest.mark.slow
 def test_streamed_setpoints_cost_no_swap_and_do_not_fill_the_log(bench):
     rig = on_its_gain(bench, "gearmotor")
     before = rig.run(50)["gain"]["tick"]
@@ -121,6 +191,8 @@ BAD_REQUESTS = [
     ("profile", {"t": list(range(10_001)), "y": [1] * 10_001}, "the limit is 10,000"),
     ("profile", {"t": [0], "y": [1], "repeat": True}, "at least 2 periods"),
     ("profile", {"t": [1], "y": [1], "repeat": 1}, "true or false"),
+    ("profile", {"t": [1], "y": [1], "preview": "yes"}, "true or false"),
+    ("profile", {"t": [1], "y": [1], "preview": True}, "needs a gain with a model"),
     ("setpoint", {"y": [1], "rate": [0]}, "above 0"),
     ("setpoint", {"y": [1], "rate": [1, 2]}, "one value"),
     ("setpoint", {"y": [1], "rate": "fast"}, "list of numbers"),

@@ -56,6 +56,8 @@ class Run:
         self.gain_tick: int | None = None
         self.experiment: Experiment | None = None  # the latest, unless the monitor has made it old news
         self.profile: RunningProfile | None = None
+        self.strays: list[str] = []  # where the rig may not keep to the ramp or the profile
+        self._routed_at = 0  # the first tick of the latest route
         self._explorations = count(1)
         self._last_driven = -1  # the last input before the safe ones
         self._has_answered = False  # on this link
@@ -152,9 +154,13 @@ class Run:
         if new.state is not old.state:
             journal.state(new.state, old.state, k, decision.problem or new.fault)
         if new.profile is not old.profile:
-            found = warnings_about(new, new.profile, origin(old), self.rig.period) if new.profile else []
-            self.profile = RunningProfile(new, k, self.rig.period, found) if new.profile else None
-            for text in self.profile.warnings if self.profile else ():
+            self.profile = RunningProfile(new, k, self.rig.period) if new.profile else None
+        if not new.on_its_way:
+            self.strays = []
+        if decision.drive and (route := decision.drive.route):
+            self._routed_at, before = k, self.strays
+            self.strays = warnings_about(new, route, origin(old), self.rig.period) if new.under_way else []
+            for text in self.strays if new.profile or not before else ():  # ramps may stream in
                 journal.say(f"warning: {text}")
 
     # The loop
@@ -208,14 +214,14 @@ class Run:
     def follow_reference(self) -> None:
         modes, profile = self.modes, self.profile
         k, reference, goal = self.journal.k, self.journal.latest_reference, modes.setpoint
-        if not modes.under_way or reference is None or goal is None:
+        if not modes.on_its_way or k < self._routed_at or reference is None or goal is None:
             return
         here = reference + modes.rig.limits.of_held.turns(reference, goal)
         if profile.has_ended(k, reference) if profile else np.allclose(here, goal, rtol=1e-9, atol=1e-12):
             self.handle(news.arrived)
             if profile:
                 self.journal.say(f"tick {k}: the profile has ended, and its last point is held")
-        elif abs(k - self._saved_at) * self.rig.period >= _SAVE_EVERY:
+        elif modes.under_way and abs(k - self._saved_at) * self.rig.period >= _SAVE_EVERY:
             self._saved_at = k
             self.handle(news.moved_on)
 

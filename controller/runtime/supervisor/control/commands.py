@@ -40,7 +40,8 @@ async def obey(run: Run, fitting: Fitting, request: Message) -> Message:
         case "restore":
             return swapped(run, run.handle(commands.restore, requests.blend(request)))
         case "setpoint":
-            return {"tick": run.handle(commands.set_setpoint, *requests.setpoint(request, roles, rig.period))}
+            tick = run.handle(commands.set_setpoint, *requests.setpoint(request, roles, rig.period))
+            return {"tick": tick, "warnings": run.strays}
         case "profile":
             return await profile(run, request)
         case "manual":

@@ -32,7 +32,7 @@ async def profile(run: Run, request: Message) -> Message:
         )
     if not only_preview:
         tick = run.handle(commands.follow_profile, *asked, route)
-        return {"tick": tick, "warnings": run.profile and run.profile.warnings}
+        return {"tick": tick, "warnings": run.strays}
     if not np.isfinite(preview["y"]).all():
         raise Refusal("by the model the rig would run away. Make the profile less steep.")
     warnings = warnings_about(new, route, start, period)

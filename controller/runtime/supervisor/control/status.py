@@ -44,7 +44,7 @@ def status_of(run: Run) -> Message:
         "working_range": run.channels.working_range,
         "setpoint": modes.held,
         "reference": journal.reference,
-        "profile": run.profile and run.profile.status(journal.k),
+        "profile": run.profile and run.profile.status(journal.k) | {"warnings": run.strays},
         "limiting": journal.limiting.now if modes.state is State.REGULATING else None,
         "switches_per_hour": _switches_per_hour(run),
         "learning": _learning(run),
@@ -112,7 +112,7 @@ def _troubles(run: Run) -> Iterator[str | None]:
     yield from (modes.not_armed, *run.journal.warnings)
     if modes.cut_short is not None:
         yield cut_short_text(modes)
-    yield from run.profile.warnings if run.profile else ()
+    yield from run.strays
     yield from (run.journal.recorder.problem, run.memory.files.problem)
     if modes.state is State.REGULATING and not has_feedback(gain):
         yield "the gain has no feedback, so the input is constant and nothing is regulated."

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from controller.core.reference import Route
-from controller.design.ramps import troubles
+from controller.design.ramps import UNLEARNED, troubles
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
 from controller.runtime.supervisor.modes.routes import as_modelled
 from controller.runtime.supervisor.modes.value import Modes
@@ -18,10 +18,10 @@ _STRETCHES_NAMED = 3  # for each cause
 
 
 class RunningProfile:
-    def __init__(self, modes: Modes, began: int, period: float, warnings: list[str]) -> None:
+    def __init__(self, modes: Modes, began: int, period: float) -> None:
         """Its time counts from the tick `began`."""
         assert modes.profile
-        self.route, self._began, self._period, self.warnings = modes.profile, began, period, warnings
+        self.route, self._began, self._period = modes.profile, began, period
         self._length, self._held = float(self.route.ticks[-1]), modes.rig.limits.of_held
 
     def has_ended(self, k: int, reference: Array | None) -> bool:
@@ -41,22 +41,31 @@ class RunningProfile:
             "progress": ticks / self._length if self._length else 1.0,
             "repeat": repeats,
             "round": int(rounds) + 1,
-            "warnings": self.warnings,
         }
 
 
 def warnings_about(modes: Modes, route: Route, start: Array | None, period: float) -> list[str]:
     """Where the rig may not keep to a route from `start`, and why."""
     by_cause: dict[str, list[str]] = defaultdict(list)
+    route, start = as_modelled(modes, route, start)
     with suppress(Refusal), refusing_wild_numbers():
-        for first, last, cause in troubles(
-            modes.current.gain, *as_modelled(modes, route, start), modes.rig.limits
-        ):
+        lines = route if modes.profile else _as_profile(route, start)
+        for first, last, cause in troubles(modes.current.form, lines, start, modes.rig.limits):
             a, b = first * period, last * period
-            by_cause[cause].append(f"at {a:.4g} s" if b - a <= period else f"from {a:.4g} s to {b:.4g} s")
+            if modes.profile or cause != UNLEARNED:  # a ramp may well set out from a cold rig
+                by_cause[cause].append(f"at {a:.4g} s" if b - a <= period else f"from {a:.4g} s to {b:.4g} s")
+    what = "profile" if modes.profile else "ramp"
     return [
-        f"the rig may stray from the profile {_some(where)}: {cause}." for cause, where in by_cause.items()
+        f"the rig may stray from the {what} {_some(where)}: {cause}." for cause, where in by_cause.items()
     ]
+
+
+def _as_profile(ramp: Route, start: Array) -> Route:
+    """With a corner where each output arrives."""
+    move = ramp.points[0] - start
+    steps = np.maximum(np.abs(move) / ramp.step, ramp.ticks[0] + 1)
+    corners = np.unique(steps)
+    return Route(start + move * np.minimum(corners[:, None] / steps, 1), corners - 1)
 
 
 def _some(times: list[str]) -> str:

@@ -153,6 +153,8 @@ def set_setpoint(
     if start is None and new.rig.limits.roles.has_free:
         start = modes.present.y
     route = routes.route_to_setpoint(new, start, ramp or None, step)
+    if route and new.ramp == "own":
+        new = replace(new, pace=routes.pace_of(new, route, routes.origin(modes)) if ramp else step)
     return Decision(new, Drive(min(ramp, LONGEST_FIRST_BLEND), route), "setpoint", warning=doubt)
 
 
@@ -165,10 +167,11 @@ def follow_profile(
     new = _asked_for(modes, points[-1], forced=True)  # what the model doubts is only a warning
     route = routes.profile_route(new, unwrapped, ticks, repeat)
     route = replace(route, lead=taps.lead, weights=taps.weights) if taps else route
-    return Decision(replace(new, profile=route), Drive(route=route), "setpoint", "profile")
+    new = replace(new, profile=route, pace=routes.pace_of(new, route, routes.origin(modes)))
+    return Decision(new, Drive(route=route), "setpoint", "profile")
 
 
 def _asked_for(modes: Modes, setpoint: Array, forced: bool) -> Modes:
     asked = replace(modes, setpoint=setpoint, setpoint_was_asked=True, setpoint_forced=forced)
-    asked = replace(asked, profile=None, ramp=None, cut_short=None)
+    asked = replace(asked, profile=None, ramp=None, pace=None, cut_short=None)
     return running(asked, modes.current.entry, State.REGULATING)

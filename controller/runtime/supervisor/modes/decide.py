@@ -35,9 +35,10 @@ def decide(modes: Modes, event: Event[Facts], *facts: Facts.args, **named: Facts
     if new.set_aside and new.state not in EXPERIMENTING:
         new = _after_exploring(new, new.set_aside)
     if new.under_way and not (new.state is State.REGULATING and new.current.holds):
-        # The rig file's rate will lead to the goal again. Any other way there is lost.
-        new = replace(new, ramp=None) if new.ramp == "rig's" else routes.cut_short(new)
-    if decision.source not in (None, "start") or new.under_way != modes.under_way:
+        new = routes.interrupted(new)
+    if new.came_to is not None and new.state is not State.MANUAL:
+        new = replace(new, came_to=None)
+    if decision.source not in (None, "start") or new.under_way != modes.under_way or event is news.arrived:
         saved = for_a_restart(new) or saved
     if event not in _OVERTAKES_NO_GAIN:
         new = replace(new, changes=new.changes + 1, not_armed=None)

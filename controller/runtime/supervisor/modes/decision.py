@@ -39,6 +39,7 @@ class Saved(NamedTuple):
     source: str
     model: Gain | None
     goal: Array | None  # of a ramp or a profile that has come only as far as the gain's setpoint
+    pace: Array | None
 
 
 class Decision(NamedTuple):

@@ -99,8 +99,8 @@ def gave_way(modes: Modes, k: int) -> Decision:
 
 
 def arrived(modes: Modes) -> Decision:
-    """At the end of a ramp or a profile."""
-    return Decision(replace(modes, profile=None, ramp=None))
+    """At the end of a ramp or a profile, or of the way back to one that was cut short."""
+    return Decision(replace(modes, profile=None, ramp=None, pace=None))
 
 
 def moved_on(modes: Modes) -> Decision:

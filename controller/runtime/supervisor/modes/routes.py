@@ -2,16 +2,14 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
 from controller.core.limits import Limits
 from controller.core.reference import Route
-from controller.design.moves import known_span, shaped_ramp
+from controller.design.moves import SMALL_STEP, known_span, shaped_ramp
 from controller.design.nominal import nominal_loop
-from controller.design.ramps import lead_for, ramp_responses
-from controller.model.gain import Gain
+from controller.design.ramps import lead_for, usual_responses
 from controller.runtime.supervisor.modes.decision import Drive
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers, running
 from controller.runtime.supervisor.modes.value import ARMED, Modes
@@ -27,7 +25,7 @@ def origin(modes: Modes) -> Array | None:
     """Where a new route would set out from."""
     if modes.state is not State.REGULATING or modes.held is None:
         return modes.present.y
-    return modes.present.reference if modes.under_way and modes.present.reference is not None else modes.held
+    return modes.present.reference if modes.on_its_way and modes.present.reference is not None else modes.held
 
 
 @refusing_wild_numbers()
@@ -38,20 +36,27 @@ def route_to_setpoint(
     if modes.held is None:
         return None
     gain, limits = modes.current.gain, modes.rig.limits
-    goal, most = gain.setpoint, modes.rig.setpoint_step if step is None else step
+    goal, most = gain.setpoint, modes.step if step is None else step
     start = goal if start is None else start + limits.of_held.turns(start, goal)
     shaped = shaped_ramp(gain, start, goal, limits) if ramp is None else 0
     route = replace(Route.to(modes.held, ramp or shaped), step=most)
     # Leading would undo what the model's own ramp is for.
     if np.isfinite(most).any() and shaped <= np.abs((goal - start) / most).max():
-        return replace(route, lead=_usual_lead(modes.current.form))
+        return replace(route, lead=lead_for(usual_responses(modes.current.form)))
     return route
 
 
-@lru_cache(maxsize=4)  # setpoints may stream in
-def _usual_lead(form: Gain) -> Array | float:
-    levels = form.plant.zone if form.plant else form.setpoint[None]
-    return lead_for(ramp_responses(form, levels))
+def pace_of(modes: Modes, route: Route, start: Array | None) -> Array | None:
+    """Its rate, or less: the gentler of its steepest rise and its steepest fall. A small move sets none."""
+    (route, start), gain = as_modelled(modes, route, start), modes.current.gain
+    ticks, points = route.corners(start, 1)
+    moves = np.maximum(np.multiply.outer([1, -1], np.diff(points, axis=0) * (ticks[1:, None] > 0)), 0)
+    span = known_span(gain) if gain.plant else np.nan_to_num(modes.rig.limits.of_held.y_span, posinf=0)
+    steepest = (moves / np.maximum(np.diff(ticks), 1)[:, None]).max(axis=1)
+    pace = np.minimum(
+        np.where(moves.sum(axis=1) > SMALL_STEP * span, steepest, np.inf).min(axis=0), route.step
+    )
+    return pace if np.isfinite(pace).any() else None
 
 
 @refusing_wild_numbers()
@@ -74,7 +79,7 @@ def with_route(drive: Drive, old: Modes, new: Modes) -> Drive:
     if new.held is None or new.manual or new.survey:
         return drive
     was_held = old.state in ARMED and old.as_run.held is not None
-    limited = new.state is State.REGULATING and np.isfinite(new.rig.setpoint_step).any()
+    limited = new.state is State.REGULATING and np.isfinite(new.step).any()
     if limited and drive.route is None and not (was_held and new.held is old.as_run.held):
         drive = replace(drive, route=route_to_setpoint(new, old.as_run.held, ramp=0))
     limited = drive.route is not None and np.isfinite(drive.route.step).any()
@@ -115,10 +120,20 @@ def as_modelled(modes: Modes, route: Route, start: Array | None) -> tuple[Route,
     return replace(route, points=points), points[0] if start is None else start + turns(start, points[0])
 
 
+def interrupted(modes: Modes) -> Modes:
+    """A ramp or a profile that the loop no longer follows. Each way back keeps to its pace."""
+    if modes.ramp == "rig's":  # that rate will lead to the goal again
+        return replace(modes, ramp=None)
+    if modes.ramp and modes.state is State.MANUAL:
+        return replace(modes, came_to=modes.present.reference) if modes.came_to is None else modes
+    return cut_short(modes)
+
+
 def cut_short(modes: Modes) -> Modes:
     """The setpoint stays where the ramp or the profile had come to. Its end may be far from there."""
-    modes, goal = replace(modes, profile=None, ramp=None), modes.setpoint
-    here = modes.present.y if modes.present.reference is None else modes.present.reference
+    here = next((y for y in (modes.came_to, modes.present.reference) if y is not None), modes.present.y)
+    pace = None if modes.pace is None else np.minimum(modes.pace, modes.rig.setpoint_step)
+    modes, goal = replace(modes, profile=None, ramp=None, pace=pace), modes.setpoint
     if here is not None and goal is not None:
         here = here + modes.rig.limits.of_held.turns(here, goal)
         with suppress(Refusal):

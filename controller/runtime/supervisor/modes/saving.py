@@ -20,4 +20,4 @@ def for_a_restart(modes: Modes) -> Saved | None:
     # It must not find the end of a ramp as its setpoint before the rig has been led there.
     modes = cut_short(modes) if modes.under_way else modes
     aimed = worth_saving(modes)
-    return Saved(aimed.gain, aimed.entry.source, modes.model, modes.cut_short) if aimed else None
+    return Saved(aimed.gain, aimed.entry.source, modes.model, modes.cut_short, modes.pace) if aimed else None

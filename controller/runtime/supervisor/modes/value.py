@@ -88,6 +88,8 @@ class Modes:
     setpoint: Array | None = None  # of the held outputs; under a profile, its last point
     profile: Route | None = None
     ramp: Literal["own", "rig's"] | None = None  # the rate at which the setpoint is still being approached
+    pace: Array | None = None  # the most in a tick on any way back, until a ramp's setpoint is reached
+    came_to: Array | None = None  # the reference, while a ramp waits for the end of manual
     cut_short: Array | None = None  # the goal of a ramp or a profile, which the setpoint has stopped short of
     setpoint_was_asked: bool = False  # by the operator or the rig file; else it came with a gain
     setpoint_forced: bool = False
@@ -120,6 +122,15 @@ class Modes:
     @property
     def under_way(self) -> bool:
         return bool(self.profile or self.ramp)
+
+    @property
+    def on_its_way(self) -> bool:
+        """Along a ramp or a profile, or back to where one was cut short."""
+        return self.state is State.REGULATING and (self.under_way or self.pace is not None)
+
+    @property
+    def step(self) -> Array | float:
+        return self.rig.setpoint_step if self.pace is None else self.pace
 
     @property
     def held(self) -> Array | None:

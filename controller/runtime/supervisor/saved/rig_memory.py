@@ -11,6 +11,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from controller.design.integral import has_integral_action
 from controller.design.setpoint import out_of_range
 from controller.model.gain import Gain
@@ -38,6 +40,7 @@ class Recalled(NamedTuple):
     goal: Array | None = None  # of a ramp or a profile that was under way
     out_of_range: str | None = None  # why the saved setpoint is not the one to go on with
     unused: str | None = None  # why the saved gain is not
+    pace: Array | None = None  # of that ramp or profile
 
 
 class RigMemory:
@@ -77,6 +80,8 @@ class RigMemory:
                 model, record = gain if has_model(gain) else model, gain.rig or {}
             if (goal := record.get("goal")) is not None:
                 goal = vector("rig.goal", goal, len(gain.setpoint))
+            if (pace := record.get("pace")) is not None:  # 0 stands for no limit
+                pace = np.where((pace := vector("rig.pace", pace, len(gain.setpoint))) > 0, pace, np.inf)
         except EtaloopError as error:
             self._is_unused, why = True, str(error).removeprefix(f"{self.latest}: ").rstrip(".")
             return Recalled(unused=f"{named} is not used: {why}.")
@@ -91,7 +96,7 @@ class RigMemory:
             stale = out_of_range(gain, self._limits)
         if self._state.get("dropped") is True:
             unused = "the saved gain had been taken out. `arm --resume` goes on with it all the same."
-        return Recalled(entry, model, stands, goal, stale, unused)
+        return Recalled(entry, model, stands, goal, stale, unused, pace)
 
     def _load(self, path: Path) -> Gain:
         return suited(load_gain(path), self._rig, len(self._limits.y_min))
@@ -103,6 +108,8 @@ class RigMemory:
 
     def _keep_latest(self, latest: Saved) -> None:
         facts = {"source": latest.source, "setpoint": self._files_setpoint, "goal": plain(latest.goal)}
+        if latest.pace is not None:
+            facts["pace"] = np.nan_to_num(latest.pace, posinf=0).tolist()
         if self._is_unused:
             self._is_unused = False
             self.files.once(partial(self._set_aside, self.latest))

@@ -57,7 +57,7 @@ def _restarted(modes: Modes, recalled: Recalled) -> Modes:
         return modes
     gain, aimed = saved.base, modes
     if recalled.setpoint_stands and has_integral_action(gain) and not out_of_range(gain, rig.limits):
-        aimed = replace(modes, setpoint=gain.setpoint, cut_short=recalled.goal)
+        aimed = replace(modes, setpoint=gain.setpoint, cut_short=recalled.goal, pace=recalled.pace)
         aimed = replace(aimed, setpoint_was_asked=True, setpoint_forced=True)  # it has run there
     elif rig.setpoint is not None:
         aimed = replace(modes, setpoint=rig.setpoint)

@@ -90,6 +90,7 @@ class Rig(RuleBasedStateMachine):
         self.driving, self.forced, self.asked = False, [], setpoint
         self.kept = None  # the newest sound gain that has been in, unless it was taken out since
         self.has_had_a_gain = False
+        self.pace = None  # of a ramp that has yet to arrive
         self.held = self.modes.held  # the last setpoint that any gain held
         self.send(c.arm)
 
@@ -134,6 +135,10 @@ class Rig(RuleBasedStateMachine):
                 "a ramp or profile that is cut short stays where it had come to"
             )
             assert new.cut_short is old.setpoint, "and says so"
+        if event in (c.set_setpoint, c.follow_profile, c.forget, news.arrived):
+            self.pace = facts[3] if facts[3:] else None
+        if event is c.manual and old.ramp == "own":
+            assert new.setpoint is old.setpoint and new.ramp, "a ramp waits for the end of manual"
         if decision.drive:
             self.check_move(old, decision.drive)
         if decision.saved:
@@ -161,8 +166,9 @@ class Rig(RuleBasedStateMachine):
             return
         if old.state is State.MANUAL:
             assert drive.blend and drive.from_output, "no jump on the way back from manual"
-        if np.isfinite(new.rig.setpoint_step) and (old.state not in ARMED or new.held is not old.held):
-            assert drive.route.step == new.rig.setpoint_step, "the rate limit"
+        most = new.rig.setpoint_step if self.pace is None else self.pace
+        if np.isfinite(most) and (old.state not in ARMED or new.held is not old.held):
+            assert drive.route.step <= most, "the rate limit, or that of a ramp which was interrupted"
             assert drive.from_output or old.as_run.held is not None, "the rate limit"
 
     def check_saved(self, gain):
@@ -219,11 +225,15 @@ class Rig(RuleBasedStateMachine):
     def setpoint(self, y, ramp):
         self.send(c.set_setpoint, y * ONE, ramp)
 
+    @rule(y=st.sampled_from([-4.0, 0.5]))
+    def setpoint_at_a_rate(self, y):
+        self.send(c.set_setpoint, y * ONE, 0, False, 0.01 * ONE)
+
     @rule(points=st.sampled_from([[3.0], [1.0, -4.0], [7.0, 2.0], [10.0, 2.0]]), repeat=st.booleans())
     def profile(self, points, repeat):
         self.send(c.follow_profile, np.array(points)[:, None], 10.0 + 10 * np.arange(len(points)), repeat)
 
-    @precondition(lambda self: self.modes.ramp or (self.modes.profile and self.modes.profile.lap is None))
+    @precondition(lambda self: self.modes.on_its_way and getattr(self.modes.profile, "lap", None) is None)
     @rule()
     def the_reference_arrives(self):
         self.send(news.arrived)
