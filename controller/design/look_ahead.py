@@ -20,6 +20,7 @@ from protocol.arrays import Array
 
 # From the loop's lag, in widths. A width is that lag less the dead time.
 TAPS = np.array([0, -4, -2.5, -1.5, -1, -0.6, -0.3, 0.3, 0.6, 1, 1.5, 2.3, 3.5, 5, 8])
+_FIRST_TRIES = (0, 1, 2.3, 5)  # single taps: an input that runs out needs a longer lead
 LEAST_WIDTH = 2.5  # ticks
 DETOUR = 0.02  # what it costs to aim off the profile, against an error of that size
 EXCESS = 10.0  # what it costs to pass a keep limit, likewise
@@ -74,7 +75,7 @@ def looking_ahead(gain: Gain, route: Route, start: Array, limits: Limits) -> Rou
         return np.vstack([np.moveaxis(part, 1, -1).reshape(-1, len(weights)) for part in parts])
 
     nudges, law = np.vstack([0 * sizes, np.diag(_NUDGE / sizes)]), law_of(gain)
-    weights = np.zeros((1, len(sizes)))
+    weights = np.equal.outer(_FIRST_TRIES, TAPS[1:]).astype(float)
     for _ in range(_STEPS):
         tried = residuals((weights[:, None] + nudges).reshape(-1, len(sizes)), law)
         tried = tried.reshape(-1, len(weights), len(nudges))
