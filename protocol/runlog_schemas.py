@@ -67,6 +67,7 @@ SCHEMAS = {
         k=_INTEGER,
         source=_TEXT,
         reason=_or_null(_TEXT),
+        duration=_NUMBER,
         gain=_object(G1=_MATRIX, G2=_MATRIX, K=_MATRIX, u0=_VECTOR, y0=_VECTOR, grade=_TEXT),
     ),
     "/learning": _object(

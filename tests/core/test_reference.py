@@ -48,3 +48,13 @@ def test_setpoints_that_stream_in_keep_to_the_rate(requests):
             reference.follow(Route(100 * ONE[None], 0 * ONE, step=0.5))
         assert reference.value[0] == 0.5 * k
         reference.advance()
+
+
+@given(POINTS, st.lists(st.tuples(st.floats(-30, 60), st.floats(-2, 2)), max_size=4))
+def test_the_aim_is_the_weighted_sum_of_the_taps(points, taps):
+    ticks, y = np.cumsum([gap for gap, _ in points]), np.array([y for _, y in points])
+    leads, weights = np.array([*taps, (3.0, 1 - sum(weight for _, weight in taps))]).T
+    _, aim = followed(Route(y[:, None], ticks, lead=leads[:, None], weights=tuple(weights)), 7.0, 200)
+    seen = np.interp(np.arange(200) + leads[:, None], np.r_[-1, ticks], np.r_[7.0, y])
+    np.testing.assert_allclose(aim, weights @ seen, atol=1e-6)
+    assert aim[-1] == y[-1]

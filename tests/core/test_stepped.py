@@ -46,7 +46,16 @@ def test_a_repeating_profile_on_a_relay_allocates_nothing():
     gain, actuator = aimed(lqg(siso(0.9, 0.1))), stepped(3.0, 4)
     tick = Tick(bounds(gain, 1, 9), Controller(gain, np.zeros(gain.states), tracking(gain)))
     rng = np.random.default_rng(0)
-    tick.move(Route(rng.normal(size=(300, 1)), 1.5 * np.arange(1, 301), ONE, 0.5, 3.3))
+    tick.move(
+        Route(
+            rng.normal(size=(300, 1)),
+            1.5 * np.arange(1, 301),
+            ONE,
+            0.5,
+            np.c_[[3.3, -2, 9]],
+            (1.5, -0.2, -0.3),
+        )
+    )
     assert (
         peak_while_ticking(tick, rng.normal(size=(5000, 2)), lambda: actuator.levels_for(tick.u, tick.demand))
         == 0

@@ -38,7 +38,8 @@ def test_the_reflow_example_is_followed_without_lag(bench):
     run = api.read_run(status["log"]["path"])
     assert run.setpoint[run.state == "regulating"].max() == pytest.approx(235)
     bench.run("report", status["log"]["path"], "--out", "report.html", check=True)
-    assert "Profile begun" in (bench.folder / "report.html").read_text()
+    page = (bench.folder / "report.html").read_text()
+    assert "Profile begun" in page and "<td>21 min 5 s</td>" in page
 
 
 def test_a_profile_repeats_warns_and_gives_way(bench):

@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 
 from controller.analysis.report import render_report
 from controller.analysis.report.cost import measure_costs
+from controller.analysis.report.following import score_profiles
 from controller.analysis.report.loop import loops_of
 from controller.analysis.report.model import predicted
 from controller.analysis.report.plots import BUCKETS, thinned
@@ -203,3 +204,14 @@ def test_the_browser_would_notice(tmp_path):
     page.write_text('<img src="missing.png"><svg><path d="M nan"/></svg>')
     requests, console, _ = visit(page, "0")
     assert len(requests) == 2 and len(console) == 2
+
+
+def test_a_profile_is_scored_until_its_time_is_up(tmp_path):
+    wanted = np.minimum(np.arange(300), 100) / 10
+    y, u = wanted + np.r_[np.full(70, 0.1), -2.0, np.full(30, 0.1), np.full(199, 5.0)], np.arange(300) < 25
+    rows = [(*row[:-1], [r]) for row, r in zip(ticks(9.0 * u, y, state="regulating"), wanted, strict=True)]
+    begun = {"k": 0, "source": "setpoint", "reason": "profile", "duration": 1.0, "gain": gain_to_dict(GAIN)}
+    run = read_run(write_log(tmp_path / "run.mcap", ("/gain", begun), rows))
+    (score,) = score_profiles(Story(run))
+    assert score[1:] == pytest.approx((1.0, "temperature", 12 / 101, 2.0, 0.7, 10.0, 25 / 101))
+    assert "2 (20.00%)" in render_report(run)[0]

@@ -1,7 +1,10 @@
+import threading
+
 import pytest
 
-from controller.runtime.supervisor.tasks import Tasks, until
+from controller.runtime.supervisor.tasks import Tasks, until, worked_out
 from protocol.errors import Refusal
+from tests.support.processes import wait_for
 
 
 def test_tasks_that_wait_go_on_in_the_order_they_came_and_each_gets_one_reply():
@@ -22,3 +25,13 @@ def test_tasks_that_wait_go_on_in_the_order_they_came_and_each_gets_one_reply():
     assert list(map(str, replies)) == ["at once", "first", "refused", "last"]
     with pytest.raises(Refusal):
         tasks.start(request("refused"))
+
+
+def test_work_on_a_thread_holds_up_no_other_task_and_is_bounded():
+    tasks, replies, go = Tasks(), [], threading.Event()
+    for _ in range(5):
+        tasks.start(worked_out(go.wait), replies.append)
+    tasks.turn()
+    assert "too many requests" in str(replies.pop()) and not replies
+    go.set()
+    wait_for(lambda: tasks.turn() or replies == [True] * 4)

@@ -171,7 +171,10 @@ class Journal:
         current, gain = modes.current, self.memory.stamped(modes.current.gain)
         if source == "setpoint" and gain.plant:  # its bulk is in the log already
             gain = replace(gain, plant=replace(gain.plant, doubt=None))
-        self.recorder.event("/gain", {"k": k, "source": source, "reason": reason, "gain": gain_to_dict(gain)})
+        event = {"k": k, "source": source, "reason": reason, "gain": gain_to_dict(gain)}
+        if source == "setpoint" and modes.profile and modes.profile.lap is None:
+            event["duration"] = float(modes.profile.ticks[-1] * self.header["period"])
+        self.recorder.event("/gain", event)
         if source in ("learned", "operator"):
             self.memory.keep_copy(gain, k)
         previous = "no gain" if current.entry.source == "none" else f"the {current.entry.source} gain"
