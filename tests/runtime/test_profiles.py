@@ -145,6 +145,7 @@ def test_a_preview_changes_nothing_and_comes_true(bench):
     assert np.abs(rig.true(100) - 125).max() < 2 and "u_min" in expected["warnings"][0]
 
     tick = daemon.profile(t, y)
+    assert tick == status["tick"], "it begins with a hold, so it can count from the newest sample"
     rig.run(310)
     trace = daemon.trace(400)
     rows = slice(trace["k"].index(tick), trace["k"].index(tick) + len(expected["t"]))
@@ -154,6 +155,9 @@ def test_a_preview_changes_nothing_and_comes_true(bench):
     assert np.abs(np.subtract(trace["u"][rows], expected["u"])).mean() < 0.05
     largest = np.abs(np.ravel(trace["y"][rows]) - wanted).max()
     assert expected["largest_error"] == pytest.approx([largest], rel=0.2)
+
+    tick = daemon.profile([0, 1], [60, 160])
+    assert tick == trace["k"][-1] + 2, "nothing of a profile that moves at once is skipped"
 
     rig.do("stop")
     (bench.folder / "up.csv").write_text("time,setpoint\n1,100\n2,150\n")

@@ -31,8 +31,9 @@ async def profile(run: Run, request: Message) -> Message:
             await worked_out(profile_preview, gain, route, start, limits, period) if only_preview else {}
         )
     if not only_preview:
-        tick = run.handle(commands.follow_profile, *asked, route)
-        return {"tick": tick, "warnings": run.strays}
+        one_is_out = run.loop.link.lockstep or run.plant.clock == "plant"  # an input, ahead of its sample
+        tick = run.handle(commands.follow_profile, *asked, route, 2 if one_is_out else 1)
+        return {"tick": run.profile.began if run.profile else tick, "warnings": run.strays}
     if not np.isfinite(preview["y"]).all():
         raise Refusal("by the model the rig would run away. Make the profile less steep.")
     warnings = warnings_about(new, route, start, period)

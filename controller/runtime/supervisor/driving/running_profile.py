@@ -18,22 +18,22 @@ _STRETCHES_NAMED = 3  # for each cause
 
 
 class RunningProfile:
-    def __init__(self, modes: Modes, began: int, period: float) -> None:
-        """Its time counts from the tick `began`."""
+    def __init__(self, modes: Modes, k: int, period: float) -> None:
+        """`k` is the first input that it affects."""
         assert modes.profile
-        self.route, self._began, self._period = modes.profile, began, period
+        self.route, self.began, self._period = modes.profile, k - modes.profile.elapsed, period
         self._length, self._held = float(self.route.ticks[-1]), modes.rig.limits.of_held
 
     def has_ended(self, k: int, reference: Array | None) -> bool:
         """Under a rate limit, the reference may still be on its way when the time is up."""
-        if self.route.lap is not None or k < self._began + self._length or reference is None:
+        if self.route.lap is not None or k < self.began + self._length or reference is None:
             return False
         last = self.route.points[-1]
         left = np.abs(last + self._held.turns(last, reference) - reference)
         return bool((left <= self.route.step).all())
 
     def status(self, k: int) -> dict[str, Any]:
-        repeats, ticks = self.route.lap is not None, max(k - self._began, 0.0)
+        repeats, ticks = self.route.lap is not None, max(k - self.began, 0.0)
         rounds, ticks = divmod(ticks, self._length) if repeats else (0.0, min(ticks, self._length))
         return {
             "elapsed": ticks * self._period,

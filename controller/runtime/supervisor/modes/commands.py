@@ -159,14 +159,18 @@ def set_setpoint(
 
 
 def follow_profile(
-    modes: Modes, points: Array, ticks: Array, repeat: bool = False, taps: Route | None = None
+    modes: Modes, points: Array, ticks: Array, repeat: bool = False, taps: Route | None = None, ago: int = 0
 ) -> Decision:
-    """The `ticks` rise, and count from the next input. It looks ahead as `taps` does."""
+    """It looks ahead as `taps` does. The `ticks` rise, and count from the next input.
+
+    If that skips nothing, they count from the newest sample instead, which is `ago` ticks before it.
+    """
     _require(modes, "follow a profile", State.REGULATING, remedy="Wait until it is regulating.")
     unwrapped = routes.profile_points(points, modes.rig.limits)
     new = _asked_for(modes, points[-1], forced=True)  # what the model doubts is only a warning
     route = routes.profile_route(new, unwrapped, ticks, repeat)
     route = replace(route, lead=taps.lead, weights=taps.weights) if taps else route
+    route = replace(route, elapsed=ago) if routes.waits_for(modes, route, ago) else route
     new = replace(new, profile=route, pace=routes.pace_of(new, route, routes.origin(modes)))
     return Decision(new, Drive(route=route), "setpoint", "profile")
 

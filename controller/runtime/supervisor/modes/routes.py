@@ -113,6 +113,14 @@ def profile_route(modes: Modes, points: Array, ticks: Array, repeat: bool) -> Ro
     return Route(points[kept], ticks[kept], lap, modes.rig.setpoint_step)
 
 
+def waits_for(modes: Modes, route: Route, ticks: int) -> bool:
+    """Whether it begins by leaving the reference where it is, for that long."""
+    here, opening = modes.present.reference, route.points[: np.searchsorted(route.ticks, ticks) + 1]
+    if here is None or (start := origin(modes)) is None or route.ticks[-1] < ticks:
+        return False
+    return np.allclose(np.vstack([start, opening]), here, rtol=1e-9, atol=1e-12)
+
+
 def as_modelled(modes: Modes, route: Route, start: Array | None) -> tuple[Route, Array]:
     """A route and its start, with each angle in the turn where the gain's model is."""
     turns = modes.rig.limits.of_held.turns
