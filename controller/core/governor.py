@@ -45,8 +45,8 @@ class _Kept:
     def __init__(self, plan: GovernorPlan, k: int, rows: Array, predicted: Array) -> None:
         self.index, self.room, h = plan.outputs[k], float(plan.room[k]), len(plan.held)
         self.held = plan.held.index(self.index) if self.index in plan.held else -1
-        self._low, self._high = plan.keep[:, k].tolist()
-        self.open()
+        self._low, self._high = map(float, plan.keep[:, k])
+        self.low, self.high = -inf, inf
         self._floor, self._ceiling = plan.yields_to[:, k].tolist()
         self.predicted, self.firm = doubles(predicted), plan.firm[:, k].tolist()
         self.slopes = [doubles(rows[:, i - h - 1]) for i in range(h)]

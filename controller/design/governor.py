@@ -8,10 +8,12 @@ import numpy as np
 from controller.core.controller import Controller, Tracking, equations
 from controller.core.governor import Governor, GovernorPlan
 from controller.core.limits import Limits
+from controller.design.closed_loop import plant_model
 from controller.design.setpoint import resting_state, tracking
 from controller.design.simulator import Law, Step, law_of
 from controller.linalg import spectral_radius
 from controller.model.gain import Gain, at_level
+from controller.model.plant import Plant
 from protocol.arrays import Array
 
 FUTURE_TICKS = 24
@@ -20,7 +22,8 @@ WEAK, PEAK = (
     0.5,
 )  # of the most that a reference moves an output: a firm row's least, and the first peak's
 SETTLED = 0.03  # likewise: the prediction ends once a step has come this near to rest
-NOISE = 0.03  # of an output's room: the most by which the noise in ē may move a row
+NOISE = 0.1  # of an output's room: what noise may add, through ē or through the gain
+SIGMAS, REACTION = 4.0, 2  # the second in ticks, besides any dead time
 OVERDRIVE = 0.3  # of an input's range: how far past its limits a move may take the demand
 SLOWEST_RATE, FASTEST_RATE = 0.01, 0.5
 _OCTAVES, _PER_OCTAVE = 13, 16  # of the ticks that are looked at
@@ -33,48 +36,53 @@ def keep_limits(gain: Gain, limits: Limits) -> Array:
 
 
 @lru_cache(maxsize=4)
+@np.errstate(invalid="ignore")  # of inf − inf, where there is no limit
 def plan_governor(gain: Gain, limits: Limits) -> GovernorPlan | None:
     """For a gain that holds a setpoint. None if nothing is kept, or it has no stable model of its loop."""
-    keep, (n, m, p), held = (
-        keep_limits(gain, limits),
-        (gain.states, gain.inputs, gain.outputs),
-        gain.roles.held,
-    )
-    if not (outputs := np.flatnonzero(np.isfinite(keep).any(axis=0)).tolist()):
+    keep = keep_limits(gain, limits)
+    outputs = np.flatnonzero(np.isfinite(keep).any(axis=0)).tolist()
+    if not outputs or (plant := gain.plant) is None:
         return None
-    assert gain.plant
-    schedule, tables = gain.schedule, gain.plant.tables
-    levels = tables.levels[:, held] if schedule else gain.setpoint[None]
-    loops = [loop for level in levels if (loop := _closed_loop(gain, level))]
-    if not loops:
+    n, m, p, held, tables = gain.states, gain.inputs, gain.outputs, gain.roles.held, plant.tables
+    levels = tables.levels[:, held] if gain.schedule else gain.setpoint[None]
+    if not (loops := [loop for level in levels if (loop := _closed_loop(gain, level))]):
         return None
     levels, step, start, read = (np.array(part) for part in zip(*loops, strict=True))
-    v = slice(-len(held) - 1, -1)
+    innovation, v = slice(n + m, n + m + p), slice(n + m + p, -1)
     rows = _future(step, read[:, outputs], v) @ start[:, None]
-    faults = np.array([limits.y_min, limits.y_max])
-    with np.errstate(invalid="ignore"):
-        sizes = [*np.abs(faults - keep), np.ptp(keep, axis=0) / 4, gain.plant.y_spread]
-    room = np.fmin.reduce(np.where(np.array(sizes) > 0, sizes, np.inf))[outputs]
-    firm = _firm(rows[..., v] * gain.plant.y_spread[held])
-    heard = np.abs(rows[..., n + m : n + m + p] / room[:, None, None]).max(axis=(0, 1, 2))
-    noise = heard**2 * np.abs(np.diag(gain.plant.innovation))
+    firm, faults = _firm(rows[..., v] * plant.y_spread[held]), np.array([limits.y_min, limits.y_max])
+    sizes = np.array([*np.abs(faults - keep), np.ptp(keep, axis=0) / 4, plant.y_spread])
+    room = np.where(sizes > 0, sizes, np.inf).min(axis=0)[outputs]
+    heard = np.abs(rows[..., innovation] / room[:, None, None]).max(axis=(0, 1, 2))
+    noise = heard**2 * np.abs(np.diag(plant.innovation))  # a mean at the rate a has a/2 of this variance
     rates = np.clip(2 * NOISE**2 / (noise + 1e-12), SLOWEST_RATE, FASTEST_RATE)
+    margin = np.clip(_swing(gain, plant) - NOISE * np.nan_to_num(sizes[:2], nan=np.inf), 0, None)[:, outputs]
+    keep = keep[:, outputs] + np.minimum(margin, room) * [[1], [-1]]
     by_default = ~np.array(limits.keep_written)[:, None] & np.isfinite(faults) & (gain.keep is None)
-    yields_to, keep = np.where(by_default, faults, np.nan)[:, outputs], keep[:, outputs]
+    yields_to = np.where(by_default, faults, np.nan)[:, outputs]
     if set(outputs) - set(held) and not tables.chains:
         # Far into saturation the rows say nothing of a free output's swing, and a rig may even fall over.
-        inputs = np.broadcast_to(np.eye(m, step.shape[1], n), (len(step), m, step.shape[1]))
+        inputs, span = np.tile(np.eye(m, step.shape[1], n), (len(step), 1, 1)), limits.u_max - limits.u_min
         rows = np.hstack([rows, _future(step, inputs, v) @ start[:, None]])
         firm = np.hstack([firm, np.tile([1, 0], (len(step), m, len(held), 1))])
-        span = limits.u_max - limits.u_min
         keep = np.hstack([keep, [limits.u_min - OVERDRIVE * span, limits.u_max + OVERDRIVE * span]])
         outputs, room = [*outputs, *range(p, p + m)], np.r_[room, span]
         yields_to = np.hstack([yields_to, np.full((2, m), np.nan)])
     if len(levels) == 1:
-        levels, rows, firm = levels + np.array([[0.0], [1.0]]) * (1 + abs(levels)), rows[[0, 0]], firm[[0, 0]]
+        levels, rows, firm = np.vstack([levels, levels + 1 + abs(levels)]), rows[[0, 0]], firm[[0, 0]]
     straight = np.tile([[0.0], [1.0]], m)
-    curves = (tables.inputs, tables.efforts) if schedule else (straight, straight)
+    curves = (tables.inputs, tables.efforts) if gain.schedule else (straight, straight)
     return GovernorPlan(outputs, held, keep, yields_to, room, levels, rows, firm, rates, curves)
+
+
+def _swing(gain: Gain, plant: Plant) -> Array:
+    """How far noise moves each free output through the gain, before the governor can answer it."""
+    closed = (model := plant_model(gain)).A - model.B @ gain.K
+    x, variance = model.L, np.zeros(gain.outputs)
+    for _ in range(REACTION + int(plant.delay.max())):
+        variance += np.diag(gain.C @ x @ plant.innovation @ (gain.C @ x).T)
+        x = closed @ x
+    return np.asarray(SIGMAS * np.sqrt(np.abs(variance)) * np.isin(range(gain.outputs), gain.roles.free))
 
 
 def _closed_loop(gain: Gain, level: Array) -> tuple[Array, Array, Array, Array] | None:

@@ -92,6 +92,16 @@ def test_a_fierce_gain_is_not_let_saturate_until_the_pole_falls():
     assert shaped_ramp(gain, np.zeros(1), np.array([0.4]), kept_limits(rig)) == 0
 
 
+def test_a_noisy_rig_rides_further_inside():
+    rig = SHAPES["drive"]
+    rig, means, excesses = replace(rig, noise=12 * np.array(rig.noise)), [], []
+    for expected in (12.0, 1.0):
+        _, y, _ = play(*on_rig(rig, true_gain("drive", noise=expected)), 350, 200)
+        means.append(y[20:, 1].mean())
+        excesses.append(excess(rig, y))
+    assert means[0] > 4 and excesses[0] < 0.15 < excesses[1]
+
+
 def test_under_an_overload_the_speed_gives_way_and_comes_back():
     rig = SHAPES["drive"]
     tick, plant = on_rig(rig, true_gain("drive"))

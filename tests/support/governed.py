@@ -31,10 +31,10 @@ def kept_limits(rig):
 
 
 @cache
-def true_gain(name, strength=1.0, thrift=1.0):
+def true_gain(name, strength=1.0, thrift=1.0, noise=1.0):
     """LQG with integral action. Its model takes the input to be `strength` times as strong as it is.
 
-    `thrift` scales the weight on the input.
+    `thrift` scales the weight on the input, and `noise` the innovation that the gain knows to expect.
     """
     rig, (u0, effort, jolts) = SHAPES[name], _DESIGNS[name]
 
@@ -62,7 +62,7 @@ def true_gain(name, strength=1.0, thrift=1.0):
     X = solve_discrete_are(A, B, C.T * [1, 0.01] / spans**2 @ C, R)
     K, roles = np.linalg.solve(R + B.T @ X @ B, B.T @ X @ A), limits_of(rig).roles
     gain = Gain(A - L @ C, np.hstack([B, L]), K, np.array([u0]), read(x), rig.period, "firm", roles=roles)
-    gain = observing(gain, C, C @ P @ C.T + V, np.array([u_span / 4]), spans / 4)
+    gain = observing(gain, C, noise**2 * (C @ P @ C.T + V), np.array([u_span / 4]), spans / 4)
     return with_integral_action(replace(gain, integral_rate=choose_integral_rate(gain, lambda _: True)))
 
 

@@ -31,8 +31,10 @@ def draw_limiting(panels: list[Axes], story: Story, rows: slice) -> None:
         if ticks[rows].any():
             panels[j].axhline(value, color=plots.AMBER, linestyle="--", linewidth=1, label="keep limit")
             ends = [story.time[rows][[spell.start, spell.stop - 1]] for spell in spells(ticks[rows])]
-            style = {"color": plots.AMBER, "alpha": 0.2, "transform": panels[j].get_xaxis_transform()}
-            panels[j].broken_barh([(a, b - a) for a, b in ends], (0, 1), label="held back", **style)
+            spans, whole = [(a, b - a) for a, b in ends], panels[j].get_xaxis_transform()
+            panels[j].broken_barh(
+                spans, (0, 1), color=plots.AMBER, alpha=0.2, transform=whole, label="held back"
+            )
 
 
 def limiting_notes(story: Story) -> Iterator[Html]:

@@ -250,7 +250,8 @@ class ActiveController:
             twins = running if running and not self.waiting and not self._unplaced else []
             controller = self._warm(law.start, law.tracking, command.row, twins)
             monitor = Monitor(law.monitor, self._rig.limits, self._rig.left_running) if law.monitor else None
-            return _Running(law, controller, monitor, law.governor and Governor(law.governor, controller))
+            governor = Governor(law.governor, controller) if law.governor else None
+            return _Running(law, controller, monitor, governor)
 
         return started(command.law), None if command.fallback is None else started(command.fallback)
 
