@@ -1,4 +1,4 @@
-"""The trial's yardstick: the PID that a search finds cheapest, given the true rig and the task itself.
+"""The trial's yardstick: the PIDs that a search finds cheapest, given the true rig and the task itself.
 
 Nobody at a real rig could tune as well. Like the daemon, it answers a sample one period later.
 """
@@ -12,88 +12,67 @@ from scipy.optimize import differential_evolution
 from protocol.arrays import Array
 from sim_plant.rigs import SimRig, Simulation
 from tests.benchmarks import task
+from tests.benchmarks.schemes import BOUNDS, scheme_for
 
 CACHE = Path(__file__).parents[2] / ".benchmarks" / "best-pid"
-# A tuning has these for each channel. The gain is in input ranges per working range, and times are in ticks.
-BOUNDS = {
-    "log10 gain": [-2.5, 2.0],
-    "log10 integral time": [0.0, 3.5],
-    "log10 derivative time": [-1.0, 2.5],
-    "log10 filter time": [-1.0, 1.5],
-    "setpoint weight": [0.0, 1.0],
-}
-POPULATION, GENERATIONS, TOLERANCE = 30, 30, 0.003  # for each unknown; for each channel; of the costs' spread
+POPULATION, GENERATIONS, TOLERANCE = 30, 30, 0.003  # for each unknown; for each PID; of the costs' spread
+# The numbers of a scheme that is more than plain loops hang together, so its search mixes more, for longer.
+SCHEME_SEARCH = {"recombination": 0.9, "maxiter": 70}
 SEARCH_SEED, SCORING_SEED = 0, 1  # they differ, so that a tuning gains nothing by fitting the noise
 PAST_A_LIMIT = 1000.0  # multiplies the costs of a tuning that would have faulted
+SEARCH_EXCESS = 0.8  # of the excess that is allowed, which leaves room for the scoring's other noise
 
 
-class Pids:
-    """A PID on each channel of each copy, with a filtered reading and anti-windup by back-calculation."""
-
-    def __init__(self, rig: SimRig, sign: float, tunings: Array, y: Array) -> None:
-        *logarithms, self._weight = tunings.reshape(len(BOUNDS), rig.channels, -1)
-        gain, self._integral_time, self._derivative_time, self._filter_time = 10.0 ** np.array(logarithms)
-        self._kp = sign * gain * rig.u_limits.width / rig.working_range.width
-        self._unwind_time = np.sqrt(self._integral_time * np.maximum(self._derivative_time, 1.0))
-        self._limits, self._filtered = rig.u_limits, y
-        self._integral: Array | None = None
-        self.u = np.full_like(gain, rig.start_pid.u0 if rig.start_pid else 0.0)
-
-    def update(self, setpoint: Array, y: Array) -> None:
-        rate = (y - self._filtered) / (1.0 + self._filter_time)
-        self._filtered = self._filtered + rate
-        pd = self._kp * (self._weight * setpoint - self._filtered - self._derivative_time * rate)
-        if self._integral is None:
-            self._integral = self.u - pd  # a start without a bump
-        asked = pd + self._integral
-        self.u = np.minimum(np.maximum(asked, self._limits.low), self._limits.high)
-        self._integral += (
-            self._kp * (setpoint - y) / self._integral_time + (self.u - asked) / self._unwind_time
-        )
-
-
-def direction(rig: SimRig) -> float:
-    """1 if more input raises the output, and else -1."""
+def direction(rig: SimRig) -> float | Array:
+    """1 if more input raises its held output, and else -1. With several of those, a row for each."""
     if rig.start_pid:
-        return float(np.sign(rig.start_pid.kp))
-    pair = Simulation(rig, copies=2)
+        return float(np.sign(np.ravel(rig.start_pid.kp)[0]))
+    loops = len(rig.held)
+    copies = Simulation(rig, copies=1 + loops)  # the first is left alone, and each other has one input raised
     for _ in range(rig.delay + rig.dwell // 4):
-        pair.hold([[rig.u_limits.at(0.6), rig.u_limits.at(0.7)]] * rig.channels)
-    less, more = pair.true[0]
-    return 1.0 if more > less else -1.0
+        copies.hold(rig.u_limits.at(0.6 + 0.1 * np.eye(rig.channels, 1 + loops, 1)))
+    true = copies.true[rig.held]
+    signs = np.where(true[:, 1:].diagonal() > true[:, 0], 1.0, -1.0)
+    return signs[:, None] if loops > 1 else float(signs[0])
 
 
 @np.errstate(all="ignore")  # most tunings in the first generations are unstable
-def step_costs(rig: SimRig, sign: float, tunings: Array, seed: int) -> Array:
+def step_costs(rig: SimRig, sign: float | Array, tunings: Array, seed: int) -> Array:
     """A row for each scored step, and a column for each of the columns of `tunings`."""
-    copies = tunings.shape[1]
+    copies, steps = tunings.shape[1], task.steps(rig)
     simulation = Simulation(rig, seed, copies)
-    pids = Pids(rig, sign, tunings, simulation.read())
-    costs, within_limits = [], np.ones(copies, dtype=bool)
-    for step in task.steps(rig):
-        simulation.load, setpoint = step.load, np.array(step.setpoint)[:, None]
-        true, moves = np.empty((2, rig.channels, step.ticks, copies))
+    scheme = scheme_for(rig)(rig, sign, tunings, simulation.read())
+    most_excess = task.MOST_EXCESS * (SEARCH_EXCESS if seed == SEARCH_SEED else 1.0)
+    costs, within_limits, (least, most) = [], np.ones(copies, dtype=bool), rig.bounds["y"]
+    for step in steps:
+        simulation.load, reference = step.load, step.reference
+        true, u = (
+            np.empty((rig.outputs, step.ticks, copies)),
+            np.empty((rig.channels, step.ticks + 1, copies)),
+        )
         for k in range(step.ticks):
             true[:, k], y = simulation.true, simulation.read()
-            applied = simulation.hold(pids.u)
-            pids.update(setpoint, y)
-            moves[:, k] = pids.u - applied
-        within_limits &= ((rig.y_limits.low <= true) & (true <= rig.y_limits.high)).all(axis=(0, 1))
-        costs.append(task.cost(rig, true - setpoint[:, None], moves))
+            u[:, k] = simulation.hold(scheme.u)
+            scheme.update(reference[:, k:], y)
+        u[:, -1] = scheme.u
+        within_limits &= ((least <= true.T) & (most >= true.T)).all(axis=(1, 2))
+        within_limits &= task.excess(rig, true).max(axis=0) <= most_excess
+        costs.append(task.step_cost(rig, step, true, u))
     return np.nan_to_num(costs[1:], nan=PAST_A_LIMIT) * np.where(within_limits, 1.0, PAST_A_LIMIT)
 
 
-def search(rig: SimRig, sign: float) -> Array:
+def search(rig: SimRig, sign: float | Array) -> Array:
+    scheme = scheme_for(rig)
     return differential_evolution(
         lambda tunings: task.overall(step_costs(rig, sign, tunings, SEARCH_SEED)),
-        np.repeat(list(BOUNDS.values()), rig.channels, axis=0),
+        scheme.bounds(rig),
         popsize=POPULATION,
-        maxiter=GENERATIONS * rig.channels,
         tol=TOLERANCE,
         seed=SEARCH_SEED,
         polish=False,
         vectorized=True,
         updating="deferred",
+        **(SCHEME_SEARCH if scheme.EXTRA else {"maxiter": GENERATIONS * rig.channels}),
     ).x
 
 

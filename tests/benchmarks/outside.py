@@ -3,7 +3,8 @@
     pip install -e '.[outside]'
     python -m tests.benchmarks.outside [--seed N] [--keep DIR] [--no-range] [--speed S] [NAME...]
 
-They are JSBSim's Cessna in pitch, gym-electric-motor's series motor, and Gymnasium's pendulum, held upright.
+They are JSBSim's Cessna in pitch, gym-electric-motor's series motor and its permanent-magnet motor, whose
+current must stay within the simulator's limit, and Gymnasium's pendulum, held upright.
 """
 
 import argparse
@@ -36,11 +37,16 @@ def step_figures(y: Array, start: float, setpoint: float, width: float) -> tuple
 def _traced(plant: OutsidePlant, seed: int) -> Traced:
     simulator, random = plant.build(plant.period), np.random.default_rng(seed)
 
-    def advance(u: Array) -> float:
-        simulator.advance(float(u[0]))
-        return random.normal(simulator.output, plant.noise)
+    def truth() -> Array:
+        return np.atleast_1d(simulator.output)
 
-    return Traced(FunctionPlant(advance, 1, simulator.output), lambda: np.array([simulator.output]))
+    def advance(u: Array) -> Array:
+        simulator.advance(float(u[0]))
+        return random.normal(truth(), plant.noise)
+
+    trace = Traced(FunctionPlant(advance, 1, truth()), truth)
+    trace.setpoint = [np.nan]
+    return trace
 
 
 def _take_steps(plant: OutsidePlant, daemon: Lockstep, trace: Traced) -> bool:
@@ -60,7 +66,7 @@ def _take_steps(plant: OutsidePlant, daemon: Lockstep, trace: Traced) -> bool:
             continue
         trace.setpoint = [setpoint]
         daemon.run(plant.dwell)
-        (y,) = trace.latest("true", plant.dwell)
+        y = trace.latest("true", plant.dwell)[0]
         if np.isnan(start):
             print(f"ends at {y[-1]:.4g}")  # it may have been there already, so there is no step to measure
             continue
@@ -82,7 +88,11 @@ def try_plant(plant: OutsidePlant, seed: int, with_range: bool, speed: float, ke
         with lockstep(trace, tables, keep) as daemon:
             daemon.learn()
             print(f"learned in {daemon.ticks:,} ticks, or {daemon.ticks * plant.period:.3g} s")
-            return _take_steps(plant, daemon, trace)
+            surveyed, all_taken = daemon.ticks, _take_steps(plant, daemon, trace)
+            for size in np.abs(trace.latest("true", daemon.ticks)[1:]):
+                peaks = f"{size[:surveyed].max():.4g} in the survey, and {size[surveyed:].max():.4g} after it"
+                print(f"  the free output's largest size was {peaks}")
+            return all_taken
     except Setback as setback:
         print(setback)
         return False

@@ -1,4 +1,4 @@
-"""Three simulators that other people wrote, each cut down to one input and one output."""
+"""Simulators that other people wrote, each cut down to one input. The first output is the held one."""
 
 import math
 from collections.abc import Callable
@@ -9,11 +9,12 @@ from typing import Protocol
 import numpy as np
 
 from sim_plant.rigs import Span, StartPid
+from tests.support.lockstep import Setback
 
 
 class Simulator(Protocol):
     @property
-    def output(self) -> float: ...
+    def output(self) -> float | list[float]: ...
 
     def advance(self, u: float) -> None:
         """Hold u for one period."""
@@ -75,6 +76,35 @@ class SeriesMotor:
         (self._state, _), *_ = self._environment.step(np.array([u]))
 
 
+class MagnetMotor:
+    """From the duty cycle to the speed in rad/s and the current in A, with the simulator's own numbers.
+
+    Full duty would draw 3,750 A at rest. The simulator ends its episode at 210 A, and looks at each of its
+    own steps, so also between the daemon's samples.
+    """
+
+    def __init__(self, period: float) -> None:
+        made = import_module("gym_electric_motor").make("Cont-SC-PermExDc-v0", visualization=())
+        self._environment = made.unwrapped
+        self._step, self._steps_taken = self._environment.physical_system.tau, 0
+        self._steps_per_period = round(period / self._step)
+        self._read = [self._environment.state_names.index(name) for name in ("omega", "i")]
+        (self._state, _), _ = self._environment.reset(seed=0)
+
+    @property
+    def output(self) -> list[float]:
+        return (self._state * self._environment.limits)[self._read].tolist()
+
+    def advance(self, u: float) -> None:
+        for _ in range(self._steps_per_period):
+            (self._state, _), _, ended, *_ = self._environment.step(np.array([u]))
+            self._steps_taken += 1
+            if ended:
+                speed, current = self.output
+                when = f"after {self._steps_taken * self._step:.4f} s"
+                raise Setback("the simulator's limit", f"{current:.0f} A at {speed:.0f} rad/s, {when}")
+
+
 class Pendulum:
     """From the torque to the angle from upright, in degrees. Full torque holds it at 23 and no further."""
 
@@ -103,7 +133,7 @@ class OutsidePlant:
     y_limits: Span
     working_range: Span
     dwell: int  # ticks for each step
-    noise: float  # added to the output, since the simulators have none
+    noise: float | tuple[float, ...]  # added to the outputs, since the simulators have none
     start_pid: StartPid | None = None
     roles: tuple[str, ...] = ()
     keep: Span | None = None
@@ -133,6 +163,19 @@ _ALL = (
         working_range=Span(40.0, 250.0),
         dwell=300,
         noise=0.3,
+    ),
+    OutsidePlant(
+        name="magnet_motor",
+        module="gym_electric_motor",
+        build=MagnetMotor,
+        unit="rad/s",
+        period=0.001,
+        roles=("held", "free"),
+        u_limits=Span(-1.0, 1.0),
+        y_limits=Span.each((-400.0, 400.0), (-210.0, 210.0)),
+        working_range=Span(40.0, 280.0),
+        dwell=400,
+        noise=(0.1, 0.5),
     ),
     OutsidePlant(
         name="pendulum",

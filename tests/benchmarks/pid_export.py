@@ -55,7 +55,7 @@ def relay_tuning(rig: SimRig, sign: float) -> Array | None:
 
 
 def as_tuning(rig: SimRig, pid: dict) -> Array:
-    """An exported PID in the units of `best_pid.BOUNDS`."""
+    """An exported PID in the units of `schemes.BOUNDS`."""
     kp, ki, kd = (np.array(pid[key]) for key in ("kp", "ki", "kd"))
     times = np.array([kp / ki, kd / kp, np.full(len(kp), pid["derivative_filter"])]) / rig.period
     size = np.abs(kp) * rig.working_range.width / rig.u_limits.width

@@ -9,12 +9,30 @@ from sim_plant.rigs import RIGS
 from tests.benchmarks import best_pid, task
 from tests.benchmarks.outside import step_figures
 from tests.benchmarks.trial import run_trial
+from tests.support.shapes import SHAPES
 
 
 def test_a_step_costs_its_error_and_its_travel():
     errors, moves = np.array([[7.0, -7.0]]), np.array([[0.0, -0.4]])
     assert task.cost(RIGS["hotend"], errors, moves) == pytest.approx(0.001 + 0.1 + 0.25 * 0.2)
     assert task.overall(np.array([1.0, 4.0])) == pytest.approx(2)
+
+
+def test_opposed_inputs_and_a_passed_keep_limit_cost_extra():
+    step, hot = task.Step("hold", [50.0], False, 2), np.array([[50.0, 50.0], [80.0, 85.0]])
+    both = np.array([[0.6] * 3, [0.2] * 3])
+    assert task.step_cost(RIGS["chamber"], step, hot[:1], both) == pytest.approx(0.001 + 0.05 * 0.2)
+    assert task.excess(RIGS["vat"], hot).tolist() == [0, 0.5]
+    assert task.step_cost(RIGS["vat"], step, hot, both[:1]) == pytest.approx(0.001 + 0.05 * 0.25)
+
+
+def test_a_profile_is_straight_between_its_corners():
+    step = task.Step("profile", [4.0], False, 4, ((0, [0.0]), (2, [4.0])))
+    assert step.reference.tolist() == [[0, 2, 4, 4]]
+
+
+def test_each_loop_has_its_own_direction():
+    assert best_pid.direction(SHAPES["column"]).tolist() == [[1], [-1]]
 
 
 def test_overshoot_and_settling():

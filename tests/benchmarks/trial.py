@@ -1,10 +1,12 @@
 """The daemon on rigs that it knows nothing of, against the best PID for each.
 
-    python -m tests.benchmarks.trial [--seed N] [--strength S] [--keep DIR] [--no-range] [--others] [NAME...]
+    python -m tests.benchmarks.trial [--seed N] [--strength S] [--keep DIR] [--no-range]
+                                     [--others | --shapes] [NAME...]
 
-The rig file has the period, the limits and the working range, and a rough PID for an unstable rig.
-The daemon explores from cold, and then takes the steps in task.py. A rig's figure is the geometric mean, over
-those steps, of its cost over the best PID's. A fault, a refusal, a rollback or no gain fails the rig.
+The rig file has the period, the limits and the working range, any roles and keep limits, and a rough PID
+for an unstable rig. The daemon explores from cold, and then takes the steps in task.py. A rig's figure is
+the geometric mean, over those steps, of its cost over that of the best PIDs, wired as in schemes.py. A fault,
+a refusal, a rollback, no gain, or an output that goes well past its keep limit fails the rig.
 The search for the best PIDs takes a few minutes the first time, and is kept in .benchmarks.
 """
 
@@ -20,7 +22,7 @@ from tests.benchmarks import task
 from tests.benchmarks.best_pid import best_costs
 from tests.benchmarks.other_rigs import OTHERS
 from tests.support.lockstep import Lockstep, Setback, lockstep, rig_tables
-from tests.support.shapes import LOOPS
+from tests.support.shapes import LOOPS, SHAPES
 from tests.support.traced import Traced
 
 DRIFT_STAGES = 30  # in which the actuators reach their new strength; a jump would be a failure, not a drift
@@ -42,21 +44,31 @@ def _perform(
     outcome.explored = daemon.ticks / rig.dwell
     approach, *scored = task.steps(rig)
 
-    def begin(step: task.Step) -> None:
-        outcome.stage, simulation.load = step.name, step.load
-        if step.setpoint != trace.setpoint:
+    def begin(step: task.Step) -> int:
+        """The ticks until it starts to count."""
+        outcome.stage, simulation.load, before = step.name, step.load, trace.setpoint
+        trace.setpoint = step.setpoint
+        if step.corners:
+            ticks, levels = zip(*step.corners, strict=True)
+            return daemon.follow([tick * rig.period for tick in ticks], list(levels)) - daemon.ticks
+        if step.setpoint != before:
             daemon.set_setpoint(step.setpoint)
-            trace.setpoint = step.setpoint
+        return 0
 
+    def require_kept() -> None:
+        if (worst := task.excess(rig, trace.latest("true", daemon.ticks)).max()) > task.MOST_EXCESS:
+            raise Setback("keep limit", f"an output went {worst:.0%} of the way on to its fault limit")
+
+    require_kept()
     begin(approach)
     for share in np.linspace(0.0, 1.0, DRIFT_STAGES):
         simulation.strength = 1.0 + share * (strength - 1.0)
         daemon.run(approach.ticks // DRIFT_STAGES)
     for step in scored:
-        begin(step)
-        daemon.run(step.ticks)
-        errors = trace.latest("true", step.ticks) - trace.latest("setpoint", step.ticks)
-        outcome.costs.append(float(task.cost(rig, errors, np.diff(trace.latest("u", step.ticks + 1)))))
+        daemon.run(begin(step) + step.ticks)
+        require_kept()
+        true, u = trace.latest("true", step.ticks), trace.latest("u", step.ticks + 1)
+        outcome.costs.append(float(task.step_cost(rig, step, true, u)))
 
 
 def run_trial(
@@ -64,6 +76,7 @@ def run_trial(
 ) -> Outcome:
     simulation, outcome = Simulation(rig, seed), Outcome()
     trace = Traced(simulation, lambda: simulation.true)
+    trace.setpoint = [math.nan] * len(rig.held)
     try:
         with lockstep(trace, rig_tables(rig, rig.channels, seed, with_range), keep) as daemon:
             _perform(daemon, simulation, trace, strength, outcome)
@@ -94,14 +107,16 @@ def main() -> None:
     )
     parser.add_argument("--keep", type=Path, metavar="DIR", help="save each rig's file, log and trace.csv")
     parser.add_argument("--no-range", action="store_true", help="leave the working range out of the rig file")
-    parser.add_argument("--others", action="store_true", help="the rigs of other_rigs.py, not the usual ten")
+    which = parser.add_mutually_exclusive_group()
+    which.add_argument("--others", action="store_true", help="the rigs of other_rigs.py, not the usual ten")
+    which.add_argument("--shapes", action="store_true", help="nine rigs that one PID does not serve")
     given = parser.parse_args()
-    known = LOOPS | OTHERS
+    known = LOOPS | OTHERS | SHAPES
     if unknown := [name for name in given.names if name not in known]:
         parser.error(f"there is no rig {unknown[0]}. The names are {', '.join(known)}.")
     print(f"{'rig':<16} figure  explored   each step's cost over the best PID's; exploration is in dwells")
     figures = []
-    for name in given.names or (OTHERS if given.others else LOOPS):
+    for name in given.names or (OTHERS if given.others else SHAPES if given.shapes else LOOPS):
         rig, keep = known[name], given.keep and given.keep / f"{name}-{given.seed}"
         figures.append(report(rig, run_trial(rig, given.seed, given.strength, not given.no_range, keep)))
     finished = f"{np.isfinite(figures).sum()} of {len(figures)} finished"

@@ -120,6 +120,12 @@ class Lockstep:
         if not (reply := self.ask("setpoint", y=y))["ok"]:
             raise Setback("refusal", reply["error"])
 
+    def follow(self, t: list[float], y: list[list[float]]) -> int:
+        """Start a profile, and return the tick from which its times count."""
+        if not (reply := self.ask("profile", t=t, y=y))["ok"]:
+            raise Setback("refusal", reply["error"])
+        return reply["tick"]
+
     def _await_input(self, sound: bool = True) -> None:
         began = time.monotonic()
         while True:
