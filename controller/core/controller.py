@@ -81,7 +81,7 @@ class Controller(LinearFilter):
             )
             self._curves = [InputCurves(schedule, i, now[i], ahead[i], slopes[i]) for i in range(m)]
             self._chains = [Chain(schedule.tables, chain, self._curves) for chain in schedule.tables.chains]
-            self._steady = [0.0] * (schedule.rest.shape[1] - p)
+            self._steady, self._wanted = [0.0] * (schedule.rest.shape[1] - p), [0.0] * m
             self._y, self.demand = self._signals[2 * m :], doubles(np.zeros(m))
             self._acting = self.state[n - m :] if schedule.delay else self._signals
         self._r[WHOLE] = doubles(gain.setpoint.copy())
@@ -126,11 +126,7 @@ class Controller(LinearFilter):
             while i:
                 i -= 1
                 self._steady[i] = self._curves[i].foresee(self._signals)
-            if self._chains:
-                self._share_out()
-            while i < len(self._foreseen):
-                self._foreseen[i] = self._curves[i].demand(self._curves[i].ahead, self._steady)
-                i += 1
+            self._demand(self._foreseen, True)
             return self._foreseen
         while i:
             i -= 1
@@ -155,18 +151,24 @@ class Controller(LinearFilter):
             i += 1
 
     def _command(self) -> None:
-        m = i = len(self._curves)
+        i = len(self._curves)
         while i:
             i -= 1
             self._steady[i] = self._curves[i].steady(self._curves[i].now[-1])
-        if self._chains:
-            self._share_out()
-        while i < m:
-            self.demand[i] = self._curves[i].demand(self._curves[i].now, self._steady)
-            i += 1
+        self._demand(self.demand, False)
 
-    def _share_out(self) -> None:
-        i = len(self._chains)
+    def _demand(self, demand: Any, ahead: bool) -> None:
+        """From the steady efforts, and each input's block as it is now or ahead."""
+        curves, chains, i, k = self._curves, self._chains, len(self._curves), len(self._chains)
+        while k:
+            k -= 1
+            chains[k].share_out(self._steady)
         while i:
             i -= 1
-            self._chains[i].share_out(self._steady)
+            self._wanted[i] = curves[i].wanted(curves[i].ahead if ahead else curves[i].now, self._steady)
+        while k < len(chains):
+            chains[k].settle(self._wanted, self._steady)
+            k += 1
+        while i < len(curves):
+            demand[i] = curves[i].input_for(self._wanted[i])
+            i += 1

@@ -30,10 +30,10 @@ class InputCurves:
     """`now` is the input's block of the readout, and `ahead` the same before the next sample's `slopes`."""
 
     def __init__(self, schedule: Schedule, i: int, now: Array, ahead: Array, slopes: Array) -> None:
-        tables, self._i = schedule.tables, i
+        tables = schedule.tables
         self.now, self.ahead, self._slopes = doubles(now), doubles(ahead), slopes.tolist()
         self.effort = _Table(tables.inputs[:, i], tables.efforts[:, i]).read
-        self._input_for, self._output = (
+        self.input_for, self._output = (
             _Table(tables.efforts[:, i], tables.inputs[:, i]).read,
             tables.paired[i],
         )
@@ -43,7 +43,6 @@ class InputCurves:
         self._strengths = tables.strength[:, i].tolist()
         by_steady = schedule.K[:, i] @ schedule.rest[:, len(tables.centre) :]
         self._by_steady = (np.eye(by_steady.shape[1])[i] + by_steady).tolist()
-        self.link: Link | None = None
         self.strength = self._holding_target = self._share = 1.0
 
     def move_to(self, y: memoryview) -> float:
@@ -79,56 +78,66 @@ class InputCurves:
         ahead[row], ahead[row + 1] = below, above
         return self.steady(load)
 
-    def demand(self, block: memoryview, steady: list[float]) -> float:
-        """Between what the K of the level below asks for, and that of the one above."""
+    def wanted(self, block: memoryview, steady: list[float]) -> float:
+        """The effort, between what the K of the level below asks for, and that of the one above."""
         row, j = self._level.row, len(steady)
         below, above = block[row], block[row + 1]
         while j:
             j -= 1
             below += self._by_steady[row][j] * steady[j]
             above += self._by_steady[row + 1][j] * steady[j]
-        effort = below + self._share * (above - below)
-        return self._input_for(effort if self.link is None else self.link.part(effort - steady[self._i]))
+        return below + self._share * (above - below)
 
 
-class Link:
-    """An input's place in a daisy chain. `Tables.shared_out` has the rule."""
+class _Link:
+    """An input's place in a daisy chain."""
 
     def __init__(self, tables: Tables, i: int) -> None:
         assert tables.worth is not None
-        self.input, self.worth = i, float(tables.worth[i])
+        self.input, self.worth, self.per_effort = i, float(tables.worth[i]), 1.0
         self.least, self.most = tables.efforts[[0, -1], i].tolist()
-        self.per_effort = self.total = 1.0
         self.low = self.high = 0.0  # of what the inputs before it can take
 
-    def part(self, extra: float) -> float:
-        total = self.total + self.per_effort * extra
+    def part(self, total: float) -> float:
         left = total - self.low if total < self.low else total - self.high if total > self.high else 0.0
         effort = left / self.per_effort
         return self.least if effort < self.least else self.most if effort > self.most else effort
 
 
 class Chain:
-    """The inputs that share an output."""
+    """The inputs that share an output. `Tables.shared_out` and `moved_by` have the rules."""
 
     def __init__(self, tables: Tables, inputs: list[int], curves: list[InputCurves]) -> None:
-        self._links, self._curves = [Link(tables, i) for i in inputs], curves
-        for link in self._links:
-            curves[link.input].link = link
+        self._links, self._curves, self._total = [_Link(tables, i) for i in inputs], curves, 0.0
+        self._acting = self._links[0]
 
     def share_out(self, steady: list[float]) -> None:
         """In place. The second half of `steady` gets each input's force."""
-        k, total, low, high = len(self._links), 0.0, 0.0, 0.0
+        k, self._total, low, high = len(self._links), 0.0, 0.0, 0.0
         while k:
             k -= 1
             link = self._links[k]
             link.per_effort = link.worth * self._curves[link.input].strength
-            total += link.per_effort * steady[link.input]
+            self._total += link.per_effort * steady[link.input]
         while k < len(self._links):
             link = self._links[k]
-            link.total, link.low, link.high = total, low, high
-            effort = steady[link.input] = link.part(0.0)
+            link.low, link.high = low, high
+            effort = steady[link.input] = link.part(self._total)
             steady[len(self._curves) + link.input] = self._curves[link.input].strength * effort
             low += link.per_effort * (link.least if link.per_effort > 0.0 else link.most)
             high += link.per_effort * (link.most if link.per_effort > 0.0 else link.least)
+            if effort or not k:
+                self._acting = link
             k += 1
+
+    def settle(self, wanted: list[float], steady: list[float]) -> None:
+        """In place, from what each input's row of K asks for to its effort."""
+        k, link = len(self._links), self._acting
+        total = self._total + link.per_effort * (wanted[link.input] - steady[link.input])
+        while k:
+            k -= 1
+            link = self._links[k]
+            resting, led = steady[link.input], link.part(total)
+            own = link.part(self._total + link.per_effort * (wanted[link.input] - resting))
+            low, high = resting if resting < led else led, led if resting < led else resting
+            wanted[link.input] = low if own < low else high if own > high else own

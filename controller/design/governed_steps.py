@@ -1,6 +1,6 @@
 """Steps of the reference as a governor would let them through, worked out beforehand for many laws at once.
 
-Each law's answer to a small step is added up, so loads and the input's limits play no part.
+Each law's answer to a small step is added up, so loads and the model's errors play no part.
 """
 
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from controller.core.limits import Limits
+from controller.design.governor import OVERDRIVE
 from controller.design.simulator import Law, simulate
 from controller.model.plant import Plant
 from protocol.arrays import Array
@@ -26,18 +27,21 @@ def governed_steps(
 ) -> Iterator[Array]:
     """The references, as laws x cases x held, for `ticks`."""
     kept, horizon = kept_outputs(plant, limits), int(np.clip(crossing, _LEAST_HORIZON, _MOST_HORIZON))
-    smooth, unlimited = (
+    unlimited = Limits.of_inputs(limits.u_min - np.inf, limits.u_max + np.inf, plant.roles)
+    nudged = np.vstack([starts, starts + _SMALL * (goals - starts)])
+    run = simulate(
         replace(plant, friction=0 * plant.friction),
-        Limits.of_inputs(limits.u_min - np.inf, limits.u_max + np.inf, plant.roles),
+        unlimited,
+        law,
+        np.vstack([starts, starts]),
+        [nudged] * horizon,
     )
-    run = simulate(smooth, unlimited, law, starts, [starts + _SMALL * (goals - starts)] * (horizon + 1))
-    first, *later = np.broadcast_arrays(*(y[..., kept] for _, y in run))
-    answer = ((np.array(later) - first) / _SMALL).astype(np.float32)  # ticks x laws x cases x kept
-    # How far each tick to come is from the limit that the answer moves it towards, and from the other.
-    up, down = (
-        np.broadcast_to(np.maximum(room, 0), answer.shape).astype(np.float32)
-        for room in (limits.keep_max[kept] - first, first - limits.keep_min[kept])
-    )
+    signals = np.array([np.concatenate([u, y[..., kept] + 0 * u[..., :1]], axis=-1) for u, y in run])
+    still, moving = np.split(signals, 2, axis=-2)  # each is ticks x laws x cases x col(u, the kept y)
+    answer, first = ((moving - still) / _SMALL).astype(np.float32), still[0]
+    beyond = np.inf if plant.tables.chains else OVERDRIVE * (limits.u_max - limits.u_min)
+    up = np.maximum(np.r_[limits.u_max + beyond, limits.keep_max[kept]] - first, 0).astype(np.float32)
+    down = np.maximum(first - np.r_[limits.u_min - beyond, limits.keep_min[kept]], 0).astype(np.float32)
     rises, size, moved = answer > 0, np.abs(answer) + 1e-30, np.zeros_like(answer)
     done = np.zeros((*first.shape[:-1], 1))
     for _ in range(ticks):

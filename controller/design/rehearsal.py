@@ -53,7 +53,7 @@ class Outcome(NamedTuple):
 
     error: Array  # the mean of its size
     left: Array  # the error at the end, over the number of ticks
-    travel: Array  # the input's, for each tick
+    travel: Array  # for each tick: the input's, or a kept output's if that is more
     overshoot: Array  # beyond the goal, as a share of the step
     swing: Array  # the furthest from the goal
     strayed: np.ndarray  # whether an output ran away or passed a limit
@@ -143,7 +143,9 @@ class Rehearsal:
         error, travel, least, most = np.zeros(()), np.zeros(()), start, start
         last = np.clip(last, limits.u_min, limits.u_max)
         references = ramps(self.starts, self.goals, ramp, self.ticks - 1)
-        if kept := kept_outputs(plant, limits):
+        kept, stress, before = kept_outputs(plant, limits), np.zeros(1), start
+        keep_span = (limits.keep_max - limits.keep_min)[kept]
+        if kept:
             references = governed_steps(
                 plant, limits, law, self.starts, self.goals, self.crossing, self.ticks - 1
             )
@@ -160,6 +162,8 @@ class Rehearsal:
         ):
             error, travel, last = error + np.abs(y - goal), travel + np.abs(u - last), u
             least, most = np.minimum(least, y), np.maximum(most, y)
+            if kept:
+                stress, before = stress + np.abs(y - before)[..., kept] / keep_span, y
         # An exercise that itself begins or ends past a limit is no fault of the law's.
         excused = (np.minimum(start, goal) <= limits.y_min) | (np.maximum(start, goal) >= limits.y_max)
         low, high = np.array([limits.y_min, limits.y_max])[:, None] + 0 * start
@@ -178,7 +182,9 @@ class Rehearsal:
         parts = (
             np.where(lost, LOST, error.mean(axis=-1) / self.ticks),
             np.where(lost, 0.0, left.mean(axis=-1) / self.ticks),
-            np.where(lost, 0.0, (travel / self._u_span).mean(axis=-1) / self.ticks),
+            np.where(
+                lost, 0.0, np.maximum((travel / self._u_span).mean(axis=-1), stress.max(axis=-1)) / self.ticks
+            ),
             np.where(lost, 1.0, overshoot.max(axis=-1).clip(0)),
         )
         return Outcome._make(np.atleast_2d(*parts, swing, passed | lost))

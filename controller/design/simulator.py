@@ -171,7 +171,7 @@ def scheduled_law(schedule: Schedule, held: list[int]) -> Law:
             feedback = (eta - aim[2] - times(schedule.rest[:, p:], schedule.resting(steady, strength))) @ K
             if levels > 1:
                 feedback = np.einsum("...l,...l->...", feedback.reshape(*shape, m, -1), tables.shares(y))
-            return tables.input_for(tables.shared_out(steady, strength, -feedback))
+            return tables.input_for(tables.moved_by(steady, strength, -feedback))
 
         return step
 

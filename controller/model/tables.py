@@ -84,19 +84,37 @@ class Tables:
         chains = ([i for i in ranked if self.paired[i] == self.paired[lead]] for lead in self.leads)
         return [chain for chain in chains if len(chain) > 1]
 
-    def shared_out(self, effort: Array, strength: Array, extra: Array | None = None) -> Array:
-        """The efforts that do at rest what `effort` does. Each takes its share of its own `extra` too."""
-        shared = effort + (0.0 if extra is None else extra)
+    def shared_out(self, effort: Array, strength: Array) -> Array:
+        """The efforts that do at rest what `effort` does."""
+        shared = effort + 0 * strength if self.chains else effort
         for chain in self.chains:
-            assert self.worth is not None
             per_effort = (self.worth * strength)[..., chain]
             total = (per_effort * effort[..., chain]).sum(axis=-1, keepdims=True)
-            total = total if extra is None else total + per_effort * extra[..., chain]
-            ends = per_effort * self.efforts[0, chain], per_effort * self.efforts[-1, chain]
-            least, most = np.minimum(*ends), np.maximum(*ends)
-            taken = np.clip(total, least.cumsum(axis=-1) - least, most.cumsum(axis=-1) - most)
-            shared[..., chain] = np.clip(total - taken, least, most) / per_effort
+            shared[..., chain] = self._parts(chain, per_effort, total)
         return shared
+
+    def moved_by(self, steady: Array, strength: Array, extra: Array) -> Array:
+        """steady + extra, where in a chain each input takes its part of the total with its own `extra`.
+
+        It goes no further than the acting input's would take it, so opposed inputs never run together.
+        """
+        effort = steady + extra
+        for chain in self.chains:
+            per_effort, resting = (self.worth * strength)[..., chain], steady[..., chain]
+            totals = (per_effort * resting).sum(axis=-1, keepdims=True) + per_effort * extra[..., chain]
+            acting = ((resting != 0) * np.arange(len(chain))).argmax(axis=-1, keepdims=True)
+            own, led = (
+                self._parts(chain, per_effort, total)
+                for total in (totals, np.take_along_axis(totals, acting, -1))
+            )
+            effort[..., chain] = np.clip(own, np.minimum(resting, led), np.maximum(resting, led))
+        return effort
+
+    def _parts(self, chain: list[int], per_effort: Array, total: Array) -> Array:
+        ends = per_effort * self.efforts[0, chain], per_effort * self.efforts[-1, chain]
+        least, most = np.minimum(*ends), np.maximum(*ends)
+        taken = np.clip(total, least.cumsum(axis=-1) - least, most.cumsum(axis=-1) - most)
+        return np.asarray(np.clip(total - taken, least, most) / per_effort)
 
     def steady_at(self, y: Array) -> Array:
         """The efforts that hold y."""

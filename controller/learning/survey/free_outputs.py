@@ -36,6 +36,7 @@ from protocol.errors import Unanswered
 LEAST_GAIN = 0.02  # of the error's variance, for each parameter: more modes would only repeat the held ones
 UNSTABLE_PRICE = 0.1  # likewise, for a model that does not come to rest
 _BANDWIDTHS, _LOAD_SHARE = (0.9, 0.3, 0.1, 0.03), 0.1  # of the filters that give a first guess
+_FADE = 0.2  # spans beyond the zone, at which a row counts a quarter
 _STEPS, _SETTLED = 12, 1.0
 
 
@@ -143,8 +144,11 @@ def with_free_outputs(plant: Plant, readings: Readings, brief: Brief) -> Plant:
     # Each tick between the quickest path and the slowest is a state.
     least, most, reach = plant.delay.min(), plant.delay.max(), MOST_LATER // u.shape[1]
     delays = [d for d in DELAYS if most - reach <= d <= min(least + reach, len(u) / 8)] or [int(least)]
+    (bottom, top), y = brief.units.of_output(plant.zone), readings.y
+    outside = np.maximum(np.maximum(bottom - y, y - top), 0).max(axis=1)
+    weight = (readings.trusted & free.trusted) / (1 + ((outside - outside.min()) / _FADE) ** 2) ** 2
     for k, j in enumerate(plant.roles.free):
-        signals = _Signals(free.y[:, k], effort, readings.y, 1.0 * (readings.trusted & free.trusted))
+        signals = _Signals(free.y[:, k], effort, readings.y, weight)
         with np.errstate(all="ignore"):
             fit = _best_fit(signals, delays)
         plant = _with_equation(plant, j, fit, signals, (units.centre[k], units.span[k]), brief.units.span)

@@ -20,6 +20,8 @@ PROBE_ROOM, PROBE_BAND = 0.5, 0.7  # that a probe is then sized for, and at whic
 DITHER_ROOM = 0.3  # that the governor leaves for ξ
 MONITOR_BANDS = (0.75, 0.95)  # at which a level ends: at first, and once the survey has backed off
 RECOVERED = 0.5  # below which a monitored output has had its rest
+STRIDE = 2.0  # times as far again as a free output has gone: its model is no guide beyond
+_NO_ROOM = 1e-100
 _LATEST = 3  # readings
 
 
@@ -34,7 +36,7 @@ def room(y: Array, brief: Brief) -> Array:
     """2 x p, down and up. An output that is past a keep limit has half its way to the fault limit."""
     limits = brief.all_limits
     ways = np.array([[y - limits.keep_min, limits.keep_max - y], [y - limits.y_min, limits.y_max - y]])
-    return np.maximum(np.where(ways[0] > 0, ways[0], ways[1] / 2), np.finfo(float).tiny)
+    return np.maximum(np.where(ways[0] > 0, ways[0], ways[1] / 2), _NO_ROOM)
 
 
 def room_used(whole: Array, brief: Brief, outputs: list[int], start: Array | None = None) -> float:
@@ -47,9 +49,15 @@ def room_used(whole: Array, brief: Brief, outputs: list[int], start: Array | Non
     return float((moves / room(start, brief))[:, outputs].max())
 
 
-def monitors_used(whole: Array, brief: Brief, since: int) -> float:
-    """From where they were when the survey began."""
-    return room_used(whole[since:], brief, brief.all_limits.roles.monitors, _known(whole)[0])
+def used_so_far(whole: Array, brief: Brief, outputs: list[int], since: int) -> float:
+    """The most since that row, from where the outputs were when the survey began."""
+    return room_used(whole[since:], brief, outputs, _known(whole)[0])
+
+
+def is_outside(whole: Array, brief: Brief) -> bool:
+    """Whether a watched output was past a keep limit at the latest reading."""
+    limits, y = brief.all_limits, _known(whole)[-1]
+    return bool(((y < limits.keep_min) | (y > limits.keep_max))[watched(brief)].any())
 
 
 def monitor_band(progress: Progress) -> float:
@@ -75,17 +83,16 @@ def with_bands(plan: ScriptPlan, whole: Array, brief: Brief, progress: Progress)
     return replace(plan, low=low, high=high)
 
 
-def stage_keep(plant: Plant, ends: Array, brief: Brief) -> Array:
+def stage_keep(plant: Plant, ends: Array, whole: Array, brief: Brief) -> Array:
     """2 x p: the keep limits on the way between two setpoints."""
-    limits, y = brief.all_limits, plant.rest(ends)[2]
-    keep, inwards = np.array([limits.keep_min, limits.keep_max]), np.array([[1], [-1]])
-    spare = np.maximum(inwards * (np.array([y.min(axis=0), y.max(axis=0)]) - keep), 0)
-    return np.asarray(
-        keep
-        + inwards
-        * DITHER_ROOM
-        * np.where(np.isfinite(keep) & np.isin(range(y.shape[1]), plant.roles.free), spare, 0)
-    )
+    limits, free, outwards = brief.all_limits, plant.roles.free, np.array([[-1], [1]])
+    resting, seen = (np.array([y.min(axis=0), y.max(axis=0)]) for y in (plant.rest(ends)[2], _known(whole)))
+    keep = np.array([limits.keep_min, limits.keep_max])
+    far = outwards * keep
+    inside = np.minimum(far, (1 - DITHER_ROOM) * far + DITHER_ROOM * outwards * resting)
+    known = np.where(np.isfinite(keep), outwards * seen + STRIDE * np.ptp(seen, axis=0), np.inf)
+    keep[:, free] = (outwards * np.minimum(inside, known))[:, free]
+    return keep
 
 
 @np.errstate(all="ignore")

@@ -32,6 +32,7 @@ SAFE_ROOM = 0.3  # of the way to a limit
 COASTING = 0.3  # of its fastest pace: an output that keeps this up is still answering
 PULSE_LEVELS = (0.6, 1.4)  # times the push that was answered
 _SLOWEST_STIR = 3  # doses: the longest that a small push, or a start gain at its limit, is kept up
+_SLOWING = 3
 _NEARLY = 0.8  # of a band, which was measured from another reading
 _WAITING, _SETTLING = "waiting for an output to answer", "waiting for the rig to settle"
 
@@ -182,6 +183,7 @@ def _pushes(brief: Brief, progress: Progress) -> Array:
         bearable = abs(brief.units.of_input(brief.bearable)[i])
         full = np.clip(full, -bearable, bearable) if bearable > FIRST_PUSH else full
     hold = max(TICKS_PER_PUSH, int((brief.response_time or 0) / 4))
+    hold *= _slowing(brief)
     first = KEPT_FIRST_PUSH if kept.watched(brief) else FIRST_PUSH / 4 if brief.held else FIRST_PUSH
     sizes = first * GROWTH ** np.arange(np.log(abs(full) / first) / np.log(GROWTH))
     pushes = np.r_[np.repeat(sizes, hold), np.full(int(_SLOWEST_STIR * dose.allowed(brief)), abs(full))]
@@ -190,11 +192,16 @@ def _pushes(brief: Brief, progress: Progress) -> Array:
     )
     if not brief.held:
         return np.asarray(np.sign(full) * pushes)
-    signs = binary(brief, i, len(pushes), TICKS_PER_PUSH // 2)[:, 0]
+    signs = binary(brief, i, len(pushes), TICKS_PER_PUSH // 2 * _slowing(brief))[:, 0]
     # Quick switching does not stir a slow plant. The cut that follows will, or else one long push each way.
     at_full = 0 if dose.cut(brief)[i] else np.count_nonzero(pushes == full)
     signs[len(signs) - at_full :] = np.where(np.arange(at_full) < at_full / 2, 1, -1)
     return np.asarray(pushes * signs)
+
+
+def _slowing(brief: Brief) -> int:
+    """Under a start gain a kept output answers at the loop's pace, and a quick push would outgrow it."""
+    return _SLOWING if brief.held and kept.watched(brief) else 1
 
 
 def _push(y: Array, brief: Brief, progress: Progress, answer: float = ANSWER) -> Stage:
@@ -209,8 +216,9 @@ def pulse(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     y = readings.y
     i = progress.pulses % brief.inputs
     answer = progress.answers[i]
-    ticks = 4 * max(LISTENING, answer.ticks, RESTING_READINGS * readings.beat)
-    switch = binary(brief, 10 + progress.pulses, ticks, max(2, answer.ticks // 8, readings.beat))[:, 0]
+    lag = answer.ticks * _slowing(brief)
+    ticks = 4 * max(LISTENING, lag, RESTING_READINGS * readings.beat)
+    switch = binary(brief, 10 + progress.pulses, ticks, max(2, lag // 8, readings.beat))[:, 0]
     if brief.held:
         pushes = abs(answer.push) * switch / 2
     else:

@@ -103,7 +103,10 @@ def _after_level(readings: Readings, record: SurveyRecord, brief: Brief, progres
     if progress.stage != "level" or progress.target is None:
         return progress
     last, progress = progress.fit, replace(progress, fit=None)  # only one that led to its level is built on
-    y, used = readings.y, kept.monitors_used(readings.whole, brief, record.began)
+    y, used = (
+        readings.y,
+        kept.used_so_far(readings.whole, brief, brief.all_limits.roles.monitors, record.began),
+    )
     if record.tripped and used >= kept.monitor_band(progress):
         # First the level is tried more gently. After that it is left out, with all that lie beyond it.
         nearer = (k for k in range(progress.level, len(ROUTE)) if ROUTE[k] < ROUTE[progress.level])
@@ -118,7 +121,8 @@ def _after_level(readings: Readings, record: SurveyRecord, brief: Brief, progres
             * bool(np.isfinite(brief.limits.u_step).any())
         )
     if record.tripped:
-        return replace(progress, trips=progress.trips + 1)
+        rests = progress.gives_way and kept.is_outside(readings.whole, brief)
+        return replace(progress, stage="rest" if rests else "level", trips=progress.trips + 1)
     if progress.shortfall:  # the stage was cut short, to look again
         return progress
     here = np.median(y[-(len(y) - record.began) // 4 :], axis=0)
@@ -130,19 +134,18 @@ def _after_level(readings: Readings, record: SurveyRecord, brief: Brief, progres
 
 
 def _rest(readings: Readings, record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | None:
-    """None once the monitored outputs have come back from their limits, or come no further."""
-    now, lately = (
-        kept.monitors_used(readings.whole, brief, row) for row in (-probes.LISTENING, record.began)
+    """None once the outputs that are not held have come back from their limits, or come no further."""
+    whole, watched = readings.whole, kept.watched(brief)
+    hot = (
+        progress.backoffs
+        and kept.used_so_far(whole, brief, brief.all_limits.roles.monitors, -1) > kept.RECOVERED
     )
-    if (
-        progress.level == len(ROUTE)
-        or now < kept.RECOVERED
-        or (not record.tripped and lately - now < _RECOVERING)
-    ):
+    lately, now = (kept.used_so_far(whole, brief, watched, row) for row in (record.began, -probes.LISTENING))
+    recovers = record.tripped or lately - now > _RECOVERING
+    if progress.level == len(ROUTE) or not (recovers and (hot or kept.is_outside(whole, brief))):
         return None
-    return probes.quiet(
-        brief, progress, LEAST_DWELL + len(readings.y) // 20, "letting a monitored output recover"
-    )
+    ticks = LEAST_DWELL + len(whole) // 20
+    return probes.quiet(brief, progress, ticks, "letting an output come back from its keep limit")
 
 
 def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
@@ -191,7 +194,7 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     place = ", ".join(f"{value:.4g}" for value in gain.setpoint)
     what = f"surveying level {progress.level + 1} of {len(ROUTE)}" if there else "on the way to the range"
     script = ScriptPlan(xi, low, high, free, free, repeats=True, gives_way=gives_way)
-    gain = replace(gain, keep=kept.stage_keep(plant, ends, brief))
+    gain = replace(gain, keep=kept.stage_keep(plant, ends, readings.whole, brief))
     return Stage(
         script,
         progress,
