@@ -20,6 +20,7 @@ LOST = 5.0  # ranges from the setpoint: an output that gets this far has run awa
 CROSSINGS, LEAST_TICKS = 4, 100  # an exercise lasts that many crossing times, and these ticks
 LONGEST_CROSSING = 400  # ticks that are looked at; a slower plant is sampled needlessly fast
 _LOAD = 0.1  # of the input's span
+_KEPT_LOAD = 0.2  # likewise, if full input just takes a free output to its keep limit
 _SLEW = 0.5  # of the input's span: how far a rate-limited input must go in a crossing
 _KEPT_SLOWING = 0.75  # a move within 1/s of a free output's swing takes from √s to s times as long
 _LEEWAY = 1.4  # times the way to a keep limit
@@ -76,7 +77,11 @@ def input_span(plant: Plant, limits: Limits) -> Array:
 
 def crossing_time(plant: Plant, limits: Limits, zone: Array | None = None) -> float:
     """Ticks in which full input takes an output from the middle of the zone to its edge, up and down."""
-    zone = plant.zone if zone is None else zone
+    return _full_input(plant, limits, plant.zone if zone is None else zone)[0]
+
+
+def _full_input(plant: Plant, limits: Limits, zone: Array) -> tuple[float, float]:
+    """(the crossing time; how many times the way to a keep limit a free output would go meanwhile, or 1)"""
     tables, span, free = plant.tables, input_span(plant, limits), plant.roles.free
     _, u, y = plant.rest(zone.mean(axis=0))
     ends, slopes = np.clip([limits.u_min, limits.u_max], u - span, u + span), tables.slopes(y)
@@ -98,7 +103,7 @@ def crossing_time(plant: Plant, limits: Limits, zone: Array | None = None) -> fl
     # An edge that is never reached says nothing of the plant's speed.
     times = times[~np.isnan(times)] if not np.isnan(times).all() else np.array([LONGEST_CROSSING])
     slewing = min(_SLEW * (span / limits.u_step).max(), LONGEST_CROSSING)
-    return float(np.exp(np.log(times).mean()) + plant.delay.max() + slewing)
+    return float(np.exp(np.log(times).mean()) + plant.delay.max() + slewing), float(swing.max())
 
 
 def _ringing(plant: Plant, y: Array, y_span: Array) -> Array:
@@ -121,7 +126,7 @@ class Rehearsal:
 
     def __init__(self, plant: Plant, limits: Limits, zone: Array, y_span: Array) -> None:
         self.plant, self.limits, self._y_span, tables = plant, limits, y_span, plant.tables
-        self.crossing = crossing_time(plant, limits, zone)
+        self.crossing, swing = _full_input(plant, limits, zone)
         self.ticks, self._u_span = int(LEAST_TICKS + CROSSINGS * self.crossing), input_span(plant, limits)
         start, goal, loaded, self._strength = np.array(EXERCISES, dtype=float).T[..., None]
         width, self.loaded = zone[1] - zone[0], loaded[:, 0] > 0
@@ -131,7 +136,9 @@ class Rehearsal:
         self.grid = self._y_goal
         low, high, steady = (tables.effort(inputs) for inputs in (limits.u_min, limits.u_max, u))
         room = np.where(high - steady > steady - low, high - steady, low - steady)
-        usual = _LOAD * self._u_span * tables.slopes(tables.levels.mean(axis=0)).effort
+        usual = (
+            min(_LOAD, _KEPT_LOAD / swing) * self._u_span * tables.slopes(tables.levels.mean(axis=0)).effort
+        )
         self.load = -loaded * np.sign(room) * np.minimum(usual, np.abs(room) / 2)
         self.load *= np.isin(range(len(usual)), tables.leads)
         self._swing = loaded * _SWING * _ringing(plant, plant.rest(zone.mean(axis=0))[2], y_span)

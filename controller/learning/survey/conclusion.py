@@ -12,7 +12,7 @@ from controller.design.simulator import own_limits
 from controller.learning.firm import FIRM_SHARE, NO_BETTER, verdict
 from controller.learning.survey.brief import Brief
 from controller.learning.survey.estimate import Detail, estimate
-from controller.learning.survey.free_outputs import with_free_outputs
+from controller.learning.survey.free_outputs import whole_plant
 from controller.learning.survey.readings import Readings
 from controller.learning.survey.regression import Fit
 from controller.model.gain import Gain
@@ -56,7 +56,7 @@ def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...], last: F
         found = estimate(readings, brief.units, paired, zone + ends / 5, _FADE, detail)
         if verdict(1.0, found.fit.deviation, found.repeat_error).grade != "firm":
             raise Refusal(f"{NO_BETTER.reason}. Check the sensors, or use a longer period.")
-        plant = with_free_outputs(found.plant(zone, outputs), readings, brief)
+        plant = whole_plant(found, zone, readings, brief)
         try:
             gain = checked_gain(replace(plant, learned_range=plant.zone), brief.goal, brief.period)
             break

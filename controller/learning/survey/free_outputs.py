@@ -16,6 +16,7 @@ import scipy  # scipy.signal loads when first used, which the supervisor is spar
 
 from controller.learning.descent import Trials, damped_step, descend, posterior_axes
 from controller.learning.survey.brief import Brief, SurveyRecord
+from controller.learning.survey.estimate import Estimate
 from controller.learning.survey.readings import Readings, cleaned
 from controller.learning.survey.regression import (
     OUTLIER,
@@ -33,7 +34,7 @@ from controller.model.range_model import DOUBT, USUAL_SHARE
 from protocol.arrays import Array
 from protocol.errors import Unanswered
 
-LEAST_GAIN = 0.02  # of the error's variance, for each parameter: more modes would only repeat the held ones
+LEAST_GAIN = 0.05  # of the error's variance, for each parameter: more modes would only repeat the held ones
 UNSTABLE_PRICE = 0.1  # likewise, for a model that does not come to rest
 _BANDWIDTHS, _LOAD_SHARE = (0.9, 0.3, 0.1, 0.03), 0.1  # of the filters that give a first guess
 _FADE = 0.2  # spans beyond the zone, at which a row counts a quarter
@@ -125,7 +126,10 @@ def _best_fit(signals: _Signals, delays: list[int]) -> _Fit:
     return min(fits, key=score)
 
 
-def with_free_outputs(plant: Plant, readings: Readings, brief: Brief) -> Plant:
+def whole_plant(found: Estimate, zone: Array, readings: Readings, brief: Brief) -> Plant:
+    """With the free outputs. `found` is the held outputs' model of the same readings."""
+    assert brief.outputs
+    plant = found.plant(zone, brief.outputs)
     if not plant.roles.free:
         return plant
     y, u = readings.whole[:, plant.roles.free], brief.units.u_safe + brief.units.u_span * readings.u
@@ -144,11 +148,13 @@ def with_free_outputs(plant: Plant, readings: Readings, brief: Brief) -> Plant:
     # Each tick between the quickest path and the slowest is a state.
     least, most, reach = plant.delay.min(), plant.delay.max(), MOST_LATER // u.shape[1]
     delays = [d for d in DELAYS if most - reach <= d <= min(least + reach, len(u) / 8)] or [int(least)]
-    (bottom, top), y = brief.units.of_output(plant.zone), readings.y
-    outside = np.maximum(np.maximum(bottom - y, y - top), 0).max(axis=1)
+    # The held outputs as predicted. With their noise, a copy of their modes would fit better than they do.
+    held = readings.y.copy()
+    held[-len(found.fit.errors) :] -= found.fit.errors
+    outside = np.maximum(np.maximum(zone[0] - held, held - zone[1]), 0).max(axis=1)
     weight = (readings.trusted & free.trusted) / (1 + ((outside - outside.min()) / _FADE) ** 2) ** 2
     for k, j in enumerate(plant.roles.free):
-        signals = _Signals(free.y[:, k], effort, readings.y, weight)
+        signals = _Signals(free.y[:, k], effort, held, weight)
         with np.errstate(all="ignore"):
             fit = _best_fit(signals, delays)
         plant = _with_equation(plant, j, fit, signals, (units.centre[k], units.span[k]), brief.units.span)

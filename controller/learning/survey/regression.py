@@ -76,6 +76,7 @@ class Fit:
     information: Array | None = None  # the inverse covariance of `parameters`
     cost: float = np.inf  # what the fit has made least, for each reading
     deviation: Array = field(default_factory=lambda: np.zeros(0))  # of each output's error
+    errors: Array = field(default_factory=lambda: np.zeros(0))  # rows x outputs
 
     @property
     def of_c(self) -> slice:
@@ -193,7 +194,7 @@ class _Errors:
 
     def result(self) -> Fit:
         deviation = np.array([huber_size(errors, self._data.weight, OUTLIER) for errors in self._errors])
-        return replace(self.fit, deviation=deviation, cost=self.cost)
+        return replace(self.fit, deviation=deviation, cost=self.cost, errors=np.transpose(self._errors))
 
     def _loads_under(self, forces: Array) -> Array:
         """cases x spells x leads: what must be added to each force to explain the outputs, on average.

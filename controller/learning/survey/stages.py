@@ -12,7 +12,7 @@ from controller.learning.survey import kept, probes
 from controller.learning.survey.brief import ROUTE, Brief, Progress, Stage, SurveyRecord
 from controller.learning.survey.conclusion import concluded, pairs, period_advice, stable_share
 from controller.learning.survey.estimate import FIRST_TERMS, Detail, Estimate, estimate
-from controller.learning.survey.free_outputs import with_free_outputs
+from controller.learning.survey.free_outputs import whole_plant
 from controller.learning.survey.reach import shortfall
 from controller.learning.survey.readings import Readings, cleaned, of_held
 from controller.linalg import replay
@@ -162,8 +162,7 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     recent = readings.within(slice(-_RECENT, None))
     found = estimate(recent, units, _pairs(progress), zone, _FADE, detail)
     progress = replace(progress, shortfall=shortfall(found, readings, brief, progress.shortfall))
-    assert brief.outputs
-    plant = with_free_outputs(found.plant(zone, brief.outputs), recent, brief)
+    plant = whole_plant(found, zone, recent, brief)
     # A clean sensor would invite a gain that stirs up what the model has not seen yet.
     noise = np.maximum(
         plant.sensors.noise, ASSUMED_NOISE * units.span @ np.eye(len(plant.C))[plant.roles.held]
@@ -179,6 +178,9 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     crossing, there = crossing_time(plant, brief.all_limits), np.array_equal(target, waypoint)
     ramp = int(RAMP_CROSSINGS * crossing * (np.abs(target - here) / (zone[1] - zone[0])).max())
     ramp *= _GENTLER if progress.backoffs else 1
+    if plant.roles.free:  # whose limits slow a large move more than they do the settling after it
+        unkept = replace(brief.all_limits, keep_min=np.zeros(0), keep_max=np.zeros(0))
+        crossing = np.sqrt(crossing * crossing_time(plant, unkept))
     dwell = max(LEAST_DWELL, LEAST_READINGS * readings.beat) + DWELL_CROSSINGS * crossing
     # On the way the model is at its poorest, and may think the plant far slower than it is.
     ticks = ramp + int(dwell) if there else min(ramp + int(dwell / 2), MOST_GROWTH * len(y))
