@@ -62,8 +62,12 @@ def takes_the_surveys_way(recording: Recording, roles: Roles, working_range: Arr
     """The one rule, as in docs/recordings.md. Any other recording gets a linear model and an LQ gain."""
     record, setpoint = recording.record, recording.setpoint
     weighted = recording.Qy is not None or recording.R is not None
-    if weighted or len(roles.held) != record.u.shape[1] or "free" in roles.names:
+    if weighted or len(roles.held) > record.u.shape[1]:
         return False
+    if (
+        roles.free or len(roles.held) < record.u.shape[1]
+    ):  # only the rig file has the safe inputs and keep limits
+        return working_range is not None
     if working_range is not None or (setpoint is not None and np.ptp(_extent(setpoint), axis=0).all()):
         return True
     return all(_swings(y) < max(FEWEST_SWINGS, len(y) / ROWS_PER_SWING) for y in record.y.T[roles.held])

@@ -42,8 +42,8 @@ def simulate(
     """(u, the true y) for each reference, from rest at the setpoints `start`, which are cases x held.
 
     `load` adds to the effort, and `strength` multiplies what a change of force does. Measured loads stay.
-    `jolt` adds to the first state. The sensors are exact without `grid`, which has a reading that they can give
-    for each case.
+    `jolt` adds to the first state. The sensors are exact without `grid`, which has a reading that they can
+    give for each case.
     """
     (effort, holding_at, strength_at), (x, u, y) = _curves(plant.tables), plant.rest(start)
     resting = strength_at(y) * (effort(u) - holding_at(y))

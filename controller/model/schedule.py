@@ -27,7 +27,7 @@ class Schedule:
         effort⁺ = steady − K(y)·(η⁺ − rest·col(r − centre, steady))
 
     The last delay·m states are the past efforts, newest first. K stays as it is beyond its table's ends.
-    With spare inputs, `steady` is `shared_out`, effort⁺ is `moved_by`, and `rest` acts on strength·steady too.
+    With spare inputs `steady` is `shared_out`, effort⁺ is `moved_by`, and `rest` acts on the force too.
     """
 
     tables: Tables  # the plant's own

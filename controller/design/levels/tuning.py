@@ -13,6 +13,7 @@ from controller.design.levels.assembly import gain_of, schedule_of
 from controller.design.levels.plants import LevelPlants
 from controller.design.rehearsal import Rehearsal
 from controller.design.simulator import own_limits, scheduled_law
+from controller.linalg import spectral_radius
 from controller.model.gain import Gain
 from controller.model.plant import Plant
 from controller.model.schedule import Schedule
@@ -21,6 +22,7 @@ from protocol.arrays import Array
 SOUND_PEAK = 2.5  # of the sensitivity: a gain margin of 1.7 and a phase margin of 23°
 HIGHEST_PEAK = 3.5  # that any `speed` may bring: a gain margin of 1.4
 NEAR_BEST_PEAK = 1.25  # times the least there is: sound enough, where a plant allows no better
+FALLING_PEAK = 1.25  # times as high, for a free output that falls: catching it spends some of the margin
 WORTH_A_CHANGE = 0.9  # of the cost of the shape in use: many shapes are all but equal
 _FASTEST = 1.6  # radians per tick
 _STEPS = 7  # bandwidths in the coarse grid
@@ -71,6 +73,9 @@ def tuned(plant: Plant, goal: Goal, in_use: Array | None = None) -> Tuning:
     starts from it instead, while its margins are sound.
     """
     plants = LevelPlants(plant)
+    free = np.isin(plant.owners, plant.roles.free)
+    if spectral_radius(plant.A[free][:, free]) > 1:
+        goal = replace(goal, peak=goal.peak * FALLING_PEAK)
     rehearsal = Rehearsal(plant, goal.limits or own_limits(plant), plant.zone, plants.span[plants.held])
     bandwidths = np.geomspace(0.5 / rehearsal.ticks + 0.1 / rehearsal.crossing, _FASTEST, _STEPS)
     leads, smoothings = ((0.0, 1.0, 2.5), (0.0, 1.0)) if goal.thorough else ((0.5,), (0.0,))

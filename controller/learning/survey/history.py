@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from controller.core.limits import Limits
 from controller.design.simulator import law_of, simulate
@@ -13,8 +12,9 @@ from controller.learning.regression import Terms, find_delays, longest_window, r
 from controller.learning.response import unresponsive_outputs
 from controller.learning.samples import Scaling, select
 from controller.learning.survey.brief import Brief, SurveyRecord
-from controller.learning.survey.conclusion import concluded, stable_share
+from controller.learning.survey.conclusion import concluded, pairs, stable_share
 from controller.learning.survey.estimate import Detail, estimate
+from controller.learning.survey.free_outputs import whole_plant
 from controller.learning.survey.readings import Readings, cleaned, of_held
 from controller.model.gain import Gain
 from protocol.arrays import Array, plain
@@ -37,11 +37,11 @@ def surveyed(record: Record, brief: Brief, open_loop: bool) -> Gain:
     """Raises Refusal if no gain is firm. `open_loop` is the user's word that no controller set the inputs."""
     record = _liveliest(record, brief.limits.roles.held, MOST_FITTED)
     whole, brief = of_held(SurveyRecord(record.u, record.y, joins=record.breaks), brief)
-    readings, m = cleaned(whole, brief.units), record.u.shape[1]
+    readings, m, h = cleaned(whole, brief.units), brief.inputs, whole.y.shape[1]
     rows = np.flatnonzero((np.abs(readings.y) < NEAR).all(axis=1))
     rows = rows[len(rows) // PARTS :]  # arriving from cold is no change of the setpoint
     near = _liveliest(
-        select(Record(readings.u, readings.y, record.breaks), rows), list(range(m)), MOST_TESTED
+        select(Record(readings.u, readings.y, record.breaks), rows), list(range(h)), MOST_TESTED
     )
     if min(len(near), readings.trusted.sum()) < FEWEST_ROWS or not (
         window := min(longest_window(near, 3), WINDOW)
@@ -50,11 +50,11 @@ def surveyed(record: Record, brief: Brief, open_loop: bool) -> Gain:
     # What a survey's probes and levels would have shown must come from a regression that assumes less.
     scaled = (scaling := Scaling.of(near)).scale(near)
     # Under feedback an input's older lags would stand in for the outputs', so all reach equally far back.
-    long = regress(scaled, Terms.window([window + max(find_delays(scaled))] * 2 * m))
+    long = regress(scaled, Terms.window([window + max(find_delays(scaled))] * (m + h)))
     told = long.freedom * long.information(long.columns.y, long.columns.past_u, long.columns.past_y)
     open_loop = open_loop and may_be_open_loop(long, scaled.u)
     by_hand = 0 < np.diff(readings.u, axis=0).any(axis=1).mean() < (BY_SCRIPT if open_loop else BY_HAND)
-    if told - m * len(long.columns.past_u) > TELLING * m * m:
+    if told - h * len(long.columns.past_u) > TELLING * m * h:
         if silent := unresponsive_outputs(long, scaled):
             raise Refusal(f"{brief.sensor_name(silent)} hardly follows the inputs.")
     elif not (by_hand or open_loop):
@@ -99,23 +99,22 @@ def _halves(readings: Readings) -> list[Readings]:
 def _share_held(gain: Gain, readings: Readings, brief: Brief, paired: tuple[int, ...]) -> float:
     """Of the models that fit these rows alone, at the levels that they cover."""
     assert gain.plant
-    assert brief.outputs
     zone = np.clip(np.quantile(readings.y, [0.05, 0.95], axis=0), *brief.units.of_output(gain.plant.zone))
     if not (zone[0] < zone[1]).all():
         return 0.0
     found = estimate(
-        readings, brief.units, paired, np.outer([-NEAR, NEAR], np.ones(len(paired))), 0.05, Detail()
+        readings, brief.units, paired, np.outer([-NEAR, NEAR], np.ones(zone.shape[1])), 0.05, Detail()
     )
-    return stable_share(found.plant(zone, brief.outputs), gain)
+    return stable_share(whole_plant(found, zone, readings, brief), gain)
 
 
 def _pairs(readings: Readings, brief: Brief) -> tuple[int, ...]:
     """For each input, the output that it moves most."""
-    if (m := readings.u.shape[1]) == 1:
-        return (0,)
-    zone = np.array([readings.y.min(axis=0), readings.y.max(axis=0)])
-    b = estimate(readings, brief.units, tuple(range(m)), zone, 1.0, Detail(2, ())).model.b
-    return tuple(linear_sum_assignment(np.log(np.abs(b[:, :, 0].T) + 1e-300), maximize=True)[1].tolist())
+    if (h := readings.y.shape[1]) == 1:
+        return (0,) * brief.inputs
+    zone, first = np.array([readings.y.min(axis=0), readings.y.max(axis=0)]), np.arange(brief.inputs) % h
+    b = estimate(readings, brief.units, tuple(first.tolist()), zone, 1.0, Detail(2, ())).model.b
+    return pairs(np.abs(b[:, :, 0].T))
 
 
 def compared(gain: Gain, record: Record, setpoint: Array, limits: Limits) -> Gain:
