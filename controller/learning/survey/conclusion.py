@@ -14,7 +14,6 @@ from controller.learning.survey.brief import Brief
 from controller.learning.survey.estimate import Detail, estimate
 from controller.learning.survey.free_outputs import whole_plant
 from controller.learning.survey.readings import Readings
-from controller.learning.survey.regression import Fit
 from controller.model.gain import Gain
 from controller.model.plant import Plant
 from controller.model.range_model import LoadTerm, Term
@@ -40,7 +39,7 @@ def pairs(sizes: Array) -> tuple[int, ...]:
     return tuple(paired.tolist())
 
 
-def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...], last: Fit | None = None) -> Gain:
+def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...], detail: Detail) -> Gain:
     """Raises Refusal if no gain is firm."""
     seen = np.array([readings.y.min(axis=0), readings.y.max(axis=0)])
     ends = np.array([[-0.5], [0.5]])
@@ -51,7 +50,7 @@ def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...], last: F
             "range. Check that it is in place, and then that the actuator is strong enough for that range."
         )
     assert brief.outputs
-    detail, outputs = Detail(last=last), brief.outputs
+    outputs = brief.outputs
     while True:
         found = estimate(readings, brief.units, paired, zone + ends / 5, _FADE, detail)
         if verdict(1.0, found.fit.deviation, found.repeat_error).grade != "firm":
@@ -62,7 +61,7 @@ def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...], last: F
             break
         except Refusal:
             # A mode that the data barely show may be what spoils the check. The delay then stands in for it.
-            if (detail := Detail(found.model.order - 1)).order < LEAST_FALLBACK_ORDER:
+            if (detail := Detail(found.model.order - 1, detail.terms)).order < LEAST_FALLBACK_ORDER:
                 raise
     curves = found.model.curves
     facts = {

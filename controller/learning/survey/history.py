@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from controller.core.limits import Limits
+from controller.design.levels.tuning import Goal
 from controller.design.simulator import law_of, simulate
 from controller.learning.excitation import may_be_open_loop
 from controller.learning.record import Record
@@ -16,7 +17,7 @@ from controller.learning.survey.conclusion import concluded, pairs, stable_share
 from controller.learning.survey.estimate import Detail, estimate
 from controller.learning.survey.free_outputs import whole_plant
 from controller.learning.survey.readings import Readings, cleaned, of_held
-from controller.model.gain import Gain
+from controller.model.gain import Gain, at_level
 from protocol.arrays import Array, plain
 from protocol.errors import Refusal
 
@@ -60,7 +61,7 @@ def surveyed(record: Record, brief: Brief, open_loop: bool) -> Gain:
     elif not (by_hand or open_loop):
         # Such data show the controller's inverse, and a fit would take that for the plant.
         raise Refusal(f"the inputs only answer the outputs, as under feedback at one setpoint. {_MORE_STEPS}")
-    gain = concluded(readings, brief, paired := _pairs(readings, brief))
+    gain = concluded(readings, brief, paired := _pairs(readings, brief), Detail())
     assert gain.plant
     # Under feedback a few unmeasured loads can bend a fit far beyond its own doubt, but not two fits alike.
     needed = HELD_WITH_CURVES if gain.schedule else HELD_OF_A_HALF
@@ -74,6 +75,28 @@ def surveyed(record: Record, brief: Brief, open_loop: bool) -> Gain:
         raise Refusal("the plant has more modes, or more dead times, than a survey's model can hold.")
     _, u, _ = gain.plant.rest(levels := gain.plant.checked_levels[:, gain.roles.held])
     return replace(gain, evidence=gain.evidence | plain({"static_curve": {"y": levels, "u": u}}))
+
+
+def has_one_way_spares(limits: Limits) -> bool:
+    """As a heater and a cooler are. A linear law would run them together, and stall once one is off."""
+    one_way = (limits.u_safe == limits.u_min) | (limits.u_safe == limits.u_max)
+    return len(one_way) > len(limits.roles.held) and bool(one_way.any())
+
+
+def chained(record: Record, goal: Goal, period: float, setpoint: Array) -> Gain:
+    """From a random test at one operating point: a linear model, whose spare inputs form a daisy chain.
+
+    Raises Refusal if no gain is firm.
+    """
+    assert goal.limits
+    record = _liveliest(record, held := goal.limits.roles.held, MOST_FITTED)
+    brief = Brief(goal.limits, np.quantile(record.y[:, held], [0.002, 0.998], axis=0), period, goal)
+    whole, brief = of_held(SurveyRecord(record.u, record.y, joins=record.breaks), brief)
+    readings = cleaned(whole, brief.units)
+    gain = concluded(readings, brief, _pairs(readings, brief), Detail(terms=()))
+    assert gain.plant
+    gain = replace(gain, plant=replace(gain.plant, learned_range=None))
+    return at_level(gain, gain.plant.outputs_at(setpoint))
 
 
 def _liveliest(record: Record, held: list[int], most: int) -> Record:

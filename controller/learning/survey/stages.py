@@ -75,7 +75,7 @@ def _next_stage(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage
     if progress.stage == "rest" and (stage := _rest(readings, record, brief, progress)):
         return stage
     if progress.level == len(ROUTE):
-        return concluded(readings, brief, _pairs(progress), progress.fit)
+        return concluded(readings, brief, _pairs(progress), Detail(last=progress.fit))
     return _level(readings, brief, progress)
 
 
@@ -84,7 +84,7 @@ def finish_early(record: SurveyRecord, brief: Brief, progress: Progress) -> Gain
     if not progress.level:
         raise Refusal("no level of the working range has been surveyed yet.")
     record, brief = of_held(record, brief)
-    return concluded(cleaned(record.since(progress.origin), brief.units), brief, _pairs(progress))
+    return concluded(cleaned(record.since(progress.origin), brief.units), brief, _pairs(progress), Detail())
 
 
 def _pairs(progress: Progress) -> tuple[int, ...]:

@@ -30,6 +30,7 @@ class Learn:
     last_fit: bool  # the budget is spent
     speed: float = 1.0
     stable: bool = False
+    goal: Goal | None = None  # the same for the tuner, with the rig's limits
 
 
 @dataclass(frozen=True, eq=False)

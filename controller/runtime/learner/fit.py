@@ -14,6 +14,7 @@ from controller.learning.paper import RankStatus
 from controller.learning.paper.subspace import usable_rows
 from controller.learning.survey.brief import Stage
 from controller.learning.survey.conclusion import retuned
+from controller.learning.survey.history import chained, has_one_way_spares
 from controller.learning.survey.stages import finish_early, next_stage
 from controller.model.gain import Gain
 from controller.runtime.ipc.jobs import (
@@ -94,13 +95,20 @@ def _fit_auto(job: Learn, tell: Callable[[RankStatus], None]) -> FitResult:
     confirmed = job.was_firm and len(job.record) >= LEAST_NOISY_RECORD
     settled = view.judge.memory.exact or (confirmed and excess < WORTH_EXPLORING)
     if settled or job.last_fit:
-        gain = _with_checked_integral(gain, view)
+        gain = _chained(gain, job) or _with_checked_integral(gain, view)
         return FitResult(f"learned a firm gain from {len(job.record)} samples", gain, True, excess)
     if excess < WORTH_EXPLORING:
         return FitResult("the gain is firm; confirming it on more data", None, True, excess, more)
     return FitResult(
         f"the gain is firm, and more data may take {excess:.1%} off its cost", None, True, excess, more
     )
+
+
+def _chained(linear: Gain, job: Learn) -> Gain | None:
+    if job.goal and job.goal.limits and has_one_way_spares(job.goal.limits):
+        with suppress(Refusal):
+            return chained(job.record, job.goal, job.period, linear.setpoint)
+    return None
 
 
 def _view(job: Learn | Assess) -> auto.FedBackView:

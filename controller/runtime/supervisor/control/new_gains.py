@@ -128,7 +128,9 @@ def _tuning_job(run: Run, fitting: Fitting, request: Message) -> Tune | Learn:
     job = fitting.job_for(experiment, experiment.record(), last_fit=True)
     if "speed" not in given:
         Qy, R = job.Qy if Qy is None else Qy, job.R if R is None else R
-    return replace(job, method="auto", Qy=Qy, R=R, speed=speed)
+    return replace(
+        job, method="auto", Qy=Qy, R=R, speed=speed, goal=goal_of(run.rig, run.channels, Qy, R, speed)
+    )
 
 
 @refusing_wild_numbers()

@@ -20,6 +20,7 @@ from controller.runtime.supervisor.exploring.learner_handle import LearnerHandle
 from controller.runtime.supervisor.exploring.survey import Survey
 from controller.runtime.supervisor.modes import news
 from controller.runtime.supervisor.modes.decision import Origin
+from controller.runtime.supervisor.rig_setup import goal_of
 from controller.runtime.supervisor.run import Run
 from controller.runtime.supervisor.tasks import Tasks, next_turn
 from protocol.errors import Refusal
@@ -137,6 +138,7 @@ class Fitting:
             last_fit=last_fit,
             speed=rig.file.regulation.speed if Qy is None and R is None else 1.0,
             stable=rig.file.learning.stable,
+            goal=goal_of(rig, self._run.channels, Qy, R, rig.file.regulation.speed),
         )
 
     async def accept(self) -> str:
