@@ -43,7 +43,8 @@ def test_a_cut_or_damaged_file_gives_a_true_beginning(tmp_path):
             assert run.cut_off and np.array_equal(run.y[:, 0], y[: len(run)])
             lengths.add(len(run))
     assert lengths == {0, 10, 20, 30, 40}
-    for at in range(0, opening, 97):
+    first = data.index(b"zstd") - 41  # the header's chunk: an opcode, a length, and that many bytes
+    for at in range(0, first + 9 + int.from_bytes(data[first + 1 : first + 9], "little"), 97):
         (tmp_path / "b.mcap").write_bytes(data[:at])
         with pytest.raises(BadInput, match=r"not an MCAP file|before its first message"):
             read_run(tmp_path / "b.mcap")
