@@ -9,6 +9,7 @@ NEW_INPUT_STEP = 2.0  # times the largest recent one; with no model to say what 
 FADING = 0.999  # of the largest recent steps, at each change of the reading
 LARGE_JUMP = 0.1  # of the output's span; a smaller one that lasts is believed
 MOVING = 0.1  # of the first jump: a reading that goes on by this much is following something real
+REPEAT_MEMORY, RARE_REPEATS = 50.0, 0.1  # readings; and the share of them that a lively sensor may repeat
 
 
 class Jumps:
@@ -18,7 +19,7 @@ class Jumps:
         self._span = span  # between the output's limits; inf without both
         self.low, self.high = -inf, inf
         self._last, self._least, self._most = 0.0, inf, -inf
-        self._step = self._input_step = self._missed = 0.0
+        self._step = self._input_step = self._missed = self._repeats = 0.0
         self._learning = LEARNING_CHANGES
 
     def accept(self, y: float, input_step: float) -> None:
@@ -27,6 +28,7 @@ class Jumps:
             if input_step > NEW_INPUT_STEP * self._input_step:
                 self._learning = LEARNING_CHANGES
             self._input_step = input_step
+        self._repeats += ((y == self._last) - self._repeats) / REPEAT_MEMORY
         if y != self._last and self._least <= self._most:
             step = abs(y - self._last) / (1 + self._missed)
             self._step = step if step > FADING * self._step else FADING * self._step
@@ -53,8 +55,12 @@ class Jumps:
     def is_jump(self, y: float, predicted_step: float) -> bool:
         return not self.low - 2 * abs(predicted_step) <= y <= self.high + 2 * abs(predicted_step)
 
-    def is_real(self, first: float, y: float) -> bool:
-        """Whether a jump to `first` that has lasted until `y` can be the plant's own doing."""
+    def is_real(self, first: float, y: float, varied: bool, lagless: bool) -> bool:
+        """Whether a jump to `first` that has lasted until `y`, and `varied` or not, can be the plant's doing.
+
+        A load moves a `lagless` output in one step. What is left to refuse is a lively sensor that sticks.
+        """
         jump, now = first - self._last, y - self._last
-        moving = jump * now > 0 and abs(y - first) > MOVING * abs(jump)
-        return moving or abs(now) < LARGE_JUMP * self._scale()
+        moving = abs(y - first) > MOVING * abs(jump)
+        stepped = lagless and (varied or self._repeats > RARE_REPEATS)
+        return (jump * now > 0 and (moving or stepped)) or abs(now) < LARGE_JUMP * self._scale()

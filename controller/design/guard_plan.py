@@ -15,6 +15,7 @@ LONGEST_DISTURBANCE = 200.0  # ticks: one that lasts longer is no longer passing
 _RANGES_IN_SPAN, _SPREADS_IN_SPAN = 4.0, 10.0  # stand in for the span of an output that lacks a limit
 _ONE_WAY_ROOM = 3.0  # spreads: a heater's data include its warm-up, and so spread far
 _LAG_SHARE, _LONGEST_LAG = 0.63, 1024  # of the pulse response's peak; ticks
+_AT_ONCE = 0.2  # of the whole step response, in one tick: a lag of under five
 _SLOW = 1e-3  # radians per tick
 
 
@@ -44,9 +45,9 @@ def plan_guard(
     span, holds = spans(limits, _SPREADS_IN_SPAN * loop.y_scale), gain.plant.longest_hold
     columns = (limits.y_min, limits.y_max, span, lag.astype(float), holds, sides, room, pull)
     facts = tuple(map(OutputFacts, *(column.tolist() for column in columns)))
-    model = GuardModel(
-        A, B, C, L, gain.u0, growth, gain.plant.breakaway, growth > 1 + 1 / LONGEST_DISTURBANCE
-    )
+    lagless = tuple(np.flatnonzero(pulse.max(axis=0) > _AT_ONCE * pulse.sum(axis=0)).tolist())
+    runs_away = growth > 1 + 1 / LONGEST_DISTURBANCE
+    model = GuardModel(A, B, C, L, gain.u0, growth, gain.plant.breakaway, runs_away, lagless)
     passing = LONGEST_DISTURBANCE + loop.settling()
     return GuardPlan(facts, time, time or passing, passing, model)
 

@@ -159,6 +159,10 @@ def _guard(export: Export, rig: Rig, limits: Limits) -> None:
     model_source = gain if spectral_radius(gain.G1) < 1 else None
     plan = plan_guard(model_source, limits, response_ticks(rig)) if drivers else None
     export.sizes |= {"WATCHED": len(roles.fed_back) if plan else 0, "MODELLED": bool(plan and plan.model)}
+    lagless = plan.model.lagless if plan and plan.model else ()
+    export.sizes["LAGLESS"] = bool(lagless)
+    if lagless:
+        export.tables["lagless"] = np.isin(range(gain.outputs), lagless)
     if plan is None:
         return
     tables, outputs, model, n = export.tables, range(gain.outputs), plan.model, gain.states

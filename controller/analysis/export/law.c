@@ -295,7 +295,11 @@ static int law_is_jump(const law_output *o, int j, REAL y, REAL expected, int mi
 static int law_is_real(const law_output *o, int j, REAL y)
 {
     REAL jump = o->first_bad - o->last, now = y - o->last;
-    if (jump * now > 0 && law_abs(y - o->first_bad) > MOVING * law_abs(jump)) return 1;
+    int moving = law_abs(y - o->first_bad) > MOVING * law_abs(jump);
+#if LAW_LAGLESS
+    moving |= INDEX(lagless[j]) && (o->varied || o->repeats > RARE_REPEATS);
+#endif
+    if (jump * now > 0 && moving) return 1;
     return law_abs(now) < LARGE_JUMP * law_scale(o, j);
 }
 
@@ -311,6 +315,9 @@ static void law_learn_steps(law_state *state, const REAL *y)
         law_output *o = &state->outputs[j];
         if (input_step > NEW_INPUT_STEP * o->input_step) o->changes = 0;
         o->input_step = law_max(o->input_step, input_step);
+#if LAW_LAGLESS
+        o->repeats += ((REAL)(y[j] == o->last) - o->repeats) / REPEAT_MEMORY;
+#endif
         if (state->started && y[j] != o->last) {
             o->step = law_max(law_abs(y[j] - o->last) / (REAL)(1 + state->bad_in_a_row), FADING * o->step);
             o->input_step *= FADING;
@@ -333,6 +340,9 @@ static int law_take(law_state *state, const REAL *readings, REAL *y)
         if (LAW_BAD_SAMPLES && LAW_PREDICTS && INDEX(fed_back[j]))
             expected = AT(centre[j]) + DOT(predict[j], state->eta);
         if (LAW_BAD_SAMPLES && !missed) o->first_bad = value;
+#if LAW_LAGLESS
+        o->varied = missed && (o->varied || law_abs(value - o->first_bad) > 0);
+#endif
         if (possible && !law_is_jump(o, j, value, expected, missed)) continue;
         if (LAW_BAD_SAMPLES && missed < LAW_BAD_SAMPLES) {
             y[j] = expected;
@@ -493,6 +503,9 @@ static int law_is_unconfirmed(law_watch *w, int integrates)
     REAL level = w->side * w->value, expected = w->side * w->unconfirmed, span = AT(span[j]);
     REAL error = law_abs(w->target - w->value);
     int strains = w->straining || w->start - level > LARGE_FALL * span;
+#if LAW_LAGLESS
+    strains |= INDEX(lagless[j]) && w->start - level > LARGE_JUMP * span;
+#endif
     w->believed = 0;
     w->ticks += 1;
     if (level < w->lowest) {

@@ -30,6 +30,10 @@ extern "C" {
 /* What the controller remembers of an output, a setpoint, an input with levels, and an output's guard. */
 typedef struct {
     ETALOOP_REAL last, target, first_bad, least, most, step, input_step, changes;
+#if LAW_LAGLESS
+    ETALOOP_REAL repeats;
+    int varied;
+#endif
 } law_output;
 
 typedef struct {

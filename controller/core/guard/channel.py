@@ -14,6 +14,7 @@ class Channel:
         self.drive = self._paired = drives[held.index(index) % len(drives) if self.held else 0]
         self.reading, self.target = Reading(), 0.0
         self.blind = BlindModel(plan.model, index, self.facts.lag) if plan.model else None
+        self.lagless = plan.model is not None and index in plan.model.lagless
         self.feedback = self.integrates = self.manual = self.excited = False
         self.unproven = False  # it is being learned again, and has yet to answer as the model says
 

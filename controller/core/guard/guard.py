@@ -38,6 +38,7 @@ class Guard:
         self._applied, self._load = doubles(np.zeros(len(facts))), doubles(np.zeros(len(names)))
         self._samples, self._content = 0.0, False
         self._before: Guard | None = None
+        self.lagless = plan.model.lagless if plan.model else ()
 
     def take_over_from(self, before: "Guard") -> None:
         """For a new model. The old guard knows where the plant was, so it stays until it is content."""

@@ -32,6 +32,7 @@ class GuardModel:
     growth: float  # A's spectral radius, if that is over 1; else 1
     breakaway: Array  # for each input, as much as may fail to move the plant
     runs_away: bool  # by itself, and quickly
+    lagless: tuple[int, ...] = ()  # the outputs that follow an input, and so a load, all but at once
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from math import inf
 
 from controller.core.guard.channel import Channel
 from controller.core.guard.stalled import TOO_LITTLE, Stalled
+from controller.core.jumps import LARGE_JUMP
 
 SAFE_ROOM = 0.6  # of the way to a limit: as far as the model may go unconfirmed
 SMALL = 0.05  # of the output's span: the model may always go this far, and weather may open such a gap
@@ -47,7 +48,9 @@ class Unconfirmed:
 
     def _with_target(self, c: Channel, level: float, stalled: Stalled) -> str | None:
         error, span = abs(c.target - c.reading.value), c.facts.span
-        strains = stalled.straining or self._start - level > LARGE_FALL * span
+        # The sample check lets a lagless output jump, on the condition that it must answer next.
+        fall = LARGE_JUMP if c.lagless else LARGE_FALL
+        strains = stalled.straining or self._start - level > fall * span
         if not c.drive.resting and (strains or (c.integrates and error > LASTING_ERROR * span)):
             unsafe = self._outruns(c, c.plan.response_time if strains else c.plan.patience, stalled.straining)
             return TOO_LITTLE.format(c.target) if unsafe else None

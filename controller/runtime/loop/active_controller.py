@@ -106,6 +106,10 @@ class ActiveController:
             return self._active.controller.predicted
         return self._guard.predictor.predicted if self._guard and self._guard.predictor else None
 
+    @property
+    def lagless(self) -> tuple[int, ...]:
+        return self._guard.lagless if self._guard else ()
+
     # Each tick
 
     def prepare(self, low: list[float], high: list[float]) -> bool:

@@ -115,7 +115,9 @@ class Loop:
         if y is ...:
             check.miss()
             return self._rows.u + check.stand_in(predicted), BRIDGED
-        values, bridged, fault = check.judge(u, y, predicted, armed=active is not None)
+        values, bridged, fault = check.judge(
+            u, y, predicted, active is not None, active.lagless if active else ()
+        )
         if bridged:
             check.miss()
             self._counters["bad_samples"] += 1

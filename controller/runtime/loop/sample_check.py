@@ -2,6 +2,7 @@
 
 import struct
 import sys
+from collections.abc import Sequence
 from math import isfinite
 from typing import Any, NamedTuple
 
@@ -45,6 +46,7 @@ class SampleCheck:
         # The latest good sample.
         self._last = [*limits.u_safe.tolist(), *(self.unwrapping.last if self.unwrapping else [0.0] * p)]
         self._first_bad: list[float] = []
+        self._varied: set[int] = set()  # the outputs that have changed since then
         self._bad_in_a_row = 0
         self.store = struct.Struct(f"={m + p}d").pack_into
 
@@ -89,8 +91,13 @@ class SampleCheck:
             else [predicted[j] if j in self._modelled else last[j] for j in range(self._p)]
         )
 
-    def judge(self, u: Any, y: Any, predicted: memoryview | None, armed: bool) -> Verdict:
-        """For a sample that is not usual. Raises LinkError if it is not a list of numbers at all."""
+    def judge(
+        self, u: Any, y: Any, predicted: memoryview | None, armed: bool, lagless: Sequence[int] = ()
+    ) -> Verdict:
+        """For a sample that is not usual. Raises LinkError if it is not a list of numbers at all.
+
+        The `lagless` outputs may step with a load, and have a guard to see that they still answer.
+        """
         values, m = self._numbers(u, y), self._m
         if not all(map(isfinite, values[:m])):
             return Verdict(values, fault=self._not_finite(values))
@@ -98,13 +105,14 @@ class SampleCheck:
         bad = [j for j in range(self._p) if self._is_bad(j, y[j], expected[j])]
         if not bad:
             return Verdict(values)
-        self._first_bad = self._first_bad if self._bad_in_a_row else y
+        if not self._bad_in_a_row:
+            self._first_bad, self._varied = y, set()
+        self._varied.update(j for j in range(self._p) if abs(y[j] - self._first_bad[j]) > 0)
         self._bad_in_a_row += 1
         if self._bad_in_a_row <= self._allowed:
             return Verdict(values[:m] + [expected[j] if j in bad else y[j] for j in range(self._p)], True)
-        fault = (
-            self._not_finite(values) or self._past_limit(y) or (self._lasting_jump(bad, y) if armed else None)
-        )
+        fault = self._not_finite(values) or self._past_limit(y)
+        fault = fault or (self._lasting_jump(bad, y, lagless) if armed else None)
         if fault:  # what the sensor reads once it has been mended is no jump from here
             self._jumps = {j: Jumps(self._spans[j]) for j in self._jumps}
             self._bound()
@@ -144,9 +152,9 @@ class SampleCheck:
                 return f"output {name} = {y:.6g} is past its limit {limit}. {_REMEDY}"
         return None
 
-    def _lasting_jump(self, bad: list[int], y: list[float]) -> str | None:
+    def _lasting_jump(self, bad: list[int], y: list[float], lagless: Sequence[int]) -> str | None:
         for j in bad:
-            if not self._jumps[j].is_real(self._first_bad[j], y[j]):
+            if not self._jumps[j].is_real(self._first_bad[j], y[j], j in self._varied, j in lagless):
                 return (
                     f"bad sample: output {self._names[j]} jumped from {self._last[self._m + j]:.6g} to "
                     f"{y[j]:.6g}, and has given {self._bad_in_a_row} bad readings in a row. Check the "

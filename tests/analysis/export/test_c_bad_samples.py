@@ -1,11 +1,16 @@
 """Bad readings in the exported C, beside the loop's own sample check."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from controller.design.levels.plants import LevelPlants
+from controller.design.levels.tuning import Goal, tuning_of
 from tests.analysis.export.test_c_setpoint import GAINS, PID, rig_for, with_monitor_and_load
 from tests.analysis.export.twins import Both, InC, ModelPlant, closed_loop
-from tests.support.range_models import range_gain
+from tests.core.guard.scenarios import NO_ANSWER
+from tests.support.range_models import SHAPE, plant_of, range_gain, range_model
 
 KINDS = ["scheduled", "two scheduled", "integrating", "pid"]
 IMPOSSIBLE = [np.nan, np.inf, -np.inf, 90.001]
@@ -51,6 +56,38 @@ def test_a_jump_that_lasts_is_believed_if_it_is_small_or_goes_on(kind, offsets, 
     both, plant, _ = settled(kind)
     assert [both.step(plant.read() - offset) for offset in offsets] == [None, None, cause]
     assert both.agreed and both.gap < 1e-9 and both.c.bad_samples == 2
+
+
+def first_order_gain(lag):
+    """For a plant of first order with that time constant, in ticks."""
+    model = replace(range_model(curved=False), a=np.zeros((1, 1)), b=np.full((1, 1, 1), 1 / (0.3 * lag)))
+    return replace(tuning_of(LevelPlants(plant_of(model)), Goal(), SHAPE).gain(), period=0.1, grade="firm")
+
+
+@pytest.mark.parametrize(
+    ("lag", "sensor", "expected"),
+    [
+        (1.5, lambda y, noise: y - 20 + noise, None),
+        (1.5, lambda y, noise: y + 20 + noise, None),
+        (8.0, lambda y, noise: y - 20 + noise, "reading"),
+        (1.5, lambda y, noise: 0 * y + 20, "reading"),
+        (1.5, lambda y, noise: 20 + noise, NO_ANSWER),
+    ],
+    ids=["a load", "the other way", "with a lag", "stuck", "detached"],
+)
+def test_a_step_is_believed_only_of_a_plant_with_no_lag_and_while_it_answers(lag, sensor, expected):
+    gain, random = first_order_gain(lag), np.random.default_rng(0)
+    # The safe input holds the plant still, so that it has made no large step before.
+    both, plant = Both(gain, rig_for(gain, 1e9, bad_samples=2, u_safe=gain.u0)), ModelPlant(gain, gain.y0)
+    closed_loop(both, plant, 200, sensor=lambda k, y: y + random.normal(0, 0.01, 1))
+    for _ in range(200):
+        y = plant.read()
+        plant.hold(both.u)
+        if cause := both.step(sensor(y, random.normal(0, 0.01, 1))):
+            break
+    assert cause == expected and both.agreed and both.gap < 1e-9
+    assert both.u == gain.u0 if cause else abs(sensor(y, 0) - gain.y0) < 0.1
+    assert y < 90 and both.c.bad_samples == 2
 
 
 @pytest.mark.parametrize("gain", [PID, range_gain()], ids=["pid", "scheduled"])

@@ -141,7 +141,9 @@ class InCore:
         check, y = self._check, [float(one) for one in y]
         predicted = self.tick.active.predicted if self.tick and self._gain.plant else None
         y = check.unwrapping.unwrapped(y) if check.unwrapping else y
-        sample, bridged, fault = check.judge(self.u, y, predicted, armed=True)
+        sample, bridged, fault = check.judge(
+            self.u, y, predicted, True, self._guard.lagless if self._guard else ()
+        )
         if fault:
             return self._fail("reading")
         self.bad_samples += bridged

@@ -9,13 +9,13 @@ from controller.runtime.loop.sample_check import SampleCheck
 from tests.core.test_tick import limits
 
 
-def verdicts(readings, bad_samples=2, u=lambda k: 0.0):
+def verdicts(readings, bad_samples=2, u=lambda k: 0.0, lagless=()):
     """A letter for each reading, as the loop treats it: good, bridged or a fault."""
     check, letters = SampleCheck(limits(1, 1, u=1, y=100), ["y"], bad_samples), ""
     for k, y in enumerate(map(float, readings)):
         values, bridged, fault = check.usual([u(k)], [y]), False, None
         if values is None:
-            values, bridged, fault = check.judge([u(k)], [y], None, armed=True)
+            values, bridged, fault = check.judge([u(k)], [y], None, armed=True, lagless=lagless)
         if bridged:
             assert abs(values[1]) <= 100
             check.miss()
@@ -41,6 +41,25 @@ NOISE = 0.1 * np.random.default_rng(0).normal(size=100)
 )
 def test_bad_readings_are_bridged_and_real_moves_believed(readings, expected):
     assert verdicts([*NOISE, *readings]) == "." * len(NOISE) + expected
+
+
+@pytest.mark.parametrize(
+    ("before", "readings", "expected", "with_a_lag"),
+    [
+        (NOISE, [85, 85.1, 84.9, 85], "bb..", "bbF"),
+        (NOISE, [-85, -85.1, -85, -85], "bb..", "bbF"),
+        (NOISE.repeat(2), [85, 85, 85, 85], "bb..", "bbF"),
+        (NOISE, [85, 85, 85], "bbF", "bbF"),
+        (NOISE, [85, math.nan, 85], "bbF", "bbF"),
+        (NOISE, [85, -85, -85.1], "bbF", "bbF"),
+        (NOISE, [101, 101.1, 101], "bbF", "bbF"),
+        (NOISE, [85, 85.1, 0], "bb.", "bb."),
+    ],
+    ids=["a load", "one value twice", "a slow sensor", "stuck", "broken", "wild", "past a limit", "a spike"],
+)
+def test_a_load_may_step_an_output_that_has_no_lag(before, readings, expected, with_a_lag):
+    assert verdicts([*before, *readings], lagless=(0,)) == "." * len(before) + expected
+    assert verdicts([*before, *readings[:3]]) == "." * len(before) + with_a_lag
 
 
 def test_without_bad_samples_only_the_limits_count():
