@@ -54,6 +54,10 @@ class OfflineSurvey:
         gain = pid_gain(*terms, period=rig.period, u0=np.clip(u0, *rig.bounds["u"]), y0=y0 * is_held)
         return replace(gain, roles=self.limits.roles)
 
+    @property
+    def next_input(self):
+        return np.array(self._tick.u)
+
     def run(self, ticks):
         tick, m = self._tick, self.rig.channels
         for _ in range(ticks):

@@ -12,6 +12,7 @@ from protocol.arrays import Array
 LONGEST_INTERVAL = 100  # samples
 FEWEST_GAPS = 6  # between changes
 FEWEST_STEPS = 4  # from which to tell a sensor's resolution
+SHORTEST_TREAD = 3  # samples between changes, as a rule
 CHANCE = 1e-5  # that changes at random would keep the rhythm
 IN_STEP = 0.9  # the share of an output's changes that must keep the rhythm
 LARGE_STEP = 1.5  # times the smallest
@@ -26,6 +27,17 @@ def resolution(y: Array) -> float:
         return 0.0
     multiples = steps / steps.min()
     return float(steps.min()) if np.median(np.abs(multiples - np.round(multiples))) < 0.01 else 0.0
+
+
+def stair(y: Array) -> float:
+    """The height of the stairs in a reading that mostly rests, or 0.
+
+    Such are a coarse sensor's, and those of one that reports only once it has moved by some threshold.
+    """
+    steps = np.abs(np.diff(y))
+    changes = np.flatnonzero(steps)
+    rests = len(changes) >= FEWEST_STEPS and np.median(np.diff(changes)) >= SHORTEST_TREAD
+    return float(np.quantile(steps[changes], 0.75)) if rests else 0.0
 
 
 def without_glitches(y: Array) -> Array:

@@ -14,6 +14,7 @@ from controller.learning.survey.brief import Brief
 from controller.learning.survey.estimate import Detail, estimate
 from controller.learning.survey.free_outputs import whole_plant
 from controller.learning.survey.readings import Readings
+from controller.learning.survey.signs_of_life import follow_the_inputs
 from controller.model.gain import Gain
 from controller.model.plant import Plant
 from controller.model.range_model import LoadTerm, Term
@@ -48,6 +49,11 @@ def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...], detail:
         raise Unanswered(
             f"{brief.sensor_name(np.flatnonzero(zone[1] - zone[0] < SEEN))} hardly got into the working "
             "range. Check that it is in place, and then that the actuator is strong enough for that range."
+        )
+    if not follow_the_inputs(readings):
+        raise Refusal(
+            "a reading moves in steps that do not follow the inputs. Check that its sensor is in place. "
+            "If it is, have it report smaller changes, or set a larger excitation.amplitude."
         )
     assert brief.outputs
     outputs = brief.outputs

@@ -62,7 +62,8 @@ def estimate(
         fit = None
     if fit is None or fit.information is None or not np.isfinite(fit.parameters).all():
         raise Refusal("no model fits the record. Check that the sensors follow the plant, then learn again.")
-    sensors = Sensors(_noise(fit), readings.resolution, readings.interval)
+    noise = np.sqrt(np.maximum(_noise(fit) ** 2 - readings.stair_blur**2, (readings.stair_blur / 3) ** 2))
+    sensors = Sensors(noise, readings.resolution, readings.interval)
     parts = (fit.delay, fit.order, fit.rows, fit.free, fit.information)
     repeat_error = [huber_size(steps, data.weight[1:], OUTLIER) for steps in np.diff(course.T)]
     return Estimate(fitted_model(units, fit.curves, sensors, *parts), fit, np.array(repeat_error))

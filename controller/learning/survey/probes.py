@@ -111,14 +111,17 @@ def next_probe(readings: Readings, record: SurveyRecord, brief: Brief, progress:
 def _push_again(readings: Readings, record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | None:
     """With what is left of the dose. None if the push has been answered."""
     y, i, as_read = readings.y, len(progress.answers), brief.units.of_output(record.y)
+    # A dead sensor picks up crosstalk too, so the move must show both with that and without.
+    both = np.array([as_read, as_read - readings.u @ readings.crosstalk])
     left = len(_pushes(brief, progress)) + PATIENCE - progress.pushed
     drifts = not (brief.held and left > 0)  # a reading that follows a start gain is alive too
-    moved = has_moved(as_read[max(progress.probe_began - LISTENING, 0) :], readings.beat, drifts)
+    since = max(progress.probe_began - LISTENING, 0)
+    moved = np.all([has_moved(one[since:], readings.beat, drifts) for one in both], axis=0)
     if moved.any():
         if i + 1 < brief.inputs:
             return None
         # A neighbour's sensor may answer for one that is dead, so in the end each must have moved.
-        moved |= has_moved(as_read, readings.beat)
+        moved |= np.all([has_moved(one, readings.beat) for one in both], axis=0)
         moved[[answer.output for answer in progress.answers]] = True
         if moved.all():
             return None

@@ -7,6 +7,8 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from controller.learning.cleaning import clean
+from controller.learning.cleaning.crosstalk import crosstalk
+from controller.learning.cleaning.sensors import stair
 from controller.learning.left_out import AllOutputs
 from controller.learning.record import Record
 from controller.learning.survey.brief import Brief, SurveyRecord
@@ -14,6 +16,7 @@ from controller.model.range_model import Units
 from protocol.arrays import Array
 
 LEAST_NOISE = 1e-4  # of the span: no model is trusted further, and an exact fit would be ill-conditioned
+STAIR_BLUR = 0.3  # of a stair's height: about the error of rounding to it
 AFTER_JUMP = 40  # rows in which the predictor finds its feet again
 _BLUR_SEED = 918_273_645  # not one that a simulated sensor's noise is likely to share
 JUMP, _NEARBY = 3.0, 10  # times the largest step in so many rows before a gap; a smaller one is a lost row
@@ -25,9 +28,12 @@ class Readings(NamedTuple):
     u: Array
     y: Array
     course: Array  # y without its jumps across gaps
+    bare: Array  # y with its stairs, and with no blur
     trusted: np.ndarray  # False for a row whose reading was made up, and just after a gap
     resolution: Array
     interval: Array  # ticks from one new reading to the next
+    stair_blur: Array  # the noise that was added to hide its stairs, and is not the sensor's own
+    crosstalk: Array  # m x outputs: how each input moves the readings of its own row
     spikes: int
     loads: Array  # in their spreads
     whole: Array  # all the outputs, as they were read
@@ -38,7 +44,7 @@ class Readings(NamedTuple):
         return int(self.interval.max())
 
     def within(self, rows: slice) -> "Readings":
-        parts = ("u", "y", "course", "trusted", "loads", "whole")
+        parts = ("u", "y", "course", "bare", "trusted", "loads", "whole")
         return self._replace(**{name: getattr(self, name)[rows] for name in parts})
 
 
@@ -51,27 +57,38 @@ def of_held(record: SurveyRecord, brief: Brief) -> tuple[SurveyRecord, Brief]:
     return record, replace(brief, limits=brief.limits.of_held, outputs=outputs, whole=brief.limits)
 
 
-def cleaned(record: SurveyRecord, units: Units) -> Readings:
+def cleaned(record: SurveyRecord, units: Units, live: bool = False) -> Readings:
+    """In a `live` record each input was chosen before its row's reading, so crosstalk can be told."""
     u, y, known = units.of_input(record.u), units.of_output(record.y), np.isfinite(record.y)
     # A lost reading repeats the one before, so that it keeps the sensor's beat.
     latest = np.maximum.accumulate(np.where(known, np.arange(len(y))[:, None], known.argmax(axis=0)))
-    found = clean(Record(u, np.take_along_axis(y, latest, axis=0), record.joins))
+    y = np.take_along_axis(y, latest, axis=0)
+    found = clean(Record(u, y, record.joins))
+    D = np.zeros((u.shape[1], y.shape[1]))
+    if live:  # true spikes hide crosstalk, and a short burst of it passes for a spike
+        D = crosstalk(Record(u, y, record.joins))
+        D = np.where(D.any(axis=0), D, crosstalk(found.record) if found.spikes else 0.0)
+    if D.any():
+        later = y - np.diff(u, axis=0, prepend=u[:1]) @ D
+        found = replace(clean(Record(u, later, record.joins)), resolution=found.resolution)
     trusted = np.asarray((known & ~found.wild).all(axis=1))
+    # On bare stairs nothing predicts better than repeating, and the fit would take each step for an outlier.
+    stair_blur = STAIR_BLUR * np.array([stair(column) for column in found.record.y.T])
     columns, random = [], np.random.default_rng(_BLUR_SEED)
-    for column, interval in zip(np.where(known, found.record.y, np.nan).T, found.intervals, strict=True):
+    for j, column in enumerate(np.where(known, found.record.y, np.nan).T):
         # A smooth line through a slow sensor's steps lags as much as they do, but would seem free of noise.
-        smooth = uniform_filter1d(filled(column), interval, mode="nearest")
+        smooth = uniform_filter1d(filled(column), found.intervals[j], mode="nearest")
         blur = max(LEAST_NOISE, float(np.median(np.abs(filled(column) - smooth))))
-        columns.append(smooth + blur * random.standard_normal(len(y)))
+        columns.append(smooth + np.hypot(blur, stair_blur[j]) * random.standard_normal(len(y)))
     y = np.column_stack(columns)
     steps = np.diff(y, axis=0, prepend=y[:1])
     for row in record.joins:
         jumps = (np.abs(steps[row]) > JUMP * np.abs(steps[max(row - _NEARBY, 0) : row]).max(axis=0)).any()
         trusted[row : row + (AFTER_JUMP if jumps else 1)], steps[row] = False, steps[row] * (not jumps)
     loads = np.zeros((len(y), 0)) if record.loads is None else record.loads
-    intervals = np.array(found.intervals, dtype=float)
+    sensors = found.resolution, np.array(found.intervals, dtype=float), stair_blur, D
     others = loads, record.y if record.whole is None else record.whole
-    return Readings(u, y, steps.cumsum(axis=0), trusted, found.resolution, intervals, found.spikes, *others)
+    return Readings(u, y, steps.cumsum(axis=0), found.record.y, trusted, *sensors, found.spikes, *others)
 
 
 def filled(y: Array) -> Array:

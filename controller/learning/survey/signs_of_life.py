@@ -4,7 +4,11 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.signal import detrend
 
-from controller.learning.survey.readings import filled
+from controller.learning.record import Record
+from controller.learning.regression import Terms, find_delays, regress
+from controller.learning.response import SLOW_LAGS, responds
+from controller.learning.samples import Scaling
+from controller.learning.survey.readings import Readings, filled
 from protocol.arrays import Array
 
 NOISE_MARGIN = 8.0  # standard deviations: the least that counts as an answer
@@ -13,6 +17,7 @@ CLEAR_MOVE, FAINT_MOVE = 0.04, 0.001  # of the working range
 _AVERAGED = 8  # ticks
 _WANDER_LAG, _WANDER_DOUBT = 16, 3.0  # ticks; and a factor, since a probe gives few samples of slow noise
 _FEWEST_LAGS = 8
+_WINDOW = 12  # lags, after any dead time
 
 
 def has_moved(y: Array, beat: int, drifts: bool = True) -> np.ndarray:
@@ -21,6 +26,17 @@ def has_moved(y: Array, beat: int, drifts: bool = True) -> np.ndarray:
     If it `drifts`, as a sensor may that lies on a table, a straight line is no move.
     """
     return np.array([_has_moved(column, beat, drifts) for column in y.T])
+
+
+def follow_the_inputs(readings: Readings) -> bool:
+    """Whether they help to foretell each reading in stairs. Once it is blurred, any model beats repeating."""
+    m, poles = readings.u.shape[1], tuple(np.exp(-1 / np.array(SLOW_LAGS)))
+    for j in np.flatnonzero((readings.stair_blur > 0) & (readings.interval == 1)):
+        scaled = Scaling.of(record := Record(readings.u, readings.bare[:, [j]])).scale(record)
+        terms = Terms.window([_WINDOW + max(find_delays(scaled))] * (m + 1), poles)
+        if not responds(regress(scaled, terms, readings.trusted), range(m)):
+            return False
+    return True
 
 
 def _has_moved(y: Array, beat: int, drifts: bool) -> bool:

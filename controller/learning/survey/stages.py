@@ -68,7 +68,7 @@ def _next_stage(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage
     if progress.stage == "listen" and (stage := probes.wait(record, brief, progress)):
         return stage
     record = record.since(progress.origin)  # without the wait
-    readings = cleaned(record, brief.units)
+    readings = cleaned(record, brief.units, live=True)
     if progress.stage != "level" and (stage := probes.next_probe(readings, record, brief, progress)):
         return stage
     progress = _after_level(readings, record, brief, progress)
@@ -84,7 +84,8 @@ def finish_early(record: SurveyRecord, brief: Brief, progress: Progress) -> Gain
     if not progress.level:
         raise Refusal("no level of the working range has been surveyed yet.")
     record, brief = of_held(record, brief)
-    return concluded(cleaned(record.since(progress.origin), brief.units), brief, _pairs(progress), Detail())
+    readings = cleaned(record.since(progress.origin), brief.units, live=True)
+    return concluded(readings, brief, _pairs(progress), Detail())
 
 
 def _pairs(progress: Progress) -> tuple[int, ...]:
