@@ -51,10 +51,12 @@ class Tick:
     @property
     def holding(self) -> int:
         """As `Governor.holding`, but 0 while the inputs' own limits are what holds the rig back."""
-        if self.governor is None or not self.governor.holding:
-            return 0
-        free = any(low < u < high for low, u, high in zip(self.low, self.u, self.high, strict=True))
-        return self.governor.holding * free
+        holding, i = 0 if self.governor is None else self.governor.holding, len(self.u)
+        while holding and i:
+            i -= 1
+            if self.low[i] < self.u[i] < self.high[i]:
+                return holding
+        return 0
 
     def step(self) -> bool:
         """Advance η by `sample`, and work out `u`. False if the law has left the finite numbers."""

@@ -237,6 +237,6 @@ def test_riding_a_limit_allocates_nothing(scheduled):
     held = [0.0]
 
     def count():
-        held[0] += tick.governor.holding != 0
+        held[0] += tick.holding != 0
 
     assert peak_while_ticking(tick, rows, count) == 0 and held[0] > 100
