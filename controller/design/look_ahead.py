@@ -91,7 +91,8 @@ def looking_ahead(gain: Gain, route: Route, start: Array, limits: Limits) -> Rou
 
 def _excerpts(knots: Array, bends: Array, length: int) -> tuple[Array, Array]:
     """(ticks x excerpts, the tick until which each waits at rest), around the sharpest corners."""
-    begins, pad = [], length // 5
+    begins: list[float] = []
+    pad = length // 5
     while bends.any() and len(begins) < _EXCERPTS and knots[-1] > length:
         begins.append(max(knots[bends.argmax()] - 2 * pad, 0))
         bends = np.where(np.abs(knots - begins[-1] - length / 2) < length / 2 + pad, 0.0, bends)

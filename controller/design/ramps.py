@@ -117,6 +117,7 @@ def _pass_on(u: Array, y: Array, tables: Tables, limits: Limits) -> None:
     """Take off each input's excess as much as the spare inputs can do in its place."""
     within = np.clip(u, limits.u_min, limits.u_max)
     for chain in tables.chains:
+        assert tables.worth is not None
         worth = tables.worth * tables.strength_at(y)
         asked, given, *ends = (
             (worth * tables.effort(inputs))[:, chain] for inputs in (u, within, limits.u_min, limits.u_max)
