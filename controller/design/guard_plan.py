@@ -1,5 +1,8 @@
 """Working out what the Guard needs: from the rig file, and from a model where there is one."""
 
+from dataclasses import replace
+from itertools import accumulate, chain
+
 import numpy as np
 
 from controller.core.guard.drive import Drive
@@ -16,6 +19,8 @@ _RANGES_IN_SPAN, _SPREADS_IN_SPAN = 4.0, 10.0  # stand in for the span of an out
 _ONE_WAY_ROOM = 3.0  # spreads: a heater's data include its warm-up, and so spread far
 _LAG_SHARE, _LONGEST_LAG = 0.63, 1024  # of the pulse response's peak; ticks
 _AT_ONCE = 0.2  # of the whole step response, in one tick: a lag of under five
+_PAST_KEEP = 0.1  # of its span: stands in for the limit of a free output that is only kept
+_MARGINAL = 1 + 1e-6  # a spectral radius that is 1 but for rounding
 _SLOW = 1e-3  # radians per tick
 
 
@@ -31,7 +36,10 @@ def plan_guard(
         return None
     if gain is None or gain.plant is None:
         rows = np.column_stack([limits.y_min, limits.y_max, spans(limits)]).tolist()
-        return GuardPlan(tuple(OutputFacts(*row) for row in rows), time, time, dose=dose)
+        facts = tuple(
+            OutputFacts(*row, team=team) for row, team in zip(rows, teams(None, limits), strict=True)
+        )
+        return GuardPlan(facts, time, time, dose=dose)
     loop, (A, B, C, L) = nominal_loop(gain), plant_model(gain)
     growth, pulse = max(spectral_radius(A), 1.0), loop.pulse_response(_LONGEST_LAG)
     lag = (pulse >= _LAG_SHARE * pulse.max(axis=0)).argmax(axis=0)
@@ -43,21 +51,51 @@ def plan_guard(
     sides = np.where((pushes == pushes[:, :1]).all(axis=1), -pushes[:, 0], 0.0)
     room = _by_range(limits, 1.0, np.where(sides, _ONE_WAY_ROOM, _SPREADS_IN_SPAN) * loop.y_scale)
     span, holds = spans(limits, _SPREADS_IN_SPAN * loop.y_scale), gain.plant.longest_hold
-    columns = (limits.y_min, limits.y_max, span, lag.astype(float), holds, sides, room, pull)
-    facts = tuple(map(OutputFacts, *(column.tolist() for column in columns)))
     lagless = tuple(np.flatnonzero(pulse.max(axis=0) > _AT_ONCE * pulse.sum(axis=0)).tolist())
-    runs_away = growth > 1 + 1 / LONGEST_DISTURBANCE
-    model = GuardModel(A, B, C, L, gain.u0, growth, gain.plant.breakaway, runs_away, lagless)
+    runs_away, is_free = growth > 1 + 1 / LONGEST_DISTURBANCE, np.equal(limits.roles.names, "free")
+    model = GuardModel(A, B, C, L, gain.u0, gain.y0, growth, gain.plant.breakaway, runs_away, lagless)
+    faults, kept = np.array([limits.y_min, limits.y_max]), np.array([limits.keep_min, limits.keep_max])
+    bounds = np.where(np.isinf(faults) & is_free, kept + np.outer([-1, 1], _PAST_KEEP * span), faults)
+    checked = is_free & np.isfinite(bounds).any(axis=0) & C.any(axis=1)
+    for j in np.flatnonzero(checked):
+        checked[j] = spectral_radius(step := A - model.without(j) @ C) <= _MARGINAL
+        if checked[j]:
+            pull[j] = _step_peak(step, B, C[j]) * (limits.u_max - limits.u_min)
+    columns = (*bounds, span, lag.astype(float), holds, sides, room, pull)
+    facts = tuple(map(OutputFacts, *(one.tolist() for one in columns), teams(gain, limits), checked.tolist()))
     passing = LONGEST_DISTURBANCE + loop.settling()
-    return GuardPlan(facts, time, time or passing, passing, model)
+    return GuardPlan(facts, time, time or passing, passing, model, in_turn=bool(gain.plant.tables.chains))
+
+
+def _step_peak(A: Array, B: Array, row: Array) -> Array:
+    """For each input, with its sign."""
+    steps = np.cumsum(list(accumulate([A] * int(LONGEST_DISTURBANCE), np.matmul, initial=row)), axis=0) @ B
+    return np.asarray(np.take_along_axis(steps, np.abs(steps).argmax(axis=0)[None], axis=0)[0])
+
+
+def teams(gain: Gain | None, limits: Limits) -> list[list[int]]:
+    """For each output, the inputs that share it. Empty if none is spare, or nothing says whose it is."""
+    inputs, roles = list(range(len(limits.u_min))), limits.roles
+    if gain and gain.plant and gain.plant.tables.chains:
+        paired = gain.plant.tables.paired
+        return [[i for i in inputs if paired[i] == j] or inputs for j in range(gain.outputs)]
+    return [inputs if len(inputs) > 1 == len(roles.held) else []] * len(roles.names)
 
 
 def at_its_middle(gain: Gain) -> Gain:
     """The model to guard by. A scheduled gain may have been saved at one end of its range."""
-    y = gain.y0.copy()
-    if gain.learned_range is not None:
-        y[gain.roles.held] = gain.learned_range.mean(axis=0)
-    return at_level(gain, y)
+    if gain.plant is None or gain.schedule is None or gain.learned_range is None:
+        return gain
+    tables, m = gain.schedule.tables, gain.inputs
+    gain = at_level(gain, gain.plant.outputs_at(gain.learned_range.mean(axis=0)))
+    # An input of a chain rests at one end of its curve, where a dead band would hide what it can do.
+    mean_slope, chained = (
+        np.ptp(tables.efforts, axis=0) / np.ptp(tables.inputs, axis=0),
+        list(chain(*tables.chains)),
+    )
+    scale = np.ones(gain.G2.shape[1])
+    scale[chained] = (mean_slope / tables.slopes(gain.y0).effort)[chained]
+    return replace(gain, G2=gain.G2 * scale, K=gain.K / scale[:m, None])
 
 
 def spans(limits: Limits, by_the_data: Array | float = np.inf) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from controller.core.limits import Limits
 from controller.core.monitor.plan import MonitorPlan, OutputPlan
-from controller.design.guard_plan import main_inputs, spans
+from controller.design.guard_plan import main_inputs, spans, teams
 from controller.design.integral import has_integral_action
 from controller.design.nominal import nominal_loop
 from controller.model.gain import Gain
@@ -28,6 +28,12 @@ def plan_monitor(gain: Gain, limits: Limits) -> MonitorPlan | None:
             response = np.vstack([update, loop.y_scale[:, None] * loop.C @ update])
         sizes = np.array([_SIGMAS * noise, _SIGMAS * wander, np.ones(gain.outputs)]) * loop.y_scale
         settling = loop.settling()
-    rows = np.vstack([limits.y_min, limits.y_max, spans(limits), sizes]).T.tolist()
-    outputs = tuple(OutputPlan(drivers[j] if drivers else 0, *row) for j, row in enumerate(rows))
-    return MonitorPlan(outputs, has_integral_action(gain), settling, response)
+    is_held, kept = np.equal(limits.roles.names, "held"), np.array([limits.keep_min, limits.keep_max])
+    kept = np.where(is_held | np.isinf(kept), np.nan, kept)
+    rows = np.vstack([limits.y_min, limits.y_max, spans(limits), kept, sizes]).T.tolist()
+    outputs = []
+    for j, team in enumerate(teams(gain, limits)):
+        main = drivers[j] if drivers else 0
+        outputs.append(OutputPlan(sorted(team, key=main.__ne__) or [main], bool(is_held[j]), *rows[j]))
+    in_turn = bool(gain.plant and gain.plant.tables.chains)
+    return MonitorPlan(tuple(outputs), has_integral_action(gain), settling, response, in_turn)

@@ -21,12 +21,13 @@ class Outcome(NamedTuple):
 
 def file_of(sim, relay=0, regulation=None, **limits):
     """`relay` is the ticks for which one must keep its level."""
-    ones, (low, high) = np.ones(sim.channels), sim.u_limits
-    limits |= {"u_min": low * ones, "u_max": high * ones, "u_safe": 0 * ones}
-    limits |= {"y_min": sim.y_limits.low * ones, "y_max": sim.y_limits.high * ones}
+    bounds = sim.bounds
+    limits |= {f"{stem}_{end}": bounds[stem][row] for stem in "uy" for row, end in enumerate(("min", "max"))}
+    limits["u_safe"] = np.zeros(sim.channels)
     if relay:
-        limits |= {"u_resolution": high * ones, "u_hold": relay * sim.period}
-    return rig_file(sim.period, regulation, **limits)
+        limits |= {"u_resolution": bounds["u"][1], "u_hold": relay * sim.period}
+    kept = dict(zip(("keep_min", "keep_max"), bounds.get("keep", ()), strict=False))
+    return rig_file(sim.period, kept | (regulation or {}), {"roles": sim.roles or None}, **limits)
 
 
 def run(law, sim, failure=None, at=0, seed=1, lose_every=0):

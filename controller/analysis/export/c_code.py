@@ -8,15 +8,16 @@ from importlib.resources import files
 import numpy as np
 
 from controller.analysis.export.c_tables import Export, export_of
-from controller.core import jumps, stepped
-from controller.core.guard import drive, frozen, guard, reading, stalled, unconfirmed
+from controller.core import governor, jumps, stepped
+from controller.core.guard import contradicted, drive, frozen, guard, reading, stalled, unconfirmed
 from controller.design import ramps
 from controller.model.gain import Gain
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
 from protocol.arrays import Array
 from protocol.rig import Rig
 
-_WITH_THRESHOLDS = (jumps, stepped, ramps, drive, reading, frozen, stalled, unconfirmed, guard)
+_OF_THE_GUARD = (drive, reading, frozen, stalled, unconfirmed, contradicted, guard)
+_WITH_THRESHOLDS = (jumps, stepped, ramps, governor, *_OF_THE_GUARD)
 _HEADER, _CODE = files(__package__) / "law.h", files(__package__) / "law.c"
 
 
@@ -59,7 +60,8 @@ def tables_of(export: Export) -> str:
     lines = [f"#define {name} ((REAL){_number(value)})" for name, value in macros]
     for name, array in export.tables.items():
         shape = "".join(f"[{size}]" for size in np.shape(array))
-        lines.append(f"TABLE law_{name}{shape} = {_braced(np.array(array, float))};")
+        table = f"TABLE law_{name}{shape} = {_braced(np.array(array, float))};"
+        lines.append(f"#if LAW_GOVERNED\n{table}\n#endif" if name in export.governing else table)
     return "\n".join(lines) + "\n"
 
 

@@ -8,9 +8,11 @@ import numpy as np
 from scipy.linalg import schur
 
 from controller.core.controller import equations
+from controller.core.guard.channel import Channel
 from controller.core.guard.drive import Drive
 from controller.core.limits import Limits
 from controller.design.closed_loop import has_feedback, loop_matrix, plant_model
+from controller.design.governor import plan_governor
 from controller.design.guard_plan import at_its_middle, main_inputs, plan_guard
 from controller.design.ramps import lead_for, ramp_responses
 from controller.design.setpoint import state_at_rest, tracking, with_integral_action
@@ -37,6 +39,8 @@ class Export:
     sizes: dict[str, float]  # which also say what parts are compiled
     tables: dict[str, Any] = field(default_factory=dict)
     constants: dict[str, float] = field(default_factory=dict)
+    governing: list[str] = field(default_factory=list)  # the tables that only the governor reads
+    to_eta: Array = field(default_factory=lambda: np.zeros(0))  # from the code's coordinates to the form's
 
 
 def export_of(gain: Gain, rig: Rig, warn: Callable[[str], None]) -> Export:
@@ -52,7 +56,7 @@ def export_of(gain: Gain, rig: Rig, warn: Callable[[str], None]) -> Export:
     sizes = {"STATES": gain.states, "INPUTS": gain.inputs, "OUTPUTS": gain.outputs, "SETPOINTS": held * holds}
     sizes |= {"HELD": held, "ADDED": form.states - gain.states}
     export = Export(gain, form, {"PERIOD": float(gain.period or rig.period), **sizes})
-    for add in (_channels, _reference, _law, _guard):
+    for add in (_channels, _reference, _law, _governor, _guard):
         add(export, rig, limits)
     if not _survives_single_precision(export):
         warn("this gain needs double precision, which an AVR or ETALOOP_REAL=float does not have")
@@ -106,14 +110,21 @@ def _law(export: Export, rig: Rig, limits: Limits) -> None:
     update = (update - np.eye(*update.shape))[:, np.r_[eta, r, signals]]
     blocks = readout[2 * p :, np.r_[eta, r]].reshape(m, -1, n + held)
     export.sizes |= {"SCHEDULED": bool(schedule), "PREDICTS": bool(form.plant)}
+    export.sizes["CHAINED"] = bool(schedule and schedule.tables.chains)
     if schedule:
         curves, rest, to_eta, from_eta = schedule.tables, schedule.rest, np.eye(n), np.eye(n)
-        by_steady = (np.eye(m) + schedule.K @ rest[:, -m:]).transpose(1, 0, 2)
+        by_steady = (np.eye(m, rest.shape[1] - p) + schedule.K @ rest[:, p:]).transpose(1, 0, 2)
         tables |= {name: getattr(curves, name).T for name in ("inputs", "efforts", "holding", "strength")}
         tables |= {name: getattr(curves, name) for name in ("paired", "coupling", "centre")}
         tables |= {"levels": curves.levels[:, curves.paired].T, "u0": np.zeros(m), "load": blocks[:, -1]}
         tables["acting"] = np.arange(m) + (n - m if schedule.delay else n + held)
         blocks = np.concatenate([blocks[:, :-1], by_steady], axis=2)
+        if curves.chains:
+            link, first = np.zeros((m, m)), np.arange(m)
+            for chain in curves.chains:
+                link[np.ix_(chain, chain)], first[chain] = 1 + np.tri(len(chain), k=-1), chain[0]
+            tables |= {"link": link, "first": first, "worth": curves.worth}
+            tables["effort_ends"] = curves.efforts[[0, -1]].T
     else:
         update[:, : n + held] += form.G2[:, :m] @ blocks[:, 0]  # the signal is u − demand
         to_eta, from_eta = _integrators_apart(form, limits)
@@ -127,6 +138,29 @@ def _law(export: Export, rig: Rig, limits: Limits) -> None:
     update[:, :n], blocks[..., :n] = update[:, :n] @ to_eta, blocks[..., :n] @ to_eta
     tables |= {"update": from_eta @ update, "rest": from_eta @ rest, "readout": blocks}
     tables |= {"predict": readout[:p, :n] @ to_eta, "y0": form.y0}
+    export.to_eta = to_eta
+
+
+def _governor(export: Export, rig: Rig, limits: Limits) -> None:
+    form, held = export.form, limits.of_held
+    plan = plan_governor(form, limits) if export.sizes["SETPOINTS"] else None
+    keep, written = np.array([held.keep_min, held.keep_max]).T, np.array(limits.keep_written)
+    allowed = np.where(written, keep, [-np.inf, np.inf])
+    export.tables |= {"allowed": allowed} if export.sizes["SETPOINTS"] else {}
+    asked = np.isfinite(allowed).any() or (plan and set(plan.outputs) - set(plan.held))
+    export.sizes |= {"KEEPS": plan is not None, "KEEP_ASKED": bool(asked)}
+    if plan is None:
+        return
+    levels = slice(None if form.schedule else 1)
+    rows = plan.rows[levels].copy()
+    rows[..., : form.states] = rows[..., : form.states] @ export.to_eta
+    tables = {"rows": rows, "firm": plan.firm[levels], "keep": plan.keep.T, "room": plan.room}
+    tables |= {"kept": np.array(plan.outputs), "rates": plan.rates}
+    tables["kept_setpoint"] = np.array([plan.held.index(j) if j in plan.held else -1 for j in plan.outputs])
+    tables["yields_to"] = np.where(np.isnan(plan.yields_to.T), [np.inf, -np.inf], plan.yields_to.T)
+    if form.schedule:
+        tables["kept_levels"] = plan.levels.T
+    export.tables, export.governing = export.tables | tables, list(tables)
 
 
 def _integrators_apart(form: Gain, limits: Limits) -> tuple[Array, Array]:
@@ -163,21 +197,27 @@ def _guard(export: Export, rig: Rig, limits: Limits) -> None:
     export.sizes["LAGLESS"] = bool(lagless)
     if lagless:
         export.tables["lagless"] = np.isin(range(gain.outputs), lagless)
-    if plan is None:
+    export.sizes["CROSS_CHECKS"] = bool(plan and any(output.cross_checked for output in plan.outputs))
+    if plan is None or drivers is None:
         return
     tables, outputs, model, n = export.tables, range(gain.outputs), plan.model, gain.states
     export.constants |= {"RESPONSE_TIME": plan.response_time, "PATIENCE": plan.patience}
-    facts = ("longest_hold", "safe_side", *(("span", "open_room", "lag") if model else ()))
-    tables |= {name: [getattr(output, name) for output in plan.outputs] for name in facts}
-    tables |= {"watched": roles.fed_back, "driver": drivers, "is_held": np.isin(outputs, roles.held)}
+    export.constants |= {"PASSING": plan.passing, "IN_TURN": plan.in_turn}
+    modelled = ("safe_side", "low", "high", "span", "open_room", "lag", "cross_checked") if model else ()
+    tables |= {name: [getattr(one, name) for one in plan.outputs] for name in ("longest_hold", *modelled)}
+    tables |= {"watched": roles.fed_back, "is_held": np.isin(outputs, roles.held)}
+    tables["team"] = [np.isin(range(gain.inputs), plan.outputs[j].team or drivers[j]) for j in outputs]
     breakaway = model.breakaway if model else 0 * limits.u_min
-    drives = map(Drive, limits.u_min, limits.u_max, limits.u_safe, breakaway)
+    drives = list(map(Drive, limits.u_min, limits.u_max, limits.u_safe, breakaway))
     tables["friction"] = [drive.friction * drive.reversible for drive in drives]
+    tables["may_be_far"] = [Channel(plan, j, roles.held, drives).may_be_far for j in outputs]
     if model:
         tables |= {"by_state": model.A - np.eye(n), "by_input": model.B, "by_innovation": model.L}
         tables |= {"to_output": model.C, "model_u0": gain.u0, "model_y0": gain.y0}
         tables |= {"model_rest": state_at_rest(gain), "is_load": np.isin(outputs, roles.loads)}
         export.constants["TAMED"] = 1 - 1 / model.growth
+    if export.sizes["CROSS_CHECKS"]:
+        tables["pull"] = [one.pull / (limits.u_max - limits.u_min) for one in plan.outputs]
     if model and export.sizes["GOES_ROUND"]:
         offset = np.linalg.solve(np.eye(n) - gain.G1, model.L)
         tables |= {"model_offset": offset, "unexplained": np.eye(gain.outputs) - model.C @ offset}

@@ -70,13 +70,13 @@ static REAL law_floor(REAL value)
     return whole > value ? whole - 1 : whole;
 }
 
-#if LAW_SCHEDULED || LAW_RAMPS
 /* A share of the way from one of a table's points to the next. Beyond its ends, below 0 or above 1. */
 typedef struct {
     int point;
     REAL share;
 } law_place;
 
+#if LAW_SCHEDULED || LAW_RAMPS
 static law_place law_find(const REAL *points, int count, REAL x)
 {
     law_place at = {0, 0};
@@ -120,13 +120,19 @@ static int law_fail(law_state *state, int cause, int culprit)
     return state->fault = 1;
 }
 
+/* Input i as it stands, or the mean that its levels stand for. */
+static REAL law_sent(const law_state *state, int i)
+{
+#if LAW_STEPPED
+    if (AT(u_resolution[i]) > 0) return state->actuators[i].mean;
+#endif
+    return state->u[i];
+}
+
 /* The demand on input i, within its rate limit and then its limits. */
 static REAL law_limited(const law_state *state, int i)
 {
-    REAL last = state->u[i], step = AT(u_step[i]);
-#if LAW_STEPPED
-    if (AT(u_resolution[i]) > 0) last = state->actuators[i].mean;
-#endif
+    REAL last = law_sent(state, i), step = AT(u_step[i]);
     return law_clamp(law_clamp(state->demand[i], last - step, last + step), AT(u_min[i]), AT(u_max[i]));
 }
 
@@ -202,6 +208,46 @@ static REAL law_holding_at(int i, const REAL *y)
 }
 #endif
 
+#if LAW_CHAINED
+/* Input i's part of the `efforts` of its daisy chain, with `extra` on top of that of input `by`. It gets what
+ * those before it cannot take. `link` is 2 for each of those, 1 for the rest of its chain, and else 0. */
+APART static REAL law_part(int i, const REAL *efforts, const REAL *y, int by, REAL extra)
+{
+    REAL total = AT(worth[by]) * law_strength_at(by, y) * extra, low = 0, high = 0;
+    if (!INDEX(link[i][i])) return efforts[i] + extra;
+    for (int k = 0; k < LAW_INPUTS; k++) {
+        REAL per_effort = INDEX(link[i][k]) ? AT(worth[k]) * law_strength_at(k, y) : 0;
+        total += per_effort * efforts[k];
+        if (INDEX(link[i][k]) < 2) continue;
+        low += per_effort * AT(effort_ends[k][per_effort < 0]);
+        high += per_effort * AT(effort_ends[k][per_effort > 0]);
+    }
+    REAL effort = (total - law_clamp(total, low, high)) / (AT(worth[i]) * law_strength_at(i, y));
+    return law_clamp(effort, AT(effort_ends[i][0]), AT(effort_ends[i][1]));
+}
+
+/* Input i leaves its steady effort only as far as both its own row and that of the acting input ask. */
+static REAL law_moved(int i, const REAL *efforts, const REAL *y, const REAL *steady, const REAL *wanted)
+{
+    int acting = INDEX(first[i]);
+    for (int k = 0; k < LAW_INPUTS; k++)
+        if (steady[k] != 0 && INDEX(link[k][acting]) == 2) acting = k;
+    REAL led = law_part(i, efforts, y, acting, wanted[acting] - steady[acting]);
+    REAL own = law_part(i, efforts, y, i, wanted[i] - steady[i]);
+    return law_clamp(own, led < steady[i] ? led : steady[i], law_max(led, steady[i]));
+}
+
+/* Turns z into the efforts as they are shared out, and then their forces. `efforts` gets them as they were. */
+static void law_share_out(REAL *z, REAL *efforts, const REAL *y)
+{
+    for (int i = 0; i < LAW_INPUTS; i++) efforts[i] = z[i];
+    for (int i = 0; i < LAW_INPUTS; i++) {
+        z[i] = law_part(i, efforts, y, i, 0);
+        z[LAW_INPUTS + i] = law_strength_at(i, y) * z[i];
+    }
+}
+#endif
+
 /* The signals are col(effort, force, y - centre). With no schedule they are col(u - demand, y - centre):
  * an input that is applied as asked then adds exactly nothing, and its rounding cannot drown an integral. */
 static void law_shape(const law_state *state, const REAL *y, REAL *z)
@@ -234,6 +280,10 @@ static void law_settle(law_state *state, const REAL *y)
 #if LAW_SCHEDULED
     for (int i = 0; i < LAW_INPUTS; i++) z[LAW_OUTPUTS + i] = law_holding_at(i, y);
 #endif
+#if LAW_CHAINED
+    REAL efforts[LAW_INPUTS];
+    law_share_out(z + LAW_OUTPUTS, efforts, y);
+#endif
     for (int i = 0; i < ORDER; i++) state->eta[i] = DOT(rest[i], z);
 }
 
@@ -248,11 +298,25 @@ static int law_command(law_state *state, const REAL *y)
     for (int i = 0; i < LAW_INPUTS; i++)
         z[SIGNALS + i] = law_holding_at(i, target) - DOT(load[i], z) / law_strength_at(i, y);
 #endif
-    for (int i = 0; i < LAW_INPUTS; i++) {
+#if LAW_CHAINED
+    REAL efforts[LAW_INPUTS];
+    law_share_out(z + SIGNALS, efforts, y);
+#endif
 #if LAW_SCHEDULED
+    REAL wanted[LAW_INPUTS];
+    for (int i = 0; i < LAW_INPUTS; i++) {
         law_place level = law_inside(law_level(i, y));
         REAL below = law_ask(i, level.point, z), above = law_ask(i, level.point + 1, z);
-        state->demand[i] = law_along(law_inputs[i], FIND(efforts[i], below + level.share * (above - below)));
+        wanted[i] = below + level.share * (above - below);
+    }
+#endif
+    for (int i = 0; i < LAW_INPUTS; i++) {
+#if LAW_SCHEDULED
+        REAL effort = wanted[i];
+#if LAW_CHAINED
+        if (law_abs(effort) <= LARGEST) effort = law_moved(i, efforts, y, z + SIGNALS, wanted);
+#endif
+        state->demand[i] = law_along(law_inputs[i], FIND(efforts[i], effort));
 #else
         (void)y;
         state->demand[i] = law_ask(i, LAW_ADDED && !state->given, z);
@@ -368,6 +432,7 @@ int law_set_setpoint(law_state *state, const ETALOOP_REAL values[LAW_SETPOINTS])
         int j = INDEX(held[i]);
         wanted[i] = law_turned(j, values[i], values[i]);
         if (!(wanted[i] > AT(y_min[j]) && wanted[i] < AT(y_max[j]))) return 0;
+        if (LAW_KEEP_ASKED && (wanted[i] < AT(allowed[i][0]) || wanted[i] > AT(allowed[i][1]))) return 0;
     }
     for (int i = 0; i < LAW_SETPOINTS; i++) state->references[i].setpoint = wanted[i];
     state->routed = 0;
@@ -400,7 +465,153 @@ static REAL law_ramp(law_reference *r, int i, int sets_out)
 }
 #endif
 
-/* Moves each target on by a tick. The reference first sets out from the reading. */
+/* The keep limits: governor. Each row predicts a kept output from z = col(eta, the efforts, the mean
+ * innovation, v, 1), where v is the held outputs' target. */
+
+#if LAW_GOVERNED
+#define TARGETS (ORDER + LAW_INPUTS + LAW_OUTPUTS)
+#define FUTURE_TICKS (COUNT(rows[0][0]) / COUNT(rows[0][0][0]))
+
+typedef struct {
+    REAL low, high;
+} law_bounds;
+
+static REAL law_predicted(const law_state *state, int j) { return AT(centre[j]) + DOT(predict[j], state->eta); }
+
+/* Takes a sample before the law does. */
+static void law_note_innovation(law_state *state, const REAL *y)
+{
+    state->governed_samples += 1;
+    for (int j = 0; j < LAW_OUTPUTS; j++) {
+        law_output *o = &state->outputs[j];
+        REAL rate = law_max(AT(rates[j]), 1 / state->governed_samples);
+        o->innovation += rate * (y[j] - law_predicted(state, j) - o->innovation);
+        o->taken = y[j];
+    }
+}
+
+/* Of the two levels whose rows are blended. */
+static law_place law_rows_place(const law_state *state)
+{
+    law_place at = {0, 0};
+#if LAW_SCHEDULED
+    REAL place = 0;
+    for (int i = 0; i < LAW_HELD; i++) {
+        at = FIND(kept_levels[i], state->outputs[INDEX(held[i])].taken);
+        place += ((REAL)at.point + at.share) / LAW_HELD;
+    }
+    at.point = (int)law_clamp(place, 0, COUNT(kept_levels[0]) - 2);
+    at.share = law_clamp(place - (REAL)at.point, 0, 1);
+#else
+    (void)state;
+#endif
+    return at;
+}
+
+/* A row of kept output k, from its column `first` on, times `count` values. */
+APART static REAL law_row(law_place at, int k, int row, int first, const REAL *z, int count)
+{
+    REAL below = law_dot(law_rows[at.point][k][row] + first, z, count);
+    if (!LAW_SCHEDULED || at.share == 0) return below;
+    return below + at.share * (law_dot(law_rows[at.point + LAW_SCHEDULED][k][row] + first, z, count) - below);
+}
+
+/* Side 0 is the least, and 1 the greatest. A held output's limit makes room for its reference, and closes in
+ * behind a reading that starts outside. A free one's leaves a margin. Any further rows are the inputs'. */
+static REAL law_bound(law_state *state, int k, int side)
+{
+    int j = INDEX(kept[k]), i = INDEX(kept_setpoint[k]);
+    REAL sign = side ? 1 : -1, keep = AT(keep[k][side]);
+    if (j >= LAW_OUTPUTS || law_abs(keep) >= LARGEST) return keep;
+    law_output *o = &state->outputs[j];
+    if (i < 0) return TRUSTED * keep + (1 - TRUSTED) * o->taken;
+    REAL reference = sign * state->references[i].value, outside = sign * o->taken;
+    if (state->under_way && outside > o->bounds[side]) outside = o->bounds[side];
+    reference = law_max(reference, reference / 2 + sign * AT(yields_to[k][side]) / 2);
+    return sign * (o->bounds[side] = law_max(sign * keep, law_max(reference, outside)));
+}
+
+static int law_is_inside(law_place at, const REAL *z, const law_bounds *bounds)
+{
+    for (int k = 0; k < COUNT(kept); k++) {
+        for (int row = 0; row < FUTURE_TICKS; row++) {
+            REAL predicted = law_row(at, k, row, 0, z, COUNT(rows[0][0][0]));
+            if (!(predicted >= bounds[k].low && predicted <= bounds[k].high)) return 0;
+        }
+    }
+    return 1;
+}
+
+/* v[i], as near to its aim as the rows allow. Two that disagree are passed by equal shares. */
+static REAL law_nearest(law_state *state, law_place at, const REAL *z, const law_bounds *bounds, int i)
+{
+    REAL least = -LARGEST, most = LARGEST, least_weight = 0, most_weight = 0, one = 1;
+    int least_by = 0, most_by = 0;
+    for (int k = COUNT(kept); k--;) {
+        REAL slack = SLACK * AT(room[k]);
+        for (int row = FUTURE_TICKS; row--;) {
+            REAL slope = law_row(at, k, row, TARGETS + i, &one, 1);
+            if (slope == 0) continue;
+            REAL predicted = law_row(at, k, row, 0, z, COUNT(rows[0][0][0]));
+            REAL down = bounds[k].low - predicted, up = bounds[k].high - predicted;
+            if (row < INDEX(firm[at.point][k][i][0]) || row > INDEX(firm[at.point][k][i][1])) {
+                down = -PACE * law_max(slack - down, 0);
+                up = PACE * law_max(up + slack, 0);
+            }
+            int by = (INDEX(kept[k]) < LAW_OUTPUTS) * (slope > 0 ? 1 : -1) * (INDEX(kept[k]) + 1);
+            REAL from = (slope > 0 ? down : up) / slope, to = (slope > 0 ? up : down) / slope;
+            REAL weight = law_abs(slope) / AT(room[k]);
+            if (to < most) most = to, most_weight = weight, most_by = by;
+            if (from > least) least = from, least_weight = weight, least_by = -by;
+        }
+    }
+    REAL aim = state->references[i].aim, wanted = aim - z[TARGETS + i], move = law_clamp(wanted, least, most);
+    if (least > most) move = (least * least_weight + most * most_weight) / (least_weight + most_weight);
+    if (move == wanted || !(law_abs(move) < LARGEST)) return aim;
+    if (move < wanted ? most_by : least_by) state->limiting = move < wanted ? most_by : least_by;
+    return z[TARGETS + i] + move;
+}
+
+/* Each target is its aim, unless that would pass a limit. It first sets out from where the plant is. */
+static void law_govern(law_state *state)
+{
+    REAL z[COUNT(rows[0][0][0])], *v = z + TARGETS;
+    int can_move = 0;
+    for (int j = 0; !state->under_way && j < LAW_OUTPUTS; j++) {
+        state->outputs[j].taken = law_predicted(state, j);
+        state->governed_samples = 1;
+    }
+    for (int i = 0; i < ORDER; i++) z[i] = state->eta[i];
+    for (int i = 0; i < LAW_INPUTS; i++) {
+        z[ORDER + i] = law_sent(state, i);
+        can_move |= z[ORDER + i] > AT(u_min[i]) && z[ORDER + i] < AT(u_max[i]);
+#if LAW_SCHEDULED
+        z[ORDER + i] = law_along(law_efforts[i], FIND(inputs[i], z[ORDER + i]));
+#endif
+    }
+    for (int j = 0; j < LAW_OUTPUTS; j++) z[ORDER + LAW_INPUTS + j] = state->outputs[j].innovation;
+    for (int i = 0; i < LAW_HELD; i++) v[i] = state->references[i].aim;
+    v[LAW_HELD] = 1;
+    state->limiting = 0;
+    law_place at = law_rows_place(state);
+    law_bounds bounds[COUNT(kept)];
+    for (int k = 0; k < COUNT(kept); k++) {
+        bounds[k].low = law_bound(state, k, 0);
+        bounds[k].high = law_bound(state, k, 1);
+    }
+    if (!law_is_inside(at, z, bounds)) {
+        for (int i = 0; i < LAW_HELD; i++) {
+            const law_output *o = &state->outputs[INDEX(held[i])];
+            v[i] = state->under_way ? o->target : o->taken;
+        }
+        for (int i = 0; i < LAW_HELD; i++) v[i] = law_nearest(state, at, z, bounds, i);
+    }
+    for (int i = 0; i < LAW_HELD; i++) state->outputs[INDEX(held[i])].target = v[i];
+    if (!can_move) state->limiting = 0; /* the inputs' own limits hold it back */
+}
+#endif
+
+/* Moves each aim on by a tick, and the target after it. The reference first sets out from the reading. */
 static void law_follow(law_state *state, const REAL *y)
 {
     for (int i = 0; i < LAW_HELD; i++) {
@@ -409,11 +620,15 @@ static void law_follow(law_state *state, const REAL *y)
         if (!state->under_way) r->value = y[j];
         if (!state->routed) r->setpoint = law_turned(j, r->setpoint, r->value);
 #if LAW_RAMPS
-        state->outputs[j].target = law_ramp(r, i, !state->routed);
+        r->aim = law_ramp(r, i, !state->routed);
 #else
-        state->outputs[j].target = r->value = r->setpoint;
+        r->aim = r->value = r->setpoint;
 #endif
+        if (!LAW_GOVERNED) state->outputs[j].target = r->aim;
     }
+#if LAW_GOVERNED
+    law_govern(state);
+#endif
     state->under_way = state->routed = 1;
 }
 
@@ -421,15 +636,26 @@ static void law_follow(law_state *state, const REAL *y)
  * while the output must rise and -1 while it must fall. */
 
 #if LAW_WATCHED
-/* How hard input i is pushed. The effort is its distance from the safe input, as a share of its range. */
-static void law_note_drive(law_watch *w, int i, REAL u)
+/* How hard the output's inputs are pushed. An effort is the distance from the safe input, as a share of the
+ * range. In a daisy chain, one at its limit is no strain while the next has more to give. */
+static void law_note_drive(const law_state *state, law_watch *w)
 {
-    REAL margin = AT_LIMIT * AT(u_range[i]);
-    int at_limit = u < AT(u_min[i]) + margin || u > AT(u_max[i]) - margin;
-    w->effort = (u - AT(u_safe[i])) / AT(u_range[i]);
-    w->friction = AT(friction[i]);
-    w->pushing = at_limit && law_abs(w->effort) > 2 * AT_LIMIT;
-    w->resting = at_limit && !w->pushing;
+    int between = w->pushing = 0;
+    w->resting = 1;
+    w->effort = w->friction = 0;
+    for (int i = 0; i < LAW_INPUTS; i++) {
+        if (LAW_INPUTS > 1 && !INDEX(team[w->output][i])) continue;
+        REAL u = law_limited(state, i), margin = AT_LIMIT * AT(u_range[i]);
+        REAL effort = (u - AT(u_safe[i])) / AT(u_range[i]), size = law_abs(effort);
+        int at_limit = u < AT(u_min[i]) + margin || u > AT(u_max[i]) - margin;
+        int pushing = at_limit && size > 2 * AT_LIMIT;
+        w->effort += AT(friction[i]) > 0 ? effort : size;
+        w->friction = law_max(w->friction, AT(friction[i]));
+        w->pushing |= pushing;
+        w->resting &= at_limit && !pushing;
+        between |= IN_TURN > 0 && !pushing && size > AT_LIMIT;
+    }
+    if (between) w->pushing = 0;
 }
 
 /* Learns the sensor's noise and resolution. */
@@ -474,7 +700,7 @@ static int law_is_frozen(law_watch *w)
 #if LAW_MODELLED
     int j = w->output;
     REAL reach = law_abs(w->unseen + w->coast);
-    REAL room = w->unseen > 0 ? AT(y_max[j]) - w->value : w->value - AT(y_min[j]);
+    REAL room = w->unseen > 0 ? AT(high[j]) - w->value : w->value - AT(low[j]);
     if (w->stuck || law_abs(w->unseen) <= law_max(visible, w->least_move)) return 0;
     if (w->unseen * AT(safe_side[j]) > 0) return reach > MISSED_SPAN * AT(span[j]) && w->held > PATIENCE;
     /* Integral action follows a load that ramps at a constant error, so the reading stands meanwhile. */
@@ -516,7 +742,7 @@ static int law_is_unconfirmed(law_watch *w, int integrates)
         int due = w->ticks > (error < SMALL * span ? RENEWAL : 1) * PATIENCE;
         return w->progress || due ? law_believe(w, level) : 0;
     }
-    REAL answer = level - w->lowest, room = (w->side > 0 ? AT(y_max[j]) : -AT(y_min[j])) - w->start;
+    REAL answer = level - w->lowest, room = (w->side > 0 ? AT(high[j]) : -AT(low[j])) - w->start;
     if (answer > 2 * w->least_move && answer > LEAST_ANSWER * (expected - w->model_at_lowest))
         return w->on_probation = law_believe(w, level);
     if (room > LARGEST / 2 && (w->straining || AT(safe_side[j]) != 0)) room = AT(open_room[j]);
@@ -525,10 +751,58 @@ static int law_is_unconfirmed(law_watch *w, int integrates)
     return expected > SMALL * span && w->ticks > (strains ? RESPONSE_TIME : PATIENCE);
 }
 
-/* Runs the model on the inputs alone, from where the reading was last believed. `blind` is the change since
- * then. An unstable mode is TAMED to integrate, or it would run away whatever the input did. */
-static void law_run_blind(law_state *state, law_watch *w, int measured, const REAL *u)
+#if LAW_CROSS_CHECKS
+/* By the inputs and the other sensors a free output nears a limit, and its reading does not show it.
+ * Here `side` is 1 while the estimate is above the reading. */
+static int law_is_contradicted(const law_state *state, law_watch *w)
 {
+    int j = w->output;
+    REAL side = w->estimates[j] > w->value ? 1 : -1, level = side * w->value, model = side * w->estimates[j];
+    REAL push = 0, small = SMALL * AT(span[j]), least = 2 * w->least_move;
+    for (int i = 0; i < LAW_INPUTS; i++) push += AT(pull[j][i]) * (law_limited(state, i) - AT(u_safe[i]));
+    if (w->believed) {
+        w->start = w->estimates[j] - w->unconfirmed;
+        w->ticks = 0;
+    }
+    if (w->believed || side != w->side || level < w->lowest) {
+        w->side = side;
+        w->lowest = level;
+        w->model_at_lowest = model;
+    }
+    REAL gap = model - level, answer = level - w->lowest, expected = model - side * w->start;
+    REAL room = (side > 0 ? AT(high[j]) : -AT(low[j])) - side * w->start;
+    REAL wide = law_max(WIDE_GAP * AT(span[j]), ACTUATOR_ERROR * law_abs(push));
+    w->ticks += 1;
+    w->wide = gap > wide ? w->wide + 1 : 0;
+    int answers = answer > LEAST_ANSWER * (model - w->model_at_lowest);
+    int agrees = w->ticks > PASSING || (law_abs(expected) > least && gap < LEAST_ANSWER * law_abs(expected));
+    w->believed = (agrees && gap <= small) || (answers && answer > least && w->wide == 0);
+    int is_near = expected > 0 && expected + side * w->coast > SAFE_ROOM * room && !answers;
+    REAL excused = law_max((1 - LEAST_ANSWER) * expected, ACTUATOR_ERROR * law_abs(push));
+    w->unread = is_near && gap > law_max(small, excused) && expected > small ? w->unread + 1 : 0;
+    if (is_near && gap - expected > wide) return 1; /* no dead time explains that */
+    return w->unread >= CONFIRMING_TICKS || w->wide > PASSING;
+}
+
+/* Adds what the other sensors say to the blind model's steps, and moves its estimates of them all on. */
+static void law_hear(const law_state *state, law_watch *w, int restarts, const REAL *y, REAL *steps)
+{
+    REAL e[LAW_OUTPUTS];
+    for (int j = 0; j < LAW_OUTPUTS; j++) {
+        if (restarts) w->estimates[j] = AT(model_y0[j]) + DOT(to_output[j], state->x) + state->load[j];
+        e[j] = j == w->output ? 0 : y[j] - w->estimates[j];
+    }
+    for (int i = 0; i < LAW_STATES; i++) steps[i] += DOT(by_innovation[i], e);
+    for (int j = 0; j < LAW_OUTPUTS; j++) w->estimates[j] += DOT(to_output[j], steps);
+}
+#endif
+
+/* Runs the model without the sensor, from where the reading was last believed. `blind` is the change since
+ * then. An unstable mode is TAMED to integrate, or it would run away whatever the input did. */
+static void law_run_blind(law_state *state, law_watch *w, int measured, const REAL *u, const REAL *y)
+{
+    int hears = LAW_CROSS_CHECKS && INDEX(cross_checked[w->output]);
+    REAL tamed = hears ? 0 : TAMED;
     int first = state->samples == 0, believed = first || w->believed;
     int changed = first || (measured && (w->step != 0 || w->stuck)), restarts = believed && changed;
     REAL steps[LAW_STATES];
@@ -538,8 +812,13 @@ static void law_run_blind(law_state *state, law_watch *w, int measured, const RE
     }
     for (int i = 0; i < LAW_STATES; i++) {
         steps[i] = w->drift[i] + DOT(by_input[i], u);
-        if (!restarts) steps[i] += (1 - TAMED) * DOT(by_state[i], w->blind) - TAMED * w->blind[i];
+        if (!restarts) steps[i] += (1 - tamed) * DOT(by_state[i], w->blind) - tamed * w->blind[i];
     }
+#if LAW_CROSS_CHECKS
+    if (hears) law_hear(state, w, restarts, y, steps);
+#else
+    (void)y;
+#endif
     for (int i = 0; i < LAW_STATES; i++) w->blind[i] += steps[i];
     REAL step = DOT(to_output[w->output], steps);
     w->coast = step * AT(lag[w->output]);
@@ -559,7 +838,7 @@ static void law_run_models(law_state *state, const REAL *y, int measured)
         if (INDEX(is_load[j])) state->load[j] = e[j];
     }
     for (law_watch *w = state->watches + LAW_WATCHED; w-- > state->watches;) {
-        law_run_blind(state, w, measured, u);
+        law_run_blind(state, w, measured, u, y);
         /* After the restart, so that a failure's first reading is not taken for a load. */
         if (measured) state->load[w->output] += (e[w->output] - state->load[w->output]) / samples;
     }
@@ -600,7 +879,8 @@ static int law_is_stalled(law_watch *w)
     w->braking = w->braking && level > w->trough - least;
     w->straining = w->pushing || (effort - w->effort_at_progress > STRAINING && !w->braking);
     w->progress = level - w->trough > least;
-    w->clock = w->progress ? 0 : law_max(w->clock + (w->straining ? 1 : -FORGETTING), 0);
+    int counts = w->pushing || (w->straining && !w->held_back);
+    w->clock = w->progress ? 0 : law_max(w->clock + (counts ? 1 : -FORGETTING), 0);
     if (w->progress) w->effort_at_progress = effort;
     if (w->progress && w->resting) w->braking = 1;
     if (w->progress || level < w->trough) w->trough = level;
@@ -628,11 +908,19 @@ static int law_guard(law_state *state, const REAL *y, int measured)
 {
     for (int k = LAW_WATCHED - 1; measured && k >= 0; k--) {
         law_watch *w = &state->watches[k];
-        int j = w->output, i = INDEX(driver[j]);
+        int j = w->output;
         w->target = state->outputs[j].target;
-        law_note_drive(w, i, law_limited(state, i));
+        /* A governed target stays near the reading, and so would hide a loose sensor's error. */
+        for (int i = 0; LAW_GOVERNED && state->under_way && i < LAW_HELD; i++)
+            if (INDEX(held[i]) == j) w->target = state->references[i].aim;
+        w->held_back = LAW_GOVERNED && w->target != state->outputs[j].target;
+        law_note_drive(state, w);
         law_note_reading(w, y[j]);
         if (law_is_frozen(w)) return law_fail(state, LAW_CAUSE_FROZEN, j);
+#if LAW_CROSS_CHECKS
+        if (INDEX(cross_checked[j]) && state->samples > 0 && law_is_contradicted(state, w))
+            return law_fail(state, LAW_CAUSE_NO_ANSWER, j);
+#endif
         if (!INDEX(is_held[j]) || law_starts_afresh(w)) continue;
         if (law_is_stalled(w)) return law_fail(state, LAW_CAUSE_NO_ANSWER, j);
 #if LAW_MODELLED
@@ -663,12 +951,19 @@ static void law_unwind(law_state *state, int i, const REAL *readings, REAL *y)
     for (int k = 0; k < ORDER; k++) state->eta[k] += DOT(offset[k], z + SIGNALS);
     r->setpoint += by;
     r->value += by;
+    state->outputs[j].target += by;
+#if LAW_GOVERNED
+    state->outputs[j].taken = y[j];
+#endif
 #if LAW_MODELLED
     for (int k = 0; k < LAW_STATES; k++) state->x[k] += AT(model_offset[k][j]) * by;
     for (int k = 0; k < LAW_OUTPUTS; k++) state->load[k] += AT(unexplained[k][j]) * by;
 #endif
 #if LAW_WATCHED
     for (law_watch *w = state->watches; w < state->watches + LAW_WATCHED; w++) {
+#if LAW_CROSS_CHECKS
+        w->estimates[j] += by;
+#endif
         if (w->output != j) continue;
         w->value = y[j];
         w->trough += w->side * by;
@@ -703,7 +998,7 @@ void law_init(law_state *state)
         law_watch *w = &state->watches[k];
         w->output = INDEX(watched[k]);
         w->longest_hold = AT(longest_hold[w->output]);
-        w->on_probation = AT(safe_side[w->output]) != 0; /* a heater may be hot, whatever it reads */
+        w->on_probation = INDEX(may_be_far[w->output]); /* a heater may be hot, whatever it reads */
         w->believed = 1;
     }
 #endif
@@ -725,6 +1020,9 @@ int law_step(law_state *state, const ETALOOP_REAL y[LAW_OUTPUTS])
     if (LAW_SETPOINTS && (state->given || !LAW_ADDED)) law_follow(state, outputs);
 #if LAW_WATCHED
     if (law_guard(state, outputs, measured)) return 1;
+#endif
+#if LAW_GOVERNED
+    if (state->under_way) law_note_innovation(state, outputs);
 #endif
     law_observe(state, outputs);
     if (law_command(state, outputs)) return 1;

@@ -12,6 +12,18 @@
  * LAW_MODELLED. With LAW_PREDICTS, eta is an observer of the plant. */
 #include "law_sizes.h"
 
+/* Whether the keep limits are kept. The defaults for held outputs alone are not worth an AVR's flash and time.
+ * Define it as 0 or 1, for every file, to choose otherwise. */
+#ifndef LAW_GOVERNED
+#ifdef __AVR__
+#define LAW_GOVERNED (LAW_KEEPS && LAW_KEEP_ASKED)
+#else
+#define LAW_GOVERNED LAW_KEEPS
+#endif
+#elif LAW_GOVERNED && !LAW_KEEPS
+#error "This controller has no keep limits to be governed by."
+#endif
+
 /* The values of state.cause, which is 0 until a fault. */
 #define LAW_CAUSE_READING 1   /* past its limits, not finite, or a lasting jump */
 #define LAW_CAUSE_OVERFLOW 2  /* the controller's own numbers are no longer finite */
@@ -34,10 +46,13 @@ typedef struct {
     ETALOOP_REAL repeats;
     int varied;
 #endif
+#if LAW_GOVERNED
+    ETALOOP_REAL taken, innovation, bounds[2]; /* for the governor */
+#endif
 } law_output;
 
 typedef struct {
-    ETALOOP_REAL setpoint, value, carry, stride, lead;
+    ETALOOP_REAL setpoint, value, aim, carry, stride, lead;
 } law_reference;
 
 typedef struct {
@@ -45,7 +60,7 @@ typedef struct {
 } law_actuator;
 
 typedef struct {
-    int output, pushing, resting, stuck, straining, progress, braking, believed, on_probation;
+    int output, pushing, resting, stuck, straining, progress, braking, held_back, believed, on_probation;
     ETALOOP_REAL target, effort, friction;
     ETALOOP_REAL value, step, bend, held, last_hold, resolution, rounding, least_move, roughness, count;
     ETALOOP_REAL longest_hold, turns, recent_step, last_bend, effort_at_change, driven; /* frozen */
@@ -55,6 +70,9 @@ typedef struct {
     ETALOOP_REAL unseen, unconfirmed, coast, blind[LAW_STATES], drift[LAW_STATES];
 #else
     ETALOOP_REAL pushed, pushed_from, made, pace, pace_side, pace_level;
+#endif
+#if LAW_CROSS_CHECKS
+    ETALOOP_REAL estimates[LAW_OUTPUTS], unread, wide; /* contradicted */
 #endif
 } law_watch;
 
@@ -66,6 +84,7 @@ typedef struct {
     int cause;   /* of the fault */
     int culprit; /* the index of the output that caused it; after an overflow, of the input */
     unsigned long bad_samples; /* that have been bridged */
+    int limiting; /* j + 1 while output j's keep_max holds a setpoint back, -(j + 1) for its keep_min, or 0 */
 
     /* The rest is the controller's own. */
     int given, under_way, routed; /* a setpoint has been set; the reference has a place; and a way on */
@@ -75,6 +94,9 @@ typedef struct {
     law_reference references[LAW_HELD];
 #if LAW_STEPPED
     law_actuator actuators[LAW_INPUTS];
+#endif
+#if LAW_GOVERNED
+    ETALOOP_REAL governed_samples;
 #endif
 #if LAW_WATCHED
     law_watch watches[LAW_WATCHED];
@@ -95,7 +117,8 @@ int law_step(law_state *state, const ETALOOP_REAL y[LAW_OUTPUTS]);
 #if LAW_SETPOINTS
 /* Sets what to hold from the next step on. Do not let a step interrupt it. With LAW_ADDED, the first one
  * switches integral action on.
- * Returns 1, or 0 with nothing changed if a value is NaN or not inside its output's limits. */
+ * Returns 1, or 0 with nothing changed if a value is NaN, not inside its output's limits, or beyond a keep
+ * limit that the rig file gives. */
 int law_set_setpoint(law_state *state, const ETALOOP_REAL values[LAW_SETPOINTS]);
 #endif
 

@@ -1,4 +1,4 @@
-"""How hard one input is being pushed."""
+"""How hard one input is being pushed, or the several that share an output."""
 
 AT_LIMIT = 0.02  # of the input's range, from a limit
 CLEAR_CHANGE = 0.1  # of the input's range
@@ -8,6 +8,8 @@ BREAKAWAYS = 4.0  # from one edge of its friction to the other, after a load has
 
 
 class Drive:
+    mixed = False  # see Team
+
     def __init__(self, low: float, high: float, safe: float, breakaway: float = 0.0) -> None:
         self._range, self._safe = high - low, safe
         self.friction = max(FRICTION, BREAKAWAYS * breakaway / self._range)
@@ -38,3 +40,29 @@ class Drive:
         if self.reversible:
             return change > self.friction
         return change > CLEAR_CHANGE or (change > AT_LIMIT and change > CLEAR_SHARE * abs(effort))
+
+
+class Team(Drive):
+    """Inputs that share an output, such as a heater and a cooler. It need not know which way each pushes.
+
+    If they act `in_turn`, one at its limit is no strain while the next has more to give.
+    """
+
+    def __init__(self, members: list[Drive], in_turn: bool) -> None:
+        super().__init__(0.0, 1.0, 0.0)
+        self.reversible = any(member.reversible for member in members)
+        self.friction = max(member.friction * member.reversible for member in members)
+        self._members, self._in_turn, self._used = members, in_turn, -1
+
+    def gather(self) -> None:
+        """Once the members are up to date. It is `mixed` while several are in use, or as one takes over."""
+        effort, pushing, resting, between, mixed, i = 0.0, False, True, False, False, len(self._members)
+        while i:
+            i -= 1
+            member = self._members[i]
+            effort += member.effort if member.reversible else abs(member.effort)
+            pushing, resting = pushing or member.pushing, resting and member.resting
+            if abs(member.effort) > AT_LIMIT:
+                between, mixed, self._used = between or not member.pushing, mixed or i != self._used, i
+        self.effort, self.resting, self.mixed = effort, resting, mixed
+        self.pushing = pushing and not (self._in_turn and between)

@@ -1,7 +1,7 @@
 """The guard: a frozen or detached sensor, or an input with no effect, is a fault in every mode.
 
-Its four rules have a module each: frozen, dose, stalled and unconfirmed. It outlives swaps and setpoints.
-`update` allocates nothing until it has a cause to give.
+Its rules have a module each: frozen, dose, stalled, unconfirmed and contradicted. It outlives swaps and
+setpoints. `update` allocates nothing until it has a cause to give.
 """
 
 from copy import copy
@@ -10,6 +10,7 @@ import numpy as np
 
 from controller.core.controller import Controller
 from controller.core.guard.channel import Channel
+from controller.core.guard.contradicted import Contradicted
 from controller.core.guard.dose import Dose
 from controller.core.guard.drive import Drive
 from controller.core.guard.frozen import Frozen
@@ -35,8 +36,7 @@ class Guard:
         self._drives = [Drive(*row) for row in facts.tolist()]
         self._watches = [_Watch(Channel(plan, j, roles.held, self._drives), names[j]) for j in roles.fed_back]
         self.predictor, self._measured_loads = predictor, roles.loads
-        self._applied, self._load = doubles(np.zeros(len(facts))), doubles(np.zeros(len(names)))
-        self._samples, self._content = 0.0, False
+        self._load, self._samples, self._content = doubles(np.zeros(len(names))), 0.0, False
         self._before: Guard | None = None
         self.lagless = plan.model.lagless if plan.model else ()
 
@@ -49,7 +49,7 @@ class Guard:
     def put_on_probation(self, failed: "Guard | None") -> None:
         """For an arming: a sensor may have come off a heater that is still hot. `failed` ended the last."""
         for watch, old in zip(self._watches, (failed or self)._watches, strict=True):
-            watch.unconfirmed.on_probation = bool(failed or watch.channel.facts.safe_side)
+            watch.unconfirmed.on_probation = bool(failed) or watch.channel.may_be_far
             watch.stalled.pace = old.stalled.pace
 
     def require_proof(self) -> None:
@@ -71,7 +71,6 @@ class Guard:
         i = len(self._drives)
         while i:
             i -= 1
-            self._applied[i] = tick.sample[i]
             # A rate limit may hold the input far from what the gain asks for.
             demand = tick.sample[i] if drivers is None and not manual else tick.demand[i]
             self._drives[i].update(demand, tick.low[i], tick.high[i])
@@ -98,25 +97,27 @@ class Guard:
         while left:
             left -= 1
             watch = self._watches[left]
-            c, j, believed = watch.channel, watch.channel.index, first or watch.unconfirmed.believed
+            c, j = watch.channel, watch.channel.index
+            believed = first or (watch.unconfirmed.believed and watch.contradicted.believed)
             assert c.blind
             if (c.manual or c.unproven) and watch.unconfirmed.side * self._load[j] > 0:
                 self._load[j] = 0.0  # an empty tank or a dead band passes for a load that helps the input
             changed = first or (measured and (c.reading.step != 0 or watch.frozen.stuck))
             if believed and changed:  # else it runs on, in case the reading has frozen
-                c.blind.restart(predictor.state, self._load)
-            c.blind.advance(self._applied, changed, believed)
+                c.blind.restart(predictor, self._load)
+            c.blind.advance(tick.sample, changed, believed)
             if measured:  # after the restart, so that a failure's first reading is not taken for a load
                 self._load[j] += (tick.y[j] - predictor.predicted[j] - self._load[j]) / self._samples
         predictor.observe(tick.sample)
 
 
 class _Watch:
-    """The rules for one output. One that is not held can only be frozen."""
+    """The rules for one output. One that is not held can only be frozen or contradicted."""
 
     def __init__(self, channel: Channel, name: str) -> None:
         self.channel, self._name, self._dose, self._liveliness = channel, name, Dose(), Liveliness()
         self.frozen, self.stalled, self.unconfirmed = Frozen(channel), Stalled(channel), Unconfirmed()
+        self.contradicted = Contradicted()
 
     def fault(self) -> str | None:
         c, y = self.channel, self.channel.reading.value
@@ -133,11 +134,18 @@ class _Watch:
                 "sensor is in place and that the actuator has power. If it is this slow, or such a load is "
                 "normal, set a longer limits.response_time."
             ) + " If it is a different rig now, `reset` and then `forget` drop the model." * (why is NEARING)
+        if c.facts.cross_checked and (why := self.contradicted.cause(c)):
+            return (
+                f"output {self._name} does not answer its input: it reads {y:.4g}, and {why}. Check that "
+                "each sensor is in place and the actuator has power. If the plant has changed, learn again."
+            )
         self._liveliness.note(c, self.stalled.side)
         return None
 
     def has_answered(self) -> bool:
         c = self.channel
+        if not c.held:  # it may rightly stay still for ever
+            return not self.contradicted.far
         believed = self.stalled.progress if c.blind is None else self.unconfirmed.believed
         return believed and c.reading.step != 0 and not c.unproven
 

@@ -24,12 +24,13 @@ class Peak:
         """Whether the reading has quickly fallen most of the way back, though the input has not."""
         y, effort = c.reading.value, c.drive.effort if self._usual >= 0 else -c.drive.effort
         eased = effort <= AT_LIMIT or effort < (1 if c.manual else KEPT_EFFORT) * abs(self._usual) - AT_LIMIT
+        eased = eased or c.drive.mixed  # another input may be pulling the other way
         self._usual += (c.drive.effort - self._usual) / MEMORY
         self._excused = self._longest_fall if eased and not c.feedback else self._excused - 1
-        if self._start == inf or (c.drive.reversible and (c.feedback or eased)):
+        if self._start == inf or (c.two_way and (c.feedback or eased)):
             self._start = self.reached = y
         self._direction += abs(effort) * (y - self._start)
-        drifted = not c.drive.reversible and (self.reached - self._start) * self._direction < 0
+        drifted = not c.two_way and (self.reached - self._start) * self._direction < 0
         further = abs(y - self._start) > abs(self.reached - self._start)
         if further or drifted or c.feedback or self._excused > 0 or self._falling >= self._longest_fall:
             self.reached, self._falling = y, 0.0

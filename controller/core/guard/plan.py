@@ -17,7 +17,11 @@ class OutputFacts:
     longest_hold: float = 0.0  # for which its reading stayed the same while the rig was explored
     safe_side: float = 0.0  # −1 if no input could take it lower than the safe one does, 1 if none higher
     open_room: float = 0.0  # stands in for the way to a limit, on a side that has none
-    pull: Sequence[float] = ()  # how each input's whole range moves it
+    pull: Sequence[
+        float
+    ] = ()  # how each input's whole range moves it; if `cross_checked`, at most, and by itself
+    team: Sequence[int] = ()  # the inputs that share it, on a rig with spare ones
+    cross_checked: bool = False  # it is free, and the model can tell where it is without its sensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +33,15 @@ class GuardModel:
     C: Array
     L: Array
     u0: Array
+    y0: Array
     growth: float  # A's spectral radius, if that is over 1; else 1
     breakaway: Array  # for each input, as much as may fail to move the plant
     runs_away: bool  # by itself, and quickly
     lagless: tuple[int, ...] = ()  # the outputs that follow an input, and so a load, all but at once
+
+    def without(self, output: int) -> Array:
+        """L for an observer that lacks this sensor."""
+        return self.L * [j != output for j in range(len(self.y0))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,3 +54,4 @@ class GuardPlan:
     passing: float = 0.0  # ticks after which, by the model, any disturbance that passes has passed
     model: GuardModel | None = None
     dose: float = 0.0  # by default: ticks at a limit in which a reading must leave its first value
+    in_turn: bool = False  # a team is a daisy chain

@@ -39,7 +39,7 @@ class Stalled:
         self._braking = self._braking and level > self._trough - least
         self.straining = pushing or (effort - self._effort > STRAINING and not self._braking)
         self.progress = level - self._trough > least
-        self._clock += 1 if self.straining else -FORGETTING
+        self._clock += 1 if pushing or (self.straining and not c.held_back) else -FORGETTING
         if self.progress:
             self._effort, self._braking = effort, self._braking or c.drive.resting
         if self.progress or self._clock < 0:

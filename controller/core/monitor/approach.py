@@ -1,6 +1,7 @@
 """The rule *approach*: an output is about to cross a limit.
 
-A *share* is how far the output has come on the way from its setpoint to the limit.
+A *share* is how far the output has come on the way from its setpoint to the limit. For a free output that
+a governor keeps, the way begins at the keep limit.
 """
 
 from math import inf, sqrt
@@ -44,14 +45,16 @@ class Approach:
 
     def __init__(self, plan: OutputPlan, side: float) -> None:
         self._plan, self._side, self._limit = plan, side, plan.high if side > 0 else -plan.low
+        self._keep = plan.keep_high if side > 0 else -plan.keep_low
         # Where the way begins: at the setpoint, or nearer the limit while the output is coming from there.
         self._origin = self._last = self._before = inf
 
-    def excursion(self, y: float, setpoint: float, envelope: Envelope) -> float:
+    def excursion(self, y: float, setpoint: float, envelope: Envelope, governed: bool) -> float:
         """How far the output has come, if it is about to cross; else inf."""
         level, last, before = self._side * y, self._last, self._before
         origin = level if level < self._origin else self._origin
         origin = origin if origin > self._side * setpoint else self._side * setpoint
+        origin = self._keep if governed and self._keep > origin else origin
         self._last, self._before, self._origin = level, last, origin
         way, room = level - origin, self._limit - origin
         if way <= self._plan.noise_band or not 0 < GROWTH_FROM * room < way or before == inf:

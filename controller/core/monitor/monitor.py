@@ -8,13 +8,15 @@ model, only oscillation is judged. `update` allocates nothing until it has a fin
 from math import inf
 from typing import NamedTuple
 
-from controller.core.guard.drive import AT_LIMIT, Drive
-from controller.core.guard.reading import Reading
+import numpy as np
+
+from controller.core.guard.drive import AT_LIMIT, Drive, Team
+from controller.core.guard.reading import ROUNDING, Reading
 from controller.core.limits import Limits
-from controller.core.linear_filter import FLUSH_EVERY, LinearFilter
+from controller.core.linear_filter import FLUSH_EVERY, WHOLE, LinearFilter, doubles
 from controller.core.monitor.approach import Approach, Envelope
 from controller.core.monitor.growth import Growth
-from controller.core.monitor.oscillation import LASTING, Cycle
+from controller.core.monitor.oscillation import LASTING, Cycle, Swing
 from controller.core.monitor.plan import MonitorPlan, OutputPlan
 from controller.core.tick import Tick
 
@@ -47,6 +49,14 @@ class Monitor:
         self._outputs = [(_Modelled if plan.settling else _Unmodelled)(o, plan, limits) for o in plan.outputs]
         self._u_min, self._u_max = limits.u_min.tolist(), limits.u_max.tolist()
         self._u_safe, self._left_running = limits.u_safe.tolist(), left_running
+        self._drives = list(map(Drive, self._u_min, self._u_max, self._u_safe))
+        shared = [
+            output.inputs for output in plan.outputs if plan.in_turn and output.held and output.inputs[1:]
+        ]
+        self._teams = [Team([self._drives[i] for i in inputs], in_turn=True) for inputs in shared]
+        self._shares = [any(i in inputs for inputs in shared) for i in range(len(self._drives))]
+        self._is_free = [not output.held for output in plan.outputs]
+        self._reference = doubles(np.zeros(len(limits.roles.held)))
         self._resting, self._pushing, self._since_flush = 0.0, 0.0, 0
         self.uneasy = False  # an innovation was abnormal, so a finding may be near
 
@@ -54,10 +64,13 @@ class Monitor:
         """Take the tick's sample, before the tick itself does."""
         response, saturated = self._response, self._saturated(tick)
         finding, left, self.uneasy = None, len(self._judged), False
+        led, self._reference[WHOLE] = self._reference != tick.reference.value, tick.reference.value
         while left:
             left -= 1
             j = self._judged[left]
             output = self._outputs[j]
+            if led and self._is_free[j]:
+                output.cycle.excuse()
             symptom = output.symptom(tick, j, response, saturated)
             overcome = self._left_running and self._pushing >= RESTING_TICKS and symptom is not LASTING
             if symptom is not None and not overcome and self._resting < RESTING_TICKS:
@@ -76,8 +89,15 @@ class Monitor:
         while i:
             i -= 1
             demand, low, high = tick.demand[i], self._u_min[i], self._u_max[i]
-            saturated = saturated or not low <= demand <= high or (tick.u[i] != demand and not tick.xi[i])
+            if self._shares[i]:  # it may well rest at a limit while another regulates
+                self._drives[i].update(demand, low, high)
+                demand = low if demand < low + ROUNDING * (high - low) else high if demand > high else demand
+            slowed = abs(tick.u[i] - demand) > ROUNDING * (high - low) and not tick.xi[i]
+            saturated = saturated or slowed or not low <= demand <= high
             resting = resting and (demand <= low == self._u_safe[i] or demand >= high == self._u_safe[i])
+        while i < len(self._teams):
+            self._teams[i].gather()
+            saturated, i = saturated or resting or self._teams[i].pushing, i + 1
         self._resting = self._resting + 1 if resting else 0.0
         self._pushing = self._pushing + 1 if saturated else 0.0
         return saturated
@@ -87,17 +107,18 @@ class _Unmodelled:
     """Loads are part of its error too. So the input must swing: quickly, or else from limit to limit."""
 
     def __init__(self, output: OutputPlan, plan: MonitorPlan, limits: Limits) -> None:
-        self._span, self._driver, self._reading, self._cycle = output.span, output.driver, Reading(), Cycle()
-        self._drive = Drive(*(float(u[output.driver]) for u in (limits.u_min, limits.u_max, limits.u_safe)))
+        self._span, self._driver, self._reading = output.span, output.inputs[0], Reading()
+        self.cycle = Cycle(Swing(output.inputs, limits))
+        self._drive = Drive(*(float(u[self._driver]) for u in (limits.u_min, limits.u_max, limits.u_safe)))
         self._on_off_share, self._between, self.uneasy = 0.0 if plan.integrates else ON_OFF_SHARE, 0.0, 0.0
 
     def symptom(self, tick: Tick, j: int, response: LinearFilter | None, saturated: bool) -> str | None:
-        cycle, drive = self._cycle, self._drive
+        cycle, drive = self.cycle, self._drive
         self._reading.add(tick.y[j])
         drive.update(tick.sample[self._driver], -inf, inf)
         self._between += not (drive.pushing or drive.resting)
         noise = _median(0.0, self._reading.least_move, MOST_NOISE * self._span)  # a quick swing is rough too
-        cycle.effort.add(drive.effort)
+        cycle.effort.add(tick.sample)
         if cycle.ended(tick.y[j], tick.active.target[j], noise, saturated):
             swings = cycle.effort.size > (LEAST_TRAVEL if cycle.ticks < LONGEST_CYCLE else 1 - 2 * AT_LIMIT)
             on_off, self._between = self._between <= self._on_off_share * cycle.ticks, 0.0
@@ -108,11 +129,12 @@ class _Unmodelled:
 
 class _Modelled:
     def __init__(self, output: OutputPlan, plan: MonitorPlan, limits: Limits) -> None:
-        self._u_range = float(limits.u_max[output.driver] - limits.u_min[output.driver])
         self._plan, self._settling, self._envelope = output, plan.settling, Envelope(output)
         self._upper, self._lower = Approach(output, 1.0), Approach(output, -1.0)
-        self._growth = Growth(max(plan.settling / 2, DRIFT_BLOCK))
-        self._cycle, self._longest_cycle = Cycle(), LONGEST_CYCLE + CYCLE_SETTLINGS * plan.settling
+        # A free output is meant to drift with the load.
+        self._growth = Growth(max(plan.settling / 2, DRIFT_BLOCK) if output.held else inf)
+        self.cycle = Cycle(Swing(output.inputs, limits))
+        self._longest_cycle = LONGEST_CYCLE + CYCLE_SETTLINGS * plan.settling
         # Integral action has already answered the innovation that stands when the gain goes in.
         self._standing, self._innovation_mean = inf if plan.integrates else 0.0, 0.0
         self._last = self._before = 0.0  # the sizes of the two errors before this one
@@ -130,15 +152,15 @@ class _Modelled:
         typical = _median(size, self._last, self._before)  # blind to a spike
         self._last, self._before = size, self._last
         grows = self._growth.symptom(typical, (EXPLORING_MARGIN if exploring else 1) * limit + self._move)
-        cycle, noise = self._cycle, TURN * self._plan.noise_band
-        cycle.effort.add(tick.sample[self._plan.driver] / self._u_range)
+        cycle, noise = self.cycle, TURN * self._plan.noise_band
+        cycle.effort.add(tick.sample)
         cycle.unexplained.add(error)
         if cycle.ended(y, setpoint, noise, saturated):
             marked = cycle.growing or cycle.clipped > 0 or cycle.effort.size > WIDE_TRAVEL
             counts = marked and cycle.unexplained.size > (noise if cycle.hard else limit)
             cycle.counts(counts and cycle.ticks < self._longest_cycle and not exploring)
-        up = self._upper.excursion(y, setpoint, self._envelope)
-        down = self._lower.excursion(y, setpoint, self._envelope)
+        up = self._upper.excursion(y, setpoint, self._envelope, tick.governor is not None)
+        down = self._lower.excursion(y, setpoint, self._envelope, tick.governor is not None)
         way = up if up < down else down
         if way < inf and (saturated or size > UNEXPLAINED_SHARE * way):
             return "is about to cross its limit, which the model did not predict"

@@ -4,7 +4,10 @@ A load that repeats makes even cycles too. But an unstable loop grows until the 
 cycle must still be growing, or show in the input.
 """
 
+from collections.abc import Sequence
 from math import inf
+
+from controller.core.limits import Limits
 
 LASTING_TICKS, LONGEST_COUNT = 320.0, 80.0  # of cycles that count; the most that one cycle adds
 EVEN = 0.25  # of its period: the most by which a cycle differs from the one before. Noise differs more.
@@ -31,13 +34,35 @@ class Travel:
         self.size = self._most - self._least
 
 
+class Swing:
+    """The furthest that any of some inputs has ranged since `clear`, as a share of its range."""
+
+    def __init__(self, inputs: Sequence[int], limits: Limits) -> None:
+        self._inputs, self._ranges = list(inputs), (limits.u_max - limits.u_min).tolist()
+        self._travels, self.size = [Travel() for _ in inputs], 0.0
+
+    def clear(self) -> None:
+        k, self.size = len(self._travels), 0.0
+        while k:
+            k -= 1
+            self._travels[k].clear()
+
+    def add(self, u: memoryview) -> None:
+        k = len(self._travels)
+        while k:
+            k -= 1
+            travel, i = self._travels[k], self._inputs[k]
+            travel.add(u[i] / self._ranges[i])
+            self.size = travel.size if travel.size > self.size else self.size
+
+
 class Cycle:
     """It runs from one trough to the next. When one has `ended`, say whether it `counts`."""
 
-    def __init__(self) -> None:
+    def __init__(self, effort: Swing) -> None:
         self._rising, self._peak, self._extreme, self._setpoint = True, -inf, -inf, inf
         self._clock = self._period = self.size = self._first = self._largest = self._moved = 0.0
-        self.effort, self.unexplained = Travel(), Travel()  # for the caller to add to
+        self.effort, self.unexplained = effort, Travel()  # for the caller to add to
         self._begin()
 
     def _begin(self) -> None:
@@ -57,6 +82,10 @@ class Cycle:
     @property
     def lasts(self) -> bool:
         return self._clock >= LASTING_TICKS and self.ticks <= self._period
+
+    def excuse(self) -> None:
+        """Another output's setpoint has moved, which explains this cycle and the next."""
+        self._moved = inf
 
     def ended(self, y: float, setpoint: float, noise: float, clipped: bool) -> bool:
         """The error turns once it has come back by `noise`."""

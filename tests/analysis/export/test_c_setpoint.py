@@ -29,10 +29,10 @@ GAINS = {  # each with the gain whose model is its plant
 }
 
 
-def rig_for(gain, rate=None, channels=None, **limits):
+def rig_for(gain, rate=None, channels=None, regulation=None, **limits):
     u, y = np.ones(gain.inputs), np.ones(gain.outputs)
     limits = {"u_min": 0 * u, "u_max": 10 * u, "u_safe": 0 * u, "y_min": 0 * y, "y_max": 90 * y} | limits
-    return rig_file(0.1, {"setpoint_rate": [rate]} if rate else {}, channels, **limits)
+    return rig_file(0.1, {"setpoint_rate": rate and [rate]} | (regulation or {}), channels, **limits)
 
 
 @pytest.mark.parametrize(("real", "tolerance"), [("double", 1e-9), ("float", 1e-3)])

@@ -14,10 +14,12 @@ import numpy as np
 
 from controller.analysis.export.c_code import c_code
 from controller.core.controller import Controller
+from controller.core.governor import Governor
 from controller.core.guard.guard import Guard
 from controller.core.reference import Route
 from controller.core.stepped import SteppedInputs
 from controller.core.tick import Tick
+from controller.design.governor import plan_governor
 from controller.design.guard_plan import at_its_middle, main_inputs, plan_guard
 from controller.design.ramps import lead_for, ramp_responses
 from controller.design.setpoint import resting_state, tracking, with_integral_action
@@ -154,14 +156,16 @@ class InCore:
         y = np.array(sample[len(self.u) :])
         start = np.array(self.tick.reference.value) if self.tick else self._start(y)
         tick = self.tick
-        if self._goal is not None:
-            tick.reference.moving = False  # the new route takes this tick's step
+        if not self._stepped:
+            tick.u[:] = self.u  # a twin's input stands for its own
         tick.prepare()
         if self._goal is not None:
             goal, self._goal = self._goal + self._limits.of_held.turns(self._goal, start), None
             ramps = np.isfinite(self._stride).any()
             lead = lead_for(ramp_responses(self._gain, np.array([start, goal]))) if ramps else 0.0
             tick.move(replace(Route.to(goal), step=self._stride, lead=lead), start)
+        if tick.governor is None and self._holds and (plan := plan_governor(self._gain, self._limits)):
+            tick.swap(tick.active, None, 0, Governor(plan, tick.active))
         np.asarray(tick.sample)[:] = sample
         if self._guard and (cause := self._guard.update(tick, self._drivers, False, measured)):
             return self._fail(FROZEN if FROZEN in cause else NO_ANSWER)

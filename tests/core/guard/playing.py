@@ -32,7 +32,7 @@ class Run(NamedTuple):
     u: np.ndarray
     y: np.ndarray
     setpoint: np.ndarray
-    true: np.ndarray  # this goes on through the aftermath
+    true: np.ndarray  # of every output; this goes on through the aftermath
 
     @property
     def tick(self):
@@ -53,8 +53,10 @@ def gain_of(scenario, law=None, sensor_noise=0.02):
         (pole,), (gain,) = rig.physics([1], [0], 0, 1), rig.physics([0], [1], 0, 1)
         return aimed(lqg(siso(pole, gain), sensor_noise, effort=scenario.effort), middle)
     if isinstance(law, Constant):
-        return constant_gain(law.u * ONE, 1)
-    return replace(pid_gain(*np.outer(law, ONE), period=1.0, u0=0 * ONE, y0=middle), period=rig.period)
+        return replace(constant_gain(np.multiply(law.u, ONE), rig.outputs), roles=limits_of(rig).roles)
+    terms = (np.outer(np.multiply(term, np.ones(rig.channels)), np.eye(rig.outputs)[0]) for term in law)
+    gain = pid_gain(*terms, period=1.0, u0=np.zeros(rig.channels), y0=np.resize(middle, rig.outputs))
+    return replace(gain, period=rig.period, roles=limits_of(rig).roles)
 
 
 class InLoop:
@@ -78,7 +80,7 @@ class InLoop:
         self.loop.handle(commands.set_setpoint, np.array(values, dtype=float), force=True)
 
     def manual(self, u):
-        self.loop.handle(commands.manual, u * ONE)
+        self.loop.handle(commands.manual, np.multiply(u, ONE))
 
     def explore(self, size):
         self.loop.active.explore(Explore(ExcitationPlan("binary", size * ONE, (0,)), 1))
@@ -100,10 +102,11 @@ def play(scenario, law, seed=1):
     since, now = dict.fromkeys(world, 0), dict(world)
 
     def physics(x, u, load, dt):
-        return now["physics"](x, now["strength"] * u + now["push"], now["load"], dt)
+        return now["physics"](x, np.multiply(now["strength"], u) + now["push"], now["load"], dt)
 
     plant, setpoint = Simulation(replace(rig, physics=physics), seed), rig.working_range.at(0.5)
     cold, sent, y, shown = plant.true, deque(maxlen=100), plant.read(), 1.0
+    fails = np.arange(rig.outputs) == scenario.output
     while len(true) < (len(rows) + AFTERMATH if verdict else scenario.between[1] + 1):
         k, changes = len(true), {} if verdict else scenario.story.get(len(true), {})
         world, since = world | changes, since | dict.fromkeys(changes, k)
@@ -118,19 +121,20 @@ def play(scenario, law, seed=1):
         true.append(plant.true)
         if isinstance(sensor := now["sensor"], Loose):
             shown += (sensor.share - shown) / sensor.lag
-        y = y if sensor is STUCK else _read(plant, cold + shown * (plant.true - cold))
+        read = _read(plant, cold + np.where(fails, shown, 1.0) * (plant.true - cold))
+        y = np.where(fails, y, read) if sensor is STUCK else read
         sent.append(np.array(law.u))
         plant.hold(sent[max(len(sent) - 1 - now["delay"], 0)])
         if not verdict:
-            rows.append((sent[-1][0], y[0], setpoint))
+            rows.append((sent[-1], y, setpoint))
             verdict = law.step(y)
-    return Run(verdict, *np.array(rows).T, np.array(true)[:, 0])
+    return Run(verdict, *map(np.array, zip(*rows, strict=True)), np.array(true))
 
 
 def _read(plant, value):
     """With the rig's noise and resolution, wherever the sensor is."""
-    y, step = plant.read() - plant.true + value, plant.rig.quantisation
-    return step * np.rint(y / step) if step else y
+    y, step = plant.read() - plant.true + value, np.array(plant.rig.quantisation)
+    return step * np.rint(y / step) if np.any(step) else y
 
 
 def check(scenario, run):
@@ -140,4 +144,4 @@ def check(scenario, run):
     else:
         assert run.verdict is None, run.tick
     low, high = scenario.rig.y_limits
-    assert low <= run.true.min() and run.true.max() <= (scenario.peak or high)
+    assert (low <= run.true).all() and (run.true <= (scenario.peak or high)).all()

@@ -1,8 +1,9 @@
 """What may happen to a rig, and what the guard and the monitor must make of it. `playing.py` runs the rows.
 
 A story gives, by tick, what changes then. Of the world: `sensor`, `load`, `push` (added to the input),
-`strength`, `delay` (more ticks of dead time), `shove` (added to the state) and `physics`. Of the operator:
-`setpoint`, `manual`, `explore` (ξ's size) and `swap` (another law). A `Wave` keeps changing.
+`strength` (of all inputs, or each), `delay` (more ticks of dead time), `shove` (added to the state) and
+`physics`. Of the operator: `setpoint`, `manual`, `explore` (ξ's size) and `swap` (another law). A `Wave`
+keeps changing.
 """
 
 from dataclasses import dataclass, field, replace
@@ -28,7 +29,7 @@ class Loose(NamedTuple):
 
 
 class Pid(NamedTuple):
-    """Per tick."""
+    """Per tick. A term may have a value for each input."""
 
     kp: float
     ki: float = 0.0
@@ -57,7 +58,8 @@ class Scenario:
     response_time: float | None = None  # ticks
     relay: int = 0  # ticks for which one keeps its level
     effort: float = 1.0  # the price of input, for an EXACT law
-    peak: float | None = None  # that the true output must stay under, in place of its limits
+    peak: float | tuple | None = None  # that the true output must stay under, in place of its limits
+    output: int = 0  # whose sensor the story is about
 
 
 def lag(pole, gain, u=(-3.0, 3.0), y=(-9.0, 9.0), setpoint=4.0, noise=0.01, step=0.0):
@@ -95,6 +97,8 @@ HEATER = lag(0.998, 0.03, u=(0.0, 1.0), y=(-1.0, 9.0), setpoint=6.0)
 UNLIMITED = (-inf, inf)
 HOTEND_PID, KETTLE_PID, BOILER_PID = Pid(0.05, 6e-4, 0.3), Pid(0.15, 1.5e-3), Pid(0.02, 1.5e-4)
 SERVO_PID, MOTOR_PID, ROOM_PID = Pid(0.6, 0.01, 3.0), Pid(0.004, 4e-4), Pid(0.2, 0.003)
+CHAMBER, VAT, DRIVE = (RIGS[name] for name in ("chamber", "vat", "drive"))
+SPLIT_RANGE = Pid((0.1, -0.1), (8e-4, -8e-4))
 S = Scenario
 
 FAILURES = [
@@ -320,6 +324,181 @@ FAILURES = [
     ),
 ]
 
+SPARE_INPUTS = [
+    *(
+        S(
+            f"a chamber's {what} at {setpoint} °C, under {name}",
+            CHAMBER,
+            law,
+            {0: {"setpoint": setpoint}, 500: change},
+            NO_ANSWER,
+            (500, 900),
+            time,
+        )
+        for name, law, time in (("a model", SURVEYED, None), ("a PID", SPLIT_RANGE, 40))
+        for what, setpoint, change in (
+            ("sensor falls out", 50, {"sensor": Loose()}),
+            ("sensor falls out", 0, {"sensor": Loose()}),
+            ("heater fails", 50, {"strength": (0, 1)}),
+            ("cooler fails", 0, {"strength": (1, 0)}),
+        )
+    ),
+    S(
+        "a chamber's coarse reading stops while it cools",
+        replace(CHAMBER, noise=0.0, quantisation=0.25),
+        SURVEYED,
+        {0: {"setpoint": 15}, 400: {"sensor": STUCK}, 420: {"setpoint": 5}},
+        FROZEN,
+        (420, 560),
+    ),
+    S(
+        "a chamber's sensor is out when it is armed",
+        CHAMBER,
+        SURVEYED,
+        {0: {"sensor": Loose(0.1, 1), "setpoint": 50}},
+        NO_ANSWER,
+        (0, 40),
+        peak=33,
+    ),
+    S(
+        "a cooler has no effect, and the heater is off",
+        CHAMBER,
+        Constant((0.0, 0.5)),
+        {0: {"strength": (1, 0)}},
+        NO_ANSWER,
+        (158, 164),
+        40,
+    ),
+    S(
+        "a cooler undoes by hand what the heater did",
+        CHAMBER,
+        Constant((0.1, 0.0)),
+        {900: {"manual": (0.1, 1.0)}},
+        between=(0, 1050),
+        response_time=40,
+    ),
+    *(
+        S(
+            f"a chamber heats, cools and idles, under {name}",
+            CHAMBER,
+            law,
+            {0: {"setpoint": 50}, 700: {"setpoint": 0, "load": 1}, 1900: {"setpoint": 22, "load": 0}},
+            response_time=time,
+        )
+        for name, law, time in (("a model", SURVEYED, None), ("a PID", SPLIT_RANGE, 40))
+    ),
+    S(
+        "a load hands a chamber from heater to cooler and back",
+        CHAMBER,
+        SURVEYED,
+        {0: {"load": Wave(0, 1, 150)}},
+    ),
+    S(
+        "a chamber's PID is too fierce while it cools",
+        CHAMBER,
+        Pid((0.1, -3.0), (0.0, -0.05)),
+        {0: {"setpoint": 5}},
+        OSCILLATES,
+        (100, 300 + PROMISE),
+    ),
+]
+
+KEPT_OUTPUTS = [
+    *(
+        S(
+            f"a {rig.name}'s kept sensor {what}",
+            rig,
+            SURVEYED,
+            {0: {"setpoint": first}, at: {"sensor": sensor}, at + 60: {"setpoint": last}},
+            FROZEN if sensor is STUCK else NO_ANSWER,
+            (at, at + ticks),
+            output=1,
+        )
+        for rig, what, first, at, sensor, last, ticks in (
+            (VAT, "stops at its limit", 70, 125, STUCK, 70, 25),
+            (VAT, "falls off at its limit", 70, 125, Loose(), 70, 15),
+            (VAT, "falls off at rest", 55, 300, Loose(), 55, 400),
+            (VAT, "falls off before a step", 55, 300, Loose(), 70, 100),
+            (DRIVE, "stops at its limit", 350, 80, STUCK, 350, 25),
+        )
+    ),
+    S(
+        "a current sensor reads nothing, and the current has a tick or two to rise after a step",
+        DRIVE,
+        SURVEYED,
+        {0: {"setpoint": 60}, 200: {"sensor": Loose(0, 1)}, 260: {"setpoint": 350}},
+        NO_ANSWER,
+        (260, 268),
+        peak=(450, 10),
+        output=1,
+    ),
+    S(
+        "a current sensor fades at its limit, which at first looks like a sagging supply",
+        DRIVE,
+        SURVEYED,
+        {0: {"setpoint": 350}, 80: {"sensor": Loose()}},
+        NO_ANSWER,
+        (80, 110),
+        peak=(450, 13),
+        output=1,
+    ),
+    S(
+        "the milk's sensor falls out, and the jacket's limit holds the heater back",
+        VAT,
+        SURVEYED,
+        {0: {"setpoint": 70}, 125: {"sensor": Loose()}},
+        NO_ANSWER,
+        (125, 600),
+    ),
+    S(
+        "an encoder fades, and the current's limit holds the motor back",
+        DRIVE,
+        SURVEYED,
+        {0: {"setpoint": 50}, 100: {"sensor": Loose(0)}},
+        NO_ANSWER,
+        (100, 200),
+    ),
+    S("a drive has no power", DRIVE, SURVEYED, {0: {"strength": 0}}, NO_ANSWER, (0, 20)),
+    S(
+        "a brake holds a motor at its current limit for long",
+        DRIVE,
+        SURVEYED,
+        {0: {"setpoint": 350}, 400: {"load": 2.7}, 1500: {"load": 2.5}},
+    ),
+    S(
+        "a jacket's limit keeps the milk cold for ever",
+        VAT,
+        SURVEYED,
+        {0: {"setpoint": 70}, 400: {"load": 6}},
+    ),
+    S(
+        "cold milk is poured in, and then cold water into the jacket",
+        VAT,
+        SURVEYED,
+        {0: {"setpoint": 70}, 400: {"shove": (0, 0, -25, 0)}, 480: {"shove": (0, -15, 0, 0)}},
+        between=(0, 1200),
+    ),
+    S(
+        "a drive's supply sags by 30 % as it speeds up",
+        DRIVE,
+        SURVEYED,
+        {0: {"setpoint": 280}, 120: {"strength": 0.7}},
+        between=(0, 1200),
+    ),
+    S(
+        "a drive steps to and fro, a tick later than its model",
+        DRIVE,
+        SURVEYED,
+        {0: {"delay": 1, "setpoint": Wave(50, 350, 400, True)}},
+    ),
+    S(
+        "a coarse current stands still at rest, and then follows a slow load",
+        replace(DRIVE, noise=(0.3, 0.0), quantisation=(1e-3, 0.25)),
+        SURVEYED,
+        {1200: {"load": Wave(0, 2, 3000)}},
+    ),
+]
+
 OSCILLATIONS = [
     S(
         "a pot is nearly emptied",
@@ -529,4 +708,4 @@ INNOCENT = [
     S("noise throws a PID's input from limit to limit", replace(HOTEND, noise=3.0), Pid(0.05, 6e-4, 1.0)),
 ]
 
-SCENARIOS = FAILURES + OSCILLATIONS + INNOCENT
+SCENARIOS = FAILURES + SPARE_INPUTS + KEPT_OUTPUTS + OSCILLATIONS + INNOCENT

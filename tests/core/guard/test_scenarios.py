@@ -30,7 +30,7 @@ def test_no_rule_allocates(name):
     for k, y in enumerate(run.y[:2400]):
         if "manual" in (changes := scenario.story.get(k, {})):
             law.manual(changes["manual"])
-        assert law.step(np.array([y])) is None
+        assert law.step(y) is None
     active, samples = law.loop.active, iter([row.data for row in np.column_stack([run.u, run.y])[2400:]])
 
     def feed(some):
