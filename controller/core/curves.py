@@ -4,11 +4,11 @@ import numpy as np
 
 from controller.core.linear_filter import doubles
 from controller.model.schedule import Schedule
-from controller.model.tables import Tables
+from controller.model.tables import HAND_OVER, Tables
 from protocol.arrays import Array
 
 
-class _Table:
+class Table:
     """Values along rising points. A search starts from where the last one ended, which is seldom far."""
 
     def __init__(self, points: Array, values: Array) -> None:
@@ -32,13 +32,13 @@ class InputCurves:
     def __init__(self, schedule: Schedule, i: int, now: Array, ahead: Array, slopes: Array) -> None:
         tables = schedule.tables
         self.now, self.ahead, self._slopes = doubles(now), doubles(ahead), slopes.tolist()
-        self.effort = _Table(tables.inputs[:, i], tables.efforts[:, i]).read
+        self.effort = Table(tables.inputs[:, i], tables.efforts[:, i]).read
         self.input_for, self._output = (
-            _Table(tables.efforts[:, i], tables.inputs[:, i]).read,
+            Table(tables.efforts[:, i], tables.inputs[:, i]).read,
             tables.paired[i],
         )
         holding = tables.holding[:, i] - tables.coupling[i] @ tables.centre
-        self._level, self._target = (_Table(tables.levels[:, self._output], holding) for _ in range(2))
+        self._level, self._target = (Table(tables.levels[:, self._output], holding) for _ in range(2))
         self._coupling = tables.coupling[i].tolist() if tables.coupling[i].any() else []
         self._strengths = tables.strength[:, i].tolist()
         by_steady = schedule.K[:, i] @ schedule.rest[:, len(tables.centre) :]
@@ -55,7 +55,7 @@ class InputCurves:
     def aim(self, target: memoryview) -> None:
         self._holding_target = self._holding_at(self._target, target)
 
-    def _holding_at(self, table: _Table, y: memoryview) -> float:
+    def _holding_at(self, table: Table, y: memoryview) -> float:
         total, j = table.read(y[self._output]), len(self._coupling)
         while j:
             j -= 1
@@ -113,16 +113,17 @@ class Chain:
 
     def share_out(self, steady: list[float]) -> None:
         """In place. The second half of `steady` gets each input's force."""
-        k, self._total, low, high = len(self._links), 0.0, 0.0, 0.0
+        k, asked, self._total, low, high = len(self._links), 0.0, 0.0, 0.0, 0.0
         while k:
             k -= 1
             link = self._links[k]
             link.per_effort = link.worth * self._curves[link.input].strength
-            self._total += link.per_effort * steady[link.input]
+            asked += link.per_effort * steady[link.input]
         while k < len(self._links):
             link = self._links[k]
             link.low, link.high = low, high
-            effort = steady[link.input] = link.part(self._total)
+            effort = steady[link.input] = link.part(asked)
+            self._total += link.per_effort * effort
             steady[len(self._curves) + link.input] = self._curves[link.input].strength * effort
             low += link.per_effort * (link.least if link.per_effort > 0.0 else link.most)
             high += link.per_effort * (link.most if link.per_effort > 0.0 else link.least)
@@ -137,7 +138,8 @@ class Chain:
         while k:
             k -= 1
             link = self._links[k]
-            resting, led = steady[link.input], link.part(total)
+            resting = steady[link.input]
+            led = resting + HAND_OVER * (link.part(total) - resting)
             own = link.part(self._total + link.per_effort * (wanted[link.input] - resting))
             low, high = resting if resting < led else led, led if resting < led else resting
             wanted[link.input] = low if own < low else high if own > high else own

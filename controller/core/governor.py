@@ -14,7 +14,7 @@ from math import inf
 import numpy as np
 
 from controller.core.controller import Controller
-from controller.core.curves import _Table
+from controller.core.curves import Table
 from controller.core.linear_filter import WHOLE, doubles
 from protocol.arrays import Array
 
@@ -96,8 +96,8 @@ class Governor:
         parts = np.split(self._z[:-1], np.cumsum([n, plan.curves[0].shape[1], len(plan.rates)]))
         self._eta, self._effort, self._innovation, self.v = map(doubles, parts)
         self._state, self._before = doubles(controller.eta), doubles(np.zeros(len(plan.held)))
-        self._efforts = [_Table(*curve).read for curve in zip(*(part.T for part in plan.curves), strict=True)]
-        self._places = [_Table(column, np.arange(float(levels))).read for column in plan.levels.T]
+        self._efforts = [Table(*curve).read for curve in zip(*(part.T for part in plan.curves), strict=True)]
+        self._places = [Table(column, np.arange(float(levels))).read for column in plan.levels.T]
         self._pairs = [plan.rows[level : level + 2].reshape(2, -1).copy() for level in range(levels - 1)]
         self._shares, self._level = np.array([1.0, 0.0]), 0
         self._share, self._blend = doubles(self._shares), self._shares.dot

@@ -69,8 +69,8 @@ def shaped_ramp(gain: Gain, start: Array, goal: Array, limits: Limits) -> int:
     allowed = np.minimum(
         np.where(swings, 1.0, OVERSHOOT * step) * span, LIMIT_ROOM * outwards * (faults - last)
     )
-    # A free output's keep limit in the rig file is left to the governor, unless that fails to hold it.
-    kept = ~is_held & np.isfinite(keep) & np.array(limits.keep_written)[:, None]
+    # A free output's keep limit is left to the governor, unless that fails to hold it.
+    kept = ~is_held & np.isfinite(keep)
     low, high = np.where(kept, keep + KEEP_ROOM * (faults - keep), ends + outwards * allowed)
 
     def trial(ticks: Array) -> tuple[Array, int]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from protocol.arrays import Array
 
+HAND_OVER = 8.0  # times as far as the acting input's law asks: one that is smooth asks little past its limit
 _SECANT = 0.1  # of the input's range, to each side: a tangent inside a dead band would say nothing
 _FAR = 1e6  # times their own length, by which a table's end segments are carried on
 _STRAIGHT = 1e-7  # of a table's slope: a smaller bend is rounding
@@ -96,7 +97,7 @@ class Tables:
     def moved_by(self, steady: Array, strength: Array, extra: Array) -> Array:
         """steady + extra, where in a chain each input takes its part of the total with its own `extra`.
 
-        It goes no further than the acting input's would take it, so opposed inputs never run together.
+        It moves only as the acting input's would move it, so opposed inputs never run together.
         """
         effort = steady + extra
         for chain in self.chains:
@@ -107,6 +108,7 @@ class Tables:
                 self._parts(chain, per_effort, total)
                 for total in (totals, np.take_along_axis(totals, acting, -1))
             )
+            led = resting + HAND_OVER * (led - resting)
             effort[..., chain] = np.clip(own, np.minimum(resting, led), np.maximum(resting, led))
         return effort
 

@@ -11,6 +11,7 @@ from controller.core.reference import Route
 from controller.core.script import Script
 from controller.core.tick import Tick
 from controller.design.governor import plan_governor
+from controller.design.levels.tuning import Goal
 from controller.design.moves import shaped_ramp
 from controller.design.pid import pid_gain
 from controller.design.setpoint import resting_state, tracking, with_integral_action, with_setpoint
@@ -38,6 +39,7 @@ class OfflineSurvey:
         self.rig, self.plant, self.limits = rig, Simulation(rig, seed), limits_of(rig, u_step)
         self._sensor, self.u, self.y, self.true, self.stages = sensor or (lambda k, y: y), [], [], [], []
         working_range, held = rig.bounds["setpoint"], rig.start_pid is not None
+        briefing = ({"goal": Goal(limits=self.limits)} if rig.keep else {}) | briefing
         self.brief = Brief(self.limits, working_range, rig.period, held=held, seed=(seed, 1), **briefing)
         self._start = self._start_gain()
         self._tick = Tick(self.limits, Controller(self._start, np.zeros(self._start.states)))

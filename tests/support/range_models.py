@@ -64,3 +64,19 @@ def range_gain(channels=1, delay=2, curved=True, roles=None, load=0.0):
         model = replace(model, curves=replace(model.curves, terms=terms))
     gain = tuning_of(LevelPlants(plant_of(model, roles)), Goal(), SHAPE).gain()
     return replace(gain, period=0.1, grade="firm")
+
+
+@cache
+def chained_gain(worth=-0.6, delays=(1, 4)):
+    """`range_model` with a spare input, which is slower to act and stronger at high levels."""
+    model = range_model()
+    terms = np.vstack([model.curves.terms, np.zeros_like(model.curves.terms)])
+    terms[0, Term.OFFSET], terms[1, Term.STRENGTH_SLOPE] = 0.05, 0.8
+    model = replace(
+        model,
+        units=Units(model.units.centre, model.units.span, np.zeros(2), np.zeros(2), np.full(2, 10.0)),
+        curves=replace(model.curves, terms=terms, paired=(0, 0)),
+        b=np.array([[model.b[0, 0], [worth * model.b[0, 0, 0], 0.0]]]),
+        delay=np.array([delays]),
+    )
+    return replace(tuning_of(LevelPlants(plant_of(model)), Goal(), SHAPE).gain(), period=0.1, grade="firm")

@@ -55,9 +55,18 @@ class Brief:
         names = (self.output_names[j] if self.output_names else f"y{j + 1}" for j in outputs)
         return "the sensor of " + " or ".join(names)
 
+    @cached_property
+    def bounds(self) -> Array:
+        """2 x p: the keep limits that the rig file gives, or else the fault limits."""
+        limits = self.limits
+        keep = np.array([limits.keep_min, limits.keep_max])
+        given = np.isfinite(keep) & np.array(limits.keep_written)[:, None]
+        return np.where(given, keep, [limits.y_min, limits.y_max])
+
     def room(self, y: Array) -> Array:
-        """2 x p: how far each output is from its lower and its upper limit."""
-        return np.maximum([y - self.limits.y_min, self.limits.y_max - y], 0.0)
+        """2 x p: how far each output is from its `bounds`, or from the fault limit once it is past one."""
+        ways = (np.array([self.bounds, [self.limits.y_min, self.limits.y_max]]) - y) * [[-1], [1]]
+        return np.maximum(np.where(ways[0] > 0, ways[0], ways[1]), 0.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,6 +37,7 @@ LEAST_ROOM = 0.1  # of the range: a level keeps this far from a limit
 _STAGGER = 0.08  # of the range, between outputs
 _MARGIN = 0.15  # of the range, around the way to the level, for which its gain is designed
 _GENTLER = 2  # times as slow a ramp and as small a ξ, once a monitored output has neared its limit
+_LEAST_NEED = 0.05  # of the range
 _FADE = 0.3
 _RECOVERING = 0.02  # of its way to a keep limit, in one rest
 _BACKED_OFF = (
@@ -75,7 +76,7 @@ def _next_stage(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage
     if progress.stage == "rest" and (stage := _rest(readings, record, brief, progress)):
         return stage
     if progress.level == len(ROUTE):
-        return concluded(readings, brief, _pairs(progress), Detail(last=progress.fit))
+        return concluded(readings, brief, _pairs(readings.y[0], progress), Detail(last=progress.fit))
     return _level(readings, brief, progress)
 
 
@@ -85,18 +86,21 @@ def finish_early(record: SurveyRecord, brief: Brief, progress: Progress) -> Gain
         raise Refusal("no level of the working range has been surveyed yet.")
     record, brief = of_held(record, brief)
     readings = cleaned(record.since(progress.origin), brief.units, live=True)
-    return concluded(readings, brief, _pairs(progress), Detail())
+    return concluded(readings, brief, _pairs(readings.y[0], progress), Detail())
 
 
-def _pairs(progress: Progress) -> tuple[int, ...]:
-    return pairs(np.abs([answer.moves for answer in progress.answers]))
+def _pairs(first: Array, progress: Progress) -> tuple[int, ...]:
+    """A spare input goes where it is needed: to an output whose range lies its way from `first`."""
+    moves = np.array([answer.moves for answer in progress.answers])
+    needed = _LEAST_NEED + np.clip(0.5 - np.sign(moves) * first, 0, 1) if len(moves) > len(first) else 1.0
+    return pairs(np.abs(moves) * needed)
 
 
 def _waypoint(y: Array, brief: Brief, level: int) -> Array:
     """In spans. Neighbouring outputs are set a little apart, so that the model must tell them apart."""
     units, apart = brief.units, _STAGGER * (-1.0) ** (np.arange(y.shape[1]) + level) * (y.shape[1] > 1)
     share = np.clip(ROUTE[level] - 0.5 + apart * (level < len(ROUTE) - 1), -0.5, 0.5)
-    low, high = units.of_output(np.array([brief.limits.y_min, brief.limits.y_max]))
+    low, high = units.of_output(brief.bounds)
     return np.asarray(np.clip(np.where(y[0] > 0, -share, share), low + LEAST_ROOM, high - LEAST_ROOM))
 
 
@@ -161,7 +165,7 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     terms = tuple(term for term in FIRST_TERMS if bends or term is not Term.CURVATURE)
     detail = Detail(terms=terms, last=progress.fit, final=False)
     recent = readings.within(slice(-_RECENT, None))
-    found = estimate(recent, units, _pairs(progress), zone, _FADE, detail)
+    found = estimate(recent, units, _pairs(readings.y[0], progress), zone, _FADE, detail)
     progress = replace(progress, shortfall=shortfall(found, readings, brief, progress.shortfall))
     plant = whole_plant(found, zone, recent, brief)
     # A clean sensor would invite a gain that stirs up what the model has not seen yet.
