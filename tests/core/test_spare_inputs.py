@@ -55,10 +55,11 @@ def test_the_tick_the_prepared_input_and_the_simulator_agree_and_nothing_is_allo
     assert peak_while_ticking(tick, rows, lambda: None) == 0
 
 
-@pytest.mark.parametrize(("worth", "load", "resting"), [(COOLER, 0.4, 0.0), (BOOSTER, -1.2, 10.0)])
+@pytest.mark.parametrize(("worth", "load", "resting"), [(COOLER, 0.25, 0.0), (BOOSTER, -0.2, 10.0)])
 def test_an_input_at_its_limit_passes_its_share_on(worth, load, resting):
     gain = chained_gain(worth)
     goal, limits = np.array([[40.0]]), own_limits(gain.plant)
+    assert gain.plant.rest(goal)[1][0, 1] == 0
     *_, (u, y) = simulate(gain.plant, limits, law_of(gain), goal, [goal] * 1500, np.array([load, 0.0]))
     assert y[0] == pytest.approx(40.0, abs=1e-3)
     assert u[0, 0] == pytest.approx(resting) and 0 < u[0, 1] < 10

@@ -71,7 +71,7 @@ def chained_gain(worth=-0.6, delays=(1, 4)):
     """`range_model` with a spare input, which is slower to act and stronger at high levels."""
     model = range_model()
     terms = np.vstack([model.curves.terms, np.zeros_like(model.curves.terms)])
-    terms[0, Term.OFFSET], terms[1, Term.STRENGTH_SLOPE] = 0.05, 0.8
+    terms[0, Term.OFFSET], terms[1, Term.STRENGTH_SLOPE] = 0.05 if worth < 0 else 1.1, 0.8
     model = replace(
         model,
         units=Units(model.units.centre, model.units.span, np.zeros(2), np.zeros(2), np.full(2, 10.0)),
