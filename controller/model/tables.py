@@ -89,7 +89,7 @@ class Tables:
         """The efforts that do at rest what `effort` does."""
         shared = effort + 0 * strength if self.chains else effort
         for chain in self.chains:
-            per_effort = (self.worth * strength)[..., chain]
+            per_effort = self._per_effort(strength)[..., chain]
             total = (per_effort * effort[..., chain]).sum(axis=-1, keepdims=True)
             shared[..., chain] = self._parts(chain, per_effort, total)
         return shared
@@ -101,7 +101,7 @@ class Tables:
         """
         effort = steady + extra
         for chain in self.chains:
-            per_effort, resting = (self.worth * strength)[..., chain], steady[..., chain]
+            per_effort, resting = self._per_effort(strength)[..., chain], steady[..., chain]
             totals = (per_effort * resting).sum(axis=-1, keepdims=True) + per_effort * extra[..., chain]
             acting = ((resting != 0) * np.arange(len(chain))).argmax(axis=-1, keepdims=True)
             own, led = (
@@ -111,6 +111,9 @@ class Tables:
             led = resting + HAND_OVER * (led - resting)
             effort[..., chain] = np.clip(own, np.minimum(resting, led), np.maximum(resting, led))
         return effort
+
+    def _per_effort(self, strength: Array) -> Array:
+        return strength if self.worth is None else self.worth * strength
 
     def _parts(self, chain: list[int], per_effort: Array, total: Array) -> Array:
         ends = per_effort * self.efforts[0, chain], per_effort * self.efforts[-1, chain]
@@ -135,7 +138,7 @@ class Tables:
 
     def handed_to(self, acting: list[int], strength: Array) -> Array:
         """m x m: by how much the acting inputs change their efforts, to do what each effort would."""
-        per_effort, m = strength * (1.0 if self.worth is None else self.worth), len(self.paired)
+        per_effort, m = self._per_effort(strength), len(self.paired)
         same = np.eye(m) if self.worth is None else np.equal.outer(self.paired, self.paired)
         return np.asarray(same * np.isin(range(m), acting)[:, None] * per_effort / per_effort[:, None])
 

@@ -34,7 +34,7 @@ class LevelPlants:
             for part in (slopes.strength, slopes.effort, slopes.holding[..., fed_back] * self.span)
         )
         self.handed = np.array([tables.handed_to(mode, s) for mode in tables.modes for s in slopes.strength])
-        self.acting = self.handed.any(axis=2)
+        self.acting = np.asarray(self.handed.any(axis=2), dtype=float)
         self._extend()
         self.C = self.padded(plant.C[fed_back].T).T / self.span[:, None]
         pushing = self.by_force * self.strength[:, None]

@@ -36,6 +36,7 @@ from protocol.errors import Unanswered
 
 LEAST_GAIN = 0.05  # of the error's variance, for each parameter: more modes would only repeat the held ones
 UNSTABLE_PRICE = 0.1  # likewise, for a model that does not come to rest
+TELLING = 60.0  # of the deviance: far more than chance gives a dozen parameters
 _BANDWIDTHS, _LOAD_SHARE = (0.9, 0.3, 0.1, 0.03), 0.1  # of the filters that give a first guess
 _FADE = 0.2  # spans beyond the zone, at which a row counts a quarter
 _STEPS, _SETTLED = 12, 1.0
@@ -107,7 +108,8 @@ def _refined(signals: _Signals, fit: _Fit) -> _Fit:
 
 
 def _best_fit(signals: _Signals, delays: list[int]) -> _Fit:
-    m, readings, fits = signals.effort.shape[1], signals.weight.sum(), []
+    m, readings = signals.effort.shape[1], signals.weight.sum()
+    fits: list[_Fit] = []
 
     def score(fit: _Fit) -> float:
         price = len(fit.values) * max(log(readings), LEAST_GAIN * readings) + fit.delay.sum()
@@ -126,6 +128,13 @@ def _best_fit(signals: _Signals, delays: list[int]) -> _Fit:
     return min(fits, key=score)
 
 
+def _answers(signals: _Signals, fit: _Fit) -> bool:
+    """Whether the rig explains more of the reading than its own past does, as it would of a dead one."""
+    alone = replace(signals, effort=signals.effort[:, :0], held=signals.held[:, :0])
+    unaided = _refined(alone, _solved(alone, fit.c, fit.delay[:0]))
+    return _deviance(alone, unaided) - _deviance(signals, fit) > TELLING
+
+
 def whole_plant(found: Estimate, zone: Array, readings: Readings, brief: Brief) -> Plant:
     """With the free outputs. `found` is the held outputs' model of the same readings."""
     assert brief.outputs
@@ -138,12 +147,7 @@ def whole_plant(found: Estimate, zone: Array, readings: Readings, brief: Brief) 
     span = np.minimum(
         (brief.all_limits.keep_max - brief.all_limits.keep_min)[plant.roles.free], 2 * (high - low)
     )
-    for j in np.compress(~(span > 0), plant.roles.free):
-        raise Unanswered(
-            f"output {j + 1} is free, and its reading has never changed. Check its sensor. "
-            'If no input moves it, give it the role "monitor" in channels.roles.'
-        )
-    units = replace(brief.units, centre=(low + high) / 2, span=span)
+    units = replace(brief.units, centre=(low + high) / 2, span=np.where(span > 0, span, 1.0))
     free, effort = cleaned(SurveyRecord(u, y), units), plant.tables.effort(u)
     # Each tick between the quickest path and the slowest is a state.
     least, most, reach = plant.delay.min(), plant.delay.max(), MOST_LATER // u.shape[1]
@@ -157,6 +161,11 @@ def whole_plant(found: Estimate, zone: Array, readings: Readings, brief: Brief) 
         signals = _Signals(free.y[:, k], effort, held, weight)
         with np.errstate(all="ignore"):
             fit = _best_fit(signals, delays)
+            if not (span[k] > 0 and _answers(signals, fit)):
+                raise Unanswered(
+                    f"output {j + 1} is free, and its reading has not followed the inputs, so it cannot be "
+                    'kept. Check its sensor. If no input moves it, give it the role "monitor".'
+                )
         plant = _with_equation(plant, j, fit, signals, (units.centre[k], units.span[k]), brief.units.span)
         deviation = units.span[k] * huber_size(fit.errors, signals.weight, OUTLIER)
         seen = np.isin(range(len(plant.C)), j)

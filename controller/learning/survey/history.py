@@ -95,8 +95,8 @@ def chained(record: Record, goal: Goal, period: float, setpoint: Array) -> Gain:
     readings = cleaned(whole, brief.units)
     gain = concluded(readings, brief, _pairs(readings, brief), Detail(terms=()))
     assert gain.plant
-    gain = replace(gain, plant=replace(gain.plant, learned_range=None))
-    return at_level(gain, gain.plant.outputs_at(setpoint))
+    plant = replace(gain.plant, learned_range=None)
+    return at_level(replace(gain, plant=plant), plant.outputs_at(setpoint))
 
 
 def _liveliest(record: Record, held: list[int], most: int) -> Record:

@@ -131,10 +131,14 @@ def test_a_survey_stays_under_a_held_output_s_keep_limit_at_the_top_of_its_range
     assert np.max(survey.true) < top + 1.0
 
 
-def test_a_free_output_whose_sensor_is_dead_ends_the_survey_before_the_first_level():
-    survey = OfflineSurvey(SHAPES["vat"], sensor=lambda k, y: np.array([y[0], 20.0]))
+@pytest.mark.parametrize(("noise", "wander"), [(0.0, 0.0), (0.05, 0.0), (0.05, 0.03)])
+def test_a_free_output_whose_sensor_is_dead_ends_the_survey_before_the_first_level(noise, wander):
+    draws = np.random.default_rng(0).standard_normal((2, 2000))
+    dead = 20.0 + noise * draws[0] + wander * draws[1].cumsum()
+    survey = OfflineSurvey(SHAPES["vat"], sensor=lambda k, y: np.array([y[0], dead[k]]))
     with pytest.raises(Unanswered, match="output 2 is free"):
         survey.learn()
+    assert not any(stage.gain for _, stage in survey.stages)
     assert np.array(survey.true)[:, 1].max() < 82.0
 
 
