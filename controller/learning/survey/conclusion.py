@@ -24,7 +24,7 @@ from protocol.errors import Refusal, Unanswered
 SEEN = 0.15  # spans: an end of the range counts as learned if the outputs came this near
 FEWEST_TICKS, MOST_TICKS = 2.5, 250  # in which full input may cross half the range
 USUAL_TICKS = 30  # the same, at the period that is advised
-LEAST_FALLBACK_ORDER = 2
+FIRST_ORDER_LOSS = 1.15  # times the error of the model before: a first order that does worse is no fallback
 _MODELS = 40
 _FADE = 0.05
 _PEAKS = (2.0, 1.6, 1.3)  # to fall back on, if the briskest law is not firm
@@ -57,8 +57,8 @@ def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...], detail:
         )
     assert brief.outputs
     outputs = brief.outputs
+    found = estimate(readings, brief.units, paired, zone + ends / 5, _FADE, detail)
     while True:
-        found = estimate(readings, brief.units, paired, zone + ends / 5, _FADE, detail)
         if verdict(1.0, found.fit.deviation, found.repeat_error).grade != "firm":
             raise Refusal(f"{NO_BETTER.reason}. Check the sensors, or use a longer period.")
         plant = whole_plant(found, zone, readings, brief)
@@ -67,7 +67,10 @@ def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...], detail:
             break
         except Refusal:
             # A mode that the data barely show may be what spoils the check. The delay then stands in for it.
-            if (detail := Detail(found.model.order - 1, detail.terms)).order < LEAST_FALLBACK_ORDER:
+            if not (detail := Detail(found.model.order - 1, detail.terms)).order:
+                raise
+            before, found = found.fit, estimate(readings, brief.units, paired, zone + ends / 5, _FADE, detail)
+            if detail.order == 1 and (found.fit.deviation > FIRST_ORDER_LOSS * before.deviation).any():
                 raise
     curves = found.model.curves
     facts = {
