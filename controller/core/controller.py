@@ -58,6 +58,7 @@ class Controller(LinearFilter):
         after = readout @ np.vstack([update, np.eye(update.shape[1])[n:]])
         super().__init__(np.vstack([update, after]), n)
         signals = m + p + (m if gain.schedule else 0)
+        self.u_step = gain.u_step
         self.tracks, self.eta = bool(tracking or gain.schedule), self._z[:n]
         self._signals, self._r = self.inputs[:signals], self.inputs[signals:]
         self._readout_dot, self._readout = readout.dot, self._next[n:]

@@ -38,8 +38,8 @@ class Tick:
         self._outgoing_share = self._blend_step = 0.0
         self._outgoing_offset = [0.0] * m
         self._u_min, self._u_max = limits.u_min.tolist(), limits.u_max.tolist()
-        self._u_step = limits.u_step.tolist()
-        self._rate_limited = bool(np.isfinite(limits.u_step).any())
+        self._rigs_u_step, self._rate_limited = limits.u_step, False
+        self._keep_pace_with(active)
         self._since_flush = 0
         self.low, self.high = self._u_min.copy(), self._u_max.copy()  # of the next input
         self._narrow()
@@ -117,6 +117,11 @@ class Tick:
         if self._govern() or moving:
             self._follow()
 
+    def _keep_pace_with(self, active: Controller) -> None:
+        """An input that outran its actuator would mislead the observer."""
+        self._u_step = np.minimum(self._rigs_u_step, active.u_step).tolist()
+        self._rate_limited |= any(map(isfinite, self._u_step))
+
     def _narrow(self) -> None:
         """Fold the rate limit into the bounds of the next input."""
         i = len(self.u)
@@ -167,6 +172,7 @@ class Tick:
         """Change the gains. Over `blend` inputs, the old law's share falls evenly to nothing."""
         if active is not self.active:
             self._begin_blend(blend)
+            self._keep_pace_with(active)
         if governor is not None and governor is not self.governor:
             governor.start(self.u, self.followed if self.governor else None)
         self.active, self.fallback, self.governor = active, fallback, governor

@@ -102,7 +102,7 @@ def _full_input(plant: Plant, limits: Limits, zone: Array) -> tuple[float, float
     times = np.minimum(times * swing**_KEPT_SLOWING, LONGEST_CROSSING)
     # An edge that is never reached says nothing of the plant's speed.
     times = times[~np.isnan(times)] if not np.isnan(times).all() else np.array([LONGEST_CROSSING])
-    slewing = min(_SLEW * (span / limits.u_step).max(), LONGEST_CROSSING)
+    slewing = min(_SLEW * (span / np.minimum(limits.u_step, plant.u_step)).max(), LONGEST_CROSSING)
     return float(np.exp(np.log(times).mean()) + plant.delay.max() + slewing), float(swing.max())
 
 

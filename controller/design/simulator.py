@@ -53,13 +53,14 @@ def simulate(
         y,
         None if grid is None else _sensor(plant, grid),
     )
-    step, seen, slews, rubs = law(u, y), y, np.isfinite(limits.u_step).any(), plant.friction.any()
+    u_step = np.minimum(limits.u_step, plant.u_step)
+    step, seen, slews, rubs = law(u, y), y, np.isfinite(u_step).any(), plant.friction.any()
     efforts = deque([effort(u)] * (paths[-1][0] + 1), maxlen=paths[-1][0] + 1)
     direct = [] if plant.E is None else [(delay, plant.E * part) for delay, part in plant.paths]
     first, x = efforts[0], x + jolt
     for tick, reference in enumerate(references):
         demand = step(u, seen, reference)
-        demand = np.clip(demand, u - limits.u_step, u + limits.u_step) if slews else demand
+        demand = np.clip(demand, u - u_step, u + u_step) if slews else demand
         u = np.minimum(np.maximum(demand, limits.u_min), limits.u_max)
         yield u, y
         seen = read(tick, y, seen) if read else y
@@ -72,6 +73,8 @@ def simulate(
         for delay, E in direct:
             x = x + times(E, first + strength * (efforts[delay] + load - first))
         before, y = y, plant.tables.centre + times(plant.C, x)
+        if plant.play is not None:
+            y = np.clip(before, y - plant.play / 2, y + plant.play / 2)
 
 
 def _curves(tables: Tables) -> tuple[Callable[[Array], Array], ...]:

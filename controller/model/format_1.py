@@ -8,12 +8,13 @@ import numpy as np
 
 from controller.model.gain import Gain, observed_part, observing
 from controller.model.plant import Plant, Sensors
-from controller.model.range_model import Curves, Units, fitted_model
+from controller.model.range_model import Curves, Term, Units, fitted_model
 from controller.model.stored import Section, checked, read_figures, read_schedule, read_tables
 from protocol.arrays import Array, vector
 from protocol.errors import BadInput
 
 _DAMAGE = (BadInput, KeyError, TypeError, ValueError, IndexError, OverflowError)
+_TERMS = 9  # how many of `Term` the format has
 
 
 def plant_of(gain: Gain, predictor: Section, schedule: Section | None) -> Plant:
@@ -53,16 +54,16 @@ def _fitted(content: Any, plant: Plant) -> Plant:
         {key: np.array(value, dtype=float) for key, value in dict(content[name]).items()}
         for name in ("fit", "curves", "units", "sensors")
     )
+    terms, added = curves["terms"], len(Term) - _TERMS
+    terms = np.insert(terms, [_TERMS] * added, 0.0, axis=1)
     model = fitted_model(
         Units(**units),
-        Curves(
-            curves["terms"], tuple(curves["paired"].astype(int).tolist()), curves["extent"], curves["resting"]
-        ),
+        Curves(terms, tuple(curves["paired"].astype(int).tolist()), curves["extent"], curves["resting"]),
         Sensors(**sensors),
         int(fit["delay"]),
         int(fit["order"]),
         fit["rows"],
-        tuple(map(tuple, fit["free"].astype(int).tolist())),
+        tuple((i, k + added * (k >= _TERMS)) for i, k in fit["free"].astype(int).tolist()),
         fit["information"],
     )
     zone = model.units.of_output(np.asarray(plant.learned_range))

@@ -57,6 +57,11 @@ class Gain:
         return self.y0 if self.roles.all_held else self.y0[self.roles.held]
 
     @property
+    def u_step(self) -> Array:
+        """The most that it moves each input in a tick, whatever the rig allows."""
+        return self.plant.u_step if self.plant else np.full(self.inputs, np.inf)
+
+    @property
     def learned_range(self) -> Array | None:
         return self.plant.learned_range if self.plant else None
 

@@ -59,6 +59,15 @@ class Plant:
     learned_range: Array | None = None  # 2 x held: the setpoints between which the data cover it
     doubt: Array | None = None  # the covariance of `parameters` is doubtᵀ·doubt
     E: Array | None = None
+    travel: Array | None = None  # m, the ticks that each actuator takes across the table's inputs, or 0
+    play: Array | None = None  # p, the backlash between C·x and y
+
+    @property
+    def u_step(self) -> Array:
+        """The most that each actuator moves in a tick. The equations hold while the inputs keep to it."""
+        span = np.ptp(self.tables.inputs, axis=0)
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.asarray(span / np.abs(0.0 if self.travel is None else self.travel))
 
     @property
     def zone(self) -> Array:

@@ -23,7 +23,8 @@ USUAL_SHARE = 0.15  # of the range and of the input's span: what is taken as a u
 DOUBT = 2.0  # times the standard errors, since no model of a real plant is quite right
 MOST_BEND = 4.0  # of an exponent: a factor of 55 across the range
 WIDEST_DEAD_BAND = 0.7  # of the input's span
-DEAD_BAND_SLOPE = 0.1  # not 0, so that effort can be inverted
+NARROWEST_BAND = 0.04  # the same, from the dead band to saturation: a few rows of the table
+FLAT_SLOPE = 0.1  # not 0, so that effort can be inverted. With saturation, times the width that acts.
 STICTION = 1.5  # static friction over sliding friction, which is all that a survey measures
 _STANDSTILL = 0.01  # spans from the resting output, within which its friction changes sign
 
@@ -40,6 +41,9 @@ class Term(IntEnum):
     DEAD_BAND = 6
     FRICTION_ON_MOTION = 7  # the output is a position
     FRICTION_ON_LEVEL = 8  # the output is a speed
+    SATURATION = 9  # 1 over the input beyond which more does next to nothing
+    TRAVEL = 10  # ticks that the actuator takes across the input's span
+    PLAY = 11  # backlash between the linear system and the output
 
 
 class LoadTerm(IntEnum):
@@ -88,6 +92,11 @@ class Curves:
         return self.terms[:, len(Term) : len(Term) + len(self.resting)]
 
     @property
+    def play(self) -> Array:
+        """Of each output."""
+        return self.terms[[self.paired.index(j) for j in range(len(self.resting))], Term.PLAY]
+
+    @property
     def load_terms(self) -> Array:
         """inputs x loads x len(LoadTerm)."""
         return self.terms[:, len(Term) + len(self.resting) :].reshape(len(self.terms), -1, len(LoadTerm))
@@ -100,12 +109,18 @@ class Curves:
         terms, bends = terms.copy(), slice(Term.STRENGTH_SLOPE, Term.INPUT_CURVATURE + 1)
         terms[:, bends] = np.clip(terms[:, bends], -MOST_BEND, MOST_BEND)
         terms[:, Term.DEAD_BAND] = np.clip(terms[:, Term.DEAD_BAND], 0, WIDEST_DEAD_BAND)
+        terms[:, Term.SATURATION] = terms[:, Term.SATURATION].clip(
+            0, 1 / (terms[:, Term.DEAD_BAND] + NARROWEST_BAND)
+        )
+        terms[:, [Term.TRAVEL, Term.PLAY]] = terms[:, [Term.TRAVEL, Term.PLAY]].clip(0)
         return replace(self, terms=terms)
 
     def effort(self, u: Array) -> Array:
-        band, bend = self.terms[:, Term.DEAD_BAND], self.terms[:, Term.INPUT_CURVATURE]
-        if band.any():
-            u = u - (1 - DEAD_BAND_SLOPE) * np.clip(u, -band, band)
+        band, bend, saturation = self.terms.T[[Term.DEAD_BAND, Term.INPUT_CURVATURE, Term.SATURATION]]
+        if band.any() or saturation.any():
+            full = 1 / np.maximum(saturation, 1e-9)
+            flat = FLAT_SLOPE * np.where(saturation, np.minimum(full - band, 1), 1)
+            u = flat * u + (1 - flat) * (np.clip(u, -full, full) - np.clip(u, -band, band))
         if bend.any():
             bend = np.where(bend == 0, 1e-12, bend)
             u = np.expm1(bend * u) / bend
@@ -203,6 +218,8 @@ class RangeModel:
             breakaway=self.curves.breakaway * units.u_span,
             roles=roles,
             loads=self.curves.load_terms if self.curves.load_terms[..., LoadTerm.GAIN].any() else None,
+            travel=travel if (travel := self.curves.terms[:, Term.TRAVEL]).any() else None,
+            play=self.curves.play * units.span @ held if self.curves.play.any() else None,
         )
         if self.doubt is None:
             return plant

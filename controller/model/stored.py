@@ -46,6 +46,12 @@ class Section:
     def optional(self, key: str, *shape: int | None) -> Array | None:
         return self.array(key, *shape) if self.has(key) else None
 
+    def sizes(self, key: str, length: int) -> Array | None:
+        """Optional."""
+        if (values := self.optional(key, length)) is not None and (values < 0).any():
+            raise BadInput(f"{self.name}.{key} must not be below 0; found {brief(self.content[key])}")
+        return values
+
     def rising(self, key: str, rows: int | None, columns: int) -> Array:
         values = self.array(key, rows, columns)
         if not 2 <= len(values) <= MAX_ROWS or not (values[1:] > values[:-1]).all():
@@ -118,6 +124,8 @@ def read_plant(part: Section, m: int, roles: Roles) -> Plant:
         loads=part.optional("loads", m, len(roles.loads), 3),
         doubt=part.optional("doubt", None, None),
         E=part.optional("E", n, m),
+        travel=part.sizes("travel", m),
+        play=part.sizes("play", p),
         **read_figures(part, m, roles),
     )
     if plant.doubt is not None:

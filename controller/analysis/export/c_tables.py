@@ -69,6 +69,7 @@ def _channels(export: Export, rig: Rig, limits: Limits) -> None:
     export.sizes["STEPPED"], endless, tables = bool(levels), np.isinf(limits.y_min), export.tables
     for name in ("u_min", "u_max", "u_safe", "u_step", "y_min", "y_max", "y_span"):
         tables[name] = getattr(limits, name)
+    tables["u_step"] = np.minimum(limits.u_step, export.gain.u_step)
     tables |= {"u_range": limits.u_max - limits.u_min, "held": roles.held, "wrap": roles.wrap}
     tables["fed_back"] = np.isin(range(len(endless)), roles.fed_back)
     # An angle that may go round has no limits, but its sensor still has a range.

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controller.core.limits import Limits
+from controller.design.hunting import hunting_surcharge
 from controller.design.levels import laws
 from controller.design.levels.assembly import gain_of, schedule_of
 from controller.design.levels.plants import LevelPlants
@@ -80,6 +81,8 @@ def tuned(plant: Plant, goal: Goal, in_use: Array | None = None) -> Tuning:
     bandwidths = np.geomspace(0.5 / rehearsal.ticks + 0.1 / rehearsal.crossing, _FASTEST, _STEPS)
     leads, smoothings = ((0.0, 1.0, 2.5), (0.0, 1.0)) if goal.thorough else ((0.5,), (0.0,))
     shares = (0.1, 0.4, 1.5) if goal.thorough else (0.05, 0.3)
+    if plant.play is not None:  # what hunts least is well damped, and slow to take an error for a load
+        leads, shares = (1.0, 2.5, 6.0), (0.02, 0.1, 0.4)
     search = _Search(plants, goal, rehearsal)
     best = None if in_use is None or goal.thorough else Shape(*in_use.tolist())
     if best is None or not tuning_of(plants, goal, best).peaks.max() <= goal.peak:
@@ -134,8 +137,10 @@ class _Search:
         )
         chosen, predictor = laws.Feedback(*(part[which] for part in feedback)), np.zeros(plants.C.T.shape)
         schedules = schedule_of(plants, chosen, predictor, gains[observer])
-        outcome = self._rehearsal.of(scheduled_law(schedules, plants.plant.roles.held))
+        law, rehearsal = scheduled_law(schedules, plants.plant.roles.held), self._rehearsal
+        outcome = rehearsal.of(law)
         costs = np.exp(np.log(outcome.costs * np.prod(outcome.surcharges, axis=0)).mean(axis=1))
+        costs *= hunting_surcharge(rehearsal, law, plants.span[plants.held])
         shapes = np.hstack([by_feedback[which], by_observer[observer]]).tolist()
         return dict(zip(map(Shape._make, shapes), np.nan_to_num(costs, nan=np.inf).tolist(), strict=True))
 

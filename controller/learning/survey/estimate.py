@@ -14,8 +14,9 @@ from controller.model.range_model import Curves, LoadTerm, RangeModel, Term, Uni
 from protocol.arrays import Array
 from protocol.errors import Refusal
 
-FIRST_TERMS = (Term.CURVATURE, Term.STRENGTH_SLOPE, Term.INPUT_CURVATURE, Term.DEAD_BAND)
-_FRICTION = (Term.FRICTION_ON_MOTION, Term.FRICTION_ON_LEVEL)
+_OF_ACTUATORS = (Term.INPUT_CURVATURE, Term.DEAD_BAND, Term.SATURATION, Term.TRAVEL)
+FIRST_TERMS = (Term.CURVATURE, Term.STRENGTH_SLOPE, *_OF_ACTUATORS)
+_OF_REVERSING = (Term.FRICTION_ON_MOTION, Term.FRICTION_ON_LEVEL, Term.PLAY)
 
 
 class Detail(NamedTuple):
@@ -54,7 +55,7 @@ def estimate(
     no_terms = np.zeros((m, len(Term) + y.shape[1] + len(LoadTerm) * loads.shape[1]))
     straight = Curves(no_terms, paired, np.array([counted.min(0), counted.max(0)]), y[0])
     reversible = ((units.u_min < units.u_safe) & (units.u_safe < units.u_max)).any()
-    terms = detail.terms + (_FRICTION if reversible else ())
+    terms = detail.terms + (_OF_REVERSING if reversible else ())
     try:
         with np.errstate(all="ignore"):
             fit = best_fit(data, straight, terms, detail.order, detail.last, detail.final)

@@ -26,6 +26,7 @@ from controller.learning.survey.regression import (
     differences,
     huber_size,
     stabilised,
+    stem,
     transients,
 )
 from controller.learning.survey.search import DELAYS, HIGHEST_ORDER, MOST_LATER
@@ -141,7 +142,8 @@ def whole_plant(found: Estimate, zone: Array, readings: Readings, brief: Brief) 
     plant = found.plant(zone, brief.outputs)
     if not plant.roles.free:
         return plant
-    y, u = readings.whole[:, plant.roles.free], brief.units.u_safe + brief.units.u_span * readings.u
+    u = readings.u if plant.travel is None else np.array(list(map(stem, readings.u.T, plant.travel))).T
+    y, u = readings.whole[:, plant.roles.free], brief.units.u_safe + brief.units.u_span * u
     # A free output has no working range. Its span is twice as far as it has gone, within its keep limits.
     low, high = np.nanmin(y, axis=0), np.nanmax(y, axis=0)
     span = np.minimum(

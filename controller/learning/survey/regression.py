@@ -5,9 +5,9 @@ with 2 its trend may too. So weather and warm-up are taken as disturbances, and 
 That error hardly feels the static curve, so the fit also keeps small the load that is left unexplained.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from itertools import cycle
 
 import numpy as np
@@ -17,7 +17,7 @@ from scipy.special import comb
 
 from controller.learning.descent import Trials, damped_step, descend
 from controller.learning.left_out import varied_enough
-from controller.model.range_model import Curves, LoadTerm
+from controller.model.range_model import Curves, LoadTerm, Term
 from protocol.arrays import Array
 
 LEAK = 0.005  # per tick
@@ -32,6 +32,7 @@ _SETTLED = 0.3  # of the log-likelihood, in one step
 _SETTLED_SHARE = 1e-4  # the same for each reading, if that is more
 _ROUGHLY = 10  # times as much, which still tells whether a parameter earns its price
 _NUDGE = 1e-6
+_KEPT_STEMS = 16
 
 Places = tuple[tuple[int, int], ...]  # in `Curves.terms`
 
@@ -54,6 +55,25 @@ class Data:
     @cached_property
     def motion(self) -> Array:
         return np.sign(np.diff(self.course, axis=0, prepend=0.0).round(3))
+
+    @cached_property
+    def flank(self) -> Array:
+        """Where a drive is within its play: ½ while it pushes the output up, and −½ down.
+
+        While the output stands still the drive is on its way across, and gathers speed from rest.
+        """
+        rows, flank = np.arange(len(self.y)), np.empty(self.y.shape)
+        for j, way in enumerate(self.motion.T):
+            moves = rows[(way != 0) | (rows == 0)]
+            share, move = np.modf(np.interp(rows, moves, rows[: len(moves)]))
+            flank[:, j] = np.interp(move + share**2, rows[: len(moves)], way[moves] / 2)
+        return flank
+
+    @cached_property
+    def stem_of(self) -> Callable[[int, float], Array]:
+        """`stem` for input i. A fit asks for the same ones again and again."""
+        u = self.u
+        return lru_cache(_KEPT_STEMS)(lambda i, travel: stem(u[:, i], travel))
 
     @cached_property
     def spells(self) -> Array:
@@ -145,8 +165,26 @@ def delayed(u: Array, delay: Array | int) -> Array:
     return np.take_along_axis(u, rows, axis=0) if np.any(delay) else u
 
 
+def stem(u: Array, travel: float) -> Array:
+    """Where an actuator is, if it takes `travel` ticks across its input's span."""
+    if not travel:
+        return u
+    path, step = u.tolist(), 1 / float(travel)
+    at = path[0]
+    for k, wanted in enumerate(path):
+        path[k] = at = at + step if wanted > at + step else at - step if wanted < at - step else wanted
+    return np.array(path)
+
+
+def drives(curves: Curves, data: Data) -> Array:
+    """The course of each output on the near side of its play, where the linear system ends."""
+    return data.course + curves.play * data.flank if curves.play.any() else data.course
+
+
 def forces(curves: Curves, delay: Array | int, data: Data) -> Array:
-    force = curves.force(curves.effort(delayed(data.u, delay)), data.y, data.motion)
+    travel = curves.terms[:, Term.TRAVEL]
+    u = np.column_stack([data.stem_of(*one) for one in enumerate(travel)]) if travel.any() else data.u
+    force = curves.force(curves.effort(delayed(u, delay)), data.y, data.motion)
     for i, j in np.argwhere(curves.load_terms[:, :, : LoadTerm.PACE].any(axis=2)) if data.loads.size else ():
         (gain, trailing, pace), d = curves.load_terms[i, j], data.loads[:, j]
         followed = d[0] + scipy.signal.lfilter([0.0, pace], [1.0, pace - 1], d - d[0])
@@ -176,7 +214,8 @@ class _Errors:
         n, rows, self._c = fit.order, fit.rows.copy(), fit.polynomials()[2]
         self._regressors, self._errors = [], []
         linear = np.delete(np.arange(rows.shape[1]), fit.of_c)
-        for row, c, y, force in zip(rows, self._c, data.course.T, cycle(self._forces), strict=False):
+        course = drives(fit.curves, data)
+        for row, c, y, force in zip(rows, self._c, course.T, cycle(self._forces), strict=False):
             filtered = bank(np.vstack([y, force.T]), c, n)
             by_force = -filtered[:n, 1:].transpose(1, 0, 2).reshape(-1, len(y))
             slopes = np.vstack([filtered[1:n, 0], by_force, transients(c, len(y))])
@@ -215,11 +254,13 @@ class _Errors:
         moved = np.array([[self._nudged(place, delay) for place in fit.free] for delay in self._delays])
         nudged = (moved - self._forces[:, None]).sum(axis=3) / _NUDGE  # a term moves only its own input's
         size, width = len(fit.parameters), fit.rows.shape[1]
-        curvature, gradient, b = np.zeros((size, size)), np.zeros(size), fit.polynomials()[1]
+        curvature, gradient, (a, b, _) = np.zeros((size, size)), np.zeros(size), fit.polynomials()
         for j, (e, c, (known, start)) in enumerate(zip(self._errors, self._c, self._regressors, strict=True)):
             by_c = -differences(scipy.signal.lfilter([1.0], denominator(c), e), len(c))[:-1]
             numerators = b[j, [i for i, _ in fit.free]]
             by_terms = -np.einsum("ti,itk->tk", numerators, bank(nudged[j % len(nudged)], c, n)[:n])
+            if (play := (fit.curves.paired.index(j), Term.PLAY)) in fit.free:
+                by_terms[fit.free.index(play)] = np.append(a[j], 1.0) @ bank(data.flank[:, j], c, n)
             slopes = np.vstack([known, by_c, start, by_terms])
             weighted = slopes * (_huber_weight(e, data.weight) / self._sizes[j] ** 2)
             places = np.r_[j * width : (j + 1) * width, fit.rows.size : size]
@@ -264,6 +305,11 @@ def _steps(fit: Fit, curvature: Array, gradient: Array, damping: float, settled:
         # About twice what the step promises. Most of the time would go on steps that promise nothing.
         if settled / 2 < step @ gradient[moving] < np.inf:
             yield _with_stable_predictor(fit.with_parameters(values))
+
+
+def first_cost(fit: Fit, data: Data) -> float:
+    """With only what acts linearly solved for, which is quick."""
+    return _Errors(fit, data).cost
 
 
 def refined(fit: Fit, data: Data, roughly: bool = False) -> Fit:

@@ -9,7 +9,18 @@ from math import log
 import numpy as np
 
 from controller.learning.descent import damped_step
-from controller.learning.survey.regression import LEAK, Data, Fit, Places, bank, forces, refined, transients
+from controller.learning.survey.regression import (
+    LEAK,
+    Data,
+    Fit,
+    Places,
+    bank,
+    drives,
+    first_cost,
+    forces,
+    refined,
+    transients,
+)
 from controller.model.range_model import Curves, LoadTerm, Term
 from protocol.arrays import Array
 
@@ -27,10 +38,16 @@ _BANDWIDTHS = (0.9, 0.4, 0.18, 0.08, 0.035, 0.015)  # per tick, of the filters t
 _LOAD_SHARE = 0.3  # of such a bandwidth, for the load
 _FIRST_TREND = 0.02  # per tick: how fast a load's trend is first taken to change
 _FIRST_DEAD_BANDS = (0.05, 0.2)
+_FLAWS = (Term.SATURATION, Term.TRAVEL, Term.PLAY)  # are tried on one input at a time
+_FIRST_WIDTHS, _FIRST_PLAY = (0.12, 0.25, 0.5), 0.003  # of the band in which an input acts; in spans
+_TRAVELS = np.geomspace(3, 700, 32)  # ticks
+_PROMISING = 1.1  # times the error without a flaw: a start that does worse is not worth refining
 _FITTED = (LoadTerm.GAIN, LoadTerm.TRAILING)
 _LOAD_PACES = (0.4, 1.0, 0.12, 0.04, 0.012)  # the first is assumed while the rest of the model is sought
 _OF_ANY_INPUT = (Term.STRENGTH_SLOPE, Term.STRENGTH_CURVATURE, Term.INPUT_CURVATURE, Term.DEAD_BAND)
 _NEEDS = {Term.INFLECTION: Term.CURVATURE, Term.STRENGTH_CURVATURE: Term.STRENGTH_SLOPE}
+
+Solver = Callable[[Array], tuple[float, Array]]  # `_least_squares`, for each input's chosen candidate
 
 
 def best_fit(
@@ -59,6 +76,8 @@ def best_fit(
         if best is not fit and order > 2:
             break
     assert best
+    while (flawed := _better(best, data, _one_flaw_more(terms, best, data))) is not best:
+        best = _improved(_with_best_order(flawed, data, range(1, highest_order + 1)), data, terms)
     for load in data.varied_loads:
         best = _best_of([*(refined(one, data) for one in _other_loads(best, load)), best], data)
     best = _climbed(best, data, _one_term_fewer)
@@ -76,13 +95,17 @@ def _settling(fit: Fit, data: Data) -> Fit:
 def _resumed(
     last: Fit, data: Data, straight: Curves, free: Places, terms: tuple[Term, ...], orders: range
 ) -> Fit:
-    """It must beat a fresh guess of each order and delay, so that no early choice is locked in."""
     free += tuple(place for place in last.free if place[1] in terms)
     values = straight.terms.copy()
     for place in free:
         values[place] = last.curves.terms[place]
     fit = refined(replace(last, curves=replace(straight, terms=values), free=free), data)
-    return _better(fit, data, (_first_guesses(data, fit.curves, free, order)[0] for order in orders))
+    return _with_best_order(fit, data, orders)
+
+
+def _with_best_order(fit: Fit, data: Data, orders: range) -> Fit:
+    """It must beat a fresh guess of each order and delay, so that no early choice is locked in."""
+    return _better(fit, data, (_first_guesses(data, fit.curves, fit.free, order)[0] for order in orders))
 
 
 def _improved(fit: Fit, data: Data, terms: tuple[Term, ...]) -> Fit:
@@ -167,7 +190,6 @@ def _first_guesses(data: Data, curves: Curves, free: Places, n: int) -> list[Fit
     length, m = data.u.shape
     delays = np.array([delay for delay in DELAYS if delay <= length / 4])
     pushes = np.hstack([forces(curves, delay, data) for delay in delays]).T
-    levels = np.column_stack([data.y - data.y[0], np.ones(length), data.loads - data.loads[0]]).T
     found: dict[int | None, tuple[float, Array | int, Array, Array]] = {}
 
     def note(key: int | None, chosen: Array | int, solved: list[tuple[float, Array]], c: Array) -> None:
@@ -175,14 +197,7 @@ def _first_guesses(data: Data, curves: Curves, free: Places, n: int) -> list[Fit
         if key not in found or np.prod(sizes) < found[key][0]:
             found[key] = np.prod(sizes), delays[chosen], np.array(values), c
 
-    for bandwidth in _BANDWIDTHS:
-        c = np.poly([-bandwidth] * n + [-_LOAD_SHARE * bandwidth])[:0:-1].astype(float)
-        by_force = -bank(pushes, c, n)[:n].transpose(1, 0, 2).reshape(-1, length)
-        shared, solvers = np.vstack([transients(c, length), bank(levels, c, n)[0]]), []
-        columns = n - 1 + len(shared) + np.arange(len(by_force)).reshape(-1, m, n)
-        for own in bank(data.course.T, c, n).transpose(1, 0, 2):
-            rows = np.vstack([own[1:n], shared, by_force, own[n]])
-            solvers.append(partial(_least_squares, (rows * data.weight) @ rows.T, columns))
+    for c, solvers in _regressions(data, curves, pushes, n, _BANDWIDTHS):
         for k in range(len(delays)):
             note(k, k, [solve(np.full(m, k)) for solve in solvers], c)
         if m > 1:
@@ -194,7 +209,24 @@ def _first_guesses(data: Data, curves: Curves, free: Places, n: int) -> list[Fit
     return [_as_fit(data, Fit(curves, free, one[1], np.zeros(0), n), *one[2:]) for one in ranked]
 
 
-def own_delays(solve: Callable[[Array], tuple[float, Array]], chosen: Array, count: int) -> Array:
+def _regressions(
+    data: Data, curves: Curves, pushes: Array, n: int, bandwidths: Iterable[float]
+) -> Iterator[tuple[Array, list[Solver]]]:
+    """(a filter's C, a solver for each output). `pushes` has each candidate's forces, as rows."""
+    length, m = data.u.shape
+    levels = np.column_stack([data.y - data.y[0], np.ones(length), data.loads - data.loads[0]]).T
+    for bandwidth in bandwidths:
+        c = np.poly([-bandwidth] * n + [-_LOAD_SHARE * bandwidth])[:0:-1].astype(float)
+        by_force = -bank(pushes, c, n)[:n].transpose(1, 0, 2).reshape(-1, length)
+        shared, solvers = np.vstack([transients(c, length), bank(levels, c, n)[0]]), list[Solver]()
+        columns = n - 1 + len(shared) + np.arange(len(by_force)).reshape(-1, m, n)
+        for own in bank(drives(curves, data).T, c, n).transpose(1, 0, 2):
+            rows = np.vstack([own[1:n], shared, by_force, own[n]])
+            solvers.append(partial(_least_squares, (rows * data.weight) @ rows.T, columns))
+        yield c, solvers
+
+
+def own_delays(solve: Solver, chosen: Array, count: int) -> Array:
     """For each input, which of `count` delays suits one output best. They are moved one at a time."""
     for i in (*range(len(chosen)), *range(len(chosen) - 1)):
         trials = np.where(np.arange(len(chosen)) == i, np.arange(count)[:, None], chosen)
@@ -240,16 +272,64 @@ def _with_term(fit: Fit, term: int, value: float | None, fitted: bool = True) ->
     return replace(fit, curves=replace(fit.curves, terms=terms), free=free)
 
 
+def _with_flaw(fit: Fit, place: tuple[int, int], value: float | None) -> Fit:
+    terms = fit.curves.terms.copy()
+    terms[place] = value or 0.0
+    free = tuple(one for one in fit.free if one != place) + (place,) * (value is not None)
+    return replace(fit, curves=replace(fit.curves, terms=terms), free=free)
+
+
 def _one_term_more(terms: tuple[Term, ...], fit: Fit) -> Iterator[Fit]:
-    for term in terms:
+    for term in (term for term in terms if term not in _FLAWS):
         if (0, term) not in fit.free and (0, _NEEDS.get(term, Term.OFFSET)) in fit.free:
             for value in _FIRST_DEAD_BANDS if term is Term.DEAD_BAND else (0.0,):
                 yield _with_term(fit, term, value)
 
 
+def _one_flaw_more(terms: tuple[Term, ...], fit: Fit, data: Data) -> Iterator[Fit]:
+    """Most rigs have none, so only a start that shows promise is given."""
+    for place in product(range(data.u.shape[1]), (term for term in terms if term in _FLAWS)):
+        if place in fit.free:
+            continue
+        (i, term), starts = place, []
+        if term is Term.TRAVEL:
+            yield from _with_travel(fit, data, i)
+        elif term is Term.SATURATION:
+            straight = _with_term(fit, Term.INPUT_CURVATURE, None)  # a bend may have stood in for it
+            corners = fit.curves.terms[i, Term.DEAD_BAND] + np.array(_FIRST_WIDTHS)
+            starts = [_with_flaw(straight, place, 1 / corner) for corner in corners]
+        elif i in fit.curves.leads:
+            starts = [_with_flaw(fit, place, _FIRST_PLAY)]
+        costs = [first_cost(start, data) for start in starts]
+        if starts and min(costs) < fit.cost + log(_PROMISING):
+            yield starts[np.argmin(costs)]
+
+
+def _with_travel(fit: Fit, data: Data, i: int) -> list[Fit]:
+    """A fresh guess with the time that input i's actuator takes to travel, if any stands out.
+
+    A lag passes for a slow actuator, and only a time near the right one does better. So many are tried.
+    """
+    slow, (m, j) = (
+        [_with_flaw(fit, (i, Term.TRAVEL), ticks) for ticks in _TRAVELS],
+        (data.u.shape[1], fit.curves.paired[i]),
+    )
+    delay = np.broadcast_to(fit.delay, (len(fit.rows), m))[j]
+    pushes = np.hstack([forces(one.curves, delay, data) for one in slow]).T
+    filters = _regressions(data, fit.curves, pushes, fit.order, _BANDWIDTHS[1:4])
+    sizes = np.min(
+        [[solvers[j](np.full(m, k))[0] for k in range(len(slow))] for _, solvers in filters], axis=0
+    )
+    dips = [k for k in range(1, len(slow) - 1) if sizes[k] < min(sizes[k - 1], sizes[k + 1])]
+    if not dips or sizes[k := min(dips, key=sizes.__getitem__)] > _PROMISING**2 * sizes[0]:
+        return []
+    return _first_guesses(data, slow[k].curves, slow[k].free, fit.order)[:1]
+
+
 def _one_term_fewer(fit: Fit) -> list[Fit]:
-    present = {term for term in list(Term)[1:] if (0, term) in fit.free}
-    return [_with_term(fit, term, None) for term in sorted(present - {_NEEDS.get(term) for term in present})]
+    present = {term for term in list(Term)[1:] if (0, term) in fit.free and term not in _FLAWS}
+    fewer = [_with_term(fit, term, None) for term in sorted(present - {_NEEDS.get(term) for term in present})]
+    return fewer + [_with_flaw(fit, place, None) for place in fit.free if place[1] in _FLAWS]
 
 
 def _other_loads(fit: Fit, load: int) -> list[Fit]:

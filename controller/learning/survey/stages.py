@@ -32,6 +32,7 @@ SURE_ENOUGH = 0.8  # the share of plausible models that the first gain must hold
 LEAST_DWELL, LEAST_READINGS, DWELL_CROSSINGS, RAMP_CROSSINGS = 60, 12, 2.0, 2.5
 SWING, SWING_ROOM, INPUT_SWING = 0.03, 0.08, 0.12  # RMS: of the range, of the way to a limit, of the input
 SLEW_SHARE = 0.5  # of a rate limit, for each part of ξ
+OUTRUN = 2.0  # times as fast as an actuator seems to be: an input that kept to that could not show it again
 BAND, BAND_ROOM = 0.4, 0.5  # beyond the way to the level: of the range, and of the way on to a limit
 LEAST_ROOM = 0.1  # of the range: a level keeps this far from a limit
 _STAGGER = 0.08  # of the range, between outputs
@@ -173,6 +174,7 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
         plant.sensors.noise, ASSUMED_NOISE * units.span @ np.eye(len(plant.C))[plant.roles.held]
     )
     plant = replace(plant, sensors=replace(plant.sensors, noise=noise * NOISE_AFTER_TRIP**progress.trips))
+    plant = replace(plant, play=None, travel=None if plant.travel is None else plant.travel / OUTRUN)
     tuning = tuned(
         plant, replace(GENTLE, limits=brief.goal.limits), progress.tuning if progress.fit else None
     )
@@ -226,7 +228,7 @@ def _dither(gain: Gain, brief: Brief, salt: int, ticks: int, hold: int) -> Array
             y = x @ loop.C.T * loop.y_scale
             moved = np.r_[_rms(y[:, held]) / swing, np.abs(y[:, ~held]).max(axis=0) / peak]
             used = _rms(signal[:, None] - x[:-1] @ loop.K[i, :, None] * loop.u_scale[i]) / units.u_span[i]
-            slewed = 2 / (SLEW_SHARE * length * brief.limits.u_step[i])
+            slewed = 2 / (SLEW_SHARE * length * min(brief.limits.u_step[i], gain.u_step[i]))
             xi[:, i] += signal / max(moved.max(), used[0] / INPUT_SWING, slewed)
     return xi if brief.amplitude is None else xi * brief.amplitude / _rms(xi)
 
