@@ -12,6 +12,7 @@ from controller.design.closed_loop import has_feedback, plant_model
 from controller.design.nominal import nominal_loop
 from controller.linalg import frequency_response, spectral_radius
 from controller.model.gain import Gain, at_level
+from controller.model.tables import Tables
 from protocol.arrays import Array
 
 LONGEST_DISTURBANCE = 200.0  # ticks: one that lasts longer is no longer passing
@@ -53,7 +54,10 @@ def plan_guard(
     span, holds = spans(limits, _SPREADS_IN_SPAN * loop.y_scale), gain.plant.longest_hold
     lagless = tuple(np.flatnonzero(pulse.max(axis=0) > _AT_ONCE * pulse.sum(axis=0)).tolist())
     runs_away, is_free = growth > 1 + 1 / LONGEST_DISTURBANCE, np.equal(limits.roles.names, "free")
-    model = GuardModel(A, B, C, L, gain.u0, gain.y0, growth, gain.plant.breakaway, runs_away, lagless)
+    acting = _acting(gain.plant.tables, gain.y0, limits)
+    model = GuardModel(
+        A, B, C, L, gain.u0, gain.y0, growth, gain.plant.breakaway, runs_away, acting, gain.u_step, lagless
+    )
     faults, kept = np.array([limits.y_min, limits.y_max]), np.array([limits.keep_min, limits.keep_max])
     bounds = np.where(np.isinf(faults) & is_free, kept + np.outer([-1, 1], _PAST_KEEP * span), faults)
     checked = is_free & np.isfinite(bounds).any(axis=0) & C.any(axis=1)
@@ -65,6 +69,16 @@ def plan_guard(
     facts = tuple(map(OutputFacts, *(one.tolist() for one in columns), teams(gain, limits), checked.tolist()))
     passing = LONGEST_DISTURBANCE + loop.settling()
     return GuardPlan(facts, time, time or passing, passing, model, in_turn=bool(gain.plant.tables.chains))
+
+
+def _acting(tables: Tables, y: Array, limits: Limits) -> Array:
+    """The inputs at which the linear model at y gives what the curves do at the input's limits."""
+    ends = np.array([limits.u_min, limits.u_max])
+    if tables.is_straight:
+        return ends
+    at = tables.slopes(y)
+    chained = np.isin(range(len(at.u)), list(chain(*tables.chains)))  # those have their mean slope
+    return np.where(chained, ends, at.u + (tables.effort(ends) - tables.effort(at.u)) / at.effort)
 
 
 def _step_peak(A: Array, B: Array, row: Array) -> Array:

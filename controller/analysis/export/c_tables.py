@@ -215,6 +215,7 @@ def _guard(export: Export, rig: Rig, limits: Limits) -> None:
     if model:
         tables |= {"by_state": model.A - np.eye(n), "by_input": model.B, "by_innovation": model.L}
         tables |= {"to_output": model.C, "model_u0": gain.u0, "model_y0": gain.y0}
+        tables |= {"acting_min": model.acting[0], "acting_max": model.acting[1]}
         tables |= {"model_rest": state_at_rest(gain), "is_load": np.isin(outputs, roles.loads)}
         export.constants["TAMED"] = 1 - 1 / model.growth
     if export.sizes["CROSS_CHECKS"]:

@@ -830,7 +830,8 @@ static void law_run_models(law_state *state, const REAL *y, int measured)
 {
     REAL e[LAW_OUTPUTS], u[LAW_INPUTS], steps[LAW_STATES];
     REAL samples = law_clamp(state->samples + 1, 1, LOAD_MEMORY);
-    for (int i = 0; i < LAW_INPUTS; i++) u[i] = state->u[i] - AT(model_u0[i]);
+    for (int i = 0; i < LAW_INPUTS; i++)
+        u[i] = law_clamp(state->u[i], AT(acting_min[i]), AT(acting_max[i])) - AT(model_u0[i]);
     for (int j = 0; j < LAW_OUTPUTS; j++) e[j] = y[j] - AT(model_y0[j]);
     for (int i = 0; state->samples == 0 && i < LAW_STATES; i++) state->x[i] = DOT(model_rest[i], e);
     for (int j = 0; j < LAW_OUTPUTS; j++) {

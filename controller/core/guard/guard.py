@@ -5,6 +5,7 @@ setpoints. `update` allocates nothing until it has a cause to give.
 """
 
 from copy import copy
+from math import nan
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from controller.core.guard.plan import GuardPlan
 from controller.core.guard.stalled import Stalled
 from controller.core.guard.unconfirmed import NEARING, Unconfirmed
 from controller.core.limits import Limits
-from controller.core.linear_filter import doubles
+from controller.core.linear_filter import WHOLE, doubles
 from controller.core.tick import Tick
 
 LOAD_MEMORY = 64.0  # ticks over which the innovation is averaged
@@ -38,6 +39,8 @@ class Guard:
         self.predictor, self._measured_loads = predictor, roles.loads
         self._load, self._samples, self._content = doubles(np.zeros(len(names))), 0.0, False
         self._before: Guard | None = None
+        self._actuators = list(map(_Actuator, *plan.model.acting, plan.model.u_step)) if plan.model else []
+        self._sample = doubles(np.zeros(len(self._drives) + len(names)))  # as the models are given it
         self.lagless = plan.model.lagless if plan.model else ()
 
     def take_over_from(self, before: "Guard") -> None:
@@ -87,6 +90,11 @@ class Guard:
         return None
 
     def _run_models(self, tick: Tick, predictor: Controller, measured: bool) -> None:
+        sample, left = self._sample, len(self._actuators)
+        sample[WHOLE] = tick.sample
+        while left:
+            left -= 1
+            sample[left] = self._actuators[left].passed_on(sample[left])
         first, left = not self._samples, len(self._measured_loads)
         self._samples += self._samples < LOAD_MEMORY
         while left:
@@ -105,10 +113,22 @@ class Guard:
             changed = first or (measured and (c.reading.step != 0 or watch.frozen.stuck))
             if believed and changed:  # else it runs on, in case the reading has frozen
                 c.blind.restart(predictor, self._load)
-            c.blind.advance(tick.sample, changed, believed)
+            c.blind.advance(sample, changed, believed)
             if measured:  # after the restart, so that a failure's first reading is not taken for a load
                 self._load[j] += (tick.y[j] - predictor.predicted[j] - self._load[j]) / self._samples
-        predictor.observe(tick.sample)
+        predictor.observe(sample)
+
+
+class _Actuator:
+    """What a linear model must be given, for an actuator that is slow or that flattens."""
+
+    def __init__(self, low: float, high: float, step: float) -> None:
+        self._low, self._high, self._step, self._at = float(low), float(high), float(step), nan
+
+    def passed_on(self, u: float) -> float:
+        least, most = self._at - self._step, self._at + self._step  # at first NaN, which bounds nothing
+        self._at = u = least if u < least else most if u > most else u
+        return self._low if u < self._low else self._high if u > self._high else u
 
 
 class _Watch:

@@ -37,6 +37,8 @@ class GuardModel:
     growth: float  # A's spectral radius, if that is over 1; else 1
     breakaway: Array  # for each input, as much as may fail to move the plant
     runs_away: bool  # by itself, and quickly
+    acting: Array  # 2 x inputs: beyond these an input does no more, so the model is given no more
+    u_step: Array  # the most that each actuator moves in a tick, whatever its input does
     lagless: tuple[int, ...] = ()  # the outputs that follow an input, and so a load, all but at once
 
     def without(self, output: int) -> Array:

@@ -91,6 +91,11 @@ class Warmed:
     eta: Array
     at_rest: Array | None = None  # with no sample so far: η = at_rest·(y − y0), from the first
     carries_on: bool = False  # where the loop already runs this internal model, its η beats `eta`
+    acting: Array | None = None  # for the guard's model: `GuardModel.acting`
+
+    def given(self, u: Array) -> Array:
+        """The past inputs to warm it with."""
+        return u if self.acting is None else u.clip(*self.acting)
 
 
 @dataclass(frozen=True)

@@ -273,7 +273,8 @@ class ActiveController:
             if self._ring.written - row >= self._ring.capacity:
                 raise Refusal("the supervisor has fallen too far behind to warm the gain. Try again.")
             for index in range(row, self._ring.written):
-                controller.observe(self._ring.sample(index))
+                u, y = np.split(np.array(self._ring.sample(index)), [start.gain.inputs])
+                controller.observe(np.append(start.given(u), y).data)
         return _finite(controller)
 
 

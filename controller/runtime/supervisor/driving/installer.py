@@ -23,6 +23,7 @@ from controller.runtime.supervisor.driving.recent_samples import RecentSamples
 from controller.runtime.supervisor.modes.decision import Drive, Origin
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
 from controller.runtime.supervisor.modes.value import DRIVEN, Aimed, Modes
+from protocol.arrays import Array
 
 
 class Installer:
@@ -89,7 +90,9 @@ class Installer:
         if model and not modes.survey:
             model = at_its_middle(model)
         plan = plan_guard(model, modes.rig.limits, self._response_time) or self._first_guard
-        observer = warm.start(replace(model, schedule=None)) if model and plan and plan.model else None
+        observer = None
+        if model and plan and plan.model:
+            observer = warm.start(replace(model, schedule=None), acting=plan.model.acting)
         return None if plan is None else m.Guarding(plan, observer)
 
     def _law(self, modes: Modes, aimed: Aimed, start: m.Warmed) -> m.Law:
@@ -113,7 +116,9 @@ class _Warmer:
         self._row = recent.end
         self._started: list[m.Warmed] = []
 
-    def start(self, gain: Gain, origin: Origin | None = None, turned: bool = True) -> m.Warmed:
+    def start(
+        self, gain: Gain, origin: Origin | None = None, turned: bool = True, acting: Array | None = None
+    ) -> m.Warmed:
         """A gain with a model starts as if the plant had been at rest. Any other starts from η = 0.
 
         It is `turned` to the turn that each angle has come to.
@@ -133,9 +138,8 @@ class _Warmer:
         elif gain.plant and len(measured := np.flatnonzero(rows["flags"] & Flag.BRIDGED == 0)):
             rows = rows[measured[0] :]
             eta = resting_state(gain, rows["y"][0])
-        self._started.append(
-            m.Warmed(gain, warm_state(gain, rows["u"], rows["y"], eta), carries_on=not exact)
-        )
+        started = m.Warmed(gain, eta, carries_on=not exact, acting=acting)
+        self._started.append(replace(started, eta=warm_state(gain, started.given(rows["u"]), rows["y"], eta)))
         return self._started[-1]
 
     def catch_up(self) -> int | None:
@@ -144,5 +148,5 @@ class _Warmer:
             return None
         rows = self._recent.since(self._row)
         for started in self._started:
-            started.eta[:] = warm_state(started.gain, rows["u"], rows["y"], started.eta)
+            started.eta[:] = warm_state(started.gain, started.given(rows["u"]), rows["y"], started.eta)
         return self._recent.end
