@@ -192,7 +192,7 @@ def _first_guesses(data: Data, curves: Curves, free: Places, n: int) -> list[Fit
     pushes = np.hstack([forces(curves, delay, data) for delay in delays]).T
     found: dict[int | None, tuple[float, Array | int, Array, Array]] = {}
 
-    def note(key: int | None, chosen: Array | int, solved: list[tuple[float, Array]], c: Array) -> None:
+    def note(key: int | None, chosen: np.ndarray | int, solved: list[tuple[float, Array]], c: Array) -> None:
         sizes, values = zip(*solved, strict=True)
         if key not in found or np.prod(sizes) < found[key][0]:
             found[key] = np.prod(sizes), delays[chosen], np.array(values), c
@@ -226,7 +226,7 @@ def _regressions(
         yield c, solvers
 
 
-def own_delays(solve: Solver, chosen: Array, count: int) -> Array:
+def own_delays(solve: Solver, chosen: np.ndarray, count: int) -> np.ndarray:
     """For each input, which of `count` delays suits one output best. They are moved one at a time."""
     for i in (*range(len(chosen)), *range(len(chosen) - 1)):
         trials = np.where(np.arange(len(chosen)) == i, np.arange(count)[:, None], chosen)
@@ -235,7 +235,7 @@ def own_delays(solve: Solver, chosen: Array, count: int) -> Array:
     return chosen
 
 
-def _least_squares(gram: Array, columns: np.ndarray, chosen: Array) -> tuple[float, Array]:
+def _least_squares(gram: Array, columns: np.ndarray, chosen: np.ndarray) -> tuple[float, Array]:
     """(the square of what is left, the factors) when rows are added to the last.
 
     They are those before `columns`, which is delays x inputs x n, and those of each input's `chosen` delay.
