@@ -17,6 +17,7 @@ from protocol.errors import Refusal
 _OF_ACTUATORS = (Term.INPUT_CURVATURE, Term.DEAD_BAND, Term.SATURATION, Term.TRAVEL)
 FIRST_TERMS = (Term.CURVATURE, Term.STRENGTH_SLOPE, *_OF_ACTUATORS)
 _OF_REVERSING = (Term.FRICTION_ON_MOTION, Term.FRICTION_ON_LEVEL, Term.PLAY)
+HIDING_BLUR = 0.015  # spans: such stairs hide the answer to small moves, which would pass for a curve
 
 
 class Detail(NamedTuple):
@@ -56,6 +57,10 @@ def estimate(
     straight = Curves(no_terms, paired, np.array([counted.min(0), counted.max(0)]), y[0])
     reversible = ((units.u_min < units.u_safe) & (units.u_safe < units.u_max)).any()
     terms = detail.terms + (_OF_REVERSING if reversible else ())
+    if (readings.stair_blur[readings.interval == 1] > HIDING_BLUR).any():
+        terms = tuple(
+            term for term in detail.terms if detail.final and term in (Term.CURVATURE, Term.INFLECTION)
+        )
     try:
         with np.errstate(all="ignore"):
             fit = best_fit(data, straight, terms, detail.order, detail.last, detail.final)

@@ -17,6 +17,7 @@ from protocol.arrays import Array
 
 LEAST_NOISE = 1e-4  # of the span: no model is trusted further, and an exact fit would be ill-conditioned
 STAIR_BLUR = 0.3  # of a stair's height: about the error of rounding to it
+HIGHEST_STAIR = 0.15  # of the span: a higher one is a quick move that a slow sensor has read
 AFTER_JUMP = 40  # rows in which the predictor finds its feet again
 _BLUR_SEED = 918_273_645  # not one that a simulated sensor's noise is likely to share
 JUMP, _NEARBY = 3.0, 10  # times the largest step in so many rows before a gap; a smaller one is a lost row
@@ -27,8 +28,7 @@ class Readings(NamedTuple):
 
     u: Array
     y: Array
-    course: Array  # y without its jumps across gaps
-    bare: Array  # y with its stairs, and with no blur
+    course: Array  # for the fit: y without its jumps across gaps, and with its stairs blurred
     trusted: np.ndarray  # False for a row whose reading was made up, and just after a gap
     resolution: Array
     interval: Array  # ticks from one new reading to the next
@@ -44,7 +44,7 @@ class Readings(NamedTuple):
         return int(self.interval.max())
 
     def within(self, rows: slice) -> "Readings":
-        parts = ("u", "y", "course", "bare", "trusted", "loads", "whole")
+        parts = ("u", "y", "course", "trusted", "loads", "whole")
         return self._replace(**{name: getattr(self, name)[rows] for name in parts})
 
 
@@ -72,23 +72,24 @@ def cleaned(record: SurveyRecord, units: Units, live: bool = False) -> Readings:
         later = y - np.diff(u, axis=0, prepend=u[:1]) @ D
         found = replace(clean(Record(u, later, record.joins)), resolution=found.resolution)
     trusted = np.asarray((known & ~found.wild).all(axis=1))
-    # On bare stairs nothing predicts better than repeating, and the fit would take each step for an outlier.
-    stair_blur = STAIR_BLUR * np.array([stair(column) for column in found.record.y.T])
     columns, random = [], np.random.default_rng(_BLUR_SEED)
     for j, column in enumerate(np.where(known, found.record.y, np.nan).T):
         # A smooth line through a slow sensor's steps lags as much as they do, but would seem free of noise.
         smooth = uniform_filter1d(filled(column), found.intervals[j], mode="nearest")
         blur = max(LEAST_NOISE, float(np.median(np.abs(filled(column) - smooth))))
-        columns.append(smooth + np.hypot(blur, stair_blur[j]) * random.standard_normal(len(y)))
+        columns.append(smooth + blur * random.standard_normal(len(y)))
     y = np.column_stack(columns)
-    steps = np.diff(y, axis=0, prepend=y[:1])
+    # On bare stairs nothing predicts better than repeating, and the fit would take each step for an outlier.
+    stair_blur = STAIR_BLUR * np.minimum([stair(column) for column in found.record.y.T], HIGHEST_STAIR)
+    blurred = y + stair_blur * random.standard_normal(y.shape)
+    steps = np.diff(blurred, axis=0, prepend=y[:1])
     for row in record.joins:
         jumps = (np.abs(steps[row]) > JUMP * np.abs(steps[max(row - _NEARBY, 0) : row]).max(axis=0)).any()
         trusted[row : row + (AFTER_JUMP if jumps else 1)], steps[row] = False, steps[row] * (not jumps)
     loads = np.zeros((len(y), 0)) if record.loads is None else record.loads
     sensors = found.resolution, np.array(found.intervals, dtype=float), stair_blur, D
     others = loads, record.y if record.whole is None else record.whole
-    return Readings(u, y, steps.cumsum(axis=0), found.record.y, trusted, *sensors, found.spikes, *others)
+    return Readings(u, y, steps.cumsum(axis=0), trusted, *sensors, found.spikes, *others)
 
 
 def filled(y: Array) -> Array:

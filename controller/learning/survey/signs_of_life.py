@@ -32,7 +32,7 @@ def follow_the_inputs(readings: Readings) -> bool:
     """Whether they help to foretell each reading in stairs. Once it is blurred, any model beats repeating."""
     m, poles = readings.u.shape[1], tuple(np.exp(-1 / np.array(SLOW_LAGS)))
     for j in np.flatnonzero((readings.stair_blur > 0) & (readings.interval == 1)):
-        scaled = Scaling.of(record := Record(readings.u, readings.bare[:, [j]])).scale(record)
+        scaled = Scaling.of(record := Record(readings.u, readings.y[:, [j]])).scale(record)
         terms = Terms.window([_WINDOW + max(find_delays(scaled))] * (m + 1), poles)
         if not responds(regress(scaled, terms, readings.trusted), range(m)):
             return False

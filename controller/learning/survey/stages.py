@@ -170,9 +170,10 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     progress = replace(progress, shortfall=shortfall(found, readings, brief, progress.shortfall))
     plant = whole_plant(found, zone, recent, brief)
     # A clean sensor would invite a gain that stirs up what the model has not seen yet.
-    noise = np.maximum(
-        plant.sensors.noise, ASSUMED_NOISE * units.span @ np.eye(len(plant.C))[plant.roles.held]
-    )
+    # Stairs, if taken for noise, would invite one that hardly looks at the reading.
+    held = np.eye(len(plant.C))[plant.roles.held]
+    noise = plant.sensors.noise * (readings.stair_blur @ held == 0)
+    noise = np.maximum(noise, ASSUMED_NOISE * units.span @ held)
     plant = replace(plant, sensors=replace(plant.sensors, noise=noise * NOISE_AFTER_TRIP**progress.trips))
     plant = replace(plant, play=None, travel=None if plant.travel is None else plant.travel / OUTRUN)
     tuning = tuned(

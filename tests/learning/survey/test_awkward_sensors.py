@@ -7,8 +7,10 @@ import pytest
 
 from controller.learning.survey.brief import Brief, SurveyRecord
 from controller.learning.survey.conclusion import concluded
+from controller.learning.survey.estimate import Detail
 from controller.learning.survey.readings import cleaned, of_held
 from protocol.errors import Refusal
+from sim_plant.rigs import RIGS
 from tests.learning.survey.test_dead_sensor import dead, spent_until_it_gives_up
 from tests.learning.survey.test_readings import on_change
 from tests.learning.survey.test_survey import LINEAR
@@ -43,6 +45,20 @@ def test_a_reading_in_stairs_is_held_within_a_step(resolution, sensor):
     assert worst_error(survey, survey.true) < 2.1
 
 
+def test_stairs_of_a_seventh_of_the_range_do_not_lead_the_survey_astray():
+    survey = OfflineSurvey(RIGS["room"], seed=12, sensor=on_change(1.0, 24))
+    survey.learn()
+    assert np.max(survey.true) < 26.5 and len(survey.u) < 14 * survey.rig.dwell
+    assert not any(stage.gain.schedule for _, stage in survey.stages if stage.gain)
+
+
+def test_a_slow_sensor_on_a_strong_heater_does_not_widen_the_probes():
+    shown = {}
+    survey = OfflineSurvey(RIGS["boiler"], sensor=lambda k, y: shown.setdefault(k // 30, y))
+    survey.learn(until=lambda stage: stage.progress.level > 0)
+    assert np.max(survey.true) < survey.rig.y_limits.high - 10
+
+
 @pytest.mark.parametrize("pickup", [-6.0, 6.0])
 def test_a_reading_that_the_input_disturbs_is_brought_to_its_setpoint(pickup):
     survey = disturbed(pickup)
@@ -58,7 +74,7 @@ def test_stairs_that_ignore_the_input_give_no_gain(seed):
     brief = Brief(limits_of(LINEAR), LINEAR.bounds["setpoint"], LINEAR.period)
     record, brief = of_held(SurveyRecord(random.random((150, 1)).repeat(10, axis=0), np.array(y)), brief)
     with pytest.raises(Refusal, match="do not follow the inputs"):
-        concluded(cleaned(record, brief.units, live=True), brief, (0,))
+        concluded(cleaned(record, brief.units, live=True), brief, (0,), Detail())
 
 
 @pytest.mark.parametrize("pickup", [-20.0, -6.0, 3.0, 6.0])

@@ -64,8 +64,11 @@ def test_stairs_are_blurred_by_a_share_of_their_height_and_a_lively_reading_is_n
 ):
     y, sensor = wandering(seed), on_change(threshold, heartbeat)
     stairs = np.array([sensor(k, one) for k, one in enumerate(y)])
-    assert (clean(stairs).y[:, 0] - stairs).std() == pytest.approx(threshold / 3, rel=0.25)
-    assert clean(y).y[:, 0] == pytest.approx(y, abs=1e-3)
+    readings = clean(stairs)
+    kept = readings.trusted
+    assert readings.y[kept, 0] == pytest.approx(stairs[kept], abs=1e-3)  # the probes set their bands by it
+    assert (readings.course - readings.y).std() == pytest.approx(threshold / 3, rel=0.25)
+    assert clean(y).course[:, 0] == pytest.approx(y - y[0], abs=1e-3)
 
 
 def under_feedback(seed, pickup, delay=0):
