@@ -17,10 +17,7 @@ from controller.model.plant import Plant
 from protocol.arrays import Array
 
 FUTURE_TICKS = 24
-WEAK, PEAK = (
-    0.1,
-    0.5,
-)  # of the most that a reference moves an output: a firm row's least, and the first peak's
+WEAK, PEAK = 0.1, 0.5  # of the most that a reference moves an output: a firm row's least; a first peak's
 SETTLED = 0.03  # likewise: the prediction ends once a step has come this near to rest
 NOISE = 0.1  # of an output's room: what noise may add, through ē or through the gain
 SIGMAS, REACTION = 4.0, 2  # the second in ticks, besides any dead time

@@ -10,10 +10,11 @@ import numpy as np
 
 from controller.core.limits import Limits
 from controller.core.reference import Route
+from controller.design.crossing import input_span
 from controller.design.governor import governed_law, keep_limits
 from controller.design.moves import known_span
 from controller.design.ramps import lead_for, ramp_responses
-from controller.design.rehearsal import WEAR, input_span
+from controller.design.rehearsal import WEAR
 from controller.design.simulator import Law, law_of, simulate
 from controller.model.gain import Gain
 from protocol.arrays import Array

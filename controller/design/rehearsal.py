@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.core.limits import Limits
+from controller.design.crossing import input_span, under_full_input
 from controller.design.governed_steps import governed_steps, kept_outputs
 from controller.design.simulator import Law, ramps, simulate
 from controller.model.plant import Plant
@@ -18,16 +19,11 @@ OVERSHOOT_PRICE = 2.0  # the share by which the cost rises, for each share of ov
 STRAYING_PRICE = 10.0  # multiplies the cost of an exercise in which an output runs away or passes a limit
 LOST = 5.0  # ranges from the setpoint: an output that gets this far has run away
 CROSSINGS, LEAST_TICKS = 4, 100  # an exercise lasts that many crossing times, and these ticks
-LONGEST_CROSSING = 400  # ticks that are looked at; a slower plant is sampled needlessly fast
 _LOAD = 0.1  # of the input's span
 _KEPT_LOAD = 0.2  # likewise, if full input just takes a free output to its keep limit
-_SLEW = 0.5  # of the input's span: how far a rate-limited input must go in a crossing
-_KEPT_SLOWING = 0.75  # a move within 1/s of a free output's swing takes from √s to s times as long
 _LEEWAY = 1.4  # times the way to a keep limit
-_RINGING, _SWING = (
-    0.2,
-    0.02,
-)  # a damping ratio; and the share of the range by which a load sets such a mode going
+_RINGING = 0.2  # a damping ratio
+_SWING = 0.02  # of the range: by how much a load sets such a mode going
 _STAGGER = 0.7  # each further output moves by this share of the one before, so that they must be told apart
 
 
@@ -70,42 +66,6 @@ class Outcome(NamedTuple):
         return 1 + overshoot, np.where(self.strayed, STRAYING_PRICE, 1.0)
 
 
-def input_span(plant: Plant, limits: Limits) -> Array:
-    """As much of each input's range as the model speaks for."""
-    return np.minimum(limits.u_max - limits.u_min, np.ptp(plant.tables.inputs, axis=0))
-
-
-def crossing_time(plant: Plant, limits: Limits, zone: Array | None = None) -> float:
-    """Ticks in which full input takes an output from the middle of the zone to its edge, up and down."""
-    return _full_input(plant, limits, plant.zone if zone is None else zone)[0]
-
-
-def _full_input(plant: Plant, limits: Limits, zone: Array) -> tuple[float, float]:
-    """(the crossing time; how many times the way to a keep limit a free output would go meanwhile, or 1)"""
-    tables, span, free = plant.tables, input_span(plant, limits), plant.roles.free
-    _, u, y = plant.rest(zone.mean(axis=0))
-    ends, slopes = np.clip([limits.u_min, limits.u_max], u - span, u + span), tables.slopes(y)
-    ends = ends if tables.worth is None else np.where(tables.worth < 0, ends[::-1], ends)
-    A = plant.A - (plant.B * slopes.strength) @ slopes.holding @ plant.C
-    push = (tables.effort(ends) - tables.effort(u)) @ (plant.B * slopes.strength + plant.direct).T
-    x, C, times = np.zeros_like(push), plant.C[plant.roles.held].T / np.ptp(zone, axis=0), np.full(2, np.nan)
-    room = np.maximum([(y - limits.keep_min)[free], (limits.keep_max - y)[free]], plant.y_spread[free] / 2)
-    swing = np.ones(2)
-    for tick in range(1, LONGEST_CROSSING + 1):
-        x, going = x @ A.T + push, np.isnan(times)
-        if free:
-            moved = x @ plant.C[free].T
-            swing[going] = np.maximum(swing, np.maximum(-moved / room[0], moved / room[1]).max(axis=1))[going]
-        times[going & (np.abs(x @ C) > 0.5).any(axis=1)] = tick
-        if not np.isnan(times).any():
-            break
-    times = np.minimum(times * swing**_KEPT_SLOWING, LONGEST_CROSSING)
-    # An edge that is never reached says nothing of the plant's speed.
-    times = times[~np.isnan(times)] if not np.isnan(times).all() else np.array([LONGEST_CROSSING])
-    slewing = min(_SLEW * (span / np.minimum(limits.u_step, plant.u_step)).max(), LONGEST_CROSSING)
-    return float(np.exp(np.log(times).mean()) + plant.delay.max() + slewing), float(swing.max())
-
-
 def _ringing(plant: Plant, y: Array, y_span: Array) -> Array:
     """The state at the crest of the least damped mode, of one range. Zero if none rings.
 
@@ -126,7 +86,7 @@ class Rehearsal:
 
     def __init__(self, plant: Plant, limits: Limits, zone: Array, y_span: Array) -> None:
         self.plant, self.limits, self._y_span, tables = plant, limits, y_span, plant.tables
-        self.crossing, swing = _full_input(plant, limits, zone)
+        self.crossing, swing = under_full_input(plant, limits, zone)
         self.ticks, self._u_span = int(LEAST_TICKS + CROSSINGS * self.crossing), input_span(plant, limits)
         start, goal, loaded, self._strength = np.array(EXERCISES, dtype=float).T[..., None]
         width, self.loaded = zone[1] - zone[0], loaded[:, 0] > 0
@@ -156,17 +116,8 @@ class Rehearsal:
             references = governed_steps(
                 plant, limits, law, self.starts, self.goals, self.crossing, self.ticks - 1
             )
-        for u, y in simulate(
-            plant,
-            limits,
-            law,
-            self.starts,
-            chain([self.starts], references),
-            self.load,
-            self._strength,
-            self.grid,
-            self._swing,
-        ):
+        upsets = self.load, self._strength, self.grid, self._swing
+        for u, y in simulate(plant, limits, law, self.starts, chain([self.starts], references), *upsets):
             error, travel, last = error + np.abs(y - goal), travel + np.abs(u - last), u
             least, most = np.minimum(least, y), np.maximum(most, y)
             if kept:
@@ -175,10 +126,8 @@ class Rehearsal:
         excused = (np.minimum(start, goal) <= limits.y_min) | (np.maximum(start, goal) >= limits.y_max)
         low, high = np.array([limits.y_min, limits.y_max])[:, None] + 0 * start
         # The real governor corrects for a plant that is stronger than its model, and this one does not.
-        low[:, kept], high[:, kept] = (
-            (start + _LEEWAY * (limits.keep_min - start))[:, kept],
-            (start + _LEEWAY * (limits.keep_max - start))[:, kept],
-        )
+        for bound, keep in (low, limits.keep_min), (high, limits.keep_max):
+            bound[:, kept] = (start + _LEEWAY * (keep - start))[:, kept]
         passed = (((least < low) | (most > high)) & ~excused).any(axis=-1)
         below, above, error, left = (
             part[..., held] / self._y_span for part in (goal - least, most - goal, error, np.abs(y - goal))
@@ -186,12 +135,11 @@ class Rehearsal:
         step = np.where(self.loaded[:, None], np.inf, (self.goals - self.starts) / self._y_span)
         swing = np.nan_to_num(np.maximum(below, above).max(axis=-1), nan=LOST, posinf=LOST)
         lost, overshoot = swing >= LOST, np.where(step > 0, above, below) / np.abs(step)
+        travel = np.maximum((travel / self._u_span).mean(axis=-1), stress.max(axis=-1))
         parts = (
             np.where(lost, LOST, error.mean(axis=-1) / self.ticks),
             np.where(lost, 0.0, left.mean(axis=-1) / self.ticks),
-            np.where(
-                lost, 0.0, np.maximum((travel / self._u_span).mean(axis=-1), stress.max(axis=-1)) / self.ticks
-            ),
+            np.where(lost, 0.0, travel / self.ticks),
             np.where(lost, 1.0, overshoot.max(axis=-1).clip(0)),
         )
         return Outcome._make(np.atleast_2d(*parts, swing, passed | lost))

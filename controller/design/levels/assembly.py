@@ -14,9 +14,7 @@ from controller.model.range_model import LoadTerm
 from controller.model.schedule import Schedule
 from protocol.arrays import Array
 
-LEAK = (
-    1e-9  # of the load, in a tick. No rig shows it, and other tools get a finite DC gain for the controller.
-)
+LEAK = 1e-9  # of the load, in a tick. No rig shows it, and other tools get a finite DC gain.
 
 
 def schedule_of(plants: LevelPlants, feedback: Feedback, predictor: Array, observer: Array) -> Schedule:
@@ -56,10 +54,8 @@ def schedule_of(plants: LevelPlants, feedback: Feedback, predictor: Array, obser
     update = np.concatenate(
         [np.broadcast_to(part, error.shape[:-2] + part.shape[-2:]) for part in rows], axis=-2
     )
-    K = (
-        feedback.on_state @ (x - plants.per_load @ load[h:])[:, :states]
-        + feedback.on_efforts @ past[:, :states]
-    )
+    settled = x - plants.per_load @ load[h:]
+    K = feedback.on_state @ settled[:, :states] + feedback.on_efforts @ past[:, :states]
     # An input's row is 0 in the modes in which it rests. A lead has the one from the mode of the leads.
     K = K.reshape(*K.shape[:-3], len(tables.modes), -1, m, states)
     K = K[..., 0, :, :, :] + K[..., 1:, :, :, :].sum(axis=-4) * ~np.isin(range(m), tables.leads)[:, None]

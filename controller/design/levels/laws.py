@@ -118,10 +118,8 @@ def sensitivity_peaks(plants: LevelPlants, feedback: Feedback, gains: Array) -> 
         direct = np.eye(m) + np.einsum("litj,ft->lfij", taps, z[:, 0] ** -(1 + np.arange(taps.shape[2])))
         inverse = np.linalg.inv(direct + on_state[:, None] @ (plants.state_response * late))
         on_loads = (np.eye(m) + taps.sum(axis=2) + on_state @ resting) @ plants.handed / strength
-        K = (
-            inverse
-            @ np.concatenate([on_state, on_loads[..., leads], -on_state @ plants.per_load], axis=-1)[:, None]
-        )
+        K = np.concatenate([on_state, on_loads[..., leads], -on_state @ plants.per_load], axis=-1)
+        K = inverse @ K[:, None]
         diagonal = np.einsum("lfin,ofni->olfi", K, blind[..., :m]) * strength
         if plants.by_effort.any():
             diagonal += np.einsum("lfin,ofni->olfi", K, blind[..., m:])

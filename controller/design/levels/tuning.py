@@ -92,12 +92,8 @@ def tuned(plant: Plant, goal: Goal, in_use: Array | None = None) -> Tuning:
         around, wide = step ** np.array([-reach, 0, reach]), 4 ** np.array([-reach, 0, reach])
         leads_now = np.unique(np.maximum(best.lead + 1.2 * np.array([-reach, 0, reach]), 0))
         feedbacks = product(best.bandwidth * around, leads_now if goal.thorough else leads, [best.smoothing])
-        cost, best = search.best(
-            feedbacks,
-            product(
-                best.observer_bandwidth * around, np.unique(np.clip(best.load_share * wide, *_LOAD_SHARES))
-            ),
-        )
+        shares_now = np.unique(np.clip(best.load_share * wide, *_LOAD_SHARES))
+        cost, best = search.best(feedbacks, product(best.observer_bandwidth * around, shares_now))
     if goal.weights:
         return tuning_of(plants, goal, best)
     if goal.thorough and in_use is not None and (kept := search.costs([in_use[:3]], [in_use[3:]])):

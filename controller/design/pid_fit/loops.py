@@ -7,10 +7,11 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from controller.core.limits import Limits
+from controller.design.crossing import input_span
 from controller.design.moves import shaped_ramp
 from controller.design.pid_fit.forms import Form
 from controller.design.pid_fit.law import Pids, RunningPids
-from controller.design.rehearsal import EXERCISES, Outcome, Rehearsal, input_span
+from controller.design.rehearsal import EXERCISES, Outcome, Rehearsal
 from controller.design.setpoint import steady_shift
 from controller.design.simulator import law_of
 from controller.linalg import frequency_response

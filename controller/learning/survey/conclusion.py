@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from controller.design.closed_loop import plants_held
+from controller.design.crossing import crossing_time
 from controller.design.levels.tuning import Goal, tuned
-from controller.design.rehearsal import crossing_time
 from controller.design.simulator import own_limits
 from controller.learning.firm import FIRM_SHARE, NO_BETTER, verdict
 from controller.learning.survey.brief import Brief

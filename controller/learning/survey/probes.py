@@ -21,9 +21,7 @@ from protocol.errors import Unanswered
 LISTENING = 16  # ticks
 RESTING_READINGS = 3  # of a slow sensor, after each probe
 FIRST_PUSH, GROWTH, TICKS_PER_PUSH = 1 / 64, 1.5, 7  # the push is a share of the input's span
-KEPT_FIRST_PUSH = (
-    1 / 512
-)  # with a kept output: a stalled motor may draw its limit at a fortieth of its supply
+KEPT_FIRST_PUSH = 1 / 512  # with a kept output: a stalled motor may reach its limit at a fortieth
 PULSE_DOSES = 3  # the most for one pulse
 PATIENCE = 2 * DELAYS[-1]  # ticks for which an answer is waited for: the longest dead time, and a lag
 MOST_RESUMES = 3  # of a push that was cut short by what proved to be no answer

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from controller.core.script import ScriptPlan
+from controller.design.crossing import crossing_time
 from controller.design.levels.tuning import Goal, tuned
 from controller.design.nominal import nominal_loop
-from controller.design.rehearsal import crossing_time
 from controller.learning.survey import kept, probes
 from controller.learning.survey.brief import ROUTE, Brief, Progress, Stage, SurveyRecord
 from controller.learning.survey.conclusion import concluded, pairs, period_advice, stable_share
