@@ -47,10 +47,6 @@ def plan_guard(
     # The step response, once it has had time to tell.
     leaky = (1 + 1 / _LONGEST_LAG) * np.eye(len(A)) - (loop.G1 + loop.L @ loop.C) / growth
     pull = loop.C @ np.linalg.solve(leaky, loop.B) * (limits.u_max - limits.u_min) / loop.u_scale
-    drives = [Drive(*row) for row in zip(limits.u_min, limits.u_max, limits.u_safe, strict=True)]
-    pushes = np.sign(pull * [drive.push for drive in drives])
-    sides = np.where((pushes == pushes[:, :1]).all(axis=1), -pushes[:, 0], 0.0)
-    room = _by_range(limits, 1.0, np.where(sides, _ONE_WAY_ROOM, _SPREADS_IN_SPAN) * loop.y_scale)
     span, holds = spans(limits, _SPREADS_IN_SPAN * loop.y_scale), gain.plant.longest_hold
     lagless = tuple(np.flatnonzero(pulse.max(axis=0) > _AT_ONCE * pulse.sum(axis=0)).tolist())
     runs_away, is_free = growth > 1 + 1 / LONGEST_DISTURBANCE, np.equal(limits.roles.names, "free")
@@ -65,6 +61,10 @@ def plan_guard(
         checked[j] = spectral_radius(step := A - model.without(j) @ C) <= _MARGINAL
         if checked[j]:
             pull[j] = _step_peak(step, B, C[j]) * (limits.u_max - limits.u_min)
+    drives = [Drive(*row) for row in zip(limits.u_min, limits.u_max, limits.u_safe, strict=True)]
+    pushes = np.sign(pull * [drive.push for drive in drives])
+    sides = np.where((pushes == pushes[:, :1]).all(axis=1), -pushes[:, 0], 0.0)
+    room = _by_range(limits, 1.0, np.where(sides, _ONE_WAY_ROOM, _SPREADS_IN_SPAN) * loop.y_scale)
     columns = (*bounds, span, lag.astype(float), holds, sides, room, pull)
     facts = tuple(map(OutputFacts, *(one.tolist() for one in columns), teams(gain, limits), checked.tolist()))
     passing = LONGEST_DISTURBANCE + loop.settling()

@@ -11,13 +11,14 @@ from controller.analysis.export.c_tables import Export, export_of
 from controller.core import governor, jumps, stepped
 from controller.core.guard import contradicted, drive, frozen, guard, reading, stalled, unconfirmed
 from controller.design import ramps
+from controller.model import tables
 from controller.model.gain import Gain
 from controller.runtime.supervisor.modes.gains import refusing_wild_numbers
 from protocol.arrays import Array
 from protocol.rig import Rig
 
 _OF_THE_GUARD = (drive, reading, frozen, stalled, unconfirmed, contradicted, guard)
-_WITH_THRESHOLDS = (jumps, stepped, ramps, governor, *_OF_THE_GUARD)
+_WITH_THRESHOLDS = (jumps, stepped, ramps, tables, governor, *_OF_THE_GUARD)
 _HEADER, _CODE = files(__package__) / "law.h", files(__package__) / "law.c"
 
 

@@ -9,7 +9,7 @@ from controller.analysis.export.matlab import mat_file, read_mat_controller
 from controller.analysis.export.pid_numbers import pid_numbers
 from controller.analysis.export.pid_text import pid_file, pid_summary
 from controller.analysis.export.python_control import python_script
-from controller.analysis.export.state_space import left_out
+from controller.analysis.export.state_space import left_out, unkept
 from controller.analysis.own_files import require_replaceable, with_checksum
 from controller.analysis.run_csv import write_run_csv
 from controller.analysis.run_log import RunLog, read_run
@@ -89,14 +89,19 @@ def convert(
     if gain.grade == "provisional":
         remedy = ". The PID's margins rest on the same model, so learn from more data first."
         warn(_PROVISIONAL + remedy * (form == "pid"))
-    if form in ("python", "mat") and (note := left_out(gain)):
+    limits = limits_of(rig, rig.channels(gain.outputs)) if rig else None
+    if form in ("python", "mat") and (note := left_out(gain, limits)):
         warn(note)
     if form == "c":
         return _write_c(gain, rig, paths, warn)
     if form == "gain":
         save_gain(gain, out)
     elif form == "pid":
-        numbers = pid_numbers(gain, limits_of(rig, rig.channels(gain.outputs)) if rig else None, warn, True)
+        numbers = pid_numbers(gain, limits, warn, True)
+        for note in unkept(gain, limits):
+            warn(
+                f"{note}. Ramp the setpoint, or keep the learned gain, which --format c writes for firmware."
+            )
         if rig and rig.u_resolution.any():
             warn("the PID takes no account of limits.u_resolution. Modulate its input, as slow PWM does.")
         write_atomically(out, pid_file(numbers, gain.roles).encode())

@@ -227,19 +227,21 @@ APART static REAL law_part(int i, const REAL *efforts, const REAL *y, int by, RE
 }
 
 /* Input i leaves its steady effort only as far as both its own row and that of the acting input ask. */
-static REAL law_moved(int i, const REAL *efforts, const REAL *y, const REAL *steady, const REAL *wanted)
+static REAL law_moved(int i, const REAL *y, const REAL *steady, const REAL *wanted)
 {
     int acting = INDEX(first[i]);
     for (int k = 0; k < LAW_INPUTS; k++)
         if (steady[k] != 0 && INDEX(link[k][acting]) == 2) acting = k;
-    REAL led = law_part(i, efforts, y, acting, wanted[acting] - steady[acting]);
-    REAL own = law_part(i, efforts, y, i, wanted[i] - steady[i]);
+    REAL led = law_part(i, steady, y, acting, wanted[acting] - steady[acting]);
+    led = steady[i] + HAND_OVER * (led - steady[i]);
+    REAL own = law_part(i, steady, y, i, wanted[i] - steady[i]);
     return law_clamp(own, led < steady[i] ? led : steady[i], law_max(led, steady[i]));
 }
 
-/* Turns z into the efforts as they are shared out, and then their forces. `efforts` gets them as they were. */
-static void law_share_out(REAL *z, REAL *efforts, const REAL *y)
+/* Turns z into the efforts as they are shared out, and then their forces. */
+static void law_share_out(REAL *z, const REAL *y)
 {
+    REAL efforts[LAW_INPUTS];
     for (int i = 0; i < LAW_INPUTS; i++) efforts[i] = z[i];
     for (int i = 0; i < LAW_INPUTS; i++) {
         z[i] = law_part(i, efforts, y, i, 0);
@@ -281,8 +283,7 @@ static void law_settle(law_state *state, const REAL *y)
     for (int i = 0; i < LAW_INPUTS; i++) z[LAW_OUTPUTS + i] = law_holding_at(i, y);
 #endif
 #if LAW_CHAINED
-    REAL efforts[LAW_INPUTS];
-    law_share_out(z + LAW_OUTPUTS, efforts, y);
+    law_share_out(z + LAW_OUTPUTS, y);
 #endif
     for (int i = 0; i < ORDER; i++) state->eta[i] = DOT(rest[i], z);
 }
@@ -299,8 +300,7 @@ static int law_command(law_state *state, const REAL *y)
         z[SIGNALS + i] = law_holding_at(i, target) - DOT(load[i], z) / law_strength_at(i, y);
 #endif
 #if LAW_CHAINED
-    REAL efforts[LAW_INPUTS];
-    law_share_out(z + SIGNALS, efforts, y);
+    law_share_out(z + SIGNALS, y);
 #endif
 #if LAW_SCHEDULED
     REAL wanted[LAW_INPUTS];
@@ -314,7 +314,7 @@ static int law_command(law_state *state, const REAL *y)
 #if LAW_SCHEDULED
         REAL effort = wanted[i];
 #if LAW_CHAINED
-        if (law_abs(effort) <= LARGEST) effort = law_moved(i, efforts, y, z + SIGNALS, wanted);
+        if (law_abs(effort) <= LARGEST) effort = law_moved(i, y, z + SIGNALS, wanted);
 #endif
         state->demand[i] = law_along(law_inputs[i], FIND(efforts[i], effort));
 #else
@@ -773,11 +773,13 @@ static int law_is_contradicted(const law_state *state, law_watch *w)
     REAL room = (side > 0 ? AT(high[j]) : -AT(low[j])) - side * w->start;
     REAL wide = law_max(WIDE_GAP * AT(span[j]), ACTUATOR_ERROR * law_abs(push));
     w->ticks += 1;
-    w->wide = gap > wide ? w->wide + 1 : 0;
+    w->wide = gap > wide && !w->resting ? w->wide + 1 : 0;
     int answers = answer > LEAST_ANSWER * (model - w->model_at_lowest);
-    int agrees = w->ticks > PASSING || (law_abs(expected) > least && gap < LEAST_ANSWER * law_abs(expected));
+    REAL tolerance = expected > 0 ? LEAST_ANSWER * expected : -MOST_LEAD * expected;
+    int agrees = w->ticks > PASSING || (law_abs(expected) > least && gap < tolerance);
     w->believed = (agrees && gap <= small) || (answers && answer > least && w->wide == 0);
     int is_near = expected > 0 && expected + side * w->coast > SAFE_ROOM * room && !answers;
+    if (w->resting || side == AT(safe_side[j])) is_near = 0; /* a fault would be no help */
     REAL excused = law_max((1 - LEAST_ANSWER) * expected, ACTUATOR_ERROR * law_abs(push));
     w->unread = is_near && gap > law_max(small, excused) && expected > small ? w->unread + 1 : 0;
     if (is_near && gap - expected > wide) return 1; /* no dead time explains that */

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from controller.core.limits import Limits
 from controller.design.conditioning import conditioned
 from controller.model.gain import MAX_STATES, Gain
 from protocol.arrays import Array, matrix, same_period, vector
@@ -16,12 +17,27 @@ from protocol.errors import BadInput, Refusal
 StateSpace = tuple[Array, Array, Array, Array]
 
 
-def left_out(gain: Gain) -> str | None:
+def left_out(gain: Gain, limits: Limits | None = None) -> str | None:
     """What to tell whoever takes the gain as a linear controller, if it is more than that."""
-    if gain.schedule is None:
-        return None
-    level = ", ".join(f"{value:.6g}" for value in gain.y0)
-    return f"the gain's schedule is left out: this is the linear controller that holds near y0 = {level}"
+    notes = []
+    if gain.schedule:
+        level, tables = ", ".join(f"{value:.6g}" for value in gain.y0), gain.schedule.tables
+        notes = [
+            f"the gain's schedule is left out: this is the linear controller that holds near y0 = {level}"
+        ]
+        resting = sorted(set(range(gain.inputs)) - set(tables.acting(gain.y0)))
+        notes += [f"input {i + 1} stays at its u0, and never takes over" for i in resting]
+    return "; ".join([*notes, *unkept(gain, limits)]) or None
+
+
+def unkept(gain: Gain, limits: Limits | None) -> list[str]:
+    """The same, of the keep limits. A held output's defaults are not worth a warning."""
+    matters = np.isin(range(gain.outputs), gain.roles.free)
+    if limits:
+        kept = np.isfinite([limits.keep_min, limits.keep_max])
+        matters = (kept & (matters | np.array(limits.keep_written)[:, None])).any(axis=0)
+    outputs = " and ".join(str(j + 1) for j in np.flatnonzero(matters & gain.C.any(axis=1)))
+    return [f"this form has no governor, so nothing keeps output {outputs} inside its limits"] * bool(outputs)
 
 
 def controller_matrices(gain: Gain) -> StateSpace:

@@ -33,13 +33,15 @@ class Loop(NamedTuple):
 def loops_of(gain: Gain) -> Iterator[Loop]:
     if (plant := gain.plant) is None:
         return
-    for y in plant.levels:
+    for y in plant.tables.levels if gain.schedule else plant.levels:
         loop = nominal_loop(at_level(gain, y))
+        moving = loop.K.any(axis=1) | (not loop.K.any())  # a spare input that rests is in no loop
         poles = tuple(map(np.linalg.eigvals, (plant.at(y).A, loop.G1, loop.closed)))
         grid = frequencies(np.r_[poles[1:]], _POINTS, _SLOWEST)
         both = loop.sensitivities(grid)
         diagonals = np.hstack([np.diagonal(S, axis1=1, axis2=2) for S in both])
-        yield Loop(y[gain.roles.held], poles, grid, diagonals, loop.margins(), disk_margin(both[0]))
+        disk = disk_margin(both[0][:, moving][..., moving])
+        yield Loop(y[gain.roles.held], poles, grid, diagonals, loop.margins(), disk)
 
 
 def weakest(loops: list[Loop]) -> tuple[Loop, str]:
@@ -99,6 +101,7 @@ def loop_section(story: Story, gain: Gain, loops: list[Loop]) -> Iterator[Html]:
         f"The gain as it last ran, closed around its model{where}.{' Other levels are faint.' * bool(where)} "
         "The loop is stable if the regulator's and the filter's poles lie inside the circle. Feedback "
         "lessens disturbances where the sensitivity is below 0 dB. The gain margin is a factor, up or down, "
-        "in any one channel. The disk margin is for all the inputs at once.",
+        "in any one channel. The disk margin is for all the inputs at once. The margins hold away from every "
+        "limit, so not while a keep limit holds the rig back.",
     )
     yield margins_table(story, gain, [shown])

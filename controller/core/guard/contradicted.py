@@ -9,6 +9,7 @@ from controller.core.guard.unconfirmed import LEAST_ANSWER, SAFE_ROOM, SMALL
 CONFIRMING_TICKS = 2.0  # running, since a quick output may be a tick later than its model
 WIDE_GAP = 0.15  # of the output's span: more than a model errs by since it last agreed with the reading
 ACTUATOR_ERROR = 0.35  # of what the inputs do: a supply that sags opens a gap of its own
+MOST_LEAD = 2.0  # times the estimate's move: a reading that is this far ahead of it still agrees
 
 
 class Contradicted:
@@ -32,13 +33,15 @@ class Contradicted:
         gap, answer, expected = model - level, level - self._lowest, model - side * self._start
         wide = WIDE_GAP * span if WIDE_GAP * span > excused else excused
         self._ticks, self.far = self._ticks + 1, gap > SMALL * span
-        self._wide = self._wide + 1 if gap > wide else 0.0
+        self._wide = self._wide + 1 if gap > wide and not c.drive.resting else 0.0
         answers = answer > LEAST_ANSWER * (model - self._model_at_lowest)
-        agrees = abs(expected) > least and gap < LEAST_ANSWER * abs(expected)
+        agrees = abs(expected) > least and gap < (LEAST_ANSWER if expected > 0 else -MOST_LEAD) * expected
         renewed = not self.far and (agrees or self._ticks > c.plan.passing)
         self.believed = renewed or (answers and answer > least and not self._wide)
         room = (c.facts.high if side > 0 else -c.facts.low) - side * self._start
-        near = expected > 0 and expected + side * blind.coast > SAFE_ROOM * room and not answers
+        # Where the safe input leads, a fault is no help, and a real output may stop at a floor.
+        driven = expected > 0 and side != c.facts.safe_side and not c.drive.resting
+        near = driven and expected + side * blind.coast > SAFE_ROOM * room and not answers
         unread = self.far and gap > excused and gap > (1 - LEAST_ANSWER) * expected
         self._unread = self._unread + 1 if near and unread and expected > SMALL * span else 0.0
         fell_away = near and gap - expected > wide  # no dead time explains that

@@ -19,6 +19,7 @@ from controller.model.gain_file import gain_to_dict, load_gain, save_gain
 from protocol.errors import BadInput, EtaloopError, Refusal
 from tests.core.monitor.scenes import aimed
 from tests.design.regulated import lqg, random_plant, run, siso
+from tests.support.learned import surveyed
 from tests.support.range_models import linear_at, range_gain
 
 POINTS = np.exp(1j * np.array([0.01, 0.3, 2.0]))
@@ -175,3 +176,20 @@ def test_an_edit_that_drops_the_schedule_is_told(tmp_path):
     told = []
     convert(tmp_path / "gain.json", tmp_path / "copy.json", Options(), told.append)
     assert len(told) == 1 and "no longer matches its schedule" in told[0]
+
+
+@pytest.mark.slow
+def test_a_linear_form_says_what_it_does_not_keep_and_which_input_rests(tmp_path):
+    def notes(gain, name, **options):
+        save_gain(gain, tmp_path / "gain.json")
+        convert(tmp_path / "gain.json", tmp_path / name, Options(**options), (told := []).append, len)
+        return " ".join(told)
+
+    for name, form in (("law.py", None), ("law.mat", None), ("pid.json", "pid")):
+        assert "nothing keeps output 2 inside its limits" in notes(surveyed("drive"), name, format=form)
+    cooling = at_level(surveyed("chamber"), np.array([5.0]))
+    assert "input 1 stays at its u0" in notes(cooling, "cool.py")
+    script = runpy.run_path(tmp_path / "cool.py")
+    assert np.abs(control.feedback(script["model"], script["controller"]).poles()).max() < 1
+    with pytest.raises(Refusal, match="1 held output"):
+        notes(cooling, "none.json", format="pid")

@@ -10,15 +10,16 @@ from controller.core.excitation import ExcitationPlan
 from controller.core.stepped import Levels, SteppedInputs
 from controller.design.pid import pid_gain
 from controller.model.gain import constant_gain
+from controller.model.gain_file import load_gain
 from controller.runtime.ipc.messages import Explore
 from controller.runtime.supervisor.modes import commands
 from controller.runtime.supervisor.modes.value import Entry
-from sim_plant.rigs import Simulation
+from sim_plant.rigs import RIGS, Simulation
 from tests.core.guard.scenarios import EXACT, STUCK, SURVEYED, Constant, Loose, Wave
 from tests.design.regulated import aimed, lqg, siso
-from tests.support.learned import surveyed
+from tests.support.learned import learned_once, surveyed
 from tests.support.offline_loop import OfflineLoop
-from tests.support.offline_survey import limits_of
+from tests.support.offline_survey import OfflineSurvey, limits_of
 
 ONE = np.ones(1)
 ORDERS = ("manual", "explore", "swap")  # that only the daemon takes
@@ -48,7 +49,8 @@ def gain_of(scenario, law=None, sensor_noise=0.02):
     rig, law = scenario.rig, law or scenario.law
     middle = rig.working_range.at(0.5) * ONE
     if law == SURVEYED:
-        return surveyed(rig.name)
+        own = rig.name not in RIGS
+        return load_gain(learned_once(rig.name, OfflineSurvey(rig).learn)) if own else surveyed(rig.name)
     if law == EXACT:
         (pole,), (gain,) = rig.physics([1], [0], 0, 1), rig.physics([0], [1], 0, 1)
         return aimed(lqg(siso(pole, gain), sensor_noise, effort=scenario.effort), middle)

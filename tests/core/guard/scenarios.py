@@ -10,6 +10,8 @@ from dataclasses import dataclass, field, replace
 from math import inf
 from typing import NamedTuple
 
+import numpy as np
+
 from sim_plant.rigs import RIGS, SimRig, Span
 from sim_plant.rigs.parts import reads
 
@@ -91,6 +93,19 @@ def lighter(x, u, load, dt):
     return SERVO.physics(x, 3 * u, load, dt)
 
 
+def two_heaters(x, u, load, dt):
+    """The chamber, with two heaters of 50 W and 40 W."""
+    return CHAMBER.physics(x, ((50 * u[0] + 40 * u[1]) / 400, 0.0), load, dt)
+
+
+def two_tanks(x, u, load, dt):
+    """A pump fills a narrow tank, which drains into a wide one."""
+    upper, lower = 0.25 * np.sqrt(x[0]), 0.22 * np.sqrt(x[1])
+    return np.maximum(x[0] + 0.5 * (2 * u[0] - upper) * dt, 0), np.maximum(
+        x[1] + 0.12 * (upper - lower) * dt, 0
+    )
+
+
 HOTEND, KETTLE, BOILER, ROOM = (RIGS[name] for name in ("hotend", "kettle", "boiler", "room"))
 SERVO, MOTOR, TANK = (RIGS[name] for name in ("servo", "gearmotor", "cone_tank"))
 HEATER = lag(0.998, 0.03, u=(0.0, 1.0), y=(-1.0, 9.0), setpoint=6.0)
@@ -98,6 +113,17 @@ UNLIMITED = (-inf, inf)
 HOTEND_PID, KETTLE_PID, BOILER_PID = Pid(0.05, 6e-4, 0.3), Pid(0.15, 1.5e-3), Pid(0.02, 1.5e-4)
 SERVO_PID, MOTOR_PID, ROOM_PID = Pid(0.6, 0.01, 3.0), Pid(0.004, 4e-4), Pid(0.2, 0.003)
 CHAMBER, VAT, DRIVE = (RIGS[name] for name in ("chamber", "vat", "drive"))
+TWO_HEATERS = replace(CHAMBER, name="two_heaters", physics=two_heaters, working_range=Span(30.0, 50.0))
+TWO_TANKS = replace(
+    VAT,
+    name="two_tanks",
+    physics=two_tanks,
+    sensors=reads(1, 0),
+    x0=(0.0, 0.0),
+    y_limits=Span(-1.0, 40.0),
+    keep=Span.each(UNLIMITED, (-inf, 30.0)),
+    working_range=Span(6.0, 24.0),
+)
 SPLIT_RANGE = Pid((0.1, -0.1), (8e-4, -8e-4))
 S = Scenario
 
@@ -394,6 +420,21 @@ SPARE_INPUTS = [
         {0: {"load": Wave(0, 1, 150)}},
     ),
     S(
+        "one heater stays at its limit, while a second follows a load that ramps",
+        TWO_HEATERS,
+        SURVEYED,
+        {0: {"setpoint": 45}, 1500: {"load": Wave(-0.9, 0.1, 500)}},
+        response_time=40,
+    ),
+    S(
+        "the sensor falls out while the second of two heaters regulates",
+        TWO_HEATERS,
+        SURVEYED,
+        {0: {"setpoint": 45}, 1200: {"sensor": Loose()}},
+        NO_ANSWER,
+        (1200, 2400),
+    ),
+    S(
         "a chamber's PID is too fierce while it cools",
         CHAMBER,
         Pid((0.1, -3.0), (0.0, -0.05)),
@@ -415,7 +456,7 @@ KEPT_OUTPUTS = [
             output=1,
         )
         for rig, what, first, at, sensor, last, ticks in (
-            (VAT, "stops at its limit", 70, 125, STUCK, 70, 25),
+            (VAT, "stops at its limit", 70, 125, STUCK, 70, 400),
             (VAT, "falls off at its limit", 70, 125, Loose(), 70, 15),
             (VAT, "falls off at rest", 55, 300, Loose(), 55, 400),
             (VAT, "falls off before a step", 55, 300, Loose(), 70, 100),
@@ -457,6 +498,13 @@ KEPT_OUTPUTS = [
         {0: {"setpoint": 50}, 100: {"sensor": Loose(0)}},
         NO_ANSWER,
         (100, 200),
+    ),
+    S(
+        "an upper tank runs empty, where its linear model goes on down",
+        TWO_TANKS,
+        SURVEYED,
+        {0: {"setpoint": Wave(6, 24, 800, True)}, 2400: {"setpoint": 2.0}},
+        between=(0, 3200),
     ),
     S("a drive has no power", DRIVE, SURVEYED, {0: {"strength": 0}}, NO_ANSWER, (0, 20)),
     S(
