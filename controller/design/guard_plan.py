@@ -37,9 +37,8 @@ def plan_guard(
         return None
     if gain is None or gain.plant is None:
         rows = np.column_stack([limits.y_min, limits.y_max, spans(limits)]).tolist()
-        facts = tuple(
-            OutputFacts(*row, team=team) for row, team in zip(rows, teams(None, limits), strict=True)
-        )
+        shared = zip(rows, teams(None, limits), strict=True)
+        facts = tuple(OutputFacts(low, high, span, team=team) for (low, high, span), team in shared)
         return GuardPlan(facts, time, time, dose=dose)
     loop, (A, B, C, L) = nominal_loop(gain), plant_model(gain)
     growth, pulse = max(spectral_radius(A), 1.0), loop.pulse_response(_LONGEST_LAG)
@@ -57,7 +56,7 @@ def plan_guard(
     faults, kept = np.array([limits.y_min, limits.y_max]), np.array([limits.keep_min, limits.keep_max])
     bounds = np.where(np.isinf(faults) & is_free, kept + np.outer([-1, 1], _PAST_KEEP * span), faults)
     checked = is_free & np.isfinite(bounds).any(axis=0) & C.any(axis=1)
-    for j in np.flatnonzero(checked):
+    for j in np.flatnonzero(checked).tolist():
         checked[j] = spectral_radius(step := A - model.without(j) @ C) <= _MARGINAL
         if checked[j]:
             pull[j] = _step_peak(step, B, C[j]) * (limits.u_max - limits.u_min)

@@ -7,9 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sim_plant.rigs import RIGS, Simulation
 from tests.analysis.export.test_c_setpoint import PID, PLAIN, rig_for
 from tests.analysis.export.twins import STRICT, InC, ModelPlant, closed_loop
+from tests.benchmarks.c_failures import file_of
 from tests.hardware.toolchain import flash_and_ram, require
+from tests.support.learned import surveyed
 from tests.support.range_models import range_gain
 
 STOPWATCH, CLOCK = Path(__file__).parents[1] / "analysis/export/stopwatch.c", 16e6
@@ -79,12 +82,16 @@ def main():
                 InC(gain, rig_for(gain, **keys)),
                 ModelPlant(gain if gain.plant else PLAIN, [30.0] * m),
             )
-            run = on_uno(law, closed_loop(law, plant, 200)[1])
-            assert not run.causes.any()
-            cells.append(
-                f"{run.flash / 1e3:.1f} kB, {run.ram} + {run.stack} B, {run.longest_step * 1e3:.1f} ms"
-            )
+            cells.append(_cell(law, plant))
         print(f"| {name}, {gain.states} states |", " | ".join(cells), "|")
+    for name in ("chamber", "vat", "drive"):
+        print(f"{name}:", _cell(InC(surveyed(name), file_of(RIGS[name])), Simulation(RIGS[name])))
+
+
+def _cell(law, plant):
+    run = on_uno(law, closed_loop(law, plant, 200)[1])
+    assert not run.causes.any()
+    return f"{run.flash / 1e3:.1f} kB, {run.ram} + {run.stack} B, {run.longest_step * 1e3:.1f} ms"
 
 
 if __name__ == "__main__":

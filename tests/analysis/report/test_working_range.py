@@ -18,6 +18,7 @@ from controller.model.gain import at_level
 from controller.model.gain_file import gain_to_dict
 from tests.analysis.run_logs import header, ticks, write_log
 from tests.support.browser import visit
+from tests.support.learned import surveyed
 from tests.support.range_models import linear_at, range_gain, range_model
 
 ROUTE, DWELL = (20.0, 30.0, 40.0, 50.0, 60.0), 200
@@ -158,3 +159,13 @@ def test_a_browser_shows_it_without_complaint(tmp_path):
     page.write_text(render_report(logged(tmp_path, range_gain(2)))[0], encoding="utf-8")
     requests, console, figures = visit(page, 'document.querySelectorAll("#working-range svg").length')
     assert (requests, console, figures) == ([page.as_uri()], [], 2)
+
+
+@pytest.mark.slow
+def test_an_input_that_rests_does_not_thin_the_disk_margin():
+    """With one loop, the disk's radius is 1 over the peak of |2·S − 1|."""
+    gain = surveyed("chamber")
+    for loop in loops_of(gain):
+        (acting,) = gain.plant.tables.acting(loop.level)
+        radius = 1 / np.abs(2 * loop.sensitivity[:, acting] - 1).max()
+        assert loop.disk[0] == pytest.approx((1 + radius) / (1 - radius))

@@ -21,7 +21,14 @@ def test_the_verdict_and_its_time(scenario):
 
 
 @pytest.mark.parametrize(
-    "name", ["a thermostat on a hotend", "an operator plays with a model", "an operator plays with no model"]
+    "name",
+    [
+        "a thermostat on a hotend",
+        "an operator plays with a model",
+        "an operator plays with no model",
+        pytest.param("a jacket's limit keeps the milk cold for ever", marks=pytest.mark.slow),
+        pytest.param("a load hands a chamber from heater to cooler and back", marks=pytest.mark.slow),
+    ],
 )
 def test_no_rule_allocates(name):
     """The run is shown again to a fresh loop. Its last stretch is at a limit, or in manual."""
@@ -30,6 +37,8 @@ def test_no_rule_allocates(name):
     for k, y in enumerate(run.y[:2400]):
         if "manual" in (changes := scenario.story.get(k, {})):
             law.manual(changes["manual"])
+        if "setpoint" in changes:
+            law.set_setpoint([changes["setpoint"]])
         assert law.step(y) is None
     active, samples = law.loop.active, iter([row.data for row in np.column_stack([run.u, run.y])[2400:]])
 
