@@ -56,16 +56,18 @@ def plan_guard(
     faults, kept = np.array([limits.y_min, limits.y_max]), np.array([limits.keep_min, limits.keep_max])
     bounds = np.where(np.isinf(faults) & is_free, kept + np.outer([-1, 1], _PAST_KEEP * span), faults)
     checked = is_free & np.isfinite(bounds).any(axis=0) & C.any(axis=1)
+    rise = np.ones(gain.outputs)
     for j in np.flatnonzero(checked).tolist():
         checked[j] = spectral_radius(step := A - model.without(j) @ C) <= _MARGINAL
         if checked[j]:
-            pull[j] = _step_peak(step, B, C[j]) * (limits.u_max - limits.u_min)
+            pull[j], rise[j] = _step_peak(step, B * (limits.u_max - limits.u_min), C[j])
     drives = [Drive(*row) for row in zip(limits.u_min, limits.u_max, limits.u_safe, strict=True)]
     pushes = np.sign(pull * [drive.push for drive in drives])
     sides = np.where((pushes == pushes[:, :1]).all(axis=1), -pushes[:, 0], 0.0)
     room = _by_range(limits, 1.0, np.where(sides, _ONE_WAY_ROOM, _SPREADS_IN_SPAN) * loop.y_scale)
     columns = (*bounds, span, lag.astype(float), holds, sides, room, pull)
-    facts = tuple(map(OutputFacts, *(one.tolist() for one in columns), teams(gain, limits), checked.tolist()))
+    of_shape = teams(gain, limits), checked.tolist(), rise.tolist()
+    facts = tuple(map(OutputFacts, *(column.tolist() for column in columns), *of_shape))
     passing = LONGEST_DISTURBANCE + loop.settling()
     return GuardPlan(facts, time, time or passing, passing, model, in_turn=bool(gain.plant.tables.chains))
 
@@ -80,10 +82,11 @@ def _acting(tables: Tables, y: Array, limits: Limits) -> Array:
     return np.where(chained, ends, at.u + (tables.effort(ends) - tables.effort(at.u)) / at.effort)
 
 
-def _step_peak(A: Array, B: Array, row: Array) -> Array:
-    """For each input, with its sign."""
+def _step_peak(A: Array, B: Array, row: Array) -> tuple[Array, float]:
+    """For each input, with its sign; and the ticks in which the quickest gets most of the way there."""
     steps = np.cumsum(list(accumulate([A] * int(LONGEST_DISTURBANCE), np.matmul, initial=row)), axis=0) @ B
-    return np.asarray(np.take_along_axis(steps, np.abs(steps).argmax(axis=0)[None], axis=0)[0])
+    peak = np.take_along_axis(steps, np.abs(steps).argmax(axis=0)[None], axis=0)[0]
+    return peak, 1.0 + float((np.abs(steps) > _LAG_SHARE * np.abs(peak)).any(axis=1).argmax())
 
 
 def teams(gain: Gain | None, limits: Limits) -> list[list[int]]:

@@ -219,6 +219,7 @@ def _guard(export: Export, rig: Rig, limits: Limits) -> None:
         tables |= {"model_rest": state_at_rest(gain), "is_load": np.isin(outputs, roles.loads)}
         export.constants["TAMED"] = 1 - 1 / model.growth
     if export.sizes["CROSS_CHECKS"]:
+        tables["rise"] = [one.rise for one in plan.outputs]
         tables["pull"] = [one.pull / (limits.u_max - limits.u_min) for one in plan.outputs]
     if model and export.sizes["GOES_ROUND"]:
         offset = np.linalg.solve(np.eye(n) - gain.G1, model.L)

@@ -760,8 +760,10 @@ static int law_is_contradicted(const law_state *state, law_watch *w)
     REAL side = w->estimates[j] > w->value ? 1 : -1, level = side * w->value, model = side * w->estimates[j];
     REAL push = 0, small = SMALL * AT(span[j]), least = 2 * w->least_move;
     for (int i = 0; i < LAW_INPUTS; i++) push += AT(pull[j][i]) * (law_limited(state, i) - AT(u_safe[i]));
+    w->push += (push - w->push) / AT(rise[j]);
     if (w->believed) {
         w->start = w->estimates[j] - w->unconfirmed;
+        w->push_then = law_abs(w->push);
         w->ticks = 0;
     }
     if (w->believed || side != w->side || level < w->lowest) {
@@ -771,7 +773,8 @@ static int law_is_contradicted(const law_state *state, law_watch *w)
     }
     REAL gap = model - level, answer = level - w->lowest, expected = model - side * w->start;
     REAL room = (side > 0 ? AT(high[j]) : -AT(low[j])) - side * w->start;
-    REAL wide = law_max(WIDE_GAP * AT(span[j]), ACTUATOR_ERROR * law_abs(push));
+    REAL sag = ACTUATOR_ERROR * law_max(law_abs(w->push), w->push_then);
+    REAL wide = law_max(WIDE_GAP * AT(span[j]), sag);
     w->ticks += 1;
     w->wide = gap > wide && !w->resting ? w->wide + 1 : 0;
     int answers = answer > LEAST_ANSWER * (model - w->model_at_lowest);
@@ -780,7 +783,7 @@ static int law_is_contradicted(const law_state *state, law_watch *w)
     w->believed = (agrees && gap <= small) || (answers && answer > least && w->wide == 0);
     int is_near = expected > 0 && expected + side * w->coast > SAFE_ROOM * room && !answers;
     if (w->resting || side == AT(safe_side[j])) is_near = 0; /* a fault would be no help */
-    REAL excused = law_max((1 - LEAST_ANSWER) * expected, ACTUATOR_ERROR * law_abs(push));
+    REAL excused = law_max((1 - LEAST_ANSWER) * expected, sag);
     w->unread = is_near && gap > law_max(small, excused) && expected > small ? w->unread + 1 : 0;
     if (is_near && gap - expected > wide) return 1; /* no dead time explains that */
     return w->unread >= CONFIRMING_TICKS || w->wide > PASSING;

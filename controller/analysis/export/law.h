@@ -72,7 +72,7 @@ typedef struct {
     ETALOOP_REAL pushed, pushed_from, made, pace, pace_side, pace_level;
 #endif
 #if LAW_CROSS_CHECKS
-    ETALOOP_REAL estimates[LAW_OUTPUTS], unread, wide; /* contradicted */
+    ETALOOP_REAL estimates[LAW_OUTPUTS], unread, wide, push, push_then; /* contradicted */
 #endif
 } law_watch;
 

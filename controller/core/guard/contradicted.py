@@ -19,15 +19,22 @@ class Contradicted:
         self.believed, self.far = True, False  # the second: the reading is far from the estimate
         self._side = self._ticks = self._start = self._lowest = self._model_at_lowest = 0.0
         self._unread = self._wide = 0.0  # ticks running
+        self._push = self._push_then = 0.0  # what the inputs have done to it: by now; when last believed
+
+    @property
+    def doubted(self) -> bool:
+        return self._wide > 0
 
     def cause(self, c: Channel) -> str | None:
         blind, span, least = c.blind, c.facts.span, 2 * c.reading.least_move
         if blind is None or not blind.started:
             return None
-        side, excused = 1.0 if blind.estimate > c.reading.value else -1.0, ACTUATOR_ERROR * abs(_push(c))
+        self._push += (_push(c) - self._push) / c.facts.rise
+        side, push = 1.0 if blind.estimate > c.reading.value else -1.0, abs(self._push)
         level, model = side * c.reading.value, side * blind.estimate
         if self.believed:
-            self._start, self._ticks = blind.estimate - blind.unconfirmed, 0.0
+            self._start, self._ticks, self._push_then = blind.estimate - blind.unconfirmed, 0.0, push
+        excused = ACTUATOR_ERROR * (push if push > self._push_then else self._push_then)
         if self.believed or side != self._side or level < self._lowest:
             self._side, self._lowest, self._model_at_lowest = side, level, model
         gap, answer, expected = model - level, level - self._lowest, model - side * self._start
@@ -51,7 +58,7 @@ class Contradicted:
 
 
 def _push(c: Channel) -> float:
-    """What the inputs by themselves do to the output."""
+    """What the inputs by themselves would do to the output in the end."""
     push, i = 0.0, len(c.drives)
     while i:
         i -= 1

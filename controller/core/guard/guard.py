@@ -177,4 +177,4 @@ class _Watch:
             if c.blind is None
             else self.unconfirmed.behind > error / 2
         )
-        return lags and not self._liveliness.shown
+        return self.contradicted.doubted or (lags and not self._liveliness.shown)

@@ -22,6 +22,7 @@ class OutputFacts:
     ] = ()  # how each input's whole range moves it; if `cross_checked`, at most, and by itself
     team: Sequence[int] = ()  # the inputs that share it, on a rig with spare ones
     cross_checked: bool = False  # it is free, and the model can tell where it is without its sensor
+    rise: float = 1.0  # ticks in which the inputs then do most of their `pull`
 
 
 @dataclass(frozen=True, eq=False)

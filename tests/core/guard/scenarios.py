@@ -506,6 +506,15 @@ KEPT_OUTPUTS = [
         {0: {"setpoint": Wave(6, 24, 800, True)}, 2400: {"setpoint": 2.0}},
         between=(0, 3200),
     ),
+    S(
+        "an upper tank's sensor falls out before a step",
+        TWO_TANKS,
+        SURVEYED,
+        {0: {"setpoint": 6}, 300: {"sensor": Loose(0.2, 5)}, 360: {"setpoint": 24}},
+        NO_ANSWER,
+        (300, 420),
+        output=1,
+    ),
     S("a drive has no power", DRIVE, SURVEYED, {0: {"strength": 0}}, NO_ANSWER, (0, 20)),
     S(
         "a brake holds a motor at its current limit for long",
