@@ -19,7 +19,21 @@ FURTHER = 1.5  # times as far as the outputs had come at the look before
 AGREEMENT = (0.95, 1.4)
 # It may yet flatten further on. So a need is multiplied by the share of the way that is done, to this power.
 FLATTENING = 0.2
+LEAST_WORTH = 0.005  # of its lead: a spare input that does less does nothing
 _MODELS = 40
+
+
+def require_spare_inputs(found: Estimate, brief: Brief) -> None:
+    """A push of a dead one seems answered, since the rig is still settling from the push before."""
+    if brief.inputs == len(found.model.a):
+        return
+    worth = np.quantile(np.abs([one.worth for one in found.model.draw(_MODELS)]), SURE_SHARE, axis=0)
+    for i in np.flatnonzero(worth < LEAST_WORTH):
+        sensor = brief.sensor_name([found.model.curves.paired[i]])
+        raise Unanswered(
+            f"{brief.input_name(i)} has shown no effect on {sensor}. Check that its actuator has power, and "
+            "is wired to that input."
+        )
 
 
 def shortfall(

@@ -13,7 +13,7 @@ from controller.learning.survey.brief import ROUTE, Brief, Progress, Stage, Surv
 from controller.learning.survey.conclusion import concluded, pairs, period_advice, stable_share
 from controller.learning.survey.estimate import FIRST_TERMS, Detail, Estimate, estimate
 from controller.learning.survey.free_outputs import whole_plant
-from controller.learning.survey.reach import shortfall
+from controller.learning.survey.reach import require_spare_inputs, shortfall
 from controller.learning.survey.readings import Readings, cleaned, of_held
 from controller.linalg import replay
 from controller.model.gain import Gain
@@ -167,6 +167,7 @@ def _level(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     detail = Detail(terms=terms, last=progress.fit, final=False)
     recent = readings.within(slice(-_RECENT, None))
     found = estimate(recent, units, _pairs(readings.y[0], progress), zone, _FADE, detail)
+    require_spare_inputs(found, brief)
     progress = replace(progress, shortfall=shortfall(found, readings, brief, progress.shortfall))
     plant = whole_plant(found, zone, recent, brief)
     # A clean sensor would invite a gain that stirs up what the model has not seen yet.

@@ -142,6 +142,14 @@ def test_a_free_output_whose_sensor_is_dead_ends_the_survey_before_the_first_lev
     assert np.array(survey.true)[:, 1].max() < 82.0
 
 
+def test_a_cooler_with_no_power_is_named_before_the_first_level():
+    rig = SHAPES["chamber"]
+    survey = OfflineSurvey(replace(rig, physics=lambda x, u, *rest: rig.physics(x, u * [1, 0], *rest)))
+    with pytest.raises(Unanswered, match="u2 has shown no effect"):
+        survey.learn()
+    assert not any(stage.gain for _, stage in survey.stages)
+
+
 def test_a_recording_of_a_kept_rig_gives_the_survey_s_gain():
     survey, _, length = survey_of("vat")
     gain = surveyed(Record(np.array(survey.u[:length]), np.array(survey.y[:length])), survey.brief, False)
