@@ -55,7 +55,7 @@ def frame(status: dict[str, Any], trace: dict[str, Any], width: int, height: int
     header = Text.assemble(
         (f" {state.upper()} ", f"bold reverse {_STATE_COLOURS.get(state, 'white')}"),
         f" tick {status['tick']}",
-        (f"   last {len(trace['k']) * status['period']:.3g} s   {status['rig']}", "dim"),
+        (f"   last {len(trace['k']) * status['period']:.5g} s   {status['rig']}", "dim"),
     )
     urgent, details = [], []
     for label, text in status_lines(status):

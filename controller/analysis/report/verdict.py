@@ -94,7 +94,8 @@ def _subject(story: Story) -> Iterator[str]:
         yield f"This page is about one gain, which went in at {story.when(story.subject.event)} and {end}."
     if gain.learned_range is not None:
         ranges = ", ".join(f"{number(low)} to {number(high)}" for low, high in gain.learned_range.T)
-        kind = "varies with the level" if gain.schedule else "is linear"
+        curved = gain.schedule and not gain.schedule.tables.is_straight
+        kind = "varies with the level" if curved else "is linear"
         yield f"The gain {kind}, and was learned for setpoints from {ranges}."
     if advice := gain.evidence.get("period_advice"):
         yield sentence(advice)

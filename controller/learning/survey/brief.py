@@ -31,7 +31,7 @@ class Brief:
     bearable: Array | None = None  # the most input until an output has answered, if the owner has said
     input_hold: float = 0.0  # ticks for which a relay may stay on after a push
     input_names: tuple[str, ...] = ()
-    output_names: tuple[str, ...] = ()  # of the held ones
+    output_names: tuple[str, ...] = ()
     outputs: AllOutputs | None = None  # once `limits` and the record have been cut down to the held ones
     whole: Limits | None = None  # `limits` before that
 
@@ -51,9 +51,13 @@ class Brief:
     def input_name(self, i: int) -> str:
         return self.input_names[i] if self.input_names else f"u{i + 1}"
 
+    def output_name(self, j: int) -> str:
+        return self.output_names[j] if self.output_names else f"y{j + 1}"
+
     def sensor_name(self, outputs: Iterable[int]) -> str:
-        names = (self.output_names[j] if self.output_names else f"y{j + 1}" for j in outputs)
-        return "the sensor of " + " or ".join(names)
+        """`outputs` count among the held ones."""
+        held = self.all_limits.roles.held
+        return "the sensor of " + " or ".join(self.output_name(held[j]) for j in outputs)
 
     @cached_property
     def bounds(self) -> Array:
@@ -131,7 +135,7 @@ class Progress:
     target: Array | None = None  # in spans
     tries: int = 0  # at this push or level
     trips: int = 0
-    backoffs: int = 0  # how often a monitored output has ended a level
+    near_limit: int | None = None  # the output that is not held for which the survey has backed off
     gives_way: bool = True  # the latest level's script did, if it tripped
     shortfall: Shortfall | None = None  # until the next look bears it out, or not
     fit: Fit | None = None  # that the latest level was planned on

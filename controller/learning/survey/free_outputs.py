@@ -165,8 +165,8 @@ def whole_plant(found: Estimate, zone: Array, readings: Readings, brief: Brief) 
             fit = _best_fit(signals, delays)
             if not (span[k] > 0 and _answers(signals, fit)):
                 raise Unanswered(
-                    f"output {j + 1} is free, and its reading has not followed the inputs, so it cannot be "
-                    'kept. Check its sensor. If no input moves it, give it the role "monitor".'
+                    f"{brief.output_name(j)} is free, and its reading has not followed the inputs. "
+                    'Check its sensor. If no input moves it, give it the role "monitor".'
                 )
         plant = _with_equation(plant, j, fit, signals, (units.centre[k], units.span[k]), brief.units.span)
         deviation = units.span[k] * huber_size(fit.errors, signals.weight, OUTLIER)

@@ -11,8 +11,10 @@ import numpy as np
 from controller.core.script import ScriptPlan
 from controller.design.simulator import simulate
 from controller.learning.survey.brief import Brief, Progress
+from controller.learning.survey.signs_of_life import NOISE_MARGIN
 from controller.model.plant import Plant
 from protocol.arrays import Array
+from protocol.errors import Refusal
 
 # Shares of the way to a keep limit.
 PUSH_ROOM = 0.2  # at which a growing push ends. Lags and the cut that follows may double that.
@@ -21,6 +23,9 @@ DITHER_ROOM = 0.3  # that the governor leaves for ξ
 MONITOR_BANDS = (0.75, 0.95)  # at which a level ends: at first, and once the survey has backed off
 RECOVERED = 0.5  # below which a monitored output has had its rest
 STRIDE = 2.0  # times as far again as a free output has gone: its model is no guide beyond
+RESTING_MARGIN = 0.2  # of a free output's usual swing: how far inside its keep limit a level lets it rest
+_OUTWARDS = np.array([[-1], [1]])
+_STEPS, _QUIET = 33, 16  # setpoints that are tried; rows before the first push
 _NO_ROOM = 1e-100
 _LATEST = 3  # readings
 
@@ -54,38 +59,72 @@ def used_so_far(whole: Array, brief: Brief, outputs: list[int], since: int) -> f
     return room_used(whole[since:], brief, outputs, _known(whole)[0])
 
 
-def is_outside(whole: Array, brief: Brief) -> bool:
-    """Whether a watched output was past a keep limit at the latest reading."""
-    limits, y = brief.all_limits, _known(whole)[-1]
-    return bool(((y < limits.keep_min) | (y > limits.keep_max))[watched(brief)].any())
+def outside(whole: Array, brief: Brief) -> list[int]:
+    """The watched outputs that were past a keep limit at the latest reading."""
+    return [j for j in watched(brief) if _beyond(_known(whole)[-1], brief)[:, j].max() > 0]
+
+
+def is_coming_in(whole: Array, brief: Brief) -> bool:
+    """Whether an output that is outside has lately come nearer to its keep limit."""
+    rows = _known(whole)
+    before, now = (_beyond(part.mean(axis=0), brief).max(axis=0) for part in np.array_split(rows, 4)[2:])
+    return bool((before - now > _noise(rows))[outside(whole, brief)].any())
+
+
+def require_no_further_out(whole: Array, brief: Brief, began: int) -> None:
+    """Of a probe that began at that row."""
+    rows = _known(whole[began:])
+    start, furthest = _beyond(rows[0], brief), np.array([_beyond(y, brief) for y in rows]).max(axis=0)
+    worse = (start > 0) & (furthest - start > _slack(whole, rows[0], brief))
+    for side, j in np.argwhere(worse & np.isin(range(whole.shape[1]), watched(brief))):
+        raise Refusal(
+            f"{brief.output_name(j)} rests beyond regulation.{('keep_min', 'keep_max')[side]}, and the input "
+            "takes it further. Bring it inside before learning, or move that limit."
+        )
 
 
 def monitor_band(progress: Progress) -> float:
-    return MONITOR_BANDS[progress.backoffs > 0]
+    return MONITOR_BANDS[progress.near_limit is not None]
+
+
+def tripped_by(whole: Array, brief: Brief, progress: Progress, began: int) -> int | None:
+    """The watched output that has left its band in the level that began at that row, if any has."""
+    monitors, rows = brief.all_limits.roles.monitors, _known(whole[began:])
+    for j in watched(brief):
+        if j in monitors and used_so_far(whole, brief, [j], began) >= monitor_band(progress):
+            return j
+        if len(rows) and max(_beyond(y, brief)[:, j].max() for y in (rows.min(axis=0), rows.max(axis=0))) > 0:
+            return j
+    return None
 
 
 def with_bands(plan: ScriptPlan, whole: Array, brief: Brief, progress: Progress) -> ScriptPlan:
     """`plan` has a band for each output. Those of the watched ones are set, for the stage of `progress`."""
     if not watched(brief) or progress.stage not in ("push", "pulse", "level"):
         return plan
-    start = np.median(_known(whole)[-_LATEST:], axis=0)
-    share = np.full(
-        len(start), PUSH_ROOM if progress.stage == "push" and progress.cap == np.inf else PROBE_BAND
-    )
+    start, monitors = np.median(_known(whole)[-_LATEST:], axis=0), brief.all_limits.roles.monitors
     if progress.stage == "level":
-        monitors = brief.all_limits.roles.monitors
-        share[:], share[monitors], start[monitors] = 1.0, monitor_band(progress), _known(whole)[0, monitors]
-    low, high = np.where(
-        np.isin(range(len(start)), watched(brief)),
-        start + share * room(start, brief) * [[-1], [1]],
-        [plan.low, plan.high],
-    )
+        start[monitors] = _known(whole)[0, monitors]
+        ways = room(start, brief)
+        ways[:, monitors] *= monitor_band(progress)
+    else:
+        share = PUSH_ROOM if progress.stage == "push" and progress.cap == np.inf else PROBE_BAND
+        ways = np.where(_beyond(start, brief) > 0, _slack(whole, start, brief), share * room(start, brief))
+    is_watched = np.isin(range(len(start)), watched(brief))
+    low, high = np.where(is_watched, start + _OUTWARDS * ways, [plan.low, plan.high])
     return replace(plan, low=low, high=high)
+
+
+def furthest_kept(plant: Plant, here: Array, target: Array, brief: Brief) -> Array:
+    """The setpoint nearest to `target`, on the way from `here`, at which the free outputs can rest."""
+    way, free = np.linspace(target, here, _STEPS), plant.roles.free
+    fits = [(_beyond(y, brief) < -RESTING_MARGIN * plant.y_spread)[:, free].all() for y in plant.rest(way)[2]]
+    return np.asarray(way[np.argmax(fits)])
 
 
 def stage_keep(plant: Plant, ends: Array, whole: Array, brief: Brief) -> Array:
     """2 x p: the keep limits on the way between two setpoints."""
-    limits, free, outwards = brief.all_limits, plant.roles.free, np.array([[-1], [1]])
+    limits, free, outwards = brief.all_limits, plant.roles.free, _OUTWARDS
     resting, seen = (np.array([y.min(axis=0), y.max(axis=0)]) for y in (plant.rest(ends)[2], _known(whole)))
     keep = np.array([limits.keep_min, limits.keep_max])
     far = outwards * keep
@@ -104,6 +143,21 @@ def bears_a_cut(plant: Plant, ends: Array, brief: Brief, ticks: int) -> bool:
     run = simulate(plant, limits, lambda *_: lambda u, *_: limits.u_safe + 0 * u, ends, [ends] * ticks)
     y = np.array([y for _, y in run])
     return all(room_used(y[:, case], brief, free) < 1 for case in range(len(ends)))
+
+
+def _beyond(y: Array, brief: Brief) -> Array:
+    """2 x p: by how much y is under its least keep limit, and over its greatest."""
+    return np.fmax(_OUTWARDS * (y - [brief.all_limits.keep_min, brief.all_limits.keep_max]), -1 / _NO_ROOM)
+
+
+def _slack(whole: Array, y: Array, brief: Brief) -> Array:
+    """2 x p: how much further a probe may take an output that is outside already."""
+    ways = np.minimum(room(y, brief), np.abs(_beyond(y, brief)))
+    return np.maximum(PUSH_ROOM * ways, NOISE_MARGIN * _noise(_known(whole)))
+
+
+def _noise(rows: Array) -> Array:
+    return np.asarray(np.abs(np.diff(rows[:_QUIET], 2, axis=0)).mean(axis=0) / 2)
 
 
 def _known(whole: Array) -> Array:

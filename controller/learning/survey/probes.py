@@ -12,9 +12,9 @@ from controller.core.script import ScriptPlan, silence
 from controller.learning.survey import dose, kept
 from controller.learning.survey.brief import Answer, Brief, Progress, Stage, SurveyRecord
 from controller.learning.survey.reach import shortfall_at_full_input
-from controller.learning.survey.readings import Readings, cleaned
+from controller.learning.survey.readings import Readings, cleaned, filled
 from controller.learning.survey.search import DELAYS
-from controller.learning.survey.signs_of_life import NOISE_MARGIN, has_moved
+from controller.learning.survey.signs_of_life import NOISE_MARGIN, follows, has_moved
 from protocol.arrays import Array
 from protocol.errors import Unanswered
 
@@ -31,6 +31,7 @@ COASTING = 0.3  # of its fastest pace: an output that keeps this up is still ans
 PULSE_LEVELS = (0.6, 1.4)  # times the push that was answered
 _SLOWEST_STIR = 3  # doses: the longest that a small push, or a start gain at its limit, is kept up
 _SLOWING = 3
+_ROWS_TO_TELL = 120
 _NEARLY = 0.8  # of a band, which was measured from another reading
 _WAITING, _SETTLING = "waiting for an output to answer", "waiting for the rig to settle"
 
@@ -58,6 +59,9 @@ def wait(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | None
         progress = replace(progress, alive=bool(pushing))
         if progress.probe_ended:  # the start gain has been overruled, and must now be given its time
             return quiet(brief, replace(progress, alive=True, probe_ended=0), PATIENCE, _SETTLING)
+    whole = readings.whole
+    if kept.outside(whole, brief) and (len(whole) < PATIENCE or kept.is_coming_in(whole, brief)):
+        return quiet(brief, progress, ticks, "waiting for an output to come inside its keep limits")
     if not _is_on_its_way(readings, brief):
         return None
     if brief.held:
@@ -91,6 +95,7 @@ def next_probe(readings: Readings, record: SurveyRecord, brief: Brief, progress:
         return quiet(brief, progress, rest, "watching the answer die away")
     if progress.stage.startswith("after"):
         rested = len(y) - progress.probe_ended
+        kept.require_no_further_out(readings.whole, brief, progress.probe_began)
         # The answer came within the probe, so what lags behind it cannot be much longer.
         if rested < progress.probe_ended - progress.probe_began and not brief.held and _coasts(y, progress):
             return quiet(brief, progress, rested // 2 + 1, "watching the answer die away")
@@ -115,6 +120,9 @@ def _push_again(readings: Readings, record: SurveyRecord, brief: Brief, progress
     drifts = not (brief.held and left > 0)  # a reading that follows a start gain is alive too
     since = max(progress.probe_began - LISTENING, 0)
     moved = np.all([has_moved(one[since:], readings.beat, drifts) for one in both], axis=0)
+    if progress.cap < np.inf and len(y) - since >= _ROWS_TO_TELL:  # a kept output allows no clearer move
+        u, trusted = readings.u[since:, [i]], readings.trusted[since:]
+        moved |= [np.ptp(one) > 0 and follows(u, one, trusted) for one in map(filled, both[1, since:].T)]
     if moved.any():
         if i + 1 < brief.inputs:
             return None
@@ -279,4 +287,5 @@ def _answer(readings: Readings, brief: Brief, progress: Progress) -> Answer:
         since = y[progress.probe_began :] - y[progress.probe_began]
         moves = since[np.abs(since).max(axis=1).argmax()]
     push = pushes[progress.pushed - waited - 1]
-    return Answer(float(push), tuple(moves.tolist()), len(y) - progress.probe_ended + waited, used)
+    lag = waited if progress.cap == np.inf else 0  # a capped push runs out, however quick the plant
+    return Answer(float(push), tuple(moves.tolist()), len(y) - progress.probe_ended + lag, used)

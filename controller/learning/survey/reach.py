@@ -28,7 +28,7 @@ def require_spare_inputs(found: Estimate, brief: Brief) -> None:
     if brief.inputs == len(found.model.a):
         return
     worth = np.quantile(np.abs([one.worth for one in found.model.draw(_MODELS)]), SURE_SHARE, axis=0)
-    for i in np.flatnonzero(worth < LEAST_WORTH):
+    for i in np.flatnonzero(worth < LEAST_WORTH).tolist():
         sensor = brief.sensor_name([found.model.curves.paired[i]])
         raise Unanswered(
             f"{brief.input_name(i)} has shown no effect on {sensor}. Check that its actuator has power, and "

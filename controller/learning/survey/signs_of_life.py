@@ -30,13 +30,16 @@ def has_moved(y: Array, beat: int, drifts: bool = True) -> np.ndarray:
 
 def follow_the_inputs(readings: Readings) -> bool:
     """Whether they help to foretell each reading in stairs. Once it is blurred, any model beats repeating."""
-    m, poles = readings.u.shape[1], tuple(np.exp(-1 / np.array(SLOW_LAGS)))
-    for j in np.flatnonzero((readings.stair_blur > 0) & (readings.interval == 1)):
-        scaled = Scaling.of(record := Record(readings.u, readings.y[:, [j]])).scale(record)
-        terms = Terms.window([_WINDOW + max(find_delays(scaled))] * (m + 1), poles)
-        if not responds(regress(scaled, terms, readings.trusted), range(m)):
-            return False
-    return True
+    stairs = np.flatnonzero((readings.stair_blur > 0) & (readings.interval == 1))
+    return all(follows(readings.u, readings.y[:, j], readings.trusted) for j in stairs)
+
+
+def follows(u: Array, y: Array, trusted: np.ndarray) -> bool:
+    """Whether past inputs help to foretell one reading. That shows an answer too small to stand out."""
+    scaled, m = Scaling.of(record := Record(u, y[:, None])).scale(record), u.shape[1]
+    poles = tuple(np.exp(-1 / np.array(SLOW_LAGS)))
+    terms = Terms.window([_WINDOW + max(find_delays(scaled))] * (m + 1), poles)
+    return responds(regress(scaled, terms, trusted), range(m))
 
 
 def _has_moved(y: Array, beat: int, drifts: bool) -> bool:

@@ -85,7 +85,7 @@ def survey_brief(rig: Rig, modes: Modes, exploration: int, amplitude: Array | No
         rig.u0 if rig.file.learning.u0 else None,
         float(levels.hold.max()) if (levels := levels_of(rig)) else 0.0,
         tuple(channel["name"] for channel in channels.inputs),
-        tuple(channels.outputs[j]["name"] for j in held),
+        tuple(channel["name"] for channel in channels.outputs),
     )
 
 

@@ -1,5 +1,6 @@
 """Surveys of rigs that are not one input for each output. Each is judged by the simulated rig itself."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache
 
@@ -10,8 +11,8 @@ from controller.design.levels.tuning import Goal
 from controller.learning.record import Record
 from controller.learning.survey.history import chained, has_one_way_spares, surveyed
 from controller.model.gain_file import gain_from_dict, gain_to_dict
-from protocol.errors import Unanswered
-from sim_plant.rigs import Simulation, Span
+from protocol.errors import Refusal, Unanswered
+from sim_plant.rigs import Simulation, Span, StartPid
 from sim_plant.rigs.parts import follow, reads
 from sim_plant.rigs.rig import sim_rig
 from tests.support.offline_survey import OfflineSurvey, limits_of
@@ -104,6 +105,17 @@ def test_a_spinning_motor_is_not_cut_when_a_level_trips():
     assert levels[0][1].gives_way
 
 
+@pytest.mark.parametrize("dead", [False, True])
+def test_a_push_that_a_kept_output_caps_is_answered_by_a_live_sensor_alone(dead):
+    """The start gain all but cancels the push, so the speed hardly stands out of its noise."""
+    rig, noise = SHAPES["drive"], np.random.default_rng(0).normal(340.0, 0.3, 2000)
+    rig = replace(rig, x0=(0.7, 340.0), start_pid=StartPid(17.7, 340.0, [0.9, 0.0], 0.0, 0.0))
+    survey = OfflineSurvey(rig, sensor=lambda k, y: np.array([noise[k] if dead else y[0], y[1]]))
+    with pytest.raises(Unanswered, match="showed no answer") if dead else nullcontext():
+        survey.learn(until=lambda stage: stage.progress.stage == "pulse")
+    assert any(stage.progress.cap < np.inf for _, stage in survey.stages)
+
+
 def test_a_cooler_that_two_zones_share_leaves_neither_an_error_and_the_door_is_fed_forward():
     survey, gain, _ = survey_of("zones")
     assert gain.evidence["unused_loads"] == {}
@@ -123,6 +135,33 @@ def test_a_survey_backs_off_from_a_monitored_output_and_learns_the_rest():
     assert "backed off" in survey.stages[-1][1].advice
 
 
+def test_a_range_whose_top_the_jacket_s_limit_forbids_is_learned_as_far_as_it_allows():
+    survey = OfflineSurvey(replace(SHAPES["vat"], keep=Span.each(ANYWHERE, (5.0, 72.0))))
+    low, high = survey.learn().learned_range[:, 0]
+    assert np.array(survey.true)[:, 1].max() < 72.5
+    assert low == 45.0 and 61.0 < high < 20 + 52.5 * 6 / 7
+
+
+def test_a_survey_waits_for_a_hot_jacket_to_cool_and_begins_as_high_as_that_allows():
+    keep = Span.each(ANYWHERE, (5.0, 72.0))
+    survey = OfflineSurvey(replace(SHAPES["vat"], x0=(0.0, 78.0, 78.0, 78.0), keep=keep))
+    assert survey.learn().learned_range[0] == 45.0
+    heating = np.flatnonzero(np.ravel(survey.u))[0]
+    assert np.array(survey.true)[heating:, 1].max() < 72.5
+
+
+def test_a_survey_heats_a_jacket_that_starts_under_its_keep_limit():
+    survey = OfflineSurvey(replace(SHAPES["vat"], keep=Span.each(ANYWHERE, (30.0, 82.0))))
+    assert survey.learn().learned_range[:, 0] == pytest.approx([45.0, 70.0])
+
+
+def test_a_survey_does_not_heat_a_jacket_that_rests_beyond_its_limit():
+    survey = OfflineSurvey(replace(SHAPES["vat"], keep=Span.each(ANYWHERE, (5.0, 18.0))))
+    with pytest.raises(Refusal, match=r"y2 rests beyond regulation\.keep_max"):
+        survey.learn()
+    assert np.array(survey.true)[:, 1].max() < 21.5
+
+
 def test_a_survey_stays_under_a_held_output_s_keep_limit_at_the_top_of_its_range():
     rig = LOOPS["hotend"]
     top = rig.working_range.high
@@ -136,7 +175,7 @@ def test_a_free_output_whose_sensor_is_dead_ends_the_survey_before_the_first_lev
     draws = np.random.default_rng(0).standard_normal((2, 2000))
     dead = 20.0 + noise * draws[0] + wander * draws[1].cumsum()
     survey = OfflineSurvey(SHAPES["vat"], sensor=lambda k, y: np.array([y[0], dead[k]]))
-    with pytest.raises(Unanswered, match="output 2 is free"):
+    with pytest.raises(Unanswered, match="y2 is free"):
         survey.learn()
     assert not any(stage.gain for _, stage in survey.stages)
     assert np.array(survey.true)[:, 1].max() < 82.0
