@@ -187,4 +187,5 @@ def test_the_rule_between_the_fitters():
     assert takes(two, None, "held", "disturbance") and takes(two, None, "held", "monitor")
     assert not takes(test) and not takes(replace(test, setpoint=0 * ramp))
     assert not takes(replace(slow, R=np.eye(1)), ranged) and not takes(replace(slow, Qy=np.eye(1)))
-    assert not takes(two, ranged, "held", "free") and not takes(two, ranged, "held", "held")
+    assert takes(two, ranged, "held", "free") and not takes(two, None, "held", "free")
+    assert not takes(two, ranged, "held", "held")
