@@ -135,6 +135,6 @@ def test_a_tank_whose_range_only_seems_out_of_reach_is_surveyed():
 def test_a_kept_output_whose_sensor_reads_only_noise_gets_no_gain():
     rng = np.random.default_rng(0)
     survey = OfflineSurvey(RIGS["drive"], sensor=lambda k, y: np.r_[y[0], rng.normal(0, 0.04)])
-    with pytest.raises(Unanswered, match="output 2 is free"):
+    with pytest.raises(Unanswered, match="y2 is free"):
         survey.learn()
     assert np.abs(survey.true)[:, 1].max() < 9
