@@ -120,6 +120,7 @@ class LearningTable(Table):
     u0: Numbers | None = None
     budget: float | None = Field(default=None, gt=0, le=1e9)
     stable: bool = False
+    adapt: bool = True
 
 
 class InternalModelTable(Table):

@@ -11,6 +11,7 @@ from controller.core.guard.drive import AT_LIMIT
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.ring import Flag, Ring
 from controller.runtime.supervisor import rig_setup
+from controller.runtime.supervisor.adapting.standing import Standing
 from controller.runtime.supervisor.driving.installer import Installer
 from controller.runtime.supervisor.driving.loop_handle import LoopHandle
 from controller.runtime.supervisor.driving.recent_samples import RecentSamples
@@ -56,6 +57,7 @@ class Run:
         self.gain_tick: int | None = None
         self.experiment: Experiment | None = None  # the latest, unless the monitor has made it old news
         self.profile: RunningProfile | None = None
+        self.adaptation = Standing()
         self.strays: list[str] = []  # where the rig may not keep to the ramp or the profile
         self._routed_at = 0  # the first tick of the latest route
         self._explorations = count(1)
