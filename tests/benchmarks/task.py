@@ -44,19 +44,22 @@ class Step:
         return np.array([np.interp(np.arange(self.ticks), ticks, row) for row in np.transpose(levels)])
 
 
+def setpoint(rig: SimRig, share: float) -> list[float]:
+    """At that share of the working range."""
+    return [rig.working_range.at(share * CHANNEL_SHARE**channel) for channel in range(len(rig.held))]
+
+
 def steps(rig: SimRig) -> list[Step]:
     """The approach, and then the scored steps. A rig with a profile follows that, and again under load."""
-
-    def setpoint(share: float) -> list[float]:
-        return [rig.working_range.at(share * CHANNEL_SHARE**channel) for channel in range(len(rig.held))]
-
     if rig.name in PROFILES:
-        corners = tuple((round(dwells * rig.dwell), setpoint(share)) for dwells, share in PROFILES[rig.name])
+        corners = tuple(
+            (round(dwells * rig.dwell), setpoint(rig, share)) for dwells, share in PROFILES[rig.name]
+        )
         (_, start), (ticks, end) = corners[0], corners[-1]
         scored = [Step("profile" + " under load" * load, end, load, ticks, corners) for load in (False, True)]
     else:
-        start = setpoint(0.5)
-        scored = [Step(name, setpoint(share), load, rig.dwell) for name, share, load in SCORED]
+        start = setpoint(rig, 0.5)
+        scored = [Step(name, setpoint(rig, share), load, rig.dwell) for name, share, load in SCORED]
     return [Step("approach", start, False, APPROACH_DWELLS * rig.dwell), *scored]
 
 

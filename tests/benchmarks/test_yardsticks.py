@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sim_plant.rigs import RIGS
-from tests.benchmarks import best_pid, task
+from sim_plant.rigs import RIGS, Simulation
+from tests.benchmarks import best_pid, holding, task
 from tests.benchmarks.outside import step_figures
 from tests.benchmarks.trial import run_trial
+from tests.support.changing import CHANGING
 from tests.support.shapes import SHAPES
 
 
@@ -61,6 +62,29 @@ def test_a_trial_scores_each_step_and_keeps_its_trace(tmp_path):
     assert len(outcome.costs) == len(task.SCORED)
     last = np.genfromtxt(tmp_path / "trace.csv", delimiter=",", names=True)[-1]
     assert last["true1"] == pytest.approx(last["setpoint1"], abs=0.05)
+
+
+@pytest.mark.parametrize(("name", "size"), [("small_batch", 0.24), ("large_batch", 2.4)])
+def test_a_changed_batch_takes_the_heat_of_its_own_water(name, size):
+    simulation = Simulation(CHANGING[name][0], delay=0)
+    simulation.rig = CHANGING[name][1]
+    for _ in range(6):
+        simulation.hold([1.0])
+    element, water, _ = np.array(simulation.x) - 20
+    assert 900 * element + size * 21_000 * water == pytest.approx(1500 * 30, rel=0.02)
+
+
+def test_the_load_comes_and_goes_with_one_long_quiet_spell():
+    load = holding.loads(np.random.default_rng(0), 100, 50)
+    lengths = np.sort([end - start for side in (load, ~load) for start, end in holding.spells(side)]) / 50
+    assert lengths.sum() == 100
+    assert lengths[1] < 1 and 3 < lengths[-2] <= 10 and lengths[-1] >= 30
+
+
+def test_a_pulse_is_measured_against_the_run_without_it():
+    rig, plain = replace(RIGS["kettle"], dwell=3), np.linspace(60, 61, 12)[None]
+    apart = np.array([0.1, 0.1, 0.1, 0.1, 0.2, 0.3, 0.5, 0.2, 9, 9, 9, 9])
+    assert holding.pulse_move(rig, plain + apart, plain, (3, 5)) == pytest.approx(0.4 / 20)
 
 
 def test_a_fault_fails_a_trial():

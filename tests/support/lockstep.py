@@ -13,6 +13,7 @@ from sim_plant.plants import Plant
 from sim_plant.rigs import Span, StartPid
 from sim_plant.server import PlantServer
 from sim_plant.zmq_transport import ZmqTransport
+from tests.support.learned import as_saved
 from tests.support.processes import Bench
 
 LOOK_EVERY = 20  # ticks between looks at the status
@@ -49,7 +50,9 @@ class Known(Protocol):
     def keep(self) -> Span | None: ...
 
 
-def rig_tables(known: Known, channels: int, seed: int, with_range: bool) -> dict[str, Any]:
+def rig_tables(
+    known: Known, channels: int, seed: int, with_range: bool, adapt: bool = True
+) -> dict[str, Any]:
     """The rig file of a newcomer, who tunes nothing. `channels` counts the inputs."""
 
     def bounds(name: str, span: Span, count: int) -> dict[str, Any]:
@@ -75,6 +78,8 @@ def rig_tables(known: Known, channels: int, seed: int, with_range: bool) -> dict
         tables["regulation"] = tables.get("regulation", {}) | bounds("keep", known.keep, len(roles))
     if known.start_pid:
         tables["learning"] = {"u0": [known.start_pid.u0] * channels, "pid": known.start_pid.table}
+    if not adapt:
+        tables["learning"]["adapt"] = False
     return tables
 
 
@@ -94,7 +99,8 @@ class Lockstep:
     def __init__(
         self, bench: Bench, plant: Plant, tables: dict[str, Any], flags: tuple[str, ...] = ("--arm",)
     ) -> None:
-        self.ticks = 0
+        self.ticks, self.may_roll_back = 0, False
+        self.updates = 0  # that adaptation had made at the latest look
         self._link = _HeldInput(bench.plant_endpoint)
         bench.closers.append(self._link.close)
         self._server = PlantServer(plant, self._link, "host", None)
@@ -143,9 +149,11 @@ class Lockstep:
 
     def _sound_status(self) -> Message:
         status = self.ask("status")
+        if status.get("adaptation"):
+            self.updates = status["adaptation"]["updates"]
         if status["fault"]:
             raise Setback("fault", status["fault"])
-        if status["rollback"]:
+        if status["rollback"] and not self.may_roll_back:
             raise Setback("rollback", status["rollback"]["reason"])
         if status["state"] == "idle":
             raise Setback("no gain", (status["learning"] or {}).get("message", "the daemon went idle"))
@@ -163,12 +171,16 @@ class Lockstep:
 
 
 @contextmanager
-def lockstep(plant: Plant, tables: dict[str, Any], keep: Path | None = None) -> Iterator[Lockstep]:
-    """`keep` gets the rig file, the daemon's output, its log and its gains."""
+def lockstep(
+    plant: Plant, tables: dict[str, Any], keep: Path | None = None, saved_gain: Path | None = None
+) -> Iterator[Lockstep]:
+    """`keep` gets the rig file, the daemon's output, its log and its gains. A `saved_gain` is resumed."""
     # The path of a socket must be short, so the daemon does not run in `keep` itself.
     with tempfile.TemporaryDirectory(prefix="eta") as folder:
         try:
             with closing(Bench(Path(folder))) as bench:
+                if saved_gain:
+                    as_saved(bench, saved_gain)
                 yield Lockstep(bench, plant, tables)
         except AssertionError as error:
             raise Setback("fault", f"the daemon printed a traceback: {str(error)[-300:]}") from None
