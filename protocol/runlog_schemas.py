@@ -27,6 +27,7 @@ _MATRIX = _list(_VECTOR)
 _STATE = {**_TEXT, "enum": list(STATES)}
 _CHANNELS = _list(_object(name=_TEXT, unit=_or_null(_TEXT)))
 _LIMITS = ("u_min", "u_max", "u_safe", "y_min", "y_max", "keep_min", "keep_max")
+_FINDING = _object(kind=_TEXT, output=_or_null(_INTEGER), text=_TEXT)
 _PERCENTILES = _or_null(_object(p50=_NUMBER, p99=_NUMBER, max=_NUMBER))
 
 SCHEMAS = {
@@ -81,6 +82,9 @@ SCHEMAS = {
     ),
     "/limit": _object(
         "etaloop.Limit", k=_INTEGER, output=_or_null(_INTEGER), limit=_or_null(_TEXT), value=_NUMBER
+    ),
+    "/health": _object(
+        "etaloop.Health", k=_INTEGER, findings=_or_null(_list(_FINDING)), updates=_INTEGER, message=_TEXT
     ),
     "/dropped": _object("etaloop.Dropped", k=_INTEGER, count=_INTEGER, cause=_TEXT),
     "/status": _object(

@@ -41,11 +41,14 @@ def read_swaps(run: RunLog) -> Iterator[Swap]:
 def subject_of(swaps: list[Swap]) -> list[Swap]:
     """Those of the last gain that has a model or was learned, or else of the last that has feedback.
 
-    A rollback or a restart logs a gain anew, so one gain may have several.
+    A rollback or a restart logs a gain anew, so one gain may have several. An adapted gain continues the one
+    that it came from.
     """
     chosen = [swap for swap in swaps if swap.gain.plant or swap.source == "learned"]
     chosen = chosen or [swap for swap in swaps if swap.gain.K.any()]
     own = [swap for swap in chosen if _same_feedback(swap.gain, chosen[-1].gain)]
+    if own and own[0].source in ("adapted", "gentle"):
+        own = chosen[: chosen.index(own[-1]) + 1]
     return own[max((i for i, swap in enumerate(own) if swap.source in ("learned", "operator")), default=0) :]
 
 

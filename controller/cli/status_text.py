@@ -7,6 +7,7 @@ from typing import Any
 from controller.client import held_outputs
 
 Line = tuple[str, str]  # a label, and what it says
+_SOURCES = {"start": "the start gain", "operator": "the operator's", "gentle": "a gentler one, after a swing"}
 _GUARDS = {
     "model": "on, by the model",
     "response_time": "on, by limits.response_time",
@@ -28,7 +29,7 @@ def _signals(channels: list[dict[str, str]], values: list[Any] | None) -> str:
 def _gain(gain: dict[str, Any], state: str) -> str:
     if gain["source"] == "none":
         return "none yet" if state in ("exploring", "learning") else "none: no feedback"
-    facts = [{"start": "the start gain", "operator": "the operator's"}.get(gain["source"], gain["source"])]
+    facts = [_SOURCES.get(gain["source"], gain["source"])]
     facts += filter(None, [gain["grade"], f"{gain['states']} states"])
     facts += [
         f"{name.replace('_', ' ')} {gain['evidence'][name]}"
@@ -93,6 +94,8 @@ def status_lines(status: dict[str, Any]) -> Iterator[Line]:
         yield "", "Mend the cause, then `etaloop ctl reset`. Go on with `arm --resume`, or learn with `arm`."
     if rollback := status.get("rollback"):
         yield "rollback", f"at tick {rollback['tick']}: {rollback['reason']}"
+    for finding in status.get("health") or ():
+        yield finding["kind"], finding["text"]
     for warning in status["warnings"]:
         yield "warning", warning
     if "gain" not in status:  # no plant has answered yet
@@ -108,6 +111,8 @@ def status_lines(status: dict[str, Any]) -> Iterator[Line]:
             (c["name"], rate) for c, rate in zip(status["inputs"], rates, strict=True) if rate is not None
         ]
         yield "switching", ", ".join(f"{name} {rate:,.0f} times an hour" for name, rate in stepped)
+    if status.get("health") == []:
+        yield "health", "nothing amiss"
     yield "gain", _gain(status["gain"], status["state"])
     yield "fallback", f"the {status['fallback']} gain" if status["fallback"] else "none"
     yield "guard", _GUARDS[status["guard"]]
@@ -115,6 +120,8 @@ def status_lines(status: dict[str, Any]) -> Iterator[Line]:
         if status["state"] in ("exploring", "learning"):
             yield "progress", f"{learning['progress']:.0%}: {_progress(learning)}"
         yield "learning", learning["message"]
+    if adaptation := status.get("adaptation"):
+        yield "adaptation", f"{adaptation['updates']} update(s); {adaptation['message']}"
     yield from _timing(status["timing"])
     counters = ", ".join(_counter(name, value) for name, value in status["link"].items())
     yield "link", counters if status["connected"] else f"DOWN; {counters}"

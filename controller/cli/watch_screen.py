@@ -18,6 +18,7 @@ _STATE_COLOURS = {
     "manual": "yellow",
 }
 _URGENT = {"fault": "bold red", "": "red", "rollback": "bold yellow", "warning": "yellow", "limit": "cyan"}
+_URGENT |= dict.fromkeys(("offset", "hunting", "saturated", "changed"), "yellow")
 _IN_THE_PLOTS = ("state", "inputs", "outputs", "setpoint")
 _LABEL = 11
 

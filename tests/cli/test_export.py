@@ -53,7 +53,10 @@ def export(folder, *arguments):
 
 
 def test_a_run_log_gives_its_last_gain_with_the_recorded_limits(folder):
-    assert export(folder, "run.mcap", "--out", "law.c").stderr == "wrote law.c and law.h\n"
+    result = export(folder, "run.mcap", "--out", "law.c")
+    assert result.stderr == "wrote law.c and law.h\n"
+    for text in (result.stdout, (folder / "law.c").read_text(), (folder / "law.h").read_text()):
+        assert "does not adapt" in text[:200]
     code = (folder / "law.c").read_text()
     assert "law_u_max[1] = {7.5}" in code and "law_u_step[1] = {2.0}" in code
     convert(folder / "run.mcap", folder / "last.json", Options(), pytest.fail)

@@ -93,6 +93,7 @@ def convert(
     if form in ("python", "mat") and (note := left_out(gain, limits)):
         warn(note)
     if form == "c":
+        tell("The C code does not adapt: its gain is fixed. If the plant changes, learn and export again.")
         return _write_c(gain, rig, paths, warn)
     if form == "gain":
         save_gain(gain, out)

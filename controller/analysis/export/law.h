@@ -1,5 +1,7 @@
 /* A controller exported by etaloop.
  *
+ * It does not adapt: its gain stays as it was exported. If the plant changes, learn and export again.
+ *
  * Call law_init once. Then, every LAW_PERIOD seconds:
  *   1. apply state.u to the plant, and sample y;
  *   2. if the actuator applied something else, write that into state.u;

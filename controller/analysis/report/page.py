@@ -8,6 +8,7 @@ from pathlib import PurePath
 
 from controller.analysis.report.cost import cost_section, measure_costs
 from controller.analysis.report.following import following_section, score_profiles
+from controller.analysis.report.health import health_section
 from controller.analysis.report.learning import learning_section
 from controller.analysis.report.loop import loop_section, loops_of
 from controller.analysis.report.markup import Html, bullets, counted, duration, join, note, tag
@@ -39,6 +40,7 @@ def render_report(run: RunLog) -> tuple[str, Verdict]:
         ranged = plant and plant.learned_range is not None
         parts = {
             "Inputs and outputs": signals_section(story),
+            "Health": health_section(story),
             "Profiles": following_section(scores) if (scores := list(score_profiles(story))) else (),
             "Learning": learning_section(story),
             "Cost": cost_section(story, costs) if costs else (),

@@ -46,7 +46,7 @@ def signals_section(story: Story) -> Iterator[Html]:
     if left_out := len(story.moments) - len(listed):
         yield note(f"{left_out:,} earlier or lesser events are in the log only.")
     # The last of each kind; another would only make the page longer.
-    for kinds in (("learned", "operator"), ("watch",), ("fault",)):
+    for kinds in (("learned", "adapted", "operator"), ("watch",), ("fault",)):
         for event, _, title, _ in story.of_kind(*kinds)[-1:] if len(run) > 8 * _CLOSE_UP else ():
             near = slice(max(event.row - _CLOSE_UP, 0), event.row + _CLOSE_UP)
             shown = _picture(story, near, f"Every sample around {story.when(event)}.")

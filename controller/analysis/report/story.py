@@ -20,6 +20,8 @@ from protocol.rig import Rig
 _TITLES = {
     "start": "Armed",
     "learned": "Learned gain in",
+    "adapted": "Adapted gain in",
+    "gentle": "Gentler gain in",
     "operator": "Operator's gain in",
     "rollback": "Rolled back by the operator",
     "watch": "Rolled back by the monitor",

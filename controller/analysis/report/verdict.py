@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.analysis.report.cost import Costs
+from controller.analysis.report.health import findings_of
 from controller.analysis.report.loop import Loop, factor, weakest
 from controller.analysis.report.markup import counted, duration, number, sentence
 from controller.analysis.report.story import Story, finite
@@ -37,7 +38,9 @@ def judge_run(story: Story, costs: Costs | None, loops: list[Loop]) -> Verdict:
         if (moments := story.of_kind(kind))
     ]
     lines += [what, *_subject(story), *_cost(costs), *_margins(story, loops), *_record(story)]
-    swaps = story.of_kind("learned", "operator", "rollback", "watch")
+    if found := findings_of(story):
+        lines.append(f"{counted(len(found), 'health finding')}: {', '.join(sorted({f[3] for f in found}))}.")
+    swaps = story.of_kind("learned", "adapted", "operator", "rollback", "watch")
     change = next(reversed(run.on("/state")), None)
     since = run.in_state("fault")[change.row if change else 0 :]  # a killed daemon may not have told of it
     if (change and change.message.get("state") == "fault") or since[-1:].any():
@@ -46,6 +49,8 @@ def judge_run(story: Story, costs: Costs | None, loops: list[Loop]) -> Verdict:
         tone, headline = "bad", "A gain misbehaved and was rolled back"
     elif faults:
         tone, headline = "warning", f"{headline}, with {counted(len(faults), 'fault')} on the way"
+    elif any(row[2] != "cleared" for row in found):
+        tone, headline = "warning", f"{headline}, with a health finding that did not clear"
     elif story.of_kind("watch", "stalled", "dropped") or any(loop.radius >= 1 for loop in loops):
         tone = "warning"
     elif tone == "good" and _thin(loops):
@@ -92,6 +97,8 @@ def _subject(story: Story) -> Iterator[str]:
     if replaced or len(story.of_kind("learned", "operator")) > bool(story.learned):
         end = f"was taken out at {story.when(replaced)}" if replaced else "was still in at the end"
         yield f"This page is about one gain, which went in at {story.when(story.subject.event)} and {end}."
+    for last in story.of_kind("adapted")[-1:]:
+        yield f"Adaptation last changed it at {story.when(last.event)}. {last.detail}"
     if gain.learned_range is not None:
         ranges = ", ".join(f"{number(low)} to {number(high)}" for low, high in gain.learned_range.T)
         curved = gain.schedule and not gain.schedule.tables.is_straight

@@ -22,6 +22,8 @@ from controller.runtime.supervisor.driving.running_profile import (
 )
 from controller.runtime.supervisor.exploring.experiment import Experiment
 from controller.runtime.supervisor.exploring.survey import Survey
+from controller.runtime.supervisor.health.findings import findings
+from controller.runtime.supervisor.health.health import Health
 from controller.runtime.supervisor.journal.console import Console
 from controller.runtime.supervisor.journal.journal import Journal, run_header
 from controller.runtime.supervisor.journal.telemetry import Telemetry
@@ -32,7 +34,7 @@ from controller.runtime.supervisor.modes.routes import origin
 from controller.runtime.supervisor.modes.value import ARMED, DRIVEN, EXPERIMENTING, Modes, Present
 from controller.runtime.supervisor.saved.rig_memory import RigMemory
 from drivers.link import PlantInfo
-from protocol.control_messages import State
+from protocol.control_messages import Message, State
 from protocol.errors import Refusal
 from protocol.rig import PAPER_METHODS, Rig
 
@@ -58,6 +60,7 @@ class Run:
         self.experiment: Experiment | None = None  # the latest, unless the monitor has made it old news
         self.profile: RunningProfile | None = None
         self.adaptation = Standing()
+        self._health: Health | None = None  # while regulating
         self.strays: list[str] = []  # where the rig may not keep to the ramp or the profile
         self._routed_at = 0  # the first tick of the latest route
         self._explorations = count(1)
@@ -84,6 +87,11 @@ class Run:
         return replace(
             self.modes, present=Present(latest[-1] if len(latest) else None, self.journal.latest_reference)
         )
+
+    @property
+    def findings(self) -> list[Message] | None:
+        changed = [{"kind": "changed", "output": None, "text": t} for t in [self.adaptation.changed] if t]
+        return [*findings(self._health, self.journal.header), *changed] if self._health else None
 
     # Events
 
@@ -155,6 +163,9 @@ class Run:
             journal.say(f"warning: {cut_short_text(new)}")
         if new.state is not old.state:
             journal.state(new.state, old.state, k, decision.problem or new.fault)
+            facts = new.rig.limits, rig_setup.levels_of(self.rig), self.rig.period, new.current
+            self._health = Health(*facts) if new.state is State.REGULATING else None
+            journal.health(k, self.findings, self.adaptation)
         if new.profile is not old.profile:
             self.profile = RunningProfile(new, k, self.rig.period) if new.profile else None
         if not new.on_its_way:
@@ -208,6 +219,8 @@ class Run:
             self.journal.ticks(rows, self.modes.state)
             if experiment := self.exploring:
                 experiment.add(rows)
+            for k in self._health.add(rows, self.modes.current) if self._health else ():
+                self.journal.health(k, self.findings, self.adaptation)
             if len(rows) < 100 and self.ring.read_to % self.ring.capacity:
                 break
         if self.ring.lost > lost:
@@ -229,6 +242,7 @@ class Run:
 
     def turn(self) -> None:
         self.follow_reference()
+        self.journal.health(self.journal.k, self.findings, self.adaptation)
         self.journal.turn(self.loop.report)
         rows = self.ring.read_to + LOCKSTEP_LEAD * (self.journal.recorder.backlog < 8 * LOCKSTEP_LEAD)
         self.loop.allow(m.Allow(rows, self.exploring.next_fit if self.exploring else m.FOREVER))

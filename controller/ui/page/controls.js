@@ -14,6 +14,7 @@ const SOURCES = {
   start: "The start gain",
   learned: "Learned",
   operator: "Set by an operator",
+  gentle: "A gentler gain, since the loop swung",
 };
 
 const inputsOf = (id) => [...byId(id).querySelectorAll("input")];
@@ -130,6 +131,8 @@ export function showControls(status) {
     evidence.speed && `speed ${number(evidence.speed, 2)}`,
   ];
   setText(byId("gain"), `${facts.filter(Boolean).join(", ")}.`);
+  const { updates, message } = status.adaptation;
+  setText(byId("adaptation"), `Adaptation, ${updates} update(s): ${sentence(message)}`);
   const wouldStop = status.earlier === "none" && !["idle", "manual", "fault"].includes(status.state);
   setText(byId("rollback"), wouldStop ? "Roll back and stop" : "Roll back");
   byId("restore").hidden = status.dropped === null;

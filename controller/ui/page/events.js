@@ -11,6 +11,7 @@ const KINDS = {
   manual: ["manual", "purple"],
   fault: ["fault", "red"],
   learned: ["new gain", "teal"],
+  adapted: ["adapted", "teal"],
   operator: ["new gain", "teal"],
   rollback: ["rollback", "amber"],
   watch: ["rollback", "red"],

@@ -58,7 +58,8 @@ function regulating(status) {
   }
   if (status.profile) return ["Following a profile", `It ends with ${goal}. A setpoint ends it sooner.`];
   const next = "Choose a setpoint or a profile, or try another speed under Tuning.";
-  return [status.setpoint ? `Holding ${goal}` : "Regulating about the gain's operating point", next];
+  const verb = status.health.some(({ kind }) => kind !== "changed") ? "Trying to hold" : "Holding";
+  return [status.setpoint ? `${verb} ${goal}` : "Regulating about the gain's operating point", next];
 }
 
 // A fault's first sentence is its cause, and the rest is what to do about it.
@@ -116,7 +117,7 @@ function progress({ status, ticks_per_second }) {
 }
 
 function offerStart(status) {
-  const discards = [status.gain.source, status.dropped].includes("learned");
+  const discards = [status.gain.source, status.dropped].some((one) => ["learned", "gentle"].includes(one));
   const learn = discards ? "Discard the gain and learn again" : "Arm and learn";
   setText(byId("arm"), status.learns ? learn : "Arm");
   byId("arm").classList.toggle("primary", !hasGain(status));
@@ -137,6 +138,7 @@ function showWarnings(status) {
   const taken =
     status.rollback && `The gain was taken out, at ${clock(status.rollback.tick * status.period)}`;
   const warnings = [...(taken ? [`${taken}: ${status.rollback.reason}`] : []), ...status.warnings];
+  warnings.unshift(...(status.health ?? []).map(({ kind, text }) => `${kind}: ${text}`));
   whenChanged(byId("warnings"), warnings, () =>
     byId("warnings").replaceChildren(...warnings.map((warning) => element("li", {}, sentence(warning)))),
   );

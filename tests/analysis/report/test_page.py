@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 from controller.analysis.report import render_report
 from controller.analysis.report.cost import measure_costs
 from controller.analysis.report.following import score_profiles
+from controller.analysis.report.health import findings_of
 from controller.analysis.report.loop import loops_of
 from controller.analysis.report.model import predicted
 from controller.analysis.report.plots import BUCKETS, thinned
@@ -95,6 +96,38 @@ def test_the_page_opens_with_what_happened(log, undrawn, parts, tone, headline, 
     opening = html.unescape(page[: page.index("<nav>")])
     assert verdict.tone == tone and headline in verdict.headline
     assert headline in opening and detail in opening and "cannot be worked out" not in page
+
+
+def health(k, *kinds, updates=0):
+    findings = [{"kind": kind, "output": 0, "text": f"<i>{kind}"} for kind in kinds]
+    return "/health", {"k": k, "findings": findings, "updates": updates, "message": "the load is quiet"}
+
+
+def test_each_finding_is_listed_once_with_its_length(log, undrawn):
+    events = health(200), health(205, "offset"), health(215, "offset", "hunting"), health(235, "hunting")
+    page, verdict = render_report(log(*LEARNED, *events))
+    assert [row[:4] for row in findings_of(Story(log(*LEARNED, *events)))] == [
+        ["2.05 s (tick 205)", "0.3 s", "cleared", "offset"],
+        ["2.15 s (tick 215)", "0.34 s", "not cleared", "hunting"],
+    ]
+    assert verdict.tone == "warning" and "2 health findings: hunting, offset." in verdict.lines
+    assert "&lt;i&gt;offset" in page and "The load is quiet." in page
+    assert render_report(log(*LEARNED, *events, health(240)))[1].tone == "good"
+
+
+@pytest.mark.parametrize("findings", [3, [3], [{}], [{"kind": [], "output": {}}], None])
+def test_damaged_findings_do_not_cost_the_page(log, undrawn, findings):
+    assert (
+        "Learned" in render_report(log(*LEARNED, ("/health", {"k": 210, "findings": findings})))[1].headline
+    )
+
+
+def test_an_adapted_gain_continues_the_learned_one(log, undrawn):
+    run = log(*LEARNED, swap(250, "adapted", "it is twice as quick", K=[[0.9]]), regulating(250))
+    verdict = render_report(run)[1]
+    assert (verdict.tone, verdict.headline) == ("good", "Learned a firm gain and regulated with it")
+    assert "Adaptation last changed it at 2.5 s (tick 250). It is twice as quick." in verdict.lines
+    assert Story(run).own[-1].last.K == 0.9
 
 
 def test_a_killed_run_says_so(log):

@@ -46,6 +46,8 @@ def status_of(run: Run) -> Message:
         "reference": journal.reference,
         "profile": run.profile and run.profile.status(journal.k) | {"warnings": run.strays},
         "limiting": journal.limiting.now if modes.state is State.REGULATING else None,
+        "health": run.findings,
+        "adaptation": {"updates": run.adaptation.updates, "message": run.adaptation.message},
         "switches_per_hour": _switches_per_hour(run),
         "learning": _learning(run),
         "gain": {

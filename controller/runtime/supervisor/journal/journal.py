@@ -1,6 +1,7 @@
 """Where everything that happens is told: the log, the telemetry and the console."""
 
 import math
+import re
 import time
 from collections import deque
 from dataclasses import replace
@@ -12,6 +13,7 @@ import numpy as np
 from controller.model.gain_file import gain_to_dict
 from controller.runtime.ipc.messages import Report
 from controller.runtime.ipc.ring import Flag, Rows, setpoints
+from controller.runtime.supervisor.adapting.standing import Standing
 from controller.runtime.supervisor.exploring.experiment import Experiment
 from controller.runtime.supervisor.journal.console import Console
 from controller.runtime.supervisor.journal.limiting import Limiting
@@ -31,6 +33,7 @@ _PROGRESS_EVERY = 1.0  # seconds between console lines about learning
 STREAMED = 10  # ticks: setpoints that follow each other sooner are a stream, and the ticks have them all
 _STATUS_EVERY = 5.0
 _EVENTS_KEPT = 100
+_NUMBERS = re.compile(r"[\d.,]")
 _BEFORE_A_STREAM = 2  # such setpoints that are still told one by one
 
 
@@ -84,6 +87,7 @@ class Journal:
         self._setpoint_tick, self._streamed = -STREAMED, 0
         self._untold: tuple[int, Modes] | None = None  # the last of a stream
         self._number = 0
+        self._health: tuple[Any, ...] = None, []  # as last logged
         self._progress_told, self._status_logged = 0.0, time.monotonic()
         self._problems: dict[str, str | None] = {}  # as last told, by the words for their end
         self.recorder.event("/state", {"k": 0, "state": State.IDLE.value, "cause": None})
@@ -202,6 +206,21 @@ class Journal:
             self._progress_told = time.monotonic()
             rank = f", rank {status['rank']} of {status['rank_needed']}" if status["rank_needed"] else ""
             self.say(f"{experiment.fitted_at} samples{rank}: {status['message']}")
+
+    def health(self, k: int, findings: list[dict[str, Any]] | None, standing: Standing) -> None:
+        """Texts have live numbers, so only a change in anything else is news."""
+        now = {(one["kind"], one["output"]): one["text"] for one in findings or ()}
+        gist = findings is None, [*now], standing.updates, _NUMBERS.sub("", standing.message)
+        if gist == self._health:
+            return
+        adaptation = {"updates": standing.updates, "message": standing.message}
+        self.recorder.event("/health", {"k": max(k, 0), "findings": findings} | adaptation)
+        before, self._health = () if findings is None else self._health[1], gist
+        for kind, j in (key for key in (*before, *now) if (key in now) != (key in before)):
+            where = "" if j is None else f" on {self.header['outputs'][j]['name']}"
+            label, text = (kind, now[kind, j]) if (kind, j) in now else ("cleared", kind + where)
+            self.events.append({"k": k, "kind": label, "text": f"{label}: {text}"})
+            self.say(f"tick {k}: {label}: {text}")
 
     def warn(self, text: str) -> None:
         self.warnings.append(f"tick {self.k + 1}: {text}")

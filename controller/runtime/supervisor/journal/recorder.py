@@ -37,7 +37,7 @@ class Recorder:
         self._drop_cause = ""
         # The thread's own:
         self._waiting: deque[Event] = deque(maxlen=10_000)
-        self._standing: dict[str, dict[str, Any]] = {}  # the latest state, gain and limit begin each part
+        self._standing: dict[str, dict[str, Any]] = {}  # the latest of some topics, to begin each part
         self._unwritten: deque[TickRow] = deque(maxlen=BEFORE_INCIDENT)  # for want of room
         self._never_written = self._drops_logged = self._incident_ticks = self._k = 0
         self._part_began = self._now()
@@ -150,10 +150,10 @@ class Recorder:
 
     def _write_event(self, writer: RunLogWriter, event: Event, has_room: bool) -> None:
         topic, time_ns, message = event
-        endless = topic in ("/status", "/limit") or message.get("source") == "setpoint"
+        endless = topic in ("/status", "/limit", "/health") or message.get("source") == "setpoint"
         if has_room or not endless:
             writer.event(topic, time_ns, message)
-        if topic in ("/state", "/gain", "/limit"):
+        if topic in ("/state", "/gain", "/limit", "/health"):
             self._standing[topic] = message
         if message.get("state") == "fault" or message.get("source") == "watch":
             self._parts.mark_incident()

@@ -1,0 +1,1 @@
+"""How well the loop is doing, judged from its samples. See docs/regulation.md."""
