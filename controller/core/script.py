@@ -19,6 +19,7 @@ class ScriptPlan:
     fall: Array
     repeats: bool = False  # until the next stage comes. Otherwise ξ is 0 after its last row.
     gives_way: bool = True  # on a trip the stage's gain does, to the start gain. Otherwise only ξ stops.
+    is_pulse: bool = False  # while regulating: it acts on the input as limited, and ends by itself
 
 
 def silence(ticks: int, inputs: int, outputs: int | None = None) -> ScriptPlan:
@@ -36,6 +37,7 @@ class Script:
             next(self._rows)
         self.scale, self.value, self._left = 1.0, next(self._rows), float(len(rows))
         self.persistent = plan.repeats  # whether any working sensor must show it
+        self.is_pulse = plan.is_pulse
         self.finished = self.tripped = False
         self.escaped = False  # it tripped on its band, and not on the answer that it was waiting for
         self._bands = np.column_stack([plan.low, plan.high, plan.rise, plan.fall]).tolist()

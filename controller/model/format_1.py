@@ -10,7 +10,7 @@ from controller.model.gain import Gain, observed_part, observing
 from controller.model.plant import Plant, Sensors
 from controller.model.range_model import Curves, Term, Units, fitted_model
 from controller.model.stored import Section, checked, read_figures, read_schedule, read_tables
-from protocol.arrays import Array, vector
+from protocol.arrays import Array, vector, weight
 from protocol.errors import BadInput
 
 _DAMAGE = (BadInput, KeyError, TypeError, ValueError, IndexError, OverflowError)
@@ -47,6 +47,17 @@ def tuning_of(gain: Gain) -> Array | None:
             [gain.evidence["tuning"][name] for name in names] / np.r_[speed, max(speed, 1), 1, speed, 1],
         )
     return None
+
+
+def goal_of(gain: Gain) -> dict[str, Any]:
+    """Format 1 had the speed or the weights only as evidence. Its surveys held every output."""
+    with suppress(*_DAMAGE):
+        if "model" in gain.evidence and "R" in gain.evidence:
+            sizes = ("Qy", len(gain.roles.fed_back)), ("R", gain.inputs)
+            return {key: weight(key, gain.evidence[key], size, definite=key == "R") for key, size in sizes}
+        if "model" in gain.evidence and 0 < gain.evidence["speed"] < np.inf:
+            return {"speed": gain.evidence["speed"]}
+    return {}
 
 
 def _fitted(content: Any, plant: Plant) -> Plant:

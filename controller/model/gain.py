@@ -39,8 +39,13 @@ class Gain:
     C: Array = field(default_factory=lambda: np.zeros(0))  # p x n; zero without a plant
     integral_rate: float | None = None  # per tick: the integral action that passed the check, if tried
     tuning: Array | None = None  # the `Shape` that was chosen for the plant, at a speed of 1
+    speed: float | None = None  # that was asked for, which adaptation keeps to; or else the weights
+    Qy: Array | None = None  # of the fed-back outputs
+    R: Array | None = None
     schedule: Schedule | None = None
     plant: Plant | None = None
+    surveyed: Plant | None = None  # `plant` before it changed, with a row of `Change` for each held output
+    change: Array | None = None
     rig: dict[str, Any] | None = None  # the record of the rig that it is for, in plain JSON values
     keep: Array | None = None  # 2 x p: a survey's keep limits, in place of the rig's. No file has them.
 

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from controller.model import format_1
+from controller.model.change import checked_change
 from controller.model.edits import with_schedule
 from controller.model.gain import MAX_STATES, Gain
 from controller.model.stored import Section, content_of, read_plant, read_schedule
-from protocol.arrays import Array, brief, matrix, plain, vector
+from protocol.arrays import Array, brief, matrix, plain, vector, weight
 from protocol.errors import BadInput
 from protocol.files import read_text, write_atomically
 from protocol.roles import checked_roles
@@ -49,7 +50,7 @@ def gain_from_dict(data: Any, running: Gain | None = None) -> Gain:
         plant = read_plant(Section("plant", data["plant"]), gain.inputs, gain.roles)
     elif data.get("predictor") is not None:
         plant = format_1.plant_of(gain, Section("predictor", data["predictor"]), schedule)
-        data = {**data["predictor"], "tuning": format_1.tuning_of(gain)}
+        data = {**data["predictor"], "tuning": format_1.tuning_of(gain), **format_1.goal_of(gain)}
     else:
         return gain  # whoever took the model out means the linear controller
     gain = replace(
@@ -57,8 +58,15 @@ def gain_from_dict(data: Any, running: Gain | None = None) -> Gain:
         C=matrix("C", data.get("C"), gain.outputs, gain.states),
         integral_rate=_positive("integral_rate", data),
         tuning=None if data.get("tuning") is None else vector("tuning", data["tuning"], 5),
+        speed=_positive("speed", data),
         plant=plant,
     )
+    if data.get("Qy") is not None or data.get("R") is not None:
+        Qy = weight("Qy", data.get("Qy"), len(gain.roles.fed_back), definite=False)
+        gain = replace(gain, Qy=Qy, R=weight("R", data.get("R"), gain.inputs, definite=True))
+    if data.get("change") is not None:
+        surveyed = read_plant(Section("surveyed", data.get("surveyed")), gain.inputs, gain.roles)
+        gain = replace(gain, surveyed=surveyed, change=checked_change(surveyed, data["change"]))
     return (
         with_schedule(gain, read_schedule(schedule, plant.tables, gain.states, gain.roles))
         if schedule

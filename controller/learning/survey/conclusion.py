@@ -98,6 +98,7 @@ def retuned(gain: Gain, goal: Goal) -> Gain:
     except (ValueError, IndexError) as error:
         raise Refusal(f"the gain's model of the plant is damaged ({error}). Learn again.") from None
     kept = {key: value for key, value in gain.evidence.items() if key not in ("Qy", "R", "model")}
+    new = replace(new, surveyed=gain.surveyed, change=gain.change)
     return replace(new, period=gain.period, evidence=kept | new.evidence)
 
 
@@ -123,6 +124,9 @@ def checked_gain(plant: Plant, goal: Goal, period: float, in_use: Array | None =
     if goal.weights:
         fed_back = np.eye(gain.outputs)[plant.roles.fed_back]
         facts |= {"Qy": fed_back.T @ goal.weights[0] @ fed_back, "R": goal.weights[1]}
+        gain = replace(gain, Qy=goal.weights[0], R=goal.weights[1])
+    else:
+        gain = replace(gain, speed=goal.speed)
     return replace(gain, period=period, grade="firm", evidence=plain(facts))
 
 

@@ -29,6 +29,7 @@ def main() -> None:
 
     threading.Thread(target=show_life, daemon=True).start()
     job = channel.wait()  # a rig that learns nothing never needs the time and the memory that these take
+    from controller.learning.adapt.look import Look, look
     from controller.runtime.ipc.jobs import Assess, Failed, Learn
     from controller.runtime.learner.fit import Assessor, fit, survey
 
@@ -39,6 +40,8 @@ def main() -> None:
                 send(LOAD)
             elif isinstance(job, Learn):
                 send(fit(job, send))
+            elif isinstance(job, Look):
+                send(look(job))
             else:
                 send(assessor.assess(job) if isinstance(job, Assess) else survey(job))
         except Exception as error:  # a defect in one job must not cost the rig its learner

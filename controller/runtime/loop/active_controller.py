@@ -182,6 +182,10 @@ class ActiveController:
         """What is new of the script, having put the fallback in if need be."""
         assert self.script
         tripped = self.script.tripped
+        if self.script.is_pulse:
+            if self.script.finished:
+                self.explore(Explore(None))
+            return None
         if not self.script.finished or (self._told_finished and self._told_tripped == tripped):
             return None
         self._told_finished, self._told_tripped = True, tripped

@@ -10,6 +10,7 @@ import zmq
 from controller.design.period import missing_period
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.child import LOAD
+from controller.runtime.supervisor.adapting.adapter import Adapter
 from controller.runtime.supervisor.control.gate import STOP_PATIENCE, Gate
 from controller.runtime.supervisor.control.server import ControlServer
 from controller.runtime.supervisor.control.status import UNGUARDED, guard_of
@@ -123,6 +124,7 @@ class Supervisor:
         loop.tell(m.Signal.BEGIN)
         self._gate.open(run, fitting := Fitting(run, learner))
         self._systemd.notify("READY=1")
+        self._tasks.start(Adapter(run, learner).keep_adapting())
         await fitting.keep_fitting(self._tasks)
 
     async def _introduce(self) -> None:

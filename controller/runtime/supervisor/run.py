@@ -61,6 +61,8 @@ class Run:
         self.profile: RunningProfile | None = None
         self.adaptation = Standing()
         self._health: Health | None = None  # while regulating
+        self.next_look = m.FOREVER  # the ring row at which adaptation is due
+        self.spells = 0  # of regulating
         self.strays: list[str] = []  # where the rig may not keep to the ramp or the profile
         self._routed_at = 0  # the first tick of the latest route
         self._explorations = count(1)
@@ -108,6 +110,7 @@ class Run:
             k = self._move_loop(old.as_run, decision)
         k = self.journal.k + 1 if k is None else k
         self.modes = decision.modes  # which counts only now that the loop has taken it
+        self.spells += self.modes.state is State.REGULATING and old.state is not State.REGULATING
         if old.state in DRIVEN and self.modes.state not in DRIVEN:
             self._last_driven = k - 1
         self._report(k, old, decision)
@@ -127,9 +130,11 @@ class Run:
             else:
                 experiment = Experiment(self.rig, number, gain)
             explore = experiment.first_signal(drive.amplitude)
+        elif drive.script and drive.script.is_pulse:
+            explore = m.Explore(drive.script)
         elif drive.script and experiment:
             explore = m.Explore(drive.script, experiment.number, bool(new.survey) and drive.script.gives_way)
-        elif old.state in EXPERIMENTING and new.state not in EXPERIMENTING:
+        elif new.manual or (old.state in EXPERIMENTING and new.state not in EXPERIMENTING):
             explore = m.Explore(None)
         elif old.state not in ARMED and experiment and experiment.failed:
             experiment = None  # its failure is old news
@@ -245,6 +250,7 @@ class Run:
         self.journal.health(self.journal.k, self.findings, self.adaptation)
         self.journal.turn(self.loop.report)
         rows = self.ring.read_to + LOCKSTEP_LEAD * (self.journal.recorder.backlog < 8 * LOCKSTEP_LEAD)
+        rows = min(rows, self.next_look)
         self.loop.allow(m.Allow(rows, self.exploring.next_fit if self.exploring else m.FOREVER))
 
     def close(self) -> None:

@@ -12,6 +12,7 @@ from controller.core.reference import Route
 from controller.design.conditioning import conditioned
 from controller.design.governor import plan_governor
 from controller.design.guard_plan import at_its_middle, main_inputs, plan_guard
+from controller.design.levels.gentle import at_its_quickest
 from controller.design.monitor_plan import plan_monitor
 from controller.design.setpoint import resting_state, state_at_rest, tracking
 from controller.design.warm_start import warm_state
@@ -88,7 +89,7 @@ class Installer:
     def _guard(self, modes: Modes, warm: "_Warmer") -> m.Guarding | None:
         model = modes.model
         if model and not modes.survey:
-            model = at_its_middle(model)
+            model = at_its_middle(at_its_quickest(model))
         plan = plan_guard(model, modes.rig.limits, self._response_time) or self._first_guard
         observer = None
         if model and plan and plan.model:
@@ -123,7 +124,7 @@ class _Warmer:
 
         It is `turned` to the turn that each angle has come to.
         """
-        gain, recent = replace(gain, evidence={}), self._recent
+        gain, recent = replace(gain, evidence={}, surveyed=None), self._recent
         if turned:
             gain = shifted(gain, self._limits.turns(gain.y0, recent.y))
         eta = np.zeros(gain.states)

@@ -174,16 +174,17 @@ class Journal:
     def _tell_gain(self, k: int, source: str, reason: str | None, modes: Modes) -> None:
         current, gain = modes.current, self.memory.stamped(modes.current.gain)
         if source == "setpoint" and gain.plant:  # its bulk is in the log already
-            gain = replace(gain, plant=replace(gain.plant, doubt=None))
+            gain = replace(gain, plant=replace(gain.plant, doubt=None), surveyed=None, change=None)
         event = {"k": k, "source": source, "reason": reason, "gain": gain_to_dict(gain)}
         if source == "setpoint" and modes.profile and modes.profile.lap is None:
             event["duration"] = float(modes.profile.ticks[-1] * self.header["period"])
         self.recorder.event("/gain", event)
-        if source in ("learned", "operator"):
+        if source in ("learned", "adapted", "operator"):
             self.memory.keep_copy(gain, k)
         previous = "no gain" if current.entry.source == "none" else f"the {current.entry.source} gain"
         told = {
             "learned": reason or "a new gain is in",
+            "adapted": f"the gain has adapted. {reason}",
             "operator": "the operator's gain is in",
             "rollback": f"rolled back to {previous}",
             "watch": f"ROLLED BACK to {previous}: {reason}",

@@ -109,7 +109,7 @@ def roll_back(modes: Modes, blend: int = 0) -> Decision:
     if not modes.earlier:
         raise Refusal("there is no previous gain to roll back to")
     entry = modes.earlier[-1]
-    modes = back_to(modes, len(modes.earlier) - 1, entry)
+    modes = replace(back_to(modes, len(modes.earlier) - 1, entry), chosen=entry)
     if has_feedback(entry.base):
         return _swap(modes, entry, blend, "rollback", may_let_go=True)
     nothing = replace(modes, current=entry.unaimed, fallback=None)
@@ -121,7 +121,7 @@ def roll_back(modes: Modes, blend: int = 0) -> Decision:
 def restore(modes: Modes, blend: int = 0) -> Decision:
     if (entry := modes.dropped) is None:
         raise Refusal("no gain has been dropped, so there is none to restore")
-    return _swap(pushed(modes, entry), entry, blend, "operator", may_let_go=False)
+    return _swap(replace(pushed(modes, entry), chosen=entry), entry, blend, "operator", may_let_go=False)
 
 
 def _swap(modes: Modes, entry: Entry, blend: int, source: str, may_let_go: bool) -> Decision:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Concatenate, ParamSpec
 
-from controller.runtime.supervisor.modes import commands, news, routes
+from controller.runtime.supervisor.modes import adaptation, commands, news, routes
 from controller.runtime.supervisor.modes.decision import Decision
 from controller.runtime.supervisor.modes.gains import standing_by
 from controller.runtime.supervisor.modes.saving import for_a_restart
@@ -12,13 +12,14 @@ from controller.runtime.supervisor.modes.value import EXPERIMENTING, Entry, Mode
 from protocol.control_messages import State
 
 Facts = ParamSpec("Facts")
-Event = Callable[Concatenate[Modes, Facts], Decision]  # a function of `commands` or of `news`
+Event = Callable[Concatenate[Modes, Facts], Decision]  # a function of `commands`, `news` or `adaptation`
 
 _OF_AN_EXPERIMENT = (news.progress, news.next_stage, news.learned, news.learning_failed)
 # Checked gains go in in the order they came. Any event but these overtakes one that is being checked.
 _OVERTAKES_NO_GAIN = (
     *(commands.set_setpoint, commands.follow_profile, commands.relearn, commands.set_checked_gain),
     *(news.arrived, news.moved_on, news.progress, news.next_stage, news.gave_way, news.learning_failed),
+    *(adaptation.stands_by, adaptation.adapted, adaptation.pulse),
 )
 
 

@@ -29,7 +29,7 @@ class Drive:
     origin: Origin | None = None
     new_experiment: bool = False
     amplitude: Array | None = None  # of the new experiment, in place of the rig file's
-    script: ScriptPlan | None = None  # of a survey's next stage
+    script: ScriptPlan | None = None  # of a survey's next stage, or a pulse
 
 
 class Saved(NamedTuple):
@@ -45,7 +45,9 @@ class Saved(NamedTuple):
 class Decision(NamedTuple):
     modes: Modes
     drive: Drive | None = None
-    source: str | None = None  # of a new gain: start, learned, operator, rollback, setpoint, or watch
+    source: str | None = (
+        None  # of a new gain: start, learned, adapted, operator, rollback, setpoint, or watch
+    )
     reason: str | None = None  # for that
     warning: str | None = None
     problem: str | None = None  # the experiment has ended, and what the rig file asks for is not running

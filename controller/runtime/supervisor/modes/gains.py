@@ -126,10 +126,13 @@ def by_hand(modes: Modes, u: Array) -> Modes:
 
 
 def _fallback(modes: Modes) -> Aimed | None:
-    """The newest earlier gain that is sound, and that holds the setpoint if there is one."""
-    for entry in (*reversed(modes.earlier), modes.rig.start):
-        unfit = entry is modes.current.entry or entry in modes.rejected or entry.check is not Check.PASSED
-        if unfit or not has_feedback(entry.base) or same_law(entry.base, modes.current.entry.base):
+    """Its gentle form, or else the newest earlier gain that is sound. It holds the setpoint if there is one."""
+    current, gentle = modes.current.entry, modes.gentle
+    own = gentle.entry if gentle and gentle.of is current and current is not modes.chosen else None
+    for entry in filter(None, (own, *reversed(modes.earlier), modes.rig.start)):
+        taken_out = entry in modes.rejected and entry is not own
+        unfit = taken_out or entry in (current, modes.outgrown) or entry.check is not Check.PASSED
+        if unfit or not has_feedback(entry.base) or same_law(entry.base, current.base):
             continue
         with suppress(Refusal):
             aimed = entry.unaimed
@@ -161,7 +164,8 @@ def _aimed(modes: Modes, entry: Entry, setpoint: Array, model: Gain | None) -> A
 def _best_model(model: Gain | None, entry: Entry) -> Gain | None:
     if not has_model(entry.base):
         return model
-    if model is not None and (entry.check is Check.FORCED or same_internal_model(model, entry.base)):
+    is_poorer = entry.check is Check.FORCED or entry.source == "gentle"
+    if model is not None and (is_poorer or same_internal_model(model, entry.base)):
         return model
     return entry.base
 

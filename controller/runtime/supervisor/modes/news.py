@@ -82,7 +82,8 @@ def rolled_back(modes: Modes, k: int, reason: str) -> Decision:
     fallback, modes = modes.fallback, replace(modes, rollback=Rollback(k, reason))
     if fallback is None:  # the operator's rollback to nothing came before this news, and has stopped the loop
         return Decision(modes, k=k)
-    kept = modes.earlier.index(fallback.entry) if fallback.entry in modes.earlier else 0
+    kept = len(modes.earlier) if fallback.entry.source == "gentle" else 0
+    kept = modes.earlier.index(fallback.entry) if fallback.entry in modes.earlier else kept
     modes = replace(back_to(modes, kept, fallback.entry), current=fallback, fallback=None)
     decision = Decision(modes)
     if modes.state in ARMED:  # else a stop came before this news

@@ -20,4 +20,9 @@ def for_a_restart(modes: Modes) -> Saved | None:
     # It must not find the end of a ramp as its setpoint before the rig has been led there.
     modes = cut_short(modes) if modes.under_way else modes
     aimed = worth_saving(modes)
-    return Saved(aimed.gain, aimed.entry.source, modes.model, modes.cut_short, modes.pace) if aimed else None
+    if aimed is None:
+        return None
+    source = (
+        "operator" if aimed.entry is modes.chosen and aimed.entry.source != "start" else aimed.entry.source
+    )
+    return Saved(aimed.gain, source, modes.model, modes.cut_short, modes.pace)

@@ -27,7 +27,7 @@ class Entry:
     """A gain as it was given or learned. The source `none` is a constant input to explore around."""
 
     base: Gain
-    source: Literal["start", "learned", "operator", "survey", "manual", "none"]
+    source: Literal["start", "learned", "gentle", "operator", "survey", "manual", "none"]
     check: Check = Check.PASSED
     stored: bool = False  # it brings a setpoint from another day, when the working range may have been wider
 
@@ -70,6 +70,11 @@ class Present(NamedTuple):
     reference: Array | None = None
 
 
+class Gentle(NamedTuple):
+    of: Entry
+    entry: Entry | None  # None: no gentler gain would hold more
+
+
 class Rollback(NamedTuple):
     tick: int
     reason: str
@@ -82,6 +87,9 @@ class Modes:
     first: Entry  # what a plain `arm` starts with
     state: State = State.IDLE
     fallback: Aimed | None = None  # takes over if the monitor objects to `current`
+    gentle: Gentle | None = None  # the first choice of a fallback
+    outgrown: Entry | None = None  # an earlier gain that does not suit the plant as it is now
+    chosen: Entry | None = None  # an earlier gain that the operator has asked for
     earlier: tuple[Entry, ...] = ()  # oldest first
     rejected: tuple[Entry, ...] = ()  # by rollbacks, likewise
     set_aside: Entry | None = None  # while exploring under the start gain; back if that comes to nothing

@@ -31,6 +31,7 @@ from protocol.files import numbered_names
 from protocol.rig import Rig
 
 _USUAL_FOLDER = "runs"
+_SOURCES = ("start", "operator", "gentle")
 
 
 class Recalled(NamedTuple):
@@ -85,7 +86,7 @@ class RigMemory:
         except EtaloopError as error:
             self._is_unused, why = True, str(error).removeprefix(f"{self.latest}: ").rstrip(".")
             return Recalled(unused=f"{named} is not used: {why}.")
-        source: Any = record.get("source") if record.get("source") in ("start", "operator") else "learned"
+        source: Any = record.get("source") if record.get("source") in _SOURCES else "learned"
         entry = Entry(gain, source, stored=True)
         may_be_shared = self.latest.parent != self._rig.locate(_USUAL_FOLDER)
         if self._state["rig"] != self._owner or (gain.rig is None and may_be_shared):

@@ -1,0 +1,82 @@
+"""A gentler form of a gain, which stands by for the day on which its plant has changed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from controller.design.closed_loop import loop_matrix
+from controller.design.levels.plants import LevelPlants
+from controller.design.levels.tuning import Goal, Shape, tuning_of
+from controller.design.nominal import nominal_loop
+from controller.linalg import spectral_radius
+from controller.model.change import Change, changed
+from controller.model.gain import Gain, at_level
+from controller.model.plant import Plant
+
+_SLOWINGS = np.geomspace(0.6, 0.06, 7)  # of both bandwidths
+_LEAST_LEAD, _MOST_LOAD_SHARE = 1.0, 0.3  # well damped, and slow to take an error for a load
+_SETTLING = 10.0  # over the bandwidth: about what a tuned loop takes
+_SLOWEST, _QUICKEST = 0.01, 0.6  # radians per tick
+
+
+def bandwidth_of(gain: Gain) -> float:
+    """Of its loop, in radians per tick."""
+    own = (
+        _SETTLING / nominal_loop(gain).settling()
+        if gain.tuning is None
+        else np.sqrt(gain.tuning[0] * gain.tuning[3])
+    )
+    return float(np.clip(own, _SLOWEST, _QUICKEST))
+
+
+def shape_of(gain: Gain) -> Shape:
+    """Weights leave a gain none of its own."""
+    if gain.tuning is not None:
+        return Shape(*gain.tuning.tolist())
+    return Shape(bandwidth := bandwidth_of(gain), _LEAST_LEAD, 0.0, bandwidth, _MOST_LOAD_SHARE)
+
+
+def holds(gain: Gain, plant: Plant) -> bool:
+    """At both ends of its range, and in the middle."""
+    levels = plant.checked_levels[::2]
+    return all(spectral_radius(loop_matrix(*plant.at(y), at_level(gain, y))) < 1 for y in levels)
+
+
+def gentler(gain: Gain) -> Gain | None:
+    """The briskest that holds as many changed plants as any does. None if the gain itself holds as many."""
+    assert gain.plant
+    surveyed, shape, plants = gain.surveyed or gain.plant, shape_of(gain), LevelPlants(gain.plant)
+    late = float(surveyed.delay.max()) + 1 / bandwidth_of(gain)
+    changes = [Change(pace) for pace in (1 / 3, 1.0, 2.0, 3.5, 6.0)] + [
+        Change(lag=lag) for lag in (3.0, 0.4, 0.17)
+    ]
+    changes += [Change(delay=late), Change(1.4, 2.0, 0.5, late)]
+    family = [changed(surveyed, np.tile(change, (len(gain.setpoint), 1))) for change in changes]
+    best, most = None, sum(holds(gain, plant) for plant in family)
+    for slowing in _SLOWINGS * min(gain.speed or 1.0, 1.0):
+        slow = Shape(
+            shape.bandwidth * slowing,
+            max(shape.lead, _LEAST_LEAD),
+            shape.smoothing,
+            shape.observer_bandwidth * slowing,
+            min(shape.load_share, _MOST_LOAD_SHARE),
+        )
+        law = tuning_of(plants, Goal(), slow).gain()
+        if holds(law, gain.plant) and (held := sum(holds(law, plant) for plant in family)) > most:
+            best, most = law, held
+        if most == len(family):
+            break
+    if best is None:
+        return None
+    parts = {name: getattr(best, name) for name in ("G1", "G2", "K", "u0", "y0", "C", "schedule")}
+    return replace(gain, **parts, evidence={"scheduled": best.schedule is not None})
+
+
+def at_its_quickest(gain: Gain) -> Gain:
+    """The model to guard by: a weaker plant may have been a loose sensor, or may be gone again unseen."""
+    if gain.surveyed is None or gain.change is None:
+        return gain
+    quickest = np.clip(gain.change, [1, 0, 0, -np.inf], [np.inf, 1, np.inf, np.inf])
+    if np.array_equal(quickest, gain.change):
+        return gain
+    return tuning_of(LevelPlants(changed(gain.surveyed, quickest)), Goal(), shape_of(gain)).gain()

@@ -1,0 +1,1 @@
+"""Following a plant that changes, from what the loop does anyway. See docs/adaptation.md."""

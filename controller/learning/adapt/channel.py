@@ -1,0 +1,86 @@
+"""One held output's equation, as `Change` has it, on a stretch of samples."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # scipy.signal loads when first used, which the supervisor is spared
+
+from controller.learning.survey.regression import delayed, denominator, differences, transients
+from controller.model.change import delays, transfer
+from controller.model.plant import Plant
+from controller.model.range_model import LoadTerm
+from protocol.arrays import Array
+
+_LOAD_SHARE = 0.3  # of the filter's bandwidth
+_STILL = 5e-4  # of the range: a smaller step in a tick does not say which way friction acts
+
+
+class Stretch(NamedTuple):
+    """Consecutive rows. r has a column for each output, and is constant where none is followed."""
+
+    u: Array
+    y: Array
+    r: Array
+    xi: Array
+    end: int  # the number of the row after the last
+
+    def ending(self, end: int, rows: int) -> "Stretch":
+        stop = len(self.u) - (self.end - end)
+        u, y, r, xi = (part[max(stop - rows, 0) : stop] for part in self[:4])
+        return Stretch(u, y, r, xi, end)
+
+    @property
+    def start(self) -> int:
+        return self.end - len(self.u)
+
+
+def holding_of(plant: Plant, y: Array) -> Array:
+    """The efforts that hold the rows of y, against the measured loads too."""
+    tables, loads = plant.tables, plant.roles.loads
+    if plant.loads is None:
+        return tables.holding_at(y)
+    d = (y - tables.centre)[:, loads] / np.where(plant.y_spread[loads] > 0, plant.y_spread[loads], 1.0)
+    return np.asarray(tables.holding_at(y) - d @ plant.loads[..., LoadTerm.GAIN].T / tables.strength_at(y))
+
+
+class Signals(NamedTuple):
+    """The error is a·levels − (pushes − holding). Each is filtered, and runs along its last axis."""
+
+    levels: Array  # δⁱ·y for each i
+    pushes: Array  # b·force without the output's own holding, for each added delay
+    holding: Array
+    asked: Array  # `pushes`, of ξ alone
+
+
+class Channel:
+    """Its filter passes what lies near `bandwidth`, in radians per tick, and takes out a steady load."""
+
+    def __init__(self, plant: Plant, j: int, bandwidth: float) -> None:
+        self.plant, self.j, self.bandwidth, (self.a, self.b) = plant, j, bandwidth, transfer(plant, j)
+        self._order, self.span = len(self.a) - 1, float(np.ptp(plant.tables.levels[:, j]))
+        self._c = np.poly(np.expm1(-bandwidth * np.array([1.0] * self._order + [_LOAD_SHARE])))[:0:-1]
+
+    def filtered(self, signals: Array) -> Array:
+        """δⁱ of each, for i up to the order, as a new first axis."""
+        passed = scipy.signal.lfilter([1.0, -1.0], denominator(self._c), signals - signals[..., :1])
+        return differences(passed, self._order)
+
+    def settled(self, rows: Array) -> Array:
+        """Without what the filter's unknown first state could have done."""
+        unknown = np.linalg.qr(transients(self._c, rows.shape[-1]).T)[0]
+        return np.asarray(rows - rows @ unknown @ unknown.T)
+
+    def signals(self, stretch: Stretch, added_delays: Array) -> Signals:
+        plant, j, n, (u, y) = self.plant, self.j, self._order, stretch[:2]
+        tables, own = plant.tables, np.equal(plant.tables.paired, j)
+        steps = np.diff(y, axis=0, prepend=y[:1]) / np.ptp(tables.levels, axis=0)
+        friction = plant.friction * (np.sign(steps) * (np.abs(steps) > _STILL))[:, tables.paired]
+        effort, holding = tables.effort(u), tables.holding_at(y) * own
+        others = holding_of(plant, y) - holding + friction
+        efforts = [delayed(effort, delays(plant, j, added)) - others for added in added_delays]
+        forces = tables.strength_at(y) * [*efforts, holding, delayed(stretch.xi, plant.delay[j])]
+        pushes = np.einsum("ik,kfin->fn", self.b, self.filtered(forces.transpose(0, 2, 1))[:n])
+        levels = self.filtered(y[:, j])
+        pushes[-2] += self.a[0] * levels[0]
+        rows = self.settled(np.vstack([levels, pushes]))
+        return Signals(rows[: n + 1], rows[n + 1 : -2], rows[-2], rows[-1])

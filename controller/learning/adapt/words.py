@@ -1,0 +1,75 @@
+"""What adaptation says of itself."""
+
+from controller.learning.adapt.evidence import Evidence, Seen
+from controller.model.change import Change
+
+NOT_SURVEYED = (
+    "Only a gain from a survey adapts. Give regulation.setpoint_min and setpoint_max, and learn again."
+)
+KEEPS_SWINGING = "Each new gain has swung, so a gentle one stays for now. Check the rig, then `relearn`."
+NOT_FIRM = "No gain for the changed plant has passed its check. Send `relearn`."
+WAITS_FOR_REST = (
+    "The plant seems slower. That is learned once the output rests, if it needs no more input than before."
+)
+NOT_A_PLANT = "A weaker answer that also needs more input is never learned, since a loose sensor gives one."
+GENTLE = "A gentle gain runs, after a swing. A move of the setpoint will show whether the plant has changed."
+_NOTICEABLE = 1.2
+
+
+def differences(now: Change, before: Change, dead_time: float) -> str:
+    pace, lag, holding = (a / b for a, b in zip(now[:3], before[:3], strict=True))
+    parts = [
+        f"moves {pace:.2g} times as quickly" * _differs(pace),
+        f"lags {lag:.2g} times as long" * _differs(lag),
+        f"needs {holding:.2g} times the input to hold a level" * _differs(holding),
+        f"has a dead time of {dead_time + now.delay:g} ticks in place of {dead_time + before.delay:g}"
+        * (now.delay != before.delay),
+    ]
+    return ", and ".join(filter(None, parts)) or "answers a little differently"
+
+
+def _differs(factor: float) -> bool:
+    return not 1 / _NOTICEABLE < factor < _NOTICEABLE
+
+
+def learned(name: str, change: Change, dead_time: float) -> str:
+    return "" if change == Change() else f"{name} {differences(change, Change(), dead_time)}"
+
+
+def seen(name: str, evidence: Evidence, running: Change) -> str:
+    if evidence.seen is Seen.NOTHING:
+        return "It waits for a move of the setpoint, since a loop that only answers loads shows no plant."
+    if evidence.seen is Seen.UNCLEAR:
+        return f"The latest move of {name} was too small or too disturbed to learn from."
+    if evidence.seen is Seen.ONCE and evidence.fitted != running:
+        return f"One move of {name} differed from the model, and a second must confirm that."
+    return "The plant answered its latest move as the model says."
+
+
+def summary(learned: list[str], notes: list[str], barred: str | None, is_gentle: bool) -> str:
+    told = "; ".join(filter(None, learned))
+    opening = f"Against the survey, {told}." if told else "No change has been learned."
+    return " ".join([opening, *dict.fromkeys([barred] if barred else [GENTLE] if is_gentle else notes)])
+
+
+def unfollowed(name: str, fitted: Change, running: Change, dead_time: float, why: str) -> str:
+    return (
+        f"the plant has changed: against its model, {name} {differences(fitted, running, dead_time)}. {why}"
+    )
+
+
+def weak_answer(name: str, share: float) -> str:
+    return (
+        f"{name} answers its input only {share:.0%} as strongly as it did, and needs more input to hold. Check "
+        "that its sensor is in place and that the actuator is sound. If they are, `relearn`."
+    )
+
+
+def loose_sensor(name: str, y: float, cold: float, share: float) -> str:
+    share = max(share, 0.01)
+    return (
+        f"output {name} does not answer its input as it did: it reads {y:.4g}, but needs far more input than "
+        f"before, and showed only {share:.0%} of its usual answer to a test pulse. If its sensor has slid out, "
+        f"the true output may be as far as {cold + (y - cold) / share:.4g}. Check the sensor and the actuator. "
+        "If it is a different rig now, `reset` and then `forget` drop the model."
+    )
