@@ -20,7 +20,7 @@ from protocol.errors import Refusal
 class OfflineLoop:
     """Armed on `gain`. Apply `u`, then hand the plant's answer to `take`, until there is a `fault`."""
 
-    def __init__(self, gain, limits, response_time=None, history=()):
+    def __init__(self, gain, limits, response_time=None, history=(), source="start"):
         inputs, outputs = gain.inputs, gain.outputs
         memory = create_memory()
         self._writer, self._reader = Ring(memory, inputs, outputs), Ring(memory, inputs, outputs)
@@ -28,8 +28,9 @@ class OfflineLoop:
         self._recent, self._unused = RecentSamples(inputs, outputs, 16_384), [0.0] * (inputs + outputs)
         names = [f"y{j + 1}" for j in range(outputs)]
         self._rig = m.Configure(limits, names, 0, response_time == np.inf, 0, 0)
-        self._installer = Installer(self, self._recent, self._read_ring, response_time)
-        self.modes = initial(RigFacts(limits, Entry(gain, "start"), learns=False))
+        adapts = source == "learned"
+        self._installer = Installer(self, self._recent, self._read_ring, response_time, adapts=adapts)
+        self.modes = initial(RigFacts(limits, Entry(gain, source), learns=False))
         self.active, self.fault, self.finding = None, None, None
         for sample in history:
             self._write(sample)
@@ -48,7 +49,7 @@ class OfflineLoop:
             0.0,
             0.0,
             *sample,
-            *self._unused,
+            *(self.active.tick.xi + self.active.reference if self.active else self._unused),
             *sample[len(self.modes.rig.limits.u_min) :],
         )
 
@@ -64,7 +65,8 @@ class OfflineLoop:
         if event is news.rolled_back:
             old = self._installer.fell_back(old)
         if decision.drive:
-            self._installer.drive(old.as_run, decision.modes.as_run, decision.drive)
+            explore = decision.drive.script and m.Explore(decision.drive.script)
+            self._installer.drive(old.as_run, decision.modes.as_run, decision.drive, explore)
         self.modes = decision.modes
 
     @property
@@ -91,3 +93,5 @@ class OfflineLoop:
             assert active.command()
             with suppress(Refusal):
                 self.handle(news.rolled_back, self._writer.written, alarm.finding)
+        elif active.script:
+            active.end_stage(self._writer.written)

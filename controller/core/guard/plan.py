@@ -58,3 +58,4 @@ class GuardPlan:
     model: GuardModel | None = None
     dose: float = 0.0  # by default: ticks at a limit in which a reading must leave its first value
     in_turn: bool = False  # a team is a daisy chain
+    adapts: bool = False  # the plant may have become slower, and a pulse tests a sensor that shows little

@@ -13,7 +13,8 @@ from controller.model.change import Change, changed
 from controller.model.gain import Gain, at_level
 from controller.model.plant import Plant
 
-_SLOWINGS = np.geomspace(0.6, 0.06, 7)  # of both bandwidths
+_SLOWINGS = np.geomspace(0.6, 0.04, 9)  # of the feedback's bandwidth, and the load estimate's
+_OBSERVER_SLOWING = 0.25  # a power of that: a slow observer would trust a model that is in doubt
 _LEAST_LEAD, _MOST_LOAD_SHARE = 1.0, 0.3  # well damped, and slow to take an error for a load
 _SETTLING = 10.0  # over the bandwidth: about what a tuned loop takes
 _SLOWEST, _QUICKEST = 0.01, 0.6  # radians per tick
@@ -47,7 +48,7 @@ def gentler(gain: Gain) -> Gain | None:
     assert gain.plant
     surveyed, shape, plants = gain.surveyed or gain.plant, shape_of(gain), LevelPlants(gain.plant)
     late = float(surveyed.delay.max()) + 1 / bandwidth_of(gain)
-    changes = [Change(pace) for pace in (1 / 3, 1.0, 2.0, 3.5, 6.0)] + [
+    changes = [Change(pace) for pace in (1 / 3, 1.0, 2.0, 3.5, 6.5)] + [
         Change(lag=lag) for lag in (3.0, 0.4, 0.17)
     ]
     changes += [Change(delay=late), Change(1.4, 2.0, 0.5, late)]
@@ -58,8 +59,8 @@ def gentler(gain: Gain) -> Gain | None:
             shape.bandwidth * slowing,
             max(shape.lead, _LEAST_LEAD),
             shape.smoothing,
-            shape.observer_bandwidth * slowing,
-            min(shape.load_share, _MOST_LOAD_SHARE),
+            shape.observer_bandwidth * slowing**_OBSERVER_SLOWING,
+            min(shape.load_share, _MOST_LOAD_SHARE) * slowing ** (1 - _OBSERVER_SLOWING),
         )
         law = tuning_of(plants, Goal(), slow).gain()
         if holds(law, gain.plant) and (held := sum(holds(law, plant) for plant in family)) > most:
@@ -76,7 +77,7 @@ def at_its_quickest(gain: Gain) -> Gain:
     """The model to guard by: a weaker plant may have been a loose sensor, or may be gone again unseen."""
     if gain.surveyed is None or gain.change is None:
         return gain
-    quickest = np.clip(gain.change, [1, 0, 0, -np.inf], [np.inf, 1, np.inf, np.inf])
+    quickest = np.maximum(gain.change, Change(1.0, 0.0, 0.0, -np.inf))
     if np.array_equal(quickest, gain.change):
         return gain
     return tuning_of(LevelPlants(changed(gain.surveyed, quickest)), Goal(), shape_of(gain)).gain()

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy  # scipy.signal loads when first used, which the supervisor is spared
+from numpy.polynomial.legendre import legvander
 
 from controller.learning.survey.regression import delayed, denominator, differences, transients
 from controller.model.change import delays, transfer
@@ -11,7 +12,8 @@ from controller.model.plant import Plant
 from controller.model.range_model import LoadTerm
 from protocol.arrays import Array
 
-_LOAD_SHARE = 0.3  # of the filter's bandwidth
+_CORNERS = [0.3, 1.0, 1.0]  # of the filter's bandwidth: a load lies below the first, and noise above the rest
+_TREND = 12.0  # over the bandwidth: the ticks for each degree of a load's trend
 _STILL = 5e-4  # of the range: a smaller step in a tick does not say which way friction acts
 
 
@@ -58,7 +60,7 @@ class Channel:
     def __init__(self, plant: Plant, j: int, bandwidth: float) -> None:
         self.plant, self.j, self.bandwidth, (self.a, self.b) = plant, j, bandwidth, transfer(plant, j)
         self._order, self.span = len(self.a) - 1, float(np.ptp(plant.tables.levels[:, j]))
-        self._c = np.poly(np.expm1(-bandwidth * np.array([1.0] * self._order + [_LOAD_SHARE])))[:0:-1]
+        self._c = np.poly(np.expm1(-bandwidth * np.array([1.0] * self._order + _CORNERS)))[:0:-1]
 
     def filtered(self, signals: Array) -> Array:
         """δⁱ of each, for i up to the order, as a new first axis."""
@@ -66,8 +68,10 @@ class Channel:
         return differences(passed, self._order)
 
     def settled(self, rows: Array) -> Array:
-        """Without what the filter's unknown first state could have done."""
-        unknown = np.linalg.qr(transients(self._c, rows.shape[-1]).T)[0]
+        """Without what the filter's unknown first state could have done, or a load that changes slowly."""
+        ticks = rows.shape[-1]
+        slow = legvander(np.linspace(-1, 1, ticks), int(ticks * self.bandwidth / _TREND))
+        unknown = np.linalg.qr(np.hstack([transients(self._c, ticks).T, slow]))[0]
         return np.asarray(rows - rows @ unknown @ unknown.T)
 
     def signals(self, stretch: Stretch, added_delays: Array) -> Signals:

@@ -20,8 +20,9 @@ LEAST_MOVE, FAR_OFF = 0.03, 0.1  # of the range
 PROMPTED = 0.3  # of the output's filtered move: the least for the reference's
 BEYOND = 0.3  # of the range: further outside it the curves are a guess
 WEAKER = 0.85  # of the running model's answer; and of the truth, that a sensor may show
+FAR_QUICKER = 3.0
 MOST_MOVES = 6
-_SWING_CYCLES, _SWING_MISS = 2.0, 0.15
+_SWING_CYCLES, _SWING_MISS = 1.5, 0.15
 
 
 class Seen(Enum):
@@ -36,6 +37,8 @@ class Seen(Enum):
 class Move:
     stretch: Stretch
     missed: float  # by the change that fits it best
+    mattered: bool  # the model that ran then missed clearly more
+    is_whole: bool
     share: float | None = None  # `Balance.share` when the output next rested
 
 
@@ -55,19 +58,25 @@ class Evidence:
         missed = misfit.missed(best)
         differs = misfit.missed(grid.running) > CLEARLY * missed
         if not missed < EXPLAINED or (
-            differs and misfit.missed_beyond_a_tone(grid.running)[0] < CLEARLY * missed
+            differs and misfit.missed_beyond_a_tone(grid.running)[0] < AS_WELL * missed
         ):
-            self.seen = Seen.UNCLEAR if self.seen is Seen.NOTHING else self.seen
+            self.seen = self.seen if overlaps or self.seen in (Seen.ONCE, Seen.CHANGED) else Seen.UNCLEAR
             return
-        if overlaps and missed >= moves[-1].missed:
+        matters = differs and misfit.missed(grid.running) > _least_miss(grid)
+        # A move is first seen as it begins, and once more when it is whole.
+        is_whole = bool(overlaps) and moves[-1].mattered == matters
+        if is_whole and moves[-1].is_whole:
             return
-        self.moves = [*(moves[:-1] if overlaps else moves[1 - MOST_MOVES :]), Move(stretch, missed)]
-        if differs and misfit.missed(grid.running) > _least_miss(grid):
-            self._pool(grid, misfit)
+        self.moves = [
+            *(moves[:-1] if overlaps else moves[1 - MOST_MOVES :]),
+            Move(stretch, missed, matters, is_whole),
+        ]
+        if matters:
+            self._pool(grid, misfit, is_whole)
         else:
             self.seen, self.fitted = Seen.SAME, grid.at(grid.running)
 
-    def _pool(self, grid: Grid, newest: Misfit) -> None:
+    def _pool(self, grid: Grid, newest: Misfit, is_whole: bool) -> None:
         """With as many of the moves before it as one change explains."""
         pool, best = [newest], grid.best([newest], self.need)
         for older in reversed(self.moves[:-1]):
@@ -88,7 +97,11 @@ class Evidence:
             miss > max(_least_miss(grid), CLEARLY * one.missed(best))
             for miss, one in zip(misses, pool, strict=True)
         )
-        confirmed = telling > 1 or (telling and misses[0] > GLARING)
+        # A move may be the work of a load that came with it. But a far quicker plant cannot wait.
+        no_load = newest.missed_beyond_a_load(grid.running) > CLEARLY * newest.missed(best)
+        quicker = relative_answer(grid.channel, grid.at(best), grid.at(grid.running))
+        is_sure = quicker > FAR_QUICKER or (no_load and (is_whole or quicker > CLEARLY))
+        confirmed = telling > 1 or (telling and misses[0] > GLARING and is_sure)
         self.seen, self.fitted = Seen.CHANGED if confirmed else Seen.ONCE, grid.at(best)
 
     def rested(self, share: float, need: float) -> None:
@@ -96,18 +109,12 @@ class Evidence:
         for move in self.moves:
             move.share = share if move.share is None else move.share
 
-    def weakening(self, channel: Channel, running: Change) -> float:
-        """The fitted change's answer at the loop's bandwidth, over the running one's."""
-        return answer(channel.a, self.fitted, channel.bandwidth) / answer(
-            channel.a, running, channel.bandwidth
-        )
-
     def sound_part(self, channel: Channel, running: Change) -> Change | None:
         """The fitted change, less what a loose sensor could explain. None until the output has rested.
 
         A heavier batch answers less, but needs no more input to hold. A loose sensor does both.
         """
-        if (weaker := self.weakening(channel, running)) > WEAKER:
+        if (weaker := relative_answer(channel, self.fitted, running)) > WEAKER:
             return self.fitted
         if not (shares := [move.share for move in self.moves if move.share is not None]):
             return None
@@ -116,6 +123,11 @@ class Evidence:
         if weaker / max(shares) > 1 - MATTERS:
             return running
         return self.fitted._replace(pace=self.fitted.pace / max(shares), holding=running.holding)
+
+
+def relative_answer(channel: Channel, change: Change, running: Change) -> float:
+    """The answer at the loop's bandwidth, over the running model's."""
+    return answer(channel.a, change, channel.bandwidth) / answer(channel.a, running, channel.bandwidth)
 
 
 def _least_miss(grid: Grid) -> float:
@@ -136,9 +148,6 @@ def is_telling(channel: Channel, stretch: Stretch, saturates: bool, swung: bool)
 def swings(grid: Grid, stretch: Stretch) -> bool:
     """Whether the loop cycles as it would around another plant. A gentler gain tells that from a load."""
     misfit = Misfit(grid, stretch)
-    missed, (beyond, cycles) = misfit.missed(grid.running), misfit.missed_beyond_a_tone(grid.running)
-    return (
-        missed > max(MATTERS, CLEARLY * beyond)
-        and cycles > _SWING_CYCLES
-        and misfit.missed(grid.best([misfit])) < _SWING_MISS
-    )
+    if not misfit.missed(grid.running) > GLARING or not misfit.missed(grid.best([misfit])) < _SWING_MISS:
+        return False
+    return misfit.missed_beyond_a_tone(grid.running)[1] > _SWING_CYCLES

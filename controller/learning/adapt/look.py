@@ -10,14 +10,14 @@ from controller.core.limits import Limits
 from controller.design.levels.gentle import bandwidth_of, gentler, holds
 from controller.design.levels.tuning import Goal
 from controller.learning.adapt import words
-from controller.learning.adapt.balance import Balance, balance
+from controller.learning.adapt.balance import Balance, balances
 from controller.learning.adapt.channel import Channel, Stretch
-from controller.learning.adapt.evidence import FAR_OFF, Evidence, Seen, is_telling, swings
+from controller.learning.adapt.evidence import FAR_OFF, Evidence, Seen, is_telling, relative_answer, swings
 from controller.learning.adapt.misfit import Grid
 from controller.learning.adapt.sliding import Suspicion, measured_answer, pulse
 from controller.learning.survey.conclusion import retuned
 from controller.model.change import QUICKEST, SLOWEST, Change, changed, has_surveyed_form
-from controller.model.gain import Gain
+from controller.model.gain import Gain, at_level
 from protocol.arrays import Array
 from protocol.errors import Refusal
 
@@ -28,7 +28,7 @@ MOST_SETBACKS = 3  # in a row, after which nothing more is put in until it is ca
 SPARE_PACE = 1.3  # of the new model: the gain before must hold that too, to be the fallback
 PACE_ERROR = 1.2  # of a pace that a recent move has shown
 _LEAST_WINDOW, _WINDOW = 100, 20.0  # ticks; and over the bandwidth
-_AT_REST = 0.5  # of the input that holds an output: the most that its speed may take
+_AT_REST = 0.25  # of the input that holds an output: the most that its speed may take
 
 
 def window_of(model: Gain) -> int:
@@ -78,6 +78,7 @@ class Look:
 @dataclass
 class Outcome:
     memory: Memory
+    due: int = 0  # the row of the next look
     message: str = ""
     finding: str | None = None
     fault: str | None = None
@@ -119,14 +120,18 @@ class _Looking:
                 self._follow_moves(window := samples.ending(end, self._window))
                 self._follow_inputs(window, hop)
             memory.looked = end
+        self._outcome.due = memory.looked + hop
+        if self._job.is_gentle and samples.end < (memory.rolled_back or 0) + self._window:  # it cannot wait
+            self._outcome.due = min(self._outcome.due, samples.end + hop // HOPS)
+            if memory.looked < samples.end:
+                self._follow_moves(samples.ending(samples.end, self._window))
         if not self._outcome.fault:
             self._decide()
         return self._outcome
 
     def _follow_moves(self, window: Stretch) -> None:
         memory, limits, back = self._memory, self._job.limits, self._memory.rolled_back
-        shares = (window.u - limits.u_min) / (limits.u_max - limits.u_min)
-        at_limit = np.minimum(shares, 1 - shares) < AT_LIMIT
+        at_limit = _at_limit(window.u, limits)
         saturates, swinging = bool((at_limit.any(axis=0) & ~at_limit.all(axis=0)).any()), False
         swung = back is not None and window.start <= back < window.end
         for i, evidence in enumerate(memory.evidence):
@@ -139,34 +144,31 @@ class _Looking:
             memory.setbacks = 0
 
     def _follow_inputs(self, window: Stretch, hop: int) -> None:
-        limits, newest = self._job.limits, window.ending(window.end, hop)
-        at = balance(self._channels, limits, newest)
-        for i, (evidence, suspicion) in enumerate(
-            zip(self._memory.evidence, self._memory.suspicions, strict=True)
-        ):
-            channel, change, way = self._channels[i], self._changes[i], at.y[i] - at.cold[i]
-            pace, bounds = (
-                evidence.fitted.pace / change.pace if evidence.moves else 1.0,
-                np.array([limits.y_min, limits.y_max])[:, channel.j],
+        limits, memory = self._job.limits, self._memory
+        for i, at in enumerate(balances(self._channels, limits, window, hop)):
+            evidence, suspicion, change, j = (
+                memory.evidence[i],
+                memory.suspicions[i],
+                self._changes[i],
+                self._channels[i].j,
             )
-            if not abs(at.moving[i]) / pace > _AT_REST * abs(way):
-                unexplained = at.surplus - at.moving / pace
-                need = np.nan_to_num(change.holding * (1 + unexplained[i] / way), nan=change.holding)
-                evidence.rested(float(at.share(unexplained)[i]), float(need))
-            if np.isnan(way) or not self._job.may_pulse:
+            pace = evidence.fitted.pace / change.pace if evidence.moves else 1.0
+            if np.isnan(at.way):
+                evidence.rested(1.0, change.holding)
                 continue
-            is_known = (
-                evidence.moves and evidence.moves[-1].stretch.end > window.end - ON_TRIAL * self._window
-            )
-            paces = (
-                (pace / PACE_ERROR, pace * PACE_ERROR) if is_known else (1 / SLOWEST / change.pace, QUICKEST)
-            )
-            if abs(np.diff(newest.y[[0, -1], channel.j])[0]) > FAR_OFF * abs(
-                way
-            ):  # a sensor may have slipped
+            if abs(at.moving) / pace + abs(at.lagging) < _AT_REST * abs(at.way):
+                unexplained = at.unexplained(pace)
+                evidence.rested(at.share(unexplained), change.holding * (1 + unexplained / at.way))
+            if abs(window.y[-1, j] - window.y[-hop, j]) > FAR_OFF * abs(at.way):  # a sensor may have slipped
                 suspicion.excess = None
-            suspicion.follow(at, i, paces, hop, bounds)
-            self._test(i, window, at, suspicion.critical_share(at, i, bounds))
+            is_known = evidence.moves and evidence.moves[-1].stretch.end > window.end - self._window
+            paces = (
+                (pace / PACE_ERROR, pace * PACE_ERROR)
+                if is_known
+                else (1 / SLOWEST / max(change.pace, 1), QUICKEST)
+            )
+            suspicion.follow(at, paces, hop, bounds := np.array([limits.y_min[j], limits.y_max[j]]))
+            self._test(i, window, at, suspicion.critical_share(at, bounds) if self._job.may_pulse else None)
 
     def _test(self, i: int, window: Stretch, at: Balance, critical: float | None) -> None:
         suspicion, channel, outcome = self._memory.suspicions[i], self._channels[i], self._outcome
@@ -176,19 +178,21 @@ class _Looking:
         if suspicion.pulsed is not None:
             since = window.ending(window.end, window.end - suspicion.pulsed + self._window // 4)
             if since.xi[: -self._window // 4].any():
-                suspicion.answers.append(measured_answer(channel, since))
-                if suspicion.judge(at, i, critical):
-                    outcome.fault = words.loose_sensor(self._names[i], at.y[i], at.cold[i], suspicion.share)
+                suspicion.answers.append(measured_answer(channel, self._job.model, since))
+                if suspicion.judge(at, critical):
+                    outcome.fault = words.loose_sensor(self._names[i], at.y, at.cold, suspicion.share)
             elif window.end < suspicion.pulsed + self._window:
                 return
             suspicion.pulsed = None
             if not suspicion.answers or outcome.fault:
                 return
         if all(one.pulsed is None for one in self._memory.suspicions):
-            again, suspicion.pulsed = bool(suspicion.answers), self._job.samples.end
-            outcome.pulse = pulse(
-                channel, self._job.limits, window.ending(window.end, self._window // HOPS), again
-            )
+            job, newest = self._job, window.ending(window.end, self._window // HOPS)
+            law, suspicion.pulsed = job.model, job.samples.end
+            if job.barred or job.is_gentle or _at_limit(newest.u, job.limits).any():
+                # No feedback can be counted on to undo it.
+                law = replace(law := at_level(law, newest.y[-1]), K=0 * law.K, schedule=None)
+            outcome.pulse = pulse(channel, law, job.limits, newest, suspicion.pulse_share(channel))
 
     def _decide(self) -> None:
         job, memory, outcome, now = self._job, self._memory, self._outcome, self._job.samples.end
@@ -207,7 +211,7 @@ class _Looking:
                 memory.evidence[i] = Evidence(need=evidence.need)
             elif sound == changes[i]:
                 outcome.finding = words.weak_answer(
-                    name, evidence.weakening(self._as_surveyed[i], changes[i])
+                    name, relative_answer(self._as_surveyed[i], evidence.fitted, changes[i])
                 )
             elif barred or memory.refused is not None:
                 outcome.finding = words.unfollowed(
@@ -224,7 +228,7 @@ class _Looking:
         if not barred and (changes != self._changes or (job.is_gentle and self._may_return(now))):
             self._redesign(np.array(changes))
         if not barred and not job.is_gentle:
-            outcome.swings = memory.swinging >= HOPS and not memory.setbacks and not outcome.gain
+            outcome.swings = memory.swinging > 1 and not memory.setbacks and not outcome.gain
         wants_gentle = (
             outcome.outgrown if outcome.gain else not job.has_gentle and now >= memory.on_trial_until
         )
@@ -272,3 +276,9 @@ class _Looking:
         trials = (changed(self._surveyed, changes * [spare, 1, 1, 1]) for spare in (1.0, SPARE_PACE))
         outcome.outgrown = not all(holds(job.running, plant) for plant in trials)
         memory.refused, memory.on_trial_until = None, job.samples.end + ON_TRIAL * self._window
+
+
+def _at_limit(u: Array, limits: Limits) -> np.ndarray:
+    return np.asarray(
+        np.minimum(u - limits.u_min, limits.u_max - u) < AT_LIMIT * (limits.u_max - limits.u_min)
+    )

@@ -6,6 +6,7 @@ The error is linear in a few filtered signals, so one pass over the samples serv
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import toeplitz
 
 from controller.learning.adapt.channel import Channel, Stretch
 from controller.model.change import QUICKEST, SLOWEST, Change, stretched
@@ -15,6 +16,7 @@ FLAW = 0.04  # of the signal: what any model of a real plant misses
 READINGS = 15.0  # the independent ones that a stretch is worth, since its errors are the model's, not noise
 _USUAL, _USUAL_HOLDING = 0.7, 0.25  # a priori standard deviations of the logarithms
 _LONGEST = 1.3  # times the dead time and the loop's own lag: a dead time may have been fitted as lags
+_LOAD_TIMES = 200  # in a stretch, at which a load is tried
 _NEAR_TONES = np.linspace(-0.6, 0.6, 61)  # cycles in the stretch, around the strongest
 
 Place = tuple[int, ...]  # in the grid
@@ -95,6 +97,17 @@ class Misfit:
 
     def missed(self, place: Place) -> float:
         return float(np.hypot(FLAW, np.linalg.norm(self.errors(place))))
+
+    def missed_beyond_a_load(self, place: Place) -> float:
+        """`missed`, less the step of a load that explains most."""
+        errors, channel = self.errors(place), self._grid.channel
+        step = (
+            channel.b[np.abs(channel.b[:, 0]).argmax()]
+            @ channel.filtered(np.sign(np.arange(len(errors))))[:-1]
+        )
+        loads = channel.settled(np.triu(toeplitz(step))[: -len(channel.a) : 1 + len(step) // _LOAD_TIMES])
+        taken = np.nanmax((loads @ errors) ** 2 / (loads**2).sum(axis=1))
+        return float(np.sqrt(FLAW**2 + abs(errors @ errors - taken)))
 
     def missed_beyond_a_tone(self, place: Place) -> tuple[float, float]:
         """(`missed`, less the steady sine that explains most; its cycles)

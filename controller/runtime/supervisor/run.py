@@ -55,7 +55,7 @@ class Run:
         header = run_header(rig, self.channels, plant, loop.link.lockstep)
         self.journal = Journal(rig, header, self.memory, console, telemetry)
         guarding = rig_setup.response_ticks(rig), rig_setup.first_guard(rig, self.modes)
-        self._installer = Installer(loop, self.recent, self.read_ring, *guarding)
+        self._installer = Installer(loop, self.recent, self.read_ring, *guarding, rig.file.learning.adapt)
         self.gain_tick: int | None = None
         self.experiment: Experiment | None = None  # the latest, unless the monitor has made it old news
         self.profile: RunningProfile | None = None

@@ -9,7 +9,8 @@ from scipy.signal import lfilter
 
 from controller.design.levels.tuning import Goal
 from controller.learning.auto.summary import describe
-from controller.learning.survey import level, stages
+from controller.learning.survey import level as one_level
+from controller.learning.survey import stages
 from controller.learning.survey.brief import SurveyRecord
 from controller.learning.survey.conclusion import retuned
 from controller.learning.survey.estimate import Detail, estimate
@@ -130,8 +131,8 @@ def test_a_model_of_the_wrong_sign_is_stopped_by_its_band(monkeypatch):
     def backwards(readings, *rest):
         return estimate(readings._replace(u=0.8 - readings.u), *rest)
 
-    estimate, survey = level.estimate, OfflineSurvey(replace(LINEAR, y_limits=Span(0.0, 80.0)))
-    monkeypatch.setattr(level, "estimate", backwards)
+    estimate, survey = one_level.estimate, OfflineSurvey(replace(LINEAR, y_limits=Span(0.0, 80.0)))
+    monkeypatch.setattr(one_level, "estimate", backwards)
     monkeypatch.setattr(stages, "MOST_TRIPS", 1)
     with pytest.raises(Refusal, match=r"left its band|hardly got into"):
         survey.learn()

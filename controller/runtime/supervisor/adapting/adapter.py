@@ -6,7 +6,7 @@ from math import inf
 import numpy as np
 
 from controller.learning.adapt.channel import Stretch
-from controller.learning.adapt.look import CALM, HOPS, Look, Memory, Outcome, window_of
+from controller.learning.adapt.look import CALM, Look, Memory, Outcome, window_of
 from controller.model.gain import Gain
 from controller.runtime.ipc.jobs import Failed
 from controller.runtime.ipc.messages import FOREVER
@@ -129,8 +129,7 @@ class Adapter:
             )
             return
         pause = 0 if run.loop.link.lockstep else int(BRIEFEST_HOP / rig.period)
-        self._memory, hop = outcome.memory, self._window // HOPS
-        run.next_look = max(outcome.memory.looked + hop, samples.end + pause)
+        self._memory, run.next_look = outcome.memory, max(outcome.due, samples.end + pause)
         with suppress(Refusal):  # the operator or the monitor came first, and the next look goes by that
             self._act(outcome, modes.current.entry)
 

@@ -37,10 +37,12 @@ class Installer:
         read_ring: Callable[[], None],
         response_time: float | None,
         first_guard: GuardPlan | None = None,
+        adapts: bool = False,
     ) -> None:
         self._loop, self._recent, self._read_ring = loop, recent, read_ring
         self._response_time = response_time  # ticks
         self._first_guard = first_guard  # until there is a model
+        self._adapts = adapts
         self._serials = count(1)
         self._running = 0
         self._standing_by: int | None = None
@@ -91,7 +93,7 @@ class Installer:
         if model and not modes.survey:
             model = at_its_middle(at_its_quickest(model))
         plan = plan_guard(model, modes.rig.limits, self._response_time) or self._first_guard
-        observer = None
+        plan, observer = plan and replace(plan, adapts=self._adapts), None
         if model and plan and plan.model:
             observer = warm.start(replace(model, schedule=None), acting=plan.model.acting)
         return None if plan is None else m.Guarding(plan, observer)
