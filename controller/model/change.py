@@ -94,7 +94,7 @@ def answer(a: Array, change: Change, frequency: float) -> float:
 
 
 def has_surveyed_form(plant: Plant) -> bool:
-    """Whether `changed` applies: each held output has an input, and states in observer form that integrate."""
+    """Whether `changed` applies: each held output has an input, and its own integrating observer form."""
     for j in plant.roles.held:
         own = np.flatnonzero(plant.owners == j)
         D, others = (plant.A - np.eye(len(plant.A)))[own], np.flatnonzero(plant.owners != j)

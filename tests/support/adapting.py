@@ -1,4 +1,4 @@
-"""The daemon's adaptation around an `OfflineLoop`, on a simulated rig, with the learner's job done in place."""
+"""The daemon's adaptation around an `OfflineLoop`, on a simulated rig. Each look is done in place."""
 
 from dataclasses import replace
 from types import SimpleNamespace as Some

@@ -247,7 +247,7 @@ class _Looking:
         return float(self._surveyed.delay[self._channels[i].j].min())
 
     def _may_return(self, now: int) -> bool:
-        """To the full gain, with no change found: once in any case, and else when a move bears the model out."""
+        """To the full gain, with no change found: once in any case, else when a move bears its model out."""
         back, evidence = self._memory.rolled_back or 0, self._memory.evidence
         borne_out = any(one.seen is Seen.SAME and one.moves[-1].stretch.start > back for one in evidence)
         waits = any(one.seen in (Seen.ONCE, Seen.CHANGED) for one in evidence)

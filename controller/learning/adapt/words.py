@@ -60,8 +60,8 @@ def unfollowed(name: str, fitted: Change, running: Change, dead_time: float, why
 
 def weak_answer(name: str, share: float) -> str:
     return (
-        f"{name} answers its input only {share:.0%} as strongly as it did, and needs more input to hold. Check "
-        "that its sensor is in place and that the actuator is sound. If they are, `relearn`."
+        f"{name} answers its input only {share:.0%} as strongly as it did, and needs more input to hold. "
+        "Check that its sensor is in place and that the actuator is sound. If they are, `relearn`."
     )
 
 
@@ -69,7 +69,7 @@ def loose_sensor(name: str, y: float, cold: float, share: float) -> str:
     share = max(share, 0.01)
     return (
         f"output {name} does not answer its input as it did: it reads {y:.4g}, but needs far more input than "
-        f"before, and showed only {share:.0%} of its usual answer to a test pulse. If its sensor has slid out, "
-        f"the true output may be as far as {cold + (y - cold) / share:.4g}. Check the sensor and the actuator. "
-        "If it is a different rig now, `reset` and then `forget` drop the model."
+        f"before, and showed only {share:.0%} of its usual answer to a test pulse. If its sensor has slid "
+        f"out, the true output may be as far as {cold + (y - cold) / share:.4g}. Check the sensor and the "
+        "actuator. If it is a different rig now, `reset` and then `forget` drop the model."
     )

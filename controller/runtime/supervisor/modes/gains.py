@@ -126,7 +126,7 @@ def by_hand(modes: Modes, u: Array) -> Modes:
 
 
 def _fallback(modes: Modes) -> Aimed | None:
-    """Its gentle form, or else the newest earlier gain that is sound. It holds the setpoint if there is one."""
+    """Its gentle form, or else the newest earlier gain that is sound, and that holds any setpoint."""
     current, gentle = modes.current.entry, modes.gentle
     own = gentle.entry if gentle and gentle.of is current and current is not modes.chosen else None
     for entry in filter(None, (own, *reversed(modes.earlier), modes.rig.start)):
