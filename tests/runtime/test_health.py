@@ -5,7 +5,7 @@ import re
 import pytest
 
 from controller.analysis.run_log import read_run
-from tests.runtime.operated import FieldRig, Operated
+from tests.runtime.operated import FieldRig, HotendWithFan, Operated, Turntable
 from tests.support.browser import chromium, watched_page
 from tests.support.served_page import ServedPage
 
@@ -70,3 +70,20 @@ def test_the_page_shows_an_offset_until_the_rig_stops(bench, width):
         rig.ask("stop")
         page.locator("#warnings").get_by_text("offset").wait_for(state="hidden")
     assert not console
+
+
+def test_a_pid_is_judged_on_the_held_output_alone(bench):
+    plant, learning = (
+        HotendWithFan(switches=False),
+        {"method": "none", "pid": {"kp": 0.05, "setpoint": 200.0}},
+    )
+    (finding,) = Operated(bench, plant, plant.tables, learning=learning).run(1000)["health"]
+    assert (finding["kind"], finding["output"]) == ("offset", 1)
+    assert float(finding["text"].split()[2]) == pytest.approx(200 - plant.true[1], rel=0.05)
+
+
+def test_an_angle_that_is_held_across_its_wrap_is_healthy(bench):
+    plant, learning = Turntable(angle=340.0), {"method": "none", "pid": {"kp": 0.005, "setpoint": 0.0}}
+    rig = Operated(bench, plant, plant.tables, learning=learning)
+    assert all(rig.run(100)["health"] == [] for _ in range(8))
+    assert plant.angle == pytest.approx(360, abs=0.5)

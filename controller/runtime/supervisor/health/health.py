@@ -43,8 +43,8 @@ class Health:
         self.law, self.plan = law, plan_monitor(law.gain, self._limits)
         modelled, self.integrates = (self.plan.settling, self.plan.integrates) if self.plan else (0, False)
         self._settling = modelled or 1 / max(1 - spectral_radius(law.gain.G1), 1e-9)  # a PID's kp/ki
-        guess = (max(2 * self._settling, LEAST_PATIENCE) if self.integrates else self._most) / 2
-        self._longest = min(LONGEST_CYCLE * (modelled or guess), WEATHER / self._period)
+        guess = LONGEST_CYCLE * max(self._settling, LEAST_PATIENCE) / 2 if self.integrates else self._most
+        self._longest = min(LONGEST_CYCLE * modelled or guess, WEATHER / self._period)
 
     def add(self, rows: Rows, law: Aimed) -> Iterator[int]:
         """Yields the last tick of each block that it has judged. Ticks with a test signal are left out."""
@@ -84,7 +84,8 @@ class Health:
                 continue
             times = max(TRAILING * scale[i] / abs(error), 1.0) if plan.integrates and not pinned else 1.0
             patience = min(max(LEAST_PATIENCE, 2 * self._settling) * times, self._most)
-            spell.add(BLOCK, error, y[:, i].mean(), self._noise[i], band, patience)
+            hope = band if pinned or plan.integrates else np.inf  # else nothing is at work on the error
+            spell.add(BLOCK, error, y[:, i].mean(), self._noise[i], hope, patience)
 
     def _follow_inputs(self, u: Array) -> float:
         """Returns the longest period of a relay's own ripple."""

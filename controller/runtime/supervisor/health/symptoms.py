@@ -18,13 +18,14 @@ class Spell:
         self.error = self._best = 0.0  # its mean in the last window; the best pace towards the reference
         self._window, self._before = (0, 0.0, 0.0), (0, inf)  # ticks, Σ error, Σ y; the last one's ticks, y
 
-    def add(self, ticks: int, error: float, y: float, noise: float, band: float, patience: float) -> None:
+    def add(self, ticks: int, error: float, y: float, noise: float, hope: float, patience: float) -> None:
+        """Take the means over that many ticks. It takes a gain of over `hope` to end a stall."""
         self.ticks, (n, errors, ys) = self.ticks + ticks, self._window
         n, errors, ys = self._window = n + ticks, errors + ticks * abs(error), ys + ticks * self.side * y
         if n >= WINDOW * (self.ticks - n):
             gained, self.error = ys / n - self._before[1], errors / n
             self._best = max(self._best, pace := gained / (n + self._before[0]))
-            seen = gained > (band if self.stalled else 4 * noise / sqrt(n))
+            seen = gained > (hope if self.stalled else 4 * noise / sqrt(n))
             closing = seen and (pace > FADED * self._best or gained > SLOW * self.error)
             self._idle, self._window, self._before = 0 if closing else self._idle + n, (0, 0, 0), (n, ys / n)
             self.stalled = not closing and (self.stalled or min(self.ticks, 2 * self._idle) >= patience)

@@ -73,6 +73,11 @@ SCENARIOS = {
     "a long climb at full power": (FAST, {"kp": 0.04, "ki": 0.0005, "setpoint": 110}, [act(12_000)]),
     "a cooler at rest": (WITH_COOLER, SPLIT, STEPS),
     "no integral action": (oven, {"kp": 0.03}, [act(300, "offset"), act(150, load=-1.25)]),
+    "the same under a changing load": (
+        oven,
+        {"kp": 0.03},
+        [act(4000, "offset", load=lambda k: k // 500 % 2)],
+    ),
     "the same with a relay": (oven, {"kp": 0.03, "hold": 3}, [act(400, "offset"), act(1000, "offset")]),
     "the same with no range": (oven, {"kp": 0.03, "ranged": False}, [act(300, "offset")]),
     "the same, sampled fast": (FAST, {"kp": 0.03}, [act(9000, "offset")]),
