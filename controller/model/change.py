@@ -37,7 +37,7 @@ class Transfer(NamedTuple):
 def transfer(plant: Plant, j: int) -> Transfer:
     own = reaches(plant.A, plant.C[[j]])
     D, B, C = (plant.A - np.eye(len(own)))[np.ix_(own, own)], plant.B[own], plant.C[j, own]
-    a = np.poly(D)
+    a = np.poly(D).astype(float)
     markov = np.array([C @ np.linalg.matrix_power(D, k) @ B for k in range(len(D))])
     return Transfer(a[::-1], np.array([np.convolve(a, one)[: len(D)][::-1] for one in markov.T]))
 

@@ -60,7 +60,9 @@ class Channel:
     def __init__(self, plant: Plant, j: int, bandwidth: float) -> None:
         self.plant, self.j, self.bandwidth, (self.a, self.b) = plant, j, bandwidth, transfer(plant, j)
         self._order, self.span = len(self.a) - 1, float(np.ptp(plant.tables.levels[:, j]))
-        self._c = np.poly(np.expm1(-bandwidth * np.array([1.0] * self._order + _CORNERS)))[:0:-1]
+        self._c = np.poly(np.expm1(-bandwidth * np.array([1.0] * self._order + _CORNERS)))[:0:-1].astype(
+            float
+        )
 
     def filtered(self, signals: Array) -> Array:
         """δⁱ of each, for i up to the order, as a new first axis."""
@@ -71,7 +73,7 @@ class Channel:
         """Without what the filter's unknown first state could have done, or a load that changes slowly."""
         ticks = rows.shape[-1]
         slow = legvander(np.linspace(-1, 1, ticks), int(ticks * self.bandwidth / _TREND))
-        unknown = np.linalg.qr(np.hstack([transients(self._c, ticks).T, slow]))[0]
+        unknown = np.linalg.qr(np.c_[transients(self._c, ticks).T, slow])[0]
         return np.asarray(rows - rows @ unknown @ unknown.T)
 
     def signals(self, stretch: Stretch, added_delays: Array) -> Signals:

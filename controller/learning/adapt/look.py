@@ -85,6 +85,7 @@ class Outcome:
     pulse: Array | None = None
     swings: bool = False
     gain: Gain | None = None
+    is_update: bool = False  # else it is the full gain again, for the same model
     outgrown: bool = False  # the running gain is no fallback for `gain`
     gentle: list[Gain | None] = field(default_factory=list)  # for `gain` or the running one, once sought
 
@@ -200,7 +201,9 @@ class _Looking:
         barred = barred or (words.KEEPS_SWINGING if memory.setbacks > MOST_SETBACKS else None)
         changes, notes = list(self._changes), []
         for i, (evidence, name) in enumerate(zip(memory.evidence, self._names, strict=True)):
-            confirmed = evidence.seen is Seen.CHANGED or (evidence.seen is Seen.ONCE and job.is_gentle)
+            confirmed = evidence.seen is Seen.CHANGED or (
+                evidence.seen is Seen.ONCE and evidence.moves[-1].stretch.start <= (memory.rolled_back or -1)
+            )
             if (share := memory.suspicions[i].share) < 1:
                 outcome.finding = words.weak_answer(name, share)
             if not confirmed or evidence.fitted == changes[i]:
@@ -249,11 +252,10 @@ class _Looking:
     def _may_return(self, now: int) -> bool:
         """To the full gain, with no change found: once in any case, else when a move bears its model out."""
         back, evidence = self._memory.rolled_back or 0, self._memory.evidence
-        borne_out = any(one.seen is Seen.SAME and one.moves[-1].stretch.start > back for one in evidence)
-        waits = any(one.seen in (Seen.ONCE, Seen.CHANGED) for one in evidence)
-        return not waits and (
-            borne_out or (self._memory.setbacks == 1 and now > back + ON_TRIAL * self._window)
-        )
+        same = [one.moves[-1].stretch for one in evidence if one.seen is Seen.SAME]
+        wait = self._window * (1 if same else ON_TRIAL)
+        is_due = any(move.start > back for move in same) or (self._memory.setbacks == 1 and now > back + wait)
+        return is_due and not any(one.seen is Seen.CHANGED for one in evidence)
 
     def _redesign(self, changes: Array) -> None:
         job, memory, outcome, model = self._job, self._memory, self._outcome, self._job.model
@@ -273,6 +275,7 @@ class _Looking:
         except Refusal:
             memory.refused = changes
             return
+        outcome.is_update = not np.array_equal(changes, self._changes)
         trials = (changed(self._surveyed, changes * [spare, 1, 1, 1]) for spare in (1.0, SPARE_PACE))
         outcome.outgrown = not all(holds(job.running, plant) for plant in trials)
         memory.refused, memory.on_trial_until = None, job.samples.end + ON_TRIAL * self._window

@@ -44,7 +44,7 @@ class Suspicion:
         ends, slack = [at.unexplained(pace) for pace in paces], abs(at.lagging) * log(paces[1] / paces[0])
         least, most = min(ends) - slack, max(ends) + slack
         self.unexplained = float(np.clip(self.unexplained, least, most))
-        self.vouched = float(np.clip(self.vouched, *sorted((0.0, self.unexplained))))
+        self.vouched = float(np.median([self.vouched, 0.0, self.unexplained]))
         final, room = self.unexplained - self.vouched, bounds - at.y
         if self.excess is not None:
             self.excess += (self.excess - final) * float(np.expm1(-at.rate * ticks))

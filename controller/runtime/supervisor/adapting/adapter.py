@@ -114,7 +114,7 @@ class Adapter:
     async def _look(self) -> None:
         run, rig, rows, modes = self._run, self._run.rig, self._rows(), self._run.modes
         assert self._memory
-        samples = Stretch(*(rows[name].copy() for name in ("u", "y", "r", "xi")), end=run.recent.end)
+        samples = Stretch(rows["u"].copy(), rows["y"].copy(), rows["r"], rows["xi"].copy(), run.recent.end)
         names, self._entry = [output["name"] for output in run.channels.outputs], modes.current.entry
         job = job_for(
             modes, rig.file.learning.adapt, rig.file.limits.response_time != inf, names, samples, self._memory
@@ -141,11 +141,10 @@ class Adapter:
         if outcome.pulse is not None:
             run.handle(adaptation.pulse, outcome.pulse)
         if outcome.gain:
-            before = run.modes.model and run.modes.model.change
             run.handle(
                 adaptation.adapted, entry, outcome.gain, outcome.message, outcome.outgrown, *outcome.gentle
             )
-            updates += not np.array_equal(before, outcome.gain.change)
+            updates += outcome.is_update
         elif outcome.gentle:
             run.handle(adaptation.stands_by, entry, *outcome.gentle)
         elif outcome.swings:

@@ -31,7 +31,7 @@ def _require(modes: Modes, entry: Entry) -> None:
 
 
 def _with_gentle(modes: Modes, entry: Entry, gentle: Gain | None) -> Modes:
-    return replace(modes, gentle=Gentle(entry, gentle and Entry(gentle, "gentle")))
+    return replace(modes, gentle=Gentle(entry, Entry(gentle, "gentle") if gentle else None))
 
 
 def stands_by(modes: Modes, entry: Entry, gentle: Gain | None) -> Decision:
