@@ -55,6 +55,7 @@ class Gain:
             object.__setattr__(self, "C", np.zeros((len(self.y0), len(self.G1))))
         elif self.plant.roles != self.roles:
             object.__setattr__(self, "plant", replace(self.plant, roles=self.roles))
+            object.__setattr__(self, "surveyed", self.surveyed and replace(self.surveyed, roles=self.roles))
 
     @cached_property
     def setpoint(self) -> Array:

@@ -59,3 +59,4 @@ class GuardPlan:
     dose: float = 0.0  # by default: ticks at a limit in which a reading must leave its first value
     in_turn: bool = False  # a team is a daisy chain
     adapts: bool = False  # the plant may have become slower, and a pulse tests a sensor that shows little
+    quickened: float = 1.0  # the model's answer over the surveyed plant's, which may come back at any time

@@ -12,7 +12,7 @@ from controller.core.jumps import LARGE_JUMP
 SAFE_ROOM = 0.6  # of the way to a limit: as far as the model may go unconfirmed
 SMALL = 0.05  # of the output's span: the model may always go this far, and weather may open such a gap
 LEAST_ANSWER, PROVING_ANSWER = 0.3, 0.5  # of the model's move: as a rule; before the rig is learned again
-SLOWER_ANSWER = 0.22  # of it, where the plant may have become three times slower
+SLOWER_ANSWER, FAINTEST_ANSWER = 0.22, 0.18  # of it, for a plant that may be three times slower; and five
 LARGE_FALL = 0.25  # of the output's span: more than a passing disturbance is taken to cause
 LASTING_ERROR = 0.1  # of the output's span: more than integral action leaves for long
 RENEWAL = 0.1  # of the patience: how often a reading near its target is believed
@@ -76,7 +76,8 @@ class Unconfirmed:
         assert c.blind
         facts, level, expected = c.facts, self.side * c.reading.value, self._expected
         answer, share = level - self._lowest, SLOWER_ANSWER if c.plan.adapts else LEAST_ANSWER
-        share = PROVING_ANSWER if c.unproven else share
+        share = (PROVING_ANSWER if c.unproven else share) / c.plan.quickened
+        share = share if share > FAINTEST_ANSWER else FAINTEST_ANSWER
         if answer > 2 * c.reading.least_move and answer > share * (expected - self._model_at_lowest):
             self._believe(level)
             c.unproven = self.on_probation = False

@@ -25,7 +25,7 @@ def bandwidth_of(gain: Gain) -> float:
     own = (
         _SETTLING / nominal_loop(gain).settling()
         if gain.tuning is None
-        else np.sqrt(gain.tuning[0] * gain.tuning[3])
+        else np.sqrt(abs(gain.tuning[0] * gain.tuning[3]))
     )
     return float(np.clip(own, _SLOWEST, _QUICKEST))
 
@@ -81,3 +81,11 @@ def at_its_quickest(gain: Gain) -> Gain:
     if np.array_equal(quickest, gain.change):
         return gain
     return tuning_of(LevelPlants(changed(gain.surveyed, quickest)), Goal(), shape_of(gain)).gain()
+
+
+def quickening(gain: Gain | None) -> float:
+    """How much more strongly than its surveyed plant `at_its_quickest` answers at first, at most."""
+    if gain is None or gain.change is None:
+        return 1.0
+    pace, lag, _, _ = gain.change.T
+    return float((np.maximum(pace, 1) / lag).max(initial=1))

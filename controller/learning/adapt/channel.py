@@ -6,13 +6,17 @@ import numpy as np
 import scipy  # scipy.signal loads when first used, which the supervisor is spared
 from numpy.polynomial.legendre import legvander
 
+from controller.core.guard.drive import AT_LIMIT
+from controller.core.limits import Limits
 from controller.learning.survey.regression import delayed, denominator, differences, transients
 from controller.model.change import delays, transfer
+from controller.model.gain import Gain
 from controller.model.plant import Plant
 from controller.model.range_model import LoadTerm
 from protocol.arrays import Array
 
 _CORNERS = [0.3, 1.0, 1.0]  # of the filter's bandwidth: a load lies below the first, and noise above the rest
+_HIGHEST_ORDER = 12
 _TREND = 12.0  # over the bandwidth: the ticks for each degree of a load's trend
 _STILL = 5e-4  # of the range: a smaller step in a tick does not say which way friction acts
 
@@ -34,6 +38,20 @@ class Stretch(NamedTuple):
     @property
     def start(self) -> int:
         return self.end - len(self.u)
+
+    def at_limit(self, limits: Limits) -> np.ndarray:
+        room = np.minimum(self.u - limits.u_min, limits.u_max - self.u)
+        return np.asarray(room < AT_LIMIT * (limits.u_max - limits.u_min))
+
+
+def can_be_followed(model: Gain) -> bool:
+    """Each held output needs an input, and few enough states for its polynomials to mean something."""
+    plant = model.plant
+    return bool(
+        plant
+        and {*plant.tables.paired} >= {*model.roles.held}
+        and np.bincount(plant.owners).max() <= _HIGHEST_ORDER
+    )
 
 
 def holding_of(plant: Plant, y: Array) -> Array:

@@ -134,13 +134,15 @@ def _least_miss(grid: Grid) -> float:
     return MATTERS if grid.at(grid.running) == Change() else WORTH_REFINING
 
 
-def is_telling(channel: Channel, stretch: Stretch, saturates: bool, swung: bool) -> bool:
+def is_telling(channel: Channel, stretch: Stretch, saturates: bool, rolled_back: int) -> bool:
     """Whether the output made a move within the learned range, and for a cause that is known."""
     y, r, levels = stretch.y[:, channel.j], stretch.r[:, channel.j], channel.plant.tables.levels[:, channel.j]
     if not np.ptp(y) or abs(y.mean() - levels.mean()) > (0.5 + BEYOND) * channel.span:
         return False
-    if swung or np.ptp(y) < LEAST_MOVE * channel.span:
-        return swung
+    if stretch.start <= rolled_back < stretch.end:
+        return True
+    if np.ptp(y) < LEAST_MOVE * channel.span:
+        return False
     moved, asked = np.linalg.norm(channel.a @ channel.filtered(np.array([y, r])).transpose(1, 0, 2), axis=1)
     return bool(asked > PROMPTED * moved or (saturates and abs(y[0] - r[0]) > FAR_OFF * channel.span))
 

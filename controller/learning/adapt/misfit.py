@@ -35,7 +35,7 @@ class Grid:
 
     def __init__(self, channel: Channel, running: Change) -> None:
         plant, j, self.channel = channel.plant, channel.j, channel
-        own = plant.delay[j, plant.tables.paired.index(j)] if j in plant.tables.paired else 0.0
+        own = plant.delay[j, plant.tables.paired.index(j)]
         self._reach = own + 1 / channel.bandwidth
         added = np.rint(
             np.r_[-own * np.linspace(0, 1, 5), _LONGEST * self._reach * np.linspace(0, 1, 14) ** 1.3]

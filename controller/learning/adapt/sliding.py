@@ -14,7 +14,7 @@ from controller.design.closed_loop import plant_model
 from controller.learning.adapt.balance import LEAST_SHARE, Balance
 from controller.learning.adapt.channel import Channel, Stretch
 from controller.linalg import replay
-from controller.model.gain import Gain, at_level
+from controller.model.gain import Gain
 from protocol.arrays import Array
 
 SOUND = 0.8  # of the model's answer: any more is within what a model errs by
@@ -101,12 +101,12 @@ def measured_answer(channel: Channel, model: Gain, stretch: Stretch) -> tuple[fl
     return share, float(np.hypot(_LEAST_ERROR, np.sqrt(np.mean(chance**2)) / felt))
 
 
-def pulse(channel: Channel, model: Gain, limits: Limits, stretch: Stretch, share: float) -> Array:
+def pulse(channel: Channel, law: Gain, limits: Limits, stretch: Stretch, share: float) -> Array:
     """ξ as ticks x m, towards the safe value of the input that does most for the output.
 
-    In the loop of `model`, it moves no held output by more than `share` of its range.
+    In the law's own loop, it moves no held output by more than `share` of its range.
     """
-    u, law, held = stretch.u.mean(axis=0), at_level(model, stretch.y.mean(axis=0)), model.roles.held
+    u, held = stretch.u.mean(axis=0), law.roles.held
     room, longest = limits.u_safe - u, ceil(_LONGEST_PULSE / channel.bandwidth)
     room *= np.arange(len(u)) == np.abs(room / (limits.u_max - limits.u_min) * channel.b[:, 0]).argmax()
     span = np.ptp(channel.plant.zone, axis=0)

@@ -3,6 +3,13 @@
 from controller.learning.adapt.evidence import Evidence, Seen
 from controller.model.change import Change
 
+OFF = "learning.adapt is false, so the gain stays. `relearn` learns the rig anew."
+THE_OPERATORS = (
+    "The gain is the operator's, and is not replaced unasked. `tune --speed 1` hands the loop back to a "
+    "learned gain, and `relearn` learns the rig anew."
+)
+NO_MODEL = "Nothing is learned, since there is no model to compare the plant with. `relearn` learns one."
+UNUSABLE = "Nothing is learned, since a model of this form cannot be followed. A survey gives one that can."
 NOT_SURVEYED = (
     "Only a gain from a survey adapts. Give regulation.setpoint_min and setpoint_max, and learn again."
 )
@@ -46,16 +53,14 @@ def seen(name: str, evidence: Evidence, running: Change) -> str:
     return "The plant answered its latest move as the model says."
 
 
-def summary(learned: list[str], notes: list[str], barred: str | None, is_gentle: bool) -> str:
+def summary(learned: list[str], notes: list[str]) -> str:
     told = "; ".join(filter(None, learned))
     opening = f"Against the survey, {told}." if told else "No change has been learned."
-    return " ".join([opening, *dict.fromkeys([barred] if barred else [GENTLE] if is_gentle else notes)])
+    return " ".join([opening, *dict.fromkeys(notes)])
 
 
-def unfollowed(name: str, fitted: Change, running: Change, dead_time: float, why: str) -> str:
-    return (
-        f"the plant has changed: against its model, {name} {differences(fitted, running, dead_time)}. {why}"
-    )
+def changed(name: str, fitted: Change, running: Change, dead_time: float) -> str:
+    return f"the plant has changed: against its model, {name} {differences(fitted, running, dead_time)}."
 
 
 def weak_answer(name: str, share: float) -> str:

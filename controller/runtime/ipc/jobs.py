@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from controller.design.levels.tuning import Goal
-from controller.learning.adapt.look import Look
+from controller.learning.adapt.job import Look
 from controller.learning.paper import FilterBank
 from controller.learning.record import Record
 from controller.learning.survey.brief import Brief, Progress, SurveyRecord

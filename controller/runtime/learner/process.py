@@ -29,7 +29,8 @@ def main() -> None:
 
     threading.Thread(target=show_life, daemon=True).start()
     job = channel.wait()  # a rig that learns nothing never needs the time and the memory that these take
-    from controller.learning.adapt.look import Look, look
+    from controller.learning.adapt.job import Look
+    from controller.learning.adapt.look import look
     from controller.runtime.ipc.jobs import Assess, Failed, Learn
     from controller.runtime.learner.fit import Assessor, fit, survey
 

@@ -5,15 +5,16 @@ from math import inf
 
 import numpy as np
 
-from controller.learning.adapt.channel import Stretch
-from controller.learning.adapt.look import CALM, Look, Memory, Outcome, window_of
+from controller.learning.adapt import words
+from controller.learning.adapt.channel import Stretch, can_be_followed
+from controller.learning.adapt.job import Look, Memory, Outcome, window_of
 from controller.model.gain import Gain
 from controller.runtime.ipc.jobs import Failed
 from controller.runtime.ipc.messages import FOREVER
 from controller.runtime.supervisor.adapting.standing import Standing
 from controller.runtime.supervisor.exploring.learner_handle import LearnerHandle
 from controller.runtime.supervisor.modes import adaptation
-from controller.runtime.supervisor.modes.value import Entry, Modes, Rollback
+from controller.runtime.supervisor.modes.value import Entry, Modes
 from controller.runtime.supervisor.run import Run
 from controller.runtime.supervisor.tasks import next_turn
 from protocol.control_messages import State
@@ -21,138 +22,97 @@ from protocol.errors import Refusal
 
 BRIEFEST_HOP = 0.3  # seconds between looks, outside lockstep
 MOST_WINDOWS = 6  # in one look. If the learner has fallen further behind, the rest is skipped.
-HIGHEST_ORDER = 12  # of a model's states for each held output: beyond it their polynomials are all rounding
-
-OFF = "learning.adapt is false, so the gain stays. `relearn` learns the rig anew."
-THE_OPERATORS = (
-    "The gain is the operator's, and is not replaced unasked. `tune --speed 1` hands the loop back to a "
-    "learned gain, and `relearn` learns the rig anew."
-)
-NO_MODEL = "Nothing is learned, since there is no model to compare the plant with. `relearn` learns one."
-TOO_LARGE = "Nothing is learned, since the model has too many states to be followed."
-
-
-def why_barred(modes: Modes, adapts: bool) -> str | None:
-    return OFF if not adapts else None if adaptation.is_ours(modes) else THE_OPERATORS
-
-
-def job_for(
-    modes: Modes, adapts: bool, may_pulse: bool, names: list[str], samples: Stretch, memory: Memory
-) -> Look:
-    assert modes.model
-    entry, barred = modes.current.entry, why_barred(modes, adapts)
-    turns = modes.rig.limits.turns(samples.y[-1], modes.model.y0)
-    samples = samples._replace(y=samples.y + turns, r=np.nan_to_num(samples.r + turns))
-    has_gentle = entry.source == "gentle" or (modes.gentle is not None and modes.gentle.of is entry)
-    running = modes.model if barred else entry.base
-    return Look(
-        modes.model,
-        modes.rig.limits,
-        names,
-        samples,
-        memory,
-        barred,
-        running,
-        entry.source == "gentle",
-        has_gentle,
-        adapts and may_pulse,
-    )
 
 
 class Adapter:
+    """In lockstep the loop waits for each look, so that no run hangs on the learner's speed."""
+
     def __init__(self, run: Run, learner: LearnerHandle) -> None:
-        self._run, self._learner = run, learner
-        self._memory: Memory | None = None  # for as long as the state is `regulating`
-        self._began = self._spell = 0
-        self._model: Gain | None = None
-        self._window = 0
-        self._entry: Entry | None = None  # at the latest look
-        self._rollback: Rollback | None = None
+        self._run, self._learner, self._memory = run, learner, Memory.fresh(0, 0)
+        self._seen: Modes | None = None  # at the latest turn, in this spell of regulating
+        self._spell = self._began = self._window = 0
 
     async def keep_adapting(self) -> None:
+        run = self._run
         while True:
             await next_turn()
-            while self._is_due():
-                await self._look()
+            while (model := self._note_changes()) and run.recent.end >= run.next_look:
+                await self._look(model)
 
-    def _is_due(self) -> bool:
-        """In lockstep the loop waits for each look, so that a run does not hang on the learner's speed."""
-        run, modes = self._run, self._run.modes
-        if modes.state is not State.REGULATING or (why := _unfollowable(modes.model)):
-            message = why if modes.state is State.REGULATING and why else Standing().message
-            self._memory, run.next_look, run.adaptation = (
+    def _note_changes(self) -> Gain | None:
+        """Returns the model, while there is one to follow."""
+        run, modes, seen, now = self._run, self._run.modes, self._seen, self._run.recent.end
+        if modes.state is not State.REGULATING or not (modes.model and can_be_followed(modes.model)):
+            why = words.UNUSABLE if modes.model else words.NO_MODEL
+            message = why if modes.state is State.REGULATING else Standing().message
+            self._seen, run.next_look, run.adaptation = (
                 None,
                 FOREVER,
                 Standing(run.adaptation.updates, message),
             )
-            return False
-        assert modes.model
-        if modes.model is not self._model:
-            self._model, self._window = modes.model, window_of(modes.model)
-        if self._memory is None or self._spell != run.spells:
-            self._memory, self._entry, self._rollback = (
-                Memory.fresh(len(modes.model.setpoint), run.recent.end),
-                None,
-                None,
+            return None
+        seen, self._seen, entry = seen if self._spell == run.spells else None, modes, modes.current.entry
+        if seen is None or (modes.model is not seen.model and entry.source in ("operator", "start")):
+            self._memory, self._spell, self._began = (
+                Memory.fresh(len(modes.model.setpoint), now),
+                run.spells,
+                now,
             )
-            self._began, self._spell = run.recent.end, run.spells
-        is_new = modes.current.entry is not self._entry
-        if is_new and (modes.rollback is not self._rollback or modes.current.entry.source == "gentle"):
-            self._memory.note_rollback(run.recent.end)
-        self._rollback = modes.rollback
-        if is_new:
-            run.next_look = run.recent.end + (not len(self._rows()))
-        return run.recent.end >= run.next_look and len(self._rows()) > 0
+        if seen is None or entry is not seen.current.entry:
+            self._window, self._memory.tried = window_of(modes.model), None
+            run.next_look = max(now, self._began + 1)  # a new gain needs its fallback at once
+            if entry.source == "gentle" or (seen and modes.rollback and modes.rollback is not seen.rollback):
+                self._memory.note_rollback(now)
+        return modes.model
 
-    def _rows(self) -> np.ndarray:
-        assert self._memory
-        recent = self._run.recent
-        return recent.since(
-            max(self._began, self._memory.looked - self._window, recent.end - MOST_WINDOWS * self._window)
-        )
-
-    async def _look(self) -> None:
-        run, rig, rows, modes = self._run, self._run.rig, self._rows(), self._run.modes
-        assert self._memory
-        samples = Stretch(rows["u"].copy(), rows["y"].copy(), rows["r"], rows["xi"].copy(), run.recent.end)
-        names, self._entry = [output["name"] for output in run.channels.outputs], modes.current.entry
-        job = job_for(
-            modes, rig.file.learning.adapt, rig.file.limits.response_time != inf, names, samples, self._memory
-        )
-        outcome: Outcome | Failed = await self._learner.ask(job)
+    async def _look(self, model: Gain) -> None:
+        run, entry, end = self._run, self._run.modes.current.entry, self._run.recent.end
+        first = max(self._began, self._memory.looked - self._window, end - MOST_WINDOWS * self._window)
+        if not len(rows := run.recent.since(first)):
+            run.next_look = end + 1
+            return
+        turns = run.modes.rig.limits.turns(rows["y"][-1], model.y0)
+        signals = rows["u"].copy(), rows["y"] + turns, np.nan_to_num(rows["r"] + turns), rows["xi"].copy()
+        outcome: Outcome | Failed = await self._learner.ask(self._job(model, Stretch(*signals, end)))
         if self._spell != run.spells or run.modes.state is not State.REGULATING:
             return
         if isinstance(outcome, Failed):
-            self._memory.looked, run.next_look = samples.end, samples.end + CALM * self._window
-            run.adaptation = Standing(
-                run.adaptation.updates, f"Nothing is learned for now: {outcome.message}"
+            outcome = Outcome(
+                self._memory, end + self._window, f"Nothing is learned for now: {outcome.message}"
             )
-            return
-        pause = 0 if run.loop.link.lockstep else int(BRIEFEST_HOP / rig.period)
-        self._memory, run.next_look = outcome.memory, max(outcome.due, samples.end + pause)
+        pause = 0 if run.loop.link.lockstep else int(BRIEFEST_HOP / run.rig.period)
+        self._memory, run.next_look = outcome.memory, max(outcome.due, end + pause + 1)
         with suppress(Refusal):  # the operator or the monitor came first, and the next look goes by that
-            self._act(outcome, modes.current.entry)
+            self._act(outcome, entry)
+
+    def _job(self, model: Gain, samples: Stretch) -> Look:
+        file, modes, entry = self._run.rig.file, self._run.modes, self._run.modes.current.entry
+        barred = None if adaptation.is_ours(modes) else words.THE_OPERATORS
+        return Look(
+            model,
+            modes.rig.limits,
+            [output["name"] for output in self._run.channels.outputs],
+            samples,
+            self._memory,
+            barred if file.learning.adapt else words.OFF,
+            gentle=entry.base if entry.source == "gentle" else None,
+            needs_gentle=modes.gentle is None or modes.gentle.of is not entry,
+            may_pulse=file.learning.adapt and file.limits.response_time != inf,
+        )
 
     def _act(self, outcome: Outcome, entry: Entry) -> None:
-        run, updates = self._run, self._run.adaptation.updates
+        run, gain, updates = self._run, outcome.gain, self._run.adaptation.updates
         if outcome.fault:
             run.handle(adaptation.sensor_failed, outcome.fault)
             return
         if outcome.pulse is not None:
             run.handle(adaptation.pulse, outcome.pulse)
-        if outcome.gain:
-            run.handle(
-                adaptation.adapted, entry, outcome.gain, outcome.message, outcome.outgrown, *outcome.gentle
-            )
-            updates += outcome.is_update
+        if gain:
+            run.handle(adaptation.adapted, entry, gain, outcome.message, outcome.outgrown, *outcome.gentle)
         elif outcome.gentle:
             run.handle(adaptation.stands_by, entry, *outcome.gentle)
         elif outcome.swings:
             run.handle(adaptation.swung, entry, run.journal.k + 1)
-        run.adaptation = Standing(updates, outcome.message, outcome.finding)
-
-
-def _unfollowable(model: Gain | None) -> str | None:
-    if model is None or model.plant is None:
-        return NO_MODEL
-    return TOO_LARGE if np.bincount(model.plant.owners).max() > HIGHEST_ORDER else None
+        run.adaptation = Standing(
+            updates + bool(gain and outcome.is_update), outcome.message, outcome.finding
+        )

@@ -12,7 +12,7 @@ from controller.core.reference import Route
 from controller.design.conditioning import conditioned
 from controller.design.governor import plan_governor
 from controller.design.guard_plan import at_its_middle, main_inputs, plan_guard
-from controller.design.levels.gentle import at_its_quickest
+from controller.design.levels.gentle import at_its_quickest, quickening
 from controller.design.monitor_plan import plan_monitor
 from controller.design.setpoint import resting_state, state_at_rest, tracking
 from controller.design.warm_start import warm_state
@@ -93,7 +93,7 @@ class Installer:
         if model and not modes.survey:
             model = at_its_middle(at_its_quickest(model))
         plan = plan_guard(model, modes.rig.limits, self._response_time) or self._first_guard
-        plan, observer = plan and replace(plan, adapts=self._adapts), None
+        plan, observer = plan and replace(plan, adapts=self._adapts, quickened=quickening(modes.model)), None
         if model and plan and plan.model:
             observer = warm.start(replace(model, schedule=None), acting=plan.model.acting)
         return None if plan is None else m.Guarding(plan, observer)

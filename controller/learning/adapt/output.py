@@ -1,0 +1,119 @@
+"""One held output during one look: its moves, the input that holds it, and the test of its sensor."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.design.levels.gentle import bandwidth_of
+from controller.learning.adapt import words
+from controller.learning.adapt.balance import Balance
+from controller.learning.adapt.channel import Channel, Stretch
+from controller.learning.adapt.evidence import Evidence, Seen, is_telling, relative_answer, swings
+from controller.learning.adapt.job import HOPS, Look, Outcome, window_of
+from controller.learning.adapt.misfit import Grid
+from controller.learning.adapt.sliding import measured_answer, pulse
+from controller.model.change import QUICKEST, SLOWEST, Change
+from controller.model.gain import at_level
+
+PACE_ERROR = 1.2  # of a pace that a recent move has shown
+AT_REST = 0.25  # of the input that holds an output: the most that its speed and its lags may take
+SLIP = 0.1  # of the way from cold, between two looks: a sensor may have slipped in such a move
+
+
+class Verdict(NamedTuple):
+    change: Change  # that its model should have
+    note: str
+    finding: str | None = None
+
+
+class Output:
+    def __init__(self, job: Look, i: int) -> None:
+        model, j, bandwidth = job.model, job.model.roles.held[i], bandwidth_of(job.model)
+        assert model.plant
+        self.channel = Channel(model.plant, j, bandwidth)
+        self._surveyed = Channel(model.surveyed, j, bandwidth) if model.surveyed else self.channel
+        self.change = Change() if model.change is None else Change(*model.change[i].tolist())
+        self.evidence, self._suspicion = job.memory.evidence[i], job.memory.suspicions[i]
+        self._job, self._i, self._window, self._name = job, i, window_of(model), job.names[j]
+        self._bounds = np.array([job.limits.y_min[j], job.limits.y_max[j]])
+
+    @cached_property
+    def _grid(self) -> Grid:
+        return Grid(self._surveyed, self.change)
+
+    def follow_move(self, window: Stretch) -> bool:
+        """True if it swings for no known cause."""
+        at_limit = window.at_limit(self._job.limits)
+        saturates = bool((at_limit.any(axis=0) & ~at_limit.all(axis=0)).any())
+        if is_telling(self._surveyed, window, saturates, self._job.memory.rolled_back):
+            self.evidence.weigh(self._grid, window)
+            return False
+        return saturates and len(window.u) == self._window and swings(self._grid, window)
+
+    def follow_input(self, window: Stretch, at: Balance, outcome: Outcome) -> None:
+        evidence, suspicion, change, hop = self.evidence, self._suspicion, self.change, self._window // HOPS
+        if np.isnan(at.way):
+            evidence.rested(1.0, change.holding)
+            return
+        pace = evidence.fitted.pace / change.pace if evidence.moves else 1.0
+        if abs(at.moving) / pace + abs(at.lagging) < AT_REST * abs(at.way):
+            evidence.rested(
+                at.share(at.unexplained(pace)), change.holding * (1 + at.unexplained(pace) / at.way)
+            )
+        if np.ptp(window.y[[-hop, -1], self.channel.j]) > SLIP * abs(at.way):
+            suspicion.excess = None
+        paces = 1 / SLOWEST / max(change.pace, 1), QUICKEST
+        if evidence.moves and evidence.moves[-1].stretch.end > window.start:
+            paces = pace / PACE_ERROR, pace * PACE_ERROR
+        suspicion.follow(at, paces, hop, self._bounds)
+        if self._job.may_pulse and (critical := suspicion.critical_share(at, self._bounds)):
+            self._test(window, at, critical, outcome)
+        else:
+            suspicion.answers, suspicion.pulsed = [], None
+
+    def _test(self, window: Stretch, at: Balance, critical: float, outcome: Outcome) -> None:
+        job, suspicion, margin = self._job, self._suspicion, self._window // 4
+        if suspicion.pulsed is not None:
+            around = window.ending(window.end, window.end - suspicion.pulsed + margin)
+            if around.xi[:-margin].any():
+                suspicion.answers.append(measured_answer(self.channel, job.model, around))
+                if suspicion.judge(at, critical):
+                    outcome.fault = words.loose_sensor(self._name, at.y, at.cold, suspicion.share)
+            elif window.end < suspicion.pulsed + self._window:  # after that, it has been lost
+                return
+            suspicion.pulsed = None
+            if outcome.fault or not suspicion.answers:
+                return
+        if all(one.pulsed is None for one in job.memory.suspicions):
+            newest, suspicion.pulsed = window.ending(window.end, margin), job.samples.end
+            law = at_level(job.model, newest.y.mean(axis=0))
+            if job.barred or job.gentle or newest.at_limit(job.limits).any():
+                law = replace(law, K=0 * law.K)  # no feedback can be counted on to undo it
+            outcome.pulse = pulse(self.channel, law, job.limits, newest, suspicion.pulse_share(self.channel))
+
+    def verdict(self) -> Verdict:
+        """The finding is one that stands if the change is not learned."""
+        evidence, running, share = self.evidence, self.change, self._suspicion.share
+        weak = words.weak_answer(self._name, share) if share < 1 else None
+        swung = (
+            evidence.seen is Seen.ONCE and evidence.moves[-1].stretch.start <= self._job.memory.rolled_back
+        )
+        if evidence.fitted == running or not (swung or evidence.seen is Seen.CHANGED):
+            return Verdict(running, words.seen(self._name, evidence, running), weak)
+        if (sound := evidence.sound_part(self._surveyed, running)) is None:
+            return Verdict(running, words.WAITS_FOR_REST, weak)
+        if sound != running:
+            return Verdict(sound, words.NOT_FIRM, words.changed(self._name, sound, running, self._dead_time))
+        if evidence.is_at_ease:  # so the cause has gone
+            self._job.memory.evidence[self._i] = Evidence(need=evidence.need)
+        share = relative_answer(self._surveyed, evidence.fitted, running)
+        return Verdict(running, words.NOT_A_PLANT, words.weak_answer(self._name, share))
+
+    def learned(self, change: Change) -> str:
+        return words.learned(self._name, change, self._dead_time)
+
+    @property
+    def _dead_time(self) -> float:
+        return float(self._surveyed.plant.delay[self.channel.j].min())
