@@ -32,6 +32,21 @@ class Channel:
         """Whether the output may be driven to either side of where it rests."""
         return self.drive.reversible or len(self.facts.team) > 1
 
+    @property
+    def pushed_side(self) -> float:
+        """1 if the inputs push the output up, and −1 if down. A one-way input has its side even at rest."""
+        pull, i = 0.0, len(self.drives)
+        while i:
+            i -= 1
+            pull += self.facts.pull[i] * self.drives[i].push
+        return 1.0 if pull > 0 else -1.0 if pull < 0 else 0.0
+
+    def is_braked(self, way: float) -> bool:
+        """Whether a drive pushes hard against that way. A plant that has become quicker stops the sooner."""
+        return (
+            self.plan.adapts and self.drive.reversible and self.drive.pushing and self.pushed_side * way < 0
+        )
+
     def take(self, tick: Tick, drivers: tuple[int, ...] | None, manual: bool) -> None:
         self.reading.add(tick.y[self.index])
         if self._team is not None:

@@ -47,7 +47,8 @@ class Frozen:
         if blind is None:
             return "its input has moved since then" if self._driven > c.plan.response_time else None
         # An operator or a survey may take the plant far from the model's level. *Unconfirmed* judges that.
-        if missed and not (self.stuck or c.unproven or (c.manual and c.held)) and _is_far(blind, c):
+        excused = self.stuck or c.unproven or (c.manual and c.held) or c.is_braked(blind.unseen)
+        if missed and not excused and _is_far(blind, c):
             return "by the model the output has moved since then"
         return None
 

@@ -29,17 +29,19 @@ class Unconfirmed:
         self.on_probation = False  # the output may be near a limit already, whatever it reads
         self.side = self._effort = self._ticks = self._start = self._lowest = self._model_at_lowest = 0.0
         self._expected = self.behind = 0.0  # the model's move since `_start`, and the reading's lag behind it
+        self._speed = 0.0  # of the level when last believed; below 0 while a drive overshoots its target
 
     def cause(self, c: Channel, stalled: Stalled) -> str | None:
         if c.blind is None:
             return None
         aimless = c.manual or c.unproven
-        side = _pushed_side(c) if aimless else stalled.side if c.feedback else 0.0
+        side = c.pushed_side if aimless else stalled.side if c.feedback else 0.0
         level = side * c.reading.value
-        if side != self.side or not side:
+        if side != self.side or not side or c.is_braked(side):
             self.on_probation = self.on_probation and (aimless or side != 0)
             self.side, self.behind = side, 0.0
             self._believe(level - side * c.reading.step)  # this step may be the failure's first
+            self._speed = side * (c.reading.step - c.reading.bend) * (c.plan.adapts and c.drive.reversible)
             return None
         self.believed, self._ticks, self._expected = False, self._ticks + 1, side * c.blind.unconfirmed
         self.behind = self._start + self._expected - level
@@ -69,7 +71,7 @@ class Unconfirmed:
 
     def _believe(self, level: float) -> None:
         self.believed, self._start, self._lowest = True, level, level
-        self._ticks = self._model_at_lowest = 0.0
+        self._ticks = self._model_at_lowest = self._speed = 0.0
 
     def _outruns(self, c: Channel, wait: float, straining: bool) -> bool:
         """Whether the output would now be near a limit, had its sensor failed when last believed."""
@@ -82,6 +84,12 @@ class Unconfirmed:
             self._believe(level)
             c.unproven = self.on_probation = False
             return False
+        coasted = self._speed * self._ticks  # a heavier drive runs on for longer, but it does slow down
+        slowed = level - self._start - coasted
+        if coasted < 0 and slowed > 2 * c.reading.least_move and slowed > share * (expected - coasted):
+            self._believe(level)
+            self._speed = self.side * c.reading.step
+            return False
         room = (facts.high if self.side > 0 else -facts.low) - self._start
         if room == inf and (straining or facts.safe_side):  # else it is most likely a load that is being held
             room = facts.open_room
@@ -89,12 +97,3 @@ class Unconfirmed:
         failing = self.on_probation and self._ticks > LEAST_PROBATION and answer < share * expected
         near = failing or expected + self.side * c.blind.coast > SAFE_ROOM * room
         return near and expected > SMALL * facts.span and self._ticks > wait
-
-
-def _pushed_side(c: Channel) -> float:
-    """1 if the inputs push the output up, and −1 if down. A one-way input has its side even at rest."""
-    pull, i = 0.0, len(c.drives)
-    while i:
-        i -= 1
-        pull += c.facts.pull[i] * c.drives[i].push
-    return 1.0 if pull > 0 else -1.0 if pull < 0 else 0.0
