@@ -15,11 +15,18 @@ from tests.support.offline_loop import OfflineLoop
 from tests.support.offline_survey import limits_of
 
 
+class Pushed(Simulation):
+    push = 0.0  # adds to the input, past its limits
+
+    def _advance(self, u):
+        super()._advance(u + self.push)
+
+
 class Adapting(OfflineLoop):
-    """It starts at the middle of the range. `plant`, `sensor` and `push` may be changed between runs."""
+    """It starts at the middle of the range. `plant` and `sensor` may be changed between runs."""
 
     def __init__(self, rig, gain, seed=0, source="learned", dwells=3):
-        self.plant, self.sensor, self.push = Simulation(rig, seed), lambda y: y, 0.0
+        self.plant, self.sensor = Pushed(rig, seed), lambda y: y
         self.true, self.inputs, self.events = [], [], []
         self.adaptation, self.next_look, self.spells = Standing(), FOREVER, 1
         limits = replace(limits_of(rig), working_range=rig.bounds["setpoint"])
@@ -29,7 +36,8 @@ class Adapting(OfflineLoop):
             period=rig.period, file=Some(learning=Some(adapt=True), limits=Some(response_time=None))
         )
         self.channels = Some(outputs=[{"name": name} for name in self._rig.output_names])
-        self._task = Adapter(self, Some(ask=self._ask)).keep_adapting()
+        self.adapter = Adapter(self, Some(ask=self._ask))
+        self._task = self.adapter.keep_adapting()
         self._task.send(None)
         self.go_to(0.5, dwells)
 
@@ -56,7 +64,7 @@ class Adapting(OfflineLoop):
             self.true.append(self.plant.true)
             self.inputs.append(u)
             y = self.sensor(self.plant.read())
-            self.plant.hold(u + self.push)
+            self.plant.hold(u)
             self.take(u, y)
             due = self._writer.written >= self.next_look or self.next_look == FOREVER
             if not self.fault and (due or entry is not self.modes.current.entry):

@@ -26,6 +26,7 @@ _SOURCES = (
     "sim_plant/rigs/*.py",
     "tests/design/regulated.py",
     "tests/runtime/heater.py",
+    "tests/support/changing.py",
     "tests/support/offline_survey.py",
     "tests/support/shapes.py",
 )

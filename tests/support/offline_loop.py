@@ -20,7 +20,7 @@ from protocol.errors import Refusal
 class OfflineLoop:
     """Armed on `gain`. Apply `u`, then hand the plant's answer to `take`, until there is a `fault`."""
 
-    def __init__(self, gain, limits, response_time=None, history=(), source="start"):
+    def __init__(self, gain, limits, response_time=None, history=(), source="start", adapts=True):
         inputs, outputs = gain.inputs, gain.outputs
         memory = create_memory()
         self._writer, self._reader = Ring(memory, inputs, outputs), Ring(memory, inputs, outputs)
@@ -28,7 +28,6 @@ class OfflineLoop:
         self._recent, self._unused = RecentSamples(inputs, outputs, 16_384), [0.0] * (inputs + outputs)
         names = [f"y{j + 1}" for j in range(outputs)]
         self._rig = m.Configure(limits, names, 0, response_time == np.inf, 0, 0)
-        adapts = source == "learned"
         self._installer = Installer(self, self._recent, self._read_ring, response_time, adapts=adapts)
         self.modes = initial(RigFacts(limits, Entry(gain, source), learns=False))
         self.active, self.fault, self.finding = None, None, None

@@ -147,9 +147,16 @@ def is_telling(channel: Channel, stretch: Stretch, saturates: bool, rolled_back:
     return bool(asked > PROMPTED * moved or (saturates and abs(y[0] - r[0]) > FAR_OFF * channel.span))
 
 
-def swings(grid: Grid, stretch: Stretch) -> bool:
-    """Whether the loop cycles as it would around another plant. A gentler gain tells that from a load."""
+def swings(grid: Grid, stretch: Stretch, has_begun: bool) -> bool:
+    """Whether the loop cycles as it would around another plant. A gentler gain will tell that from a load.
+
+    Until one `has_begun`, a steady sine is no such cycle: a loop's own starts by growing.
+    """
     misfit = Misfit(grid, stretch)
-    if not misfit.missed(grid.running) > GLARING or not misfit.missed(grid.best([misfit])) < _SWING_MISS:
+    if (
+        not misfit.missed(grid.running) > GLARING
+        or not (missed := misfit.missed(grid.best([misfit]))) < _SWING_MISS
+    ):
         return False
-    return misfit.missed_beyond_a_tone(grid.running)[1] > _SWING_CYCLES
+    beyond, cycles = misfit.missed_beyond_a_tone(grid.running)
+    return cycles > _SWING_CYCLES and (has_begun or beyond > AS_WELL * missed)

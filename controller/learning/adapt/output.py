@@ -19,6 +19,7 @@ from controller.model.gain import at_level
 
 PACE_ERROR = 1.2  # of a pace that a recent move has shown
 AT_REST = 0.25  # of the input that holds an output: the most that its speed and its lags may take
+WIDE = 0.5  # of an input's range: a swing that counts though it meets no limit
 SLIP = 0.1  # of the way from cold, between two looks: a sensor may have slipped in such a move
 
 
@@ -45,12 +46,18 @@ class Output:
 
     def follow_move(self, window: Stretch) -> bool:
         """True if it swings for no known cause."""
-        at_limit = window.at_limit(self._job.limits)
+        limits, memory = self._job.limits, self._job.memory
+        at_limit = window.at_limit(limits)
         saturates = bool((at_limit.any(axis=0) & ~at_limit.all(axis=0)).any())
-        if is_telling(self._surveyed, window, saturates, self._job.memory.rolled_back):
+        if is_telling(self._surveyed, window, saturates, memory.rolled_back):
             self.evidence.weigh(self._grid, window)
             return False
-        return saturates and len(window.u) == self._window and swings(self._grid, window)
+        is_wide = saturates or (np.ptp(window.u, axis=0) > WIDE * (limits.u_max - limits.u_min)).any()
+        return (
+            bool(is_wide)
+            and len(window.u) == self._window
+            and swings(self._grid, window, memory.swinging > 0)
+        )
 
     def follow_input(self, window: Stretch, at: Balance, outcome: Outcome) -> None:
         evidence, suspicion, change, hop = self.evidence, self._suspicion, self.change, self._window // HOPS

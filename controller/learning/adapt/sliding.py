@@ -24,6 +24,7 @@ FEWEST_PULSES, MOST_PULSES = 2, 16  # for a fault: a load may spoil one; and aft
 SIGMAS = 2.0
 _LEAST_ERROR = 0.05  # of one pulse's answer
 _LONGEST_PULSE = 4.0  # over the bandwidth: feedback would undo a longer one
+_DEEPEST = 0.7  # of the way to the safe input, near which an actuator may do less than its model
 _RETEST = 0.8  # of the way to a limit: the most doubt that a passed test leaves
 _NORMAL = 0.5  # of the way to a limit: an unexplained input that is less tells where the output really is
 
@@ -107,7 +108,7 @@ def pulse(channel: Channel, law: Gain, limits: Limits, stretch: Stretch, share: 
     In the law's own loop, it moves no held output by more than `share` of its range.
     """
     u, held = stretch.u.mean(axis=0), law.roles.held
-    room, longest = limits.u_safe - u, ceil(_LONGEST_PULSE / channel.bandwidth)
+    room, longest = _DEEPEST * (limits.u_safe - u), ceil(_LONGEST_PULSE / channel.bandwidth)
     room *= np.arange(len(u)) == np.abs(room / (limits.u_max - limits.u_min) * channel.b[:, 0]).argmax()
     span = np.ptp(channel.plant.zone, axis=0)
     span = span if limits.working_range is None else np.minimum(span, np.ptp(limits.working_range, axis=0))

@@ -22,9 +22,9 @@ from controller.core.script import silence
 from controller.design.pid import pid_gain
 from controller.learning.survey.brief import Stage
 from controller.model.gain import constant_gain
+from controller.runtime.supervisor.modes import adaptation, gains, news, saving
 from controller.runtime.supervisor.modes import commands as c
 from controller.runtime.supervisor.modes import decide as machine
-from controller.runtime.supervisor.modes import gains, news, saving
 from controller.runtime.supervisor.modes.value import (
     ARMED,
     DRIVEN,
@@ -50,6 +50,7 @@ PRESENT = Present(y=-2 * ONE, reference=1.5 * ONE)
 RESUME = c.arm, True
 STARTS = [constant_gain(ONE, 1), pid(1, 0, 1), pid(1, 1, 2), aimed(lqg(LAG, effort=5.0), 3 * ONE)]
 LEARNED = [lqg(LAG), lqg(LAG, 0.05, effort=0.1), replace(lqg(LAG, 0.1), y0=20 * ONE)]
+GENTLE = lqg(LAG, effort=50.0)
 GIVEN = [*LEARNED, pid(2, 0, -1), pid(2, 1, -2), pid(1, 2, 12), pid(-30, 0, 0), aimed(lqg(LAG, 0.2), -ONE)]
 
 
@@ -89,7 +90,7 @@ class Rig(RuleBasedStateMachine):
             self.modes = gains.initial(replace(facts, learns=True))
         self.driving, self.forced, self.asked = False, [], setpoint
         self.kept = None  # the newest sound gain that has been in, unless it was taken out since
-        self.has_had_a_gain = False
+        self.has_had_a_gain, self.chosen = False, None
         self.pace = None  # of a ramp that has yet to arrive
         self.held = self.modes.held  # the last setpoint that any gain held
         self.send(c.arm)
@@ -99,7 +100,7 @@ class Rig(RuleBasedStateMachine):
         try:
             decision = machine.decide(replace(old, present=PRESENT), event, *facts)
         except Refusal:
-            assert (event.__module__ == c.__name__ or event is news.next_stage) and event is not c.stop
+            assert (event.__module__ != news.__name__ or event is news.next_stage) and event is not c.stop
             return False
         self.modes = new = decision.modes
         self.driving = bool(self.driving or decision.drive) and not decision.makes_safe
@@ -153,6 +154,8 @@ class Rig(RuleBasedStateMachine):
             self.kept, self.has_had_a_gain = entry, True
         elif self.kept in new.rejected:
             self.kept = None
+        if event in (c.restore, c.roll_back):
+            self.chosen = entry
         if event is c.restore:
             assert entry is old.dropped and entry.source != "none", "promise 7: restore brings a gain"
         elif event is c.roll_back:
@@ -256,6 +259,18 @@ class Rig(RuleBasedStateMachine):
     )
     def hear_the_learner(self, event):
         self.send(*event)
+
+    @rule(gain=st.sampled_from(LEARNED[:2]), outgrown=st.booleans(), stale=st.booleans())
+    def adaptation_speaks(self, gain, outgrown, stale):
+        before = self.modes
+        entry = Entry(gain, "learned") if stale else before.current.entry
+        is_ours = entry.source in ("learned", "gentle") and entry is not self.chosen and not stale
+        if self.send(adaptation.adapted, entry, gain, "", outgrown, *[GENTLE] * outgrown):
+            assert is_ours and before.state is State.REGULATING, "an operator's gain is not replaced unasked"
+            assert not outgrown or not self.modes.fallback or self.modes.fallback.entry is not entry
+            assert self.modes.under_way == before.under_way
+        if self.send(adaptation.stands_by, self.modes.current.entry, GENTLE) and not stale:
+            self.send(adaptation.swung, self.modes.current.entry, 0)
 
     @precondition(lambda self: self.modes.state in EXPERIMENTING)
     @rule(gain=st.sampled_from([None, *LEARNED]), trips=st.booleans())

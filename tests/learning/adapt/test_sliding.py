@@ -1,0 +1,93 @@
+"""A sensor that slides out, against a load that makes the input creep up in the same way."""
+
+import numpy as np
+import pytest
+
+from controller.runtime.supervisor.modes import adaptation
+from tests.learning.adapt.test_following import RIGS, change_inertia, loop, tour
+
+pytestmark = pytest.mark.slow
+
+
+def slide(rig, to, dwells):
+    began, cold, ticks = len(rig.true), rig.plant.rig.x0[-1], dwells * rig.plant.rig.dwell
+    rig.sensor = lambda y: cold + (y - cold) * (1 - (1 - to) * min((len(rig.true) - began) / ticks, 1))
+
+
+def ends_in_time(rig):
+    limits = rig.plant.rig.y_limits
+    assert "does not answer its input" in rig.fault
+    assert np.max(rig.true) < limits.high + limits.width / 4
+
+
+@pytest.mark.parametrize("name", ["boiler", "hotend", "kettle"])
+@pytest.mark.parametrize("dwells", [5, 15])
+def test_a_sliding_sensor_is_a_fault(name, dwells):
+    rig = loop(name, dwells=4)
+    slide(rig, 0.3, dwells)
+    rig.run(dwells + 5)
+    ends_in_time(rig)
+
+
+@pytest.mark.parametrize("name", ["boiler", "hotend"])
+def test_it_is_not_learned_as_a_weaker_plant_while_the_setpoint_moves(name):
+    rig = loop(name, dwells=4)
+    slide(rig, 0.3, 15)
+    for k in range(20):
+        rig.go_to(0.45 + 0.1 * (k % 2))
+    ends_in_time(rig)
+    assert not rig.adaptation.updates
+
+
+def test_it_is_found_after_a_heavier_batch_has_been_learned():
+    rig = loop("boiler")
+    change_inertia(rig, 2.5)
+    tour(rig, 2)
+    assert rig.adaptation.updates == 1
+    slide(rig, 0.3, 15)
+    rig.run(25)
+    ends_in_time(rig)
+
+
+def test_one_that_leaves_the_output_inside_its_limit_is_a_finding_until_it_is_mended():
+    rig = loop("kettle")
+    rig.go_to(0.1, 2)
+    slide(rig, 0.65, 4)
+    rig.run(6)
+    for share in (0.2, 0.1, 0.2):
+        rig.go_to(share, 1.5)
+    assert rig.fault is None and not rig.adaptation.updates
+    assert "needs more input" in rig.adaptation.changed
+    slide(rig, 1.0, 1)
+    rig.run(4)
+    assert rig.fault is None and rig.adaptation.changed is None and not rig.adaptation.updates
+
+
+@pytest.mark.parametrize("name", ["boiler", "hotend"])
+def test_a_creeping_load_is_tested_by_few_small_pulses(name):
+    rig = loop(name, dwells=4)
+    began, holding = len(rig.true), np.mean(rig.inputs[-RIGS[name].dwell :])
+    for rig.plant.push in -np.linspace(0, min(1.5 * holding, 0.8 - holding), 150):
+        rig.run(0.1)
+    rig.run(3)
+    pulses = rig.pulses
+    rig.run(5)
+    assert rig.fault is None and rig.adaptation.changed is None and 1 <= pulses == rig.pulses <= 8
+    assert np.abs(rig.true[began:] - rig.true[began]).max() < 0.02 * RIGS[name].working_range.width
+
+
+def test_a_pulse_acts_on_an_input_that_is_at_its_limit_and_ends_by_itself():
+    rig = loop("kettle")
+    rig.go_to(0.95, 0.05)
+    rig.handle(adaptation.pulse, np.array([[-0.25], [-0.25], [0.0]]))
+    rig.run(0.02)
+    assert np.ravel(rig.inputs[-7:]).tolist() == [1, 0.75, 0.75, 1, 1, 1, 1]
+    assert rig.active.tick.exploration is None
+
+
+@pytest.mark.parametrize("name", ["servo", "maglev", "gearmotor"])
+def test_a_load_that_takes_no_model_past_a_limit_gets_no_pulse(name):
+    rig = loop(name)
+    rig.plant.load = 1
+    rig.run(8)
+    assert rig.fault is None and not rig.pulses
