@@ -170,6 +170,7 @@ class Run:
             journal.state(new.state, old.state, k, decision.problem or new.fault)
             facts = new.rig.limits, rig_setup.levels_of(self.rig), self.rig.period, new.current
             self._health = Health(*facts) if new.state is State.REGULATING else None
+            self.adaptation = Standing(self.adaptation.updates)
             journal.health(k, self.findings, self.adaptation)
         if new.profile is not old.profile:
             self.profile = RunningProfile(new, k, self.rig.period) if new.profile else None

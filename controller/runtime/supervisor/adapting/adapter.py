@@ -43,13 +43,11 @@ class Adapter:
         """Returns the model, while there is one to follow."""
         run, modes, seen, now = self._run, self._run.modes, self._seen, self._run.recent.end
         if modes.state is not State.REGULATING or not (modes.model and can_be_followed(modes.model)):
-            why = words.UNUSABLE if modes.model else words.NO_MODEL
-            message = why if modes.state is State.REGULATING else Standing().message
-            self._seen, run.next_look, run.adaptation = (
-                None,
-                FOREVER,
-                Standing(run.adaptation.updates, message),
-            )
+            self._seen, run.next_look = None, FOREVER
+            if modes.state is State.REGULATING:
+                run.adaptation = Standing(
+                    run.adaptation.updates, words.UNUSABLE if modes.model else words.NO_MODEL
+                )
             return None
         seen, self._seen, entry = seen if self._spell == run.spells else None, modes, modes.current.entry
         if seen is None or (modes.model is not seen.model and entry.source in ("operator", "start")):

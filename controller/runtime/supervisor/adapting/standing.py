@@ -5,5 +5,5 @@ from typing import NamedTuple
 
 class Standing(NamedTuple):
     updates: int = 0  # gains that it has put in since the daemon started
-    message: str = "Nothing is learned until a gain regulates."
+    message: str = "Adaptation waits for a regulating loop, and for a move of its setpoint."
     changed: str | None = None  # how the plant differs from the running gain's model, and what to do
