@@ -121,7 +121,7 @@ def status_lines(status: dict[str, Any]) -> Iterator[Line]:
             yield "progress", f"{learning['progress']:.0%}: {_progress(learning)}"
         yield "learning", learning["message"]
     if adaptation := status.get("adaptation"):
-        yield "adaptation", f"{adaptation['updates']} update(s); {adaptation['message']}"
+        yield "adaptation", f"{adaptation['updates']} update(s). {adaptation['message']}"
     yield from _timing(status["timing"])
     counters = ", ".join(_counter(name, value) for name, value in status["link"].items())
     yield "link", counters if status["connected"] else f"DOWN; {counters}"

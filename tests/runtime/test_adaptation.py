@@ -41,17 +41,19 @@ def test_a_swing_is_answered_learned_from_logged_and_saved(bench):
     assert status["fallback"] == "gentle" and status["adaptation"]["updates"] == 0
     change_inertia(rig, 0.22)
     status = rig.run(900)
-    assert status["adaptation"]["updates"] == 1 and "water moves" in status["adaptation"]["message"]
+    assert (
+        status["adaptation"]["updates"] == 1 and "water answers its input" in status["adaptation"]["message"]
+    )
     assert status["gain"]["source"] == "learned" and status["gain"]["grade"] == "firm"
     assert status["rollback"] is None and status["health"] == [] and np.ptp(rig.true(200)) < 0.2
     running = api.Daemon(rig.daemon.endpoint).get_gain()
     rig.daemon.end()
-    assert "ROLLED BACK to the gentle gain" in rig.daemon.output and "has adapted" in rig.daemon.output
+    assert "ROLLED BACK to the gentle gain" in rig.daemon.output and "has put a gain in" in rig.daemon.output
     saved, (*_, (_, logged)) = api.load_gain(bench.folder / LATEST), api.read_run(status["log"]["path"]).gains
     assert np.array_equal(saved.K, running.K) and np.array_equal(logged.K, running.K)
     assert saved.change[0, 0] == pytest.approx(4, rel=0.3)
     assert bench.run("report", status["log"]["path"], "--out", "report.html").returncode == 0
-    assert "water moves" in (bench.folder / "report.html").read_text()
+    assert "water answers its input" in (bench.folder / "report.html").read_text()
 
 
 def test_with_adapt_false_the_gain_stays_and_the_change_is_a_finding(bench):
@@ -61,7 +63,7 @@ def test_with_adapt_false_the_gain_stays_and_the_change_is_a_finding(bench):
     status = tour(rig)
     assert status["gain"]["tick"] == before and status["fallback"] is None
     assert status["adaptation"]["updates"] == 0 and "learning.adapt" in status["adaptation"]["message"]
-    assert [one["kind"] for one in status["health"] if "lags" in one["text"]] == ["changed"]
+    assert [one["kind"] for one in status["health"] if "as quickly" in one["text"]] == ["changed"]
 
 
 def test_an_operators_gain_waits_for_a_tuning(bench):

@@ -18,7 +18,7 @@ def findings_of(story: Story) -> list[list[str]]:
             row[2] = "cleared"
         for one in (one for one in listed if isinstance(one, dict)) if isinstance(listed, list) else ():
             if (key := (str(one.get("kind")), str(one.get("output")))) not in before:
-                rows.append([story.when(event), "", "", key[0], prose(sentence(one.get("text")))])
+                rows.append([story.when(event), "", "", key[0], prose(str(one.get("text")))])
             began, row = present[key] = before.get(key, (story.seconds_at(event), rows[-1]))
             row[1:3] = duration(max(end - began, 0)), "not cleared"
     return rows

@@ -16,7 +16,7 @@ from controller.design.margins import THIN_GAIN
 
 _TROUBLES = {
     "fault": "Fault",
-    "watch": "The monitor rolled a gain back",
+    "watch": "A gain was rolled back",
     "stalled": "Exploration ended with no gain",
 }
 _FACTS = {"method": "method {}", "order": "order {}", "samples": "{} samples"}  # from the evidence
@@ -98,7 +98,7 @@ def _subject(story: Story) -> Iterator[str]:
         end = f"was taken out at {story.when(replaced)}" if replaced else "was still in at the end"
         yield f"This page is about one gain, which went in at {story.when(story.subject.event)} and {end}."
     for last in story.of_kind("adapted")[-1:]:
-        yield f"Adaptation last changed it at {story.when(last.event)}. {last.detail}"
+        yield f"Adaptation last put a gain in at {story.when(last.event)}. {last.detail}"
     if gain.learned_range is not None:
         ranges = ", ".join(f"{number(low)} to {number(high)}" for low, high in gain.learned_range.T)
         curved = gain.schedule and not gain.schedule.tables.is_straight

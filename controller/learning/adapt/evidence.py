@@ -19,9 +19,10 @@ CLEARLY, AS_WELL = 2.0, 1.6  # factors between what two models miss
 LEAST_MOVE, FAR_OFF = 0.03, 0.1  # of the range
 PROMPTED = 0.3  # of the output's filtered move: the least for the reference's
 BEYOND = 0.3  # of the range: further outside it the curves are a guess
-WEAKER = 0.85  # of the running model's answer; and of the truth, that a sensor may show
+AS_BEFORE = 0.9  # of the running model's answer; and `Balance.share`
 FAR_QUICKER = 3.0
 MOST_MOVES = 6
+_SURVEY_FIRST = 1.3  # times what the survey's model misses: an adapted one that does worse is in doubt
 _SWING_CYCLES, _SWING_MISS = 1.5, 0.15
 
 
@@ -39,7 +40,7 @@ class Move:
     missed: float  # by the change that fits it best
     mattered: bool  # the model that ran then missed clearly more
     is_whole: bool
-    share: float | None = None  # `Balance.share` when the output next rested
+    was_at_ease: bool | None = None  # when the output next rested
 
 
 @dataclass
@@ -63,6 +64,7 @@ class Evidence:
             self.seen = self.seen if overlaps or self.seen in (Seen.ONCE, Seen.CHANGED) else Seen.UNCLEAR
             return
         matters = differs and misfit.missed(grid.running) > _least_miss(grid)
+        matters = matters or misfit.missed(grid.running) > _SURVEY_FIRST * misfit.missed(grid.surveyed)
         # A move is first seen as it begins, and once more when it is whole.
         is_whole = bool(overlaps) and moves[-1].mattered == matters
         if is_whole and moves[-1].is_whole:
@@ -89,40 +91,37 @@ class Evidence:
                 break
             pool, best = more, joint
         self.moves, self.doubt = self.moves[-len(pool) :], grid.doubt(pool, self.need)
-        surveyed = tuple(int(np.searchsorted(*pair)) for pair in zip(grid.axes, Change(), strict=True))
-        if all(one.missed(surveyed) < max(AS_WELL * one.missed(best), WORTH_REFINING) for one in pool):
-            best = surveyed
-        misses = [one.missed(grid.running) for one in pool]
-        telling = sum(
-            miss > max(_least_miss(grid), CLEARLY * one.missed(best))
-            for miss, one in zip(misses, pool, strict=True)
-        )
-        # A move may be the work of a load that came with it. But a far quicker plant cannot wait.
-        no_load = newest.missed_beyond_a_load(grid.running) > CLEARLY * newest.missed(best)
+        if all(one.missed(grid.surveyed) < max(AS_WELL * one.missed(best), WORTH_REFINING) for one in pool):
+            best = grid.surveyed
+        least = [max(_least_miss(grid), CLEARLY * one.missed(best)) for one in pool]
+        telling = [
+            one.missed(grid.running) > miss
+            and one.missed_beyond_a_load(grid.running) > CLEARLY * one.missed(best)
+            for one, miss in zip(pool, least, strict=True)
+        ]
+        # One move may have been disturbed unseen. But a far quicker plant cannot wait for a second.
         quicker = relative_answer(grid.channel, grid.at(best), grid.at(grid.running))
-        is_sure = quicker > FAR_QUICKER or (no_load and (is_whole or quicker > CLEARLY))
-        confirmed = telling > 1 or (telling and misses[0] > GLARING and is_sure)
+        is_sure = quicker > FAR_QUICKER or (telling[0] and (is_whole or quicker > CLEARLY))
+        is_back = best == grid.surveyed and len(pool) > 1
+        confirmed = (
+            is_back or sum(telling) > 1 or (is_sure and newest.missed(grid.running) > max(GLARING, least[0]))
+        )
         self.seen, self.fitted = Seen.CHANGED if confirmed else Seen.ONCE, grid.at(best)
 
     def rested(self, share: float, need: float) -> None:
-        self.need, self.is_at_ease = need, share > WEAKER
+        self.need, self.is_at_ease = need, share > AS_BEFORE
         for move in self.moves:
-            move.share = share if move.share is None else move.share
+            move.was_at_ease = self.is_at_ease if move.was_at_ease is None else move.was_at_ease
 
-    def sound_part(self, channel: Channel, running: Change) -> Change | None:
-        """The fitted change, less what a loose sensor could explain. None until the output has rested.
+    def is_the_plants(self, channel: Channel, running: Change) -> bool | None:
+        """Whether no loose sensor could explain the fitted change. None until the output has rested.
 
         A heavier batch answers less, but needs no more input to hold. A loose sensor does both.
         """
-        if (weaker := relative_answer(channel, self.fitted, running)) > WEAKER:
-            return self.fitted
-        if not (shares := [move.share for move in self.moves if move.share is not None]):
-            return None
-        if max(shares) > WEAKER:
-            return self.fitted
-        if weaker / max(shares) > 1 - MATTERS:
-            return running
-        return self.fitted._replace(pace=self.fitted.pace / max(shares), holding=running.holding)
+        rests = {move.was_at_ease for move in self.moves}
+        if True in rests or relative_answer(channel, self.fitted, running) > AS_BEFORE:
+            return True
+        return False if False in rests else None
 
 
 def relative_answer(channel: Channel, change: Change, running: Change) -> float:

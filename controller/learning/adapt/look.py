@@ -58,7 +58,7 @@ def _follow_moves(job: Look, outputs: list[Output], window: Stretch) -> None:
 
 def _decide(job: Look, outputs: list[Output], outcome: Outcome) -> None:
     memory, barred, running = job.memory, job.barred, [output.change for output in outputs]
-    if not has_surveyed_form(job.model.surveyed or outputs[0].channel.plant):
+    if not (is_surveyed := has_surveyed_form(job.model.surveyed or outputs[0].channel.plant)):
         barred = words.NOT_SURVEYED
     elif memory.setbacks > MOST_SETBACKS:
         barred = barred or words.KEEPS_SWINGING
@@ -73,8 +73,8 @@ def _decide(job: Look, outputs: list[Output], outcome: Outcome) -> None:
         notes = [barred or words.GENTLE]
     else:
         outcome.swings = memory.swinging > 1 and not memory.setbacks
-        if job.needs_gentle and job.samples.end >= memory.on_trial_until:
-            outcome.gentle = [gentler(job.model)]
+    if job.needs_gentle and is_surveyed and not outcome.gain and job.samples.end >= memory.on_trial_until:
+        outcome.gentle = [gentler(job.model)]
     for one, change in zip(verdicts, running, strict=True):
         if one.finding and not outcome.gain:
             outcome.finding = one.finding + f" {barred or words.NOT_FIRM}" * (one.change != change)

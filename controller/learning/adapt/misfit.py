@@ -6,6 +6,7 @@ The error is linear in a few filtered signals, so one pass over the samples serv
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial.polynomial import polyfromroots, polyroots
 from scipy.linalg import toeplitz
 
 from controller.learning.adapt.channel import Channel, Stretch
@@ -43,7 +44,9 @@ class Grid:
         lags = _steps(1 / QUICKEST, SLOWEST, 0.14) if len(channel.a) > 2 else np.ones(1)
         axes = _steps(1 / SLOWEST, QUICKEST, 0.07), lags, _steps(0.25, 1.0, 0.2), added
         self.axes = [np.union1d(axis, value) for axis, value in zip(axes, running, strict=True)]
-        self.running = tuple(int(np.searchsorted(*pair)) for pair in zip(self.axes, running, strict=True))
+        self.running, self.surveyed = (
+            tuple(map(int, map(np.searchsorted, self.axes, one))) for one in (running, Change())
+        )
         self.a, self.factors = map(
             np.array, zip(*(stretched(channel.a, lag) for lag in self.axes[1]), strict=True)
         )
@@ -99,14 +102,13 @@ class Misfit:
         return float(np.hypot(FLAW, np.linalg.norm(self.errors(place))))
 
     def missed_beyond_a_load(self, place: Place) -> float:
-        """`missed`, less the step of a load that explains most."""
-        errors, channel = self.errors(place), self._grid.channel
-        step = (
-            channel.b[np.abs(channel.b[:, 0]).argmax()]
-            @ channel.filtered(np.sign(np.arange(len(errors))))[:-1]
-        )
-        loads = channel.settled(np.triu(toeplitz(step))[: -len(channel.a) : 1 + len(step) // _LOAD_TIMES])
-        taken = np.nanmax((loads @ errors) ** 2 / (loads**2).sum(axis=1))
+        """`missed`, less the step of a load that explains most. It may bypass the quicker lags."""
+        errors, channel, taken = self.errors(place), self._grid.channel, 0.0
+        steps, lags = channel.filtered(np.sign(np.arange(len(errors)))), np.sort(polyroots(channel.a[1:]))
+        for bypassed in range(len(lags) + 1):
+            step = polyfromroots(lags[:bypassed]).real @ steps[: bypassed + 1]
+            loads = channel.settled(toeplitz(0 * step, step)[: -len(steps) : 1 + len(step) // _LOAD_TIMES])
+            taken = np.nanmax((loads @ errors) ** 2 / (loads**2).sum(axis=1), initial=taken)
         return float(np.sqrt(FLAW**2 + abs(errors @ errors - taken)))
 
     def missed_beyond_a_tone(self, place: Place) -> tuple[float, float]:

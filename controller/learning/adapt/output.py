@@ -20,7 +20,8 @@ from controller.model.gain import at_level
 PACE_ERROR = 1.2  # of a pace that a recent move has shown
 AT_REST = 0.25  # of the input that holds an output: the most that its speed and its lags may take
 WIDE = 0.5  # of an input's range: a swing that counts though it meets no limit
-SLIP = 0.1  # of the way from cold, between two looks: a sensor may have slipped in such a move
+VOUCHED_FOR = 100  # windows, over which a test is forgotten: a load may fade while the sensor slides
+SLIP = 0.1  # of the way from cold: such a fall between two looks, against the input, may be the sensor's
 
 
 class Verdict(NamedTuple):
@@ -38,7 +39,9 @@ class Output:
         self.change = Change() if model.change is None else Change(*model.change[i].tolist())
         self.evidence, self._suspicion = job.memory.evidence[i], job.memory.suspicions[i]
         self._job, self._i, self._window, self._name = job, i, window_of(model), job.names[j]
-        self._bounds = np.array([job.limits.y_min[j], job.limits.y_max[j]])
+        limits = np.array([job.limits.y_min[j], job.limits.y_max[j]])
+        beyond = model.plant.tables.levels[[0, -1], j] + np.array([-1, 1]) * self.channel.span
+        self._bounds = np.where(np.isinf(limits), beyond, limits)
 
     @cached_property
     def _grid(self) -> Grid:
@@ -69,12 +72,14 @@ class Output:
             evidence.rested(
                 at.share(at.unexplained(pace)), change.holding * (1 + at.unexplained(pace) / at.way)
             )
-        if np.ptp(window.y[[-hop, -1], self.channel.j]) > SLIP * abs(at.way):
+        fall = (window.y[-hop, self.channel.j] - window.y[-1, self.channel.j]) / at.way
+        if fall > SLIP and at.surplus / at.way > 0:
             suspicion.excess = None
         paces = 1 / SLOWEST / max(change.pace, 1), QUICKEST
         if evidence.moves and evidence.moves[-1].stretch.end > window.start:
             paces = pace / PACE_ERROR, pace * PACE_ERROR
         suspicion.follow(at, paces, hop, self._bounds)
+        suspicion.vouched *= 1 - 1 / (HOPS * VOUCHED_FOR)
         if self._job.may_pulse and (critical := suspicion.critical_share(at, self._bounds)):
             self._test(window, at, critical, outcome)
         else:
@@ -109,18 +114,19 @@ class Output:
         )
         if evidence.fitted == running or not (swung or evidence.seen is Seen.CHANGED):
             return Verdict(running, words.seen(self._name, evidence, running), weak)
-        if (sound := evidence.sound_part(self._surveyed, running)) is None:
+        if (is_the_plants := evidence.is_the_plants(self._surveyed, running)) is None:
             return Verdict(running, words.WAITS_FOR_REST, weak)
-        if sound != running:
-            return Verdict(sound, words.NOT_FIRM, words.changed(self._name, sound, running, self._dead_time))
+        if is_the_plants:
+            finding = words.changed(self._name, self._described(evidence.fitted, running))
+            return Verdict(evidence.fitted, words.NOT_FIRM, finding)
         if evidence.is_at_ease:  # so the cause has gone
             self._job.memory.evidence[self._i] = Evidence(need=evidence.need)
         share = relative_answer(self._surveyed, evidence.fitted, running)
         return Verdict(running, words.NOT_A_PLANT, words.weak_answer(self._name, share))
 
     def learned(self, change: Change) -> str:
-        return words.learned(self._name, change, self._dead_time)
+        return f"{self._name} {self._described(change, Change())}" * (change != Change())
 
-    @property
-    def _dead_time(self) -> float:
-        return float(self._surveyed.plant.delay[self.channel.j].min())
+    def _described(self, now: Change, before: Change) -> str:
+        dead_time = float(self._surveyed.plant.delay[self.channel.j].min())
+        return words.differences(relative_answer(self._surveyed, now, before), now, before, dead_time)

@@ -25,6 +25,7 @@ SIGMAS = 2.0
 _LEAST_ERROR = 0.05  # of one pulse's answer
 _LONGEST_PULSE = 4.0  # over the bandwidth: feedback would undo a longer one
 _DEEPEST = 0.7  # of the way to the safe input, near which an actuator may do less than its model
+_WIDEST_MARGIN = 0.25  # for a fault
 _RETEST = 0.8  # of the way to a limit: the most doubt that a passed test leaves
 _NORMAL = 0.5  # of the way to a limit: an unexplained input that is less tells where the output really is
 
@@ -38,7 +39,9 @@ class Suspicion:
     excess: float | None = None  # of the model over the reading; None while the past is not known
     answers: list[tuple[float, float]] = field(default_factory=list)  # (share, its error) in the present test
     pulsed: int | None = None  # the row at which a pulse was asked for
-    share: float = 1.0  # of the model's answer, that the latest test found, while the input stays raised
+    # While the input stays raised: the best answer so far, over the model's, and the latest's share of that.
+    yardstick: float | None = None
+    share: float = 1.0
 
     def follow(self, at: Balance, paces: tuple[float, float], ticks: int, bounds: Array) -> None:
         """The plant's pace is between `paces`, times the model's. What that leaves open stays as it was."""
@@ -52,7 +55,7 @@ class Suspicion:
         elif _NORMAL * room[0] < least - self.vouched and most - self.vouched < _NORMAL * room[1]:
             self.excess = final
         if at.share(self.unexplained) > SOUND:
-            self.share = 1.0
+            self.yardstick, self.share = None, 1.0
 
     def critical_share(self, at: Balance, bounds: Array) -> float | None:
         """With the model past a limit: a sensor that shows less than this would put the output there."""
@@ -70,16 +73,19 @@ class Suspicion:
 
     def judge(self, at: Balance, critical: float) -> bool:
         """True for a fault. A test that is passed ends, and one that is still open keeps its `answers`."""
-        shares, errors = np.transpose(self.answers)
+        shares, errors = np.transpose(self.answers) / (self.yardstick or 1.0)
         error, last = float((errors**-2.0).sum() ** -0.5), len(shares) >= MOST_PULSES
         share, margin = float(shares @ errors**-2.0) * error**2, 0.0 if last else SIGMAS * error
-        if share - margin < critical and share + margin < SOUND and len(shares) >= FEWEST_PULSES:
+        is_clear = len(shares) >= FEWEST_PULSES and margin < _WIDEST_MARGIN
+        if is_clear and share - margin < critical and share + margin < SOUND:
             self.share = share
             return True
         if share - margin >= min(critical, SOUND):
+            # A first test vouches for little, since one pulse may mislead.
+            unsure = 1 / min(share - margin, 1) - 1 if self.yardstick else np.inf
             self.answers, self.share = [], 1.0 if share + SIGMAS * error > SOUND else share
-            unsure, room = (1 / min(share - margin, 1) - 1, 1 / critical - 1)
-            self.excess = at.way * min(unsure, _RETEST * room)
+            self.yardstick = (self.yardstick or 1.0) * max(share - error, 1.0)
+            self.excess = at.way * min(unsure, _RETEST * (1 / critical - 1))
             self.vouched = self.unexplained - self.excess
         return False
 

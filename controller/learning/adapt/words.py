@@ -3,9 +3,9 @@
 from controller.learning.adapt.evidence import Evidence, Seen
 from controller.model.change import Change
 
-OFF = "learning.adapt is false, so the gain stays. `relearn` learns the rig anew."
+OFF = "learning.adapt is false, so the gain stays until you `tune` or `relearn`."
 THE_OPERATORS = (
-    "The gain is the operator's, and is not replaced unasked. `tune --speed 1` hands the loop back to a "
+    "The operator chose this gain, so it is not replaced unasked. `tune --speed 1` hands the loop back to a "
     "learned gain, and `relearn` learns the rig anew."
 )
 NO_MODEL = "Nothing is learned, since there is no model to compare the plant with. `relearn` learns one."
@@ -20,34 +20,29 @@ WAITS_FOR_REST = (
 )
 NOT_A_PLANT = "A weaker answer that also needs more input is never learned, since a loose sensor gives one."
 GENTLE = "A gentle gain runs, after a swing. A move of the setpoint will show whether the plant has changed."
-_NOTICEABLE = 1.2
+_NOTICEABLE = 1.25
 
 
-def differences(now: Change, before: Change, dead_time: float) -> str:
-    pace, lag, holding = (a / b for a, b in zip(now[:3], before[:3], strict=True))
+def differences(answer: float, now: Change, before: Change, dead_time: float) -> str:
+    holding = now.holding / before.holding
     parts = [
-        f"moves {pace:.2g} times as quickly" * _differs(pace),
-        f"lags {lag:.2g} times as long" * _differs(lag),
+        f"answers its input {answer:.2g} times as quickly" * _differs(answer),
         f"needs {holding:.2g} times the input to hold a level" * _differs(holding),
         f"has a dead time of {dead_time + now.delay:g} ticks in place of {dead_time + before.delay:g}"
-        * (now.delay != before.delay),
+        * (abs(now.delay - before.delay) > 1),
     ]
-    return ", and ".join(filter(None, parts)) or "answers a little differently"
+    return " and ".join(filter(None, parts)) or "answers its input a little differently"
 
 
 def _differs(factor: float) -> bool:
     return not 1 / _NOTICEABLE < factor < _NOTICEABLE
 
 
-def learned(name: str, change: Change, dead_time: float) -> str:
-    return "" if change == Change() else f"{name} {differences(change, Change(), dead_time)}"
-
-
 def seen(name: str, evidence: Evidence, running: Change) -> str:
     if evidence.seen is Seen.NOTHING:
-        return "It waits for a move of the setpoint, since a loop that only answers loads shows no plant."
+        return "It learns from moves of the setpoint, and has seen none yet that is large enough."
     if evidence.seen is Seen.UNCLEAR:
-        return f"The latest move of {name} was too small or too disturbed to learn from."
+        return f"The latest move of {name} told too little: noise, friction or a load hid the answer."
     if evidence.seen is Seen.ONCE and evidence.fitted != running:
         return f"One move of {name} differed from the model, and a second must confirm that."
     return "The plant answered its latest move as the model says."
@@ -55,12 +50,12 @@ def seen(name: str, evidence: Evidence, running: Change) -> str:
 
 def summary(learned: list[str], notes: list[str]) -> str:
     told = "; ".join(filter(None, learned))
-    opening = f"Against the survey, {told}." if told else "No change has been learned."
+    opening = f"Against the survey, {told}." if told else "The model is the one that was learned at first."
     return " ".join([opening, *dict.fromkeys(notes)])
 
 
-def changed(name: str, fitted: Change, running: Change, dead_time: float) -> str:
-    return f"the plant has changed: against its model, {name} {differences(fitted, running, dead_time)}."
+def changed(name: str, how: str) -> str:
+    return f"the plant has changed: against its model, {name} {how}."
 
 
 def weak_answer(name: str, share: float) -> str:
@@ -76,5 +71,6 @@ def loose_sensor(name: str, y: float, cold: float, share: float) -> str:
         f"output {name} does not answer its input as it did: it reads {y:.4g}, but needs far more input than "
         f"before, and showed only {share:.0%} of its usual answer to a test pulse. If its sensor has slid "
         f"out, the true output may be as far as {cold + (y - cold) / share:.4g}. Check the sensor and the "
-        "actuator. If it is a different rig now, `reset` and then `forget` drop the model."
+        "actuator. A heavier batch under a large load looks the same: to have it learned, `reset`, "
+        "resume, and move the setpoint while the load is off."
     )

@@ -126,7 +126,7 @@ def test_an_adapted_gain_continues_the_learned_one(log, undrawn):
     run = log(*LEARNED, swap(250, "adapted", "it is twice as quick", K=[[0.9]]), regulating(250))
     verdict = render_report(run)[1]
     assert (verdict.tone, verdict.headline) == ("good", "Learned a firm gain and regulated with it")
-    assert "Adaptation last changed it at 2.5 s (tick 250). It is twice as quick." in verdict.lines
+    assert "Adaptation last put a gain in at 2.5 s (tick 250). It is twice as quick." in verdict.lines
     assert Story(run).own[-1].last.K == 0.9
 
 

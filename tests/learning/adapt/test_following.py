@@ -152,7 +152,7 @@ def test_an_operators_gain_stays_and_the_finding_clears_with_its_cause():
     change_inertia(rig, 2.5)
     tour(rig, 1.5)
     assert not rig.adaptation.updates and rig.modes.fallback is None
-    assert "moves 0.4" in rig.adaptation.changed and "not replaced unasked" in rig.adaptation.changed
+    assert "its input 0.4" in rig.adaptation.changed and "not replaced unasked" in rig.adaptation.changed
     change_inertia(rig, 1.0)
     rig.go_to(0.6)
     assert rig.adaptation.changed is None
@@ -165,6 +165,7 @@ def test_an_update_that_the_operator_rolls_back_stays_out_until_a_tuning():
     rig.handle(commands.roll_back)
     tour(rig, 1.5)
     assert rig.adaptation.updates == 1 and rig.modes.model.change is None and rig.adaptation.changed
+    assert rig.modes.fallback.entry.source == "gentle"
     rig.handle(commands.set_gain, Entry(replace(rig.modes.model), "learned"))
     rig.run(0.5)
     assert rig.adaptation.updates == 2
@@ -185,11 +186,18 @@ def steps_with_loads(rig):
         rig.go_to(random.uniform(0.05, 0.95), random.uniform(0.1, 1))
 
 
+def a_load_with_each_step(rig):
+    for k in range(6):
+        rig.go_to(0.3 + 0.3 * (k % 2), 0.05 * (k > 2))
+        rig.plant.load = k % 2
+        rig.run(1)
+
+
 @pytest.mark.parametrize("name", [*LOOPS, "chamber", "vat"])
 def test_nothing_drifts_on_a_rig_that_does_not_change(name):
     rig = loop(name, seed=2)
     gain = rig.modes.current.entry
-    for trouble in (tour, steps_with_loads, sines):
+    for trouble in (tour, steps_with_loads, a_load_with_each_step, sines):
         trouble(rig)
     assert rig.fault is None and rig.modes.current.entry is gain and rig.adaptation.changed is None
 

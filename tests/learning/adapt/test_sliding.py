@@ -1,10 +1,15 @@
 """A sensor that slides out, against a load that makes the input creep up in the same way."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from controller.runtime.supervisor.modes import adaptation
+from sim_plant.rigs import Span
 from tests.learning.adapt.test_following import RIGS, change_inertia, loop, tour
+from tests.support.adapting import Adapting
+from tests.support.learned import surveyed
 
 pytestmark = pytest.mark.slow
 
@@ -71,8 +76,9 @@ def test_a_creeping_load_is_tested_by_few_small_pulses(name):
         rig.run(0.1)
     rig.run(3)
     pulses = rig.pulses
-    rig.run(5)
-    assert rig.fault is None and rig.adaptation.changed is None and 1 <= pulses == rig.pulses <= 8
+    rig.run(20)
+    assert rig.fault is None and rig.adaptation.changed is None
+    assert 1 <= pulses <= 8 and rig.pulses - pulses <= 3, "a standing load is seldom tested again"
     assert np.abs(rig.true[began:] - rig.true[began]).max() < 0.02 * RIGS[name].working_range.width
 
 
@@ -91,3 +97,30 @@ def test_a_load_that_takes_no_model_past_a_limit_gets_no_pulse(name):
     rig.plant.load = 1
     rig.run(8)
     assert rig.fault is None and not rig.pulses
+
+
+def test_a_load_that_has_passed_its_test_does_not_hide_a_sensor_for_ever():
+    rig = loop("boiler")
+    rig.plant.load = 1
+    rig.run(5)
+    slide(rig, 0.42, 10)
+    for rig.plant.load in np.linspace(1, 0, 100):
+        rig.run(0.1)
+    rig.run(15)
+    assert "test pulse" in rig.fault
+
+
+def test_a_rig_with_no_output_limits_is_tested_a_working_range_further_on():
+    rig = Adapting(replace(RIGS["boiler"], y_limits=Span(-np.inf, np.inf)), surveyed("boiler"))
+    slide(rig, 0.3, 15)
+    rig.run(20)
+    assert "test pulse" in rig.fault and 150 < np.max(rig.true) < 175
+
+
+def test_a_curved_tank_does_not_learn_its_loose_sensor_either():
+    rig = loop("cone_tank")
+    rig.go_to(0.2, 2)
+    rig.sensor = lambda y: 0.65 * y
+    for share in (0.3, 0.1, 0.3, 0.1):
+        rig.go_to(share, 1.5)
+    assert rig.fault is None and not rig.adaptation.updates and "needs more input" in rig.adaptation.changed

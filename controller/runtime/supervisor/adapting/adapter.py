@@ -86,6 +86,7 @@ class Adapter:
     def _job(self, model: Gain, samples: Stretch) -> Look:
         file, modes, entry = self._run.rig.file, self._run.modes, self._run.modes.current.entry
         barred = None if adaptation.is_ours(modes) else words.THE_OPERATORS
+        is_sought = modes.gentle is not None and modes.gentle.of is entry
         return Look(
             model,
             modes.rig.limits,
@@ -94,7 +95,7 @@ class Adapter:
             self._memory,
             barred if file.learning.adapt else words.OFF,
             gentle=entry.base if entry.source == "gentle" else None,
-            needs_gentle=modes.gentle is None or modes.gentle.of is not entry,
+            needs_gentle=file.learning.adapt and entry.source == "learned" and not is_sought,
             may_pulse=file.learning.adapt and file.limits.response_time != inf,
         )
 

@@ -33,7 +33,7 @@ class Health:
         self._hold = levels.hold * (levels.step > 0) if levels else 0 * width
         self.ends = limits.u_min + np.outer([0, 1], self._step * (np.maximum(levels.top, 1) if levels else 1))
         self.at_end, self._duty = np.zeros_like(self.ends), 0.0 * width  # the first in ticks, at either end
-        self.spells, self.cycles = [Spell() for _ in held], [Cycles() for _ in held]
+        self.spells = [Spell() for _ in held]
         self.pinned = [list[int]() for _ in held]  # the inputs whose limits hold it back
         self._noise, self._resolution, self._reach = np.outer([0, np.inf, 1e-300], np.ones(len(held)))
         self._waiting, self._r = b"", np.zeros((0, len(held)))
@@ -41,6 +41,7 @@ class Health:
 
     def _plan_for(self, law: Aimed) -> None:
         self.law, self.plan = law, plan_monitor(law.gain, self._limits)
+        self.cycles = [Cycles() for _ in self.spells]  # a swing was the last law's
         modelled, self.integrates = (self.plan.settling, self.plan.integrates) if self.plan else (0, False)
         self._settling = modelled or 1 / max(1 - spectral_radius(law.gain.G1), 1e-9)  # a PID's kp/ki
         guess = LONGEST_CYCLE * max(self._settling, LEAST_PATIENCE) / 2 if self.integrates else self._most

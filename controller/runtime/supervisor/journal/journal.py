@@ -184,7 +184,7 @@ class Journal:
         previous = "no gain" if current.entry.source == "none" else f"the {current.entry.source} gain"
         told = {
             "learned": reason or "a new gain is in",
-            "adapted": f"the gain has adapted. {reason}",
+            "adapted": f"adaptation has put a gain in. {reason}",
             "operator": "the operator's gain is in",
             "rollback": f"rolled back to {previous}",
             "watch": f"ROLLED BACK to {previous}: {reason}",

@@ -35,7 +35,7 @@ def _with_gentle(modes: Modes, entry: Entry, gentle: Gain | None) -> Modes:
 
 
 def stands_by(modes: Modes, entry: Entry, gentle: Gain | None) -> Decision:
-    _require(modes, entry)
+    _require(replace(modes, chosen=None), entry)
     return Decision(running(_with_gentle(modes, entry, gentle), entry, State.REGULATING), Drive())
 
 

@@ -16,6 +16,7 @@ from protocol.arrays import Array
 from protocol.control_messages import State
 from protocol.errors import Refusal
 
+OUTGROWN = "that gain does not suit the plant as it is now, and may swing. `restore` undoes the rollback."
 LONGEST_FIRST_BLEND = 50  # ticks in which integral action fades in, however slow the first setpoint's ramp
 
 
@@ -111,7 +112,8 @@ def roll_back(modes: Modes, blend: int = 0) -> Decision:
     entry = modes.earlier[-1]
     modes = replace(back_to(modes, len(modes.earlier) - 1, entry), chosen=entry)
     if has_feedback(entry.base):
-        return _swap(modes, entry, blend, "rollback", may_let_go=True)
+        warning = OUTGROWN if entry is modes.outgrown else None
+        return _swap(modes, entry, blend, "rollback", may_let_go=True)._replace(warning=warning)
     nothing = replace(modes, current=entry.unaimed, fallback=None)
     if modes.state in ARMED:
         return stop(nothing)._replace(source="rollback")

@@ -128,7 +128,7 @@ def by_hand(modes: Modes, u: Array) -> Modes:
 def _fallback(modes: Modes) -> Aimed | None:
     """Its gentle form, or else the newest earlier gain that is sound, and that holds any setpoint."""
     current, gentle = modes.current.entry, modes.gentle
-    own = gentle.entry if gentle and gentle.of is current and current is not modes.chosen else None
+    own = gentle.entry if gentle and gentle.of is current else None
     for entry in filter(None, (own, *reversed(modes.earlier), modes.rig.start)):
         taken_out = entry in modes.rejected and entry is not own
         unfit = taken_out or entry in (current, modes.outgrown) or entry.check is not Check.PASSED
