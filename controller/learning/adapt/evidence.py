@@ -13,9 +13,9 @@ from controller.learning.adapt.misfit import Grid, Misfit
 from controller.model.change import Change, answer
 from protocol.arrays import Array
 
-EXPLAINED = 0.25  # of a move: the most that a change may miss, if the move is to count
+EXPLAINED, NOISY = 0.25, 0.4  # of a move: the most that a change may miss; and if it wins overwhelmingly
 MATTERS, WORTH_REFINING, GLARING = 0.27, 0.16, 0.5  # the same, that the running model misses
-CLEARLY, AS_WELL = 2.0, 1.6  # factors between what two models miss
+OVERWHELMINGLY, CLEARLY, AS_WELL = 5.0, 2.0, 1.6  # factors between what two models miss
 LEAST_MOVE, FAR_OFF = 0.03, 0.1  # of the range
 PROMPTED = 0.3  # of the output's filtered move: the least for the reference's
 BEYOND = 0.3  # of the range: further outside it the curves are a guess
@@ -58,7 +58,7 @@ class Evidence:
         best, overlaps = grid.best([misfit], self.need), moves and moves[-1].stretch.end > stretch.start
         missed = misfit.missed(best)
         differs = misfit.missed(grid.running) > CLEARLY * missed
-        if not missed < EXPLAINED or (
+        if not missed < np.clip(misfit.missed(grid.running) / OVERWHELMINGLY, EXPLAINED, NOISY) or (
             differs and misfit.missed_beyond_a_tone(grid.running)[0] < AS_WELL * missed
         ):
             self.seen = self.seen if overlaps or self.seen in (Seen.ONCE, Seen.CHANGED) else Seen.UNCLEAR
@@ -95,16 +95,15 @@ class Evidence:
             best = grid.surveyed
         least = [max(_least_miss(grid), CLEARLY * one.missed(best)) for one in pool]
         telling = [
-            one.missed(grid.running) > miss
-            and one.missed_beyond_a_load(grid.running) > CLEARLY * one.missed(best)
-            for one, miss in zip(pool, least, strict=True)
+            one.missed(grid.running) > miss and not _may_be_a_load(grid, one, move.stretch, one.missed(best))
+            for one, move, miss in zip(pool, self.moves[::-1], least, strict=True)
         ]
         # One move may have been disturbed unseen. But a far quicker plant cannot wait for a second.
         quicker = relative_answer(grid.channel, grid.at(best), grid.at(grid.running))
         is_sure = quicker > FAR_QUICKER or (telling[0] and (is_whole or quicker > CLEARLY))
-        is_back = best == grid.surveyed and len(pool) > 1
+        stands = len(pool) > 1 and (best == grid.surveyed or self.seen is Seen.CHANGED)
         confirmed = (
-            is_back or sum(telling) > 1 or (is_sure and newest.missed(grid.running) > max(GLARING, least[0]))
+            stands or sum(telling) > 1 or (is_sure and newest.missed(grid.running) > max(GLARING, least[0]))
         )
         self.seen, self.fitted = Seen.CHANGED if confirmed else Seen.ONCE, grid.at(best)
 
@@ -127,6 +126,12 @@ class Evidence:
 def relative_answer(channel: Channel, change: Change, running: Change) -> float:
     """The answer at the loop's bandwidth, over the running model's."""
     return answer(channel.a, change, channel.bandwidth) / answer(channel.a, running, channel.bandwidth)
+
+
+def _may_be_a_load(grid: Grid, misfit: Misfit, stretch: Stretch, missed: float) -> bool:
+    """Many a rig switches a load with each step of its setpoint. None does so just as the output arrives."""
+    was_asked = np.ptp(stretch.r[:, grid.channel.j]) > 0
+    return was_asked and misfit.missed_beyond_a_load(grid.running) < AS_WELL * missed
 
 
 def _least_miss(grid: Grid) -> float:

@@ -1,6 +1,7 @@
 """Plants that change, and plants that do not. The right answers are those of the simulated physics."""
 
 import pickle
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -152,7 +153,8 @@ def test_an_operators_gain_stays_and_the_finding_clears_with_its_cause():
     change_inertia(rig, 2.5)
     tour(rig, 1.5)
     assert not rig.adaptation.updates and rig.modes.fallback is None
-    assert "its input 0.4" in rig.adaptation.changed and "not replaced unasked" in rig.adaptation.changed
+    said = re.search(r"(\S+) times as quickly.*not replaced unasked", rig.adaptation.changed)
+    assert float(said[1]) == pytest.approx(1 / 2.5, rel=0.2)
     change_inertia(rig, 1.0)
     rig.go_to(0.6)
     assert rig.adaptation.changed is None
