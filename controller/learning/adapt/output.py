@@ -20,7 +20,7 @@ from controller.model.gain import at_level
 PACE_ERROR = 1.2  # of a pace that a recent move has shown
 AT_REST = 0.25  # of the input that holds an output: the most that its speed and its lags may take
 WIDE = 0.5  # of an input's range: a swing that counts though it meets no limit
-VOUCHED_FOR = 100  # windows, over which a test is forgotten: a load may fade while the sensor slides
+VOUCHED_FOR = 150  # windows, over which a test is forgotten: a load may fade while the sensor slides
 SLIP = 0.1  # of the way from cold: such a fall between two looks, against the input, may be the sensor's
 
 

@@ -17,16 +17,17 @@ from controller.linalg import replay
 from controller.model.gain import Gain
 from protocol.arrays import Array
 
-SOUND = 0.8  # of the model's answer: any more is within what a model errs by
-LEAST_PULSE, MOST_PULSE = 0.004, 0.014  # of the working range
-PULSE_NOISES = 8.0  # times the sensor's noise: a first pulse's size, between those
+SOUND, PASSING = 0.8, 0.72  # of the model's answer: a model may err by as much; what passes, near a limit
+LEAST_PULSE, MOST_PULSE = 0.003, 0.014  # of the working range
+PULSE_NOISES, PULSE_GROWTH = 5.5, 1.7  # a first pulse over the sensor's noise; each further one over the last
 FEWEST_PULSES, MOST_PULSES = 2, 16  # for a fault: a load may spoil one; and after which the best guess counts
 SIGMAS = 2.0
 _LEAST_ERROR = 0.05  # of one pulse's answer
-_LONGEST_PULSE = 4.0  # over the bandwidth: feedback would undo a longer one
+_BLUR = 0.45  # of the noise over the pulse's size: its least error, since a coarse sensor can flatter a fit
+_SHORTEST_PULSE, _LONGEST_PULSE = 2.0, 4.0  # over the bandwidth: else the input jumps, or feedback undoes it
 _DEEPEST = 0.7  # of the way to the safe input, near which an actuator may do less than its model
 _WIDEST_MARGIN = 0.25  # for a fault
-_RETEST = 0.8  # of the way to a limit: the most doubt that a passed test leaves
+_RETEST = 0.75  # of the way to a limit: the most doubt that a passed test leaves
 _NORMAL = 0.5  # of the way to a limit: an unexplained input that is less tells where the output really is
 
 
@@ -66,10 +67,8 @@ class Suspicion:
 
     def pulse_share(self, channel: Channel) -> float:
         """The first is as small as the noise allows."""
-        wanted = (
-            np.inf if self.answers else PULSE_NOISES * channel.plant.sensors.noise[channel.j] / channel.span
-        )
-        return float(np.clip(wanted, LEAST_PULSE, MOST_PULSE))
+        first = max(PULSE_NOISES * channel.plant.sensors.noise[channel.j] / channel.span, LEAST_PULSE)
+        return float(min(first * PULSE_GROWTH ** len(self.answers), MOST_PULSE))
 
     def judge(self, at: Balance, critical: float) -> bool:
         """True for a fault. A test that is passed ends, and one that is still open keeps its `answers`."""
@@ -80,7 +79,7 @@ class Suspicion:
         if is_clear and share - margin < critical and share + margin < SOUND:
             self.share = share
             return True
-        if share - margin >= min(critical, SOUND):
+        if share - margin >= min(critical, PASSING):
             # A first test vouches for little, since one pulse may mislead.
             unsure = 1 / min(share - margin, 1) - 1 if self.yardstick else np.inf
             self.answers, self.share = [], 1.0 if share + SIGMAS * error > SOUND else share
@@ -105,7 +104,8 @@ def measured_answer(channel: Channel, model: Gain, stretch: Stretch) -> tuple[fl
     share = float(asked @ moves / (asked @ pushes))
     # The error is what the same instrument finds in the rest, at other times.
     chance = scipy.signal.correlate(moves - share * pushes, asked, "same")
-    return share, float(np.hypot(_LEAST_ERROR, np.sqrt(np.mean(chance**2)) / felt))
+    blur = _BLUR * channel.plant.sensors.noise[channel.j] / np.abs(states @ model.C[channel.j]).max()
+    return share, float(max(np.hypot(_LEAST_ERROR, np.sqrt(np.mean(chance**2)) / felt), blur))
 
 
 def pulse(channel: Channel, law: Gain, limits: Limits, stretch: Stretch, share: float) -> Array:
@@ -119,7 +119,7 @@ def pulse(channel: Channel, law: Gain, limits: Limits, stretch: Stretch, share: 
     span = np.ptp(channel.plant.zone, axis=0)
     span = span if limits.working_range is None else np.minimum(span, np.ptp(limits.working_range, axis=0))
     step = _states(law, np.tile(room, (4 * longest, 1))) @ law.C[held].T / span
-    for ticks in range(ceil(longest / 4), longest + 1):
+    for ticks in range(ceil(_SHORTEST_PULSE / channel.bandwidth), longest + 1):
         if (reach := np.abs(step - np.pad(step, ((ticks, 0), (0, 0)))[:-ticks]).max()) > share:
             break
     return np.outer([1.0] * ticks + [0.0], room * min(share / reach, 1))
