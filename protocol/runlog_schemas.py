@@ -86,6 +86,12 @@ SCHEMAS = {
     "/health": _object(
         "etaloop.Health", k=_INTEGER, findings=_or_null(_list(_FINDING)), updates=_INTEGER, message=_TEXT
     ),
+    "/sweep": _object(
+        "etaloop.Sweep",
+        k=_INTEGER,
+        frequency=_VECTOR,
+        **dict.fromkeys(("gain_margin", "phase_margin", "sensitivity_peak"), _NUMBER),
+    ),
     "/dropped": _object("etaloop.Dropped", k=_INTEGER, count=_INTEGER, cause=_TEXT),
     "/status": _object(
         "etaloop.Status",

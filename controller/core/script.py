@@ -1,4 +1,4 @@
-"""One stage of a survey: a ξ that was written out beforehand, cut short if an output leaves its band."""
+"""A ξ that was written out beforehand, cut short if an output leaves its band."""
 
 from dataclasses import dataclass
 from itertools import chain, cycle, repeat
@@ -19,7 +19,7 @@ class ScriptPlan:
     fall: Array
     repeats: bool = False  # until the next stage comes. Otherwise ξ is 0 after its last row.
     gives_way: bool = True  # on a trip the stage's gain does, to the start gain. Otherwise only ξ stops.
-    is_pulse: bool = False  # while regulating: it acts on the input as limited, and ends by itself
+    passing: int = 0  # while regulating: the rounds after which it ends by itself. It acts on u as limited.
 
 
 def silence(ticks: int, inputs: int, outputs: int | None = None) -> ScriptPlan:
@@ -31,13 +31,13 @@ class Script:
     """Stands in for an Exploration. It needs nothing from the supervisor to end safe."""
 
     def __init__(self, plan: ScriptPlan) -> None:
-        rows, self._silence = plan.xi.tolist(), [0.0] * plan.xi.shape[1]
+        rows, self._silence = plan.xi.tolist() * (plan.passing or 1), [0.0] * plan.xi.shape[1]
         self._rows = cycle(rows) if plan.repeats else chain(rows, repeat(self._silence))
         for _ in rows if plan.repeats else ():  # a cycle allocates on its first round
             next(self._rows)
-        self.scale, self.value, self._left = 1.0, next(self._rows), float(len(rows))
+        self.scale, self.value, self._left = 1.0, next(self._rows), float(len(rows) + (plan.passing > 0))
         self.persistent = plan.repeats  # whether any working sensor must show it
-        self.is_pulse = plan.is_pulse
+        self.passes = plan.passing > 0
         self.finished = self.tripped = False
         self.escaped = False  # it tripped on its band, and not on the answer that it was waiting for
         self._bands = np.column_stack([plan.low, plan.high, plan.rise, plan.fall]).tolist()

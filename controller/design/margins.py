@@ -40,15 +40,15 @@ def frequencies(poles: np.ndarray, points: int = FINE_POINTS, slowest: float = S
     return np.unique(np.clip(np.r_[np.geomspace(slowest, np.pi, points), near.ravel()], slowest, np.pi))
 
 
-def margins(grid: Array, sensitivity: np.ndarray) -> Margins:
+def margins(grid: Array, sensitivity: np.ndarray, to_nyquist: bool = True) -> Margins:
     """Of a stable loop, from the diagonal of S as frequencies x loops. Of a stack of those, the worst."""
     levels = sensitivity.reshape(-1, *sensitivity.shape[-2:])
-    each = [[_crossings(grid, 1 / S - 1) for S in level.T] for level in levels]
+    each = [[_crossings(grid, 1 / S - 1, to_nyquist) for S in level.T] for level in levels]
     return Margins(np.abs(levels).max(axis=(0, 1)), *np.min(each, axis=0).T)
 
 
-def _crossings(grid: Array, loop: np.ndarray) -> tuple[float, ...]:
-    on_axis = -np.append(_where_zero(loop.imag, loop.real), loop[-1].real)  # it is real at π
+def _crossings(grid: Array, loop: np.ndarray, to_nyquist: bool) -> tuple[float, ...]:
+    on_axis = -np.append(_where_zero(loop.imag, loop.real), loop[-1].real * to_nyquist)  # it is real at π
     size = np.log(np.abs(loop) + np.finfo(float).tiny)
     lag = (_where_zero(size, np.unwrap(np.angle(loop))) + np.pi) % (2 * np.pi)
     return (

@@ -28,7 +28,7 @@ class Adapting(OfflineLoop):
     def __init__(self, rig, gain, seed=0, source="learned", dwells=3):
         self.plant, self.sensor = Pushed(rig, seed), lambda y: y
         self.true, self.inputs, self.events = [], [], []
-        self.adaptation, self.next_look, self.spells = Standing(), FOREVER, 1
+        self.adaptation, self.next_look, self.spells, self.sweeping = Standing(), FOREVER, 1, None
         limits = replace(limits_of(rig), working_range=rig.bounds["setpoint"])
         super().__init__(gain, limits, source=source)
         self.recent, self.journal, self.loop = self._recent, Some(k=0), Some(link=Some(lockstep=True))

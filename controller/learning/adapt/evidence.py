@@ -130,7 +130,7 @@ def relative_answer(channel: Channel, change: Change, running: Change) -> float:
 
 def _may_be_a_load(grid: Grid, misfit: Misfit, stretch: Stretch, missed: float) -> bool:
     """Many a rig switches a load with each step of its setpoint. None does so just as the output arrives."""
-    was_asked = np.ptp(stretch.r[:, grid.channel.j]) > 0
+    was_asked = bool(np.ptp(stretch.r[:, grid.channel.j]))
     return was_asked and misfit.missed_beyond_a_load(grid.running) < AS_WELL * missed
 
 

@@ -55,6 +55,8 @@ class Output:
         if is_telling(self._surveyed, window, saturates, memory.rolled_back):
             self.evidence.weigh(self._grid, window)
             return False
+        if window.xi.any():
+            return False
         is_wide = saturates or (np.ptp(window.u, axis=0) > WIDE * (limits.u_max - limits.u_min)).any()
         return (
             bool(is_wide)

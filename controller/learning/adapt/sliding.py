@@ -122,7 +122,7 @@ def pulse(channel: Channel, law: Gain, limits: Limits, stretch: Stretch, share: 
     for ticks in range(ceil(_SHORTEST_PULSE / channel.bandwidth), longest + 1):
         if (reach := np.abs(step - np.pad(step, ((ticks, 0), (0, 0)))[:-ticks]).max()) > share:
             break
-    return np.outer([1.0] * ticks + [0.0], room * min(share / reach, 1))
+    return np.outer(np.ones(ticks), room * min(share / reach, 1))
 
 
 def _states(law: Gain, xi: Array) -> Array:

@@ -8,6 +8,7 @@ THE_OPERATORS = (
     "The operator chose this gain, so it is not replaced unasked. `tune --speed 1` hands the loop back to a "
     "learned gain, and `relearn` learns the rig anew."
 )
+SWEEPING = "The gain stays while a sweep runs."
 NO_MODEL = "Nothing is learned, since there is no model to compare the plant with. `relearn` learns one."
 UNUSABLE = "Nothing is learned, since a model of this form cannot be followed. A survey gives one that can."
 NOT_SURVEYED = (

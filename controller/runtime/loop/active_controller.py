@@ -182,7 +182,7 @@ class ActiveController:
         """What is new of the script, having put the fallback in if need be."""
         assert self.script
         tripped = self.script.tripped
-        if self.script.is_pulse:
+        if self.script.passes:
             if self.script.finished:
                 self.explore(Explore(None))
             return None

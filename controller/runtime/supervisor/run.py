@@ -20,6 +20,7 @@ from controller.runtime.supervisor.driving.running_profile import (
     cut_short_text,
     warnings_about,
 )
+from controller.runtime.supervisor.driving.running_sweep import RunningSweep
 from controller.runtime.supervisor.exploring.experiment import Experiment
 from controller.runtime.supervisor.exploring.survey import Survey
 from controller.runtime.supervisor.health.findings import findings
@@ -27,19 +28,25 @@ from controller.runtime.supervisor.health.health import Health
 from controller.runtime.supervisor.journal.console import Console
 from controller.runtime.supervisor.journal.journal import Journal, run_header
 from controller.runtime.supervisor.journal.telemetry import Telemetry
-from controller.runtime.supervisor.modes import commands, news
+from controller.runtime.supervisor.modes import adaptation, commands, news
 from controller.runtime.supervisor.modes.decide import Event, Facts, decide
 from controller.runtime.supervisor.modes.decision import Decision, Drive, Origin
 from controller.runtime.supervisor.modes.routes import origin
 from controller.runtime.supervisor.modes.value import ARMED, DRIVEN, EXPERIMENTING, Modes, Present
 from controller.runtime.supervisor.saved.rig_memory import RigMemory
 from drivers.link import PlantInfo
+from protocol.arrays import plain
 from protocol.control_messages import Message, State
 from protocol.errors import Refusal
 from protocol.rig import PAPER_METHODS, Rig
 
 LOCKSTEP_LEAD = 2048  # rows that the loop may run ahead of the log
 _SAVE_EVERY = 0.5  # seconds of the plant's time, on a ramp or a profile
+_BESIDE_A_SWEEP = (commands.sweep, adaptation.stands_by)  # any other event ends it
+_OVERTAKERS: dict[object, str] = {
+    commands.end_sweep: "it was cancelled",
+    adaptation.pulse: "a sensor had to be tested",
+}
 
 
 class Run:
@@ -63,6 +70,8 @@ class Run:
         self._health: Health | None = None  # while regulating
         self.next_look = m.FOREVER  # the ring row at which adaptation is due
         self.spells = 0  # of regulating
+        self.sweep: RunningSweep | None = None  # the latest
+        self.swept: Message | None = None  # the latest that has finished
         self.strays: list[str] = []  # where the rig may not keep to the ramp or the profile
         self._routed_at = 0  # the first tick of the latest route
         self._explorations = count(1)
@@ -73,6 +82,10 @@ class Run:
     @property
     def exploring(self) -> Experiment | None:
         return self.experiment if self.modes.state in EXPERIMENTING else None
+
+    @property
+    def sweeping(self) -> RunningSweep | None:
+        return self.sweep if self.sweep and self.sweep.state == "running" else None
 
     @property
     def shows_safe_input(self) -> bool:
@@ -101,22 +114,27 @@ class Run:
         """Returns the first input that it affects. If it raises Refusal, nothing has changed."""
         old = self.now
         decision = decide(old, event, *facts, **named)
+        ended = None if event in _BESIDE_A_SWEEP else self.sweeping
         if event in (news.rolled_back, news.gave_way):
             fallen_back = self._installer.fell_back(old.as_run)
             with suppress(Refusal):  # only if a fault came first, and its own report follows
                 self._move_loop(fallen_back, decision)
             k = decision.k
         else:
-            k = self._move_loop(old.as_run, decision)
+            k = self._move_loop(old.as_run, decision, ends_sweep=bool(ended))
         k = self.journal.k + 1 if k is None else k
         self.modes = decision.modes  # which counts only now that the loop has taken it
         self.spells += self.modes.state is State.REGULATING and old.state is not State.REGULATING
         if old.state in DRIVEN and self.modes.state not in DRIVEN:
             self._last_driven = k - 1
         self._report(k, old, decision)
+        if ended:
+            self._end_sweep(
+                ended, self.modes.fault or decision.reason or _OVERTAKERS.get(event, "another command came")
+            )
         return k
 
-    def _move_loop(self, old: Modes, decision: Decision) -> int | None:
+    def _move_loop(self, old: Modes, decision: Decision, ends_sweep: bool = False) -> int | None:
         new, drive, experiment, explore = decision.modes, decision.drive, self.experiment, None
         if decision.makes_safe:
             return self.loop.ask(m.Stop(is_fault=new.state is State.FAULT))
@@ -130,11 +148,11 @@ class Run:
             else:
                 experiment = Experiment(self.rig, number, gain)
             explore = experiment.first_signal(drive.amplitude)
-        elif drive.script and drive.script.is_pulse:
+        elif drive.script and drive.script.passing:
             explore = m.Explore(drive.script)
         elif drive.script and experiment:
             explore = m.Explore(drive.script, experiment.number, bool(new.survey) and drive.script.gives_way)
-        elif new.manual or (old.state in EXPERIMENTING and new.state not in EXPERIMENTING):
+        elif ends_sweep or new.manual or (old.state in EXPERIMENTING and new.state not in EXPERIMENTING):
             explore = m.Explore(None)
         elif old.state not in ARMED and experiment and experiment.failed:
             experiment = None  # its failure is old news
@@ -246,12 +264,33 @@ class Run:
             self._saved_at = k
             self.handle(news.moved_on)
 
+    def follow_sweep(self) -> None:
+        if not (sweep := self.sweeping):
+            return
+        try:
+            if sweep.advance(self.recent):
+                sweep.begin_stage(self.handle(commands.sweep, sweep.script))
+            elif sweep.result:
+                header, facts = self.journal.header, {"tick": sweep.tick, "seconds": sweep.seconds}
+                facts |= {key: header[key] for key in ("period", "inputs", "outputs")}
+                self.swept = plain(facts | {"setpoint": self.modes.current.gain.setpoint} | sweep.result)
+                self.journal.recorder.event("/sweep", {"k": self.journal.k} | self.swept)
+        except Refusal as refusal:
+            sweep.end(str(refusal))
+        if not self.sweeping:
+            self.journal.say(f"tick {self.journal.k}: {sweep.message}")
+
+    def _end_sweep(self, sweep: RunningSweep, why: str) -> None:
+        sweep.end(why)
+        self.journal.say(f"tick {self.journal.k}: {sweep.message}")
+
     def turn(self) -> None:
         self.follow_reference()
+        self.follow_sweep()
         self.journal.health(self.journal.k, self.findings, self.adaptation)
         self.journal.turn(self.loop.report)
         rows = self.ring.read_to + LOCKSTEP_LEAD * (self.journal.recorder.backlog < 8 * LOCKSTEP_LEAD)
-        rows = min(rows, self.next_look)
+        rows = min(rows, self.next_look, self.sweep.due(self.recent) if self.sweep else m.FOREVER)
         self.loop.allow(m.Allow(rows, self.exploring.next_fit if self.exploring else m.FOREVER))
 
     def close(self) -> None:

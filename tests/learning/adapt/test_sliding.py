@@ -85,7 +85,7 @@ def test_a_creeping_load_is_tested_by_few_small_pulses(name):
 def test_a_pulse_acts_on_an_input_that_is_at_its_limit_and_ends_by_itself():
     rig = loop("kettle")
     rig.go_to(0.95, 0.05)
-    rig.handle(adaptation.pulse, np.array([[-0.25], [-0.25], [0.0]]))
+    rig.handle(adaptation.pulse, np.array([[-0.25], [-0.25]]))
     rig.run(0.02)
     assert np.ravel(rig.inputs[-7:]).tolist() == [1, 0.75, 0.75, 1, 1, 1, 1]
     assert rig.active.tick.exploration is None

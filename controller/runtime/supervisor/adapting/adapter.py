@@ -86,6 +86,7 @@ class Adapter:
     def _job(self, model: Gain, samples: Stretch) -> Look:
         file, modes, entry = self._run.rig.file, self._run.modes, self._run.modes.current.entry
         barred = None if adaptation.is_ours(modes) else words.THE_OPERATORS
+        barred = barred or (words.SWEEPING if self._run.sweeping else None)
         is_sought = modes.gentle is not None and modes.gentle.of is entry
         return Look(
             model,

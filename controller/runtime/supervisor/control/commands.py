@@ -7,6 +7,7 @@ from controller.runtime.supervisor.control import requests
 from controller.runtime.supervisor.control.new_gains import set_gain, swapped, tune
 from controller.runtime.supervisor.control.present_input import present_input
 from controller.runtime.supervisor.control.profiles import profile
+from controller.runtime.supervisor.control.sweeps import get_sweep, sweep
 from controller.runtime.supervisor.exploring.fitting import Fitting
 from controller.runtime.supervisor.modes import commands
 from controller.runtime.supervisor.run import Run
@@ -15,8 +16,8 @@ from protocol.control_messages import MAX_TRACE, Message
 from protocol.errors import BadInput
 
 _NAMES = (
-    "accept, arm, forget, get_gain, manual, profile, relearn, reset, restore, rollback, set_gain, setpoint, "
-    "status, stop, trace, tune"
+    "accept, arm, forget, get_gain, get_sweep, manual, profile, relearn, reset, restore, rollback, set_gain, "
+    "setpoint, status, stop, sweep, trace, tune"
 )
 
 
@@ -44,6 +45,10 @@ async def obey(run: Run, fitting: Fitting, request: Message) -> Message:
             return {"tick": tick, "warnings": run.strays}
         case "profile":
             return await profile(run, request)
+        case "sweep":
+            return sweep(run, request)
+        case "get_sweep":
+            return get_sweep(run)
         case "manual":
             given = request.get("u")
             u = present_input(run) if given is None else vector("the input u", given, rig.inputs)

@@ -25,7 +25,7 @@ RESET_PATIENCE = 5.0  # seconds
 STOP_PATIENCE = 3.0  # a plant on its own clock gets a period more, since it speaks only at its edges
 LONGEST_PATIENCE = 50.0  # within the time that a client waits for a reply
 LOCKSTEP_PATIENCE = 0.5
-_ONLY_LOOKING = ("get_gain", "trace")
+_ONLY_LOOKING = ("get_gain", "get_sweep", "trace")
 
 
 class Gate:

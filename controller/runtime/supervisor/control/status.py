@@ -29,6 +29,7 @@ _OF_THE_HEADER = ("clock", "lockstep", "inputs", "outputs", "limits", "roles", "
 
 def status_of(run: Run) -> Message:
     run.follow_reference()
+    run.follow_sweep()
     modes, journal, report = run.modes, run.journal, run.loop.report
     gain, recorder = modes.current.gain, journal.recorder
     status = {key: journal.header[key] for key in _OF_THE_HEADER} | {
@@ -45,6 +46,7 @@ def status_of(run: Run) -> Message:
         "setpoint": modes.held,
         "reference": journal.reference,
         "profile": run.profile and run.profile.status(journal.k) | {"warnings": run.strays},
+        "sweep": run.sweep and run.sweep.status(journal.k),
         "limiting": journal.limiting.now if modes.state is State.REGULATING else None,
         "health": run.findings,
         "adaptation": {"updates": run.adaptation.updates, "message": run.adaptation.message},

@@ -65,7 +65,7 @@ def pulse(modes: Modes, xi: Array) -> Decision:
     if modes.state is not State.REGULATING:
         raise Refusal("the loop no longer regulates")
     free = np.full(len(modes.rig.limits.y_min), np.inf)
-    return Decision(modes, Drive(script=ScriptPlan(xi, -free, free, free, free, is_pulse=True)))
+    return Decision(modes, Drive(script=ScriptPlan(xi, -free, free, free, free, passing=1)))
 
 
 def sensor_failed(modes: Modes, cause: str) -> Decision:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from controller.core.reference import Route
+from controller.core.script import ScriptPlan
 from controller.design.setpoint import doubt_about
 from controller.runtime.supervisor.modes import gains, routes
 from controller.runtime.supervisor.modes.decision import Decision, Drive
@@ -175,6 +176,18 @@ def follow_profile(
     route = replace(route, elapsed=ago) if routes.waits_for(modes, route, ago) else route
     new = replace(new, profile=route, pace=routes.pace_of(new, route, routes.origin(modes)))
     return Decision(new, Drive(route=route), "setpoint", "profile")
+
+
+def sweep(modes: Modes, script: ScriptPlan | None) -> Decision:
+    """Play one stage of a sweep."""
+    _require(modes, "sweep", State.REGULATING, remedy="Wait until it is regulating.")
+    if modes.on_its_way:
+        raise Refusal("cannot sweep during a ramp or a profile. Wait for its end, or give a setpoint.")
+    return Decision(modes, Drive(script=script))
+
+
+def end_sweep(modes: Modes) -> Decision:
+    return Decision(modes, Drive())
 
 
 def _asked_for(modes: Modes, setpoint: Array, forced: bool) -> Modes:

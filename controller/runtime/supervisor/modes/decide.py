@@ -19,7 +19,7 @@ _OF_AN_EXPERIMENT = (news.progress, news.next_stage, news.learned, news.learning
 _OVERTAKES_NO_GAIN = (
     *(commands.set_setpoint, commands.follow_profile, commands.relearn, commands.set_checked_gain),
     *(news.arrived, news.moved_on, news.progress, news.next_stage, news.gave_way, news.learning_failed),
-    *(adaptation.stands_by, adaptation.adapted, adaptation.pulse),
+    *(commands.sweep, commands.end_sweep, adaptation.stands_by, adaptation.adapted, adaptation.pulse),
 )
 
 

@@ -29,7 +29,7 @@ class Drive:
     origin: Origin | None = None
     new_experiment: bool = False
     amplitude: Array | None = None  # of the new experiment, in place of the rig file's
-    script: ScriptPlan | None = None  # of a survey's next stage, or a pulse
+    script: ScriptPlan | None = None  # of a survey's or a sweep's next stage, or a pulse
 
 
 class Saved(NamedTuple):

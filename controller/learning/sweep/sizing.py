@@ -1,0 +1,122 @@
+"""How large a sweep may be, and which of its lines are worth the input's room."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from controller.core.limits import Limits
+from controller.design.guard_plan import spans
+from controller.learning.sweep.multisine import flattest, waves
+from controller.model.gain import Gain
+from protocol.arrays import Array
+from protocol.errors import Refusal
+
+BAND, UNSETTLED = 0.04, 0.1  # of the working range: ξ stops beyond the first
+OTHERS_ROOM, MOST_ROOM = 0.25, 0.75  # of the way to a limit: BAND for an output that is not held; for any
+INPUT_ROOM, LEAST_ROOM = 0.85, 0.01  # of the way to an input's limit; of its range, for it to be swept
+UNSEEN, AIM = (
+    0.5,
+    0.02,
+)  # a line's error: in one period, if it is lost in the noise; at the median, in the end
+FEWEST_LINES = 7
+MOST_BOOST = 3.0  # of a noisy line's size, over the clearest one's
+
+
+class Samples(NamedTuple):
+    u: Array
+    y: Array
+
+
+class Room:
+    """What the signals may do, from how the rig rested `before`. With `any_move`, only the limits count."""
+
+    def __init__(
+        self, limits: Limits, gain: Gain, model: Gain | None, before: Samples, any_move: bool
+    ) -> None:
+        self._limits, self._noise, self._u_step = (
+            limits,
+            before.u.std(axis=0),
+            np.minimum(limits.u_step, gain.u_step),
+        )
+        y, held = before.y.mean(axis=0), limits.roles.held
+        self.swept = np.flatnonzero(
+            self.of_inputs(before.u) > LEAST_ROOM * (limits.u_max - limits.u_min)
+        ).tolist()
+        if not self.swept:
+            raise Refusal(
+                "the input rests at a limit, so it cannot be swept. Go to a setpoint that it can hold."
+            )
+        sides = np.array([y - limits.y_min, limits.y_max - y, y - limits.keep_min, limits.keep_max - y])
+        room = np.where((sides > 0) & ~np.isin(range(len(y)), limits.roles.loads), sides, np.inf).min(axis=0)
+        self.reach = (MOST_ROOM if any_move else OTHERS_ROOM) * room
+        if not any_move:
+            span = _span(limits, model, y)
+            self.reach[held] = np.minimum(BAND * span, MOST_ROOM * room[held])
+            first, last = (half.mean(axis=0)[held] for half in np.array_split(before.y, 2))
+            if (np.abs(last - first) > UNSETTLED * span).any():
+                raise Refusal("the output is still on its way. Wait until it has settled, then sweep.")
+        self.band = before.y.min(axis=0) - self.reach, before.y.max(axis=0) + self.reach
+
+    def of_inputs(self, u: Array) -> Array:
+        return np.asarray(
+            np.minimum(u.mean(axis=0) - self._limits.u_min, self._limits.u_max - u.mean(axis=0))
+        )
+
+    def factor(self, signals: Array, u: Array, share: float) -> float:
+        """By which the rows of col(u, y) may grow around the mean of `u`, for a `share` of the band."""
+        m, room = len(self._noise), INPUT_ROOM * self.of_inputs(u)
+        room = np.where(np.isin(range(m), self.swept), np.maximum(room - 3 * self._noise, room / 3), np.inf)
+        peaks = np.r_[np.abs(signals).max(axis=0), np.abs(np.diff(signals[:, :m], axis=0)).max(axis=0)]
+        return float((np.r_[room, share * self.reach, self._u_step / 2] / (peaks + 1e-300)).min())
+
+
+def _span(limits: Limits, model: Gain | None, y: Array) -> Array:
+    """The working range, or else a quarter of the way between the limits, or what the data covered."""
+    if limits.working_range is not None:
+        return np.asarray(np.ptp(limits.working_range, axis=0))
+    covered = np.ptp(model.plant.tables.levels, axis=0) if model and model.plant else np.abs(y)
+    if not (span := spans(limits, 4 * covered)[limits.roles.held] / 4).all():
+        raise Refusal(
+            "nothing says how far the output may move. Give the sweep an amplitude, or the rig limits."
+        )
+    return span
+
+
+class Trial:
+    """One period with ξ on one input, and what it says of each line."""
+
+    def __init__(self, lines: np.ndarray, xi: np.ndarray, samples: Samples, held: list[int]) -> None:
+        self.lines, self.xi, self.u, signals = lines, xi, samples.u, np.hstack(samples)
+        ticks = len(signals)
+        phasors = np.fft.rfft(signals - signals[0], axis=0)[lines] * 2 / ticks
+        # A window keeps the start from leaking into the quiet harmonics.
+        sizes = np.abs(np.fft.rfft((signals - signals.mean(axis=0)) * np.hanning(ticks)[:, None], axis=0))
+        quiet = np.union1d(
+            np.setdiff1d(np.arange(2, len(sizes)), lines[:, None] + [-1, 0, 1]), len(sizes) - 1
+        )
+        near = quiet[np.argsort(np.abs(quiet - lines[:, None]), axis=1)[:, :FEWEST_LINES]]
+        errors = np.nan_to_num(np.median(sizes[near], axis=1) / sizes[lines], nan=1.0).clip(1e-9, 1)
+        self._answers = phasors * (1 - errors**2) / xi[:, None]  # noise must not pass for an answer
+        self.errors = errors[:, samples.u.shape[1] :][:, held]
+
+    def grown(self, xi: np.ndarray, room: Room, share: float, most: float) -> np.ndarray:
+        """`xi`, on the lowest lines, as large as the room allows."""
+        signals = waves(self.lines[: len(xi)], self._answers[: len(xi)] * xi[:, None], len(self.u))
+        return xi * min(most, room.factor(signals, self.u, share))
+
+    def shaped(self, count: int) -> np.ndarray:
+        """ξ on that many lines, with more for the noisy ones."""
+        errors = median_filter(self.errors.min(axis=1), 3)[:count]
+        boost = np.sqrt(errors / errors.min()).clip(1, MOST_BOOST)
+        return flattest(self.lines[:count], np.abs(self.xi[:count]) * boost / boost.max(), len(self.u))
+
+    @property
+    def seen(self) -> int:
+        """How many lines, from the lowest, before the answer is lost in the noise."""
+        errors = median_filter(self.errors.min(axis=1), 3)
+        lost = (errors > UNSEEN) & (np.arange(len(errors)) >= max(int(errors.argmin()), FEWEST_LINES))
+        return int(lost.argmax()) if lost.any() else len(errors)
+
+    def expected(self, xi: np.ndarray, rounds: int) -> Array:
+        return np.asarray(self.errors[: len(xi)] * np.abs(self.xi[: len(xi)] / xi)[:, None] / np.sqrt(rounds))
