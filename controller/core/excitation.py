@@ -80,7 +80,7 @@ class Exploration:
         self.value, self.advance = signal.value, signal.advance  # ξ is `scale` times `value`
         self.scale = 1.0
         self.persistent = True  # so any working sensor must show it
-        self.passes = False
+        self.after_limits = False
         self._limits = list(zip(y_min.tolist(), y_max.tolist(), strict=True))
         self._origin, self._last = [0.0] * len(y_min), [0.0] * len(y_min)
         # Between these an output leaves ξ alone. They are empty until the first sample.

@@ -19,7 +19,8 @@ class ScriptPlan:
     fall: Array
     repeats: bool = False  # until the next stage comes. Otherwise ξ is 0 after its last row.
     gives_way: bool = True  # on a trip the stage's gain does, to the start gain. Otherwise only ξ stops.
-    passing: int = 0  # while regulating: the rounds after which it ends by itself. It acts on u as limited.
+    passing: int = 0  # while regulating: the rounds after which it ends by itself
+    after_limits: bool = False  # it is added to the law's input as limited, so it acts on a saturated one too
 
 
 def silence(ticks: int, inputs: int, outputs: int | None = None) -> ScriptPlan:
@@ -37,7 +38,7 @@ class Script:
             next(self._rows)
         self.scale, self.value, self._left = 1.0, next(self._rows), float(len(rows) + (plan.passing > 0))
         self.persistent = plan.repeats  # whether any working sensor must show it
-        self.passes = plan.passing > 0
+        self.passes, self.after_limits = plan.passing > 0, plan.after_limits
         self.finished = self.tripped = False
         self.escaped = False  # it tripped on its band, and not on the answer that it was waiting for
         self._bands = np.column_stack([plan.low, plan.high, plan.rise, plan.fall]).tolist()

@@ -81,7 +81,7 @@ class Tick:
                 u += self._outgoing_share * (old - u)
             self.demand[i] = u
             if exploration is not None:
-                if exploration.passes and isfinite(u):
+                if exploration.after_limits and isfinite(u):
                     u = self.low[i] if u < self.low[i] else self.high[i] if u > self.high[i] else u
                 xi = self.xi[i] = exploration.scale * exploration.value[i]
                 u += xi

@@ -38,9 +38,9 @@ def line(name: str, seed: int) -> str:
     )
     doubts = np.ravel(found["doubt"]).tolist()
     return (
-        f"{daemon.took / rig.dwell:6.1f} {daemon.moved():6.1%} {len(found['frequency']):5} {np.median(relative):7.1%}"
-        f" {np.mean(sigmas < 3):6.0%} {doubts.count('noise'):6} {doubts.count('nonlinearity'):9}"
-        f" {found['phase_margin'] or np.nan:6.1f} {true:6.1f}"
+        f"{daemon.took / rig.dwell:6.1f} {daemon.moved():6.1%} {len(found['frequency']):5}"
+        f" {np.median(relative):7.1%} {np.mean(sigmas < 3):6.0%} {doubts.count('noise'):6}"
+        f" {doubts.count('nonlinearity'):9} {found['phase_margin'] or np.nan:6.1f} {true:6.1f}"
     )
 
 

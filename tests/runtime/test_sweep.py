@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 
 from controller.analysis.run_log import read_run
+from tests.runtime.rigs import LAG
 from tests.support.changing import CHANGING
 from tests.support.learned import learned_once, surveyed_file
 from tests.support.offline_survey import OfflineSurvey
 from tests.support.shapes import LOOPS, SHAPES
-from tests.support.swept import TABLES, Swept, misses
+from tests.support.swept import TABLES, Swept, misses, response
+from tests.support.wire_plant import WirePlant
 
 pytestmark = pytest.mark.slow
 EXCHANGER, COLUMN = CHANGING["low_flow"][0], SHAPES["column"]
@@ -109,7 +111,8 @@ def test_any_other_command_ends_it(bench, command):
     assert (
         rig.ask("trace")["ok"] and rig.ask("get_gain")["ok"] and rig.ask("tune", speed=2, preview=True)["ok"]
     )
-    assert (status := rig.run(50))["sweep"]["state"] == "running" and 0 < status["sweep"]["progress"] < 0.2
+    status = rig.run(50)
+    assert status["sweep"]["state"] == "running" and 0 < status["sweep"]["progress"] < 0.2
     tick = rig.daemon.do(**command).get("tick", 0)
     assert rig.ask("status")["sweep"]["state"] == "ended" and "no sweep" in rig.ask("get_sweep")["error"]
     if command["command"] != "stop":
@@ -136,3 +139,20 @@ def test_what_cannot_be_swept_is_refused_with_the_reason(bench):
     assert "Wait until it has settled" in rig.ask("sweep")["error"]
     rig.daemon.do("manual")
     assert "in manual" in rig.ask("sweep")["error"] and rig.ask("status")["sweep"] is None
+
+
+@pytest.mark.parametrize("clock", ["host", "plant"])
+def test_it_works_in_real_time_on_either_clock(bench, clock):
+    WirePlant(bench, **LAG, **({"period": 0.004} if clock == "plant" else {}))
+    limits = {"u_min": [-25.0], "u_max": [25.0], "y_min": [-50.0], "y_max": [50.0], "max_overruns": 100}
+    learning = {"method": "none", "pid": {"kp": 2.0, "ki": 50.0, "setpoint": 3.0}}
+    daemon = bench.daemon("--arm", period=0.004, limits=limits, learning=learning)
+    daemon.wait_ticks(300)
+    daemon.do("sweep")
+    assert (
+        daemon.wait_until(lambda status: status["sweep"]["state"] != "running")["sweep"]["state"]
+        == "finished"
+    )
+    found = daemon.do("get_sweep")
+    truth = 0.1 / (np.exp(2j * np.pi * np.array(found["frequency"]) * 0.004) - 0.9)
+    assert np.median(np.abs(response(found["plant"]).ravel() / truth - 1)) < 0.01

@@ -65,9 +65,9 @@ class Sweep:
         flat, held = flattest(lines, np.ones(len(lines)), self._ticks), self._gain.roles.held
         for i in room.swept:
             xi = flat * self._first[i] / np.abs(waves(lines, flat, self._ticks)).max()
-            first = Trial(lines, *(yield from self._played(i, xi, 1)), held)
+            first = Trial(i, lines, *(yield from self._played(i, xi, 1)), held)
             xi = first.grown(first.xi, room, FIRST_SHARE, MOST_GROWTH)
-            trials.append(Trial(lines, *(yield from self._played(i, xi, 1)), held))
+            trials.append(Trial(i, lines, *(yield from self._played(i, xi, 1)), held))
         records, sizes = [], np.zeros(self._gain.inputs)
         for i, xi in zip(room.swept, self._chosen(trials), strict=True):
             xi, samples = yield from self._played(i, xi, self._rounds)

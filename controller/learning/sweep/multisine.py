@@ -21,14 +21,15 @@ def harmonics(
     low, high = (f_min or 0.0) * period, HIGHEST if f_max is None else f_max * period
     if not 0 <= low < high <= 0.5 or f_min == 0:
         raise BadInput(
-            f"a sweep needs 0 < f_min < f_max ≤ {0.5 / period:g} Hz, which is half the rate. Without f_max it "
-            f"goes up to {HIGHEST / period:g} Hz."
+            f"a sweep needs 0 < f_min < f_max ≤ {0.5 / period:g} Hz, which is half the rate. Without f_max "
+            f"it goes up to {HIGHEST / period:g} Hz."
         )
     ticks = max(min(usual, LONGEST), SHORTEST, _LEAST_HARMONICS / (high - low))
     if ticks > LONGEST or (low and 1 / low > LONGEST):
         raise BadInput(
-            f"that band needs a period of over {LONGEST:,} ticks. Keep f_min above {1 / LONGEST / period:.3g} "
-            f"Hz, and f_max at least {_LEAST_HARMONICS / LONGEST / period:.3g} Hz above it."
+            f"that band needs a period of over {LONGEST:,} ticks. Keep f_min above "
+            f"{1 / LONGEST / period:.3g} Hz, and f_max at least "
+            f"{_LEAST_HARMONICS / LONGEST / period:.3g} Hz above it."
         )
     first = max(min(ceil(low * ticks), int(low * LONGEST)), 1)
     ticks = round(first / low if low else ticks)

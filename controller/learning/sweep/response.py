@@ -65,7 +65,7 @@ def measured(u: Array, y: Array, lines: np.ndarray, rounds: int) -> Measured:
 def _without_the_start(
     spectra: np.ndarray, between: np.ndarray, wanted: np.ndarray, m: int
 ) -> tuple[Any, ...]:
-    """((U, Y) at the wanted bins; what is left at their neighbours; the factor from its energy to variance)"""
+    """((U, Y) at the wanted bins; what is left at their neighbours; from its energy to a variance)"""
     near = between[np.argsort(np.abs(between - wanted[:, None]), axis=1, kind="stable")[:, :_NEIGHBOURS]]
     powers = (near - wanted[:, None])[..., None] ** np.arange(_DEGREE + 1.0)
     fit = np.linalg.pinv(powers)

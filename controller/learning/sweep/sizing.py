@@ -84,11 +84,11 @@ def _span(limits: Limits, model: Gain | None, y: Array) -> Array:
 
 
 class Trial:
-    """One period with ξ on one input, and what it says of each line."""
+    """One period with ξ on input i, and what it says of each line."""
 
-    def __init__(self, lines: np.ndarray, xi: np.ndarray, samples: Samples, held: list[int]) -> None:
+    def __init__(self, i: int, lines: np.ndarray, xi: np.ndarray, samples: Samples, held: list[int]) -> None:
         self.lines, self.xi, self.u, signals = lines, xi, samples.u, np.hstack(samples)
-        ticks = len(signals)
+        ticks, self._own = len(signals), np.eye(signals.shape[1])[i]
         phasors = np.fft.rfft(signals - signals[0], axis=0)[lines] * 2 / ticks
         # A window keeps the start from leaking into the quiet harmonics.
         sizes = np.abs(np.fft.rfft((signals - signals.mean(axis=0)) * np.hanning(ticks)[:, None], axis=0))
@@ -103,6 +103,9 @@ class Trial:
     def grown(self, xi: np.ndarray, room: Room, share: float, most: float) -> np.ndarray:
         """`xi`, on the lowest lines, as large as the room allows."""
         signals = waves(self.lines[: len(xi)], self._answers[: len(xi)] * xi[:, None], len(self.u))
+        if len(room.swept) < self.u.shape[1]:  # a law that asks past its input's limit calls on a spare one
+            asked = signals - np.outer(waves(self.lines[: len(xi)], xi, len(self.u)), self._own)
+            signals = np.vstack([signals, asked])
         return xi * min(most, room.factor(signals, self.u, share))
 
     def shaped(self, count: int) -> np.ndarray:

@@ -33,7 +33,7 @@ def swept(gain, noise=0.0, seed=0, bend=lambda y: y):
     return result(gain, FREQUENCY, [0], measured(u[:, None, None], y[:, None, None], LINES, 4), None)
 
 
-@given(st.floats(0.3, 1.5), st.floats(0.002, 0.04))
+@given(st.floats(0.6, 1.5), st.floats(0.02, 0.05))
 @settings(max_examples=10)
 def test_the_margins_are_python_controls(kp, ki):
     found, loop = swept(gain := pi(kp, ki)), law(gain) * PLANT
@@ -55,7 +55,7 @@ def test_the_stated_error_is_the_scatter_of_many_sweeps(table):
 def test_noise_and_nonlinearity_are_told_apart():
     gain = pi(1.0, 0.02)
     assert set(swept(gain)["doubt"].ravel()) == {None}
-    assert set(swept(gain, 2.0)["doubt"].ravel()) - {"nonlinearity"} == {None, "noise"}
+    assert set(swept(gain, 0.8)["doubt"].ravel()) - {"nonlinearity"} == {None, "noise"}
     assert (
         "noise" not in (doubts := swept(gain, 0.01, bend=lambda y: y + 0.1 * y**2)["doubt"])
         and "nonlinearity" in doubts

@@ -65,7 +65,9 @@ def pulse(modes: Modes, xi: Array) -> Decision:
     if modes.state is not State.REGULATING:
         raise Refusal("the loop no longer regulates")
     free = np.full(len(modes.rig.limits.y_min), np.inf)
-    return Decision(modes, Drive(script=ScriptPlan(xi, -free, free, free, free, passing=1)))
+    return Decision(
+        modes, Drive(script=ScriptPlan(xi, -free, free, free, free, passing=1, after_limits=True))
+    )
 
 
 def sensor_failed(modes: Modes, cause: str) -> Decision:
