@@ -4,6 +4,7 @@ A gain means u = u0 − K·η and η⁺ = G1·η + G2·col(u − u0, y − y0). 
 """
 
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -15,12 +16,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from controller import client
 from controller.analysis import run_log
-from controller.analysis.export import from_control, to_control
+from controller.analysis.export import from_control, to_control, to_frd
 from controller.analysis.from_recording import described, gain_from
 from controller.analysis.recordings import Recording
+from controller.analysis.response import Response
 from controller.learning.record import Record
 from controller.model import gain_file
 from controller.model.gain import Gain
+from controller.tools.recording import Fault, Interrupted, record
 from protocol.arrays import Array, finite_array, vector
 from protocol.errors import BadInput, EtaloopError, Refusal
 from protocol.rig import load_rig
@@ -30,8 +33,11 @@ __all__ = [
     "BadInput",
     "Daemon",
     "EtaloopError",
+    "Fault",
     "Gain",
+    "Interrupted",
     "Refusal",
+    "Response",
     "Run",
     "from_control",
     "learn",
@@ -39,6 +45,7 @@ __all__ = [
     "read_run",
     "save_gain",
     "to_control",
+    "to_frd",
 ]
 
 _Path = str | PathLike[str]
@@ -278,3 +285,32 @@ class Daemon:
     def trace(self, samples: int = 500, *, after: int | None = None) -> dict[str, Any]:
         """The rows of `k`, `u`, `y` and `setpoint`: the latest, or those that follow the cursor `after`."""
         return self._connection.ask("trace", samples=samples, after=after)
+
+    def step(self, y: ArrayLike, seconds: float, *, force: bool = False) -> Response:
+        """Give the setpoint `y`, and record from the tick that it affects. See docs/python-api.md."""
+        return self._record(seconds, vector("y", y), force)
+
+    def record(self, seconds: float) -> Response:
+        """The next `seconds` of the plant's time. Raises Fault or Interrupted if they are cut short."""
+        return self._record(seconds, None, False)
+
+    def _record(self, seconds: float, goal: Array | None, force: bool) -> Response:
+        return record(self._connection, seconds, goal, force)
+
+    def sweep(
+        self, f_min: float | None = None, f_max: float | None = None, amplitude: ArrayLike | None = None
+    ) -> dict[str, Any]:
+        """Start measuring the frequency response, from `f_min` to `f_max` Hz. The reply has its `seconds`."""
+        fields = {"f_min": f_min, "f_max": f_max, "amplitude": amplitude}
+        return self._connection.ask("sweep", **{name: _listed(name, value) for name, value in fields.items()})
+
+    def get_sweep(self, wait: bool = False) -> dict[str, Any]:
+        """The latest finished sweep. `wait` awaits the one that was started, or says why it was ended."""
+        for status in self._connection.watch(self.status()) if wait else ():
+            sweep = status.get("sweep") or {"state": "finished"}
+            if sweep["state"] == "finished":
+                break
+            if status["fault"] or sweep["state"] == "ended":
+                raise Refusal(f"the sweep did not finish: {status['fault'] or sweep['message']}")
+            time.sleep(0.05)
+        return self._connection.ask("get_sweep")

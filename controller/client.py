@@ -28,6 +28,7 @@ from protocol.sockets import ClientKeys, connect, is_listening, load_client_keys
 CONNECT_TIMEOUT = 2.0
 START_UP = 30.0
 REPLY_TIMEOUT = 60.0  # a reset may wait for a board to boot, and a gain for its check
+SILENCE = 30.0  # seconds, beyond three periods, for which a run may stand still
 
 
 class Unreachable(EtaloopError):
@@ -159,6 +160,18 @@ class Connection:
                 if time.monotonic() - began > timeout:
                     raise Refusal(f"still {status['state']} after {timeout:g} s. See `etaloop ctl status`.")
             time.sleep(0.1)
+
+    def watch(self, status: Message) -> Iterator[Message]:
+        """Each status after `status`. Raises Unreachable once the daemon restarts, or its ticks stop."""
+        ticked = time.monotonic()
+        while True:
+            before, status = status, self.ask("status", SILENCE)
+            if status["processes"]["supervisor"] != before["processes"]["supervisor"]:
+                raise Unreachable("the daemon has restarted")
+            ticked = ticked if status["tick"] == before["tick"] else time.monotonic()
+            if time.monotonic() - ticked > SILENCE + 3 * status["period"]:
+                raise Unreachable(f"no sample has come for over {SILENCE:g} s. Check that the plant runs.")
+            yield status
 
 
 def _has_reached(status: Message, state: str) -> bool:

@@ -4,6 +4,8 @@ import warnings
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from controller.analysis.export.state_space import (
     controller_matrices,
     gain_from_matrices,
@@ -30,6 +32,20 @@ def to_control(gain: Gain) -> Any:
     if note := left_out(gain):
         warnings.warn(note, stacklevel=2)
     return _control().ss(*controller_matrices(gain), gain.period or True)
+
+
+def to_frd(sweep: dict[str, Any], table: str = "plant") -> Any:
+    """A table of a sweep as `control.FrequencyResponseData`, with NaN where nothing could be measured."""
+    if table not in ("plant", "loop", "sensitivity") or table not in sweep:
+        raise BadInput(f"give what `get_sweep` returns, and plant, loop or sensitivity; found {table!r}")
+    magnitude, phase = (np.array(sweep[table][key], dtype=float) for key in ("magnitude", "phase"))
+    response = np.moveaxis(magnitude * np.exp(1j * np.radians(phase)), 0, -1)
+    inputs, outputs = (  # python-control keeps the dot for subsystems
+        [channel["name"].replace(".", "_") for channel in sweep[side]]
+        for side in ("inputs", "outputs" if table == "plant" else "inputs")
+    )
+    omega = 2 * np.pi * np.array(sweep["frequency"])
+    return _control().frd(response, omega, dt=sweep["period"], inputs=inputs, outputs=outputs)
 
 
 def from_control(
