@@ -7,7 +7,8 @@ from pathlib import Path
 
 from protocol.errors import BadInput, Refusal
 
-_HEAD_BYTES, _MOST_MAT_BYTES = 2**16, 2**28
+BODE_MARK = "etaloop Bode plot"
+_HEAD_BYTES, _MOST_PLOT_BYTES, _MOST_MAT_BYTES = 2**16, 2**24, 2**28
 _SIGNED = b"A controller exported by etaloop."
 _CHECKSUM = rb"(?P<checksum> Checksum \w{8}\.)?"  # files of the first release have none
 # What each kind is called, and how it begins. A kind replaces only its own, so a PID cannot replace a gain.
@@ -20,6 +21,8 @@ _KINDS = {
     "csv": ("CSV file", rb"(\xef\xbb\xbf)?time \(s\),k,[^\n]*,epoch time \(s\),follows,state\r?\n"),
     "report": ("report", rb"<!DOCTYPE html>.*: etaloop run report</title>"),
     "figure": ("figure", rb"\x89PNG.*Software\0Matplotlib.*pHYs\0\0\x12\x74"),  # at 120 dots an inch
+    "sweep": ("sweep's table", rb"(\xef\xbb\xbf)?frequency \(Hz\),response,from,to,[^\n]*,model phase\r?\n"),
+    "bode": ("Bode plot", rb"(\x89PNG|%PDF|<\?xml [^>]*>\s*<!DOCTYPE svg).*" + BODE_MARK.encode()),
 }
 _MAT_VARIABLES = re.compile(r"A B C D Ts G1 G2 K u0 y0( model_\w)*( note)?")
 
@@ -49,7 +52,8 @@ def require_replaceable(paths: Iterable[Path], kind: str, force: bool) -> None:
 
 def _is_own(path: Path, kind: str) -> bool:
     with path.open("rb") as file:
-        found = re.match(_KINDS[kind][1], file.read(_HEAD_BYTES), re.DOTALL)
+        head = file.read(_MOST_PLOT_BYTES if kind == "bode" else _HEAD_BYTES)  # a PDF is marked at its end
+    found = re.match(_KINDS[kind][1], head, re.DOTALL)
     if found and kind == "mat":  # it begins like any other of SciPy's
         from controller.analysis.recordings.mat_loader import load_mat
 

@@ -20,7 +20,7 @@ def write_run_csv(run: RunLog, path: Path) -> None:
     write_atomically(path, b"".join(_blocks(run)))
 
 
-def _heading(channel: Channel, suffix: str = "") -> str:
+def heading(channel: Channel, suffix: str = "") -> str:
     text = channel.name + suffix + (f" ({channel.unit})" if channel.unit else "")
     # A spreadsheet may split the line at a semicolon or a tab instead, and run what follows.
     text = "".join(
@@ -40,9 +40,9 @@ def _blocks(run: RunLog) -> Iterator[bytes]:
     headings = [
         "time (s)",
         "k",
-        *map(_heading, run.inputs + run.outputs),
-        *(_heading(channel, " excitation") for channel in run.inputs),
-        *(_heading(channel, " setpoint") for channel in run.outputs),
+        *map(heading, run.inputs + run.outputs),
+        *(heading(channel, " excitation") for channel in run.inputs),
+        *(heading(channel, " setpoint") for channel in run.outputs),
         *("lateness (us)", "turnaround (us)", "epoch time (s)", "follows", "state"),
     ]
     line = io.StringIO()

@@ -1,13 +1,15 @@
 """The gains of a run, and the one that its report is about."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from controller.analysis.run_log import Event, RunLog
-from controller.model.gain import Gain
+from controller.model.gain import Gain, same_law
 from controller.model.gain_file import gain_from_dict
 from protocol.errors import BadInput
 
@@ -23,6 +25,18 @@ class Swap(NamedTuple):
     @property
     def source(self) -> str:
         return str(self.event.message.get("source"))
+
+    @property
+    def words(self) -> str:
+        """Where it came from, and what it was tuned for."""
+        gain, said = self.gain, []
+        for key, own in (("Qy", gain.Qy), ("R", gain.R)):
+            with suppress(TypeError, ValueError):  # a linear fit has its weights only in the evidence
+                weights = np.diag(gain.evidence.get(key, 0) if own is None else own)
+                said.append(f"{key} {' '.join(f'{x:.3g}' for x in weights)}")
+        if gain.speed or (gain.tuning is not None and not said):
+            said = [f"speed {gain.speed or 1:.3g}"]
+        return ", ".join([f"{self.source} gain", *said])
 
 
 def read_swaps(run: RunLog) -> Iterator[Swap]:
@@ -50,6 +64,12 @@ def subject_of(swaps: list[Swap]) -> list[Swap]:
     if own and own[0].source in ("adapted", "gentle"):
         own = chosen[: chosen.index(own[-1]) + 1]
     return own[max((i for i, swap in enumerate(own) if swap.source in ("learned", "operator")), default=0) :]
+
+
+def same_gain(a: Gain, b: Gain) -> bool:
+    """Whatever the setpoint, on which the linear part of a scheduled gain depends too."""
+    moving = ("u0", "y0", "G1", "G2", "K") if a.schedule and b.schedule else ("u0", "y0")
+    return a.G2.shape == b.G2.shape and same_law(a, replace(b, **{key: getattr(a, key) for key in moving}))
 
 
 def _same_feedback(a: Gain, b: Gain) -> bool:

@@ -10,6 +10,7 @@ from typer import Argument, Context, Option, Typer
 from controller.cli.file_work import DecimalMark
 from controller.cli.options import DaemonKey, Endpoint, RigPath, SecretKey, numbers, parse_numbers
 from controller.cli.status_text import preview_lines, status_lines
+from controller.cli.sweep import get_sweep, sweep
 from controller.client import Connection, held_outputs
 from protocol.control_messages import State
 from protocol.errors import Refusal
@@ -114,6 +115,10 @@ def tune(
     print(f"the new gain is in {_when(reply)}")
     if speed and reply["speed"] and reply["speed"] < speed:
         _warn(f"the margins allow a speed of only {reply['speed']:.2g}")
+
+
+app.command()(sweep)
+app.command()(get_sweep)
 
 
 @app.command()

@@ -1,4 +1,4 @@
-"""`etaloop report`: one HTML page about a run."""
+"""`etaloop report`: one HTML page about a run, or about several side by side."""
 
 from pathlib import Path
 from typing import Annotated
@@ -7,27 +7,39 @@ import typer
 
 from controller.cli.export import Force
 from controller.cli.file_work import check_destination, newest_log_in, progress_line
+from protocol.errors import BadInput
 
 
 def command(
-    run: Annotated[Path, typer.Argument(help="A run log (.mcap), or its folder for the newest.")],
+    runs: Annotated[list[Path], typer.Argument(help="Run logs (.mcap); a folder stands for its newest.")],
     out: Annotated[Path, typer.Option(help="The HTML file to write.")],
     force: Force = False,
 ) -> None:
-    """Write a self-contained HTML report on a run."""
+    """Write a self-contained HTML report on a run, or set up to six runs side by side."""
     from controller.analysis.own_files import require_replaceable
     from controller.analysis.report import render_report
+    from controller.analysis.report.comparison import render_comparison
     from controller.analysis.report.markup import printable
+    from controller.analysis.report.plots import RUN_COLORS
     from controller.analysis.run_log import read_run
     from protocol.files import write_atomically
 
-    run = newest_log_in(run)
-    check_destination(out, run, "report.html")
+    if len(runs) > len(RUN_COLORS):
+        raise BadInput(
+            f"that is {len(runs)} runs, and a page compares at most {len(RUN_COLORS)}. Name fewer."
+        )
+    runs = [newest_log_in(run) for run in runs]
+    for run in runs:
+        check_destination(out, run, "report.html")
     require_replaceable([out], "report", force)
     with progress_line() as progress:
-        logged = read_run(run, progress=progress)
+        logs = [(str(run), read_run(run, progress=progress)) for run in runs]
         progress("drawing the figures")
-        page, verdict = render_report(logged)
+        if len(logs) > 1:
+            page, lines = render_comparison(logs)
+        else:
+            page, verdict = render_report(logs[0][1])
+            lines = [f"{verdict.headline}.", *(f"  {line}" for line in verdict.lines)]
     write_atomically(out, page.encode())
-    print(printable("\n  ".join([f"{verdict.headline}.", *verdict.lines])))
+    print(printable("\n".join(lines)))
     print(f"Wrote {out}")

@@ -74,6 +74,16 @@ def _setpoint(status: dict[str, Any]) -> Iterator[Line]:
         yield "setpoint", f"{goal}, now at {now}" if on_the_way else goal
 
 
+def span(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds < 100 else str(timedelta(seconds=round(seconds)))
+
+
+def sweep_text(sweep: dict[str, Any]) -> str:
+    if sweep["state"] == "running":
+        return f"{sweep['progress']:.0%}, {span(sweep['seconds_left'])} left"
+    return str(sweep["message"])
+
+
 def preview_lines(reply: dict[str, Any]) -> Iterator[str]:
     """The first output's step and load, for the new gain and the running one."""
     yield f"{'':<8}  90 % of a step  overshoot  load error  peak sensitivity  input noise"
@@ -103,6 +113,8 @@ def status_lines(status: dict[str, Any]) -> Iterator[Line]:
     yield "inputs", _signals(status["inputs"], status["u"])
     yield "outputs", _signals(status["outputs"], status["y"])
     yield from _setpoint(status)
+    if sweep := status.get("sweep"):
+        yield "sweep", sweep_text(sweep)
     if held := status.get("limiting"):
         output, kept = status["outputs"][held["output"]], f"{held['limit']} = {_number(held['value'])}"
         yield "limit", f"held back, to keep {output['name']} within {kept} {output['unit']}".rstrip()

@@ -62,8 +62,8 @@ def frame(status: dict[str, Any], trace: dict[str, Any], width: int, height: int
     for label, text in status_lines(status):
         if label in _URGENT:
             urgent += _wrapped(label, text, width, _URGENT[label])
-        elif label == "progress":
-            bar = "█" * round(16 * status["learning"]["progress"])
+        elif label == "progress" or (label == "sweep" and status["sweep"]["state"] == "running"):
+            bar = "█" * round(16 * status["sweep" if label == "sweep" else "learning"]["progress"])
             urgent += _wrapped(label, f"{bar:░<16} {text}", width)
         elif label not in _IN_THE_PLOTS:
             details += _wrapped(label, text, width)

@@ -60,16 +60,18 @@ def measure_costs(story: Story) -> Costs | None:
 
     # A heater that is off costs much about a warm operating point, but that is no credit to the gain.
     resting = run.in_state("idle") & (np.abs(u) <= (plant.u_spread if plant else 0) / 10).all(axis=1)
-    cuts = np.array([0, *(moment.event.row for moment in story.moments), len(run)])
+    probes = np.flatnonzero(np.diff(story.probed)) + 1  # what a sweep stirs up is no cost of the gain
+    cuts = np.array([0, *(moment.event.row for moment in story.moments), *probes, len(run)])
+    quiet = np.where(story.probed, np.nan, per_tick)
     began, swapped = story.exploration.start, subject.event.row
     since, until = cuts[cuts < began].max(initial=0), cuts[cuts > swapped].min(initial=len(run))
     before, after = slice((since + began) // 2, began), slice((swapped + until) // 2, until)  # once settled
     earlier = [swap.last for swap in story.swaps if swap.end is subject.event and story.learned]
     return Costs(
         per_tick,
-        _mean(per_tick[before]) if (resting | run.in_state("regulating"))[before].all() else np.nan,
+        _mean(quiet[before]) if (resting | run.in_state("regulating"))[before].all() else np.nan,
         _mean(per_tick[story.exploration]),
-        _mean(per_tick[after][story.regulated[after]]),
+        _mean(quiet[after][story.regulated[after]]),
         _predicted(gain, earlier[0], Qy, R) if earlier else np.nan,
         _predicted(gain, gain, Qy, R),
     )
@@ -101,7 +103,7 @@ def cost_section(story: Story, costs: Costs) -> Iterator[Html]:
         figure,
         f"The cost is yᵀQy·y + uᵀR·u about the operating point, in means of {counted(size, 'tick')}. "
         "A weight that the rig file leaves out is one over the channel's variance in the gain's data. "
-        "Exploring pays for the excitation too, so it overstates the saving. "
+        "Exploring pays for the excitation too, so it overstates the saving. The table leaves sweeps out. "
         "The predictions compare like with like: the same disturbances, and no excitation.",
     )
     rows = {"Measured": costs[1:4], "Predicted": (costs.predicted_before, np.nan, costs.predicted_after)}

@@ -1,6 +1,7 @@
 """The loop that a gain closes around its own model, at each of the plant's levels: poles and margins."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,12 @@ def loops_of(gain: Gain) -> Iterator[Loop]:
         diagonals = np.hstack([np.diagonal(S, axis1=1, axis2=2) for S in both])
         disk = disk_margin(both[0][:, moving][..., moving])
         yield Loop(y[gain.roles.held], poles, grid, diagonals, loop.margins(), disk)
+
+
+def stated_loops(gain: Gain | None) -> list[Loop]:
+    with suppress(ValueError):  # a model whose numbers overflow has no margins
+        return list(loops_of(gain)) if gain else []
+    return []
 
 
 def weakest(loops: list[Loop]) -> tuple[Loop, str]:

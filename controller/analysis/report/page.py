@@ -1,16 +1,16 @@
 """The page: the verdict, then one section to a subject."""
 
 import datetime
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Mapping
 from importlib import resources
 from pathlib import PurePath
 
-from controller.analysis.report.cost import cost_section, measure_costs
+from controller.analysis.report.bode import sweep_section
+from controller.analysis.report.cost import Costs, cost_section, measure_costs
 from controller.analysis.report.following import following_section, score_profiles
 from controller.analysis.report.health import health_section
 from controller.analysis.report.learning import learning_section
-from controller.analysis.report.loop import loop_section, loops_of
+from controller.analysis.report.loop import Loop, loop_section, stated_loops
 from controller.analysis.report.markup import Html, bullets, counted, duration, join, note, tag
 from controller.analysis.report.model import model_section
 from controller.analysis.report.plots import report_style
@@ -32,12 +32,11 @@ _HEAD = Html(
 def render_report(run: RunLog) -> tuple[str, Verdict]:
     """The page's HTML, which has no script and loads nothing, and the verdict that it opens with."""
     with report_style():
-        story, loops = Story(run), []
+        story = Story(run)
         gain = story.own[-1].last if story.own else None
-        plant, costs = gain.plant if gain else None, measure_costs(story)
-        with suppress(ValueError):  # a model whose numbers overflow has no margins
-            loops = list(loops_of(gain)) if gain else []
+        plant, (costs, loops, verdict) = gain.plant if gain else None, assessed(story)
         ranged = plant and plant.learned_range is not None
+        sweeps = {x: (story, at, one) for x, (at, one) in zip("ABC", reversed(story.sweeps), strict=False)}
         parts = {
             "Inputs and outputs": signals_section(story),
             "Health": health_section(story),
@@ -47,24 +46,34 @@ def render_report(run: RunLog) -> tuple[str, Verdict]:
             "Model": model_section(story, gain, plant) if gain and plant else (),
             "Working range": range_section(story, gain, plant, loops) if gain and plant and ranged else (),
             "Poles and margins": loop_section(story, gain, loops) if gain and loops else (),
+            "Sweeps": sweep_section(sweeps, f"The latest {len(sweeps)} of the run's {len(story.sweeps):,}."),
             "Timing": timing_section(story),
             "Rig file": [tag("pre", run.rig_text)],
         }
-        sections = {title: content for title, part in parts.items() if (content := _drawn(part))}
-        verdict = judge_run(story, costs, loops)
-    rig = PurePath(str(run.header.get("rig") or "run")).name
+        rig = PurePath(str(run.header.get("rig") or "run")).name
+        said = tag("h2", verdict.headline), bullets(verdict.lines)
+        opening = tag("section", *said, id="verdict", class_=verdict.tone)
+        return document(rig, facts(story), opening, parts), verdict
+
+
+def assessed(story: Story) -> tuple[Costs | None, list[Loop], Verdict]:
+    costs, loops = measure_costs(story), stated_loops(story.own[-1].last if story.own else None)
+    return costs, loops, judge_run(story, costs, loops)
+
+
+def document(name: str, subtitle: str, opening: Html, parts: Mapping[str, Iterable[Html]]) -> str:
+    sections = {title: content for title, part in parts.items() if (content := _drawn(part))}
     anchors = {title: title.lower().replace(" ", "-") for title in sections}
-    opening = tag("h2", verdict.headline), bullets(verdict.lines)
     body = tag(
         "main",
-        tag("header", tag("p", "etaloop run report", class_="kicker"), tag("h1", rig), note(_facts(story))),
-        tag("section", *opening, id="verdict", class_=verdict.tone),
+        tag("header", tag("p", "etaloop run report", class_="kicker"), tag("h1", name), note(subtitle)),
+        opening,
         tag("nav", *(tag("a", title, href=f"#{anchor}") for title, anchor in anchors.items())),
         *(tag("section", tag("h2", title), sections[title], id=anchors[title]) for title in sections),
     )
     style = Html(resources.files(__package__).joinpath("style.css").read_text(encoding="utf-8"))
-    head = tag("head", _HEAD, tag("title", f"{rig}: etaloop run report"), tag("style", style))
-    return join([Html("<!DOCTYPE html>\n"), tag("html", head, tag("body", body), lang="en"), "\n"]), verdict
+    head = tag("head", _HEAD, tag("title", f"{name}: etaloop run report"), tag("style", style))
+    return join([Html("<!DOCTYPE html>\n"), tag("html", head, tag("body", body), lang="en"), "\n"])
 
 
 def _drawn(section: Iterable[Html]) -> Html:
@@ -75,7 +84,7 @@ def _drawn(section: Iterable[Html]) -> Html:
         return note(f"This cannot be worked out from the log's numbers: {error}.")
 
 
-def _facts(story: Story) -> str:
+def facts(story: Story) -> str:
     run, header = story.run, story.run.header
     started = datetime.datetime.fromtimestamp(run.started_ns / 1e9, datetime.UTC)
     clock = "in lockstep" if story.lockstep else f"on the {header.get('clock')}'s clock"

@@ -21,6 +21,7 @@ from protocol.arrays import Array
 INK, GREY, BLUE, TEAL, AMBER, RED, VIOLET = (
     "#1d2733", "#8793a1", "#1f66c1", "#12866f", "#d98a0b", "#c93434", "#7a4fc4",
 )  # fmt: skip
+RUN_COLORS = dict(zip("ABCDEF", (BLUE, AMBER, TEAL, VIOLET, RED, INK), strict=True))  # in a comparison
 WIDTH = 10.5  # inches
 BUCKETS = 900  # about one to a pixel
 _LARGEST = 1e150  # an axis cannot span the whole range of floats
@@ -65,8 +66,12 @@ def new_figure(height: float, rows: int = 1, columns: int = 1, **options: Any) -
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
-def picture(figure: Figure, caption: str) -> Html:
-    """The figure as inline SVG, in which matplotlib has escaped all text. One legend has every label."""
+def badge(letter: str) -> Html:
+    return tag("span", letter, class_="mark", style=f"background: {RUN_COLORS[letter]}")
+
+
+def finish(figure: Figure) -> None:
+    """One legend has every label."""
     legend: dict[str, Any] = {}
     for axes in figure.axes:
         legend |= {label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
@@ -76,8 +81,13 @@ def picture(figure: Figure, caption: str) -> Html:
             axis.set_major_formatter("{x:g}")  # plain numbers, since mathematical text is off
             axis.set_minor_formatter(NullFormatter())
     if legend:
-        figure.legend(legend.values(), legend, loc="outside lower center", ncols=len(legend))
+        figure.legend(legend.values(), legend, loc="outside lower center", ncols=min(len(legend), 8))
     figure.align_ylabels()
+
+
+def picture(figure: Figure, caption: str) -> Html:
+    """The figure as inline SVG, in which matplotlib has escaped all text."""
+    finish(figure)
     text = io.StringIO()
     figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     box, body = re.split(r'<svg [^>]*viewBox="([^"]*)"[^>]*>', text.getvalue(), maxsplit=1)[1:]

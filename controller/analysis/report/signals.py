@@ -78,6 +78,8 @@ def _picture(story: Story, rows: slice, caption: str) -> Html:
         ends = [time[[s.start, min(s.stop, len(time) - 1)]] for s in spells(run.in_state(state)[rows])]
         if ends:
             strip.broken_barh([(a, b - a) for a, b in ends], (0, 1), color=color, label=state)
+    if story.probed[rows].any():
+        plots.trace(strip, time, np.where(story.probed[rows], 0.5, np.nan), plots.INK, label="test signal")
     strip.set(ylim=(0, 1), xmargin=0.01)
     strip.set_axis_off()
     for axes, y, setpoint in zip(panels, run.y[rows].T, run.setpoint[rows].T, strict=False):

@@ -10,7 +10,8 @@ import numpy as np
 
 from controller.analysis.report.markup import duration, numbers, sentence
 from controller.analysis.run_log import Event, RunLog
-from controller.analysis.swaps import read_swaps, subject_of
+from controller.analysis.swaps import Swap, read_swaps, subject_of
+from controller.analysis.sweep_result import Sweep
 from controller.core.limits import Limits
 from protocol.arrays import Array
 from protocol.channels import travel
@@ -31,7 +32,7 @@ _TITLES = {
 
 class Moment(NamedTuple):
     event: Event
-    kind: str  # a gain's source, a state, or else stalled or dropped
+    kind: str  # a gain's source, a state, or else stalled, dropped or sweep
     title: str
     detail: str
 
@@ -44,12 +45,23 @@ class Story:
         span = self.seconds.max(initial=0)
         per_unit, unit = (3600, "h") if span > 3 * 3600 else (60, "min") if span > 1200 else (1, "s")
         self.time, self.time_label = self.seconds / per_unit, f"{'plant ' * self.lockstep}time ({unit})"
-        self.moments = sorted(_moments(run), key=lambda moment: moment.event.row)
+        self.sweeps = list(_sweeps(run))
+        swept = (Moment(event, "sweep", "Sweep begun", "") for event, _ in self.sweeps)
+        self.moments = sorted([*_moments(run), *swept], key=lambda moment: moment.event.row)
         self.swaps = list(read_swaps(run))
         self.own = subject_of(self.swaps)
         self.subject = self.own[0] if self.own else None  # the page's gain, as it first went in
         self.learned = self.subject if self.subject and self.subject.source == "learned" else None
         self.replaced = self.own[-1].end if self.own else None  # the swap that took it out for good
+        self.probed = run.in_state("regulating") & np.nan_to_num(run.xi).any(axis=1)  # as in a sweep
+
+    def swap_at(self, event: Event) -> Swap | None:
+        """The gain in force at that event."""
+        begun = [swap for swap in self.swaps if swap.event.row <= event.row]
+        return begun[-1] if begun and (not begun[-1].end or event.row < begun[-1].end.row) else None
+
+    def gain_at(self, event: Event) -> str:
+        return swap.words if (swap := self.swap_at(event)) else "unknown"
 
     def of_kind(self, *kinds: str) -> list[Moment]:
         return [moment for moment in self.moments if moment.kind in kinds]
@@ -115,6 +127,15 @@ class Story:
         if explored.any():
             return explored & sound, "of the exploration, which the learner may have fitted"
         return self.regulated & sound, "under this gain"
+
+
+def _sweeps(run: RunLog) -> Iterator[tuple[Event, Sweep]]:
+    """Each at its first tick, if the log has that. One that is damaged is left out."""
+    for event in run.on("/sweep"):
+        with suppress(LookupError, TypeError, ValueError, OverflowError):
+            tick = int(event.message["tick"])
+            row = max(np.flatnonzero(run.k[: event.row + 1] == tick), default=0)
+            yield event._replace(row=int(row), message={"k": tick}), Sweep(event.message)
 
 
 def _moments(run: RunLog) -> Iterator[Moment]:

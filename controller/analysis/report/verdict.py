@@ -11,6 +11,7 @@ from controller.analysis.report.loop import Loop, factor, weakest
 from controller.analysis.report.markup import counted, duration, number, sentence
 from controller.analysis.report.story import Story, finite
 from controller.analysis.report.timing import counters, timings
+from controller.analysis.swaps import same_gain
 from controller.design.integral import has_integral_action
 from controller.design.margins import THIN_GAIN
 
@@ -31,13 +32,14 @@ class Verdict(NamedTuple):
 
 def judge_run(story: Story, costs: Costs | None, loops: list[Loop]) -> Verdict:
     run, (tone, headline, what), faults = story.run, _outcome(story), story.of_kind("fault")
+    measured, measured_thin = _measured(story)
     lines = [
         f"{opening} at {story.when(moments[-1].event)}. {moments[-1].detail}"
         + f" It was the last of {len(moments):,}." * (len(moments) > 1)
         for kind, opening in _TROUBLES.items()
         if (moments := story.of_kind(kind))
     ]
-    lines += [what, *_subject(story), *_cost(costs), *_margins(story, loops), *_record(story)]
+    lines += [what, *_subject(story), *_cost(costs), *_margins(story, loops), measured, *_record(story)]
     if found := findings_of(story):
         lines.append(f"{counted(len(found), 'health finding')}: {', '.join(sorted({f[3] for f in found}))}.")
     swaps = story.of_kind("learned", "adapted", "operator", "rollback", "watch")
@@ -53,6 +55,8 @@ def judge_run(story: Story, costs: Costs | None, loops: list[Loop]) -> Verdict:
         tone, headline = "warning", f"{headline}, with a health finding that did not clear"
     elif story.of_kind("watch", "stalled", "dropped") or any(loop.radius >= 1 for loop in loops):
         tone = "warning"
+    elif measured_thin:
+        tone, headline = "warning", f"{headline}, but the measured margins are thin"
     elif tone == "good" and _thin(loops):
         tone, headline = "warning", f"{headline}, but its margins are thin"
     elif tone == "good" and costs and costs.after > _ROSE * costs.exploring and np.isnan(run.setpoint).all():
@@ -96,7 +100,7 @@ def _subject(story: Story) -> Iterator[str]:
     gain, replaced = story.subject.gain, story.replaced
     if replaced or len(story.of_kind("learned", "operator")) > bool(story.learned):
         end = f"was taken out at {story.when(replaced)}" if replaced else "was still in at the end"
-        yield f"This page is about one gain, which went in at {story.when(story.subject.event)} and {end}."
+        yield f"This report is about one gain, which went in at {story.when(story.subject.event)} and {end}."
     for last in story.of_kind("adapted")[-1:]:
         yield f"Adaptation last put a gain in at {story.when(last.event)}. {last.detail}"
     if gain.learned_range is not None:
@@ -141,6 +145,15 @@ def _margins(story: Story, loops: list[Loop]) -> Iterator[str]:
     )
     if _thin(loops):
         yield "Its disk margin is thin: a small change in the plant may make it unstable."
+
+
+def _measured(story: Story) -> tuple[str, bool]:
+    """A line on the latest sweep, and whether it found the last gain's margins thin."""
+    for event, sweep in story.sweeps[-1:]:
+        gone = bool((swap := story.swap_at(event)) and not same_gain(swap.last, story.swaps[-1].last))
+        line = f"Measured by the sweep at {story.when(event)}: {sweep.words}"
+        return line + " That gain was later replaced." * gone, sweep.is_thin and not gone
+    return "", False
 
 
 def _record(story: Story) -> Iterator[str]:
