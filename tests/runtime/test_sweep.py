@@ -144,7 +144,7 @@ def test_what_cannot_be_swept_is_refused_with_the_reason(bench):
 @pytest.mark.parametrize("clock", ["host", "plant"])
 def test_it_works_in_real_time_on_either_clock(bench, clock):
     WirePlant(bench, **LAG, **({"period": 0.004} if clock == "plant" else {}))
-    limits = {"u_min": [-25.0], "u_max": [25.0], "y_min": [-50.0], "y_max": [50.0], "max_overruns": 100}
+    limits = {"u_min": [-25.0], "u_max": [25.0], "y_min": [-50.0], "y_max": [50.0]}
     learning = {"method": "none", "pid": {"kp": 2.0, "ki": 50.0, "setpoint": 3.0}}
     daemon = bench.daemon("--arm", period=0.004, limits=limits, learning=learning)
     daemon.wait_ticks(300)
@@ -156,3 +156,8 @@ def test_it_works_in_real_time_on_either_clock(bench, clock):
     found = daemon.do("get_sweep")
     truth = 0.1 / (np.exp(2j * np.pi * np.array(found["frequency"]) * 0.004) - 0.9)
     assert np.median(np.abs(response(found["plant"]).ravel() / truth - 1)) < 0.01
+
+
+def test_an_axis_that_sticks_is_called_nonlinear(bench):
+    found = Swept(bench, LOOPS["servo"], surveyed_file("servo")).sweep()
+    assert "nonlinearity" in np.ravel(found["doubt"]) and "nonlinear" in " ".join(found["warnings"])

@@ -23,8 +23,9 @@ _NEIGHBOURS, _DEGREE, _QUIET_LINES = 8, 2, 4
 _LEAST_ERROR = 1e-4  # for a simulated plant, which has no noise
 _FINE = 600  # frequencies between which the margins are sought
 
-NO_CROSSOVER = "the loop's gain does not cross 1 in the band that was measured, so there is no phase margin."
+NO_CROSSOVER = "the loop's gain does not cross 1 in the band that was measured. Try a lower f_min."
 NO_PHASE_CROSSOVER = "the loop's phase does not reach −180° in the band that was measured."
+NONLINEAR = "the plant is nonlinear at this size, as one that sticks is. Larger moves may have other margins."
 UNCLEAR = (
     "over half of the loop's points are doubtful, and so are the margins. A lower f_min averages for longer."
 )
@@ -100,8 +101,13 @@ def result(
     told["doubt"] = np.where(told["plant"]["error"] > DOUBTFUL, causes, np.array(None))
     told["model"] = model and _tables(gain, frequency, swept, frequency_response(*model, z)[..., swept])
     is_clear = np.mean(told["loop"]["error"][:, swept, swept] <= DOUBTFUL) >= 0.5
-    troubles = np.isinf(told["phase_margin"]), np.isinf(told["gain_margin"]), not is_clear
-    return told | {"warnings": list(compress((NO_CROSSOVER, NO_PHASE_CROSSOVER, UNCLEAR), troubles))}
+    is_bent = (
+        np.mean(found.distorted[..., None] & (told["plant"]["error"] > DOUBTFUL / 2), axis=0).max() > 1 / 3
+    )
+    troubles = np.isinf(told["phase_margin"]), np.isinf(told["gain_margin"]), is_bent, not is_clear
+    return told | {
+        "warnings": list(compress((NO_CROSSOVER, NO_PHASE_CROSSOVER, NONLINEAR, UNCLEAR), troubles))
+    }
 
 
 def _tables(
