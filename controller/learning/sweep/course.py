@@ -10,7 +10,7 @@ from controller.core.limits import Limits
 from controller.core.script import ScriptPlan
 from controller.design.levels.gentle import bandwidth_of
 from controller.learning.sweep.multisine import flattest, harmonics, waves
-from controller.learning.sweep.response import measured, result
+from controller.learning.sweep.response import around_phase_crossover, measured, result
 from controller.learning.sweep.sizing import AIM, FEWEST_LINES, Room, Samples, Trial
 from controller.linalg import spectral_radius
 from controller.model.gain import Gain
@@ -22,7 +22,8 @@ FIRST_SHARE, SHARE = 0.5, 0.72  # of the outputs' band: for the second period, a
 MOST_GROWTH = 15.0  # from one stage to the next
 RETRIES, SHRINKING = 3, 0.4  # after an output has left its band
 _TICKS, _OVER_BANDWIDTH = 450.0, 160.0  # a whole sweep lasts the first, plus the second over the bandwidth
-_SHARED = 1 / 3  # the power of the count of inputs by which that grows
+_SIZING_PERIODS = 2
+_SHARED = 0.5  # the power of the count of inputs by which that grows
 _PID_TIMES, _PID_PERIOD = 3.0, 150.0  # with no model, a period is that times kp/ki, and at least these ticks
 
 Course = Generator[ScriptPlan, Samples | None, Any]  # it is sent None for a stage that was cut short
@@ -49,7 +50,7 @@ class Sweep:
         self._room = room = Room(limits, gain, model, before, any_move=wish.amplitude is not None)
         self._first = np.minimum(FIRST_PEAK * (limits.u_max - limits.u_min), room.of_inputs(before.u) / 2)
         self._rounds = 4 if len(room.swept) == 1 else 3
-        periods = len(room.swept) * (2 + self._rounds)
+        periods = len(room.swept) * (_SIZING_PERIODS + self._rounds)
         usual = max(_PID_TIMES / max(1 - spectral_radius(gain.G1), 1e-4), _PID_PERIOD) / len(room.swept)
         usual = (
             (_TICKS + _OVER_BANDWIDTH / bandwidth_of(model)) / periods * len(room.swept) ** _SHARED
@@ -61,40 +62,50 @@ class Sweep:
 
     def course(self) -> Course:
         """Returns the measurement. Raises Refusal if there is none."""
-        lines, room, trials = self._lines, self._room, []
+        lines, room, swept, trials = self._lines, self._room, self._room.swept, []
         flat, held = flattest(lines, np.ones(len(lines)), self._ticks), self._gain.roles.held
-        for i in room.swept:
+        for i in swept:
             xi = flat * self._first[i] / np.abs(waves(lines, flat, self._ticks)).max()
-            first = Trial(i, lines, *(yield from self._played(i, xi, 1)), held)
-            xi = first.grown(first.xi, room, FIRST_SHARE, MOST_GROWTH)
-            trials.append(Trial(i, lines, *(yield from self._played(i, xi, 1)), held))
-        records, sizes = [], np.zeros(self._gain.inputs)
-        for i, xi in zip(room.swept, self._chosen(trials), strict=True):
-            xi, samples = yield from self._played(i, xi, self._rounds)
-            sizes[i], lines = np.linalg.norm(xi) / np.sqrt(2), lines[: len(xi)]
+            for _ in range(_SIZING_PERIODS):
+                played, samples = yield from self._played([i], xi[:, None], 1)
+                trial = Trial(i, lines, played[:, 0], samples, held)
+                xi = trial.grown(trial.xi, room, FIRST_SHARE, MOST_GROWTH)
+            trials.append(trial)
+        plant = self._model.plant.at(self._y) if self._model and self._model.plant else None
+        frequency, records, sizes = 2 * np.pi * lines / self._ticks, [], np.zeros(self._gain.inputs)
+        needed = around_phase_crossover(self._gain, frequency, swept, plant) if plant else lines < 0
+        # All the inputs move in each experiment, in phases that tell them apart.
+        for xi in self._chosen(trials, needed) * np.fft.fft(np.eye(len(swept)))[:, None]:
+            together = np.sum(
+                [trial.answer(one, room) for trial, one in zip(trials, xi.T, strict=True)], axis=0
+            )
+            xi, samples = yield from self._played(
+                swept, xi * min(room.factor(together, trials[-1].u, SHARE), 1), self._rounds
+            )
+            sizes[swept], kept = np.linalg.norm(xi, axis=0) / np.sqrt(2), xi.any(axis=1)
             records.append(samples)
         u, y = (np.stack(part, axis=-1) for part in zip(*records, strict=True))
-        found, cycles = measured(u[:, room.swept], y, lines, self._rounds), lines / self._ticks
-        plant = self._model.plant.at(self._y) if self._model and self._model.plant else None
-        facts = {"frequency": cycles / self._wish.period, "amplitude": sizes}
-        return facts | result(self._gain, 2 * np.pi * cycles, room.swept, found, plant)
+        found = measured(u[:, swept], y, lines[kept], self._rounds)
+        facts = {"frequency": lines[kept] / self._ticks / self._wish.period, "amplitude": sizes}
+        return facts | result(self._gain, frequency[kept], swept, found, plant)
 
-    def _chosen(self, trials: list[Trial]) -> list[np.ndarray]:
-        """ξ for each input. By default it leaves out the highest lines, until the rest come out well."""
-        most = len(self._lines) if self._wish.f_max else max(trial.seen for trial in trials)
+    def _chosen(self, trials: list[Trial], needed: np.ndarray) -> np.ndarray:
+        """ξ as lines x inputs. By default it leaves out the highest lines, until the rest come out well."""
+        most = len(needed) if self._wish.f_max else max(trial.seen for trial in trials)
         for count in range(most, min(FEWEST_LINES, most) - 1, -1):
-            chosen = [trial.grown(trial.shaped(count), self._room, SHARE, MOST_GROWTH) for trial in trials]
+            kept = needed | (np.arange(len(needed)) < count)
+            chosen = [trial.grown(trial.shaped(kept), self._room, SHARE, MOST_GROWTH) for trial in trials]
             errors = [trial.expected(xi, self._rounds) for trial, xi in zip(trials, chosen, strict=True)]
             if self._wish.f_max or np.median(errors) < AIM:
                 break
-        return chosen
+        return np.transpose(chosen)
 
-    def _played(self, i: int, xi: np.ndarray, rounds: int) -> Course:
+    def _played(self, inputs: list[int], xi: np.ndarray, rounds: int) -> Course:
         """Returns the phasors that were played to the end, and their samples."""
         given, free = self._wish.amplitude, np.full(self._gain.outputs, np.inf)
-        xi = xi if given is None else xi * given[i] * np.sqrt(2) / np.linalg.norm(xi)
+        xi = xi if given is None else xi * given[inputs] * np.sqrt(2) / np.linalg.norm(xi, axis=0)
         while True:
-            rows = np.outer(waves(self._lines[: len(xi)], xi, self._ticks), np.eye(self._gain.inputs)[i])
+            rows = waves(self._lines, xi, self._ticks) @ np.eye(self._gain.inputs)[inputs]
             if samples := (yield ScriptPlan(rows, *self._room.band, free, free, passing=rounds)):
                 return xi, samples
             if given is not None:

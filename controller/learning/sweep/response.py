@@ -143,11 +143,23 @@ def _margins(gain: Gain, frequency: Array, swept: list[int], plant: np.ndarray) 
     if len(frequency) < 2:
         return dict.fromkeys(("gain_margin", "phase_margin", "sensitivity_peak"), np.nan)
     fine = np.geomspace(frequency[0], frequency[-1], _FINE)
-    loop = law_at(gain, fine)[:, swept] @ between_lines(plant, frequency, fine)
-    own = np.einsum("lii->li", np.linalg.inv(np.eye(len(swept)) + loop))
+    own = _own_sensitivities(gain, fine, swept, between_lines(plant, frequency, fine))
     found = margins(fine, own, to_nyquist=False)
     return {
         "gain_margin": found.gain.min(),
         "phase_margin": found.phase.min(),
         "sensitivity_peak": found.peak.max(),
     }
+
+
+def around_phase_crossover(gain: Gain, frequency: Array, swept: list[int], model: Linear) -> np.ndarray:
+    """Which frequencies give the gain margin, by the model: one to each side of it, and one beyond."""
+    plant = frequency_response(*model, np.exp(1j * frequency))[..., swept]
+    loops = 1 / _own_sensitivities(gain, frequency, swept, plant) - 1
+    crosses = (loops.imag[:-1] * loops.imag[1:] < 0) & (loops.real[1:] < 0) & (np.abs(loops[1:]) < 1)
+    first = np.flatnonzero(crosses.any(axis=1))[:1]
+    return np.isin(range(len(frequency)), first[:, None] + [0, 1, 2])
+
+
+def _own_sensitivities(gain: Gain, frequency: Array, swept: list[int], plant: np.ndarray) -> np.ndarray:
+    return np.einsum("lii->li", np.linalg.inv(np.eye(len(swept)) + law_at(gain, frequency)[:, swept] @ plant))

@@ -19,8 +19,8 @@ UNSEEN, AIM = (
     0.5,
     0.02,
 )  # a line's error: in one period, if it is lost in the noise; at the median, in the end
-FEWEST_LINES = 7
-MOST_BOOST = 3.0  # of a noisy line's size, over the clearest one's
+FEWEST_LINES = 6
+EVENING, MOST_BOOST = 0.65, 4.0  # a line's size goes with that power of its error, up to that factor
 
 
 class Samples(NamedTuple):
@@ -96,23 +96,29 @@ class Trial:
             np.setdiff1d(np.arange(2, len(sizes)), lines[:, None] + [-1, 0, 1]), len(sizes) - 1
         )
         near = quiet[np.argsort(np.abs(quiet - lines[:, None]), axis=1)[:, :FEWEST_LINES]]
-        errors = np.nan_to_num(np.median(sizes[near], axis=1) / sizes[lines], nan=1.0).clip(1e-9, 1)
+        apart = ~(np.isin(lines - 1, [0, *lines]) | np.isin(lines + 1, lines))[:, None]
+        answers = np.where(apart, sizes[lines], np.abs(phasors) * ticks / 4)
+        errors = np.nan_to_num(np.median(sizes[near], axis=1) / answers, nan=1.0).clip(1e-9, 1)
         self._answers = phasors * (1 - errors**2) / xi[:, None]  # noise must not pass for an answer
         self.errors = errors[:, samples.u.shape[1] :][:, held]
 
-    def grown(self, xi: np.ndarray, room: Room, share: float, most: float) -> np.ndarray:
-        """`xi`, on the lowest lines, as large as the room allows."""
-        signals = waves(self.lines[: len(xi)], self._answers[: len(xi)] * xi[:, None], len(self.u))
-        if len(room.swept) < self.u.shape[1]:  # a law that asks past its input's limit calls on a spare one
-            asked = signals - np.outer(waves(self.lines[: len(xi)], xi, len(self.u)), self._own)
-            signals = np.vstack([signals, asked])
-        return xi * min(most, room.factor(signals, self.u, share))
+    def answer(self, xi: np.ndarray, room: Room) -> Array:
+        """The rows of col(u, y) that `xi` would cause."""
+        signals = waves(self.lines, self._answers * xi[:, None], len(self.u))
+        if len(room.swept) == self.u.shape[1]:
+            return signals
+        # A law that asks past its input's limit calls on a spare one.
+        return np.vstack([signals, signals - np.outer(waves(self.lines, xi, len(self.u)), self._own)])
 
-    def shaped(self, count: int) -> np.ndarray:
-        """ξ on that many lines, with more for the noisy ones."""
-        errors = median_filter(self.errors.min(axis=1), 3)[:count]
-        boost = np.sqrt(errors / errors.min()).clip(1, MOST_BOOST)
-        return flattest(self.lines[:count], np.abs(self.xi[:count]) * boost / boost.max(), len(self.u))
+    def grown(self, xi: np.ndarray, room: Room, share: float, most: float) -> np.ndarray:
+        """`xi`, as large as the room allows."""
+        return xi * min(most, room.factor(self.answer(xi, room), self.u, share))
+
+    def shaped(self, kept: np.ndarray) -> np.ndarray:
+        """ξ on those lines alone, with more for the noisy ones."""
+        errors = median_filter(self.errors.min(axis=1), 3)
+        boost = kept * ((errors / errors[kept].min()) ** EVENING).clip(1, MOST_BOOST)
+        return flattest(self.lines, np.abs(self.xi) * boost / boost.max(), len(self.u))
 
     @property
     def seen(self) -> int:
@@ -122,4 +128,6 @@ class Trial:
         return int(lost.argmax()) if lost.any() else len(errors)
 
     def expected(self, xi: np.ndarray, rounds: int) -> Array:
-        return np.asarray(self.errors[: len(xi)] * np.abs(self.xi[: len(xi)] / xi)[:, None] / np.sqrt(rounds))
+        return np.asarray(
+            self.errors[xi != 0] * np.abs(self.xi[xi != 0] / xi[xi != 0])[:, None] / np.sqrt(rounds)
+        )
