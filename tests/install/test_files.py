@@ -1,49 +1,14 @@
 """`etaloop files`, from the checkout and from a wheel that is installed elsewhere."""
 
-import os
 import shutil
-import subprocess
 import sys
-import sysconfig
-import venv
 import zipfile
 from pathlib import Path
 
 import pytest
 
 from tests.hardware import toolchain
-
-ROOT = Path(__file__).parents[2]
-PACKAGES = {"controller", "drivers", "protocol", "sim_plant"}
-LITTER = ("runs/rig-latest-gain.json", "old.mcap", "__pycache__/board.pyc", ".mypy_cache/data.json")
-
-
-def contents(folder):
-    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
-def run(*command, cwd, **env):
-    outside = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-    result = subprocess.run(command, cwd=cwd, env=outside | env, capture_output=True, text=True)
-    assert result.returncode == 0, result.stdout + result.stderr
-    return result.stdout
-
-
-@pytest.fixture(scope="module")
-def used_checkout(tmp_path_factory):
-    """A copy in which a rig has run, and what its deploy folder held before."""
-    copy = tmp_path_factory.mktemp("checkout")
-    litter = shutil.ignore_patterns("runs", "*.mcap", "__pycache__", ".*")
-    for name in (*PACKAGES, "deploy"):
-        shutil.copytree(ROOT / name, copy / name, ignore=litter)
-    for name in ("pyproject.toml", "README.md", ".gitignore"):
-        shutil.copy(ROOT / name, copy)
-    (copy / "deploy/added.py").write_text("# an example that no list names\n")
-    shipped = contents(copy / "deploy")
-    for name in LITTER:
-        (copy / "deploy" / name).parent.mkdir(exist_ok=True)
-        (copy / "deploy" / name).write_text("litter")
-    return copy, shipped
+from tests.install.conftest import LITTER, PACKAGES, ROOT, contents, run
 
 
 def test_a_checkout_gives_its_deploy_folder_without_runs_and_caches(used_checkout, tmp_path):
@@ -54,27 +19,19 @@ def test_a_checkout_gives_its_deploy_folder_without_runs_and_caches(used_checkou
 
 
 @pytest.mark.slow
-def test_a_wheel_installed_elsewhere_gives_a_sketch_that_compiles(used_checkout, tmp_path):
+def test_a_wheel_installed_elsewhere_gives_a_sketch_that_compiles(used_checkout, installed, tmp_path):
     checkout, shipped = used_checkout
-    # This makes the sdist, and the wheel from that.
-    run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, cwd=checkout)
-    (wheel,) = tmp_path.glob("*.whl")
+    wheel, python = installed
     with zipfile.ZipFile(wheel) as archive:
         names = [name for name in archive.namelist() if ".dist-info/" not in name]
-    assert {name.partition("/")[0] for name in names} == PACKAGES
+    assert {name.partition("/")[0] for name in names} == PACKAGES | {"pytest_etaloop.py"}
     assert not [name for name in names if name.endswith(LITTER)]
     assert {f"controller/ui/page/{file.name}" for file in checkout.glob("controller/ui/page/*")} <= {*names}
     assert {"controller/analysis/export/law.c", "controller/analysis/export/law.h"} <= {*names}
 
-    venv.create(tmp_path / "env")
-    python = tmp_path / "env/bin/python"
-    pip = sys.executable, "-m", "pip", "--python", python
-    run(*pip, "install", "--no-index", "--no-deps", "--no-compile", wheel, cwd=tmp_path)
-    # The libraries are this environment's. A path's .pth files are not read, so the checkout stays unseen.
-    (site,) = tmp_path.glob("env/lib/python*/site-packages")
-    (site / "libraries.pth").write_text(sysconfig.get_path("purelib"))
-    assert str(site) in run(python, "-c", "import controller; print(controller.__file__)", cwd=tmp_path)
-    run(tmp_path / "env/bin/etaloop", "files", "out", cwd=tmp_path)
+    found = run(python, "-c", "import controller; print(controller.__file__)", cwd=tmp_path)
+    assert Path(found).is_relative_to(python.parents[1])
+    run(python.with_name("etaloop"), "files", "out", cwd=tmp_path)
     assert contents(tmp_path / "out") == shipped
 
     # A process of its own, since the toolchain keeps what it has compiled.
