@@ -746,8 +746,9 @@ static int law_is_unconfirmed(law_watch *w, int integrates)
     if (answer > 2 * w->least_move && answer > LEAST_ANSWER * (expected - w->model_at_lowest))
         return w->on_probation = law_believe(w, level);
     if (room > LARGEST / 2 && (w->straining || AT(safe_side[j]) != 0)) room = AT(open_room[j]);
-    int failing = w->on_probation && w->ticks > LEAST_PROBATION && answer < LEAST_ANSWER * expected;
-    if (!failing && expected + w->side * w->coast <= SAFE_ROOM * room) return 0;
+    int late = w->ticks > LEAST_PROBATION, lags = answer < LEAST_ANSWER * expected;
+    int nearing = (late || lags) && expected + w->side * w->coast > SAFE_ROOM * room;
+    if (!nearing && !(w->on_probation && late && lags)) return 0;
     return expected > SMALL * span && w->ticks > (strains ? RESPONSE_TIME : PATIENCE);
 }
 

@@ -94,6 +94,7 @@ class Unconfirmed:
         if room == inf and (straining or facts.safe_side):  # else it is most likely a load that is being held
             room = facts.open_room
         # So soon after arming, the sensor's noise is not known, and a quick plant's answer passes for it.
-        failing = self.on_probation and self._ticks > LEAST_PROBATION and answer < share * expected
-        near = failing or expected + self.side * c.blind.coast > SAFE_ROOM * room
+        late, lags = self._ticks > LEAST_PROBATION, answer < share * expected
+        near = (late or lags) and expected + self.side * c.blind.coast > SAFE_ROOM * room
+        near = near or (self.on_probation and late and lags)
         return near and expected > SMALL * facts.span and self._ticks > wait

@@ -104,7 +104,8 @@ def result(
     is_bent = (
         np.mean(found.distorted[..., None] & (told["plant"]["error"] > DOUBTFUL / 2), axis=0).max() > 1 / 3
     )
-    troubles = np.isinf(told["phase_margin"]), np.isinf(told["gain_margin"]), is_bent, not is_clear
+    missed = (is_clear and np.isinf(told[margin]) for margin in ("phase_margin", "gain_margin"))
+    troubles = *missed, is_bent, not is_clear
     return told | {
         "warnings": list(compress((NO_CROSSOVER, NO_PHASE_CROSSOVER, NONLINEAR, UNCLEAR), troubles))
     }
