@@ -10,6 +10,7 @@ import { clearReplies } from "./reply.js";
 import * as server from "./server.js";
 import { connectStop, outdateStop } from "./stop.js";
 import { Tuning } from "./tuning.js";
+import { showViews } from "./views.js";
 
 const FRAME_EVERY_MS = 250; // each wakes a dozen of the browser's threads, some on the loop's processor
 const STALE_AFTER = 2; // seconds, and for samples a few periods on top
@@ -70,6 +71,7 @@ function show(frame, asked) {
   showEvents(marks);
   showControls(status);
   tuning.show(status);
+  showViews(frame);
 }
 
 function hurry() {

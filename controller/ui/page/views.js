@@ -1,0 +1,3 @@
+// The sweep and the list of gains.
+
+export function showViews() {}
