@@ -7,6 +7,7 @@ import numpy as np
 
 from protocol.arrays import Array, finite_array, vector, weight
 from protocol.errors import BadInput
+from protocol.names import Names
 from protocol.rig_file import RegulationTable, RigFile
 from protocol.roles import Roles, checked_roles
 
@@ -36,6 +37,10 @@ class Channels:
     setpoint_rate: Array  # per second; inf where there is no limit
     working_range: Array | None  # 2 rows, the least and the greatest setpoints
 
+    @property
+    def names(self) -> Names:
+        return Names(*([channel["name"] for channel in side] for side in (self.inputs, self.outputs)))
+
 
 def implied_outputs(file: RigFile) -> int:
     """As many outputs as the file suggests, so that it can be checked before the plant is met."""
@@ -63,9 +68,8 @@ def channels_of(file: RigFile, p: int) -> Channels:
     if setpoint is not None and ((setpoint <= low) | (setpoint >= high)).any():
         raise BadInput(f"regulation.setpoint must lie between limits.y_min and y_max; found {table.setpoint}")
     working_range = _working_range(table, roles, low, high, setpoint)
-    keep_min, keep_max = _keep_limits(
-        table, roles, bounds, setpoint if working_range is None else working_range
-    )
+    wanted = setpoint if working_range is None else working_range
+    keep_min, keep_max = _keep_limits(table, roles, bounds, wanted, Names(outputs=names.outputs or ()))
     return Channels(
         _named("input", "u", names.inputs, names.input_units, m),
         _named("output", "y", names.outputs, names.output_units, p),
@@ -119,7 +123,9 @@ def _working_range(
     return np.array([low, high])
 
 
-def _keep_limits(table: RegulationTable, roles: Roles, bounds: Array, setpoints: Array | None) -> Array:
+def _keep_limits(
+    table: RegulationTable, roles: Roles, bounds: Array, setpoints: Array | None, names: Names
+) -> Array:
     """2 x p, inside `bounds`, which is the `travel`. A default leaves `setpoints` half of their room."""
     p, inwards = len(roles.names), np.array([[1.0], [-1.0]])
     wanted = np.full((2, p), [[np.inf], [-np.inf]])
@@ -136,7 +142,7 @@ def _keep_limits(table: RegulationTable, roles: Roles, bounds: Array, setpoints:
         keep[side] = per_channel(f"regulation.{key}", values, p)
         for j in np.flatnonzero(np.isfinite(keep[side])):
             found, none = (
-                f"regulation.{key} is {keep[side, j]:g} for output {j + 1}",
+                f"regulation.{key} is {keep[side, j]:g} for {names.output(j)}",
                 "inf" if side else "-inf",
             )
             if j in roles.loads:

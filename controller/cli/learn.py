@@ -61,6 +61,8 @@ def command(
     from controller.design.period import missing_period
     from controller.learning.auto import describe
     from controller.model.gain_file import save_gain
+    from protocol.errors import Refusal
+    from protocol.names import Names
     from protocol.rig import load_rig
 
     recording, its_rig = newest_log_in(recording), load_rig(rig) if rig else None
@@ -85,12 +87,16 @@ def command(
         )
     asked = described(found, its_rig, qy, r, period, names, wrap, "--")
     print("\n".join(_summary(found, period)), end="\n\n", flush=True)
-    with progress_line() as progress:
-        gain = gain_from(
-            asked, its_rig, stable=stable, same_row=same_row, open_loop=open_loop, progress=progress
-        )
+    channels = Names(found.inputs, found.outputs)
+    try:
+        with progress_line() as progress:
+            gain = gain_from(
+                asked, its_rig, stable=stable, same_row=same_row, open_loop=open_loop, progress=progress
+            )
+    except Refusal as refusal:
+        raise Refusal(channels.put_into(str(refusal))) from None
     save_gain(gain, out)
-    print("\n".join(describe(gain)))
+    print(channels.put_into("\n".join(describe(gain))))
     if open_loop and gain.evidence.get("feedback", "none") != "none":
         print("Warning: --open-loop was not used, since the inputs plainly follow the outputs.")
     if warning := missing_period(gain):

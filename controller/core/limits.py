@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from protocol.arrays import Array
+from protocol.names import Names
 from protocol.roles import Roles
 
 
@@ -25,6 +26,7 @@ class Limits:
     keep_max: Array = field(default_factory=lambda: np.zeros(0))
     # Whether the rig file gives each. One that it does not makes room for a held output's setpoint.
     keep_written: tuple[bool, bool] = (True, True)
+    names: Names = field(default_factory=Names)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "roles", self.roles.sized(len(self.y_min)))
@@ -43,7 +45,8 @@ class Limits:
         """As if the held outputs were the only ones."""
         held = self.roles.held
         parts = {name: getattr(self, name)[held] for name in ("y_min", "y_max", "keep_min", "keep_max")}
-        return replace(self, **parts, roles=self.roles.of(held))
+        names = Names(self.names.inputs, [self.names.output(j) for j in held])
+        return replace(self, **parts, roles=self.roles.of(held), names=names)
 
     def unkept(self, setpoints: Array) -> str | None:
         """Why the rig cannot be led to a setpoint, or to one in rows of them, with the remedy."""
@@ -52,7 +55,7 @@ class Limits:
         for (key, keep, outwards), written in zip(sides, self.keep_written, strict=True):
             for row, j in np.argwhere(written & (outwards * (rows - keep) > 0)):
                 return (
-                    f"the setpoint {rows[row, j]:g} for output {self.roles.held[j] + 1} is beyond "
+                    f"the setpoint {rows[row, j]:g} for {held.names.output(j)} is beyond "
                     f"regulation.{key} = {keep[j]:g}, which the controller keeps to. Choose one inside it."
                 )
         return None

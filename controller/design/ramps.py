@@ -107,7 +107,7 @@ def troubles(gain: Gain, route: Route, start: Array, limits: Limits) -> Iterator
         for i in (*range(m), *(m + j for j in gain.roles.free)):
             with np.errstate(over="ignore"):
                 behind = np.maximum(sign * (needed[:, i] - bounds[i]), 0.0) / pace[:, i] * durations[:, 0]
-            what, key = (f"input {i + 1}", "u") if i < m else (f"output {i - m + 1}", "keep")
+            what, key = (limits.names.input(i), "u") if i < m else (limits.names.output(i - m), "keep")
             cause = f"{what} would have to go past {key}_{end} = {bounds[i]:g}"
             spared = any(i in chain for chain in gain.plant.tables.chains)
             yield from stretches(behind > 0, behind, cause + ", with all that the others can do" * spared)

@@ -18,6 +18,7 @@ from controller.linalg import minimal, spectral_radius
 from controller.model.gain import MAX_STATES, Gain, at_level
 from protocol.arrays import Array, vector
 from protocol.errors import Refusal
+from protocol.names import Names
 
 _CAUTION = 4  # an unchecked rate is this many times slower than the model alone would allow
 _NO_STEADY_GAIN = 1e-6  # of a fitted zero at DC, in spreads
@@ -52,8 +53,8 @@ def with_setpoint(gain: Gain, setpoint: Array, limits: Limits, forced: bool = Fa
     y0[held] = wanted + limits.of_held.turns(wanted, gain.setpoint)
     for j in (j for j in held if not limits.y_min[j] < y0[j] < limits.y_max[j]):
         raise Refusal(
-            f"the setpoint {y0[j]:g} for output {j + 1} is not inside its limits, {limits.y_min[j]:g} to "
-            f"{limits.y_max[j]:g}. Choose one between them."
+            f"the setpoint {y0[j]:g} for {limits.names.output(j)} is not inside its limits, "
+            f"{limits.y_min[j]:g} to {limits.y_max[j]:g}. Choose one between them."
         )
     if gain.plant is None:
         return replace(gain, y0=y0)
@@ -62,7 +63,7 @@ def with_setpoint(gain: Gain, setpoint: Array, limits: Limits, forced: bool = Fa
     loop, u_min, u_max = nominal_loop(gain), limits.u_min, limits.u_max
     if forced or gain.learned_range is not None:
         u_min, u_max = u_min - np.inf, u_max + np.inf
-    u0 = _steady_input(gain, loop, y0[held], u_min, u_max)
+    u0 = _steady_input(gain, loop, y0[held], u_min, u_max, limits.names)
     return replace(gain, u0=u0, y0=outputs_at(gain, y0[held]))
 
 
@@ -92,7 +93,7 @@ def out_of_range(gain: Gain, limits: Limits) -> str | None:
         outside |= _is_outside(gain, y, low, high)
     for j in np.flatnonzero(outside):
         return (
-            f"the gain's own setpoint, {y[j]:.5g} for output {gain.roles.held[j] + 1}, is outside the "
+            f"the gain's own setpoint, {y[j]:.5g} for {limits.of_held.names.output(j)}, is outside the "
             f"{what}, {low[j]:g} to {high[j]:g}, so the rig is not led there. Give or change "
             "regulation.setpoint in the rig file, or learn again."
         )
@@ -112,7 +113,7 @@ def doubt_about(gain: Gain, limits: Limits) -> str | None:
     low, high = gain.learned_range
     for j in np.flatnonzero(is_unlearned(gain, gain.setpoint)):
         return (
-            f"the setpoint {gain.setpoint[j]:g} for output {gain.roles.held[j] + 1} is outside the learned "
+            f"the setpoint {gain.setpoint[j]:g} for {limits.of_held.names.output(j)} is outside the learned "
             f"range, {low[j]:.4g} to {high[j]:.4g}, so the model is a guess there. To learn there, widen "
             "regulation.setpoint_min and setpoint_max, and learn again."
         )
@@ -121,8 +122,8 @@ def doubt_about(gain: Gain, limits: Limits) -> str | None:
     slack = _INPUT_SLACK * (limits.u_max - limits.u_min)
     for i in np.flatnonzero((u < limits.u_min - slack) | (u > limits.u_max + slack)) if len(u) > 1 else ():
         return (
-            f"by the model, holding this setpoint needs input {i + 1} at {u[i]:.4g}, outside its limits, "
-            f"{limits.u_min[i]:g} to {limits.u_max[i]:g}. Choose setpoints that are nearer to each other."
+            f"by the model, holding this setpoint needs {limits.names.input(i)} at {u[i]:.4g}, outside its "
+            f"limits, {limits.u_min[i]:g} to {limits.u_max[i]:g}. Choose setpoints nearer to each other."
         )
     return None
 
@@ -258,7 +259,9 @@ def _require_steady_control(loop: NominalLoop, held: list[int]) -> None:
         )
 
 
-def _steady_input(gain: Gain, loop: NominalLoop, setpoint: Array, u_min: Array, u_max: Array) -> Array:
+def _steady_input(
+    gain: Gain, loop: NominalLoop, setpoint: Array, u_min: Array, u_max: Array, names: Names
+) -> Array:
     """The input nearest to the gain's u0 that holds the model at `setpoint`."""
     (Y, U), held = _equilibria(loop), gain.roles.held
     Y, scale = Y[held], loop.y_scale[held]
@@ -280,7 +283,7 @@ def _steady_input(gain: Gain, loop: NominalLoop, setpoint: Array, u_min: Array, 
     u0 = gain.u0 + step * loop.u_scale
     for i in np.flatnonzero((step < low - 1e-6) | (step > high + 1e-6)):
         raise Refusal(
-            f"holding this setpoint needs input {i + 1} at {u0[i]:.4g}, outside its limits, {u_min[i]:g} "
+            f"holding this setpoint needs {names.input(i)} at {u0[i]:.4g}, outside its limits, {u_min[i]:g} "
             f"to {u_max[i]:g}. Choose a nearer setpoint. If the model is wrong there, add force."
         )
     return np.clip(u0, u_min, u_max)

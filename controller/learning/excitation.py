@@ -87,8 +87,8 @@ def require_independent_inputs(scaled: Record, driven: int | None = None) -> Non
     if values[0] < 2e-4:
         involved = np.flatnonzero(np.abs(vectors[:, 0]) > 0.05) + 1
         raise NeedMoreData(
-            f"inputs {' and '.join(map(str, involved))} move together, so their effects cannot be told "
-            f"apart. {RICH_INPUT}."
+            f"{' and '.join(f'input {i}' for i in involved)} move together, so their effects cannot be "
+            f"told apart. {RICH_INPUT}."
         )
     longest = max(scaled.stretches(), key=lambda stretch: stretch.stop - stretch.start)
     if longest.stop - longest.start > max(20, len(scaled) / 2):

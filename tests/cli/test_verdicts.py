@@ -179,7 +179,7 @@ def test_the_only_step_needs_rows_before_it(verdict, row, flags):
 
 def test_an_early_step_is_named_among_other_inputs_and_a_later_one_will_do(verdict):
     rig = named_rig("two_heaters", disturbance=0.02)
-    assert "step of input 2" in verdict(rig.record(1000, excitation=np.c_[BITS, TIME >= 2]))[1]
+    assert "step of u1" in verdict(rig.record(1000, excitation=np.c_[BITS, TIME >= 2]))[1]
     gain, printed = verdict(lag(1.0 * (TIME >= 100), 0.005))
     assert gain and "rows before" not in printed
 
@@ -209,18 +209,18 @@ def test_a_live_sensor_may_be_very_noisy(verdict):
 @pytest.mark.parametrize("fault", ["flickering", "floating", "humming"])
 def test_an_output_that_spoils_the_fit_is_named(verdict, fault):
     junk = recorded.dead_sensor(fault, BITS, np.random.default_rng(6), 0.0)
-    assert "drop output 1" in verdict(replace(CLEAN, y=np.c_[junk, CLEAN.y]))[1]
+    assert "drop y0" in verdict(replace(CLEAN, y=np.c_[junk, CLEAN.y]))[1]
 
 
-def test_outputs_keep_their_numbers_beside_a_monitor(verdict):
+def test_outputs_keep_their_names_beside_a_monitor(verdict):
     noise = np.random.default_rng(6).standard_normal((1000, 2))
     _, printed = verdict(replace(CLEAN, y=np.c_[noise, CLEAN.y]), "--roles", "monitor,held,held")
-    assert "drop output 2" in printed and "to output 3" in printed and "drop output 1" not in printed
+    assert "drop y1" in printed and "to y2" in printed and "drop y0" not in printed
 
 
 def test_a_refusal_says_which_output_to_drop(verdict):
     gain, printed = verdict(replace(CLEAN, y=np.c_[0 * TIME, CLEAN.y, 0 * TIME + 1023]))
-    assert gain is None and "output 1 is constant" in printed and "leave this one out" in printed
+    assert gain is None and "y0 is constant" in printed and "leave this one out" in printed
 
 
 @pytest.mark.parametrize("name", ["lag", "oven", "resonance", "two_heaters"])

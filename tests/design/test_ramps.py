@@ -60,4 +60,4 @@ def test_a_spare_input_takes_over_and_a_free_output_is_kept():
     low, high = rig.working_range.at(0.1), rig.working_range.at(0.5)
     assert found("drive", [(high - low) / 1000 / rig.period], [low, high]) == []
     (cause,) = found("drive", [(high - low) / 1800 / rig.period], [low, high])
-    assert "output 2 would have to go past keep_max" in cause
+    assert "y2 would have to go past keep_max" in cause

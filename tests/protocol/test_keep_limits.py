@@ -67,4 +67,4 @@ def test_a_keep_limit_that_cannot_be_meant_is_refused(more, words):
 def test_only_a_written_keep_limit_rules_a_setpoint_out():
     found = limits([0, 0], [100, 100], {"roles": ["free", "held"]}, keep_max=[20, 80])
     assert found.unkept(np.array([[1.0], [80.0]])) is None
-    assert "81 for output 2 is beyond regulation.keep_max = 80" in found.unkept(np.array([81.0]))
+    assert "81 for y2 is beyond regulation.keep_max = 80" in found.unkept(np.array([81.0]))

@@ -128,7 +128,7 @@ def test_a_ramp_that_is_too_steep_gets_a_warning_until_it_ends(bench):
     rig = on_its_gain(bench, "gearmotor")
     for fields in ({"y": [220.0], "rate": [5000.0]}, {"y": [40.0], "blend": 1}):
         (warning,) = rig.do("setpoint", **fields)["warnings"]
-        assert "stray from the ramp" in warning and "input 1 would have to go past" in warning
+        assert "stray from the ramp" in warning and "u1 would have to go past" in warning
         assert warning in (status := rig.do("status"))["warnings"] and status["profile"] is None
         assert rig.run(100)["warnings"] == []
     assert rig.do("setpoint", y=[200.0], rate=[50.0])["warnings"] == []

@@ -18,6 +18,7 @@ from controller.design.setpoint import resting_state, tracking, with_integral_ac
 from controller.design.warm_start import warm_state
 from controller.learning.survey.brief import Brief, Progress, Stage, SurveyRecord
 from controller.learning.survey.stages import next_stage
+from protocol.names import Names
 from protocol.roles import checked_roles
 from sim_plant.rigs import Simulation
 
@@ -25,6 +26,7 @@ from sim_plant.rigs import Simulation
 def limits_of(rig, u_step=np.inf):
     (low, high), roles = rig.bounds["u"], checked_roles(rig.roles or None, None, rig.outputs)
     limits = Limits(low, high, np.clip(0.0, low, high), np.full(len(low), u_step), *rig.bounds["y"], roles)
+    limits = replace(limits, names=Names(outputs=[f"y{j + 1}" for j in range(rig.outputs)]))
     return (
         replace(limits, keep_min=rig.bounds["keep"][0], keep_max=rig.bounds["keep"][1])
         if rig.keep

@@ -23,6 +23,7 @@ from controller.runtime.supervisor.rig_setup import limits_of, suited, was_saved
 from protocol.errors import BadInput, Refusal
 from protocol.files import write_atomically
 from protocol.mcap_file import MAGIC as MCAP_MAGIC
+from protocol.names import Names
 from protocol.rig import Rig, load_rig
 
 FORMATS = {".py": "python", ".mat": "mat", ".c": "c", ".h": "c", ".json": "gain", ".csv": "csv"}
@@ -90,8 +91,9 @@ def convert(
         remedy = ". The PID's margins rest on the same model, so learn from more data first."
         warn(_PROVISIONAL + remedy * (form == "pid"))
     limits = limits_of(rig, rig.channels(gain.outputs)) if rig else None
+    named = (limits.names if limits else Names()).put_into
     if form in ("python", "mat") and (note := left_out(gain, limits)):
-        warn(note)
+        warn(named(note))
     if form == "c":
         tell("The C code does not adapt: its gain is fixed. If the plant changes, learn and export again.")
         return _write_c(gain, rig, paths, warn)
@@ -101,12 +103,13 @@ def convert(
         numbers = pid_numbers(gain, limits, warn, True)
         for note in unkept(gain, limits):
             warn(
-                f"{note}. Ramp the setpoint, or keep the learned gain, which --format c writes for firmware."
+                f"{named(note)}. Ramp the setpoint, or keep the learned gain, which --format c writes for "
+                "firmware."
             )
         if rig and rig.u_resolution.any():
             warn("the PID takes no account of limits.u_resolution. Modulate its input, as slow PWM does.")
         write_atomically(out, pid_file(numbers, gain.roles).encode())
-        tell("\n".join(pid_summary(numbers, gain.roles)))
+        tell(named("\n".join(pid_summary(numbers, gain.roles))))
     else:
         write_atomically(out, mat_file(gain) if form == "mat" else with_checksum(python_script(gain)))
     return paths

@@ -36,8 +36,8 @@ def unkept(gain: Gain, limits: Limits | None) -> list[str]:
     if limits:
         kept = np.isfinite([limits.keep_min, limits.keep_max])
         matters = (kept & (matters | np.array(limits.keep_written)[:, None])).any(axis=0)
-    outputs = " and ".join(str(j + 1) for j in np.flatnonzero(matters & gain.C.any(axis=1)))
-    return [f"this form has no governor, so nothing keeps output {outputs} inside its limits"] * bool(outputs)
+    outputs = " and ".join(f"output {j + 1}" for j in np.flatnonzero(matters & gain.C.any(axis=1)))
+    return [f"this form has no governor, so nothing keeps {outputs} inside its limits"] * bool(outputs)
 
 
 def controller_matrices(gain: Gain) -> StateSpace:

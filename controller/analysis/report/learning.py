@@ -31,7 +31,7 @@ def learning_section(story: Story) -> Iterator[Html]:
         yield table(("Time", "Stage"), rows[-_MOST_STAGES:])
     if story.subject and (lines := describe(story.subject.gain)):
         yield tag("h3", f"Evidence for the gain from {story.when(story.subject.event)}")
-        yield bullets(lines)
+        yield bullets(map(story.limits.names.put_into, lines))
 
 
 def _picture(story: Story, looks: list[Event]) -> Html:

@@ -16,6 +16,7 @@ from controller.core.limits import Limits
 from protocol.arrays import Array
 from protocol.channels import travel
 from protocol.errors import BadInput
+from protocol.names import Names
 from protocol.rig import Rig
 
 _TITLES = {
@@ -89,7 +90,8 @@ class Story:
         y_min, y_max = travel(y_min, y_max, run.roles)
         with suppress(BadInput, ValueError):  # the header has no rate limit
             step = Rig(Path(str(run.header.get("rig"))), run.rig_text).u_rate.reshape(len(u_min)) * run.period
-        return Limits(u_min, u_max, np.clip(0.0, u_min, u_max), step, y_min, y_max, run.roles)
+        names = Names(*([channel.name for channel in side] for side in (run.inputs, run.outputs)))
+        return Limits(u_min, u_max, np.clip(0.0, u_min, u_max), step, y_min, y_max, run.roles, names=names)
 
     def within_limits(self, u: Array) -> np.ndarray:
         return np.asarray(((self.limits.u_min <= u) & (u <= self.limits.u_max)).all(axis=-1))

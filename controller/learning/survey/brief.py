@@ -30,8 +30,6 @@ class Brief:
     seed: tuple[int, ...] = (0,)
     bearable: Array | None = None  # the most input until an output has answered, if the owner has said
     input_hold: float = 0.0  # ticks for which a relay may stay on after a push
-    input_names: tuple[str, ...] = ()
-    output_names: tuple[str, ...] = ()
     outputs: AllOutputs | None = None  # once `limits` and the record have been cut down to the held ones
     whole: Limits | None = None  # `limits` before that
 
@@ -49,10 +47,10 @@ class Brief:
         return self.whole or self.limits
 
     def input_name(self, i: int) -> str:
-        return self.input_names[i] if self.input_names else f"u{i + 1}"
+        return self.limits.names.input(i)
 
     def output_name(self, j: int) -> str:
-        return self.output_names[j] if self.output_names else f"y{j + 1}"
+        return self.all_limits.names.output(j)
 
     def sensor_name(self, outputs: Iterable[int]) -> str:
         """`outputs` count among the held ones."""

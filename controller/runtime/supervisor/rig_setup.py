@@ -32,7 +32,7 @@ def limits_of(rig: Rig, channels: Channels) -> Limits:
     y_min, y_max = travel(channels.y_min, channels.y_max, channels.roles)
     inputs, table = (rig.u_min, rig.u_max, rig.u_safe, rig.u_rate * rig.period), rig.file.regulation
     keep = channels.keep_min, channels.keep_max, (table.keep_min is not None, table.keep_max is not None)
-    return Limits(*inputs, y_min, y_max, channels.roles, channels.working_range, *keep)
+    return Limits(*inputs, y_min, y_max, channels.roles, channels.working_range, *keep, channels.names)
 
 
 def levels_of(rig: Rig) -> Levels | None:
@@ -84,8 +84,6 @@ def survey_brief(rig: Rig, modes: Modes, exploration: int, amplitude: Array | No
         ((rig.file.excitation or ExcitationTable()).seed or 0, exploration),
         rig.u0 if rig.file.learning.u0 else None,
         float(levels.hold.max()) if (levels := levels_of(rig)) else 0.0,
-        tuple(channel["name"] for channel in channels.inputs),
-        tuple(channel["name"] for channel in channels.outputs),
     )
 
 
@@ -145,8 +143,8 @@ def suited(gain: Gain, rig: Rig, outputs: int) -> Gain:
         predicted = gain.C[j].any() and j not in roles.fed_back
         if predicted or (role == "monitor" and gain.G2[:, gain.inputs + j].any()):
             raise BadInput(
-                f"the gain feeds output {j + 1} back, and its role is {role}. Change channels.roles, or use "
-                "a gain made for them."
+                f"the gain feeds {rig.channels(outputs).names.output(j)} back, and its role is {role}. "
+                "Change channels.roles, or use a gain made for them."
             )
     return gain if gain.roles == roles else replace(gain, roles=roles)
 

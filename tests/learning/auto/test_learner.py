@@ -208,7 +208,7 @@ def _unanswerable():
         "input 1 is constant": rig.record(600, excitation=0 * time + 2),
         "output 1 is constant": Record(good.u, 0 * good.y),
         "one sine, of period 21": rig.record(600, excitation=np.round(3 + np.sin(2 * np.pi * time / 21), 2)),
-        "inputs 1 and 2 move together": two.record(600, excitation=np.round(noise * [1, -0.7], 3)),
+        "input 1 and input 2 move together": two.record(600, excitation=np.round(noise * [1, -0.7], 3)),
         "too few frequencies": rig.record(600, excitation=np.sin(time) + np.sin(0.3 * time)),
         "feedback with no excitation": named_rig("servo").record(600, excitation=0 * time),
         "no response": Record(noise, good.y),

@@ -56,7 +56,7 @@ def test_a_load_that_did_not_vary_is_named_and_not_fed_forward(bench, load, word
     )
     columns = ("--inputs", "u", "--outputs", "a,b,c", "--out", "gain.json")
     said = bench.run("learn", "log.csv", *columns, "--roles", ",".join(ROLES))
-    assert "the load on output 3 is not fed forward" in said.stdout and words in said.stdout
+    assert "the load on c is not fed forward" in said.stdout and words in said.stdout
     assert not api.load_gain(bench.folder / "gain.json").G2[:, [1, 3]].any()
     wrong = bench.run("learn", "log.csv", *columns, "--roles", "held,free")
     assert wrong.returncode == 2 and "--roles must have one role for each of 3" in wrong.stderr

@@ -1,8 +1,10 @@
 """Between the running experiment and the learner: asking for a fit when one is due, and acting on it."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from controller.learning.record import Record
 from controller.learning.silence import silent_output
 from controller.learning.survey.brief import Stage
 from controller.model.gain import Gain, shifted
-from controller.runtime.ipc.jobs import Failed, FitResult, Learn
+from controller.runtime.ipc.jobs import Failed, FitResult, Job, Learn
 from controller.runtime.supervisor.exploring.experiment import Experiment
 from controller.runtime.supervisor.exploring.learner_handle import LearnerHandle
 from controller.runtime.supervisor.exploring.survey import Survey
@@ -64,10 +66,14 @@ class Fitting:
         if self._looking is experiment:
             self._looking = None
 
+    async def _ask(self, job: Job, *on_rank: Callable[[RankStatus], object]) -> Any:
+        answer = await self.learner.ask(job, *on_rank)
+        return replace(answer, message=self._run.channels.names.put_into(answer.message))
+
     async def _plan(self, survey: Survey) -> FitResult | None:
         """Start the next stage, or return what ends the survey."""
         job, ended = survey.begin_planning(), survey.ended
-        answer: Stage | FitResult = await self.learner.ask(job)
+        answer: Stage | FitResult = await self._ask(job)
         if survey is not self._run.exploring or survey.ended != ended:  # it has tripped meanwhile
             return None
         if isinstance(answer, Stage):
@@ -91,7 +97,7 @@ class Fitting:
         if problem := self._unanswered(experiment, record):
             return FitResult(problem, unanswered=True)
         job = self.job_for(experiment, record, last_fit=len(record) >= experiment.budget)
-        answer: FitResult = await self.learner.ask(job, partial(self._ranked, experiment))
+        answer: FitResult = await self._ask(job, partial(self._ranked, experiment))
         if experiment is not self._run.exploring:
             return None
         experiment.failures = experiment.failures + 1 if isinstance(answer, Failed) else 0
@@ -150,9 +156,9 @@ class Fitting:
             raise Refusal("there is nothing to accept yet. See the status, and try again shortly.")
         experiment.accepting = True
         if isinstance(experiment, Survey):
-            answer = await self.learner.ask(experiment.job(last_fit=True))
+            answer = await self._ask(experiment.job(last_fit=True))
         else:
-            answer = await self.learner.ask(self.job_for(experiment, experiment.record(), last_fit=True))
+            answer = await self._ask(self.job_for(experiment, experiment.record(), last_fit=True))
         experiment.accepting = False
         if experiment is run.exploring and answer.gain:
             self._finish(experiment, answer)
