@@ -91,6 +91,8 @@ class Evidence:
                 break
             pool, best = more, joint
         self.moves, self.doubt = self.moves[-len(pool) :], grid.doubt(pool, self.need)
+        if any(move.was_at_ease is not None for move in self.moves):  # a rest shows the holding input best
+            best = grid.best(pool, self.need, AS_BEFORE * min(self.need, 1))
         if all(one.missed(grid.surveyed) < max(AS_WELL * one.missed(best), WORTH_REFINING) for one in pool):
             best = grid.surveyed
         least = [max(_least_miss(grid), CLEARLY * one.missed(best)) for one in pool]

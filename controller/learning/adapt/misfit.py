@@ -62,8 +62,8 @@ class Grid:
         possible = (pace / lag < QUICKEST) & (pace / lag > 1 / SLOWEST)
         return np.where(possible, prior + READINGS * sum(misfit.logarithms for misfit in misfits), np.inf)
 
-    def best(self, misfits: list["Misfit"], need: float = 1.0) -> Place:
-        deviance = self.deviance(misfits, need)
+    def best(self, misfits: list["Misfit"], need: float = 1.0, least_holding: float = 0.0) -> Place:
+        deviance = np.where(self.axes[2][:, None] < least_holding, np.inf, self.deviance(misfits, need))
         return tuple(map(int, np.unravel_index(deviance.argmin(), deviance.shape)))
 
     def doubt(self, misfits: list["Misfit"], need: float) -> Array:
