@@ -49,8 +49,7 @@ def command(
 ) -> None:
     """Find the plant without moving it, and write a rig file. With --u-min and --u-max it asks nothing."""
     from controller.cli.interview import Interview
-    from controller.tools.new_rig import find_at_endpoint, find_on_port, rig_text
-    from protocol.rig import Rig
+    from controller.tools.new_rig import find_at_endpoint, find_on_port, new_rig
 
     interview = Interview(context.params)
     if port and endpoint:
@@ -74,9 +73,7 @@ def command(
             "\nno answer, so nothing was written. To be asked nothing, give --port or --endpoint, "
             "--u-min and --u-max."
         ) from None
-    text = rig_text(keys | interview.answers, plant.outputs)
-    Rig(rig, text).channels(plant.outputs)
-    write_atomically(rig, text.encode())
+    write_atomically(rig, new_rig(rig, keys | interview.answers, plant).text.encode())
     if not (interview.answers["y_min"] or interview.answers["y_max"]):
         typer.echo(
             "warning: with no output limits, nothing stops a runaway. Add y_min and y_max to the file."

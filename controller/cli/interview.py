@@ -9,7 +9,7 @@ import numpy as np
 import typer
 
 from controller.cli.options import parse_numbers
-from controller.tools.new_rig import check_channels
+from controller.tools.new_rig import check_channels, usual_answers
 from drivers.link import PlantInfo
 from protocol.endpoints import DEFAULT_PLANT_ENDPOINT
 from protocol.errors import BadInput, EtaloopError
@@ -57,19 +57,19 @@ class Interview:
 
     def conduct(self, plant: PlantInfo, is_tclab: bool) -> None:
         ask, m, p = self._numbers, plant.inputs, plant.outputs
-        self._shape = m, p
-        inputs = self._until_sound(lambda: self._names("inputs", "u", m))
-        outputs = self._until_sound(lambda: self._names("outputs", "y", p))
+        self._shape, usual = (m, p), usual_answers(plant, is_tclab)
+        inputs = self._until_sound(lambda: self._names("inputs", usual["inputs"]))
+        outputs = self._until_sound(lambda: self._names("outputs", usual["outputs"]))
         roles = self._until_sound(lambda: self._roles(outputs))
         held = [name for name, role in zip(outputs, roles, strict=True) if role == "held"]
-        usual = plant.period or (5.0 if is_tclab else 0.01)
-        ask("period", "Seconds between samples", ["the period"], [usual], within=([1e-5], [3600]))
-        low = ask("u_min", "Least input", inputs, [0.0] * m if is_tclab else None)
-        high = ask("u_max", "Greatest input", inputs, [100.0] * m if is_tclab else None, above=low)
+        period = usual.get("period", [0.01])
+        ask("period", "Seconds between samples", ["the period"], period, within=([1e-5], [3600]))
+        low = ask("u_min", "Least input", inputs, usual.get("u_min"))
+        high = ask("u_max", "Greatest input", inputs, usual.get("u_max"), above=low)
         zero = [0.0] * m if max(low) <= 0 <= min(high) else None
         safe = ask("u_safe", "Safe input, for a stop or a fault", inputs, zero, within=(low, high))
         y_min = ask("y_min", "Fault if an output falls below", outputs, [])
-        ask("y_max", "Fault if an output rises above", outputs, [85.0] * p * is_tclab, above=y_min)
+        ask("y_max", "Fault if an output rises above", outputs, usual.get("y_max", []), above=y_min)
         has_range = self._until_sound(lambda: self._working_range(held))
         self._until_sound(lambda: self._keep_limits(outputs))
         start, size = [], []
@@ -110,14 +110,13 @@ class Interview:
         self._prompted = True
         return str(typer.prompt(question, default))
 
-    def _names(self, key: str, letter: str, count: int) -> list[str]:
-        usual, text = [f"{letter}{i + 1}" for i in range(count)], self._flags[key]
+    def _names(self, key: str, usual: list[str]) -> list[str]:
+        count, text = len(usual), self._flags[key]
         if not text and self._converses:
             question = f"Names for the {key}, in the plant's order, with commas between"
             text = self._prompt(question if count > 1 else f"A name for the {key[:-1]}", ", ".join(usual))
-        names = _words(text) if text else usual
-        self.answers[key] = [] if names == usual else names
-        return names
+        self.answers[key] = _words(text) if text else usual
+        return self.answers[key]
 
     def _roles(self, outputs: list[str]) -> list[str]:
         words = _words(self._flags["roles"] or "", r"[,;\s]")
@@ -127,9 +126,8 @@ class Interview:
                 self._prompt(f"Which is {name}?", "held" if j < self._shape[0] else None).strip()
                 for j, name in enumerate(outputs)
             ]
-        roles = [word.lower() for word in words] or ["held"] * len(outputs)
-        self.answers["roles"] = [] if roles == ["held"] * len(outputs) else roles
-        return roles
+        self.answers["roles"] = [word.lower() for word in words] or ["held"] * len(outputs)
+        return self.answers["roles"]
 
     def _working_range(self, held: list[str]) -> bool:
         least, most = self._flags["setpoint_min"], self._flags["setpoint_max"]

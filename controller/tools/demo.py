@@ -6,6 +6,7 @@ from rich.console import Console
 from controller.analysis.compare.case import EXAMPLES, load_case
 from controller.learning.paper.model_based import parameterisation
 from controller.tools.scratch_rig import ScratchRig
+from controller.ui.follower import Follower
 from controller.ui.server import serve_page
 from protocol.control_messages import Message
 from protocol.errors import EtaloopError, Refusal
@@ -39,7 +40,7 @@ def serve_hotend(rig: ScratchRig, port: int, open_browser: bool) -> None:
     daemon = rig.start_daemon(_HOTEND_RIG, "--lockstep", name="hotend")
     rig.wait_for_tick(0)
     note = f"It is a simulated 3D printer's hotend, sped up as much as {_SPEED_UP} times. Ctrl-C ends it."
-    serve_page(rig.daemon, port, open_browser, note)
+    serve_page(Follower(rig.daemon), port, open_browser, note)
     rig.end(daemon)
 
 

@@ -14,6 +14,7 @@ from protocol.channels import channels_of
 from protocol.endpoints import ipc_path, is_local, resolve_endpoint
 from protocol.errors import BadInput
 from protocol.platforms import is_linux, require_linux
+from protocol.rig import Rig
 from protocol.rig_file import RigFile
 from protocol.schema import parse_toml, validate
 
@@ -96,6 +97,26 @@ def _near(path: str | Path, rig: Path) -> str:
     """Relative if it lies in the rig file's folder, so that the two can move together."""
     path, folder = Path(os.path.abspath(path)), Path(os.path.abspath(rig)).parent
     return str(path.relative_to(folder) if path.is_relative_to(folder) and folder != Path("/") else path)
+
+
+def usual_answers(plant: PlantInfo, is_tclab: bool) -> dict[str, Any]:
+    """What is known of a plant before its owner has said anything."""
+    m, p = plant.inputs, plant.outputs
+    usual: dict[str, Any] = {"inputs": [f"u{i + 1}" for i in range(m)], "roles": ["held"] * p}
+    usual |= {"outputs": [f"y{j + 1}" for j in range(p)]}
+    if is_tclab:
+        usual |= {"period": [5.0], "u_min": [0.0] * m, "u_max": [100.0] * m, "u_safe": [0.0] * m}
+        usual |= {"y_max": [85.0] * p}
+    return usual | ({"period": [plant.period]} if plant.period else {})
+
+
+def new_rig(path: Path, answers: dict[str, Any], plant: PlantInfo) -> Rig:
+    """Checked, but not yet written. Names and roles that go without saying are left out."""
+    usual = usual_answers(plant, False)
+    unsaid: dict[str, Any] = {key: [] for key in ("inputs", "outputs", "roles") if answers[key] == usual[key]}
+    rig = Rig(path, rig_text(answers | unsaid, plant.outputs))
+    rig.channels(plant.outputs)
+    return rig
 
 
 def rig_text(answers: dict[str, Any], outputs: int) -> str:

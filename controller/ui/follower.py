@@ -14,8 +14,10 @@ from controller.client import Connection, Unreachable, find_endpoint
 from controller.ui.history import History
 from protocol.arrays import Array
 from protocol.control_messages import MAX_TRACE, Message
+from protocol.endpoints import ipc_path
 from protocol.errors import EtaloopError, Refusal
 from protocol.processors import keep_off
+from protocol.sockets import is_listening
 
 LOOK_EVERY = 0.1  # seconds
 _PATIENCE = 2.0
@@ -34,6 +36,16 @@ class Follower:
         self._cursor = 0
         self._heard = self._sampled = time.monotonic()
         self._ticks: deque[tuple[float, int]] = deque(maxlen=_PACE_LOOKS)
+
+    @property
+    def has_met(self) -> bool:
+        return self._status is not None
+
+    @property
+    def has_daemon(self) -> bool:
+        """One on this machine counts for as long as it listens, whether or not it answers."""
+        path = ipc_path(self.connection.endpoint or "")
+        return is_listening(path) if path else self._trouble is None
 
     def start(self) -> str | None:
         """Why there is no daemon yet, if so. Raises BadInput for what waiting cannot mend."""

@@ -15,10 +15,9 @@ from contextlib import suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 from urllib.parse import parse_qsl
 
-from controller.client import Connection
 from controller.ui.access import HEADERS, Refused, resource_of
 from controller.ui.commands import Commands
 from controller.ui.files import download, follow_profile
@@ -30,7 +29,17 @@ _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _OF_UPLOT = ("uPlot.iife.js", "uPlot.min.css")
 _MOST_COLUMNS = 4000
 _LARGEST = 2**53  # whole number that a page can count to
+_LONGEST_FORM = 2**16  # bytes. Parsing holds the interpreter, and so a stop
 _LINGER = 1.0  # seconds
+
+
+class Setup(Protocol):
+    """Leads to a running daemon. Its page is served for as long as it is wanted."""
+
+    @property
+    def is_wanted(self) -> bool: ...
+
+    def answer(self, step: str, fields: Message) -> Message: ...
 
 
 def _page_files() -> dict[str, Path]:
@@ -40,7 +49,7 @@ def _page_files() -> dict[str, Path]:
         raise Refusal("the page's plots need uplot-python, which is not installed: pip install uplot-python")
     own = {path.name: path for path in (Path(__file__).parent / "page").iterdir() if path.suffix in _TYPES}
     plots = {name: Path(package.origin).parent / "static" / name for name in _OF_UPLOT}
-    return own | plots | {"": own["index.html"]}
+    return own | plots
 
 
 def _whole(query: dict[str, str], name: str, most: int = _LARGEST) -> int:
@@ -50,13 +59,20 @@ def _whole(query: dict[str, str], name: str, most: int = _LARGEST) -> int:
         raise BadInput(f"{name} must be a whole number") from None
 
 
+def _fields(body: bytes) -> Message:
+    with suppress(ValueError, RecursionError):
+        if len(body) <= _LONGEST_FORM and isinstance(fields := json.loads(body), dict):
+            return fields
+    raise BadInput(f"the request must be a JSON object of at most {_LONGEST_FORM:,} bytes")
+
+
 class PageServer(socketserver.ThreadingTCPServer):
     daemon_threads, block_on_close, request_queue_size = True, False, 64
     allow_reuse_address = sys.platform != "win32"  # there it would let another program take the port
 
-    def __init__(self, follower: Follower, port: int) -> None:
+    def __init__(self, follower: Follower, port: int, setup: Setup | None) -> None:
         self.follower, self.commands, self.files = follower, Commands(), _page_files()
-        self.secret = secrets.token_hex(16)
+        self.secret, self.setup = secrets.token_hex(16), setup
         try:
             super().__init__(("127.0.0.1", port), _Handler)
         except OSError as error:
@@ -81,7 +97,8 @@ class _Handler(BaseHTTPRequestHandler):
     def _serve(self) -> None:
         path, _, query = self.path.partition("?")
         try:
-            resource = resource_of(path, self.headers, self.server.secret)
+            resource, setup = resource_of(path, self.headers, self.server.secret), self.server.setup
+            resource = resource or ("setup.html" if setup and setup.is_wanted else "index.html")
             if self.command == "GET" and (file := self.server.files.get(resource)):
                 return self._send(HTTPStatus.OK, _TYPES[file.suffix], file.read_bytes())
             reply = {"ok": True, **self._act(resource, dict(parse_qsl(query)))}
@@ -108,6 +125,8 @@ class _Handler(BaseHTTPRequestHandler):
                 return follow_profile(follower.connection, body, query)
             case "POST", "download":
                 return download(follower.connection, query.get("kind", ""))
+            case "POST", "setup" if self.server.setup:
+                return self.server.setup.answer(query.get("step", ""), _fields(body))
         raise Refused("There is no such page.", HTTPStatus.NOT_FOUND)
 
     def _body(self) -> bytes:
@@ -141,14 +160,21 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(content)
 
 
-def serve_page(connection: Connection, port: int, open_browser: bool, note: str) -> None:
+def serve_page(
+    follower: Follower, port: int, open_browser: bool, note: str, setup: Setup | None = None
+) -> None:
     """The first line of output is the page's address, and `note` follows it."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    follower = Follower(connection)
-    with suppress(KeyboardInterrupt), PageServer(follower, port) as server:
+    with suppress(KeyboardInterrupt), PageServer(follower, port, setup) as server:
         trouble = follower.start()
-        lines = [server.url, "Open that address in a browser. Whoever has it can drive the rig.", note]
-        print("\n".join(lines + ([f"Waiting, since {trouble}"] if trouble else [])), flush=True)
+        if setup and setup.is_wanted:
+            note = "No daemon runs, so the page offers to start one. Ctrl-C stops a rig that it has started."
+        elif trouble:
+            note += f"\nWaiting, since {trouble}"
+        print(
+            f"{server.url}\nOpen that address in a browser. Whoever has it can drive the rig.\n{note}",
+            flush=True,
+        )
         if open_browser and _has_screen():
             threading.Thread(target=webbrowser.open, args=(server.url,), daemon=True).start()
         server.serve_forever()

@@ -6,10 +6,10 @@ from math import inf
 import pytest
 
 from controller.cli.interview import Interview
-from controller.tools.new_rig import rig_text
+from controller.tools.new_rig import new_rig
 from drivers.link import PlantInfo
 from protocol.errors import BadInput
-from protocol.rig import Rig, load_rig
+from protocol.rig import load_rig
 from sim_plant.rigs import RIGS
 from tests.runtime.rigs import LAG
 from tests.support.wire_plant import WirePlant
@@ -135,7 +135,7 @@ def written(tmp_path, **flags):
     """For a plant with one input and two outputs."""
     interview = Interview(defaultdict(lambda: None, {"u_min": "-1", "u_max": "1"} | flags))
     interview.conduct(PlantInfo(1, 2, "host"), False)
-    return Rig(tmp_path / "rig.toml", rig_text({"driver": "zmq"} | interview.answers, 2)).file
+    return new_rig(tmp_path / "rig.toml", {"driver": "zmq"} | interview.answers, PlantInfo(1, 2, "host")).file
 
 
 @pytest.mark.parametrize(
