@@ -15,8 +15,9 @@ from pathlib import Path
 from controller.client import Connection, Unreachable, find_endpoint
 from controller.runtime.ipc.child import die_with_parent
 from protocol.children import end_child, start_child
+from protocol.control_messages import NOT_STOPPED
 from protocol.endpoints import resolve_endpoint
-from protocol.errors import Refusal
+from protocol.errors import EtaloopError, Refusal
 from protocol.rig import Rig
 from protocol.sockets import is_listening
 from sim_plant.rigs import RIGS, SimRig
@@ -113,5 +114,8 @@ class Launcher:
             self._plant.end()
 
     def close(self) -> None:
+        """Raises EtaloopError if the daemon could not leave the rig safe."""
+        daemon = self._daemon if self.ending is None else None
         self.end()
-        self._parent.shutdown()
+        if daemon and daemon.process.returncode:
+            raise EtaloopError(NOT_STOPPED)

@@ -30,7 +30,7 @@ class _Place(Table):
     place: PathText
 
 
-class _Safe(Table):
+class _Safe(_Place):
     period: float = Field(ge=1e-5, le=3600)
     u_safe: Numbers
 
@@ -56,7 +56,7 @@ class PageSetup:
     def __init__(self, path: Path, follower: Follower) -> None:
         self._path, self._follower, self._launcher = path, follower, Launcher()
         self._busy, self._starting = threading.Lock(), False
-        self._found: tuple[str, dict[str, Any], PlantInfo] | None = None  # its address, and keys
+        self._found: dict[str, tuple[str, dict[str, Any], PlantInfo]] = {}  # a place's address and keys
         self._readings: Readings | None = None
 
     @property
@@ -96,7 +96,8 @@ class PageSetup:
 
     def _find(self, fields: Message) -> Message:
         """No input is sent, since nobody has said yet which one is safe."""
-        place, self._found = validate(_Place, fields).place, None
+        chosen = place = validate(_Place, fields).place
+        self._found.clear()
         self._end_readings()
         self._launcher.end()
         if played := SIMULATED.get(place):
@@ -107,7 +108,7 @@ class PageSetup:
             keys, plant = find_at_endpoint(address, 0.01, [], False, self._path)
         else:
             raise BadInput(f"{place} is on another machine. Set such a plant up with `etaloop init`.")
-        self._found, usual = (address, keys, plant), usual_answers(plant, keys["driver"] == "tclab")
+        self._found[chosen], usual = (address, keys, plant), usual_answers(plant, keys["driver"] == "tclab")
         if played:
             usual |= {"period": [played.period], "u_safe": [0.0] * plant.inputs}
             names = {"inputs": played.input_names, "outputs": played.output_names, "roles": played.roles}
@@ -117,14 +118,15 @@ class PageSetup:
                 usual |= {f"{stem}_min": low, f"{stem}_max": high}
         return {"driver": keys["driver"], "usual": usual}
 
-    def _chosen(self, inputs: int) -> tuple[str, dict[str, Any], PlantInfo]:
-        if not self._found or self._found[2].inputs != inputs:
-            raise Refusal("choose the plant again")
-        return self._found
+    def _chosen(self, safe: _Safe) -> tuple[str, dict[str, Any], PlantInfo]:
+        """What one page calls safe must not go to a plant that another has chosen since."""
+        if not (found := self._found.get(safe.place)) or found[2].inputs != len(safe.u_safe):
+            raise Refusal("this plant is no longer the chosen one. Press Connect.")
+        return found
 
     def _read(self, fields: Message) -> Message:
         safe = validate(_Safe, fields)
-        address, keys, _ = self._chosen(len(safe.u_safe))
+        address, keys, _ = self._chosen(safe)
         self._end_readings()
         timing = safe.period, _SILENCE + 3 * safe.period
         self._readings = Readings(
@@ -133,7 +135,7 @@ class PageSetup:
         return {}
 
     def _rig(self, form: _Form) -> Rig:
-        _, keys, plant = self._chosen(len(form.u_min))
+        _, keys, plant = self._chosen(form)
         answers = dict(form) | {"period": [form.period]}
         for key in ("y_min", "y_max", "keep_min", "keep_max"):
             none, values = math.inf if key.endswith("max") else -math.inf, answers[key]

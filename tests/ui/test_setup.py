@@ -21,8 +21,9 @@ expect.set_options(timeout=PATIENCE_MS)
 LEARNING_MS = 400_000
 PHONE = {"width": 360, "height": 740}
 CHAMBER = "ipc://simulated-chamber.sock"
+PLACE = "ipc://plant.sock"
 FORM = {"period": 0.05, "inputs": ["u1"], "outputs": ["y1"], "roles": ["held"], "u_min": [-5], "u_max": [5]}
-FORM |= {"u_safe": [1], "setpoint_min": [0], "setpoint_max": [4]}
+FORM |= {"place": PLACE, "u_safe": [1], "setpoint_min": [0], "setpoint_max": [4]}
 FORM |= {key: [None] for key in ("y_min", "y_max", "keep_min", "keep_max")}
 
 
@@ -53,8 +54,6 @@ def refusal(page):
 
 
 def fits(page):
-    if folder := os.environ.get("SHOTS"):
-        page.screenshot(path=f"{folder}/{len(os.listdir(folder))}.png", full_page=True)
     return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
 
@@ -175,7 +174,7 @@ def test_a_tclab_is_known_and_read_with_its_heaters_off(bench, browser):
 
 def started(bench):
     plant, served = WirePlant(bench, [[0.5]], [[1]], [[1]]), ServedPage(bench, "ui")
-    for step, fields in (("find", {"place": bench.plant_endpoint}), ("write", FORM), ("start", {})):
+    for step, fields in (("find", {"place": PLACE}), ("write", FORM), ("start", {})):
         assert (reply := served.ask(f"setup?step={step}", fields))["ok"], reply
     return plant, served
 
@@ -197,7 +196,7 @@ def test_a_daemon_that_has_ended_is_offered_again(bench):
     wait_for(lambda: served.ask("frame")["status"])
     os.kill(*children(served), signal.SIGTERM)
     wait_for(lambda: "setup.js" in served.request(served.path)[1])
-    assert "safe input applied" in served.ask("setup?step=offer", {})["ending"]
+    assert "stopped, with the safe input" in served.ask("setup?step=offer", {})["ending"]
     assert served.ask("setup?step=start", {})["ok"]
     assert "main.js" in served.request(served.path)[1]
 
@@ -208,10 +207,21 @@ def test_bad_requests_write_nothing_and_start_nothing(bench):
     asked += [("find", {"place": "ipc://simulated-$(true).sock"}), ("find", {"place": "a\0b"})]
     for step, fields in asked:
         assert not served.ask(f"setup?step={step}", fields)["ok"], (step, fields)
-    assert served.ask("setup?step=find", {"place": bench.plant_endpoint})["ok"]
+    assert served.ask("setup?step=find", {"place": PLACE})["ok"]
     flaws = [{"outputs": [name]} for name in ('a"\n[plant]\ndriver = "python', "\x7f", "\ud800", "")]
     flaws += [{"driver": "python"}, {"roles": ["free"]}, {"u_safe": [9]}, {"y_max": [float("nan")]}]
-    for flaw in [*flaws, {"period": "1"}, {"u_min": []}, {"y_min": [1, 2]}]:
+    for flaw in [*flaws, {"period": "1"}, {"u_min": []}, {"y_min": [1, 2]}, {"place": "other"}]:
         assert not served.ask("setup?step=write", FORM | flaw)["ok"], flaw
     assert not (bench.folder / "rig.toml").exists() and not children(served) and len(plant.messages) == 1
     assert "warning" not in served.process.output
+
+
+def test_a_start_that_fails_says_why_and_a_stop_that_fails_is_not_taken_for_one(bench):
+    bench.write_rig(plant={"driver": "serial", "port": "port", "timeout": 10.0}, period=0.05)
+    served = ServedPage(bench, "ui")
+    assert "does not exist" in served.ask("setup?step=start", {})["error"]
+    assert "setup.js" in served.request(served.path)[1]
+    board = bench.plant("gearmotor", "--pty", "port", "--period", "0.05")
+    assert served.ask("setup?step=start", {})["ok"]
+    board.end(signal.SIGKILL)
+    assert served.process.end() == 1 and "NOT confirmed" in served.process.output

@@ -31,12 +31,7 @@ const OF_OUTPUTS = [
   "keep_min",
   "keep_max",
 ];
-const ROLES = {
-  held: "held at a setpoint",
-  free: "free within limits",
-  disturbance: "a measured load",
-  monitor: "only watched",
-};
+const ROLES = ["held", "free", "disturbance", "monitor"];
 const OPTIONAL = /^(y|keep)_/;
 // Each must be below the next, or may equal it where marked.
 const ORDER = [
@@ -53,6 +48,7 @@ const ORDER = [
   ["setpoint_max", "keep_max", true],
 ];
 let file = "";
+let place = ""; // of the plant that the form is for
 let checked = null; // the answers under review; null for a file that is there already
 
 async function ask(step, fields = {}) {
@@ -74,8 +70,8 @@ const inPageWords = (text) =>
     );
 
 async function act(control, action) {
-  const place = control.closest("section").querySelector(".reply[role]");
-  const say = (text, tone) => Object.assign(place, { textContent: text, className: `reply ${tone}` });
+  const reply = control.closest("section").querySelector(".reply[role]");
+  const say = (text, tone) => Object.assign(reply, { textContent: text, className: `reply ${tone}` });
   const buttons = [...document.querySelectorAll("button")];
   for (const button of buttons) button.disabled = true;
   say("Working…", "waiting");
@@ -93,7 +89,7 @@ function field(key, value) {
   const isText = key === "inputs" || key === "outputs";
   const control =
     key === "roles"
-      ? element("select", {}, ...Object.entries(ROLES).map(([role, words]) => new Option(words, role)))
+      ? element("select", {}, ...ROLES.map((role) => new Option(role)))
       : element("input", { autocomplete: "off", placeholder: OPTIONAL.test(key) ? "optional" : "" });
   Object.assign(control, { name: key, value: value ?? "", ...(isText && { maxLength: 200 }) });
   return element("label", { className: "field" }, element("span", {}, LABELS[key]), control);
@@ -183,12 +179,12 @@ function answers(selector) {
       }
     }
   }
-  return { ...lists, period: lists.period[0] };
+  return { ...lists, place, period: lists.period[0] };
 }
 
 function read() {
   const { period, u_safe } = answers("#timing, #inputs .channel");
-  return ask("read", { period, u_safe });
+  return ask("read", { place, period, u_safe });
 }
 
 function review(verdict, { text, moves = [], played, flaw, ending, exists }) {
@@ -218,9 +214,9 @@ function on(id, event, action, control = id) {
 }
 
 on("find", "submit", async () => {
-  const place = byId("plant").value || byId("place").value.trim();
-  if (!place) refuse(byId("place"), "Type a port or an endpoint, or choose a plant from the list.");
+  place = byId("plant").value || byId("place").value.trim();
   byId("form").hidden = byId("review").hidden = true;
+  if (!place) refuse(byId("place"), "Type a port or an endpoint, or choose a plant from the list.");
   const { usual } = await ask("find", { place });
   showForm(usual);
   if (usual.u_safe) await read(); // known only of a TCLab and of a simulated rig
@@ -231,7 +227,7 @@ on(
   "submit",
   async () => {
     checked = answers(".channel");
-    if (!checked.roles.includes("held")) throw new Error("Give one output the role “held at a setpoint”.");
+    if (!checked.roles.includes("held")) throw new Error("Give one output the role “held”.");
     review("Before you start", await ask("review", checked));
   },
   "check",
@@ -277,11 +273,9 @@ async function look() {
     const { wanted, readings } = await ask("look");
     if (!wanted) return location.reload();
     if (!file) await offer();
-    byId("outputs")
-      .querySelectorAll("output")
-      .forEach((place, j) => {
-        setText(place, j < readings?.y.length ? ` reads ${number(readings.y[j])}` : "");
-      });
+    for (const [j, reading] of byId("outputs").querySelectorAll("output").entries()) {
+      setText(reading, j < readings?.y.length ? ` reads ${number(readings.y[j])}` : "");
+    }
     const sent = readings?.live
       ? `The plant is sent ${readings.u.join(", ")}.`
       : "The plant is sent no input.";
