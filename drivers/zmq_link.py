@@ -83,7 +83,7 @@ class ZmqLink(Link):
         keys = ", and that each side has the other's key" if settings.options else ""
         raise LinkError(
             f"no plant answered at {settings.address} within {patience:g} s. Start it "
-            f"(a software one: `etaloop plant aircraft`), and check plant.endpoint{keys}."
+            f"(a software one with `etaloop plant`), and check plant.endpoint{keys}."
         )
 
     def _reconnect(self, context: zmq.Context) -> None:

@@ -184,6 +184,7 @@ def profile(
     sheet: Annotated[str | None, Option(help="The sheet, if the workbook has several.")] = None,
     decimal: Annotated[DecimalMark | None, Option(help="The decimal mark, if it is ambiguous.")] = None,
     preview: Annotated[bool, Option("--preview", help="Only say what the model predicts.")] = False,
+    as_json: Annotated[bool, Option("--json", help="Print the whole reply as JSON.")] = False,
 ) -> None:
     """Follow straight lines through the points of a table, then hold the last."""
     from controller.analysis.recordings.profile import read_profile
@@ -195,7 +196,9 @@ def profile(
         file, [channel["name"] for channel in held_outputs(status)], sheet, decimal.mark if decimal else None
     )
     reply = context.obj.ask("profile", t=t.tolist(), y=y.tolist(), repeat=repeat, preview=preview)
-    if preview:
+    if as_json:
+        print(json.dumps(reply))
+    elif preview:
         _show_preview(reply, status)
     else:
         print(f"following {len(t):,} point(s) over {t[-1]:g} s from tick {reply['tick']}")

@@ -110,12 +110,14 @@ def doubt_about(gain: Gain, limits: Limits) -> str | None:
     """Why a surveyed gain may not hold its y0, with the remedy."""
     if gain.learned_range is None:
         return None
-    low, high = gain.learned_range
+    (low, high), wanted = gain.learned_range, limits.working_range
     for j in np.flatnonzero(is_unlearned(gain, gain.setpoint)):
+        remedy = "widen regulation.setpoint_min and setpoint_max, and learn again"
+        if wanted is not None and not _is_outside(gain, gain.setpoint, *wanted)[j]:
+            remedy = "`relearn`, and let it cover the whole working range"
         return (
             f"the setpoint {gain.setpoint[j]:g} for {limits.of_held.names.output(j)} is outside the learned "
-            f"range, {low[j]:.4g} to {high[j]:.4g}, so the model is a guess there. To learn there, widen "
-            "regulation.setpoint_min and setpoint_max, and learn again."
+            f"range, {low[j]:.4g} to {high[j]:.4g}, so the model is a guess there. To learn there, {remedy}."
         )
     # Each output has been to each end of its range, but not with every other at any level.
     u = gain.plant.rest(gain.setpoint)[1] if gain.plant and gain.schedule else gain.u0

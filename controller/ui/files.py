@@ -11,6 +11,7 @@ import subprocess
 import tempfile
 import threading
 import zipfile
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 
@@ -45,14 +46,14 @@ def _etaloop(command: str, *arguments: str | Path, longest: float = _LONGEST_WRI
 
 
 def follow_profile(connection: Connection, table: bytes, options: dict[str, str]) -> Message:
-    """`options` has the file's `name`, `repeat`, and perhaps a `decimal` mark and a `sheet`."""
+    """`options` has the file's `name`, `repeat`, `preview`, and perhaps a `decimal` mark and a `sheet`."""
     given = asdict(connection) | {key: options.get(key) for key in ("sheet", "decimal")}
     flags = [f"--{key.replace('_', '-')}={value}" for key, value in given.items() if value]
-    flags += ["--repeat"] * (options.get("repeat") == "true")
+    flags += [f"--{flag}" for flag in ("repeat", "preview") if options.get(flag) == "true"]
     with _READING, tempfile.TemporaryDirectory() as folder:
         (upload := Path(folder, "upload")).write_bytes(table)
         try:
-            return _etaloop("ctl profile", upload, *flags, longest=_LONGEST_READING)
+            return _etaloop("ctl profile", upload, "--json", *flags, longest=_LONGEST_READING)
         except (Refusal, ValueError) as error:
             raise Refusal(str(error).replace(str(upload), options.get("name", "the file"))) from None
 
@@ -67,7 +68,19 @@ def download(connection: Connection, kind: str) -> Message:
         file = Path(folder, _DOWNLOADS[kind])
         warnings = _report(status, file) if kind == "report" else _gain(connection, status, kind, file)
         content = base64.b64encode(file.read_bytes()).decode()
-    return {"name": f"{Path(status['rig']).stem}-{file.name}", "content": content, "warnings": warnings}
+    name = "-".join([Path(status["rig"]).stem, *([] if kind == "report" else _which_gain(status)), file.name])
+    return {"name": name, "content": content, "warnings": warnings}
+
+
+def _which_gain(status: Message) -> Iterator[str]:
+    """Its source, its speed, and when it went in by the page's clock."""
+    gain = status["gain"]
+    yield gain["source"]
+    if isinstance(speed := gain["evidence"].get("speed"), float):
+        yield f"speed{speed:.2g}"
+    if gain["tick"] is not None:
+        minutes, seconds = divmod(round(gain["tick"] * status["period"]), 60)
+        yield f"{minutes // 60}h{minutes % 60:02}m{seconds:02}s"
 
 
 def _report(status: Message, file: Path) -> list[str]:

@@ -129,7 +129,7 @@ def test_from_idle_through_learning_to_a_setpoint_a_retune_and_a_stop(bench, bro
         file = {"name": "ramp.csv", "mimeType": "text/csv", "buffer": table}
         page.get_by_label("The profile's file").set_input_files(file)
         click(page, "Follow it")
-        expect(page.locator("#profile .reply")).to_contain_text(words or "following 2 point(s) over 30 s")
+        expect(page.locator("#profile .reply")).to_contain_text(words or "was started")
     plant.settles_at(220.5)
 
     page.locator("#manual-fields input").fill("0,25")
@@ -154,11 +154,12 @@ def test_from_idle_through_learning_to_a_setpoint_a_retune_and_a_stop(bench, bro
 
     click(page, "Resume regulating")
     expect(state).to_have_text("Regulating")
+    page.once("dialog", lambda dialog: dialog.accept())
     click(page, "Relearn")
     expect(state).to_have_text("Exploring")
     click(page, "Accept what is learned")
-    expect(page.locator("#guide .reply")).to_contain_text(
-        re.compile("Not done|Accepted"), timeout=LEARNING_MS
+    expect(page.locator("#guide")).to_contain_text(
+        re.compile("Not done|(Holding|to hold) y1"), timeout=LEARNING_MS
     )
     assert console == [] and [url for url in requests if not url.startswith((served.url, "blob:"))] == []
 
@@ -205,7 +206,7 @@ def test_a_click_that_is_held_up_until_after_a_stop_moves_nothing(bench, browser
     click(page, "Hold the input")
     plant.wait_until_driven()
     expect(page.locator("#state")).to_have_text("Manual")
-    assert page.locator("#stop-reply").inner_text() == ""
+    expect(page.locator("#stop-reply")).to_be_empty()
 
 
 def test_a_stop_that_is_lost_is_shown_and_sent_until_it_gets_through(bench, browser):

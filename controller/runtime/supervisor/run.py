@@ -8,6 +8,8 @@ from itertools import count
 import numpy as np
 
 from controller.core.guard.drive import AT_LIMIT
+from controller.core.reference import Route
+from controller.learning.adapt.words import OFF
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.ring import Flag, Ring
 from controller.runtime.supervisor import rig_setup
@@ -31,6 +33,7 @@ from controller.runtime.supervisor.journal.telemetry import Telemetry
 from controller.runtime.supervisor.modes import adaptation, commands, news
 from controller.runtime.supervisor.modes.decide import Event, Facts, decide
 from controller.runtime.supervisor.modes.decision import Decision, Drive, Origin
+from controller.runtime.supervisor.modes.gains import doubt_of
 from controller.runtime.supervisor.modes.routes import origin
 from controller.runtime.supervisor.modes.value import ARMED, DRIVEN, EXPERIMENTING, Modes, Present
 from controller.runtime.supervisor.saved.rig_memory import RigMemory
@@ -66,14 +69,16 @@ class Run:
         self.gain_tick: int | None = None
         self.experiment: Experiment | None = None  # the latest, unless the monitor has made it old news
         self.profile: RunningProfile | None = None
-        self.adaptation = Standing()
+        self.adaptation = self._unstarted = Standing() if rig.file.learning.adapt else Standing(message=OFF)
         self._health: Health | None = None  # while regulating
         self.next_look = m.FOREVER  # the ring row at which adaptation is due
         self.spells = 0  # of regulating
         self.sweep: RunningSweep | None = None  # the latest
         self.swept: Message | None = None  # the latest that has finished
         self.strays: list[str] = []  # where the rig may not keep to the ramp or the profile
-        self._routed_at = 0  # the first tick of the latest route
+        self.caveat: str | None = None  # that came with the current gain
+        self._route: Route | None = None  # the latest
+        self._routed_at = 0  # its first tick
         self._explorations = count(1)
         self._last_driven = -1  # the last input before the safe ones
         self._has_answered = False  # on this link
@@ -107,6 +112,22 @@ class Run:
     def findings(self) -> list[Message] | None:
         changed = [{"kind": "changed", "output": None, "text": t} for t in [self.adaptation.changed] if t]
         return [*findings(self._health, self.journal.header), *changed] if self._health else None
+
+    @property
+    def ramp(self) -> Message | None:
+        """Of the reference, on its way to the setpoint."""
+        route, goal, here = self._route, self.modes.held, self.journal.latest_reference
+        runs = self.modes.state is State.REGULATING and not self.profile
+        if not (runs and route) or goal is None or here is None:
+            return None
+        gap = np.abs(here + self.modes.rig.limits.of_held.turns(here, goal) - goal)
+        timed = route.ticks[-1] - max(self.journal.k - self._routed_at, 0) if len(route.ticks) == 1 else 0
+        if (ticks := np.maximum(gap / route.step, timed) * (gap > 0)).max() < 1:
+            return None
+        return {
+            "rate": gap / np.maximum(ticks, 1) / self.rig.period,
+            "seconds_left": ticks.max() * self.rig.period,
+        }
 
     # Events
 
@@ -172,6 +193,8 @@ class Run:
 
     def _report(self, k: int, old: Modes, decision: Decision) -> None:
         new, journal = self.modes, self.journal
+        if new.current.entry is not old.current.entry:
+            self.caveat = None
         if decision.source:
             if decision.source != "setpoint" or not new.current.is_same_law(old.current):
                 self.gain_tick = k
@@ -180,7 +203,10 @@ class Run:
             self.experiment.give_up(decision.problem)
             journal.learning(self.experiment)
         elif warning := decision.problem or decision.warning:
-            journal.warn(warning)
+            self.caveat = warning
+            journal.say(f"warning: {warning}")
+        if decision.source in ("setpoint", "learned") and (doubt := doubt_of(new)):
+            journal.say(f"warning: {doubt}")
         self.memory.keep(new, decision.saved)
         if new.cut_short is not None and old.cut_short is None:
             journal.say(f"warning: {cut_short_text(new)}")
@@ -188,14 +214,14 @@ class Run:
             journal.state(new.state, old.state, k, decision.problem or new.fault)
             facts = new.rig.limits, rig_setup.levels_of(self.rig), self.rig.period, new.current
             self._health = Health(*facts) if new.state is State.REGULATING else None
-            self.adaptation = Standing(self.adaptation.updates)
+            self.adaptation = self._unstarted._replace(updates=self.adaptation.updates)
             journal.health(k, self.findings, self.adaptation)
         if new.profile is not old.profile:
             self.profile = RunningProfile(new, k, self.rig.period) if new.profile else None
         if not new.on_its_way:
             self.strays = []
         if decision.drive and (route := decision.drive.route):
-            self._routed_at, before = k, self.strays
+            self._route, self._routed_at, before = route, k, self.strays
             self.strays = warnings_about(new, route, origin(old), self.rig.period) if new.under_way else []
             for text in self.strays if new.profile or not before else ():  # ramps may stream in
                 journal.say(f"warning: {text}")
@@ -259,7 +285,7 @@ class Run:
         if profile.has_ended(k, reference) if profile else np.allclose(here, goal, rtol=1e-9, atol=1e-12):
             self.handle(news.arrived)
             if profile:
-                self.journal.say(f"tick {k}: the profile has ended, and its last point is held")
+                self.journal.tell(k, "profile", "the profile has ended, and its last point is held")
         elif modes.under_way and abs(k - self._saved_at) * self.rig.period >= _SAVE_EVERY:
             self._saved_at = k
             self.handle(news.moved_on)

@@ -1,11 +1,14 @@
 // The buttons and forms that command the rig.
 
 import { byId, element, setText, whenChanged } from "./dom.js";
-import { heldOutputs, named, number, parseNumber, range, sentence } from "./format.js";
+import { heldOutputs, named, number, parseNumber, range, ranges, sentence } from "./format.js";
+import { discards, speedNote } from "./guide.js";
 import { act } from "./reply.js";
-import { command, fetchFile, sendProfile } from "./server.js";
+import { command, fetchFile } from "./server.js";
 
-const LARGEST_FILE = 2 * 2 ** 20; // bytes, as the server has it
+const DISCARD =
+  "Discard the gain, and move the rig to learn a new one? If learning is stopped, the gain comes back.";
+const RELEARN = "Leave the setpoint, and move the rig to learn a new gain?";
 const FORGET =
   "Forget the gain, the model and the setpoint? The model is what tells a loose sensor from a weak plant, " +
   "so check first that each sensor is in place.";
@@ -27,7 +30,7 @@ async function goToSetpoint(force) {
       .filter(Boolean);
     const rate = rates.length ? rates.map((text) => parseNumber(text, "the ramp")) : null;
     await command("setpoint", { y: valuesOf("setpoint-fields"), rate, force });
-    return "The setpoint is in.";
+    return "The setpoint was taken.";
   });
   byId("force").hidden = !/\bforce\b/.test(refusal);
 }
@@ -35,25 +38,7 @@ async function goToSetpoint(force) {
 async function holdInput() {
   const blank = inputsOf("manual-fields").every((input) => !input.value.trim());
   const { u } = await command("manual", { u: blank ? null : valuesOf("manual-fields") });
-  return `Held at ${u.map((value) => number(value)).join(", ")}.`;
-}
-
-async function followProfile() {
-  const refusal = await act(byId("follow"), async () => {
-    const [file] = byId("profile-file").files;
-    if (!file) throw new Error("Choose a file first.");
-    if (file.size > LARGEST_FILE)
-      throw new Error(`${file.name} is over 2 MB. Keep only the profile's corners.`);
-    const table = await file.arrayBuffer().catch(() => {
-      throw new Error(`${file.name} has changed or gone since it was chosen. Choose it again.`);
-    });
-    const choices = { decimal: byId("decimal").value, sheet: byId("sheet").value };
-    const reply = await sendProfile(table, { name: file.name, repeat: byId("repeat").checked, ...choices });
-    return { ...reply, text: sentence(`Now ${reply.text}`) };
-  });
-  for (const option of ["decimal", "sheet"]) {
-    if (refusal.includes(`--${option}`)) byId(`${option}-choice`).hidden = false;
-  }
+  return `The input was set to ${u.map((value) => number(value)).join(", ")}.`;
 }
 
 async function download(kind) {
@@ -66,9 +51,10 @@ async function download(kind) {
 }
 
 // The second half of a double click is dropped: it may land on the button that took the first one's place.
-function onClick(id, name, fields, news) {
+function onClick(id, name, fields, news, question = () => null) {
   byId(id).addEventListener("click", (event) => {
-    if (event.detail < 2) act(byId(id), async () => news(await command(name, fields)));
+    if (event.detail > 1 || (question() && !confirm(question()))) return;
+    act(byId(id), () => command(name, fields).then(() => news));
   });
 }
 
@@ -79,23 +65,17 @@ function onSubmit(id, action) {
   });
 }
 
-export function connectControls() {
-  onClick("arm", "arm", {}, () => "");
-  onClick("resume", "arm", { resume: true }, () => "");
-  onClick("reset", "reset", {}, () => "");
-  onClick("accept", "accept", {}, (reply) => `Accepted: ${sentence(reply.message)}`);
-  onClick("relearn", "relearn", {}, () => "Exploring again.");
-  onClick("rollback", "rollback", {}, (reply) =>
-    reply.armed ? "The gain before is back." : "Rolled back. No gain runs.",
-  );
-  onClick("restore", "restore", {}, () => "The dropped gain is back.");
-  byId("forget").addEventListener("click", () => {
-    if (!confirm(FORGET)) return;
-    act(byId("forget"), () => command("forget").then(() => "The gain and the model are forgotten."));
-  });
+export function connectControls(statusNow) {
+  onClick("arm", "arm", {}, "", () => discards(statusNow()) && DISCARD + speedNote(statusNow()));
+  onClick("resume", "arm", { resume: true }, "");
+  onClick("reset", "reset", {}, "");
+  onClick("accept", "accept", {}, "");
+  onClick("relearn", "relearn", {}, "Learning was started.", () => RELEARN + speedNote(statusNow()));
+  onClick("rollback", "rollback", {}, "The gain was rolled back.");
+  onClick("restore", "restore", {}, "The dropped gain was brought back.");
+  onClick("forget", "forget", {}, "The gain and the model were forgotten.", () => FORGET);
   onSubmit("setpoint", () => goToSetpoint(false));
   onSubmit("manual", () => act(byId("hold"), holdInput));
-  onSubmit("profile", followProfile);
   byId("force").addEventListener("click", () => goToSetpoint(true));
   // Force is offered for the value that was refused, and for no other.
   byId("setpoint").addEventListener("input", () => byId("force").setAttribute("hidden", ""));
@@ -118,23 +98,34 @@ function showFields(id, channels, [low, high]) {
 }
 
 export function showControls(status) {
-  showFields("setpoint-fields", heldOutputs(status), status.working_range ?? []);
+  showFields("setpoint-fields", heldOutputs(status), status.gain.partial_range ?? status.working_range ?? []);
   showFields("manual-fields", status.inputs, [status.limits.u_min, status.limits.u_max]);
   if (status.inputs.length === 1) inputsOf("manual-fields")[0].placeholder ||= "as it is now";
   for (const [i, input] of inputsOf("setpoint-fields").entries()) {
     input.placeholder = status.setpoint ? `now ${number(status.setpoint[i])}` : "";
   }
-  const { source, grade, evidence } = status.gain;
+  const { source, grade, evidence, partial_range } = status.gain;
   const facts = [
     SOURCES[source],
     source !== "none" && grade,
     evidence.speed && `speed ${number(evidence.speed, 2)}`,
   ];
-  setText(byId("gain"), `${facts.filter(Boolean).join(", ")}.`);
+  const gap = partial_range
+    ? ` It covers only ${ranges(status, partial_range)}. Learn again for the whole range.`
+    : "";
+  setText(byId("gain"), `${facts.filter(Boolean).join(", ")}.${gap}`);
   const { updates, message } = status.adaptation;
-  setText(byId("adaptation"), `Adaptation, ${updates} update(s): ${sentence(message)}`);
-  const wouldStop = status.earlier === "none" && !["idle", "manual", "fault"].includes(status.state);
-  setText(byId("rollback"), wouldStop ? "Roll back and stop" : "Roll back");
+  setText(
+    byId("adaptation"),
+    `${sentence(message)}${updates ? ` Updates of the gain so far: ${updates}.` : ""}`,
+  );
+  const armed = !["idle", "manual", "fault"].includes(status.state);
+  setText(byId("rollback"), armed && status.earlier === "none" ? "Roll back and stop" : "Roll back");
+  byId("rollback").disabled = status.earlier === null;
+  byId("relearn").disabled = !armed && !(status.state === "idle" && status.dropped);
+  for (const button of byId("downloads").querySelectorAll("button:not([value=report])")) {
+    button.disabled = source === "none";
+  }
   byId("restore").hidden = status.dropped === null;
   byId("forget").hidden = status.state !== "idle" || (source === "none" && status.guard !== "model");
   byId("go").classList.toggle("primary", status.state === "regulating");

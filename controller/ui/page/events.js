@@ -2,6 +2,7 @@
 
 import { byId, element, whenChanged } from "./dom.js";
 import { clock } from "./format.js";
+import { inPageWords } from "./words.js";
 
 const KINDS = {
   idle: ["idle", "soft"],
@@ -16,6 +17,7 @@ const KINDS = {
   rollback: ["rollback", "amber"],
   watch: ["rollback", "red"],
   setpoint: ["setpoint", "soft"],
+  profile: ["profile ended", "soft"],
 };
 
 export function marksOf({ events, status }) {
@@ -33,8 +35,12 @@ export function marksOf({ events, status }) {
 export function showEvents(marks) {
   whenChanged(byId("events"), marks, () => {
     const items = marks.toReversed().map(({ time, name, text }) => {
-      const words = !text ? name : text.startsWith(name) ? text : `${name}: ${text}`;
-      return element("li", {}, element("time", {}, clock(time)), words);
+      const words = !text
+        ? name
+        : text.startsWith(name) || name === "profile ended"
+          ? text
+          : `${name}: ${text}`;
+      return element("li", {}, element("time", {}, clock(time)), inPageWords(words));
     });
     byId("events").replaceChildren(
       ...(items.length ? items : [element("li", { className: "soft" }, "None yet.")]),

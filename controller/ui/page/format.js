@@ -1,5 +1,7 @@
 // Numbers, times and channels in words.
 
+import { inPageWords } from "./words.js";
+
 export function number(value, digits = 5) {
   return Number.isFinite(value) ? String(Number(value.toPrecision(digits))) : "–";
 }
@@ -11,10 +13,13 @@ export const range = (low, high, channel) => `${number(low)} to ${quantity(high,
 
 export const named = (channel) => (channel.unit ? `${channel.name} (${channel.unit})` : channel.name);
 
-export function sentence(text) {
-  const quoted = text.replaceAll(/`([^`]*)`/g, "“$1”");
-  return /[.!?]$/.test(text) ? quoted : `${quoted}.`;
-}
+export const listed = (channels, describe) =>
+  channels.map((c, i) => `${c.name} ${describe(c, i)}`).join(", ");
+
+export const ranges = (status, [low, high]) =>
+  listed(heldOutputs(status), (channel, i) => `from ${range(low[i], high[i], channel)}`);
+
+export const sentence = (text) => inPageWords(/[.!?]$/.test(text) ? text : `${text}.`);
 
 // The outputs that take a setpoint, each with its place among all of them.
 export function heldOutputs(status) {

@@ -1,7 +1,7 @@
 // The state in words, and what to do next.
 
 import { byId, element, setText, whenChanged } from "./dom.js";
-import { clock, duration, heldOutputs, number, quantity, range, sentence } from "./format.js";
+import { clock, duration, heldOutputs, listed, number, quantity, ranges, sentence } from "./format.js";
 
 const STATES = {
   idle: "Idle",
@@ -11,15 +11,36 @@ const STATES = {
   fault: "Fault",
 };
 const SPED_UP = 1.5; // times real time
+const NEAR = 0.05; // of the working range, or else of the limits
 
 // To the user, fitting a model is part of exploring.
 export const stateOf = (status) => (status.state === "learning" ? "exploring" : status.state);
 
-const listed = (channels, describe) => channels.map((c, i) => `${c.name} ${describe(c, i)}`).join(", ");
+const workingRange = (status) => ranges(status, status.working_range);
+const held = (status, values) => listed(heldOutputs(status), (c, i) => `at ${quantity(values?.[i], c)}`);
+const setpoint = (status) => held(status, status.setpoint);
+const readings = (status) => heldOutputs(status).map(({ index }) => status.y?.[index]);
 
-function workingRange(status) {
-  const [low, high] = status.working_range;
-  return listed(heldOutputs(status), (channel, i) => `from ${range(low[i], high[i], channel)}`);
+const rates = (status, values) =>
+  heldOutputs(status)
+    .flatMap((channel, i) => (values[i] ? `${quantity(values[i], channel, 2)} per second` : []))
+    .join(" and ");
+
+export function speedNote({ gain, speed }) {
+  const now = gain.evidence.speed;
+  return now && now !== speed
+    ? ` The new gain is tuned for the rig file's speed of ${number(speed, 2)}, not the present ${number(now, 2)}.`
+    : "";
+}
+
+// Whether a plain `arm` sets a gain aside.
+export const discards = ({ learns, gain, dropped }) =>
+  learns && ((gain.source !== "none" && !gain.is_first) || ["learned", "gentle"].includes(dropped));
+
+function resuming(status) {
+  const pace = rates(status, status.rate_limit);
+  const goal = status.setpoint ? `, and hold ${setpoint(status)}${pace && `, moving at ${pace}`}` : "";
+  return `Resume to regulate with the gain at hand${goal}.`;
 }
 
 const hasGain = (status) => status.gain.source !== "none" || status.dropped !== null;
@@ -29,16 +50,19 @@ function nextFromIdle(status) {
   if (wasTakenOut(status))
     return "A gain was taken out, as told below. Resume only once the cause is mended.";
   if (!status.learns) return "When you arm it, the start gain regulates. Nothing is learned.";
-  if (hasGain(status)) {
-    const goal = status.setpoint ? `, and hold ${setpoint(status)}` : "";
-    return `Resume to regulate with the gain at hand${goal}.`;
-  }
+  if (hasGain(status)) return resuming(status);
   const where = status.working_range ? `cover ${workingRange(status)}` : "add a test signal to the input";
   return `When you arm it, etaloop will ${where}, learn a controller, and switch to that by itself.`;
 }
 
-function setpoint(status) {
-  return listed(heldOutputs(status), (channel, i) => `at ${quantity(status.setpoint?.[i], channel)}`);
+function isThere(status) {
+  const { y_min, y_max } = status.limits;
+  return heldOutputs(status).every(({ index }, i) => {
+    const [low, high] = status.working_range?.map((row) => row[i]) ?? [y_min?.[index], y_max?.[index]];
+    const [turn, error] = [status.wrap[index], status.y?.[index] - status.setpoint[i]];
+    const span = (high ?? NaN) - (low ?? NaN) || turn || Math.abs(status.setpoint[i]);
+    return Math.abs(error - (turn && turn * Math.round(error / turn))) <= NEAR * span;
+  });
 }
 
 function idle(status) {
@@ -56,10 +80,27 @@ function regulating(status) {
     const kept = `${channel.name} ${limit === "keep_max" ? "under" : "over"} ${quantity(value, channel)}`;
     return [`Held back, to keep ${kept}`, `It goes as fast as regulation.${limit} allows, to hold ${goal}.`];
   }
-  if (status.profile) return ["Following a profile", `It ends with ${goal}. A setpoint ends it sooner.`];
-  const next = "Choose a setpoint or a profile, or try another speed under Tuning.";
-  const verb = status.health.some(({ kind }) => kind !== "changed") ? "Trying to hold" : "Holding";
-  return [status.setpoint ? `${verb} ${goal}` : "Regulating about the gain's operating point", next];
+  const now = `Now: ${held(status, readings(status))}.`;
+  if (status.profile) {
+    const end = status.profile.repeat
+      ? "It repeats until you give a setpoint."
+      : `It ends with ${goal}. A setpoint ends it sooner.`;
+    return ["Following a profile", `${now} ${end}`];
+  }
+  if (status.ramp) {
+    const left = duration(Math.ceil(status.ramp.seconds_left));
+    return [
+      `Ramping, to hold ${goal}`,
+      `${now} The ramp is ${rates(status, status.ramp.rate)}, with ${left} left.`,
+    ];
+  }
+  const next =
+    status.sweep?.state === "running"
+      ? "A sweep is adding a test signal to the input."
+      : "Choose a setpoint or a profile, or try another speed under Tuning.";
+  if (!status.setpoint) return ["Regulating about the gain's operating point", next];
+  const holds = isThere(status) && status.health.every(({ kind }) => kind === "changed");
+  return holds ? [`Holding ${goal}`, next] : [`Trying to hold ${goal}`, now];
 }
 
 // A fault's first sentence is its cause, and the rest is what to do about it.
@@ -81,14 +122,14 @@ function words(status) {
     case "exploring":
       return [
         status.learning.levels ? `Learning ${workingRange(status)}` : "Learning around one operating point",
-        `Now: ${sentence(status.learning.message)}`,
+        `Now: ${sentence(status.learning.message)}${speedNote(status)}`,
       ];
     case "regulating":
       return regulating(status);
     case "manual":
       return [
         `Holding ${listed(status.inputs, (channel, i) => `at ${quantity(status.manual[i], channel)}`)} by hand`,
-        "Nothing regulates. The output limits still apply.",
+        `Nothing regulates. The output limits still apply. ${hasGain(status) ? resuming(status) : ""}`,
       ];
     default:
       return fault(status);
@@ -117,9 +158,6 @@ function progress({ status, ticks_per_second }) {
 }
 
 function offerStart(status) {
-  const discards = [status.gain.source, status.dropped].some((one) => ["learned", "gentle"].includes(one));
-  const learn = discards ? "Discard the gain and learn again" : "Arm and learn";
-  setText(byId("arm"), status.learns ? learn : "Arm");
   byId("arm").classList.toggle("primary", !hasGain(status));
   byId("resume").hidden = !hasGain(status);
   byId("resume").classList.toggle("primary", !wasTakenOut(status));
@@ -139,8 +177,9 @@ function showWarnings(status) {
     status.rollback && `The gain was taken out, at ${clock(status.rollback.tick * status.period)}`;
   const warnings = [...(taken ? [`${taken}: ${status.rollback.reason}`] : []), ...status.warnings];
   warnings.unshift(...(status.health ?? []).map(({ kind, text }) => `${kind}: ${text}`));
-  whenChanged(byId("warnings"), warnings, () =>
-    byId("warnings").replaceChildren(...warnings.map((warning) => element("li", {}, sentence(warning)))),
+  const texts = warnings.map(sentence);
+  whenChanged(byId("warnings"), texts, () =>
+    byId("warnings").replaceChildren(...texts.map((text) => element("li", {}, text))),
   );
 }
 
@@ -179,6 +218,8 @@ export function showGuide(frame) {
   }
   const state = stateOf(status);
   show(state, STATES[state], words(status), progress(frame));
+  const learn = discards(status) ? "Discard the gain and learn again" : "Arm and learn";
+  setText(byId("arm"), status.learns ? learn : "Arm");
   offer(state, status);
   const pace = status.lockstep ? ", simulated time" : "";
   setText(

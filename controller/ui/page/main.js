@@ -6,17 +6,19 @@ import { marksOf, showEvents } from "./events.js";
 import { duration, sentence } from "./format.js";
 import { showGuide, showUnknown, stateOf } from "./guide.js";
 import { Plots } from "./plots.js";
+import { connectProfile, dropPreview } from "./profile.js";
 import { clearReplies } from "./reply.js";
 import * as server from "./server.js";
 import { connectStop, outdateStop } from "./stop.js";
-import { Tuning } from "./tuning.js";
+import { gainOf, Tuning } from "./tuning.js";
 import { showViews } from "./views.js";
 
 const FRAME_EVERY_MS = 250; // each wakes a dozen of the browser's threads, some on the loop's processor
 const STALE_AFTER = 2; // seconds, and for samples a few periods on top
 
 connectStop(); // first, so that it works whatever else may fail
-connectControls();
+connectControls(() => latest.status);
+connectProfile(() => latest.status);
 let frameTimer = null; // null while a frame is on its way
 const plots = new Plots(hurry);
 const tuning = new Tuning();
@@ -47,21 +49,27 @@ function samplesLost({ status, sample_age }) {
 function showFreshness() {
   const unknown = contactLost();
   const stale = unknown ?? samplesLost(latest);
-  if (unknown) showUnknown(latest.status);
+  if (unknown) {
+    showUnknown(latest.status);
+    outdateStop(performance.now() - 1000 * STALE_AFTER);
+  }
   document.body.classList.toggle("stale", Boolean(stale));
   byId("stale").hidden = !stale;
   setText(byId("stale"), stale ?? "");
 }
 
-function show(frame, asked) {
+function show(frame, asked, askedAt) {
   const status = frame.status;
   if (!status || frame.trouble) return;
   showGuide(frame);
-  // A refusal speaks of the state in which it was given, and a fault undoes any good news.
-  whenChanged(document.body, [status.processes.supervisor, stateOf(status), status.connected], () => {
-    clearReplies(status.fault ? ":not(.waiting)" : ".refused");
+  const stands = ["idle", "fault"].includes(status.state) && status.safe_input !== "unconfirmed";
+  if (!stands) outdateStop(askedAt - 1000 * frame.status_age);
+  // A reply speaks of the rig as it was then, and a fault undoes any good news.
+  const situation = [status.inputs && gainOf(status), stateOf(status), status.connected, status.setpoint];
+  whenChanged(document.body, situation, () => {
+    clearReplies(status.fault ? ":not(.waiting)" : ":is(.refused, .warned)");
     byId("force").hidden = true;
-    outdateStop(status);
+    dropPreview();
   });
   // The daemon would keep a command until the plant answers, and move it then.
   document.querySelector("aside").inert = !status.inputs;
@@ -82,10 +90,10 @@ async function follow() {
   clearTimeout(frameTimer);
   frameTimer = null;
   try {
-    const asked = plots.query();
+    const [asked, askedAt] = [plots.query(), performance.now()];
     latest = await server.frame(asked);
     received = performance.now();
-    show(latest, asked);
+    show(latest, asked, askedAt);
     lost = null;
   } catch (error) {
     lost = error.message;

@@ -1,4 +1,4 @@
-// What the model predicts for a new gain, beside the running one: figures, a step and a load.
+// What the model predicts for a new gain, beside the present one: figures, a step and a load.
 
 import { axis, Chart, key, line, padded, valueAxis } from "./chart.js";
 import { byId, element } from "./dom.js";
@@ -31,7 +31,7 @@ function figureRows(status) {
 }
 
 function showFigures(status, { running, preview }) {
-  const head = element("tr", {}, element("th"), element("th", {}, key("running", "soft", true)));
+  const head = element("tr", {}, element("th"), element("th", {}, key("present", "soft", true)));
   head.append(element("th", {}, key("new", "blue")));
   const rows = figureRows(status).map(([title, text]) => {
     const cells = [running, preview].map((one) => element("td", {}, one ? text(one) : "no model"));
@@ -40,17 +40,22 @@ function showFigures(status, { running, preview }) {
   byId("figures").replaceChildren(head, ...rows);
 }
 
-function response(title, { running, preview }, rowsOf, i, held) {
-  const chart = new Chart(byId("responses"), [element("span", { className: "soft" }, title)], {
+// `before` is dashed. The signal is `held` between samples if it is an input.
+export function comparison(parent, title, [t, before, after], held) {
+  const chart = new Chart(parent, [element("span", { className: "soft" }, title)], {
     height: 180,
     series: [{}, line("soft", { dashed: true, held }), line("blue", { held })],
     scales: { x: { time: false }, y: { range: (_, low, high) => padded(low, high) } },
     axes: [axis({ size: 26, space: 60, values: (_, at) => at.map((t) => `${number(t)} s`) }), valueAxis()],
     cursor: { show: false },
   });
-  const column = (one) => (one ? rowsOf(one).map((row) => row[i]) : preview.t.map(() => null));
-  chart.plot.setData([preview.t, column(running), column(preview)]);
+  chart.plot.setData([t, before ?? t.map(() => null), after]);
   return chart;
+}
+
+function response(title, { running, preview }, rowsOf, i, held) {
+  const column = (one) => one && rowsOf(one).map((row) => row[i]);
+  return comparison(byId("responses"), title, [preview.t, column(running), column(preview)], held);
 }
 
 export function showPrediction(status, reply) {

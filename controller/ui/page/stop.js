@@ -12,6 +12,7 @@ const NOT_STOPPED = "NOT STOPPED, as far as is known. Cut the power if in doubt.
 const place = byId("stop-reply");
 let isUnanswered = false;
 let nextTry = null;
+let answeredAt = 0;
 
 async function stop() {
   clearTimeout(nextTry);
@@ -22,6 +23,7 @@ async function stop() {
     if (safe_input === "unconfirmed") throw new Error("the plant has not confirmed its safe input");
     clearTimeout(nextTry);
     isUnanswered = false;
+    answeredAt = performance.now();
     const how = safe_input === "confirmed" ? "taken" : "been sent";
     say(place, `Stopped. The plant has ${how} its safe input.`, "done");
   } catch (error) {
@@ -39,7 +41,7 @@ export function connectStop() {
   });
 }
 
-// An answer stays only while it is true. The lack of one stays, whatever the rig does.
-export function outdateStop({ state, connected }) {
-  if (!isUnanswered && !(connected && state === "idle")) say(place, "");
+// At `time` the rig was not known to stand. An older answer goes; the lack of one stays, whatever the rig does.
+export function outdateStop(time) {
+  if (!isUnanswered && time > answeredAt && place.textContent) say(place, "");
 }

@@ -2,6 +2,7 @@
 
 import { byId, setText, whenChanged } from "./dom.js";
 import { number, sentence } from "./format.js";
+import { stateOf } from "./guide.js";
 import { showPrediction } from "./prediction.js";
 import { act, placeOf, say } from "./reply.js";
 import { command } from "./server.js";
@@ -59,18 +60,19 @@ export class Tuning {
   async #apply() {
     const speed = this.#predicted;
     const reply = await command("tune", { speed });
-    return `The gain for speed ${number(reply.speed ?? speed, 2)} is in${reply.armed ? "" : " once you resume"}.`;
+    return `The gain for speed ${number(reply.speed ?? speed, 2)} ${reply.armed ? "went in" : "was set for when you resume"}.`;
   }
 
   // A prediction compares with one running gain, so it goes when that does.
   show(status) {
     this.#status = status;
+    byId("speed").disabled = Boolean(obstacle(status));
     whenChanged(byId("tuning"), gainOf(status), () => {
       const speed = status.gain.evidence.speed;
       this.#wanted = this.#predicted = null;
       byId("speed").value = Math.round(STEPS_PER_DOUBLING * Math.log2(speed ?? 1));
       byId("prediction").hidden = true;
-      setText(byId("tuning-hint"), HINT);
+      setText(byId("tuning-hint"), obstacle(status) || HINT);
       this.#showSpeed(speed);
     });
   }
@@ -80,7 +82,7 @@ function caveats({ gain, setpoint }) {
   return [
     "This is the model's prediction. Nothing has changed yet.",
     !gain.evidence.speed &&
-      "The running gain is not set by a speed. Apply replaces it, and any weights of yours.",
+      "The present gain is not set by a speed. Apply replaces it, and any weights of yours.",
     !setpoint &&
       "The prediction is for a rig with a setpoint. With none, a load leaves an error, and Apply may move the output.",
   ]
@@ -88,5 +90,11 @@ function caveats({ gain, setpoint }) {
     .join(" ");
 }
 
-const gainOf = (status) =>
-  status && `${status.processes.supervisor} ${status.gain.source} ${status.gain.tick}`;
+const obstacle = (status) =>
+  (stateOf(status) === "exploring" || status.gain.source === "none") &&
+  "A gain can be tuned once it is learned.";
+
+export function gainOf(status) {
+  const { source, tick, evidence } = status?.gain ?? {};
+  return status && [status.processes.supervisor, source, tick, evidence.speed, obstacle(status)].join();
+}

@@ -8,10 +8,12 @@ import numpy as np
 from controller.design.closed_loop import has_feedback
 from controller.design.governor import plan_governor
 from controller.design.period import missing_period
+from controller.design.setpoint import is_unlearned
 from controller.runtime.supervisor.driving.running_profile import cut_short_text
+from controller.runtime.supervisor.modes.gains import doubt_of
 from controller.runtime.supervisor.modes.value import Modes
 from controller.runtime.supervisor.run import Run
-from protocol.arrays import plain
+from protocol.arrays import Array, plain
 from protocol.control_messages import Message, State
 
 UNGUARDED = (
@@ -40,11 +42,14 @@ def status_of(run: Run) -> Message:
         "y": journal.y,
         "not_armed": modes.not_armed,
         "learns": modes.rig.learns,
+        "speed": run.rig.file.regulation.speed,
         "manual": modes.manual and modes.manual.gain.u0,
         "earlier": modes.earlier[-1].source if modes.earlier else None,
         "working_range": run.channels.working_range,
         "setpoint": modes.held,
         "reference": journal.reference,
+        "ramp": run.ramp,
+        "rate_limit": np.broadcast_to(modes.step / run.rig.period, len(modes.rig.limits.roles.held)),
         "profile": run.profile and run.profile.status(journal.k) | {"warnings": run.strays},
         "sweep": run.sweep and run.sweep.status(journal.k),
         "limiting": journal.limiting.now if modes.state is State.REGULATING else None,
@@ -57,6 +62,8 @@ def status_of(run: Run) -> Message:
             "tick": run.gain_tick,
             "grade": gain.grade,
             "states": gain.states,
+            "is_first": modes.current.entry is modes.first,
+            "partial_range": _partial_range(modes),
             "evidence": {key: value for key, value in gain.evidence.items() if key not in _BULKY},
         },
         "fallback": modes.fallback and modes.fallback.entry.source,
@@ -80,6 +87,15 @@ def guard_of(run: Run) -> str:
     if (seconds := run.rig.file.limits.response_time) is not None:
         return "off" if seconds == math.inf else "response_time"
     return "model" if run.modes.as_run.model else "default" if run.modes.rig.learns else "none"
+
+
+def _partial_range(modes: Modes) -> Array | None:
+    """What the gain has been learned over, if that leaves out some of the working range."""
+    gain, limits = modes.current.gain, modes.rig.limits
+    learned, wanted = gain.learned_range, limits.working_range
+    if learned is None or wanted is None or not is_unlearned(gain, wanted).any():
+        return None
+    return learned + limits.of_held.turns(learned.mean(axis=0), wanted.mean(axis=0))
 
 
 def _is_ungoverned(modes: Modes) -> bool:
@@ -113,7 +129,7 @@ def _switches_per_hour(run: Run) -> list[float | None] | None:
 def _troubles(run: Run) -> Iterator[str | None]:
     """What an operator should know, though the loop runs on."""
     modes, gain, outputs = run.modes, run.modes.current.gain, run.channels.outputs
-    yield from (modes.not_armed, *run.journal.warnings)
+    yield from (modes.not_armed, *run.journal.warnings, run.caveat, doubt_of(modes))
     if modes.cut_short is not None:
         yield cut_short_text(modes)
     yield from run.strays

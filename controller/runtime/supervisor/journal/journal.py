@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from controller.model.gain import Gain
 from controller.model.gain_file import gain_to_dict
 from controller.runtime.ipc.messages import Report
 from controller.runtime.ipc.ring import Flag, Rows, setpoints
@@ -63,6 +64,11 @@ def run_header(rig: Rig, channels: Channels, plant: PlantInfo, lockstep: bool) -
     )
 
 
+def speed_of(gain: Gain) -> float | None:
+    """As far as the margins allowed. A file's evidence may hold anything."""
+    return speed if isinstance(speed := gain.evidence.get("speed"), float) else None
+
+
 class Journal:
     def __init__(
         self,
@@ -87,6 +93,7 @@ class Journal:
         self._setpoint_tick, self._streamed = -STREAMED, 0
         self._untold: tuple[int, Modes] | None = None  # the last of a stream
         self._number = 0
+        self._speed: float | None = None  # of the latest gain that had one
         self._health: tuple[Any, ...] = None, []  # as last logged
         self._progress_told, self._status_logged = 0.0, time.monotonic()
         self._problems: dict[str, str | None] = {}  # as last told, by the words for their end
@@ -182,18 +189,24 @@ class Journal:
         if source in ("learned", "adapted", "operator"):
             self.memory.keep_copy(gain, k)
         previous = "no gain" if current.entry.source == "none" else f"the {current.entry.source} gain"
+        speed, before = speed_of(gain), self._speed
+        at, self._speed = f", at speed {speed:.2g}" if speed else "", speed or before
+        changed = f" The speed is now {speed:.2g}, and was {before:.2g}." if speed and before else ""
         told = {
-            "learned": reason or "a new gain is in",
+            "learned": (reason or "a new gain is in.") + changed * (speed != before),
             "adapted": f"adaptation has put a gain in. {reason}",
-            "operator": "the operator's gain is in",
-            "rollback": f"rolled back to {previous}",
+            "operator": (reason or "the operator's gain is in") + at,
+            "rollback": f"rolled back to {previous}{at}",
             "watch": f"ROLLED BACK to {previous}: {reason}",
             "setpoint": "following a profile" if modes.profile else f"setpoint {plain(modes.setpoint)}",
         }
         if source in told:
-            self.events.append({"k": k, "kind": source, "text": told[source]})
-            saving = f"; saving it as {self.memory.latest}" if source == "learned" else ""
-            self.say(f"tick {k}: {told[source]}{saving}")
+            self.tell(k, source, told[source], f"; saving it as {self.memory.latest}" * (source == "learned"))
+
+    def tell(self, k: int, kind: str, text: str, aside: str = "") -> None:
+        """An event for a live view, and a line on the console."""
+        self.events.append({"k": k, "kind": kind, "text": text})
+        self.say(f"tick {k}: {text}{aside}")
 
     def learning(self, experiment: Experiment) -> None:
         status = experiment.status()
@@ -220,8 +233,7 @@ class Journal:
         for kind, j in (key for key in (*before, *now) if (key in now) != (key in before)):
             where = "" if j is None else f" on {self.header['outputs'][j]['name']}"
             label, text = (kind, now[kind, j]) if (kind, j) in now else ("cleared", kind + where)
-            self.events.append({"k": k, "kind": label, "text": f"{label}: {text}"})
-            self.say(f"tick {k}: {label}: {text}")
+            self.tell(k, label, f"{label}: {text}")
 
     def warn(self, text: str) -> None:
         self.warnings.append(f"tick {self.k + 1}: {text}")

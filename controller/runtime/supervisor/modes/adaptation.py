@@ -16,13 +16,12 @@ from protocol.control_messages import State
 from protocol.errors import Refusal
 
 SWINGS = "the loop keeps swinging, as it would if the plant had changed"
-_OURS = ("learned", "gentle")
 
 
 def is_ours(modes: Modes) -> bool:
     """Whether the gain may be replaced unasked."""
     entry = modes.current.entry
-    return modes.state is State.REGULATING and entry.source in _OURS and entry is not modes.chosen
+    return modes.state is State.REGULATING and entry.is_learned and entry is not modes.chosen
 
 
 def _require(modes: Modes, entry: Entry) -> None:
@@ -44,7 +43,7 @@ def adapted(
 ) -> Decision:
     """Of the gains for the plant as it was, only the last stays. If it is `outgrown`, it is no fallback."""
     _require(modes, entry)
-    new, earlier = Entry(gain, "learned"), tuple(one for one in modes.earlier if one.source not in _OURS)
+    new, earlier = Entry(gain, "learned"), tuple(one for one in modes.earlier if not one.is_learned)
     modes = replace(
         pushed(replace(modes, earlier=earlier), new), rollback=None, outgrown=entry if outgrown else None
     )

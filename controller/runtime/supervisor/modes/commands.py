@@ -17,7 +17,7 @@ from protocol.arrays import Array
 from protocol.control_messages import State
 from protocol.errors import Refusal
 
-OUTGROWN = "that gain does not suit the plant as it is now, and may swing. `restore` undoes the rollback."
+OUTGROWN = "the gain does not suit the plant as it is now, and may swing. `restore` undoes the rollback."
 LONGEST_FIRST_BLEND = 50  # ticks in which integral action fades in, however slow the first setpoint's ramp
 
 
@@ -26,10 +26,10 @@ def _require(modes: Modes, action: str, *states: State, remedy: str = "Send `sto
         return
     if modes.state is State.FAULT:
         raise Refusal(f"cannot {action} during a fault. See the status for its cause, then `reset`.")
-    if modes.state is State.MANUAL and State.REGULATING in states:
-        raise Refusal(f"cannot {action} in manual. Send `arm` first; with resume it goes back to the gain.")
+    if modes.state not in ARMED and State.REGULATING in states:
+        remedy = f"Send `arm{' --resume' * has_feedback(modes.current.entry.base)}` first."
     raise Refusal(
-        f"cannot {action} while {modes.state}. {'Send `arm` first.' if modes.state is State.IDLE else remedy}"
+        f"cannot {action} {'in' if modes.state is State.MANUAL else 'while'} {modes.state}. {remedy}"
     )
 
 
@@ -97,7 +97,8 @@ def forget(modes: Modes) -> Decision:
 def set_gain(modes: Modes, entry: Entry, blend: int = 0) -> Decision:
     if entry.base.y0.any():  # a gain that gives none is judged by the setpoint that it gets
         gains.require_y0_within(entry.base, modes.rig.limits)
-    return _swap(pushed(modes, entry), entry, blend, "operator", entry.check is Check.FORCED)
+    swap = _swap(pushed(modes, entry), entry, blend, "operator", entry.check is Check.FORCED)
+    return swap._replace(reason="a retuned gain is in" if entry.source == "learned" else None)
 
 
 def set_checked_gain(modes: Modes, entry: Entry, blend: int, since: int) -> Decision:
@@ -124,7 +125,8 @@ def roll_back(modes: Modes, blend: int = 0) -> Decision:
 def restore(modes: Modes, blend: int = 0) -> Decision:
     if (entry := modes.dropped) is None:
         raise Refusal("no gain has been dropped, so there is none to restore")
-    return _swap(replace(pushed(modes, entry), chosen=entry), entry, blend, "operator", may_let_go=False)
+    swap = _swap(replace(pushed(modes, entry), chosen=entry), entry, blend, "operator", may_let_go=False)
+    return swap._replace(reason="the dropped gain is back")
 
 
 def _swap(modes: Modes, entry: Entry, blend: int, source: str, may_let_go: bool) -> Decision:
@@ -133,6 +135,8 @@ def _swap(modes: Modes, entry: Entry, blend: int, source: str, may_let_go: bool)
     new = running(modes, entry, State.EXPLORING if explores else modes.state, may_let_go=may_let_go)
     new = vouched_for(modes, new, force=entry.check is Check.FORCED or entry is modes.rig.start)
     if modes.state not in ARMED:
+        if modes.rig.learns and entry.is_learned:  # a plain `arm` learns anew, without it
+            entry = modes.rig.start if modes.first in new.rejected else modes.first
         return Decision(replace(new, first=entry), source=source)
     return Decision(new, Drive(blend, new_experiment=explores), source)
 
@@ -158,7 +162,7 @@ def set_setpoint(
     route = routes.route_to_setpoint(new, start, ramp or None, step)
     if route and new.ramp == "own":
         new = replace(new, pace=routes.pace_of(new, route, routes.origin(modes)) if ramp else step)
-    return Decision(new, Drive(min(ramp, LONGEST_FIRST_BLEND), route), "setpoint", warning=doubt)
+    return Decision(new, Drive(min(ramp, LONGEST_FIRST_BLEND), route), "setpoint")
 
 
 def follow_profile(

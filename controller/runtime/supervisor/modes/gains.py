@@ -15,7 +15,15 @@ from controller.design.setpoint import doubt_about, out_of_range, with_integral_
 from controller.linalg import spectral_radius
 from controller.model.gain import Gain, constant_gain, same_internal_model, same_law
 from controller.runtime.supervisor.modes.history import HISTORY
-from controller.runtime.supervisor.modes.value import ARMED, Aimed, Check, Entry, Modes, RigFacts
+from controller.runtime.supervisor.modes.value import (
+    ARMED,
+    EXPERIMENTING,
+    Aimed,
+    Check,
+    Entry,
+    Modes,
+    RigFacts,
+)
 from protocol.arrays import Array
 from protocol.control_messages import State
 from protocol.errors import Refusal
@@ -76,6 +84,12 @@ def standing_by(modes: Modes, entry: Entry) -> Modes:
 
 def _stale(entry: Entry, gain: Gain, limits: Limits) -> str | None:
     return out_of_range(gain, limits) if entry.stored else None
+
+
+def doubt_of(modes: Modes) -> str | None:
+    """About the setpoint that is held. A profile has its own warnings."""
+    holds = modes.current.holds and not modes.profile and modes.state not in EXPERIMENTING
+    return doubt_about(modes.current.gain, modes.rig.limits) if holds else None
 
 
 def vouched_for(old: Modes, new: Modes, force: bool = False) -> Modes:

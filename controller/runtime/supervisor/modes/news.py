@@ -4,7 +4,6 @@ from contextlib import suppress
 from dataclasses import replace
 
 from controller.core.reference import Route
-from controller.design.setpoint import doubt_about
 from controller.learning.survey.brief import Stage
 from controller.model.gain import Gain
 from controller.runtime.supervisor.modes.commands import stop
@@ -43,8 +42,7 @@ def learned(modes: Modes, gain: Gain, message: str, origin: Origin | None = None
     try:
         new = running(fresh, entry, State.REGULATING)
         routed = replace(drive, route=route_to_setpoint(new, modes.as_run.held))
-        doubt = doubt_about(new.current.gain, rig.limits) if new.current.holds else None  # if accepted early
-        return Decision(vouched_for(modes, new, force=True), routed, "learned", message, warning=doubt)
+        return Decision(vouched_for(modes, new, force=True), routed, "learned", message)
     except Refusal as refusal:
         why = str(refusal)
     if rig.setpoint is not None and not modes.setpoint_was_asked:

@@ -32,6 +32,10 @@ class Entry:
     stored: bool = False  # it brings a setpoint from another day, when the working range may have been wider
 
     @property
+    def is_learned(self) -> bool:
+        return self.source in ("learned", "gentle")
+
+    @property
     def unaimed(self) -> "Aimed":
         return Aimed(self, self.base, self.base, holds=False)
 
