@@ -4,6 +4,7 @@ import json
 import threading
 
 from controller.client import Connection
+from controller.ui.saved_gains import SavedGains
 from protocol.control_messages import STARTING_COMMANDS, Message
 from protocol.errors import BadInput, Refusal
 
@@ -20,7 +21,12 @@ _FIELDS = {
     "rollback": set(),
     "restore": set(),
     "tune": {"speed", "preview"},
+    "sweep": {"f_min", "f_max", "amplitude", "cancel"},
+    "get_sweep": set(),
+    "list_gains": set(),
+    "set_gain": {"listed"},
 }
+_LEAVE_IT_STOPPED = ("set_gain", "sweep")  # these arm nothing, but they are as stale after a stop
 _OVERTAKEN = "Stop was pressed while this was on its way. Try again if you still want it."
 _LONGEST_COMMAND = 2**16  # bytes. Parsing holds the interpreter, and so a stop
 
@@ -31,16 +37,21 @@ class Commands:
     def __init__(self) -> None:
         self.stops = 0
         self._counting = threading.Lock()
+        self._gains = SavedGains()
 
     def relay(self, connection: Connection, body: bytes, stops_seen: int) -> Message:
         name, fields = _parse(body)
         if name == "stop":
             with self._counting:
                 self.stops += 1
+        if name == "list_gains":
+            return self._gains.listed(connection)
+        if name == "set_gain":
+            fields = {"gain": self._gains.content(fields.get("listed"))}
+        if name in STARTING_COMMANDS + _LEAVE_IT_STOPPED and stops_seen != self.stops:
+            raise Refusal(_OVERTAKEN)
         if name not in STARTING_COMMANDS:
             return connection.ask(name, **fields)
-        if stops_seen != self.stops:
-            raise Refusal(_OVERTAKEN)
         try:
             return connection.ask(name, **fields)
         finally:

@@ -42,8 +42,8 @@ export function drawRange(plot, [low, high]) {
   });
 }
 
-// A limit that is off the scale is named at the edge beyond which it lies.
-export function drawLimits(plot, limits) {
+// A limit that is off the scale is named at the edge beyond which it lies. One that `holds` is solid.
+export function drawLimits(plot, limits, { tint, dash, kind = "", indent = 4, holds = null }) {
   inPlot(plot, (ctx, box, scale) => {
     Object.assign(ctx, { textAlign: "left", textBaseline: "middle" });
     const [top, bottom] = [box.top + 8 * scale, box.top + box.height - 8 * scale];
@@ -51,20 +51,26 @@ export function drawLimits(plot, limits) {
       if (limit === null) continue;
       const y = plot.valToPos(limit, "y", true);
       const arrow = y < box.top ? "↑ " : y > box.top + box.height ? "↓ " : "";
-      if (!arrow) rule(ctx, "red", [2, 3], box.left, y, box.left + box.width, y);
-      const text = `${arrow}${i ? "max" : "min"} ${number(limit)}`;
-      label(ctx, "red", text, box.left + 4 * scale, Math.min(Math.max(y, top), bottom));
+      if (!arrow) rule(ctx, tint, limit === holds ? [] : dash, box.left, y, box.left + box.width, y);
+      const text = `${arrow}${kind}${i ? "max" : "min"} ${number(limit)}`;
+      label(ctx, tint, text, box.left + indent * scale, Math.min(Math.max(y, top), bottom));
     }
   });
 }
 
-export function drawKeep(plot, limits) {
-  inPlot(plot, (ctx, box, scale) => {
-    Object.assign(ctx, { textAlign: "left", textBaseline: "middle" });
-    for (const limit of limits.filter(Number.isFinite)) {
-      const y = plot.valToPos(limit, "y", true);
-      rule(ctx, "amber", [6, 3], box.left, y, box.left + box.width, y);
-      label(ctx, "amber", `keep ${number(limit)}`, box.left + 80 * scale, y);
+// Each point of the first series, with a bar of one standard deviation. A doubtful one is hollow.
+export function drawPoints(plot, bars, doubtful) {
+  inPlot(plot, (ctx, _, scale) => {
+    for (const [i, value] of plot.data[1].entries()) {
+      if (value === null) continue;
+      const x = plot.valToPos(plot.data[0][i], "x", true);
+      const [low, y, high] = [-1, 0, 1].map((side) => plot.valToPos(value + side * bars[i], "y", true));
+      rule(ctx, doubtful[i] ? "amber" : "blue", [], x, low, x, high);
+      if (doubtful[i]) ctx.fillStyle = "white";
+      ctx.beginPath();
+      ctx.arc(x, y, 2.5 * scale, 0, 2 * Math.PI);
+      ctx.fill();
+      ctx.stroke();
     }
   });
 }

@@ -76,6 +76,7 @@ export class Plots {
       isInput: true,
       role: "input",
       limits: limits("u", i),
+      keep: [],
     }));
     const tall = outputs.length === 1 ? 270 : 190;
     this.#charts = [...outputs, ...inputs].map(
@@ -93,21 +94,24 @@ export class Plots {
     whenChanged(byId("plots"), rig, () => this.#build(status));
     whenChanged(byId("pause"), status.processes.supervisor, () => this.#pause(null));
     const held = heldOutputs(status).map(({ index }) => index);
+    const holding = ({ isInput, i }) =>
+      !isInput && status.limiting?.output === i ? status.limiting.value : null;
     for (const chart of this.#charts) {
       const { isInput, i } = chart.channel;
-      chart.showLatest((isInput ? status.u : status.y)?.[i], status.reference?.[held.indexOf(i)]);
+      const value = (isInput ? status.u : status.y)?.[i];
+      chart.showLatest(value, status.reference?.[held.indexOf(i)], holding(chart.channel));
     }
     if (!plot) return;
     const surveys =
       status.working_range && (stateOf(status) === "exploring" || status.gain.source === "none");
     const rangeOf = (i) => (surveys ? status.working_range.map((ends) => ends[held.indexOf(i)]) : null);
-    this.#drawn = { plot, events, asked, rangeOf };
+    this.#drawn = { plot, events, asked, rangeOf, holding };
     this.#draw();
   }
 
   #draw() {
     if (!this.#drawn) return;
-    const { plot, events, rangeOf } = this.#drawn;
+    const { plot, events, rangeOf, holding } = this.#drawn;
     const period = this.#period;
     const times = plot.k.map((k) => k * period);
     const window = [plot.first * period, Math.max(plot.last, plot.first + 1) * period];
@@ -115,7 +119,8 @@ export class Plots {
       const { isInput, isHeld, i } = chart.channel;
       const data = isInput ? [times, plot.u[i]] : [times, plot.y[i], ...(isHeld ? [plot.setpoint[i]] : [])];
       const range = isHeld ? rangeOf(i) : null;
-      chart.draw(data, { window, period, events, range, toLimits: byId("to-limits").checked });
+      const holds = this.#paused ? null : holding(chart.channel);
+      chart.draw(data, { window, period, events, range, holds, toLimits: byId("to-limits").checked });
     }
   }
 }

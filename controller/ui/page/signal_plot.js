@@ -3,9 +3,10 @@
 import { axis, Chart, fitPen, key, line, padded, valueAxis } from "./chart.js";
 import { element, setText, whenChanged } from "./dom.js";
 import { clock, quantity } from "./format.js";
-import { drawEvents, drawKeep, drawLimits, drawRange } from "./marks.js";
+import { drawEvents, drawLimits, drawRange } from "./marks.js";
 
 const NEAR = 0.3; // of the plotted range: a limit this near is brought into view
+const KEEP = { tint: "amber", dash: [6, 3], kind: "keep ", indent: 90 };
 const FRACTIONS = [1e-4, 1e-3, 0.01, 0.1].flatMap((unit) => [unit, 2 * unit, 5 * unit]);
 const TIME_STEPS = [
   ...FRACTIONS,
@@ -16,11 +17,12 @@ const TIME_STEPS = [
 export class SignalPlot extends Chart {
   // `channel` has name, unit, limits, keep, isInput, isHeld and role. `onZoom` gets two times, or none.
   constructor(parent, channel, { height, labelsEvents, onZoom }) {
-    const shown = { window: [0, 1], events: [], range: null, toLimits: false, latest: [] };
+    const shown = { window: [0, 1], events: [], range: null, toLimits: false, holds: null };
     const tint = channel.isInput ? "ink" : "blue";
     const parts = {
       value: element("strong"),
       setpoint: channel.isHeld ? key("setpoint", "teal", true) : "",
+      holds: element("span", { className: "holds" }),
       range: element("span", { className: "soft" }),
       cursor: element("span", { className: "soft" }),
     };
@@ -31,7 +33,7 @@ export class SignalPlot extends Chart {
       series: [{}, signal, ...(channel.isHeld ? [line("teal", { dashed: true, held: true })] : [])],
       scales: {
         x: { time: false, range: () => shown.window },
-        y: { range: (_, low, high) => scaleOf(low, high, channel.limits, shown) },
+        y: { range: (_, low, high) => scaleOf(low, high, [...channel.limits, ...channel.keep], shown) },
       },
       axes: [
         axis({
@@ -50,8 +52,8 @@ export class SignalPlot extends Chart {
       hooks: {
         drawAxes: [fitPen, (plot) => shown.range && drawRange(plot, shown.range)],
         draw: [
-          (plot) => drawKeep(plot, channel.keep ?? []),
-          (plot) => drawLimits(plot, channel.limits),
+          (plot) => drawLimits(plot, channel.keep, { ...KEEP, holds: shown.holds }),
+          (plot) => drawLimits(plot, channel.limits, { tint: "red", dash: [2, 3] }),
           (plot) => drawEvents(plot, shown.events, labelsEvents),
         ],
         setCursor: [(plot) => setText(parts.cursor, underCursor(plot, channel, shown.period))],
@@ -69,15 +71,19 @@ export class SignalPlot extends Chart {
     whenChanged(this.figure, [view, ends], () => this.plot.setData(data));
   }
 
-  showLatest(value, setpoint) {
+  showLatest(value, setpoint, holds) {
+    setText(
+      this.parts.holds,
+      holds === null ? "" : `held back by its keep limit, ${quantity(holds, this.channel)}`,
+    );
     setText(this.parts.value, quantity(value, this.channel));
     const goal = Number.isFinite(setpoint) ? quantity(setpoint, this.channel) : "none";
     if (this.channel.isHeld) setText(this.parts.setpoint, `setpoint: ${goal}`);
   }
 }
 
-function scaleOf(least, most, limits, { range, toLimits }) {
-  const values = [least, most, ...(range ?? [])].filter(Number.isFinite);
+function scaleOf(least, most, limits, { range, toLimits, holds }) {
+  const values = [least, most, holds, ...(range ?? [])].filter(Number.isFinite);
   const [low, high] = [Math.min(...values), Math.max(...values)];
   const reach = toLimits ? Number.POSITIVE_INFINITY : NEAR * (high - low);
   const near = limits.filter((limit) => limit !== null && limit >= low - reach && limit <= high + reach);

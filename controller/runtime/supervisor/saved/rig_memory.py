@@ -53,6 +53,8 @@ class RigMemory:
         # Relative, so that a rig file and its folder can move together.
         self._owner = os.path.relpath(os.path.realpath(rig.path), os.path.realpath(folder))
         self._state_file, self._state = claim_state_file(folder / rig.path.stem, self._owner)
+        # When the rig was last said to be a different one. That tells its gains from the old rig's.
+        self._forgotten = {key: value for key, value in self._state.items() if key == "forgotten"}
         stem = str(self._state_file).removesuffix(SUFFIX)
         self.latest, self._model_file = Path(f"{stem}-latest-gain.json"), Path(f"{stem}-model.json")
         self.run_stem = folder / f"{rig.path.stem}-{time.strftime('%Y%m%d-%H%M%S')}"
@@ -105,7 +107,7 @@ class RigMemory:
     # While running. Only a fault's coming and going waits for the disk, and briefly.
 
     def stamped(self, gain: Gain) -> Gain:
-        return replace(gain, rig=self._record)
+        return replace(gain, rig=self._record | self._forgotten)
 
     def _keep_latest(self, latest: Saved) -> None:
         facts = {"source": latest.source, "setpoint": self._files_setpoint, "goal": plain(latest.goal)}
@@ -117,15 +119,18 @@ class RigMemory:
         if latest.model and latest.model is not self._model and not has_model(latest.gain):
             self._model = latest.model
             self.files.keep(self._model_file, partial(save_gain, self.stamped(latest.model)))
-        self.files.keep(self.latest, partial(save_gain, replace(latest.gain, rig=self._record | facts)))
+        self.files.keep(self.latest, partial(save_gain, self._owned(latest.gain, facts)))
+
+    def _owned(self, gain: Gain, facts: dict[str, Any]) -> Gain:
+        return replace(gain, rig=self._record | self._forgotten | facts | {"file": self._owner})
 
     def keep_copy(self, gain: Gain, k: int) -> None:
-        self.files.once(lambda: save_gain(self.stamped(gain), self._free_name(f"gain-{k}")))
+        self.files.once(lambda: save_gain(self._owned(gain, {}), self._free_name(f"gain-{k}")))
 
     def keep(self, modes: Modes, saved: Saved | None = None) -> None:
         if saved:
             self._keep_latest(saved)
-        state = {
+        state = self._forgotten | {
             "rig": self._state["rig"] if self._is_unused else self._owner,
             "fault": modes.latched,
             "dropped": bool(modes.rejected) and worth_saving(modes) is None,
@@ -136,6 +141,7 @@ class RigMemory:
 
     def forget(self, modes: Modes) -> None:
         self._model, self._is_unused, self._state = None, False, {"rig": self._owner}
+        self._forgotten = {"forgotten": time.time()}
         for path in (self.latest, self._model_file):
             self.files.keep(path, self._set_aside, waits=True)
         self.keep(modes)
