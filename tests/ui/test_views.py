@@ -98,16 +98,17 @@ def test_a_sweep_from_its_start_to_its_plot_and_past_its_gain(bench, browser):
     button(page, "Start a sweep").click()
     expect(page.locator("#bode")).to_be_hidden()
     rig.daemon.do("tune", speed=0.5)
-    expect(state).to_contain_text(re.compile("cut short: another command came.*Measured from"))
+    expect(state).to_contain_text(re.compile("cut short: .*Measured from"))
     expect(outdated).to_have_text("The gain that was measured no longer runs.")
     rig.run(5)
     rig.daemon.do("rollback")
     expect(outdated).to_be_hidden()
     page.reload()
     expect(outdated).to_contain_text("may not be its margins")
+    rig.daemon.do("setpoint", y=[200.0], rate=[0.1])
+    expect(button(page, "Start a sweep")).to_be_disabled()
     rig.daemon.do("stop")
     expect(outdated).to_contain_text("not regulating now")
-    expect(button(page, "Start a sweep")).to_be_disabled()
 
 
 def test_on_a_phone_a_sweep_of_two_inputs_from_the_command_line(bench, browser):

@@ -104,7 +104,7 @@ export function showSweep(frame, result, swept, present) {
   const runs = status.sweep?.state === "running";
   start.hidden = options.hidden = runs;
   end.hidden = done.hidden = !runs;
-  start.disabled = status.state !== "regulating" || Boolean(status.profile);
+  start.disabled = status.state !== "regulating" || Boolean(status.profile || status.ramp);
   done.value = status.sweep?.progress ?? 0;
   setText(state, stateText(frame, result));
   found.hidden = !result;
