@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import sys
 import time
 from contextlib import suppress
@@ -38,6 +39,7 @@ def sweep(
         raise BadInput("--no-wait leaves nothing to save. Give --table or --plot to `ctl get-sweep` later.")
     _check_destinations(table, plot, force)
     daemon: Connection = context.obj
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a script's timeout ends the sweep too
     try:
         began = daemon.ask("sweep", f_min=f_min, f_max=f_max, amplitude=amplitude)
         print(f"sweeping from tick {began['tick']}; it will take {span(began['seconds'])}", flush=True)
@@ -47,7 +49,9 @@ def sweep(
     except KeyboardInterrupt:
         daemon.ask("sweep", cancel=True)
         state = daemon.ask("status")["state"]
-        raise Refusal(f"the sweep was cut short by Ctrl-C. The rig's state is: {state}.") from None
+        raise Refusal(
+            f"the sweep was cut short by Ctrl-C or a signal. The rig's state is: {state}."
+        ) from None
     _show(result, table, plot, force)
 
 

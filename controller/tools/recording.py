@@ -1,13 +1,14 @@
 """Following a daemon's trace for an exact number of ticks."""
 
 import time
+from numbers import Real
 
 import numpy as np
 
 from controller.analysis.response import Response, response_of
 from controller.client import SILENCE, Connection
 from controller.runtime.ipc.messages import FOREVER
-from protocol.arrays import Array, vector
+from protocol.arrays import Array, brief
 from protocol.control_messages import MAX_TRACE, Message
 from protocol.errors import BadInput, EtaloopError, Refusal
 
@@ -45,8 +46,12 @@ def trace_rows(trace: Message, status: Message, start: int) -> Array:
 def record(daemon: Connection, seconds: float, goal: Array | None = None, force: bool = False) -> Response:
     """From the tick that the setpoint `goal` affects, or without one from the next."""
     trace, status = daemon.ask("trace", after=FOREVER), daemon.ask("status")
-    if (ticks := round(vector("seconds", seconds, 1)[0] / status["period"])) < 1:
-        raise BadInput(f"seconds must be at least one period, {status['period']:g}; found {seconds}")
+    period = status["period"]
+    if isinstance(seconds, bool) or not isinstance(seconds, Real) or not 0.5 < seconds / period < FOREVER:
+        raise BadInput(
+            f"seconds must be one number, of at least a period, {period:g}; found {brief(seconds)}"
+        )
+    ticks = round(seconds / period)
     earlier = trace["events"]  # the last may be a command that has yet to reach the plant
     start = max([status["tick"] + 1, *(event["k"] for event in earlier[-1:])])
     if goal is not None and not status["fault"]:

@@ -79,6 +79,7 @@ def test_ctrl_c_or_another_command_cuts_it_short_and_the_rig_goes_on(bench):
     daemon, ctl = regulating(bench)
     for cut, reason in (
         (lambda process: process.popen.send_signal(signal.SIGINT), "Ctrl-C"),
+        (lambda process: process.popen.terminate(), "a signal"),
         (lambda _: daemon.do("set_gain", gain=PUSH), "another command"),
     ):
         waiting = bench.start(

@@ -74,7 +74,7 @@ def test_a_bad_sample_is_a_row_of_nan(bench):
 
 def test_a_fault_comes_with_its_cause_and_the_rows_so_far(bench):
     plant, _, daemon = regulated(bench, "--lockstep")
-    for seconds in (0, -1, np.inf, "long"):
+    for seconds in (0, -1, np.inf, 1e308, True, "long"):
         with pytest.raises(api.BadInput, match="seconds"):
             daemon.step([3.0], seconds=seconds)
     assert daemon.status()["setpoint"] == [1]

@@ -10,7 +10,7 @@ from controller.core.limits import Limits
 from controller.core.script import ScriptPlan
 from controller.design.levels.gentle import bandwidth_of
 from controller.learning.sweep.multisine import flattest, harmonics, waves
-from controller.learning.sweep.response import around_phase_crossover, measured, result
+from controller.learning.sweep.response import answers_to_xi, around_phase_crossover, measured, result
 from controller.learning.sweep.sizing import AIM, FEWEST_LINES, Room, Samples, Trial
 from controller.linalg import spectral_radius
 from controller.model.gain import Gain
@@ -63,16 +63,17 @@ class Sweep:
     def course(self) -> Course:
         """Returns the measurement. Raises Refusal if there is none."""
         lines, room, swept, trials = self._lines, self._room, self._room.swept, []
-        flat, held = flattest(lines, np.ones(len(lines)), self._ticks), self._gain.roles.held
+        plant = self._model.plant.at(self._y) if self._model and self._model.plant else None
+        flat, frequency = flattest(lines, np.ones(len(lines)), self._ticks), 2 * np.pi * lines / self._ticks
+        foreseen = answers_to_xi(self._gain, frequency, swept, plant)
         for i in swept:
             xi = flat * self._first[i] / np.abs(waves(lines, flat, self._ticks)).max()
             for _ in range(_SIZING_PERIODS):
                 played, samples = yield from self._played([i], xi[:, None], 1)
-                trial = Trial(i, lines, played[:, 0], samples, held)
+                trial = Trial(i, lines, played[:, 0], samples, room, foreseen[..., i])
                 xi = trial.grown(trial.xi, room, FIRST_SHARE, MOST_GROWTH)
             trials.append(trial)
-        plant = self._model.plant.at(self._y) if self._model and self._model.plant else None
-        frequency, records, sizes = 2 * np.pi * lines / self._ticks, [], np.zeros(self._gain.inputs)
+        records, sizes = [], np.zeros(self._gain.inputs)
         needed = around_phase_crossover(self._gain, frequency, swept, plant) if plant else lines < 0
         # All the inputs move in each experiment, in phases that tell them apart.
         for xi in self._chosen(trials, needed) * np.fft.fft(np.eye(len(swept)))[:, None]:

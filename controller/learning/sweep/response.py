@@ -16,8 +16,8 @@ from controller.model.gain import Gain
 from controller.model.plant import Linear
 from protocol.arrays import Array
 
-DOUBTFUL = 0.1  # of the magnitude: an error that large is pointed out
-USELESS = 0.35  # likewise: such a line is left out of the margins
+DOUBTFUL, BENT = 0.1, 0.05  # of the magnitude: an error that is pointed out, from noise; from nonlinearity
+USELESS, TOO_NOISY = 0.35, 0.2  # likewise: such a line is left out of the margins; such a median gives none
 DISTORTED = 4.0  # times the noise's variance, at the harmonics that were left out
 _NEIGHBOURS, _DEGREE, _QUIET_LINES = 8, 2, 4
 _LEAST_ERROR = 1e-4  # for a simulated plant, which has no noise
@@ -27,7 +27,8 @@ NO_CROSSOVER = "the loop's gain does not cross 1 in the band that was measured. 
 NO_PHASE_CROSSOVER = "the loop's phase does not reach −180° in the band that was measured."
 NONLINEAR = "the plant is nonlinear at this size, as one that sticks is. Larger moves may have other margins."
 UNCLEAR = (
-    "over half of the loop's points are doubtful, and so are the margins. A lower f_min averages for longer."
+    "over half of the loop's points are doubtful, so the margins are rough or missing. Give a larger "
+    "amplitude or a lower f_min, or go to a setpoint at which the input is further from its limits."
 )
 
 
@@ -97,15 +98,13 @@ def result(
 ) -> dict[str, Any]:
     """As `get_sweep` gives it."""
     told, z = _tables(gain, frequency, swept, found.plant, found), np.exp(1j * frequency)
-    causes = np.where(found.distorted[..., None], "nonlinearity", "noise").astype(object)
-    told["doubt"] = np.where(told["plant"]["error"] > DOUBTFUL, causes, np.array(None))
+    bent = found.distorted[..., None] & (told["plant"]["error"] > BENT)
+    noisy = np.where(told["plant"]["error"] > DOUBTFUL, np.array("noise", dtype=object), np.array(None))
+    told["doubt"] = np.where(bent, np.array("nonlinearity", dtype=object), noisy)
     told["model"] = model and _tables(gain, frequency, swept, frequency_response(*model, z)[..., swept])
     is_clear = np.mean(told["loop"]["error"][:, swept, swept] <= DOUBTFUL) >= 0.5
-    is_bent = (
-        np.mean(found.distorted[..., None] & (told["plant"]["error"] > DOUBTFUL / 2), axis=0).max() > 1 / 3
-    )
     missed = (is_clear and np.isinf(told[margin]) for margin in ("phase_margin", "gain_margin"))
-    troubles = *missed, is_bent, not is_clear
+    troubles = *missed, bent.mean(axis=0).max() > 1 / 3, not is_clear
     return told | {
         "warnings": list(compress((NO_CROSSOVER, NO_PHASE_CROSSOVER, NONLINEAR, UNCLEAR), troubles))
     }
@@ -124,7 +123,8 @@ def _tables(
             sensitivity, by and by.error_of(sensitivity @ law, sensitivity), (m, m), np.ix_(swept, swept)
         ),
     }
-    usable = tables["loop"]["error"][:, swept, swept].max(axis=1) < USELESS if by else frequency > 0
+    errors = tables["loop"]["error"][:, swept, swept] if by else np.zeros((len(frequency), 1))
+    usable = (errors.max(axis=1) < USELESS) & (np.median(errors) < TOO_NOISY)
     return tables | _margins(gain, frequency[usable], swept, plant[usable])
 
 
@@ -151,6 +151,18 @@ def _margins(gain: Gain, frequency: Array, swept: list[int], plant: np.ndarray) 
         "phase_margin": found.phase.min(),
         "sensitivity_peak": found.peak.max(),
     }
+
+
+def answers_to_xi(gain: Gain, frequency: Array, swept: list[int], model: Linear | None) -> np.ndarray:
+    """Lines x col(u, y) x inputs. With no model, the loop is taken to be open and the outputs still."""
+    G2, m, z = gain.G2[:, : gain.inputs], gain.inputs, np.exp(1j * frequency)
+    plant = frequency_response(*model, z) if model else np.zeros((len(z), gain.outputs, m))
+    acts = np.diag(np.isin(range(m), swept))
+    u = np.linalg.solve(
+        np.eye(m) + acts @ law_at(gain, frequency) @ plant,
+        acts @ (np.eye(m) - frequency_response(gain.G1 - G2 @ gain.K, G2, gain.K, z)),
+    )
+    return np.concatenate([u, plant @ u], axis=1)
 
 
 def around_phase_crossover(gain: Gain, frequency: Array, swept: list[int], model: Linear) -> np.ndarray:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import maximum_filter1d, median_filter
 
 from controller.core.limits import Limits
 from controller.design.guard_plan import spans
@@ -40,6 +40,7 @@ class Room:
             np.minimum(limits.u_step, gain.u_step),
         )
         y, held = before.y.mean(axis=0), limits.roles.held
+        self.held, self._before = held, np.hstack(before)
         self.swept = np.flatnonzero(
             self.of_inputs(before.u) > LEAST_ROOM * (limits.u_max - limits.u_min)
         ).tolist()
@@ -70,6 +71,16 @@ class Room:
         peaks = np.r_[np.abs(signals).max(axis=0), np.abs(np.diff(signals[:, :m], axis=0)).max(axis=0)]
         return float((np.r_[room, share * self.reach, self._u_step / 2] / (peaks + 1e-300)).min())
 
+    def at_rest(self, lines: np.ndarray, ticks: int) -> Array:
+        """The `_sizes` that a period would have at those lines with no ξ."""
+        sizes, rows = maximum_filter1d(_sizes(self._before), 3, axis=0), len(self._before)
+        return np.asarray(sizes[np.rint(lines * rows / ticks).astype(int)] * np.sqrt(ticks / rows))
+
+
+def _sizes(signals: Array) -> Array:
+    """A window keeps the start from leaking into the quiet harmonics."""
+    return np.abs(np.fft.rfft((signals - signals.mean(axis=0)) * np.hanning(len(signals))[:, None], axis=0))
+
 
 def _span(limits: Limits, model: Gain | None, y: Array) -> Array:
     """The working range, or else a quarter of the way between the limits, or what the data covered."""
@@ -84,14 +95,15 @@ def _span(limits: Limits, model: Gain | None, y: Array) -> Array:
 
 
 class Trial:
-    """One period with ξ on input i, and what it says of each line."""
+    """One period with ξ on input i, and what it says of each line. `foreseen` is the model's answer to ξ."""
 
-    def __init__(self, i: int, lines: np.ndarray, xi: np.ndarray, samples: Samples, held: list[int]) -> None:
+    def __init__(
+        self, i: int, lines: np.ndarray, xi: np.ndarray, samples: Samples, room: Room, foreseen: np.ndarray
+    ) -> None:
         self.lines, self.xi, self.u, signals = lines, xi, samples.u, np.hstack(samples)
         ticks, self._own = len(signals), np.eye(signals.shape[1])[i]
         phasors = np.fft.rfft(signals - signals[0], axis=0)[lines] * 2 / ticks
-        # A window keeps the start from leaking into the quiet harmonics.
-        sizes = np.abs(np.fft.rfft((signals - signals.mean(axis=0)) * np.hanning(ticks)[:, None], axis=0))
+        sizes = _sizes(signals)
         quiet = np.union1d(
             np.setdiff1d(np.arange(2, len(sizes)), lines[:, None] + [-1, 0, 1]), len(sizes) - 1
         )
@@ -99,8 +111,12 @@ class Trial:
         apart = ~(np.isin(lines - 1, [0, *lines]) | np.isin(lines + 1, lines))[:, None]
         answers = np.where(apart, sizes[lines], np.abs(phasors) * ticks / 4)
         errors = np.nan_to_num(np.median(sizes[near], axis=1) / answers, nan=1.0).clip(1e-9, 1)
-        self._answers = phasors * (1 - errors**2) / xi[:, None]  # noise must not pass for an answer
-        self.errors = errors[:, samples.u.shape[1] :][:, held]
+        # Noise must not pass for an answer, nor must the hunting of a coarse sensor's last digit.
+        doubt = (
+            np.maximum(errors, np.nan_to_num(room.at_rest(lines, ticks) / answers, nan=1.0)).clip(0, 1) ** 2
+        )
+        self._answers = (1 - doubt) * phasors / xi[:, None] + doubt * foreseen
+        self.errors = errors[:, samples.u.shape[1] :][:, room.held]
 
     def answer(self, xi: np.ndarray, room: Room) -> Array:
         """The rows of col(u, y) that `xi` would cause."""
