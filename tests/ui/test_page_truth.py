@@ -3,6 +3,7 @@
 import re
 import signal
 
+import openpyxl
 import pytest
 from playwright.sync_api import expect
 
@@ -122,6 +123,34 @@ def test_a_profile_is_previewed_repeats_or_ends_and_leaves_no_choices_behind(hot
     says(page, "#events", "the profile has ended")
     expect(page.locator("#headline")).to_have_text("Holding nozzle at 210.5 °C")
     expect(page.locator("main")).not_to_contain_text(re.compile("may stray|Following"))
+
+
+def test_a_sheet_is_asked_for_by_its_field_and_forgotten_with_its_file(hotend, bench):
+    _, page = hotend()
+    book = openpyxl.Workbook()
+    for sheet in (book.active, book.create_sheet("second")):
+        for row in (("t", "nozzle"), (0, 200), (60, 210)):
+            sheet.append(row)
+    book.save(file := bench.folder / "two.xlsx")
+    page.get_by_label("The profile's file").set_input_files(file)
+    click(page, "Preview")
+    says(page, "#profile .reply", "Set “Sheet”.")
+    page.get_by_label("Sheet").fill("second")
+    for table in (None, b"t,nozzle\n0,200\n60,220\n"):
+        if table:
+            choose(page, table)
+        click(page, "Preview")
+        expect(page.locator("#profile-preview canvas")).to_have_count(2)
+
+
+@pytest.mark.parametrize("width", [360])
+def test_a_gain_that_is_accepted_early_says_what_it_covers(hotend):
+    daemon, page = hotend()
+    daemon.do("arm")
+    daemon.wait_until(lambda status: status["learning"]["level"] >= 3, timeout=LEARNING_MS / 1000)
+    daemon.do("accept")
+    says(page, "#gain", "It covers only nozzle from 180 to ")
+    expect(page.locator("#setpoint-fields small")).not_to_contain_text("250")
 
 
 def test_a_gain_for_part_of_the_range_says_so_and_a_forced_setpoints_warning_clears(hotend):
