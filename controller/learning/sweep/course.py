@@ -65,12 +65,12 @@ class Sweep:
         lines, room, swept, trials = self._lines, self._room, self._room.swept, []
         plant = self._model.plant.at(self._y) if self._model and self._model.plant else None
         flat, frequency = flattest(lines, np.ones(len(lines)), self._ticks), 2 * np.pi * lines / self._ticks
-        foreseen = answers_to_xi(self._gain, frequency, swept, plant)
+        foreseen = answers_to_xi(self._gain, frequency, swept, plant) if plant else None
         for i in swept:
             xi = flat * self._first[i] / np.abs(waves(lines, flat, self._ticks)).max()
             for _ in range(_SIZING_PERIODS):
                 played, samples = yield from self._played([i], xi[:, None], 1)
-                trial = Trial(i, lines, played[:, 0], samples, room, foreseen[..., i])
+                trial = Trial(i, lines, played[:, 0], samples, room, foreseen)
                 xi = trial.grown(trial.xi, room, FIRST_SHARE, MOST_GROWTH)
             trials.append(trial)
         records, sizes = [], np.zeros(self._gain.inputs)

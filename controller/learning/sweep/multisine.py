@@ -11,6 +11,7 @@ MOST_LINES = 36
 HIGHEST = 0.4  # cycles in a tick, by default
 SHORTEST, LONGEST = 48, 12_000  # ticks in a period
 _LEAST_HARMONICS = 10  # between the lowest frequency and the highest
+_LEFT_OUT = 3  # of the lowest lines, where no harmonic would else be quiet and show a nonlinearity
 _TRIES = 40  # sets of phases
 
 
@@ -34,7 +35,7 @@ def harmonics(
     first = max(min(ceil(low * ticks), int(low * LONGEST)), 1)
     ticks = round(first / low if low else ticks)
     last = min(int(high * ticks + 1e-6), (ticks - 1) // 2)
-    return ticks, np.unique(np.geomspace(first, last, MOST_LINES).round().astype(int))
+    return ticks, np.delete(np.unique(np.geomspace(first, last, MOST_LINES).round().astype(int)), _LEFT_OUT)
 
 
 def waves(lines: np.ndarray, phasors: np.ndarray, ticks: int) -> Array:

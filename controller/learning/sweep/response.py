@@ -153,10 +153,10 @@ def _margins(gain: Gain, frequency: Array, swept: list[int], plant: np.ndarray) 
     }
 
 
-def answers_to_xi(gain: Gain, frequency: Array, swept: list[int], model: Linear | None) -> np.ndarray:
-    """Lines x col(u, y) x inputs. With no model, the loop is taken to be open and the outputs still."""
+def answers_to_xi(gain: Gain, frequency: Array, swept: list[int], model: Linear) -> np.ndarray:
+    """Lines x col(u, y) x inputs."""
     G2, m, z = gain.G2[:, : gain.inputs], gain.inputs, np.exp(1j * frequency)
-    plant = frequency_response(*model, z) if model else np.zeros((len(z), gain.outputs, m))
+    plant = frequency_response(*model, z)
     acts = np.diag(np.isin(range(m), swept))
     u = np.linalg.solve(
         np.eye(m) + acts @ law_at(gain, frequency) @ plant,

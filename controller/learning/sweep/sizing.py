@@ -98,7 +98,13 @@ class Trial:
     """One period with ξ on input i, and what it says of each line. `foreseen` is the model's answer to ξ."""
 
     def __init__(
-        self, i: int, lines: np.ndarray, xi: np.ndarray, samples: Samples, room: Room, foreseen: np.ndarray
+        self,
+        i: int,
+        lines: np.ndarray,
+        xi: np.ndarray,
+        samples: Samples,
+        room: Room,
+        foreseen: np.ndarray | None,
     ) -> None:
         self.lines, self.xi, self.u, signals = lines, xi, samples.u, np.hstack(samples)
         ticks, self._own = len(signals), np.eye(signals.shape[1])[i]
@@ -111,11 +117,10 @@ class Trial:
         apart = ~(np.isin(lines - 1, [0, *lines]) | np.isin(lines + 1, lines))[:, None]
         answers = np.where(apart, sizes[lines], np.abs(phasors) * ticks / 4)
         errors = np.nan_to_num(np.median(sizes[near], axis=1) / answers, nan=1.0).clip(1e-9, 1)
-        # Noise must not pass for an answer, nor must the hunting of a coarse sensor's last digit.
-        doubt = (
-            np.maximum(errors, np.nan_to_num(room.at_rest(lines, ticks) / answers, nan=1.0)).clip(0, 1) ** 2
-        )
-        self._answers = (1 - doubt) * phasors / xi[:, None] + doubt * foreseen
+        self._answers = phasors * (1 - errors**2) / xi[:, None]  # noise must not pass for an answer
+        if foreseen is not None:  # nor the hunting of a coarse sensor's last digit, where a model can tell
+            doubt = np.nan_to_num(room.at_rest(lines, ticks) / answers, nan=1.0).clip(errors, 1) ** 2
+            self._answers = (1 - doubt) * phasors / xi[:, None] + doubt * foreseen[..., i]
         self.errors = errors[:, samples.u.shape[1] :][:, room.held]
 
     def answer(self, xi: np.ndarray, room: Room) -> Array:
