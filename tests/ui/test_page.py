@@ -194,7 +194,10 @@ def test_a_click_that_is_held_up_until_after_a_stop_moves_nothing(bench, browser
     plant = WirePlant(bench, [[0.5]], [[1]], [[1]])
     _, page, *_ = open_page(bench, browser, bench.daemon(limits=BY_HAND))
     held = []
-    page.route(re.compile("/command"), lambda route: route.continue_() if held else held.append(route))
+    page.route(
+        re.compile("/command"),
+        lambda route: held.append(route) if "manual" in route.request.post_data else route.continue_(),
+    )
     page.locator("#manual-fields input").fill("2")
     click(page, "Hold the input")
     page.locator("#stop").click()

@@ -109,7 +109,7 @@ def require_y0_within(gain: Gain, limits: Limits) -> None:
     outside = (y0 < limits.y_min) | (y0 > limits.y_max)
     for j in (j for j in limits.roles.fed_back if outside[j] and has_feedback(gain)):
         raise Refusal(
-            f"the gain would hold output {j + 1} at y0 = {gain.y0[j]:.4g}, outside its limits, "
+            f"the gain would hold {limits.names.output(j)} at y0 = {gain.y0[j]:.4g}, outside its limits, "
             f"{limits.y_min[j]:g} to {limits.y_max[j]:g}. Give a setpoint inside them, or learn with a "
             "learning.u0 that keeps the output there."
         )
@@ -132,8 +132,8 @@ def by_hand(modes: Modes, u: Array) -> Modes:
     limits = modes.rig.limits
     for i in np.flatnonzero((u < limits.u_min) | (u > limits.u_max)):
         raise Refusal(
-            f"the value {u[i]:g} for input {i + 1} is outside its limits, {limits.u_min[i]:g} to "
-            f"{limits.u_max[i]:g}. Choose one between them."
+            f"the value {u[i]:g} for {limits.names.input(i)} is outside its limits, "
+            f"{limits.u_min[i]:g} to {limits.u_max[i]:g}. Choose one between them."
         )
     gain = replace(constant_gain(u, len(limits.y_min)), roles=limits.roles)
     return replace(modes, state=State.MANUAL, manual=Entry(gain, "manual").unaimed)

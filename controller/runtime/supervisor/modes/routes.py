@@ -98,7 +98,7 @@ def profile_points(points: Array, limits: Limits) -> Array:
         points[:, j] = np.unwrap(points[:, j], period=held.roles.wrap[j])
     for row, j in np.argwhere((points <= held.y_min) | (points >= held.y_max)):
         raise Refusal(
-            f"point {row + 1} of the profile has {points[row, j]:g} for output {limits.roles.held[j] + 1}, "
+            f"point {row + 1} of the profile has {points[row, j]:g} for {held.names.output(j)}, "
             f"which is not inside its limits, {held.y_min[j]:g} to {held.y_max[j]:g}. Keep between them."
         )
     if why := limits.unkept(points):
