@@ -135,7 +135,7 @@ def test_lichtblick_accepts_the_schema_of_every_topic(tmp_path):
     with write_log(tmp_path / "a.mcap").open("rb") as file:
         stored = [json.loads(schema.data) for schema in make_reader(file).get_summary().schemas.values()]
     assert [faults_for_lichtblick(schema) for schema in stored] == [[]] * 10
-    assert sum(bool(faults_for_lichtblick(exact)) for exact in SCHEMAS.values()) == 8  # so the rules bite
+    assert sum(bool(faults_for_lichtblick(exact)) for exact in SCHEMAS.values()) == 9  # so the rules bite
 
 
 @pytest.mark.parametrize("sample", [[1.0], [math.nan], ["hot"]])

@@ -263,7 +263,7 @@ def test_a_sensor_that_is_loose_from_the_start_ends_in_a_fault_inside_the_limits
 @pytest.mark.parametrize("name", ["boiler", "servo", "twin_heaters"])
 def test_a_sensor_that_freezes_before_the_first_model_ends_safe(bench, name):
     rig = Surveyed(bench, RIGS[name])
-    rig.until(lambda status: f"pulsing input {rig.rig.channels}" in status["learning"]["message"])
+    rig.until(lambda status: f"pulsing u{rig.rig.channels}" in status["learning"]["message"])
     last = rig.simulation.read()[-1]
     rig.sensor = lambda y: np.r_[y[:-1], last]
     with pytest.raises(Setback, match=f"^fault: the sensor of y{rig.rig.channels} seems frozen"):

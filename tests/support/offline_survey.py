@@ -26,7 +26,9 @@ from sim_plant.rigs import Simulation
 def limits_of(rig, u_step=np.inf):
     (low, high), roles = rig.bounds["u"], checked_roles(rig.roles or None, None, rig.outputs)
     limits = Limits(low, high, np.clip(0.0, low, high), np.full(len(low), u_step), *rig.bounds["y"], roles)
-    limits = replace(limits, names=Names(outputs=[f"y{j + 1}" for j in range(rig.outputs)]))
+    limits = replace(
+        limits, names=Names([f"u{i + 1}" for i in range(len(low))], [f"y{j + 1}" for j in range(rig.outputs)])
+    )
     return (
         replace(limits, keep_min=rig.bounds["keep"][0], keep_max=rig.bounds["keep"][1])
         if rig.keep

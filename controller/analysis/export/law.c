@@ -746,9 +746,10 @@ static int law_is_unconfirmed(law_watch *w, int integrates)
     if (answer > 2 * w->least_move && answer > LEAST_ANSWER * (expected - w->model_at_lowest))
         return w->on_probation = law_believe(w, level);
     if (room > LARGEST / 2 && (w->straining || AT(safe_side[j]) != 0)) room = AT(open_room[j]);
-    int late = w->ticks > LEAST_PROBATION, lags = answer < LEAST_ANSWER * expected;
-    int nearing = (late || lags) && expected + w->side * w->coast > SAFE_ROOM * room;
-    if (!nearing && !(w->on_probation && late && lags)) return 0;
+    if (answer >= LEAST_ANSWER * expected) {
+        if (w->ticks <= LEAST_PROBATION) return 0;
+    } else if (w->on_probation && w->ticks > LEAST_PROBATION) room = -LARGEST;
+    if (expected + w->side * w->coast <= SAFE_ROOM * room) return 0;
     return expected > SMALL * span && w->ticks > (strains ? RESPONSE_TIME : PATIENCE);
 }
 
