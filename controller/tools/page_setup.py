@@ -3,6 +3,7 @@
 import math
 import os
 import threading
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +68,8 @@ class PageSetup:
 
     def answer(self, step: str, fields: Message) -> Message:
         if step == "look":
-            return {"wanted": self.is_wanted, "readings": self._readings and self._readings.look()}
+            readings = self._readings if fields.get("place") in [*self._found] else None  # not another tab's
+            return {"wanted": self.is_wanted, "readings": readings and readings.look()}
         steps = {"offer": self._offer, "find": self._find, "read": self._read, "review": self._review}
         if not (act := (steps | {"write": self._write, "start": self._start}).get(step)):
             raise BadInput("setting up has no such step")
@@ -156,6 +158,7 @@ class PageSetup:
         rig = self._rig(form := validate(_Form, fields))
         if os.path.lexists(self._path) and not form.replace:
             raise Refusal(f"{self._path} exists, and is left as it is. To replace it, tick the box.")
+        _set_gains_aside(rig)
         write_atomically(self._path, rig.text.encode())
         return {}
 
@@ -167,6 +170,18 @@ class PageSetup:
         finally:
             self._starting = False
         return {}
+
+
+def _set_gains_aside(rig: Rig) -> None:
+    """An earlier rig of this name may have had the same channels, and be another plant. Its fault stays."""
+    from controller.runtime.supervisor.rig_setup import first_modes, start_of
+    from controller.runtime.supervisor.saved.rig_memory import RigMemory
+
+    outputs = implied_outputs(rig.file)
+    memory = RigMemory(rig, modes := first_modes(rig, rig.channels(outputs), start_of(rig, outputs)[0]))
+    if memory.latest.exists():
+        memory.forget(replace(modes, latched=memory.fault))
+    memory.files.close()
 
 
 def _described(rig: Rig) -> Message:

@@ -5,9 +5,12 @@ import re
 import signal
 from pathlib import Path
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+from controller.design.pid import pid_gain
+from controller.model.gain_file import save_gain
 from protocol.rig import load_rig
 from tests.hardware.tclab_board import TCLabBoard
 from tests.support.browser import PATIENCE_MS, watched_page
@@ -225,3 +228,23 @@ def test_a_start_that_fails_says_why_and_a_stop_that_fails_is_not_taken_for_one(
     assert served.ask("setup?step=start", {})["ok"]
     board.end(signal.SIGKILL)
     assert served.process.end() == 1 and "NOT confirmed" in served.process.output
+
+
+def test_a_corrected_safe_input_is_sent_and_an_earlier_rigs_gain_is_set_aside(bench, browser):
+    plant, old = WirePlant(bench, [[0.5]], [[1]], [[1]]), bench.folder / "runs/rig-latest-gain.json"
+    old.parent.mkdir()
+    save_gain(pid_gain(*np.ones((3, 1, 1)), period=0.05, u0=np.zeros(1), y0=np.ones(1)), old)
+    served, page, console = open_setup(bench, browser)
+    connect(page, bench.plant_endpoint)
+    fill(page, period="0.05", u_min="-5", u_max="5", u_safe="2", setpoint_min="0", setpoint_max="4")
+    press(page, "show readings")
+    expect(page.locator("#reading")).to_have_text("The plant is sent 2.")
+    assert served.ask("setup?step=look", {"place": CHAMBER})["readings"] is None  # as another tab asks
+    fill(page, u_safe="0")
+    expect(page.locator("#reading")).to_contain_text("Apply the new value")
+    press(page, "Check")
+    wait_for(lambda: plant.u == [0])
+    press(page, "Write rig.toml and start")
+    expect(page.locator("#state")).to_have_text("Idle")
+    expect(page.locator("#gain")).to_contain_text("None yet")
+    assert not old.exists() and len(list(old.parent.glob("*old-gain*"))) == 1 and not console

@@ -662,10 +662,15 @@ static void law_note_drive(const law_state *state, law_watch *w)
 static void law_note_reading(law_watch *w, REAL y)
 {
     w->rounding = law_max(w->rounding, ROUNDING * law_abs(y));
-    REAL step = w->count > 0 && law_abs(y - w->value) > w->rounding ? y - w->value : 0;
-    if (step != 0) w->last_hold = w->held;
-    w->held = step != 0 ? 0 : w->held + 1;
-    if (step != 0 && (w->resolution == 0 || law_abs(step) < w->resolution)) w->resolution = law_abs(step);
+    REAL step = y - w->value, size = law_abs(step);
+    if (w->count > 0 && size > w->rounding) {
+        w->last_hold = w->held;
+        w->held = 0;
+        if (w->resolution == 0 || size < w->resolution) w->resolution = size;
+    } else {
+        w->held += 1;
+        step = 0;
+    }
     w->value = y;
     w->bend = step - w->step;
     w->step = step;

@@ -65,8 +65,14 @@ function onSubmit(id, action) {
   });
 }
 
+// Where Resume is on offer too, a slip must not start a survey.
+function beforeArming(status) {
+  if (discards(status)) return DISCARD + speedNote(status);
+  return status.learns && !["none", "start"].includes(status.gain.source) && RELEARN + speedNote(status);
+}
+
 export function connectControls(statusNow) {
-  onClick("arm", "arm", {}, "", () => discards(statusNow()) && DISCARD + speedNote(statusNow()));
+  onClick("arm", "arm", {}, "", () => beforeArming(statusNow()));
   onClick("resume", "arm", { resume: true }, "");
   onClick("reset", "reset", {}, "");
   onClick("accept", "accept", {}, "");

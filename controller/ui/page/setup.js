@@ -49,6 +49,7 @@ const ORDER = [
 ];
 let file = "";
 let place = ""; // of the plant that the form is for
+let applied = null; // the safe input that the plant was sent, as it was typed
 let checked = null; // the answers under review; null for a file that is there already
 
 async function ask(step, fields = {}) {
@@ -182,9 +183,12 @@ function answers(selector) {
   return { ...lists, place, period: lists.period[0] };
 }
 
-function read() {
+const typedSafe = () => [...document.getElementsByName("u_safe")].map(({ value }) => value).join(";");
+
+async function read() {
   const { period, u_safe } = answers("#timing, #inputs .channel");
-  return ask("read", { place, period, u_safe });
+  applied = typedSafe();
+  await ask("read", { place, period, u_safe });
 }
 
 function review(verdict, { text, moves = [], played, flaw, ending, exists }) {
@@ -216,6 +220,7 @@ function on(id, event, action, control = id) {
 on("find", "submit", async () => {
   place = byId("plant").value || byId("place").value.trim();
   byId("form").hidden = byId("review").hidden = true;
+  applied = null;
   if (!place) refuse(byId("place"), "Type a port or an endpoint, or choose a plant from the list.");
   const { usual } = await ask("find", { place });
   showForm(usual);
@@ -226,6 +231,7 @@ on(
   "form",
   "submit",
   async () => {
+    if (applied !== null && applied !== typedSafe()) await read(); // the one before may not have been safe
     checked = answers(".channel");
     if (!checked.roles.includes("held")) throw new Error("Give one output the role “held”.");
     review("Before you start", await ask("review", checked));
@@ -270,14 +276,14 @@ async function offer() {
 async function look() {
   let lost = "";
   try {
-    const { wanted, readings } = await ask("look");
+    const { wanted, readings } = await ask("look", { place });
     if (!wanted) return location.reload();
     if (!file) await offer();
     for (const [j, reading] of byId("outputs").querySelectorAll("output").entries()) {
       setText(reading, j < readings?.y.length ? ` reads ${number(readings.y[j])}` : "");
     }
     const sent = readings?.live
-      ? `The plant is sent ${readings.u.join(", ")}.`
+      ? `The plant is sent ${readings.u.join(", ")}.${applied === typedSafe() ? "" : " Apply the new value."}`
       : "The plant is sent no input.";
     setText(byId("reading"), readings?.trouble ? sentence(inPageWords(readings.trouble)) : sent);
   } catch (error) {
