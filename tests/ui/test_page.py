@@ -196,7 +196,9 @@ def test_a_click_that_is_held_up_until_after_a_stop_moves_nothing(bench, browser
     held = []
     page.route(
         re.compile("/command"),
-        lambda route: held.append(route) if "manual" in route.request.post_data else route.continue_(),
+        lambda route: (
+            route.continue_() if held or "manual" not in route.request.post_data else held.append(route)
+        ),
     )
     page.locator("#manual-fields input").fill("2")
     click(page, "Hold the input")
