@@ -87,13 +87,14 @@ class Session:
 
 
 @contextmanager
-def session(rig, plant, gain=None):
+def session(rig, plant, gain=None, adapt=True):
     """`rig` is a rig file's text without its links. With `gain`, a gain file's bytes, nothing is learned."""
     with tempfile.TemporaryDirectory(prefix="etaloop-") as name:
         folder, context = Path(name), zmq.Context()
         if gain:
             (folder / "gain.json").write_bytes(gain)
-            rig += 'learning = {method = "none", start_gain = "gain.json"}\n'
+            fixed = "" if adapt else ", adapt = false"
+            rig += f'learning = {{method = "none", start_gain = "gain.json"{fixed}}}\n'
         (folder / "rig.toml").write_text(rig + LINKS)
         running = Session(folder, plant, context)
         try:
