@@ -5,6 +5,7 @@ import re
 import signal
 import subprocess
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -15,7 +16,6 @@ from typing import Any
 import pytest
 
 from controller import api
-from controller.analysis.report import plots
 from controller.analysis.response import response_of
 from controller.analysis.run_log import Channel
 from controller.client import held_outputs
@@ -140,6 +140,8 @@ class RigUnderTest(api.Daemon):
         log, channels = Path(status["log"]["path"] or "none"), status["outputs"] + status["inputs"]
         folder = log.parent if log.exists() and access(log.parent, W_OK) else Path(tempfile.mkdtemp())
         path = folder / f"{log.stem}-{self._status['tick']}-{re.sub(r'[^A-Za-z0-9]+', '_', test)[:80]}.png"
+        with warnings.catch_warnings(action="ignore"):  # an old matplotlib's are none of the user's
+            from controller.analysis.report import plots
         with plots.report_style():
             figure, axes = plots.new_figure(1 + 1.8 * len(channels), len(channels), sharex=True)
             for one in responses:
