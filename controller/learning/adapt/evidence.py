@@ -23,7 +23,6 @@ AS_BEFORE = 0.9  # of the running model's answer; and `Balance.share`
 FAR_QUICKER = 3.0
 MOST_MOVES = 6
 _SURVEY_FIRST = 1.3  # times what the survey's model misses: an adapted one that does worse is in doubt
-_SWING_CYCLES, _SWING_MISS = 1.5, 0.15
 
 
 class Seen(Enum):
@@ -151,18 +150,3 @@ def is_telling(channel: Channel, stretch: Stretch, saturates: bool, rolled_back:
         return False
     moved, asked = np.linalg.norm(channel.a @ channel.filtered(np.array([y, r])).transpose(1, 0, 2), axis=1)
     return bool(asked > PROMPTED * moved or (saturates and abs(y[0] - r[0]) > FAR_OFF * channel.span))
-
-
-def swings(grid: Grid, stretch: Stretch, has_begun: bool) -> bool:
-    """Whether the loop cycles as it would around another plant. A gentler gain will tell that from a load.
-
-    Until one `has_begun`, a steady sine is no such cycle: a loop's own starts by growing.
-    """
-    misfit = Misfit(grid, stretch)
-    if (
-        not misfit.missed(grid.running) > GLARING
-        or not (missed := misfit.missed(grid.best([misfit]))) < _SWING_MISS
-    ):
-        return False
-    beyond, cycles = misfit.missed_beyond_a_tone(grid.running)
-    return cycles > _SWING_CYCLES and (has_begun or beyond > AS_WELL * missed)

@@ -10,16 +10,16 @@ from controller.design.levels.gentle import bandwidth_of
 from controller.learning.adapt import words
 from controller.learning.adapt.balance import Balance
 from controller.learning.adapt.channel import Channel, Stretch
-from controller.learning.adapt.evidence import Evidence, Seen, is_telling, relative_answer, swings
+from controller.learning.adapt.evidence import Evidence, Seen, is_telling, relative_answer
 from controller.learning.adapt.job import HOPS, Look, Outcome, window_of
 from controller.learning.adapt.misfit import Grid
 from controller.learning.adapt.sliding import measured_answer, pulse
+from controller.learning.adapt.swing import is_wide, saturates, swings
 from controller.model.change import QUICKEST, SLOWEST, Change
 from controller.model.gain import at_level
 
 PACE_ERROR = 1.2  # of a pace that a recent move has shown
 AT_REST = 0.25  # of the input that holds an output: the most that its speed and its lags may take
-WIDE = 0.5  # of an input's range: a swing that counts though it meets no limit
 VOUCHED_FOR = 150  # windows, over which a test is forgotten: a load may fade while the sensor slides
 SLIP = 0.1  # of the way from cold: such a fall between two looks, against the input, may be the sensor's
 
@@ -50,19 +50,11 @@ class Output:
     def follow_move(self, window: Stretch) -> bool:
         """True if it swings for no known cause."""
         limits, memory = self._job.limits, self._job.memory
-        at_limit = window.at_limit(limits)
-        saturates = bool((at_limit.any(axis=0) & ~at_limit.all(axis=0)).any())
-        if is_telling(self._surveyed, window, saturates, memory.rolled_back):
+        if is_telling(self._surveyed, window, saturates(window, limits), memory.rolled_back):
             self.evidence.weigh(self._grid, window)
             return False
-        if window.xi.any():
-            return False
-        is_wide = saturates or (np.ptp(window.u, axis=0) > WIDE * (limits.u_max - limits.u_min)).any()
-        return (
-            bool(is_wide)
-            and len(window.u) == self._window
-            and swings(self._grid, window, memory.swinging > 0)
-        )
+        is_whole = len(window.u) == self._window
+        return is_whole and is_wide(window, limits) and swings(self._grid, window, memory.swinging > 0)
 
     def follow_input(self, window: Stretch, at: Balance, outcome: Outcome) -> None:
         evidence, suspicion, change, hop = self.evidence, self._suspicion, self.change, self._window // HOPS
