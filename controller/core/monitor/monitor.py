@@ -16,7 +16,7 @@ from controller.core.limits import Limits
 from controller.core.linear_filter import FLUSH_EVERY, WHOLE, LinearFilter, doubles
 from controller.core.monitor.approach import Approach, Envelope
 from controller.core.monitor.growth import Growth
-from controller.core.monitor.oscillation import LASTING, Cycle, Swing
+from controller.core.monitor.oscillation import LASTING, Cycle, Surge, Swing
 from controller.core.monitor.plan import MonitorPlan, OutputPlan
 from controller.core.tick import Tick
 
@@ -25,10 +25,11 @@ ERROR_BANDS = 1.5  # noise bands: the least error limit
 EXPLORING_MARGIN = 3.0  # times the error limit, since ξ makes every flaw of the model show
 UNEXPLAINED_SHARE = 0.5  # of an excursion towards a limit; with less, the loop is making it on purpose
 DRIFT_BLOCK = 50.0  # ticks: shorter blocks, or ones under half the settling time, cannot show a drift
-TURN = 2.0  # noise bands by which the error must come back from an extreme
+TURN, STROKE_TURN = 2.0, 0.5  # noise bands by which the error must come back from an extreme
 MOST_NOISE, MOST_RIPPLE = 0.05, 0.1  # of the span, with no model: the second is an on-off loop's
 ON_OFF_SHARE = 0.1  # of the ticks, for which an on-off law leaves its input between the limits
 LEAST_TRAVEL, WIDE_TRAVEL = 0.2, 0.5  # of the input's range: with no model; with one, if nothing saturates
+FULL_TRAVEL = 1 - 2 * AT_LIMIT
 LONGEST_CYCLE, CYCLE_SETTLINGS = 200.0, 4.0  # ticks, plus settling times: a slower one is taken for a load
 RESTING_TICKS = 8.0  # with every input at its safe limit, after which an error is the world's doing
 UNEASY_TICKS = 8.0  # after an abnormal innovation, which passes through zero as it oscillates
@@ -37,6 +38,7 @@ UNEASY_TICKS = 8.0  # after an abnormal innovation, which passes through zero as
 class Finding(NamedTuple):
     output: int
     symptom: str
+    is_lively: bool  # the reading has just swung with its input, as no failed sensor does
 
 
 class Monitor:
@@ -74,7 +76,7 @@ class Monitor:
             symptom = output.symptom(tick, j, response, saturated)
             overcome = self._left_running and self._pushing >= RESTING_TICKS and symptom is not LASTING
             if symptom is not None and not overcome and self._resting < RESTING_TICKS:
-                finding = Finding(j, symptom)
+                finding = Finding(j, symptom, output.is_lively)
             self.uneasy = self.uneasy or output.uneasy > 0
         if response is not None:
             response.step()
@@ -106,6 +108,8 @@ class Monitor:
 class _Unmodelled:
     """Loads are part of its error too. So the input must swing: quickly, or else from limit to limit."""
 
+    is_lively = False
+
     def __init__(self, output: OutputPlan, plan: MonitorPlan, limits: Limits) -> None:
         self._span, self._driver, self._reading = output.span, output.inputs[0], Reading()
         self.cycle = Cycle(Swing(output.inputs, limits))
@@ -120,7 +124,7 @@ class _Unmodelled:
         noise = _median(0.0, self._reading.least_move, MOST_NOISE * self._span)  # a quick swing is rough too
         cycle.effort.add(tick.sample)
         if cycle.ended(tick.y[j], tick.active.target[j], noise, saturated):
-            swings = cycle.effort.size > (LEAST_TRAVEL if cycle.ticks < LONGEST_CYCLE else 1 - 2 * AT_LIMIT)
+            swings = cycle.effort.size > (LEAST_TRAVEL if cycle.ticks < LONGEST_CYCLE else FULL_TRAVEL)
             on_off, self._between = self._between <= self._on_off_share * cycle.ticks, 0.0
             ripple = on_off and cycle.size < MOST_RIPPLE * self._span
             cycle.counts(cycle.hard and swings and not ripple and tick.exploration is None)
@@ -133,8 +137,9 @@ class _Modelled:
         self._upper, self._lower = Approach(output, 1.0), Approach(output, -1.0)
         # A free output is meant to drift with the load.
         self._growth = Growth(max(plan.settling / 2, DRIFT_BLOCK) if output.held else inf)
-        self.cycle = Cycle(Swing(output.inputs, limits))
+        self.cycle, self._surge = Cycle(Swing(output.inputs, limits)), Surge(STROKE_TURN * output.noise_band)
         self._longest_cycle = LONGEST_CYCLE + CYCLE_SETTLINGS * plan.settling
+        self._was_wide = self.is_lively = False
         # Integral action has already answered the innovation that stands when the gain goes in.
         self._standing, self._innovation_mean = inf if plan.integrates else 0.0, 0.0
         self._last = self._before = 0.0  # the sizes of the two errors before this one
@@ -155,16 +160,22 @@ class _Modelled:
         cycle, noise = self.cycle, TURN * self._plan.noise_band
         cycle.effort.add(tick.sample)
         cycle.unexplained.add(error)
+        surges = self._surge.exceeds(error, self._move) and cycle.effort.size > LEAST_TRAVEL and not exploring
         if cycle.ended(y, setpoint, noise, saturated):
-            marked = cycle.growing or cycle.clipped > 0 or cycle.effort.size > WIDE_TRAVEL
+            self._was_wide = cycle.effort.size > WIDE_TRAVEL
+            marked = cycle.growing or cycle.clipped > 0 or self._was_wide
             counts = marked and cycle.unexplained.size > (noise if cycle.hard else limit)
-            cycle.counts(counts and cycle.ticks < self._longest_cycle and not exploring)
+            bang_bang = cycle.hard and cycle.effort.size > FULL_TRAVEL
+            cycle.counts(counts and cycle.ticks < self._longest_cycle and not exploring, bang_bang)
         up = self._upper.excursion(y, setpoint, self._envelope, tick.governor is not None)
         down = self._lower.excursion(y, setpoint, self._envelope, tick.governor is not None)
         way = up if up < down else down
+        # A fallback would finish the push under way, so it waits while that is up to a nearer limit.
+        lasts = cycle.lasts and not (cycle.rising and self._plan.high - setpoint < setpoint - self._plan.low)
+        self.is_lively = surges or (lasts and self._was_wide)
         if way < inf and (saturated or size > UNEXPLAINED_SHARE * way):
             return "is about to cross its limit, which the model did not predict"
-        return LASTING if cycle.lasts else grows
+        return LASTING if surges or lasts else grows
 
     def _note(self, innovation: float) -> float:
         """A steady load leaves a steady innovation, which is no news."""

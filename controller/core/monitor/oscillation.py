@@ -1,7 +1,7 @@
 """The rule *oscillation*: even cycles of the error that outlast any disturbance. It needs no model.
 
 A load that repeats makes even cycles too. But an unstable loop grows until the input's limits hold it, so a
-cycle must still be growing, or show in the input.
+cycle must still be growing, or show in the input. A *surge* could fill the range before it has lasted.
 """
 
 from collections.abc import Sequence
@@ -10,11 +10,14 @@ from math import inf
 from controller.core.limits import Limits
 
 LASTING_TICKS, LONGEST_COUNT = 320.0, 80.0  # of cycles that count; the most that one cycle adds
+HASTE, MOST_HASTE = 5.0, 110.0  # times its ticks, and at most, for a hard one from limit to limit
 EVEN = 0.25  # of its period: the most by which a cycle differs from the one before. Noise differs more.
 DYING, GROWING = 0.5, 5e-4  # of the largest cycle so far; of the first, for each tick since
 CALM_BAND, CALM_SHARE = 0.1, 0.5  # of its size, and of its ticks: a loop that rests between loads
 FOLLOWING = 2.0  # times the setpoint's travel in this cycle and the last: an error that this explains
 CLIPPED_SHARE = 1 / 3  # of its ticks: a *hard* cycle, in which an input is saturated that long
+RISES, LEAST_RISE, WHOLE_RISE = 3, 1.2, 6.0  # from stroke to stroke: how many, each, and all together
+KEPT_PACE = 0.6  # of the mean rise so far, in the logarithm: the least for the next. A load's rise fades.
 
 LASTING = "keeps oscillating"
 
@@ -56,11 +59,36 @@ class Swing:
             self.size = travel.size if travel.size > self.size else self.size
 
 
+class Surge:
+    """Even strokes that grow exponentially. Each ends once the error has come back by `noise`."""
+
+    def __init__(self, noise: float) -> None:
+        self._noise, self._side, self._first, self._needed = noise, 1.0, inf, inf
+        self._extreme = self._size = self._ticks = self._since = self._period = self._rises = 0.0
+
+    def exceeds(self, error: float, least: float) -> bool:
+        """As soon as the stroke under way is long enough, since its end may be too late."""
+        advance, self._since = self._side * (error - self._extreme), self._since + 1
+        if advance < -self._noise:
+            size, even = self._size, abs(self._ticks - self._period) <= EVEN * self._ticks + 1
+            rises = self._rises = self._rises + 1 if even and size > self._needed > 0 else 0.0
+            self._first = self._first if rises else size
+            rise = (size / self._first) ** (KEPT_PACE / rises) if rises else LEAST_RISE
+            self._needed = size * (rise if rise > LEAST_RISE else LEAST_RISE)
+            self._period, self._side, advance = self._ticks, -self._side, -advance
+            self._size = self._ticks = 0.0
+        if advance > 0:
+            self._extreme, self._size = error, self._size + advance
+            self._ticks, self._since = self._ticks + self._since, 0.0
+        is_due = self._rises >= RISES - 1 and advance > 0 and self._ticks <= (1 + EVEN) * self._period + 1
+        return is_due and self._needed < self._size > WHOLE_RISE * self._first and self._size > least
+
+
 class Cycle:
     """It runs from one trough to the next. When one has `ended`, say whether it `counts`."""
 
     def __init__(self, effort: Swing) -> None:
-        self._rising, self._peak, self._extreme, self._setpoint = True, -inf, -inf, inf
+        self.rising, self._peak, self._extreme, self._setpoint = True, -inf, -inf, inf
         self._clock = self._period = self.size = self._first = self._largest = self._moved = 0.0
         self.effort, self.unexplained = effort, Travel()  # for the caller to add to
         self._begin()
@@ -93,23 +121,24 @@ class Cycle:
         self._moved += abs(setpoint - self._setpoint) if self._setpoint != inf else 0.0
         self._setpoint, self.ticks, self.clipped = setpoint, self.ticks + 1, self.clipped + clipped
         self._calm += abs(error) < CALM_BAND * self.size
-        advance = error - self._extreme if self._rising else self._extreme - error
+        advance = error - self._extreme if self.rising else self._extreme - error
         if advance > 0:
             self._extreme = error
         if advance >= -noise:
             return False
-        self.size = self.size if self._rising else self._peak - self._extreme
-        self._rising, self._peak, self._extreme = not self._rising, self._extreme, error
-        return self._rising
+        self.size = self.size if self.rising else self._peak - self._extreme
+        self.rising, self._peak, self._extreme = not self.rising, self._extreme, error
+        return self.rising
 
-    def counts(self, counts: bool) -> None:
+    def counts(self, counts: bool, bang_bang: bool = False) -> None:
         ticks, size = self.ticks, self.size
         steady = abs(ticks - self._period) <= EVEN * ticks + 1 and size > DYING * self._largest
         if size <= FOLLOWING * (self._moved + self._moved_before):
             self._clock -= self._calm
         elif counts and steady and self._calm <= CALM_SHARE * ticks:
             self._first = self._first if self._clock else size
-            self._clock += ticks if ticks < LONGEST_COUNT else LONGEST_COUNT
+            count, most = (HASTE * ticks, MOST_HASTE) if bang_bang else (ticks, LONGEST_COUNT)
+            self._clock += count if count < most else most
             self._period, self._largest = ticks, size if size > self._largest else self._largest
         else:
             self._period, self._clock = ticks, self._clock - ticks

@@ -148,7 +148,7 @@ class ActiveController:
 
     def _alarm(self, finding: Finding) -> Alarm:
         reason = f"output {self._rig.output_names[finding.output]} {finding.symptom}"
-        if self._guard is not None and self._guard.doubts(finding.output):
+        if self._guard is not None and not finding.is_lively and self._guard.doubts(finding.output):
             return Alarm(
                 f"{reason}, and it does not answer its input, so no other gain may rely on it. "
                 "Check that the sensor is in place and that the actuator has power.",

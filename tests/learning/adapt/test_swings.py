@@ -1,0 +1,57 @@
+"""A plant that turns quicker while it is held swings. The gentle gain must come soon, and only then."""
+
+import numpy as np
+import pytest
+
+from controller.runtime.supervisor.modes import adaptation, news
+from tests.learning.adapt.test_following import change_inertia, loop
+
+pytestmark = pytest.mark.slow
+
+
+def lightened(name, inertia, share, loaded=False, seed=0):
+    """(the rig, and its outputs and inputs since the change), once it has been learned and is calm."""
+    rig = loop(name, seed=seed, dwells=0)
+    rig.go_to(share, 3)
+    began, rig.plant.load = len(rig.true), loaded
+    change_inertia(rig, inertia)
+    rig.run(4)
+    told = [event for _, event in rig.events if event in ("swung", "rolled_back", "adapted")]
+    assert rig.fault is None and told[:2] == ["rolled_back", "adapted"] and rig.modes.rollback is None
+    assert np.ptp(rig.true[-100:]) < 0.02 * rig.plant.rig.working_range.width
+    return rig, np.array(rig.true[began:])[:, 0], np.array(rig.inputs[began:])[:, 0]
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.9])
+@pytest.mark.parametrize("inertia", [0.2, 0.33])
+def test_a_ringing_arm_is_caught_well_inside_its_limits(inertia, share, seed):
+    rig, y, _ = lightened("propeller_arm", inertia, share, seed=seed)
+    setpoint, (low, high) = rig.plant.rig.working_range.at(share), rig.plant.rig.y_limits
+    assert (setpoint + low) / 2 < y.min() and y.max() < setpoint + 0.7 * (high - setpoint)
+
+
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.9])
+@pytest.mark.parametrize(("name", "inertia"), [("kettle", 0.24), ("hotend", 0.2)])
+def test_a_light_batch_calms_within_three_full_cycles(name, inertia, share):
+    _, _, u = lightened(name, inertia, share)
+    ends = u[(u == 0) | (u == 1)]
+    assert np.count_nonzero(np.diff(ends)) <= 2 * 3
+
+
+def test_a_swing_that_a_load_sets_off_at_full_size_is_not_blamed_on_the_sensor():
+    """It never grows, and it hardly crosses the setpoint."""
+    _, _, u = lightened("kettle", 0.2, 0.5, loaded=True)
+    ends = u[(u == 0) | (u == 1)]
+    assert np.count_nonzero(np.diff(ends)) <= 2 * 5
+
+
+@pytest.mark.parametrize("name", ["propeller_arm", "kettle", "servo"])
+def test_loads_that_beat_or_gust_are_no_swing(name):
+    rig, random = loop(name), np.random.default_rng(0)
+    cycles = np.concatenate([np.arange(14 * period) / period for period in (9, 14, 20, 30)])
+    beats = 0.5 * np.sin(2 * np.pi * cycles) * np.sin(np.pi * cycles / 7)
+    gusts = np.convolve(random.normal(size=2000), np.full(6, 0.2), "same") * (np.arange(2000) % 500 < 350)
+    for rig.plant.load in np.r_[beats, gusts]:
+        rig.run(1 / rig.plant.rig.dwell)
+    assert rig.fault is None and rig.count(news.rolled_back) + rig.count(adaptation.swung) == 0
