@@ -63,9 +63,9 @@ class Output:
             return
         pace = evidence.fitted.pace / change.pace if evidence.moves else 1.0
         if abs(at.moving) / pace + abs(at.lagging) < AT_REST * abs(at.way):
-            evidence.rested(
-                at.share(at.unexplained(pace)), change.holding * (1 + at.unexplained(pace) / at.way)
-            )
+            extra, doubt = at.unexplained(pace) / at.way, SLOWEST * (abs(at.moving) + abs(at.lagging))
+            suspicion.ease = at.way * min(0, suspicion.ease / at.way, extra + doubt / abs(at.way))
+            evidence.rested(at.share(extra * at.way - suspicion.ease), change.holding * (1 + extra))
         fall = (window.y[-hop, self.channel.j] - window.y[-1, self.channel.j]) / at.way
         if fall > SLIP and at.surplus / at.way > 0:
             suspicion.excess = None
@@ -73,29 +73,31 @@ class Output:
         if evidence.moves and evidence.moves[-1].stretch.end > window.start:
             paces = pace / PACE_ERROR, pace * PACE_ERROR
         suspicion.follow(at, paces, hop, self._bounds)
-        suspicion.vouched *= 1 - 1 / (HOPS * VOUCHED_FOR)
-        if self._job.may_pulse and (critical := suspicion.critical_share(at, self._bounds)):
-            self._test(window, at, critical, outcome)
+        kept, room = 1 - 1 / (HOPS * VOUCHED_FOR), float(self._bounds[int(at.way > 0)] - at.y)
+        suspicion.vouched, suspicion.ease = kept * suspicion.vouched, kept * suspicion.ease
+        if self._job.may_pulse and at.share(room) < 1 and suspicion.is_due(room):
+            self._test(window, at, room, outcome)
         else:
-            suspicion.answers, suspicion.pulsed = [], None
+            suspicion.asked, suspicion.pulsed = 0, None
 
-    def _test(self, window: Stretch, at: Balance, critical: float, outcome: Outcome) -> None:
+    def _test(self, window: Stretch, at: Balance, room: float, outcome: Outcome) -> None:
         job, suspicion, margin = self._job, self._suspicion, self._window // 4
         if suspicion.pulsed is not None:
             around = window.ending(window.end, window.end - suspicion.pulsed + margin)
             if around.xi[:-margin].any():
-                suspicion.answers.append(measured_answer(self.channel, job.model, around))
-                if suspicion.judge(at, critical):
+                model = relative_answer(self._surveyed, self.change, Change())  # so answers outlast an update
+                answer, error = measured_answer(self.channel, job.model, around)
+                if suspicion.judge(at, room, model * answer, model * error, model):
                     outcome.fault = words.loose_sensor(self._name, at.y, at.cold, suspicion.share)
             elif window.end < suspicion.pulsed + self._window:  # after that, it has been lost
                 return
             suspicion.pulsed = None
-            if outcome.fault or not suspicion.answers:
+            if outcome.fault or not suspicion.asked:
                 return
         if all(one.pulsed is None for one in job.memory.suspicions):
             newest, suspicion.pulsed = window.ending(window.end, margin), job.samples.end
             law = at_level(job.model, newest.y.mean(axis=0))
-            if job.barred or job.gentle or newest.at_limit(job.limits).any():
+            if job.barred or job.gentle:
                 law = replace(law, K=0 * law.K)  # no feedback can be counted on to undo it
             outcome.pulse = pulse(self.channel, law, job.limits, newest, suspicion.pulse_share(self.channel))
 

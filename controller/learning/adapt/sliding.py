@@ -1,9 +1,10 @@
 """A sensor that slides out, or a load? Both make the input creep up, but only the sensor answers less.
 
 The model is run on the input that nothing has vouched for. Once that takes it past a limit, a pulse asks.
+The answer is the plant's pace times the sensor's share. Tests along the creep tell the two apart.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import ceil, log
 
 import numpy as np
@@ -11,17 +12,22 @@ import scipy  # scipy.signal loads when first used, which the supervisor is spar
 
 from controller.core.limits import Limits
 from controller.design.closed_loop import plant_model
-from controller.learning.adapt.balance import LEAST_SHARE, Balance
+from controller.learning.adapt.balance import Balance
 from controller.learning.adapt.channel import Channel, Stretch
+from controller.learning.adapt.evidence import AS_BEFORE
 from controller.linalg import replay
 from controller.model.gain import Gain
 from protocol.arrays import Array
 
 SOUND, PASSING = 0.8, 0.72  # of the model's answer: a model may err by as much; what passes, near a limit
-LEAST_PULSE, MOST_PULSE = 0.003, 0.014  # of the working range
+LEAST_PULSE, FIRST_PULSE, MOST_PULSE = 0.003, 0.008, 0.014  # of the working range
 PULSE_NOISES, PULSE_GROWTH = 5.5, 1.7  # a first pulse over the sensor's noise; each further one over the last
 FEWEST_PULSES, MOST_PULSES = 2, 16  # for a fault: a load may spoil one; and after which the best guess counts
 SIGMAS = 2.0
+LEANS, WINS = 2.0, 7.0  # in χ², by which a sensor explains the answers better than a load
+_COINCIDENCE = SIGMAS**2  # in χ², against an unseen pace that just makes up for the sensor
+CREEP, _JUMP = 0.15, 0.04  # of the input: its creep from test to test, and the most that counts in one look
+_KEPT = 32  # answers
 _LEAST_ERROR = 0.05  # of one pulse's answer
 _BLUR = 0.45  # of the noise over the pulse's size: its least error, since a coarse sensor can flatter a fit
 _SHORTEST_PULSE, _LONGEST_PULSE = 2.0, 4.0  # over the bandwidth: else the input jumps, or feedback undoes it
@@ -33,60 +39,99 @@ _NORMAL = 0.5  # of the way to a limit: an unexplained input that is less tells 
 
 @dataclass
 class Suspicion:
-    """Of one held output's sensor. All is in the output's units."""
+    """Of one held output's sensor. Shifts are in the output's units, and `room` is the shift to its limit."""
 
     unexplained: float = 0.0  # the shift that the unexplained input would cause in the end
-    vouched: float = 0.0  # as much of that as a pulse has shown to be a load
+    ease: float = 0.0  # the same at its lowest rest, where a load may have helped the input
+    risen: float = 0.0  # how far the rise from there has moved the model by now
+    vouched: float = 0.0  # as much of that rise as a pulse has shown to be a load
     excess: float | None = None  # of the model over the reading; None while the past is not known
-    answers: list[tuple[float, float]] = field(default_factory=list)  # (share, its error) in the present test
-    pulsed: int | None = None  # the row at which a pulse was asked for
-    # While the input stays raised: the best answer so far, over the model's, and the latest's share of that.
-    yardstick: float | None = None
+    asked: int = 0  # pulses in the present test
+    pulsed: int | None = None  # the row at which one was asked for
+    # The rest lasts while the input stays raised. An answer has its error, and `Balance.share` at the time.
+    answers: list[tuple[float, float, float]] = field(default_factory=list)
+    lowest: float = 1.0  # such share so far
+    crept: float = 0.0  # by how much that has fallen since the latest test, without its jumps
+    best: float = 1.0  # the pace that some test has surely shown, over the model's
+    pace: float = 1.0  # and the one that they all show, if the sensor is sliding
     share: float = 1.0
+
+    @property
+    def raised(self) -> float:
+        return self.unexplained - self.ease
 
     def follow(self, at: Balance, paces: tuple[float, float], ticks: int, bounds: Array) -> None:
         """The plant's pace is between `paces`, times the model's. What that leaves open stays as it was."""
         ends, slack = [at.unexplained(pace) for pace in paces], abs(at.lagging) * log(paces[1] / paces[0])
         least, most = min(ends) - slack, max(ends) + slack
         self.unexplained = float(np.clip(self.unexplained, least, most))
-        self.vouched = float(np.median([self.vouched, 0.0, self.unexplained]))
-        final, room = self.unexplained - self.vouched, bounds - at.y
+        self.vouched, share = float(np.median([self.vouched, 0.0, self.raised])), at.share(self.raised)
+        final, (low, high) = self.raised - self.vouched, self.ease + self.vouched + _NORMAL * (bounds - at.y)
+        step = -float(np.expm1(-at.rate * self.pace * ticks))
+        self.risen += (self.raised - self.risen) * step
         if self.excess is not None:
-            self.excess += (self.excess - final) * float(np.expm1(-at.rate * ticks))
-        elif _NORMAL * room[0] < least - self.vouched and most - self.vouched < _NORMAL * room[1]:
+            self.excess += (final - self.excess) * step
+        elif low < least and most < high:
             self.excess = final
-        if at.share(self.unexplained) > SOUND:
-            self.yardstick, self.share = None, 1.0
+        if share < self.lowest:
+            self.crept, self.lowest = self.crept + min(log(self.lowest / share), _JUMP), share
+        if share > AS_BEFORE and not self.asked:
+            self.answers, self.lowest, self.crept = [], share, min(self.crept, 1 - share)
+            self.best = self.pace = self.share = 1.0
 
-    def critical_share(self, at: Balance, bounds: Array) -> float | None:
-        """With the model past a limit: a sensor that shows less than this would put the output there."""
-        model = at.y + (self.unexplained - self.vouched if self.excess is None else self.excess)
-        limit = np.clip(model, *bounds)
-        share = float(at.way / (limit - at.cold))
-        return share if limit != model and LEAST_SHARE < share <= 1 else None
+    def is_past(self, room: float) -> bool:
+        return (self.raised - self.vouched if self.excess is None else self.excess) / room > 1
+
+    def is_due(self, room: float) -> bool:
+        """A creep is also tested on its way to the limit, so that later answers have one to compare with."""
+        return self.is_past(room) or ((self.asked > 0 or self.crept > CREEP) and self.raised / room > _NORMAL)
 
     def pulse_share(self, channel: Channel) -> float:
-        """The first is as small as the noise allows."""
+        """The first is as small as the noise allows. A quicker plant moves further, and its loop rings."""
         first = max(PULSE_NOISES * channel.plant.sensors.noise[channel.j] / channel.span, LEAST_PULSE)
-        return float(min(first * PULSE_GROWTH ** len(self.answers), MOST_PULSE))
+        most = max(MOST_PULSE / self.best**2, LEAST_PULSE) if self.answers else FIRST_PULSE
+        return float(min(first * PULSE_GROWTH**self.asked, most))
 
-    def judge(self, at: Balance, critical: float) -> bool:
-        """True for a fault. A test that is passed ends, and one that is still open keeps its `answers`."""
-        shares, errors = np.transpose(self.answers) / (self.yardstick or 1.0)
-        error, last = float((errors**-2.0).sum() ** -0.5), len(shares) >= MOST_PULSES
-        share, margin = float(shares @ errors**-2.0) * error**2, 0.0 if last else SIGMAS * error
-        is_clear = len(shares) >= FEWEST_PULSES and margin < _WIDEST_MARGIN
-        if is_clear and share - margin < critical and share + margin < SOUND:
+    def judge(self, at: Balance, room: float, answer: float, error: float, model: float) -> bool:
+        """True for a fault. The answer is against the survey's, and `model` is the running model's."""
+        self.answers = [*self.answers[1 - _KEPT :], (answer, error, at.share(self.risen))]
+        self.asked, (answers, errors, shares) = self.asked + 1, np.transpose(self.answers)
+        usual, _, by_load = _fitted(answers, errors)
+        pace, _, by_sensor = _fitted(answers / shares, errors / shares)
+        lean = (by_load - by_sensor) / max(by_sensor / len(answers), 1)  # scatter may belie the errors
+        lean -= _COINCIDENCE * (abs(usual / model - 1) < 1 - AS_BEFORE)
+        last, is_first = self.asked >= MOST_PULSES, len(answers) == self.asked
+        since = shares[-1] / shares if lean > 0 else 1.0  # a sensor has slid on since each pulse
+        answer, error, _ = _fitted((since * answers)[-self.asked :], (since * errors)[-self.asked :])
+        self.best = max(1.0 if is_first else self.best, (answer - SIGMAS * error) / model)
+        self.pace, whole = max(pace / model, 1.0) if lean > -WINS else 1.0, model * self.best
+        if lean > WINS:  # so none of it was a load
+            self.excess, self.vouched, whole = self.excess and self.risen, 0.0, max(whole, pace)
+        share, margin = answer / whole, 0.0 if last else SIGMAS * error / whole
+        critical, is_past = at.share(room), self.is_past(room)
+        is_clear = self.asked >= FEWEST_PULSES and margin < _WIDEST_MARGIN
+        if is_past and is_clear and share - margin < critical and share + margin < SOUND:
             self.share = share
             return True
-        if share - margin >= min(critical, PASSING):
-            # A first test vouches for little, since one pulse may mislead.
-            unsure = 1 / min(share - margin, 1) - 1 if self.yardstick else np.inf
-            self.answers, self.share = [], 1.0 if share + SIGMAS * error > SOUND else share
-            self.yardstick = (self.yardstick or 1.0) * max(share - error, 1.0)
-            self.excess = at.way * min(unsure, _RETEST * (1 / critical - 1))
-            self.vouched = self.unexplained - self.excess
+        passes, creeps = share - margin >= min(critical, PASSING), self.crept > CREEP / 2 and lean > -WINS
+        leans = lean > LEANS and self.raised / room > 1 and (is_past or lean < WINS)
+        is_blurred = creeps and self.crept > CREEP and margin > _WIDEST_MARGIN
+        falls_short = not passes if is_past or self.vouched else is_first and not is_clear
+        if not last and (leans or is_blurred or falls_short):
+            return False
+        # Until a load wins the pace is not known, so a test vouches for little and the next comes sooner.
+        self.asked, self.crept = 0, CREEP / 2 * ((is_first or creeps) and (is_past or self.best > 1))
+        if passes and (is_past or lean < -WINS):
+            unsure = np.inf if is_first or creeps else 1 / min(share - margin, 1) - 1
+            self.excess = at.way * min(unsure, _RETEST * room / at.way)
+            self.vouched, self.share = self.raised - self.excess, 1.0 if share + margin > SOUND else share
         return False
+
+
+def _fitted(values: Array, errors: Array) -> tuple[float, float, float]:
+    """(their weighted mean; its error; χ²)"""
+    mean = float(np.average(values, weights=errors**-2))
+    return mean, float(np.sum(errors**-2) ** -0.5), float(np.sum(((values - mean) / errors) ** 2))
 
 
 def measured_answer(channel: Channel, model: Gain, stretch: Stretch) -> tuple[float, float]:
@@ -122,7 +167,15 @@ def pulse(channel: Channel, law: Gain, limits: Limits, stretch: Stretch, share: 
     for ticks in range(ceil(_SHORTEST_PULSE / channel.bandwidth), longest + 1):
         if (reach := np.abs(step - np.pad(step, ((ticks, 0), (0, 0)))[:-ticks]).max()) > share:
             break
-    return np.outer(np.ones(ticks), room * min(share / reach, 1))
+    xi = np.outer(np.ones(ticks), room * min(share / reach, 1))
+    # Feedback undoes it only as far as the input has room. A pulse that needs no feedback may be the larger.
+    undoing = -_states(law, np.pad(xi, ((0, longest), (0, 0)))) @ law.K.T
+    free = np.where(undoing > 0, limits.u_max - stretch.u.max(axis=0), stretch.u.min(axis=0) - limits.u_min)
+    if not (short := np.abs(undoing) > free.clip(0)).any():
+        return xi
+    alone = pulse(channel, replace(law, K=0 * law.K), limits, stretch, share)
+    xi *= (free.clip(0)[short] / np.abs(undoing[short])).min()
+    return xi if np.abs(xi).sum() > np.abs(alone).sum() else alone
 
 
 def _states(law: Gain, xi: Array) -> Array:

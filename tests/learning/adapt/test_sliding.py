@@ -12,11 +12,28 @@ from tests.support.adapting import Adapting
 from tests.support.learned import surveyed
 
 pytestmark = pytest.mark.slow
+OUTDOORS = 6.0
 
 
 def slide(rig, to, dwells):
-    began, cold, ticks = len(rig.true), rig.plant.rig.x0[-1], dwells * rig.plant.rig.dwell
+    began, ticks = len(rig.true), dwells * rig.plant.rig.dwell
+    cold = OUTDOORS if rig.plant.rig.name == "room" else rig.plant.rig.x0[-1]
     rig.sensor = lambda y: cold + (y - cold) * (1 - (1 - to) * min((len(rig.true) - began) / ticks, 1))
+
+
+def creep(rig, dwells=15):
+    """A load that needs 1.5 times more input in the end, or as much as there is room for."""
+    holding = np.mean(rig.inputs[-rig.plant.rig.dwell :])
+    for rig.plant.push in -np.linspace(0, min(1.5 * holding, 0.8 - holding), 10 * dwells):
+        rig.run(0.1)
+
+
+def helped(name, share):
+    """By a load that gives that share of the holding input."""
+    rig = loop(name)
+    rig.plant.push = share * np.mean(rig.inputs[-RIGS[name].dwell :])
+    rig.run(4)
+    return rig
 
 
 def ends_in_time(rig):
@@ -71,15 +88,90 @@ def test_one_that_leaves_the_output_inside_its_limit_is_a_finding_until_it_is_me
 @pytest.mark.parametrize("name", ["boiler", "hotend"])
 def test_a_creeping_load_is_tested_by_few_small_pulses(name):
     rig = loop(name, dwells=4)
-    began, holding = len(rig.true), np.mean(rig.inputs[-RIGS[name].dwell :])
-    for rig.plant.push in -np.linspace(0, min(1.5 * holding, 0.8 - holding), 150):
-        rig.run(0.1)
+    began = len(rig.true)
+    creep(rig)
     rig.run(3)
     pulses = rig.pulses
     rig.run(20)
     assert rig.fault is None and rig.adaptation.changed is None
     assert 1 <= pulses <= 8 and rig.pulses - pulses <= 3, "a standing load is seldom tested again"
     assert np.abs(rig.true[began:] - rig.true[began]).max() < 0.02 * RIGS[name].working_range.width
+
+
+@pytest.mark.parametrize("name", ["boiler", "hotend", "kettle"])
+@pytest.mark.parametrize("inertia", [0.5, 0.65, 0.8])
+def test_a_plant_that_has_become_quicker_unseen_does_not_hide_it(name, inertia):
+    rig = loop(name)
+    change_inertia(rig, inertia)
+    slide(rig, 0.3, 15)
+    rig.run(20)
+    ends_in_time(rig)
+
+
+def test_a_quicker_room_is_found_too_though_a_pulse_is_one_step_of_its_sensor():
+    rig = loop("room")
+    change_inertia(rig, 0.65)
+    slide(rig, 0.3, 15)
+    rig.run(30)
+    assert "test pulse" in rig.fault
+
+
+@pytest.mark.parametrize("name", ["boiler", "hotend", "room"])
+@pytest.mark.parametrize("inertia", [0.5, 0.75])
+def test_a_quicker_plant_under_a_creeping_load_is_no_fault(name, inertia):
+    rig = loop(name)
+    change_inertia(rig, inertia)
+    creep(rig)
+    rig.run(10)
+    assert rig.fault is None and rig.pulses
+
+
+@pytest.mark.parametrize("seed", [3, 4, 10, 19])
+def test_the_scatter_of_a_coarse_sensor_is_not_taken_for_a_falling_answer(seed):
+    rig = loop("room", seed=seed, dwells=4)
+    creep(rig)
+    rig.run(13)
+    assert rig.fault is None and rig.pulses
+
+
+@pytest.mark.parametrize("name", ["boiler", "hotend", "kettle"])
+@pytest.mark.parametrize("moves", [0.0, 0.1])
+def test_a_load_that_helps_the_input_does_not_hide_it(name, moves):
+    rig = helped(name, 0.5)
+    slide(rig, 0.3, 15)
+    for k in range(20):
+        rig.go_to(0.5 + moves * (k % 2))
+    ends_in_time(rig)
+    assert not rig.adaptation.updates
+
+
+@pytest.mark.parametrize("name", ["boiler", "hotend", "kettle"])
+def test_a_helping_load_that_goes_away_gets_no_pulse(name):
+    rig = helped(name, 0.3)
+    rig.plant.push = 0.0
+    rig.run(8)
+    assert rig.fault is None and not rig.pulses
+
+
+@pytest.mark.parametrize(
+    ("name", "level", "inertia", "needed"),
+    [("hotend", 1, 1, 0.93), ("kettle", 1, 1, 0.97), ("hotend", 0.5, 0.6, 0.9), ("boiler", 0.5, 0.5, 0.3)],
+)
+def test_pulses_stay_small_with_little_input_to_spare_and_on_a_quicker_plant(name, level, inertia, needed):
+    def run(response_time):
+        rig = loop(name, dwells=0.1)
+        rig.rig.file.limits.response_time = response_time
+        rig.go_to(level, 4)
+        change_inertia(rig, inertia)
+        holding = np.mean(rig.inputs[-RIGS[name].dwell :])
+        for rig.plant.push in np.linspace(0, holding - needed, 100):
+            rig.run(0.1)
+        rig.run(10)
+        return rig
+
+    tested, untested = run(None), run(np.inf)
+    assert tested.pulses and not untested.pulses and tested.fault is None
+    assert np.abs(np.subtract(tested.true, untested.true)).max() < 0.02 * RIGS[name].working_range.width
 
 
 def test_a_pulse_acts_on_an_input_that_is_at_its_limit_and_ends_by_itself():
