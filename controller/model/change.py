@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyfromroots, polyroots, polyval
+from scipy.linalg import block_diag
 
 from controller.model.plant import Plant, reaches
 from protocol.arrays import Array, matrix
@@ -42,6 +43,16 @@ def transfer(plant: Plant, j: int) -> Transfer:
     return Transfer(a[::-1], np.array([np.convolve(a, one)[: len(D)][::-1] for one in markov.T]))
 
 
+def in_observer_form(plant: Plant) -> Plant:
+    """A linear plant with states of its own for each held output, as a survey gives them."""
+    held = plant.roles.held
+    a, b = map(np.array, zip(*(transfer(plant, j) for j in held), strict=True))
+    one, spread = np.eye(n := b.shape[2]), plant.y_spread[held]
+    A = block_diag(*(one + np.eye(n, k=1) - np.outer(own[-2::-1], one[0]) for own in a))
+    C = np.kron(np.eye(len(plant.C))[:, held] * spread, one[0])
+    return replace(plant, A=A, B=np.vstack([own.T[::-1] for own in b / spread[:, None, None]]), C=C)
+
+
 def stretched(a: Array, lag: float) -> tuple[Array, float]:
     """(δ·r(δ) with its slowest mode `lag` times as long; the factor on b that keeps the gain)"""
     roots = polyroots(a[1:]).astype(complex)
@@ -59,15 +70,17 @@ def delays(plant: Plant, j: int, added: float) -> Array:
 
 
 def changed(plant: Plant, changes: Array, doubt: Array | None = None) -> Plant:
-    """A surveyed plant, with a row of `Change` for each held output.
+    """A plant in observer form, with a row of `Change` for each held output.
 
     Each row of `doubt` is a standard error of the logarithms of `changes`, flattened.
     """
     A, B, delay, tables = plant.A.copy(), plant.B.copy(), plant.delay.copy(), plant.tables
     holding = np.ones(len(tables.paired))
     for j, change in zip(plant.roles.held, map(Change._make, changes), strict=True):
-        own = np.flatnonzero(plant.owners == j)  # in observer form: the first column has −a
-        a, factor = stretched(np.r_[0.0, (np.eye(len(own))[0] - A[own, own[0]])[-2::-1], 1.0], change.lag)
+        own = np.flatnonzero(plant.owners == j)
+        before = np.r_[(np.eye(len(own))[0] - A[own, own[0]])[::-1], 1.0]  # the first column has −a
+        a, factor = stretched(before, change.lag)
+        a[0] = before[0] * change.pace * factor * change.holding
         A[own, own[0]], B[own] = np.eye(len(own))[0] - a[-2::-1], B[own] * change.pace * factor
         delay[j], holding[np.equal(tables.paired, j)] = delays(plant, j, change.delay), change.holding
     tables = replace(tables, holding=tables.holding * holding, coupling=tables.coupling * holding[:, None])
@@ -93,20 +106,11 @@ def answer(a: Array, change: Change, frequency: float) -> float:
     return float(change.pace * factor * abs(polyval(delta, a[1:]) / polyval(delta, slower[1:])))
 
 
-def has_surveyed_form(plant: Plant) -> bool:
-    """Whether `changed` applies: each held output has an input, and its own integrating observer form."""
-    for j in plant.roles.held:
-        own = np.flatnonzero(plant.owners == j)
-        D, others = (plant.A - np.eye(len(plant.A)))[own], np.flatnonzero(plant.owners != j)
-        shifts = np.array_equal(D[:, own[1:]], np.eye(len(own))[:, :-1]) and not D[:, others].any()
-        if not (len(own) and shifts and D[-1, own[0]] == 0 and j in plant.tables.paired):
-            return False
-    return plant.doubt is not None
-
-
 def checked_change(surveyed: Plant, content: object) -> Array:
-    changes = matrix("change", content, len(surveyed.roles.held), len(Change._fields))
-    if not (has_surveyed_form(surveyed) and (changes[:, :3] > 0).all() and (np.abs(changes) < _WILD).all()):
+    held = surveyed.roles.held
+    changes = matrix("change", content, len(held), len(Change._fields))
+    is_whole = surveyed.doubt is not None and {*held} <= {*surveyed.owners} & {*surveyed.tables.paired}
+    if not (is_whole and (changes[:, :3] > 0).all() and (np.abs(changes) < _WILD).all()):
         raise BadInput(
             "`change` and `surveyed` are not as etaloop wrote them. Undo the edit, or take both out."
         )

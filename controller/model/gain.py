@@ -44,8 +44,8 @@ class Gain:
     R: Array | None = None
     schedule: Schedule | None = None
     plant: Plant | None = None
-    surveyed: Plant | None = None  # `plant` before it changed, with a row of `Change` for each held output
-    change: Array | None = None
+    surveyed: Plant | None = None  # `plant` as it was learned, in observer form, if that is another
+    change: Array | None = None  # what makes `plant` of it: a row of `Change` for each held output
     rig: dict[str, Any] | None = None  # the record of the rig that it is for, in plain JSON values
     keep: Array | None = None  # 2 x p: a survey's keep limits, in place of the rig's. No file has them.
 

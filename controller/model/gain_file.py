@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from controller.model import format_1
-from controller.model.change import checked_change
+from controller.model.change import Change, checked_change
 from controller.model.edits import with_schedule
 from controller.model.gain import MAX_STATES, Gain
 from controller.model.stored import Section, content_of, read_plant, read_schedule
@@ -64,9 +64,10 @@ def gain_from_dict(data: Any, running: Gain | None = None) -> Gain:
     if data.get("Qy") is not None or data.get("R") is not None:
         Qy = weight("Qy", data.get("Qy"), len(gain.roles.fed_back), definite=False)
         gain = replace(gain, Qy=Qy, R=weight("R", data.get("R"), gain.inputs, definite=True))
-    if data.get("change") is not None:
+    if (change := data.get("change")) is not None or data.get("surveyed") is not None:
         surveyed = read_plant(Section("surveyed", data.get("surveyed")), gain.inputs, gain.roles)
-        gain = replace(gain, surveyed=surveyed, change=checked_change(surveyed, data["change"]))
+        rows = checked_change(surveyed, [Change()] * len(gain.setpoint) if change is None else change)
+        gain = replace(gain, surveyed=surveyed, change=None if change is None else rows)
     return (
         with_schedule(gain, read_schedule(schedule, plant.tables, gain.states, gain.roles))
         if schedule

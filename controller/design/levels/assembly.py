@@ -4,6 +4,8 @@ The predictor knows only measured loads, so any other shows in its innovation, w
 the guard expect of any gain. The observer beside it estimates those too, which is the integral action.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from controller.design.levels.laws import Feedback
@@ -37,6 +39,10 @@ def schedule_of(plants: LevelPlants, feedback: Feedback, predictor: Array, obser
     predicted, x, load, older, followed, expected, past, effort, force, y = np.split(
         np.eye(states + 2 * m + p), np.cumsum([*sizes, m, m])
     )
+    if _is_linear(plant):  # its A may settle by itself, and the force that takes is then held like a curve's
+        settling = plant.at_rest[n:] @ np.eye(p)[roles.held]
+        coupling = tables.coupling + settling / plants.strength[plants.middle, :, None]
+        tables, force = replace(tables, coupling=coupling), force + settling @ y
     d, reading = heard @ y, y[roles.fed_back] / plants.span[:, None]
     followed_next, pushed = followed + pace * (d - followed), force + gain @ d + trailing @ (followed - d)
     driven = plants.by_force @ pushed + plants.by_effort @ (past[-m:] if plants.delay else effort)
@@ -89,9 +95,12 @@ def _measured_loads(plant: Plant) -> tuple[Array, ...]:
     return summed * gain, summed * trailing, pace[:, None], heard
 
 
+def _is_linear(plant: Plant) -> bool:
+    return plant.tables.is_straight and not plant.tables.chains
+
+
 def gain_of(plant: Plant, schedule: Schedule, setpoint: Array) -> Gain:
-    """A linear plant needs no schedule, unless it has spare inputs."""
     y0 = plant.outputs_at(setpoint)
     C = np.pad(plant.C, ((0, 0), (0, len(schedule.G1) - len(plant.A))))
-    kept = None if plant.tables.is_straight and not plant.tables.chains else schedule
+    kept = None if _is_linear(plant) else schedule
     return Gain(*schedule.linear_law(y0), y0, roles=plant.roles, C=C, schedule=kept, plant=plant)

@@ -8,6 +8,7 @@ from controller.design.closed_loop import loop_matrix
 from controller.design.levels.plants import LevelPlants
 from controller.design.levels.tuning import Goal, Shape, tuning_of
 from controller.design.nominal import nominal_loop
+from controller.design.setpoint import with_integral_action
 from controller.linalg import spectral_radius
 from controller.model.change import Change, changed
 from controller.model.gain import Gain, at_level
@@ -53,7 +54,8 @@ def gentler(gain: Gain) -> Gain | None:
     ]
     changes += [Change(delay=late), Change(1.4, 2.0, 0.5, late)]
     family = [changed(surveyed, np.tile(change, (len(gain.setpoint), 1))) for change in changes]
-    best, most = None, sum(holds(gain, plant) for plant in family)
+    running = with_integral_action(gain) if gain.integral_rate else gain
+    best, most = None, sum(holds(running, plant) for plant in family)
     for slowing in _SLOWINGS * min(gain.speed or 1.0, 1.0):
         slow = Shape(
             shape.bandwidth * slowing,

@@ -68,7 +68,7 @@ class Tuning:
 
 
 def tuned(plant: Plant, goal: Goal, in_use: Array | None = None) -> Tuning:
-    """A must integrate, and each held output have an input.
+    """Each held output must have an input, and A must integrate unless the plant is linear.
 
     `in_use` is a `Shape`, which stays unless another is clearly better. A search that is not thorough
     starts from it instead, while its margins are sound.

@@ -13,7 +13,7 @@ from controller.learning.adapt.evidence import Seen
 from controller.learning.adapt.job import HOPS, Look, Outcome, window_of
 from controller.learning.adapt.output import Output
 from controller.learning.survey.conclusion import retuned
-from controller.model.change import Change, changed, has_surveyed_form
+from controller.model.change import Change, changed
 from protocol.errors import Refusal
 
 ON_TRIAL = 3  # windows: until an update has a gentle fallback, and until a gentle gain gives way again
@@ -58,8 +58,8 @@ def _follow_moves(job: Look, outputs: list[Output], window: Stretch) -> None:
 
 def _decide(job: Look, outputs: list[Output], outcome: Outcome) -> None:
     memory, barred, running = job.memory, job.barred, [output.change for output in outputs]
-    if not (is_surveyed := has_surveyed_form(job.model.surveyed or outputs[0].channel.plant)):
-        barred = words.NOT_SURVEYED
+    if is_fixed := (job.model.surveyed or outputs[0].channel.plant).doubt is None:  # nothing to check by
+        barred = words.FIXED
     elif memory.setbacks > MOST_SETBACKS:
         barred = barred or words.KEEPS_SWINGING
     verdicts = [output.verdict() for output in outputs]
@@ -73,7 +73,7 @@ def _decide(job: Look, outputs: list[Output], outcome: Outcome) -> None:
         notes = [barred or words.GENTLE]
     else:
         outcome.swings = memory.swinging > 1 and not memory.setbacks
-    if job.needs_gentle and is_surveyed and not outcome.gain and job.samples.end >= memory.on_trial_until:
+    if job.needs_gentle and not is_fixed and not outcome.gain and job.samples.end >= memory.on_trial_until:
         outcome.gentle = [gentler(job.model)]
     for one, change in zip(verdicts, running, strict=True):
         if one.finding and not outcome.gain:
@@ -106,7 +106,8 @@ def _redesign(job: Look, changes: list[Change], outcome: Outcome) -> None:
         base = replace(model, plant=plant, surveyed=surveyed, change=numbers)
     weights = None if model.Qy is None or model.R is None else (model.Qy, model.R)
     try:
-        outcome.gain = retuned(base, Goal(model.speed or 1.0, weights, limits=job.limits))
+        goal = Goal(model.speed or 1.0, weights, limits=job.limits)
+        outcome.gain = retuned(base, goal) if outcome.is_update else model
     except Refusal:
         return
     plants = (changed(surveyed, numbers * Change(pace, delay=1.0)) for pace in (1.0, SPARE_PACE))

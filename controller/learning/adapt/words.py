@@ -11,8 +11,9 @@ THE_OPERATORS = (
 SWEEPING = "The gain stays while a sweep runs."
 NO_MODEL = "Nothing is learned, since there is no model to compare the plant with. `relearn` learns one."
 UNUSABLE = "Nothing is learned, since a model of this form cannot be followed. A survey gives one that can."
-NOT_SURVEYED = (
-    "Only a gain from a survey adapts. Give regulation.setpoint_min and setpoint_max, and learn again."
+FIXED = (
+    "This gain does not adapt. One that `auto` learns does, from a survey; or with no working range, if the "
+    "rig has one input for each held output, and no free output or measured load."
 )
 KEEPS_SWINGING = "Each new gain has swung, so a gentle one stays for now. Check the rig, then `relearn`."
 NOT_FIRM = "No gain for the changed plant has passed its check. Send `relearn`."

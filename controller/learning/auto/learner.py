@@ -7,17 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from controller.learning.adapt.channel import can_be_followed
 from controller.learning.auto import evidence
 from controller.learning.auto.choice import Choice, choose_gain
-from controller.learning.auto.estimate import estimates
+from controller.learning.auto.estimate import Estimate, estimates
 from controller.learning.auto.loads import FedBackView
 from controller.learning.auto.model import Model
 from controller.learning.auto.plant_figures import plant_figures
+from controller.learning.auto.refine import SHRINK
 from controller.learning.auto.search import HIGHEST_ORDER
 from controller.learning.excitation import guarded
 from controller.learning.left_out import AllOutputs
 from controller.learning.record import Record
+from controller.model.change import in_observer_form
 from controller.model.gain import Gain, Grade, observing
+from controller.model.plant import Plant
 from protocol.arrays import Array, plain
 from protocol.errors import BadInput, NeedMoreData
 from protocol.roles import Roles
@@ -79,6 +83,8 @@ def design(
         weight[kept] = np.diag(tighter * y_spread**-2) if Qy is None else Qy[kept]
         facts = _facts(view, choice, gain) | costs._asdict()
         facts |= {"Qy": weight, "R": np.diag(u_spread**-2) if R is None else R}
+        if m == len(view.roles.held) == len(view.roles.fed_back) and not view.loads and can_be_followed(gain):
+            gain = replace(gain, surveyed=_with_doubt(gain, choice.estimate), Qy=weight[kept], R=facts["R"])
         if in_force := view.experiment_controller:
             before = judge.scaling.feedback(view.inward(in_force))
             facts["cost_before"] = choice.estimate.cost(before, on_y, on_u)
@@ -115,6 +121,18 @@ def _assembled(view: FedBackView, choice: Choice, u0: Array | None) -> Gain:
     assert gain.plant
     delay, B = np.tile(model.delays[:m], (gain.outputs, 1)), model.B[:, :m] / u_spread
     return replace(gain, plant=replace(gain.plant, A=model.A, B=B, C=C[:, : model.order], delay=delay))
+
+
+def _with_doubt(gain: Gain, estimate: Estimate) -> Plant:
+    """Its plant, as adaptation needs it. Every output that is fed back must be held."""
+    assert gain.plant
+    plant, to_rig = gain.plant, np.diag(gain.plant.y_spread)[:, gain.roles.held]
+    best, *draws = (
+        in_observer_form(replace(plant, A=model.A, B=model.B / plant.u_spread, C=to_rig @ model.C))
+        for model in (estimate.used.model, *map(estimate.treat, estimate.draws))
+    )
+    rows = np.array([np.concatenate([*map(np.ravel, one.parameters)]) for one in draws or (best, best)])
+    return replace(best, doubt=(rows[::2] - rows[1::2]) / (SHRINK * np.sqrt(2 * len(rows))))
 
 
 def _operating_point(model: Model, record: Record, preferred: Array | None) -> Array:

@@ -179,7 +179,8 @@ def _best_model(model: Gain | None, entry: Entry) -> Gain | None:
     if not has_model(entry.base):
         return model
     is_poorer = entry.check is Check.FORCED or entry.source == "gentle"
-    if model is not None and (is_poorer or same_internal_model(model, entry.base)):
+    is_newer = entry.source == "learned"  # even around the same predictor, since it has its own weights
+    if model is not None and (is_poorer or (not is_newer and same_internal_model(model, entry.base))):
         return model
     return entry.base
 
