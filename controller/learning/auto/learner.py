@@ -84,7 +84,8 @@ def design(
         facts = _facts(view, choice, gain) | costs._asdict()
         facts |= {"Qy": weight, "R": np.diag(u_spread**-2) if R is None else R}
         if m == len(view.roles.held) == len(view.roles.fed_back) and not view.loads and can_be_followed(gain):
-            gain = replace(gain, surveyed=_with_doubt(gain, choice.estimate), Qy=weight[kept], R=facts["R"])
+            asked = {} if Qy is None and R is None else {"Qy": weight[kept], "R": facts["R"]}
+            gain = replace(gain, surveyed=_with_doubt(gain, choice.estimate), **asked)
         if in_force := view.experiment_controller:
             before = judge.scaling.feedback(view.inward(in_force))
             facts["cost_before"] = choice.estimate.cost(before, on_y, on_u)

@@ -28,6 +28,7 @@ FIRST_ORDER_LOSS = 1.15  # times the error of the model before: a first order th
 _MODELS = 40
 _FADE = 0.05
 _PEAKS = (2.0, 1.6, 1.3)  # to fall back on, if the briskest law is not firm
+_OUTDATED = ("Qy", "R", "model", "plant", "response", "margins", "check", "cost", "back_off", "expected")
 
 
 def pairs(sizes: Array) -> tuple[int, ...]:
@@ -97,7 +98,7 @@ def retuned(gain: Gain, goal: Goal) -> Gain:
             new = checked_gain(gain.plant, goal, gain.period or 1.0, gain.tuning)
     except (ValueError, IndexError) as error:
         raise Refusal(f"the gain's model of the plant is damaged ({error}). Learn again.") from None
-    kept = {key: value for key, value in gain.evidence.items() if key not in ("Qy", "R", "model")}
+    kept = {key: value for key, value in gain.evidence.items() if not key.startswith(_OUTDATED)}
     new = replace(new, surveyed=gain.surveyed, change=gain.change)
     return replace(new, period=gain.period, evidence=kept | new.evidence)
 

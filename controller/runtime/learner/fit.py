@@ -87,7 +87,7 @@ def _fit_auto(job: Learn, tell: Callable[[RankStatus], None]) -> FitResult:
     except Refusal as error:
         return FitResult("collecting data: too few to tell yet" if early else str(error), more=more)
     if job.Qy is None and job.R is None:
-        gain = replace(gain, evidence={**gain.evidence, "speed": job.speed})
+        gain = replace(gain, speed=job.speed, Qy=None, R=None, evidence=gain.evidence | {"speed": job.speed})
     if gain.grade != "firm":
         advice = "Collecting data." if early else advice
         return FitResult(f"the gain is still provisional. {advice}", expected_excess=excess, more=more)
