@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 from controller.design.levels.tuning import Goal
 from controller.learning.survey.conclusion import retuned
-from controller.model.change import Change, answer, changed, has_surveyed_form, transfer
+from controller.model.change import Change, answer, changed, in_observer_form, transfer
 from controller.model.gain_file import gain_from_dict, gain_to_dict
 from protocol.errors import BadInput
-from tests.design.regulated import lqg, siso
+from tests.design.regulated import lqg, random_plant
 from tests.support.learned import surveyed
 
 pytestmark = pytest.mark.slow
@@ -37,9 +37,12 @@ def test_each_number_does_what_its_name_says(pace, lag, holding, delay):
     assert new.tables.holding_at(y) == pytest.approx(holding * plant.tables.holding_at(y))
 
 
-def test_only_a_surveyed_plant_can_be_changed():
-    assert has_surveyed_form(surveyed("vat").plant) and has_surveyed_form(surveyed("twin_heaters").plant)
-    assert not has_surveyed_form(lqg(siso(0.9, 0.1)).plant)
+@pytest.mark.parametrize("seed", range(4))
+def test_one_output_of_a_linear_plant_changes_and_the_other_stays(seed):
+    plant = lqg(random_plant(np.random.default_rng(seed), 2, 2)).plant
+    new = lags_alone(changed(in_observer_form(plant), np.array([Change(2.0, 0.5, 0.8), Change()])))
+    before, z = lags_alone(plant), np.exp(0.1j)
+    assert new(z)[1] == pytest.approx(before(z)[1]) and new(1)[0] == pytest.approx(before(1)[0] / 0.8)
 
 
 def test_a_change_keeps_the_surveys_doubt_and_adds_its_own():

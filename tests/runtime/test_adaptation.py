@@ -10,7 +10,7 @@ from controller import api
 from tests.runtime.operated import FieldRig, Operated
 from tests.support.changing import with_inertia
 from tests.support.learned import LATEST, as_saved, surveyed_file
-from tests.support.lockstep import Setback
+from tests.support.lockstep import Setback, rig_tables
 
 pytestmark = pytest.mark.slow
 
@@ -54,6 +54,28 @@ def test_a_swing_is_answered_learned_from_logged_and_saved(bench):
     assert saved.change[0, 0] == pytest.approx(4, rel=0.3)
     assert bench.run("report", status["log"]["path"], "--out", "report.html").returncode == 0
     assert "water answers its input" in (bench.folder / "report.html").read_text()
+
+
+def test_a_gain_with_no_working_range_adapts_and_a_restart_goes_on_with_it(bench):
+    plant = FieldRig("gearmotor")
+    tables = rig_tables(plant.rig, 1, 0, with_range=False)
+    tables["learning"]["u0"] = [0.5]
+    rig = Operated(bench, plant, tables)
+    rig.may_roll_back = True
+    rig.learn()
+    assert tour(rig)["fallback"] == "gentle" and rig.run(1)["adaptation"]["updates"] == 0
+    change_inertia(rig, 0.25)
+    status = tour(rig)
+    assert status["adaptation"]["updates"] and status["rollback"] is None and status["health"] == []
+    rig.daemon.end()
+    assert bench.run("report", status["log"]["path"], "--out", "report.html").returncode == 0
+    assert api.load_gain(bench.folder / LATEST).change[0, 0] > 2
+    rig._link.close()
+    rig = Operated(bench, plant, tables)
+    status = tour(rig)
+    assert "times as quickly" in status["adaptation"]["message"] and status["fallback"] == "gentle"
+    assert rig.true(50) == pytest.approx(status["setpoint"][0], rel=0.02)
+    assert rig.do("tune", speed=0.5)["speed"] == 0.5
 
 
 def test_with_adapt_false_the_gain_stays_and_the_change_is_a_finding(bench):

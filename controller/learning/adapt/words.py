@@ -22,6 +22,7 @@ WAITS_FOR_REST = (
 )
 NOT_A_PLANT = "A weaker answer that also needs more input is never learned, since a loose sensor gives one."
 GENTLE = "A gentle gain runs, after a swing. A move of the setpoint will show whether the plant has changed."
+_AS_AT_FIRST = "The model is the one that was learned at first."
 _NOTICEABLE = 1.25
 
 
@@ -52,7 +53,9 @@ def seen(name: str, evidence: Evidence, running: Change) -> str:
 
 def summary(learned: list[str], notes: list[str]) -> str:
     told = "; ".join(filter(None, learned))
-    opening = f"Against the first model, {told}." if told else "The model is the one that was learned at first."
+    opening = (
+        f"Against the first model, {told}." if told else "The model is the one that was learned at first."
+    )
     return " ".join([opening, *dict.fromkeys(notes)])
 
 

@@ -6,12 +6,18 @@ from functools import cache
 import numpy as np
 import pytest
 
-from controller.learning import auto
+from controller.design.levels.gentle import gentler
+from controller.learning.adapt import words
 from controller.learning.record import Record
+from controller.model.change import Change, answer, transfer
 from controller.model.gain import constant_gain
+from controller.model.gain_file import gain_from_dict, gain_to_dict
 from controller.runtime.ipc.jobs import Learn
 from controller.runtime.learner.fit import fit
+from controller.runtime.supervisor.modes import adaptation, commands
+from controller.runtime.supervisor.modes.value import Entry
 from sim_plant.rigs import SimRig, Simulation, Span
+from tests.learning.adapt.test_following import a_load_with_each_step, sines, steps_with_loads
 from tests.support.adapting import Adapting
 
 pytestmark = pytest.mark.slow
@@ -71,7 +77,7 @@ def rig_of(rates, quick=1.0):
 
 
 @cache
-def learned(rates, method="auto"):
+def learned(rates, R=None):
     """From random steps of a tenth of the input's range, under a weak feedback where the plant needs one."""
     rig, random = rig_of(rates), np.random.default_rng(0)
     plant, m = Simulation(rig), rig.channels
@@ -85,7 +91,7 @@ def learned(rates, method="auto"):
         y.append(plant.read())
         plant.hold(u[-1])
     record = Record(np.array(u[100:]), np.array(y[101:]))
-    job = Learn(method, record, start, None, None, 1.0, start.u0, None, None, True, True)
+    job = Learn("auto", record, start, None, R and np.array([[R]]), 1.0, start.u0, None, None, True, True)
     return fit(job, lambda _: None).gain
 
 
@@ -97,3 +103,90 @@ def tour(rig, dwells=1.5):
     errors = [rig.go_to(share, dwells) for share in (0.9, 0.3, 0.7, 0.5)]
     assert rig.fault is None
     return np.mean(errors)
+
+
+def quicken(rig, rates, quick):
+    rig.plant.rig = rig_of(rates, quick)
+
+
+@pytest.mark.parametrize("rates", FACTS)
+@pytest.mark.parametrize("quick", [5, 3, 1 / 3])
+def test_another_pace_is_learned_and_regulated_better(rates, quick):
+    rig, fixed = loop(rates), loop(rates, source="operator")
+    for one in rig, fixed:
+        quicken(one, rates, quick)
+    tour(rig)
+    errors = [fixed.go_to(share, 1.5) for share in (0.9, 0.3, 0.7, 0.5) * 2]
+    assert tour(rig) < 0.8 * np.mean(errors[4:]) and not fixed.adaptation.updates
+    model, s = rig.modes.model, 1j * bandwidth_of(learned(rates))
+    true = quick * (abs((15 * s + 1) / (15 * s + quick)) if rates is position else 1)
+    found = answer(transfer(model.surveyed, 0).a, Change(*model.change[0]), s.imag)
+    assert found == pytest.approx(true, rel=0.3)
+    assert (model.change[1:] == Change()).all() and 1 <= rig.adaptation.updates <= 3
+    assert rig.modes.current.entry.source == "learned" and rig.modes.rollback is None
+
+
+@pytest.mark.parametrize("rates", FACTS)
+def test_a_doubled_dead_time_is_learned(rates):
+    rig, added = loop(rates), rig_of(rates).delay + 1
+    rig.plant._on_the_way.extend([rig.plant._on_the_way[-1]] * added)
+    tour(rig)
+    assert rig.modes.model.change[:, 3] == pytest.approx(added, rel=0.35)
+
+
+@pytest.mark.parametrize("rates", FACTS)
+def test_nothing_drifts_on_a_plant_that_does_not_change(rates):
+    rig, fixed = loop(rates, seed=2), loop(rates, seed=2, source="operator")
+    for one in rig, fixed:
+        for trouble in (tour, steps_with_loads, a_load_with_each_step, sines):
+            trouble(one)
+    assert (
+        rig.fault is None and rig.adaptation.changed is None and np.allclose(rig.true, fixed.true, atol=1e-9)
+    )
+
+
+@pytest.mark.parametrize("rates", [heater, speed, zones])
+def test_the_gentle_gain_holds_the_plant_at_five_times_the_pace_and_at_a_third(rates):
+    for quick in (5, 1, 1 / 3):
+        rig = Adapting(rig_of(rates), gentler(learned(rates)), source="operator")
+        quicken(rig, rates, quick)
+        rig.go_to(0.6, 8)
+        assert rig.go_to(0.6) < 0.02 and rig.fault is None
+
+
+def test_a_swing_that_was_no_change_ends_on_the_very_same_gain():
+    rig = loop(heater)
+    rig.handle(adaptation.swung, rig.modes.current.entry, 0)
+    assert rig.modes.current.entry.source == "gentle"
+    rig.run(4)
+    assert np.array_equal(rig.modes.current.entry.base.K, learned(heater).K) and not rig.adaptation.updates
+
+
+def test_an_update_keeps_the_weights_of_the_latest_tuning():
+    rig = loop(speed)
+    rig.handle(commands.set_gain, Entry(learned(speed, R=40.0), "learned"))
+    quicken(rig, speed, 1 / 3)
+    tour(rig)
+    assert rig.adaptation.updates and rig.modes.model.R == 40.0
+
+
+def test_a_saved_gain_goes_on_adapting():
+    gain = learned(heater)
+    for quick in (1 / 3, 3, 1):
+        rig = Adapting(rig_of(heater, quick), gain_from_dict(gain_to_dict(gain)))
+        tour(rig)
+        gain = rig.modes.model
+        assert (1 if gain.change is None else gain.change[0, 0]) == pytest.approx(quick, rel=0.3)
+
+
+def test_the_fits_doubt_covers_the_true_plant():
+    plant = learned(speed).surveyed
+    poles = [one[0].A[0, 0] for one in plant.draw(200)]
+    assert abs(np.mean(poles) - (1 - 1 / 160) ** 4) < 4 * np.std(poles) < 0.001
+
+
+def test_a_gain_with_nothing_to_check_an_update_by_stays_and_says_why():
+    rig = Adapting(rig_of(speed), replace(learned(speed), surveyed=None))
+    quicken(rig, speed, 1 / 3)
+    tour(rig)
+    assert not rig.adaptation.updates and rig.modes.fallback is None and words.FIXED in rig.adaptation.changed
