@@ -72,6 +72,7 @@ def test_a_gain_with_no_working_range_adapts_and_a_restart_goes_on_with_it(bench
     assert api.load_gain(bench.folder / LATEST).change[0, 0] > 2
     rig._link.close()
     rig = Operated(bench, plant, tables)
+    rig.run(plant.rig.dwell)
     status = tour(rig)
     assert "times as quickly" in status["adaptation"]["message"] and status["fallback"] == "gentle"
     assert rig.true(50) == pytest.approx(status["setpoint"][0], rel=0.02)

@@ -43,7 +43,7 @@ def test_an_operators_rollback_to_nothing_goes_idle_and_can_be_undone(bench, hea
 
 @pytest.mark.slow
 def test_with_no_sound_gain_left_the_monitors_finding_is_a_fault_and_relearn_mends_it(bench, heater):
-    daemon = heater.resume()
+    daemon = heater.resume(adapt=False)
     saved = latest_gain(bench, SETPOINT)
     add_dead_time(heater, 18)
     status = heater.assert_ends_safe("no sound one is left")
@@ -56,7 +56,7 @@ def test_with_no_sound_gain_left_the_monitors_finding_is_a_fault_and_relearn_men
 
 
 def test_the_fallback_is_never_a_forced_gain_and_holds_the_setpoint(bench, heater):
-    daemon = heater.resume(pid=PID | {"kp": 0.003, "ki": 0.00002})
+    daemon = heater.resume(pid=PID | {"kp": 0.003, "ki": 0.00002}, adapt=False)
     daemon.do("setpoint", y=[150.0])
     learned = daemon.do("get_gain")["gain"]
     daemon.do("set_gain", gain=scaled(daemon, 1.01), force=True)

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from controller.design.levels.gentle import gentler
+from controller.design.levels.gentle import bandwidth_of, gentler
 from controller.learning.adapt import words
 from controller.learning.record import Record
 from controller.model.change import Change, answer, transfer
@@ -141,7 +141,8 @@ def test_nothing_drifts_on_a_plant_that_does_not_change(rates):
         for trouble in (tour, steps_with_loads, a_load_with_each_step, sines):
             trouble(one)
     assert (
-        rig.fault is None and rig.adaptation.changed is None and np.allclose(rig.true, fixed.true, atol=1e-9)
+        rig.fault is None and rig.adaptation.changed is None
+    assert np.allclose(rig.true, fixed.true, atol=1e-9)
     )
 
 
