@@ -140,10 +140,8 @@ def test_nothing_drifts_on_a_plant_that_does_not_change(rates):
     for one in rig, fixed:
         for trouble in (tour, steps_with_loads, a_load_with_each_step, sines):
             trouble(one)
-    assert (
-        rig.fault is None and rig.adaptation.changed is None
+    assert rig.fault is None and rig.adaptation.changed is None
     assert np.allclose(rig.true, fixed.true, atol=1e-9)
-    )
 
 
 @pytest.mark.parametrize("rates", [heater, speed, zones])
