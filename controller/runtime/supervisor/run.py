@@ -136,6 +136,9 @@ class Run:
         old = self.now
         decision = decide(old, event, *facts, **named)
         ended = None if event in _BESIDE_A_SWEEP else self.sweeping
+        if begins := decision.modes.state is State.REGULATING and old.state is not State.REGULATING:
+            self.next_look = self.recent.end  # in lockstep, adaptation then starts at the same row each time
+            self.loop.allow(m.Allow(self.next_look, m.FOREVER))
         if event in (news.rolled_back, news.gave_way):
             fallen_back = self._installer.fell_back(old.as_run)
             with suppress(Refusal):  # only if a fault came first, and its own report follows
@@ -145,7 +148,7 @@ class Run:
             k = self._move_loop(old.as_run, decision, ends_sweep=bool(ended))
         k = self.journal.k + 1 if k is None else k
         self.modes = decision.modes  # which counts only now that the loop has taken it
-        self.spells += self.modes.state is State.REGULATING and old.state is not State.REGULATING
+        self.spells += begins
         if old.state in DRIVEN and self.modes.state not in DRIVEN:
             self._last_driven = k - 1
         self._report(k, old, decision)
