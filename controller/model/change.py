@@ -35,8 +35,8 @@ class Transfer(NamedTuple):
     b: Array
 
 
-def transfer(plant: Plant, j: int) -> Transfer:
-    own = reaches(plant.A, plant.C[[j]])
+def transfer(plant: Plant, j: int, all_states: bool = False) -> Transfer:
+    own = reaches(plant.A, plant.C[[j]]) | all_states
     D, B, C = (plant.A - np.eye(len(own)))[np.ix_(own, own)], plant.B[own], plant.C[j, own]
     a = np.poly(D).astype(float)
     markov = np.array([C @ np.linalg.matrix_power(D, k) @ B for k in range(len(D))])
@@ -46,7 +46,7 @@ def transfer(plant: Plant, j: int) -> Transfer:
 def in_observer_form(plant: Plant) -> Plant:
     """A linear plant with states of its own for each held output, as a survey gives them."""
     held = plant.roles.held
-    a, b = map(np.array, zip(*(transfer(plant, j) for j in held), strict=True))
+    a, b = map(np.array, zip(*(transfer(plant, j, all_states=True) for j in held), strict=True))
     one, spread = np.eye(n := b.shape[2]), plant.y_spread[held]
     A = block_diag(*(one + np.eye(n, k=1) - np.outer(own[-2::-1], one[0]) for own in a))
     C = np.kron(np.eye(len(plant.C))[:, held] * spread, one[0])

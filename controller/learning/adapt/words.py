@@ -13,7 +13,7 @@ NO_MODEL = "Nothing is learned, since there is no model to compare the plant wit
 UNUSABLE = "Nothing is learned, since a model of this form cannot be followed. A survey gives one that can."
 FIXED = (
     "This gain does not adapt. One that `auto` learns does, from a survey; or with no working range, if the "
-    "rig has one input for each held output, and no free output or measured load."
+    "rig has one input for each held output, no free output or measured load, and few states."
 )
 KEEPS_SWINGING = "Each new gain has swung, so a gentle one stays for now. Check the rig, then `relearn`."
 NOT_FIRM = "No gain for the changed plant has passed its check. Send `relearn`."

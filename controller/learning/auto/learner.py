@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from controller.learning.adapt.channel import can_be_followed
 from controller.learning.auto import evidence
 from controller.learning.auto.choice import Choice, choose_gain
 from controller.learning.auto.estimate import Estimate, estimates
@@ -83,7 +82,8 @@ def design(
         weight[kept] = np.diag(tighter * y_spread**-2) if Qy is None else Qy[kept]
         facts = _facts(view, choice, gain) | costs._asdict()
         facts |= {"Qy": weight, "R": np.diag(u_spread**-2) if R is None else R}
-        if m == len(view.roles.held) == len(view.roles.fed_back) and not view.loads and can_be_followed(gain):
+        is_square = m == len(view.roles.held) == len(view.roles.fed_back) and not view.loads
+        if is_square and m * choice.estimate.used.model.order <= HIGHEST_ORDER:  # so it can adapt
             asked = {} if Qy is None and R is None else {"Qy": weight[kept], "R": facts["R"]}
             gain = replace(gain, surveyed=_with_doubt(gain, choice.estimate), **asked)
         if in_force := view.experiment_controller:
