@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from controller.learning.adapt import sliding
 from controller.runtime.supervisor.modes import adaptation
 from sim_plant.rigs import Span
 from tests.learning.adapt.test_following import RIGS, change_inertia, loop, tour
@@ -157,7 +158,11 @@ def test_a_helping_load_that_goes_away_gets_no_pulse(name):
     ("name", "level", "inertia", "needed"),
     [("hotend", 1, 1, 0.93), ("kettle", 1, 1, 0.97), ("hotend", 0.5, 0.6, 0.9), ("boiler", 0.5, 0.5, 0.3)],
 )
-def test_pulses_stay_small_with_little_input_to_spare_and_on_a_quicker_plant(name, level, inertia, needed):
+def test_the_largest_pulse_is_small_with_little_input_to_spare_and_on_a_quicker_plant(
+    name, level, inertia, needed, monkeypatch
+):
+    monkeypatch.setattr(sliding, "PULSE_NOISES", np.inf)  # as a noisy sensor asks for
+
     def run(response_time):
         rig = loop(name, dwells=0.1)
         rig.rig.file.limits.response_time = response_time
