@@ -86,7 +86,11 @@ class Unconfirmed:
             return False
         coasted = self._speed * self._ticks  # a heavier drive runs on for longer, but it does slow down
         slowed = level - self._start - coasted
-        if coasted < 0 and slowed > 2 * c.reading.least_move and slowed > share * (expected - coasted):
+        if (
+            coasted < 0
+            and slowed > 2 * c.reading.least_move
+            and slowed > FAINTEST_ANSWER * (expected - coasted)
+        ):
             self._believe(level)
             self._speed = self.side * c.reading.step
             return False

@@ -37,6 +37,10 @@ class Balance(NamedTuple):
         return share if LEAST_SHARE < share < 1 else 1.0
 
 
+def drives_both_ways(limits: Limits) -> bool:
+    return bool(((limits.u_min < limits.u_safe) & (limits.u_safe < limits.u_max)).any())
+
+
 def balances(channels: list[Channel], limits: Limits, stretch: Stretch, rows: int) -> list[Balance]:
     """From the mean of each output's equation over the last `rows`."""
     plant, (u, y) = channels[0].plant, stretch[:2]
@@ -66,9 +70,7 @@ def balances(channels: list[Channel], limits: Limits, stretch: Stretch, rows: in
     pull = (b0 * slopes.strength) @ slopes.holding[:, held] + np.diag(a0)
     back, *shifts = np.array([safe - own, steady - own, moving, steady + lagging]) @ np.linalg.pinv(pull).T
     rate, span = np.diag(pull) / a1, spans(limits, 10 * plant.y_spread)[held]
-    two_way = ((limits.u_min < limits.u_safe) & (limits.u_safe < limits.u_max)).any()
-    rests = (
-        (rate > two_way * _SLOWEST_DRIVE * channels[0].bandwidth) & (a1 > 0) & (np.abs(back) < _FAR * span)
-    )
+    slowest = drives_both_ways(limits) * _SLOWEST_DRIVE * channels[0].bandwidth
+    rests = (rate > slowest) & (a1 > 0) & (np.abs(back) < _FAR * span)
     columns = level[held], np.where(rests, level[held] + back, np.nan), *shifts, rate
     return [Balance(*row) for row in np.transpose(columns).tolist()]

@@ -22,6 +22,7 @@ BEYOND = 0.3  # of the range: further outside it the curves are a guess
 AS_BEFORE = 0.9  # of the running model's answer; and `Balance.share`
 FAR_QUICKER = 3.0
 MOST_MOVES = 6
+RULED_OUT = 12.0  # a deviance, over the best
 _SURVEY_FIRST = 1.3  # times what the survey's model misses: an adapted one that does worse is in doubt
 
 
@@ -50,6 +51,7 @@ class Evidence:
     doubt: Array = field(default_factory=lambda: np.zeros((2, 2)))
     need: float = 1.0  # the input that held it when it last rested, over the survey's
     is_at_ease = True  # that was no more than its model needs
+    lost_speed = False  # no added mass explains the pool: the same input gives less speed, even in the end
 
     def weigh(self, grid: Grid, stretch: Stretch) -> None:
         """Take a stretch that has a cause."""
@@ -75,7 +77,7 @@ class Evidence:
         if matters:
             self._pool(grid, misfit, is_whole)
         else:
-            self.seen, self.fitted = Seen.SAME, grid.at(grid.running)
+            self.seen, self.fitted, self.lost_speed = Seen.SAME, grid.at(grid.running), False
 
     def _pool(self, grid: Grid, newest: Misfit, is_whole: bool) -> None:
         """With as many of the moves before it as one change explains."""
@@ -90,6 +92,8 @@ class Evidence:
                 break
             pool, best = more, joint
         self.moves, self.doubt = self.moves[-len(pool) :], grid.doubt(pool, self.need)
+        by_pace = grid.deviance(pool, self.need).min(axis=(1, 2, 3))
+        self.lost_speed = bool(by_pace[grid.axes[0] > AS_BEFORE].min() > by_pace.min() + RULED_OUT)
         if any(move.was_at_ease is not None for move in self.moves):  # a rest shows the holding input best
             best = grid.best(pool, self.need, AS_BEFORE * min(self.need, 1))
         if all(one.missed(grid.surveyed) < max(AS_WELL * one.missed(best), WORTH_REFINING) for one in pool):
@@ -112,6 +116,19 @@ class Evidence:
         self.need, self.is_at_ease = need, share > AS_BEFORE
         for move in self.moves:
             move.was_at_ease = self.is_at_ease if move.was_at_ease is None else move.was_at_ease
+
+    def axis_share(self, channel: Channel, running: Change) -> float:
+        """Of the truth, that the sensor of an axis may be showing. An axis needs no input to rest.
+
+        A payload makes it gather speed more slowly. Only a sensor or a weak drive lowers the speed itself.
+        """
+        share = (
+            max(self.fitted.pace, relative_answer(channel, self.fitted, running)) if self.lost_speed else 1
+        )
+        self.is_at_ease = share > AS_BEFORE
+        for move in self.moves:
+            move.was_at_ease = self.is_at_ease
+        return 1.0 if self.is_at_ease else share
 
     def is_the_plants(self, channel: Channel, running: Change) -> bool | None:
         """Whether no loose sensor could explain the fitted change. None until the output has rested.

@@ -59,7 +59,8 @@ class Grid:
         pace, lag, holding, added = np.ix_(*self.axes)
         prior = (np.log(pace) ** 2 + np.log(lag) ** 2 + (2 * added / self._reach) ** 2) / _USUAL**2
         prior = prior + (np.log(holding / np.clip(need, holding.min(), 1)) / _USUAL_HOLDING) ** 2
-        possible = (pace / lag < QUICKEST) & (pace / lag > 1 / SLOWEST)
+        loose = lag == self.at(self.running).lag  # a sensor may fail on the slowest plant too
+        possible = (pace / lag < QUICKEST) & ((pace / lag > 1 / SLOWEST) | loose)
         return np.where(possible, prior + READINGS * sum(misfit.logarithms for misfit in misfits), np.inf)
 
     def best(self, misfits: list["Misfit"], need: float = 1.0, least_holding: float = 0.0) -> Place:

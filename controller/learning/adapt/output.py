@@ -8,9 +8,9 @@ import numpy as np
 
 from controller.design.levels.gentle import bandwidth_of
 from controller.learning.adapt import words
-from controller.learning.adapt.balance import Balance
+from controller.learning.adapt.balance import Balance, drives_both_ways
 from controller.learning.adapt.channel import Channel, Stretch
-from controller.learning.adapt.evidence import Evidence, Seen, is_telling, relative_answer
+from controller.learning.adapt.evidence import AS_BEFORE, Evidence, Seen, is_telling, relative_answer
 from controller.learning.adapt.job import HOPS, Look, Outcome, window_of
 from controller.learning.adapt.misfit import Grid
 from controller.learning.adapt.sliding import measured_answer, pulse
@@ -41,7 +41,7 @@ class Output:
         self._job, self._i, self._window, self._name = job, i, window_of(model), job.names[j]
         limits = np.array([job.limits.y_min[j], job.limits.y_max[j]])
         beyond = model.plant.tables.levels[[0, -1], j] + np.array([-1, 1]) * self.channel.span
-        self._bounds = np.where(np.isinf(limits), beyond, limits)
+        self._bounds, self._may_be_loose = np.where(np.isinf(limits), beyond, limits), False
 
     @cached_property
     def _grid(self) -> Grid:
@@ -59,7 +59,7 @@ class Output:
     def follow_input(self, window: Stretch, at: Balance, outcome: Outcome) -> None:
         evidence, suspicion, change, hop = self.evidence, self._suspicion, self.change, self._window // HOPS
         if np.isnan(at.way):
-            evidence.rested(1.0, change.holding)
+            self._follow_integrator(window, outcome)
             return
         pace = evidence.fitted.pace / change.pace if evidence.moves else 1.0
         if abs(at.moving) / pace + abs(at.lagging) < AT_REST * abs(at.way):
@@ -79,6 +79,19 @@ class Output:
             self._test(window, at, room, outcome)
         else:
             suspicion.asked, suspicion.pulsed = 0, None
+
+    def _follow_integrator(self, window: Stretch, outcome: Outcome) -> None:
+        """Only an axis can tell: a wider tank moves more slowly for good, as a loose sensor reads."""
+        evidence = self.evidence
+        evidence.rested(1.0, self.change.holding)
+        if not drives_both_ways(self._job.limits):
+            self._may_be_loose = self.change.pace < AS_BEFORE
+            return
+        share, zero = evidence.axis_share(self._surveyed, self.change), float(np.clip(0, *self._bounds))
+        true = zero + (window.y[:, self.channel.j] - zero) / share
+        past = np.abs(true - np.clip(true, *self._bounds))
+        if share < 1 and past.any() and evidence.seen is Seen.CHANGED and self._job.may_pulse:
+            outcome.fault = words.slow_axis(self._name, share, true[past.argmax()])
 
     def _test(self, window: Stretch, at: Balance, room: float, outcome: Outcome) -> None:
         job, suspicion, margin = self._job, self._suspicion, self._window // 4
@@ -121,7 +134,8 @@ class Output:
         return Verdict(running, words.NOT_A_PLANT, words.weak_answer(self._name, share))
 
     def learned(self, change: Change) -> str:
-        return f"{self._name} {self._described(change, Change())}" * (change != Change())
+        told = f"{self._name} {self._described(change, Change())}" + words.MAY_BE_LOOSE * self._may_be_loose
+        return told * (change != Change())
 
     def _described(self, now: Change, before: Change) -> str:
         dead_time = float(self._surveyed.plant.delay[self.channel.j].min())

@@ -23,6 +23,7 @@ WAITS_FOR_REST = (
 NOT_A_PLANT = "A weaker answer that also needs more input is never learned, since a loose sensor gives one."
 GENTLE = "A gentle gain runs, after a swing. A move of the setpoint will show whether the plant has changed."
 _AS_AT_FIRST = "The model is the one that was learned at first."
+MAY_BE_LOOSE = " (if the batch is no larger, check its sensor, which would look the same)"
 _NOTICEABLE = 1.25
 
 
@@ -78,4 +79,12 @@ def loose_sensor(name: str, y: float, cold: float, share: float) -> str:
         f"out, the true output may be as far as {cold + (y - cold) / share:.4g}. Check the sensor and the "
         "actuator. A heavier batch under a large load looks the same: to have it learned, `reset`, "
         "resume, and move the setpoint while the load is off."
+    )
+
+
+def slow_axis(name: str, share: float, true: float) -> str:
+    return (
+        f"output {name} does not answer its input as it did: it moves only {share:.0%} as far for the same "
+        f"input, which no payload explains. If its sensor slips, the true output has been as far as "
+        f"{true:.4g}. Check the sensor and the drive. If they are sound, `reset` and `relearn`."
     )
