@@ -56,7 +56,7 @@ def test_with_no_sound_gain_left_the_monitors_finding_is_a_fault_and_relearn_men
 
 
 def test_the_fallback_is_never_a_forced_gain_and_holds_the_setpoint(bench, heater):
-    daemon = heater.resume(pid=PID | {"kp": 0.003, "ki": 0.00002}, adapt=False)
+    daemon = heater.resume(pid=PID | {"kp": 0.003, "ki": 0.00002})
     daemon.do("setpoint", y=[150.0])
     learned = daemon.do("get_gain")["gain"]
     daemon.do("set_gain", gain=scaled(daemon, 1.01), force=True)

@@ -82,6 +82,11 @@ class Channel:
             float
         )
 
+    @property
+    def coasts(self) -> bool:
+        """Whether it has a second slow mode, as a position has in its mass."""
+        return bool((np.abs(np.roots(self.a[::-1])) < self.bandwidth / 2).sum() > 1)
+
     def filtered(self, signals: Array) -> Array:
         """δⁱ of each, for i up to the order, as a new first axis."""
         passed = scipy.signal.lfilter([1.0, -1.0], denominator(self._c), signals - signals[..., :1])

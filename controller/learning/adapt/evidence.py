@@ -159,7 +159,8 @@ def _least_miss(grid: Grid) -> float:
 def is_telling(channel: Channel, stretch: Stretch, saturates: bool, rolled_back: int) -> bool:
     """Whether the output made a move within the learned range, and for a cause that is known."""
     y, r, levels = stretch.y[:, channel.j], stretch.r[:, channel.j], channel.plant.tables.levels[:, channel.j]
-    if not np.ptp(y) or abs(y.mean() - levels.mean()) > (0.5 + BEYOND) * channel.span:
+    is_far = abs(y.mean() - levels.mean()) > (0.5 + BEYOND) * channel.span
+    if not np.ptp(y) or (is_far and channel.plant.learned_range is not None):
         return False
     if stretch.start <= rolled_back < stretch.end:
         return True

@@ -81,10 +81,10 @@ class Output:
             suspicion.asked, suspicion.pulsed = 0, None
 
     def _follow_integrator(self, window: Stretch, outcome: Outcome) -> None:
-        """Only an axis can tell: a wider tank moves more slowly for good, as a loose sensor reads."""
+        """Only an axis can tell: a wider tank or a heavier flywheel answers just as a loose sensor does."""
         evidence = self.evidence
         evidence.rested(1.0, self.change.holding)
-        if not drives_both_ways(self._job.limits):
+        if not (drives_both_ways(self._job.limits) and self._surveyed.coasts):
             self._may_be_loose = self.change.pace < AS_BEFORE
             return
         share, zero = evidence.axis_share(self._surveyed, self.change), float(np.clip(0, *self._bounds))

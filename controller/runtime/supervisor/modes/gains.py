@@ -143,7 +143,11 @@ def _fallback(modes: Modes) -> Aimed | None:
     """Its gentle form, or else the newest earlier gain that is sound, and that holds any setpoint."""
     current, gentle = modes.current.entry, modes.gentle
     own = gentle.entry if gentle and gentle.of is current else None
-    for entry in filter(None, (own, *reversed(modes.earlier), modes.rig.start)):
+    entries = list(filter(None, (own, *reversed(modes.earlier), modes.rig.start)))
+    if own and own.base.plant and own.base.plant.learned_range is None:
+        # A fit at one point says little of a changed plant, so the operator's own gains come first.
+        entries.sort(key=lambda entry: entry.is_learned)
+    for entry in entries:
         taken_out = entry in modes.rejected and entry is not own
         unfit = taken_out or entry in (current, modes.outgrown) or entry.check is not Check.PASSED
         if unfit or not has_feedback(entry.base) or same_law(entry.base, current.base):
