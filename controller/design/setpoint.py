@@ -94,8 +94,8 @@ def out_of_range(gain: Gain, limits: Limits) -> str | None:
     for j in np.flatnonzero(outside):
         return (
             f"the gain's own setpoint, {y[j]:.5g} for {limits.of_held.names.output(j)}, is outside the "
-            f"{what}, {low[j]:g} to {high[j]:g}, so the rig is not led there. Give or change "
-            "regulation.setpoint in the rig file, or learn again."
+            f"{what}, {low[j]:g} to {high[j]:g}, so the rig is not led there. Give a setpoint inside it, "
+            "now or as regulation.setpoint in the rig file, or learn again."
         )
     return limits.unkept(y)
 

@@ -1,5 +1,6 @@
 """The gain: one strictly proper controller, with the model of its plant if it has one."""
 
+import hashlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -9,7 +10,7 @@ import numpy as np
 from controller.model.plant import Plant, Sensors, reaches
 from controller.model.schedule import Schedule
 from controller.model.tables import Tables
-from protocol.arrays import Array
+from protocol.arrays import Array, plain
 from protocol.roles import Roles
 
 MAX_STATES = 256
@@ -161,3 +162,9 @@ def _internal_model(gain: Gain) -> list[Any]:
 
 def same_law(a: Gain, b: Gain) -> bool:
     return same_internal_model(a, b) and np.array_equal(a.K, b.K)
+
+
+def law_id(gain: Gain) -> str:
+    """A short name that is the same at every setpoint, and after the gain has been saved and loaded."""
+    law = gain.schedule or gain
+    return hashlib.sha256(repr(plain([law.G1, law.G2, law.K, gain.change])).encode()).hexdigest()[:16]

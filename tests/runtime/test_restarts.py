@@ -109,6 +109,24 @@ def test_a_gain_or_a_setpoint_that_does_not_fit_is_not_used_and_not_lost(bench, 
 
 
 @pytest.mark.slow
+def test_a_saved_gain_that_is_out_of_range_takes_a_setpoint_while_idle_and_resumes_there(bench, oven):
+    before = oven.power_up(regulation={"setpoint_min": 100.0, "setpoint_max": 120.0})
+    assert "Give a setpoint inside it" in before["not_armed"]
+    assert "needs a loop" in oven.daemon.ask("setpoint", y=[110.0], blend=50)["error"]
+    for setpoint in (115.0, 110.0):
+        oven.daemon.do("setpoint", y=[setpoint])
+    status = oven.daemon.status()
+    assert (status["state"], status["not_armed"], status["gain"]["id"]) == (
+        "idle",
+        None,
+        before["gain"]["id"],
+    )
+    oven.assert_is_left_cold()
+    oven.daemon.do("arm", resume=True)
+    oven.assert_holds(110.0)
+
+
+@pytest.mark.slow
 def test_a_named_start_gain_is_checked_likewise(bench, oven):
     named = {"method": "none", "start_gain": LATEST}
     status = oven.power_up(learning=named, regulation={"setpoint_max": 120.0})

@@ -63,6 +63,8 @@ def test_a_pid_is_swept_with_no_model_and_the_log_has_the_result(bench):
     assert found["model"] is None and found["gain_margin"] > 1 and not found["warnings"]
     status = rig.run(5)
     assert status["sweep"]["progress"] == 1 and status["health"] == []
+    assert found["gain_id"] == status["gain"]["id"]
+    assert rig.daemon.do("trace", after=0)["events"][-1]["kind"] == "sweep"
     rig.daemon.end()
     (logged,) = (log := read_run(status["log"]["path"])).on("/sweep")
     assert logged.message["plant"] == found["plant"]

@@ -15,8 +15,8 @@ from protocol.arrays import brief
 
 _LARGEST = sys.float_info.max
 _REMEDY = (
-    "Let it come back. If it recurs while exploring, lower the amplitude, and check that any start gain "
-    "holds the plant."
+    "Let it come back. If it recurs in manual, use less input. If it recurs while exploring, lower the "
+    "amplitude, and check that any start gain holds the plant."
 )
 
 

@@ -153,9 +153,8 @@ class Run:
             self._last_driven = k - 1
         self._report(k, old, decision)
         if ended:
-            self._end_sweep(
-                ended, self.modes.fault or decision.reason or _OVERTAKERS.get(event, "another command came")
-            )
+            ended.end(self.modes.fault or decision.reason or _OVERTAKERS.get(event, "another command came"))
+            self.journal.tell(self.journal.k, "sweep", ended.message)
         return k
 
     def _move_loop(self, old: Modes, decision: Decision, ends_sweep: bool = False) -> int | None:
@@ -300,18 +299,15 @@ class Run:
             if sweep.advance(self.recent):
                 sweep.begin_stage(self.handle(commands.sweep, sweep.script))
             elif sweep.result:
-                header, facts = self.journal.header, {"tick": sweep.tick, "seconds": sweep.seconds}
+                header, facts = self.journal.header, Message(tick=sweep.tick, seconds=sweep.seconds)
                 facts |= {key: header[key] for key in ("period", "inputs", "outputs")}
-                self.swept = plain(facts | {"setpoint": self.modes.current.gain.setpoint} | sweep.result)
+                facts |= {"setpoint": self.modes.current.gain.setpoint, "gain_id": self.modes.current.id}
+                self.swept = plain(facts | sweep.result)
                 self.journal.recorder.event("/sweep", {"k": self.journal.k} | self.swept)
         except Refusal as refusal:
             sweep.end(str(refusal))
         if not self.sweeping:
-            self.journal.say(f"tick {self.journal.k}: {sweep.message}")
-
-    def _end_sweep(self, sweep: RunningSweep, why: str) -> None:
-        sweep.end(why)
-        self.journal.say(f"tick {self.journal.k}: {sweep.message}")
+            self.journal.tell(self.journal.k, "sweep", sweep.message)
 
     def turn(self) -> None:
         self.follow_reference()

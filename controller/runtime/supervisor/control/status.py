@@ -58,6 +58,7 @@ def status_of(run: Run) -> Message:
         "switches_per_hour": _switches_per_hour(run),
         "learning": _learning(run),
         "gain": {
+            "id": modes.current.id,
             "source": modes.current.entry.source,
             "tick": run.gain_tick,
             "grade": gain.grade,

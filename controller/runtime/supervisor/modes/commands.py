@@ -145,13 +145,19 @@ def set_setpoint(
     modes: Modes, y: Array, ramp: int = 0, force: bool = False, step: Array | None = None
 ) -> Decision:
     """A `ramp` of 0 ticks leaves it to the model. `step` is the most in a tick, for the rig file's."""
+    # A saved gain may bring a setpoint that it is not resumed at. It then needs another before it can run.
+    waits = modes.state in (State.IDLE, State.MANUAL) and gains.is_stale(modes)
     remedy = "Wait until it is regulating, or give regulation.setpoint in the rig file."
-    _require(modes, "take a setpoint", State.REGULATING, remedy=remedy)
+    _require(modes, "take a setpoint", modes.state if waits else State.REGULATING, remedy=remedy)
     new = _asked_for(modes, y, force)
     if why := modes.rig.limits.unkept(new.current.gain.setpoint):
         raise Refusal(why)
     if (doubt := doubt_about(new.current.gain, modes.rig.limits)) and not force:
         raise Refusal(f"{doubt} To go there all the same, add force (`setpoint --force`).")
+    if waits:
+        if ramp or step is not None:
+            raise Refusal("a ramp needs a loop that regulates. Set it with no ramp, or resume first.")
+        return Decision(replace(new, state=modes.state, not_armed=None))
     if ramp or step is not None:
         new = replace(new, ramp="own")
     elif np.isfinite(new.rig.setpoint_step).any():

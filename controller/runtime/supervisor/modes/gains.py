@@ -86,6 +86,10 @@ def _stale(entry: Entry, gain: Gain, limits: Limits) -> str | None:
     return out_of_range(gain, limits) if entry.stored else None
 
 
+def is_stale(modes: Modes) -> bool:
+    return bool(_stale(modes.current.entry, modes.current.entry.base, modes.rig.limits))
+
+
 def doubt_of(modes: Modes) -> str | None:
     """About the setpoint that is held. A profile has its own warnings."""
     holds = modes.current.holds and not modes.profile and modes.state not in EXPERIMENTING

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
+from functools import cached_property
 from math import inf
 from typing import Literal, NamedTuple
 
 from controller.core.limits import Limits
 from controller.core.reference import Route
-from controller.model.gain import Gain
+from controller.model.gain import Gain, law_id
 from protocol.arrays import Array
 from protocol.control_messages import State
 
@@ -48,6 +49,10 @@ class Aimed:
     form: Gain  # the base, with integral action if it holds a setpoint
     gain: Gain  # the form at that setpoint
     holds: bool  # the setpoint
+
+    @cached_property
+    def id(self) -> str:
+        return law_id(self.gain)
 
     def is_same_law(self, other: "Aimed") -> bool:
         """Whether the loop can go on with the one for the other, at most with another reference."""
