@@ -1,12 +1,13 @@
-"""The state η that a gain starts from when it is swapped in."""
+"""Taking over without a bump: the state η that a gain starts from, and its form for standing by."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import matrix_balance, schur
 
 from controller.core.controller import Controller
-from controller.linalg import replay, spectral_radius
+from controller.linalg import kalman_gain, replay, spectral_radius
 from controller.model.gain import Gain
 from protocol.arrays import Array
 
@@ -14,6 +15,7 @@ MARGINAL = 1 - 1e-6  # a pole this large remembers more than any history holds
 _TIME_CONSTANTS = 60  # after which a row has faded far below rounding
 # A schedule is replayed row by row, so only until a row has faded below any noise.
 _SCHEDULED_HASTE, _MOST_SCHEDULED_ROWS = 4, 8000
+_MOST_CONDITIONED = 64  # states: with more, the Riccati equation would keep the supervisor from its socket
 
 
 def warm_state(gain: Gain, u: Array, y: Array, eta: Array | None = None) -> Array:
@@ -29,7 +31,10 @@ def warm_state(gain: Gain, u: Array, y: Array, eta: Array | None = None) -> Arra
         return _replay_scheduled(gain, u, y, start)
 
     def decaying(G1: Array, part: Array) -> Array:
-        return _replay(gain, G1, part @ gain.G2, u, y, part @ start)
+        rows = min(_memory(G1), len(u))
+        signals = np.hstack([u[-rows:] - gain.u0, y[-rows:] - gain.y0])
+        state = np.zeros(len(G1)) if rows < len(u) else part @ start
+        return replay(G1, signals @ (part @ gain.G2).T, state)[-1].copy()
 
     return _without_bump(gain, decaying, u[-1] - gain.u0)
 
@@ -60,15 +65,6 @@ def _without_bump(gain: Gain, decaying: Callable[[Array, Array], Array], wanted:
     return to_eta @ np.concatenate([held, settled])
 
 
-def _replay(gain: Gain, G1: Array, G2: Array, u: Array, y: Array, state: Array) -> Array:
-    """Run x⁺ = G1·x + G2·col(u − u0, y − y0) over the rows, for a stable G1."""
-    rows = min(_memory(G1), len(u))
-    if rows < len(u):
-        state = np.zeros(len(G1))
-    signals = np.hstack([u[-rows:] - gain.u0, y[-rows:] - gain.y0])
-    return replay(G1, signals @ G2.T, state)[-1].copy()
-
-
 def _replay_scheduled(gain: Gain, u: Array, y: Array, state: Array) -> Array:
     assert gain.schedule
     rows = min(_memory(gain.G1) // _SCHEDULED_HASTE, _MOST_SCHEDULED_ROWS)
@@ -82,3 +78,24 @@ def _memory(G1: Array) -> int:
     """How many of the newest rows still show in the state. Each repeat of a pole prolongs that."""
     time_constant = -1 / np.log(np.clip(spectral_radius(G1), 1e-3, MARGINAL))
     return len(G1) + int((_TIME_CONSTANTS + 3 * len(G1)) * time_constant)
+
+
+def conditioned(gain: Gain) -> Gain | None:
+    """The same controller with a stable G1, or None if none is to be had.
+
+    η is corrected by L·(u − u0 + K·η), the gap between the applied input and its own. While this
+    controller drives within the limits the gap is zero, and nothing changes.
+    """
+    if spectral_radius(gain.G1) < MARGINAL:
+        return gain
+    if gain.states > _MOST_CONDITIONED:
+        return None
+    K, m = gain.K, gain.inputs
+    try:
+        trust = np.diag((K**2).sum(axis=1) + np.finfo(float).tiny)
+        with np.errstate(all="ignore"):
+            L = kalman_gain(gain.G1, K, np.eye(gain.states), trust)
+    except np.linalg.LinAlgError:
+        return None
+    G1, G2 = gain.G1 - L @ K, gain.G2 - np.pad(L, ((0, 0), (0, gain.G2.shape[1] - m)))
+    return replace(gain, G1=G1, G2=G2, plant=None, schedule=None) if spectral_radius(G1) < MARGINAL else None

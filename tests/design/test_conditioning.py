@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from controller.design.conditioning import conditioned
+from controller.design.warm_start import conditioned
 from controller.model.gain_file import gain_from_dict, gain_to_dict
 from tests.runtime.rigs import law
 

@@ -14,9 +14,9 @@ from controller.analysis.own_files import require_replaceable, with_checksum
 from controller.analysis.run_csv import write_run_csv
 from controller.analysis.run_log import RunLog, read_run
 from controller.analysis.swaps import read_swaps
-from controller.design.conditioning import conditioned
 from controller.design.period import missing_period
 from controller.design.setpoint import out_of_range, with_integral_action, with_setpoint
+from controller.design.warm_start import conditioned
 from controller.model.gain import Gain
 from controller.model.gain_file import load_gain, save_gain
 from controller.runtime.supervisor.rig_setup import limits_of, suited, was_saved

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from controller.core.limits import Limits
-from controller.design.conditioning import conditioned
+from controller.design.warm_start import conditioned
 from controller.model.gain import MAX_STATES, Gain
 from protocol.arrays import Array, matrix, same_period, vector
 from protocol.errors import BadInput, Refusal

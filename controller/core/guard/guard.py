@@ -29,18 +29,17 @@ LOAD_MEMORY = 64.0  # ticks over which the innovation is averaged
 class Guard:
     """`predictor` runs the plan's model."""
 
-    def __init__(
-        self, plan: GuardPlan, limits: Limits, names: list[str], predictor: Controller | None
-    ) -> None:
+    def __init__(self, plan: GuardPlan, limits: Limits, predictor: Controller | None) -> None:
         breakaway = plan.model.breakaway if plan.model else 0 * limits.u_min
         facts, roles = np.column_stack([limits.u_min, limits.u_max, limits.u_safe, breakaway]), limits.roles
         self._drives = [Drive(*row) for row in facts.tolist()]
-        self._watches = [_Watch(Channel(plan, j, roles.held, self._drives), names[j]) for j in roles.fed_back]
+        channels = (Channel(plan, j, roles.held, self._drives) for j in roles.fed_back)
+        self._watches = [_Watch(channel, limits.names.output(channel.index)) for channel in channels]
         self.predictor, self._measured_loads = predictor, roles.loads
-        self._load, self._samples, self._content = doubles(np.zeros(len(names))), 0.0, False
+        self._load, self._samples, self._content = doubles(np.zeros(len(roles.names))), 0.0, False
         self._before: Guard | None = None
         self._actuators = list(map(_Actuator, *plan.model.acting, plan.model.u_step)) if plan.model else []
-        self._sample = doubles(np.zeros(len(self._drives) + len(names)))  # as the models are given it
+        self._sample = doubles(np.zeros(len(self._drives) + len(roles.names)))  # as the models are given it
         self.lagless = plan.model.lagless if plan.model else ()
 
     def take_over_from(self, before: "Guard") -> None:

@@ -206,7 +206,7 @@ class ActiveController:
         rig, tick = self._rig, self.tick
         if guarding := command.guard:
             predictor = self._warm(guarding.predictor, None, command.row, []) if guarding.predictor else None
-            before, self._guard = self._guard, Guard(guarding.plan, rig.limits, rig.output_names, predictor)
+            before, self._guard = self._guard, Guard(guarding.plan, rig.limits, predictor)
             if before:
                 self._guard.take_over_from(before)
         if active is not self._active:

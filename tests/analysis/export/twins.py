@@ -135,7 +135,7 @@ class InCore:
         self.tick = Tick(limits, Controller(gain, at_rest(gain, y), tracking(gain) if self._holds else None))
         if plan := plan_guard(model, limits, response_ticks(self._rig)):
             predictor = Controller(model, at_rest(model, y)) if plan.model else None
-            self._guard = Guard(plan, limits, self._names, predictor)
+            self._guard = Guard(plan, limits, predictor)
             self._guard.put_on_probation(None)
         return y[gain.roles.held]
 

@@ -9,13 +9,12 @@ import numpy as np
 from controller.core.guard.plan import GuardPlan
 from controller.core.limits import Limits
 from controller.core.reference import Route
-from controller.design.conditioning import conditioned
 from controller.design.governor import plan_governor
 from controller.design.guard_plan import at_its_middle, main_inputs, plan_guard
 from controller.design.levels.gentle import at_its_quickest, quickening
 from controller.design.monitor_plan import plan_monitor
 from controller.design.setpoint import resting_state, state_at_rest, tracking
-from controller.design.warm_start import warm_state
+from controller.design.warm_start import conditioned, warm_state
 from controller.model.gain import Gain, shifted
 from controller.runtime.ipc import messages as m
 from controller.runtime.ipc.ring import Flag

@@ -9,9 +9,9 @@ import numpy as np
 
 from controller.core.limits import Limits
 from controller.design import closed_loop
-from controller.design.conditioning import conditioned
 from controller.design.integral import has_integral_action
 from controller.design.setpoint import doubt_about, out_of_range, with_integral_action, with_setpoint
+from controller.design.warm_start import conditioned
 from controller.linalg import spectral_radius
 from controller.model.gain import Gain, constant_gain, same_internal_model, same_law
 from controller.runtime.supervisor.modes.history import HISTORY
