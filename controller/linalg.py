@@ -14,10 +14,6 @@ _LEAST_TO_DOUBLE = 256  # steps; fewer are quicker one by one
 _MOST_CANCELLATION = 100.0  # in a power of a matrix, before it is too inexact to use
 
 
-def transposed(stack: Array) -> Array:
-    return np.swapaxes(stack, -1, -2)
-
-
 def spectral_radius(transition: Array) -> float:
     """The largest eigenvalue in magnitude: below 1 means stable."""
     if not np.isfinite(transition).all():
@@ -68,7 +64,7 @@ def free_response(A: Array, C: Array, length: int) -> Array:
 def lyapunov(A: Array, Q: Array) -> Array:
     """X = A·X·Aᵀ + Q, for stacks too. Not finite where A is unstable."""
     for _ in range(_DOUBLINGS):
-        Q = Q + A @ Q @ transposed(A)
+        Q = Q + A @ Q @ A.mT
         A = A @ A
         unsettled = ~(np.abs(A).max(axis=(-1, -2), keepdims=True) < 1e-8)
         if not (unsettled & np.isfinite(A[..., :1, :1])).any():
@@ -82,17 +78,17 @@ def riccati(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
     This is value iteration from P = 0, where each pass doubles the horizon. Takes stacks too.
     """
     n = A.shape[-1]
-    F, G, P = A, B @ np.linalg.solve(R, transposed(B)), Q
+    F, G, P = A, B @ np.linalg.solve(R, B.mT), Q
     for _ in range(_DOUBLINGS):
         inverse = np.linalg.inv(np.eye(n) + G @ P)
         step = inverse @ F
-        P = P + transposed(F) @ P @ step
-        G = G + F @ inverse @ G @ transposed(F)
+        P = P + F.mT @ P @ step
+        G = G + F @ inverse @ G @ F.mT
         F = F @ step
         if not np.abs(F).max() > 1e-9:
             break
-    P = (P + transposed(P)) / 2
-    K = np.linalg.solve(R + transposed(B) @ P @ B, transposed(B) @ P @ A)
+    P = (P + P.mT) / 2
+    K = np.linalg.solve(R + B.mT @ P @ B, B.mT @ P @ A)
     return np.asarray(K, dtype=float), P
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from controller.design.closed_loop import PlantModel
-from controller.linalg import lyapunov, riccati, transposed
+from controller.linalg import lyapunov, riccati
 from protocol.arrays import Array
 
 
@@ -31,9 +31,9 @@ def mean_cost(
     F, G = np.broadcast_to(F, stack + F.shape[-2:]), np.broadcast_to(G, stack + G.shape[-2:])
     loop = np.block([[plant.A, plant.B @ H], [G @ plant.C, F]])
     drive = np.concatenate([plant.L, G], axis=-2)
-    X = lyapunov(loop, drive @ innovation @ transposed(drive))
-    outputs = plant.C @ X[..., :n, :n] @ transposed(plant.C) + innovation
-    cost = (Qy * outputs).sum(axis=(-1, -2)) + (R * (H @ X[..., n:, n:] @ transposed(H))).sum(axis=(-1, -2))
+    X = lyapunov(loop, drive @ innovation @ drive.mT)
+    outputs = plant.C @ X[..., :n, :n] @ plant.C.mT + innovation
+    cost = (Qy * outputs).sum(axis=(-1, -2)) + (R * (H @ X[..., n:, n:] @ H.mT)).sum(axis=(-1, -2))
     return np.where(np.isfinite(cost) & (cost >= 0), cost, np.inf)
 
 

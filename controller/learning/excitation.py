@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from controller.learning.record import Record
+from controller.learning.record import BLOCK_ROWS, Record
 from controller.learning.regression import (
     EXACT,
     LONGEST_REACH,
@@ -15,7 +15,6 @@ from controller.learning.regression import (
     Terms,
     regress,
 )
-from controller.learning.samples import BLOCK_ROWS, Scaling, ages, liveliest
 from protocol.arrays import Array
 from protocol.errors import NeedMoreData, Refusal
 
@@ -47,8 +46,8 @@ def excitation_rank(record: Record) -> tuple[int, int]:
     wanted = RANK_DEPTH * record.u.shape[1]
     if len(record) <= RANK_DEPTH:
         return 0, wanted
-    record = liveliest(Scaling.of(record).scale(record), 1)
-    rows = np.flatnonzero(ages(record) >= RANK_DEPTH - 1)
+    record = record.scaled().liveliest(1)
+    rows = np.flatnonzero(record.ages() >= RANK_DEPTH - 1)
     if len(rows) < 2:
         return 0, wanted
     windows = record.u[rows[:, None] - np.arange(RANK_DEPTH)].reshape(len(rows), wanted)
@@ -81,7 +80,7 @@ def require_movement(record: Record) -> None:
             )
 
 
-def require_independent_inputs(scaled: Record, driven: int | None = None) -> None:
+def require_independent_inputs(scaled: Record, driven: int) -> None:
     """Refuse inputs that move together, and one that is a sine, as only those after the `driven` may be."""
     values, vectors = np.linalg.eigh(scaled.u.T @ scaled.u / len(scaled))
     if values[0] < 2e-4:

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, signal, special
 
-from controller.learning.record import Record
-from controller.learning.samples import BLOCK_ROWS, ages, delayed
+from controller.learning.record import BLOCK_ROWS, Record
 from protocol.arrays import Array
 from protocol.errors import NeedMoreData
 
@@ -147,7 +146,7 @@ def regress(record: Record, terms: Terms, trusted: np.ndarray | bool = True) -> 
     column = np.r_[np.searchsorted(poles, terms.pole) * (m + p) + terms.channel, m : m + p, :m]
     back = column - np.r_[terms.lag, np.zeros(m + p, dtype=int)] * bank.shape[1]
     offsets = np.r_[1.0, poles[poles > 0]]  # a constant, and each low-pass's unknown start
-    rows = np.flatnonzero((ages(record) >= terms.lag.max()) & trusted)
+    rows = np.flatnonzero((record.ages() >= terms.lag.max()) & trusted)
     factor = RIDGE * np.sqrt(max(len(rows), 1)) * np.eye(len(offsets) + len(column))
     for start in range(0, len(rows), BLOCK_ROWS):
         part = rows[start : start + BLOCK_ROWS, None]
@@ -158,7 +157,7 @@ def regress(record: Record, terms: Terms, trusted: np.ndarray | bool = True) -> 
 
 def rows_by_depth(record: Record, deepest: int) -> np.ndarray:
     """How many rows have a whole window behind them, for each depth from 0 to `deepest`."""
-    counts = np.bincount(np.minimum(ages(record), deepest), minlength=deepest + 1)
+    counts = np.bincount(np.minimum(record.ages(), deepest), minlength=deepest + 1)
     return np.cumsum(counts[::-1])[::-1]
 
 
@@ -258,7 +257,7 @@ def find_memory(record: Record, bounds: Bounds | None = None) -> Memory:
     """The dead times and the window of a scaled record."""
     reach, most = bounds or Bounds()
     delays = find_delays(record, reach)
-    if any(delays) and longest_window(shifted := delayed(record, delays), 2) > 1:
+    if any(delays) and longest_window(shifted := record.delayed(delays), 2) > 1:
         memory = Memory(delays, *choose_window(shifted, most))
         if memory.exact or len(record) > 600:
             return memory

@@ -11,7 +11,6 @@ from scipy import signal, special
 
 from controller.learning.record import Record
 from controller.learning.regression import Regression, Terms, regress
-from controller.learning.samples import liveliest
 from protocol.arrays import Array
 from protocol.errors import NeedMoreData
 
@@ -45,7 +44,7 @@ def _information(fit: Regression) -> float:
 
 def unresponsive_outputs(fit: Regression, scaled: Record) -> list[int]:
     """The outputs that do not follow the inputs. Raises NeedMoreData if that is all of them."""
-    inputs, u = range(fit.inputs), liveliest(scaled).u
+    inputs, u = range(fit.inputs), scaled.liveliest().u
     if not (responds(fit, inputs) or _responds_slowly(fit, scaled)):
         raise NeedMoreData(
             "the outputs show no response to the inputs that can be told from noise or drift. Check that the "

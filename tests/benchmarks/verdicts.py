@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from controller.learning.auto import Judge
 from controller.learning.excitation import guarded
 from controller.learning.record import Record
-from controller.learning.same_row import answers_in_same_row
+from controller.learning.recorded import answers_in_same_row
 from protocol.errors import Refusal
 from tests.learning.auto import recorded
 from tests.learning.auto.rigs import awkward_trial, named_rig

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.design.levels.plants import FREQUENCIES, LevelPlants
-from controller.linalg import riccati, transposed
+from controller.linalg import riccati
 from protocol.arrays import Array
 
 HIGHEST_BANDWIDTH = 2.2  # radians per tick; nearer to π many a sampled plant does not respond at all
@@ -36,7 +36,7 @@ def feedback_by_bandwidth(plants: LevelPlants, shapes: Array) -> Feedback:
     C = plants.C[plants.held]
     ahead = C + (lead / bandwidth)[..., None] * (C @ plants.A - C)
     on_change = weight * smoothing / (2 * np.sin(bandwidth / 2)) ** 2
-    return _optimal(plants, transposed(ahead) @ ahead, _diagonal(weight * (1 - smoothing)), on_change)
+    return _optimal(plants, ahead.mT @ ahead, _diagonal(weight * (1 - smoothing)), on_change)
 
 
 def feedback_by_weights(plants: LevelPlants, Qy: Array, R: Array) -> Feedback:
@@ -53,7 +53,7 @@ def _optimal(plants: LevelPlants, Q: Array, on_effort: Array, on_change: Array) 
     kept = np.linalg.solve(R, change)  # with nothing else to gain, this much of the effort before is kept
     A, B, W = np.zeros((*stack, n + m, n + m)), np.zeros((*stack, n + m, m)), np.zeros((*stack, n + m, n + m))
     acting, free = plants.acting[..., None], plants.C[~plants.held]
-    B[..., :n, :], B[..., n:, :] = plants.B * transposed(acting), np.eye(m)
+    B[..., :n, :], B[..., n:, :] = plants.B * acting.mT, np.eye(m)
     A[..., :n, :n], A[..., n:] = plants.A, B @ kept
     W[..., :n, :n], W[..., n:, n:] = Q + FREE_WEIGHT * free.T @ free, change - change @ kept
     K = riccati(A, B, W, R)[0]
@@ -100,7 +100,7 @@ def observers(plants: LevelPlants, shapes: Array) -> Array:
     A = np.broadcast_to((A - restoring @ C).T, drive.shape).copy()
     A[shapes[:, 1] == 0, n:] = 0.0
     gains = riccati(A, np.broadcast_to(C.T, (len(A), *C.T.shape)), drive, np.eye(len(C)))[0]
-    return transposed(gains) + restoring
+    return gains.mT + restoring
 
 
 def sensitivity_peaks(plants: LevelPlants, feedback: Feedback, gains: Array) -> Array:

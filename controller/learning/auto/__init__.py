@@ -2,8 +2,7 @@
 
 from controller.learning.auto.judge import Judge
 from controller.learning.auto.learner import design, learn
-from controller.learning.auto.loads import FedBackView
 from controller.learning.auto.offline import learn_from_recording
 from controller.learning.auto.summary import describe
 
-__all__ = ["FedBackView", "Judge", "describe", "design", "learn", "learn_from_recording"]
+__all__ = ["Judge", "describe", "design", "learn", "learn_from_recording"]

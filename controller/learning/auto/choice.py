@@ -10,7 +10,6 @@ from controller.learning.auto.estimate import Estimate
 from controller.learning.auto.evidence import costs
 from controller.learning.auto.judge import Judge
 from controller.learning.firm import FIRM_SHARE, Verdict
-from controller.learning.samples import liveliest
 from controller.linalg import propagate
 from protocol.arrays import Array
 from protocol.errors import NeedMoreData
@@ -76,7 +75,7 @@ def _assessed(judge: Judge, estimate: Estimate, K: Array, least: float) -> Choic
 
 def _backed_off(judge: Judge, optimal: Choice, Qy: Array, R: Array) -> Choice:
     """Charge more and more for leaving the recorded data, until the gain is firm or too dear."""
-    estimate, plant, record = optimal.estimate, optimal.estimate.used.model.plant(), liveliest(judge.scaled)
+    estimate, plant, record = optimal.estimate, optimal.estimate.used.model.plant(), judge.scaled.liveliest()
 
     def avoidable_cost(K: Array) -> Array:
         cost = lq.mean_cost(plant, estimate.innovation, lq.feedback_of(plant, K), Qy, R)

@@ -18,7 +18,6 @@ from controller.learning.auto.slow_fit import SlowSearch
 from controller.learning.firm import Verdict
 from controller.learning.record import Record
 from controller.learning.regression import EXACT, MOST_DELAY_STATES
-from controller.learning.samples import ages, delayed, liveliest
 from controller.linalg import lyapunov
 from protocol.arrays import Array
 from protocol.errors import NeedMoreData
@@ -63,13 +62,13 @@ class Estimate:
 
     @cached_property
     def held_out(self) -> HeldOut:
-        rows = liveliest(self.rows)
+        rows = self.rows.liveliest()
         cut = int(len(rows) * (1 - HELD_OUT))
         early, late = rows.rows(0, cut), rows.rows(cut, len(rows))
         start = evaluate(self.fit.model, early, self.fit.innovation)
         trained = refine(start, early, 5) if start and self.draws else self.fit
         tested = evaluate(trained.model, late, trained.innovation) or self.fit
-        steps = np.diff(late.y, axis=0)[ages(late)[1:] > 0]
+        steps = np.diff(late.y, axis=0)[late.ages()[1:] > 0]
         repeat = (steps**2).sum(axis=0) / len(steps) + EXACT**2
         return HeldOut(late, *np.sqrt([np.diag(tested.innovation), np.diag(trained.innovation), repeat]))
 
@@ -80,9 +79,9 @@ def estimates(judge: Judge, order: int | None, Qy: Array, R: Array) -> Iterator[
     if judge.cleaned.interval > 1:
         yield _from_readings(judge, order, Qy, R)
     elif memory.exact:
-        yield _from_exact(exact_model(liveliest(record), memory, order), record)
+        yield _from_exact(exact_model(record.liveliest(), memory, order), record)
     else:
-        search = Search(liveliest(record), memory, order)
+        search = Search(record.liveliest(), memory, order)
         yield _from_noisy(search.run(judge.stable), record)
         if order is None and (fit := search.with_slow_mode()):
             with suppress(NeedMoreData, np.linalg.LinAlgError):
@@ -93,12 +92,12 @@ def _from_exact(model: Model, record: Record) -> Estimate:
     noise = ASSUMED_NOISE * np.eye(len(model.C))
     variances = np.r_[np.full(len(model.delays), ASSUMED_DISTURBANCE**2), np.diag(noise)]
     fit = _as_it_is(with_variances(model, variances), record, noise)
-    rows = delayed(record, model.delays)
+    rows = record.delayed(model.delays)
     return Estimate(fit, rows, [], lambda same: same, fit, _innovation(fit.model), noise, True)
 
 
 def _from_noisy(fit: Fit, record: Record) -> Estimate:
-    rows = delayed(record, fit.model.delays)
+    rows = record.delayed(fit.model.delays)
     fit = evaluate(fit.model, rows, fit.innovation) or fit
     polished = refine(fit, rows, 3)
     fit = fit if fit.model.is_stable and not polished.model.is_stable else polished
@@ -162,7 +161,7 @@ def _from_readings(judge: Judge, order: int | None, Qy: Array, R: Array) -> Esti
 
 
 def _as_it_is(model: Model, record: Record, innovation: Array) -> Fit:
-    rows = delayed(liveliest(record), model.delays)
+    rows = record.liveliest().delayed(model.delays)
     if model.predictor_radius < 1 and (fit := evaluate(with_best_offset(model, rows), rows, innovation)):
         return fit
     raise NeedMoreData(

@@ -10,7 +10,7 @@ from controller.design.nominal import nominal_loop
 from controller.learning.auto.estimate import Estimate
 from controller.learning.auto.model import Model
 from controller.learning.auto.refine import SHRINK
-from controller.linalg import frequency_response, riccati, spectral_radius, transposed
+from controller.linalg import frequency_response, riccati, spectral_radius
 from controller.model.gain import Gain
 from protocol.arrays import Array
 
@@ -45,8 +45,8 @@ def costs(estimate: Estimate, K: Array, Qy: Array, R: Array) -> Costs:
     if not estimate.draws:
         return Costs(cost, cost, cost, 0.0)
     A, B, C, L = stack = PlantModel(*map(np.array, zip(*plants, strict=True)))
-    ours, P = mean_cost(stack, innovation, feedback, Qy, R), riccati(A, B, transposed(C) @ Qy @ C, R)[1]
-    least = (P * (L @ innovation @ transposed(L))).sum(axis=(-1, -2)) + (Qy * innovation).sum()
+    ours, P = mean_cost(stack, innovation, feedback, Qy, R), riccati(A, B, C.mT @ Qy @ C, R)[1]
+    least = (P * (L @ innovation @ L.mT)).sum(axis=(-1, -2)) + (Qy * innovation).sum()
     excess = (ours - least) / (least - (Qy * estimate.sensor_noise).sum())
     expected = max(excess[0], 0) + HEAVY_TAILS * max(excess[1:].mean() - excess[0], 0) / SHRINK**2
     slope = np.log(ours[1::2] / ours[2::2]) / (2 * SHRINK)

@@ -1,6 +1,7 @@
 """The check: a gain is judged against every model that the data cannot rule out."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
@@ -8,20 +9,20 @@ from itertools import chain
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controller.design.closed_loop import plant_model
 from controller.learning import excitation
 from controller.learning.auto.ensemble import Ensemble, Feedback, no_feedback, state_space_feedback
 from controller.learning.cleaning import clean
 from controller.learning.cleaning.sensors import thinned
 from controller.learning.firm import FIRM_SHARE, Verdict, verdict
+from controller.learning.left_out import varied_enough
 from controller.learning.record import Record
 from controller.learning.regression import Regression, Terms, find_memory, regress
-from controller.learning.response import unresponsive_outputs
-from controller.learning.samples import Scaling, liveliest
+from controller.learning.response import responds, unresponsive_outputs
 from controller.linalg import spectral_radius
 from controller.model.gain import Gain
 from protocol.arrays import Array
-from protocol.errors import NeedMoreData
+from protocol.errors import BadInput, NeedMoreData, Refusal
+from protocol.roles import Roles
 
 # Shares of the slow models that a gain must stabilise. Their flat prior overstates hidden modes, so the share
 # depends on how much cause there is to suspect one.
@@ -31,6 +32,8 @@ SHARE_UNDER_SUSPICION = 0.99
 SHORT_RECORD = 150  # noisy samples; fewer are themselves cause for suspicion
 FEWEST_MODELS = 60
 FEEDBACK_CHANCE = 1e-4
+LOAD_BLUR = 0.005  # of its spread. Without it a smooth load leaves the fit free to answer a step in any way
+_BLUR_SEED = 271_828  # unlike any that a simulated test signal is drawn with
 _START_DIFFERS = Verdict(
     "provisional",
     "the dead time is in doubt",
@@ -46,10 +49,10 @@ _HALVES_DIFFER = Verdict(
 
 
 class Judge:
-    """Judges gains by one record. `experiment_controller` was in force, where that is known.
+    """Judges a rig's gains by one record. `experiment_controller` was in force, where that is known.
 
     `stable` is the user's word that the plant does not run away by itself, and `open_loop` that no controller
-    set the inputs. The last `loads` inputs are measured loads, which no controller moves.
+    set the inputs. A measured load counts as an input that no gain moves, and a monitor is left out.
 
     Raises NeedMoreData if the record is too thin to judge by.
     """
@@ -58,18 +61,38 @@ class Judge:
         self,
         record: Record,
         experiment_controller: Gain | None = None,
+        roles: Roles | None = None,
         *,
         stable: bool = False,
         open_loop: bool = False,
-        loads: int = 0,
     ) -> None:
+        self.record, self.experiment_controller = record, experiment_controller
+        self.roles, self.inputs = (roles or Roles()).sized(record.y.shape[1]), record.u.shape[1]
+        self.loads = [j for j in self.roles.loads if varied_enough(record.y[:, j])]
+        with suppress(Refusal):  # a load may move too little, or only along with an input
+            while self.loads:
+                self._study(stable, open_loop)
+                felt = [j for i, j in enumerate(self.loads, self.inputs) if responds(self.regression, [i])]
+                if felt == self.loads:
+                    return
+                self.loads = felt
+        self.loads = []
+        self._study(stable, open_loop)
+
+    def _study(self, stable: bool, open_loop: bool) -> None:
+        """From here on the channels are col(the inputs, `loads`) and the fed-back outputs."""
+        u, y, loads = self.record.u, self.record.y[:, self.roles.fed_back], self.record.y[:, self.loads]
+        if self.loads:
+            blur = np.random.default_rng(_BLUR_SEED).standard_normal(loads.shape)
+            loads = loads + LOAD_BLUR * loads.std(axis=0) * blur
+        record = Record(np.hstack([u, loads]), y, self.record.breaks)
         self._shape = record.u.shape[1], record.y.shape[1]
         excitation.require_movement(record)
         with excitation.guarded():
             self.cleaned = cleaned = clean(record)
-            self.scaling = Scaling.of(cleaned.record)
-            self.scaled = self.scaling.scale(cleaned.record)
-            excitation.require_independent_inputs(self.scaled, self._shape[0] - loads)
+            (self.centre, self.spread), self.scaled = cleaned.record.scaling(), cleaned.record.scaled()
+            self.u_spread, self.y_spread = self.spread[: self.inputs], self.spread[self._shape[0] :]
+            excitation.require_independent_inputs(self.scaled, self.inputs)
             # The check speaks of what was measured: behind a slow sensor, a row for each reading.
             self.seen = thinned(self.scaled, cleaned.readings)
             try:
@@ -81,7 +104,7 @@ class Judge:
                     f"an output gives a new reading only every {cleaned.interval} samples, which leaves "
                     f"{len(self.seen):,} rows. On those, {error}"
                 ) from None
-            self._find_feedback(experiment_controller, open_loop, self._shape[0] - loads)
+            self._find_feedback(open_loop)
             # The user's word does not count against data that plainly show the plant running away.
             self.stable = (
                 stable
@@ -91,23 +114,23 @@ class Judge:
 
     def _regress(self, open_loop: bool) -> None:
         # A fixed pattern could also be a loop's own oscillation, so it takes the user's word to use one.
-        self.pattern = pattern = excitation.pattern_bounds(liveliest(self.seen)) if open_loop else None
-        self.memory = memory = find_memory(liveliest(self.seen), pattern)
+        self.pattern = pattern = excitation.pattern_bounds(self.seen.liveliest()) if open_loop else None
+        self.memory = memory = find_memory(self.seen.liveliest(), pattern)
         self._depths = [memory.window + delay for delay in memory.delays + (0,) * self._shape[1]]
         self.regression = plain = regress(self.seen, Terms.window(self._depths))
         excitation.require_news(plain)
         self.unresponsive = unresponsive_outputs(plain, self.seen)
         self._start_differs = bool(pattern and excitation.start_differs(self.seen, plain, pattern))
 
-    def _find_feedback(self, in_force: Gain | None, open_loop: bool, driven: int) -> None:
+    def _find_feedback(self, open_loop: bool) -> None:
         self._in_force: Feedback | None
-        if in_force:
+        if in_force := self.experiment_controller:
             self.closed_loop = bool(in_force.K.any())
             self.feedback = "known" if self.closed_loop else "none"
-            self._in_force = self._feedback(self.scaling.feedback(in_force))
+            self._in_force = state_space_feedback(*self.controller(in_force), self.cleaned.interval)
             return
-        moved, of = replace(self.scaled, u=self.scaled.u[:, :driven]), self.regression.columns
-        chance = self.regression.chance(of.u[:driven], np.r_[of.past_y, of.y], of.past_u)
+        moved, of = replace(self.scaled, u=self.scaled.u[:, : self.inputs]), self.regression.columns
+        chance = self.regression.chance(of.u[: self.inputs], np.r_[of.past_y, of.y], of.past_u)
         believed = open_loop and excitation.may_be_open_loop(self.regression, moved.u)
         self.closed_loop = not believed and chance < FEEDBACK_CHANCE
         suspected = self.closed_loop or (not believed and excitation.may_be_feedback(moved))
@@ -115,8 +138,16 @@ class Judge:
             ("suspected", None) if suspected else ("none", no_feedback(*self._shape))
         )
 
-    def _feedback(self, controller: tuple[Array, Array, Array]) -> Feedback:
-        return state_space_feedback(*controller, self.cleaned.interval)
+    def controller(self, gain: Gain) -> tuple[Array, Array, Array]:
+        """(A, B, C) of a gain's linear law, as a system from the scaled outputs to the scaled inputs."""
+        m, p = self.inputs, len(self.roles.names)
+        if (gain.inputs, gain.outputs) != (m, p):
+            raise BadInput(
+                f"the gain is for {gain.inputs} input(s) and {gain.outputs} output(s), and the data have "
+                f"{m} and {p}"
+            )
+        A, B = gain.G1 - gain.G2[:, :m] @ gain.K, gain.G2[:, m:][:, self.roles.fed_back] * self.y_spread
+        return A, B, np.pad(-gain.K / self.u_spread[:, None], ((0, len(self.loads)), (0, 0)))
 
     def _calm(self, ensemble: Ensemble, feedback: Feedback) -> np.ndarray:
         """With no feedback, an integrator or a very slow drift would not have run away in the time."""
@@ -154,11 +185,12 @@ class Judge:
         return [self._held(half) for half in halves] if enough and whole.differs_from(*halves) else []
 
     def assess(self, gain: Gain) -> Verdict:
-        """Of a gain for the record's channels, by the record alone."""
+        """By the record alone."""
         try:
             with np.errstate(all="ignore"):
-                believed = plant_model(gain).A if gain.plant else None
-                return self.check(self.scaling.feedback(gain), believed)[0]
+                controller, kept = self.controller(gain), self.roles.fed_back
+                believed = gain.G1 + gain.G2[:, self.inputs :][:, kept] @ gain.C[kept]
+                return self.check(controller, believed if gain.plant else None)[0]
         except np.linalg.LinAlgError:
             return Verdict("refused", "the gain's numbers are too large to judge")
 
@@ -174,7 +206,7 @@ class Judge:
 
         It was designed for a plant whose A is `believed`, and must hold at least `least` of the slow models.
         """
-        feedback = self._feedback(controller)
+        feedback = state_space_feedback(*controller, self.cleaned.interval)
         plain = slow = _share(self._plain, feedback)
         needed = FIRM_SHARE
         if not self.memory.exact:

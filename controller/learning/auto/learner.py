@@ -1,6 +1,5 @@
 """From a record to a checked gain."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ from scipy.linalg import block_diag
 from controller.learning.auto import evidence
 from controller.learning.auto.choice import Choice, choose_gain
 from controller.learning.auto.estimate import Estimate, estimates
-from controller.learning.auto.loads import FedBackView
+from controller.learning.auto.judge import Judge
 from controller.learning.auto.model import Model
 from controller.learning.auto.plant_figures import plant_figures
 from controller.learning.auto.refine import SHRINK
@@ -23,7 +22,6 @@ from controller.model.gain import Gain, Grade, observing
 from controller.model.plant import Plant
 from protocol.arrays import Array, plain
 from protocol.errors import BadInput, NeedMoreData
-from protocol.roles import Roles
 
 _IMMOVABLE = 1e10  # the weight of a measured load, against the largest of the others
 _WARM_UP_DEGREE = 3  # of the polynomial in time that stands for it
@@ -46,18 +44,17 @@ def learn(
     **options: Any,
 ) -> Gain:
     """`design`, for a record whose outputs are all held."""
-    return design(FedBackView(record, Roles(), experiment_controller), Qy, R, **options).gain
+    return design(Judge(record, experiment_controller), Qy, R, **options).gain
 
 
 def design(
-    view: FedBackView,
+    judge: Judge,
     Qy: Array | None,
     R: Array | None,
     *,
     period: float | None = None,
     u0: Array | None = None,
     order: int | None = None,
-    progress: Callable[[str], None] = lambda _: None,
 ) -> Learned:
     """The gain u = u0 − K·η that minimises the mean of yᵀQy·y + uᵀRu, with its grade and evidence.
 
@@ -68,46 +65,46 @@ def design(
     """
     if order is not None and not 1 <= order <= HIGHEST_ORDER:
         raise BadInput(f"the order must be from 1 to {HIGHEST_ORDER}; found {order}")
-    judge, m, kept = view.judge, view.inputs, np.ix_(view.roles.fed_back, view.roles.fed_back)
-    u_spread, y_spread = judge.scaling.spread[:m], judge.scaling.spread[judge.scaling.inputs :]
-    progress(f"fitting {len(judge.scaled):,} samples")
+    m, kept = judge.inputs, np.ix_(judge.roles.fed_back, judge.roles.fed_back)
+    u_spread, y_spread = judge.u_spread, judge.y_spread
     with guarded():
         tighter = _share_without_warm_up(judge.scaled.y) ** -2
         on_y = np.diag(tighter) if Qy is None else Qy[kept] * y_spread * y_spread[:, None]
         on_u = np.eye(m) if R is None else R * u_spread * u_spread[:, None]
-        on_u = block_diag(on_u, _IMMOVABLE * max(on_y.max(), on_u.max()) * np.eye(len(view.loads)))
+        on_u = block_diag(on_u, _IMMOVABLE * max(on_y.max(), on_u.max()) * np.eye(len(judge.loads)))
         choice = choose_gain(judge, estimates(judge, order, on_y, on_u), on_y, on_u)
-        gain, costs = _assembled(view, choice, u0), evidence.costs(choice.estimate, choice.K, on_y, on_u)
+        gain, costs = _assembled(judge, choice, u0), evidence.costs(choice.estimate, choice.K, on_y, on_u)
         weight = np.zeros((gain.outputs, gain.outputs))
         weight[kept] = np.diag(tighter * y_spread**-2) if Qy is None else Qy[kept]
-        facts = _facts(view, choice, gain) | costs._asdict()
+        facts = _facts(judge, choice, gain) | costs._asdict()
         facts |= {"Qy": weight, "R": np.diag(u_spread**-2) if R is None else R}
-        is_square = m == len(view.roles.held) == len(view.roles.fed_back) and not view.loads
+        is_square = m == len(judge.roles.held) == len(judge.roles.fed_back) and not judge.loads
         if is_square and m * choice.estimate.used.model.order <= HIGHEST_ORDER:  # so it can adapt
             asked = {} if Qy is None and R is None else {"Qy": weight[kept], "R": facts["R"]}
             gain = replace(gain, surveyed=_with_doubt(gain, choice.estimate), **asked)
-        if in_force := view.experiment_controller:
-            before = judge.scaling.feedback(view.inward(in_force))
+        if in_force := judge.experiment_controller:
+            before = judge.controller(in_force)
             facts["cost_before"] = choice.estimate.cost(before, on_y, on_u)
     gain = replace(gain, period=period, evidence=plain(facts))
     return Learned(gain, costs.expected_excess, choice.verdict.advice)
 
 
-def _assembled(view: FedBackView, choice: Choice, u0: Array | None) -> Gain:
+def _assembled(judge: Judge, choice: Choice, u0: Array | None) -> Gain:
     """The gain and its plant in the rig's own channels and units. One more state keeps each load's value."""
-    m, loads, centre, spread = view.inputs, view.loads, view.judge.scaling.centre, view.judge.scaling.spread
-    model, outputs = choice.estimate.used.model, AllOutputs.of(view.record.y, view.roles)
+    m, loads, centre, spread = judge.inputs, judge.loads, judge.centre, judge.spread
+    model, outputs = choice.estimate.used.model, AllOutputs.of(judge.record.y, judge.roles)
     (A, B, C, L), K, wide = model.plant(), choice.K, outputs.with_fed_back
     u_spread, load_spread, y_spread = np.split(spread, [m, m + len(loads)])
+    channels = [*range(m), *(m + j for j in loads + judge.roles.fed_back)]  # the judge's, in the rig's
     # Under u = −K·η − F·d, a steady load d leaves the held outputs where they are.
-    moves = C[view.roles.of(view.roles.fed_back).held] @ np.linalg.solve(np.eye(len(A)) - A + B @ K, B)
+    moves = C[judge.roles.of(judge.roles.fed_back).held] @ np.linalg.solve(np.eye(len(A)) - A + B @ K, B)
     F = np.linalg.pinv(moves[:, :m]) @ moves[:, m:] / load_spread
     G2, rest = np.zeros((len(A) + len(loads), m + len(outputs.centre))), np.r_[np.zeros(m), outputs.centre]
-    G2[: len(A), view.channels] = np.hstack([B, L]) / spread
+    G2[: len(A), channels] = np.hstack([B, L]) / spread
     G2[len(A) :, m:] = np.eye(len(outputs.centre))[loads]
     preferred = None if u0 is None else np.r_[(u0 - centre[:m]) / u_spread, np.zeros(len(loads))]
-    point = _operating_point(model, view.judge.scaled, preferred)
-    rest[view.channels] = centre + spread * point
+    point = _operating_point(model, judge.scaled, preferred)
+    rest[channels] = centre + spread * point
     if preferred is not None and np.array_equal(point[:m], preferred[:m]):
         rest[:m] = u0
     G1, K = np.pad(A - L @ C, (0, len(loads))), np.hstack([K[:m], F]) * u_spread[:, None]
@@ -116,8 +113,8 @@ def _assembled(view: FedBackView, choice: Choice, u0: Array | None) -> Gain:
     if not all(np.isfinite(part).all() for part in (G2, K, C, innovation, rest)):
         raise NeedMoreData("the gain does not fit in floating-point numbers. Record in less extreme units.")
     grade: Grade = "firm" if choice.verdict.grade == "firm" else "provisional"
-    gain = Gain(G1, G2, K, rest[:m], rest[m:], grade=grade, roles=view.roles)
-    holds = wide(view.record.longest_holds()[view.roles.fed_back])
+    gain = Gain(G1, G2, K, rest[:m], rest[m:], grade=grade, roles=judge.roles)
+    holds = wide(judge.record.longest_holds()[judge.roles.fed_back])
     gain = observing(gain, C, innovation, u_spread, wide(y_spread, outputs.spread), holds)
     assert gain.plant
     delay, B = np.tile(model.delays[:m], (gain.outputs, 1)), model.B[:, :m] / u_spread
@@ -165,9 +162,9 @@ def _share_without_warm_up(y: Array) -> Array:
     return np.clip(_MOST_SPREAD * wander, _LEAST_SHARE, 1.0)
 
 
-def _facts(view: FedBackView, choice: Choice, gain: Gain) -> dict[str, Any]:
-    judge, found, m = view.judge, choice.estimate, view.inputs
-    scale = judge.scaling.spread[judge.scaling.inputs :, None] / judge.scaling.spread[:m]
+def _facts(judge: Judge, choice: Choice, gain: Gain) -> dict[str, Any]:
+    found, m = choice.estimate, judge.inputs
+    scale = judge.y_spread[:, None] / judge.u_spread
     late, error, trained_error, repeat_error = found.held_out
     return {
         "method": "auto",
@@ -180,7 +177,7 @@ def _facts(view: FedBackView, choice: Choice, gain: Gain) -> dict[str, Any]:
         "closed_loop": judge.closed_loop,
         "feedback": judge.feedback,
         "dead_time_limit": judge.pattern and judge.pattern.delay * judge.cleaned.interval,
-        "unresponsive": [view.roles.fed_back[j] + 1 for j in judge.unresponsive],
+        "unresponsive": [judge.roles.fed_back[j] + 1 for j in judge.unresponsive],
         "plant": plant_figures(found, scale),
         "response": evidence.response(found, scale),
         "disturbance_assumed": found.disturbance_assumed,
@@ -191,7 +188,7 @@ def _facts(view: FedBackView, choice: Choice, gain: Gain) -> dict[str, Any]:
             "error_ratio": error / trained_error,
         },
         "margins": evidence.margins(gain),
-        "unused_loads": AllOutputs.of(view.record.y, view.roles).unused_loads(view.loads),
+        "unused_loads": AllOutputs.of(judge.record.y, judge.roles).unused_loads(judge.loads),
         "back_off": choice.back_off,
         "back_off_cost": choice.extra_cost,
         "check": choice.shares,

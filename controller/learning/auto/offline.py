@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from controller.learning.auto.judge import Judge
 from controller.learning.auto.learner import design
-from controller.learning.auto.loads import FedBackView
 from controller.learning.excitation import moves_in_steps
 from controller.learning.record import Record
 from controller.learning.recorded import prepared
@@ -39,9 +39,10 @@ def learn_from_recording(
     progress(f"regressing on {len(record):,} samples")
     unresponsive: list[int] = []
     try:
-        view = FedBackView(record, roles, experiment_controller, stable=stable, open_loop=open_loop)
-        unresponsive = [view.roles.fed_back[j] + 1 for j in view.judge.unresponsive]
-        gain = design(view, Qy, R, period=period, progress=progress).gain
+        judge = Judge(record, experiment_controller, roles, stable=stable, open_loop=open_loop)
+        unresponsive = [judge.roles.fed_back[j] + 1 for j in judge.unresponsive]
+        progress(f"fitting {len(record):,} samples")
+        gain = design(judge, Qy, R, period=period).gain
     except NeedMoreData as refusal:
         hints += [
             f"The inputs explain next to nothing of output {j}, so drop output {j}." for j in unresponsive
@@ -52,7 +53,7 @@ def learn_from_recording(
     if gain.grade != "firm":
         if early := _early_step(record):
             hints.append(early[0].upper() + early[1:])
-        elif view.judge.feedback == "suspected" and not open_loop:
+        elif judge.feedback == "suspected" and not open_loop:
             hints.append(_OPEN_LOOP)
     return replace(gain, evidence=gain.evidence | {"hints": hints})
 

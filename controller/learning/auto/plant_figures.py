@@ -9,7 +9,6 @@ from controller.learning.auto.estimate import Estimate
 from controller.learning.auto.model import Model, prediction_errors
 from controller.learning.auto.refine import SHRINK
 from controller.learning.record import Record
-from controller.learning.samples import liveliest
 from controller.linalg import spectral_radius
 from protocol.arrays import Array
 
@@ -38,7 +37,7 @@ def plant_figures(estimate: Estimate, scale: Array) -> dict[str, Any]:
     return {
         "kind": kind,
         "time_constant": None if kind == "integrates" else 1 / abs(rate),
-        "simulation_fit": None if runs_away else _simulation_fit(model.lifted, liveliest(estimate.rows)),
+        "simulation_fit": None if runs_away else _simulation_fit(model.lifted, estimate.rows.liveliest()),
         "static_gain": gain,
         "static_gain_error": error,
     }

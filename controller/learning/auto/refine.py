@@ -17,8 +17,7 @@ from controller.learning.auto.model import (
 )
 from controller.learning.descent import Trials, damped_step, descend, posterior_axes
 from controller.learning.record import Record
-from controller.learning.samples import blocks
-from controller.linalg import lyapunov, propagate, spectral_radius, transposed
+from controller.linalg import lyapunov, propagate, spectral_radius
 from protocol.arrays import Array
 
 SLOWEST_PREDICTOR = 1 - 1e-7
@@ -48,7 +47,7 @@ def evaluate(model: Model, record: Record, innovation: Array) -> Fit | None:
         return None
     p, whiten = len(model.C), whitener(innovation)
     squares, spent = np.zeros((p, p)), 0
-    for block in blocks(record):
+    for block in record.blocks():
         errors, x, transients = prediction_errors(model, block, whiten)
         squares += errors.T @ errors
         spent += transients.count
@@ -63,7 +62,7 @@ def evaluate(model: Model, record: Record, innovation: Array) -> Fit | None:
 
 def with_best_offset(model: Model, record: Record) -> Model:
     """The model with the offset that fits best, the starting states being free."""
-    p, block = len(model.C), next(blocks(record))
+    p, block = len(model.C), next(record.blocks())
     errors, _, transients = prediction_errors(model, block, np.eye(p))
     constants = np.tile(np.eye(p), (len(block), 1))
     transients.remove(constants)
@@ -105,14 +104,14 @@ class Chart:
             return
         change = np.vstack([np.zeros((len(plant), len(variances))), np.diag(variances)])[:, None]
         F, dB, _, T, _ = self._parts(free)
-        dG, dC = transposed(F) @ self._V, transposed(T) @ self._V
+        dG, dC = F.mT @ self._V, T.mT @ self._V
         G1, B, C, L, P = model.G1, model.B, model.C, model.L, kalman(model, variances)[1]
         half = dG @ P @ G1.T + (B * variances[:m]) @ dB
         noise = (B * change[..., :m]) @ B.T + (L * change[..., m:]) @ L.T
-        dP = lyapunov(G1, half + transposed(half) + noise)
-        dL = dG @ P @ C.T + G1 @ (dP @ C.T + P @ transposed(dC)) - L * change[..., m:]
+        dP = lyapunov(G1, half + half.mT + noise)
+        dL = dG @ P @ C.T + G1 @ (dP @ C.T + P @ dC.mT) - L * change[..., m:]
         dL = dL @ np.linalg.inv(C @ P @ C.T + np.diag(variances[m:]))
-        free[:, gain] = transposed(dL).reshape(len(free), -1)
+        free[:, gain] = dL.mT.reshape(len(free), -1)
 
     def move(self, step: Array) -> Model:
         model = self.model
@@ -136,7 +135,7 @@ class Chart:
         )
         whiten = whiten if reusable else whitener(fit.innovation)
         information, slope = np.zeros((size, size)), np.zeros(size)
-        for block in blocks(record):
+        for block in record.blocks():
             if not reusable:
                 errors, x, transients = prediction_errors(model, block, whiten)
             seen = x @ self._V.T

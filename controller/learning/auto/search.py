@@ -11,7 +11,6 @@ from controller.learning.auto.refine import Fit, evaluate, nearest_stable, refin
 from controller.learning.auto.subspace import Subspace
 from controller.learning.record import Record
 from controller.learning.regression import Memory, longest_window
-from controller.learning.samples import delayed
 from protocol.arrays import Array
 from protocol.errors import NeedMoreData
 
@@ -26,7 +25,7 @@ SLOW_POLES = (0.92, 0.985)
 
 def exact_model(record: Record, memory: Memory, order: int | None) -> Model:
     """The minimal model of noise-free data, with L = 0."""
-    subspace = Subspace(delayed(record, memory.delays), memory.delays, memory.window, exact=True)
+    subspace = Subspace(record.delayed(memory.delays), memory.delays, memory.window, exact=True)
     noise = np.sqrt(np.trace(subspace.innovation))
     found = max(1, int((subspace.strengths > max(10 * noise, 1e-9 * subspace.strengths[0])).sum()))
     A, B, C = subspace.plant(min(order or found, found))
@@ -80,7 +79,7 @@ class Search:
 
     def _delayed(self, delays: tuple[int, ...]) -> Record:
         """Every candidate predicts the same rows, so that their deviances compare."""
-        return delayed(self._record, delays, max(self._memory.delays))
+        return self._record.delayed(delays, max(self._memory.delays))
 
     def _penalty(self, model: Model) -> float:
         spare = self._rows * len(model.C) - model.parameters - 1

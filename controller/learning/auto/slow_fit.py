@@ -15,7 +15,6 @@ from controller.learning.auto.search import Search
 from controller.learning.cleaning.sensors import thinned
 from controller.learning.record import Record
 from controller.learning.regression import Memory
-from controller.learning.samples import ages, delayed, liveliest, select
 
 HIGHEST_ORDER = 8
 MOST_ROUNDS = 5  # of moving the dead time and fitting again
@@ -35,11 +34,11 @@ class SlowSearch(Search):
     ) -> None:
         seen = thinned(scaled, readings)
         # The time of the next reading rides along as a column, so that it is cut down with the rows.
-        timed = liveliest(replace(seen, y=np.c_[seen.y, np.r_[readings[1:], len(scaled)]]))
-        timed = select(timed, np.flatnonzero(ages(timed) >= max(memory.delays)))
+        timed = replace(seen, y=np.c_[seen.y, np.r_[readings[1:], len(scaled)]]).liveliest()
+        timed = timed.select(np.flatnonzero(timed.ages() >= max(memory.delays)))
         self._u, self._interval, self._seen = scaled.u, interval, replace(timed, y=timed.y[:, :-1])
         self._latest = timed.y[:, -1:].astype(int) - 1
-        super().__init__(liveliest(seen), memory, order)
+        super().__init__(seen.liveliest(), memory, order)
 
     def _delayed(self, delays: tuple[int, ...], lags: int | None = None) -> Record:
         """A row for each reading, with the inputs of each sample until the next, newest first."""
@@ -54,7 +53,7 @@ class SlowSearch(Search):
 
     def _search(self) -> None:
         delays, p = self._memory.delays, self._seen.y.shape[1]
-        subspace = self._subspace(delayed(self._record, delays), delays)
+        subspace = self._subspace(self._record.delayed(delays), delays)
         highest = min(self._order or HIGHEST_ORDER, subspace.highest_order)
         for order in range(highest if self._order else 1, highest + 1):
             if self._fits and order > max(self._best().model.order + 2, p):

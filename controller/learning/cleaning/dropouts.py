@@ -11,7 +11,6 @@ from scipy import ndimage
 from controller.learning.cleaning.spikes import LONGEST_RUN
 from controller.learning.record import Record
 from controller.learning.regression import LONGEST_DELAY
-from controller.learning.samples import ages, select
 from protocol.arrays import Array
 from protocol.roles import Roles
 
@@ -43,7 +42,7 @@ def without_dropouts(record: Record, roles: Roles) -> tuple[Record, list[str]]:
                 f"Output {j + 1} is stuck or wild in {rows.sum():,} rows, first at {y[rows][0]:g} in sample "
                 f"{rows.argmax() + 1:,}. They are left out. Check the sensor's wiring and range."
             )
-    return (select(record, np.flatnonzero(~lost)), notes) if 0 < lost.sum() < len(lost) else (record, [])
+    return (record.select(np.flatnonzero(~lost)), notes) if 0 < lost.sum() < len(lost) else (record, [])
 
 
 def _wild_jumps(y: Array, causes: Array, breaks: tuple[int, ...]) -> np.ndarray:
@@ -68,7 +67,7 @@ def _stuck(y: Array, record: Record, jumps: np.ndarray) -> list[slice]:
     lively = (~long).sum() >= max(LIVELY * holds[~long].sum(), SHORTEST_FREEZE)
     if lively and np.median(steps) >= CALM * steps.min():
         # A plant at rest stays so for its dead time, and one step may be all that a test has.
-        resting, spread = (ages(record)[edges[:-1]] == 0) & (holds <= LONGEST_DELAY), record.u.std(axis=0)
+        resting, spread = (record.ages()[edges[:-1]] == 0) & (holds <= LONGEST_DELAY), record.u.std(axis=0)
         for index in np.flatnonzero(long & ~resting):
             u = record.u[edges[index] : edges[index + 1]]
             stepped = np.count_nonzero(np.diff(u, axis=0), axis=0).max() >= FEWEST_STEPS

@@ -1,12 +1,14 @@
-"""A sensor's own traits: a slow one repeats each reading for several samples, and a coarse one has steps."""
+"""A sensor's own traits: a slow one repeats each reading for several samples, and a coarse one has steps.
+
+With crosstalk, an input moves a reading in its own row, as a heater's current does through a shared ground.
+"""
 
 from itertools import pairwise
 
 import numpy as np
 
 from controller.learning.record import Record
-from controller.learning.regression import find_memory, longest_window
-from controller.learning.samples import Scaling, ages, liveliest
+from controller.learning.regression import Terms, find_memory, longest_window, regress
 from protocol.arrays import Array
 
 LONGEST_INTERVAL = 100  # samples
@@ -17,6 +19,9 @@ CHANCE = 1e-5  # that changes at random would keep the rhythm
 IN_STEP = 0.9  # the share of an output's changes that must keep the rhythm
 LARGE_STEP = 1.5  # times the smallest
 FINEST_STEP = 1e-6  # of the output's range. Anything less is rounding
+SHORTEST_WINDOW, LONGEST_WINDOW, ROWS_PER_TERM = 4, 8, 3  # of the regression that shows crosstalk
+LEAST_SHARE = 0.5  # of the variance that the past leaves open. Less passes for noise, and does no harm
+CROSSTALK_CHANCE = 1e-9
 
 
 def resolution(y: Array) -> float:
@@ -51,13 +56,13 @@ def thinned(record: Record, readings: np.ndarray) -> Record:
     """A row for each reading, with the mean input until the next."""
     spans = np.diff(readings, append=len(record))
     u = np.add.reduceat(record.u, readings) / spans[:, None]
-    breaks = np.flatnonzero(np.diff(ages(record)[readings]) != spans[:-1]) + 1
+    breaks = np.flatnonzero(np.diff(record.ages()[readings]) != spans[:-1]) + 1
     return Record(u, record.y[readings], tuple(breaks.tolist()))
 
 
 def beat(record: Record) -> tuple[int, np.ndarray]:
     """Of a record with one output: (the samples from one reading to the next, the rows that have one)."""
-    age, y = ages(record), record.y[:, 0]
+    age, y = record.ages(), record.y[:, 0]
     changes = np.flatnonzero((np.diff(y, prepend=y[0]) != 0) & (age > 0))
     interval = _rhythm(changes, y, age)
     if interval == 1 or _follows_held_inputs(record, interval):
@@ -75,7 +80,7 @@ def beat(record: Record) -> tuple[int, np.ndarray]:
 
 def _follows_held_inputs(record: Record, interval: float) -> bool:
     """Whether the output only rests because the input does, on a plant that settles at once."""
-    scaled = liveliest(Scaling.of(record).scale(record))
+    scaled = record.scaled().liveliest()
     return (
         longest_window(scaled, 1) > 0 and (memory := find_memory(scaled)).exact and memory.window < interval
     )
@@ -99,3 +104,21 @@ def _rhythm(changes: np.ndarray, y: Array, age: np.ndarray) -> float:
     beats = np.maximum(np.round(gaps / near.mean()), 1)
     in_step = np.abs(gaps - beats * near.mean()) <= 1
     return float(near.mean()) if in_step.mean() >= IN_STEP and len(near) > len(gaps) / 2 else 1
+
+
+def crosstalk(record: Record) -> Array:
+    """D, as m x p, in y(k) = u(k)·D + what the past explains. No u(k) may have been an answer to y(k).
+
+    A model's output feels an input a row later at the soonest, so that is where a fitter puts the effect.
+    """
+    m, p, spread = record.u.shape[1], record.y.shape[1], record.scaling()[1]
+    D = np.zeros((m, p))
+    if (window := min(longest_window(record, ROWS_PER_TERM), LONGEST_WINDOW)) < SHORTEST_WINDOW:
+        return D
+    fit = regress(record.scaled(), Terms.window([window] * (m + p)))
+    of = fit.columns
+    for j, y in enumerate(of.y[:, None]):
+        share = -np.expm1(-fit.information(y, of.u, of.past))
+        if share > LEAST_SHARE and fit.chance(y, of.u, of.past) < CROSSTALK_CHANCE:
+            D[:, j] = np.linalg.lstsq(fit.factor[:, np.r_[of.u, of.past]], fit.factor[:, y[0]])[0][:m]
+    return np.asarray(D * spread[m:] / spread[:m, None])

@@ -11,7 +11,6 @@ from scipy.sparse.linalg import spsolve
 
 from controller.learning.record import Record
 from controller.learning.regression import SPARE_ROWS, Regression, Terms, find_delays, longest_window, regress
-from controller.learning.samples import Scaling, ages, blocks, delayed
 from protocol.arrays import Array
 
 SUSPECT = 5.0  # standard errors from what the other samples imply
@@ -30,7 +29,7 @@ MOST_ROUNDS = 12
 def without_spikes(record: Record) -> Array:
     """Two rows: a record's one output with each spike replaced by its likeliest value, and by how many
     standard errors each reading was a surprise."""
-    return np.hstack([_repaired(block) for block in blocks(record)])
+    return np.hstack([_repaired(block) for block in record.blocks()])
 
 
 def _repaired(record: Record) -> tuple[Array, Array]:
@@ -82,12 +81,12 @@ class _Errors:
     """The errors of the long regression in standard deviations, as a linear function of the readings."""
 
     def __init__(self, record: Record, suspects: np.ndarray) -> None:
-        scaling, rows, m = Scaling.of(record), np.arange(len(record)), record.u.shape[1]
-        scaled, self._y, self._spread = scaling.scale(record), record.y[:, 0], scaling.spread[m]
+        scaled, rows, m = record.scaled(), np.arange(len(record)), record.u.shape[1]
+        self._y, self._spread = record.y[:, 0], record.scaling()[1][m]
         delays = find_delays(scaled)
-        window = min(max(longest_window(delayed(record, delays), ROWS_PER_TERM), 1), LONGEST_WINDOW)
+        window = min(max(longest_window(record.delayed(delays), ROWS_PER_TERM), 1), LONGEST_WINDOW)
         terms = Terms.window([window + delay for delay in (*delays, 0)])
-        depth = np.minimum(ages(record), terms.lag.max())
+        depth = np.minimum(record.ages(), terms.lag.max())
         self.early = depth < terms.lag.max()
         # A model that is fitted to its own repairs comes to bear them out.
         trusted = ~self.early & (np.convolve(suspects, np.ones(window + 1))[rows] == 0)
@@ -135,9 +134,7 @@ def _ladder(fit: Regression) -> Array:
     weights, y = np.zeros((lags.max() + 1, d + 1)), fit.factor[:, d]
     for depth in range(1, len(weights)):
         used = int((lags <= depth).sum())
-        weights[depth, :used], weights[depth, d] = (
-            -linalg.solve_triangular(fit.factor[:used, :used], y[:used]),
-            1,
-        )
+        weights[depth, :used] = -linalg.solve_triangular(fit.factor[:used, :used], y[:used])
+        weights[depth, d] = 1
         weights[depth] *= np.sqrt(max(fit.rows - used, 0)) / np.linalg.norm(y[used:])
     return weights

@@ -11,7 +11,6 @@ from controller.learning.excitation import may_be_open_loop
 from controller.learning.record import Record
 from controller.learning.regression import Terms, find_delays, longest_window, regress
 from controller.learning.response import unresponsive_outputs
-from controller.learning.samples import Scaling, select
 from controller.learning.survey.brief import Brief, SurveyRecord
 from controller.learning.survey.conclusion import concluded, pairs, stable_share
 from controller.learning.survey.estimate import Detail, estimate
@@ -41,15 +40,13 @@ def surveyed(record: Record, brief: Brief, open_loop: bool) -> Gain:
     readings, m, h = cleaned(whole, brief.units), brief.inputs, whole.y.shape[1]
     rows = np.flatnonzero((np.abs(readings.y) < NEAR).all(axis=1))
     rows = rows[len(rows) // PARTS :]  # arriving from cold is no change of the setpoint
-    near = _liveliest(
-        select(Record(readings.u, readings.y, record.breaks), rows), list(range(h)), MOST_TESTED
-    )
+    near = _liveliest(Record(readings.u, readings.y, record.breaks).select(rows), list(range(h)), MOST_TESTED)
     if min(len(near), readings.trusted.sum()) < FEWEST_ROWS or not (
         window := min(longest_window(near, 3), WINDOW)
     ):
         raise Refusal(f"that takes {FEWEST_ROWS} samples or more in the working range, with few gaps.")
     # What a survey's probes and levels would have shown must come from a regression that assumes less.
-    scaled = (scaling := Scaling.of(near)).scale(near)
+    scaled = near.scaled()
     # Under feedback an input's older lags would stand in for the outputs', so all reach equally far back.
     long = regress(scaled, Terms.window([window + max(find_delays(scaled))] * (m + h)))
     told = long.freedom * long.information(long.columns.y, long.columns.past_u, long.columns.past_y)
@@ -70,7 +67,9 @@ def surveyed(record: Record, brief: Brief, open_loop: bool) -> Gain:
             raise Refusal(
                 f"the gain holds only {share:.0%} of the models that fit one half of the data. {_MORE_STEPS}"
             )
-    error = np.sqrt(np.diag(gain.plant.innovation)[gain.roles.held]) / brief.units.span / scaling.spread[m:]
+    error = (
+        np.sqrt(np.diag(gain.plant.innovation)[gain.roles.held]) / brief.units.span / near.scaling()[1][m:]
+    )
     if (np.linalg.norm(long.noise_root(), axis=0) < MISSED_MODES * error).any():
         raise Refusal("the plant has more modes, or more dead times, than a survey's model can hold.")
     _, u, _ = gain.plant.rest(levels := gain.plant.checked_levels[:, gain.roles.held])
@@ -104,11 +103,11 @@ def _liveliest(record: Record, held: list[int], most: int) -> Record:
     if len(record) <= most:
         return record
     parts = np.array_split(np.arange(len(record)), -(-len(record) * PARTS // most))
-    y = Scaling.of(record).scale(record).y[:, held].sum(axis=1)
+    y = record.scaled().y[:, held].sum(axis=1)
     low, high = np.array([np.quantile(y[part], [0.02, 0.98]) for part in parts]).T
     merit = high - low
     merit[[(low - merit).argmin(), (high + merit).argmax()]] = np.inf
-    return select(record, np.concatenate([parts[index] for index in sorted(merit.argsort()[-PARTS:])]))
+    return record.select(np.concatenate([parts[index] for index in sorted(merit.argsort()[-PARTS:])]))
 
 
 def _halves(readings: Readings) -> list[Readings]:

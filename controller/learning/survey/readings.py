@@ -7,8 +7,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from controller.learning.cleaning import clean
-from controller.learning.cleaning.crosstalk import crosstalk
-from controller.learning.cleaning.sensors import stair
+from controller.learning.cleaning.sensors import crosstalk, stair
 from controller.learning.left_out import AllOutputs
 from controller.learning.record import Record
 from controller.learning.survey.brief import Brief, SurveyRecord

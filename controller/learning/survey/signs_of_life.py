@@ -7,7 +7,6 @@ from scipy.signal import detrend
 from controller.learning.record import Record
 from controller.learning.regression import Terms, find_delays, regress
 from controller.learning.response import SLOW_LAGS, responds
-from controller.learning.samples import Scaling
 from controller.learning.survey.readings import Readings, filled
 from protocol.arrays import Array
 
@@ -36,7 +35,7 @@ def follow_the_inputs(readings: Readings) -> bool:
 
 def follows(u: Array, y: Array, trusted: np.ndarray) -> bool:
     """Whether past inputs help to foretell one reading. That shows an answer too small to stand out."""
-    scaled, m = Scaling.of(record := Record(u, y[:, None])).scale(record), u.shape[1]
+    scaled, m = Record(u, y[:, None]).scaled(), u.shape[1]
     poles = tuple(np.exp(-1 / np.array(SLOW_LAGS)))
     terms = Terms.window([_WINDOW + max(find_delays(scaled))] * (m + 1), poles)
     return responds(regress(scaled, terms, trusted), range(m))

@@ -69,7 +69,7 @@ def _fit_paper(job: Learn, tell: Callable[[RankStatus], None]) -> FitResult:
         return FitResult(str(error), start_is_unstable=isinstance(error, paper.UnstableStart))
     gain = replace(gain, roles=job.experiment_controller.roles)
     with suppress(Refusal):
-        gain = _with_checked_integral(gain, _view(job))
+        gain = _with_checked_integral(gain, _judge(job))
     message = f"learned by {job.method.upper()} from {len(job.record)} samples"
     return FitResult(message, gain, firm=True, eta_row=usable_rows(job.record).start)
 
@@ -82,8 +82,8 @@ def _fit_auto(job: Learn, tell: Callable[[RankStatus], None]) -> FitResult:
     early = len(job.record) < LEAST_NOISY_RECORD and not job.last_fit
     R = job.R if job.speed == 1 else np.diag((job.speed * job.record.u.std(axis=0)) ** -2.0)
     try:
-        view = _view(job)
-        gain, excess, advice = auto.design(view, job.Qy, R, period=job.period, u0=job.u0, order=job.order)
+        judge = _judge(job)
+        gain, excess, advice = auto.design(judge, job.Qy, R, period=job.period, u0=job.u0, order=job.order)
     except Refusal as error:
         return FitResult("collecting data: too few to tell yet" if early else str(error), more=more)
     if job.Qy is None and job.R is None:
@@ -93,9 +93,9 @@ def _fit_auto(job: Learn, tell: Callable[[RankStatus], None]) -> FitResult:
         return FitResult(f"the gain is still provisional. {advice}", expected_excess=excess, more=more)
     # Among many looks at noisy data one may pass by luck, so two in a row must.
     confirmed = job.was_firm and len(job.record) >= LEAST_NOISY_RECORD
-    settled = view.judge.memory.exact or (confirmed and excess < WORTH_EXPLORING)
+    settled = judge.memory.exact or (confirmed and excess < WORTH_EXPLORING)
     if settled or job.last_fit:
-        gain = _chained(gain, job) or _with_checked_integral(gain, view)
+        gain = _chained(gain, job) or _with_checked_integral(gain, judge)
         return FitResult(f"learned a firm gain from {len(job.record)} samples", gain, True, excess)
     if excess < WORTH_EXPLORING:
         return FitResult("the gain is firm; confirming it on more data", None, True, excess, more)
@@ -111,12 +111,12 @@ def _chained(linear: Gain, job: Learn) -> Gain | None:
     return None
 
 
-def _view(job: Learn | Assess) -> auto.FedBackView:
+def _judge(job: Learn | Assess) -> auto.Judge:
     in_force = job.experiment_controller
-    return auto.FedBackView(job.record, in_force.roles, in_force, stable=job.stable)
+    return auto.Judge(job.record, in_force, in_force.roles, stable=job.stable)
 
 
-def _with_checked_integral(gain: Gain, judge: auto.FedBackView) -> Gain:
+def _with_checked_integral(gain: Gain, judge: auto.Judge) -> Gain:
     """Settle now, while the data are at hand, how much integral action a later setpoint may bring."""
     rate = choose_integral_rate(gain, lambda candidate: judge.assess(candidate).grade == "firm")
     rate = rate or choose_integral_rate(gain, lambda candidate: judge.assess(candidate).grade != "refused")
@@ -127,12 +127,12 @@ class Assessor:
     """Keeps the judge of the newest record, since building one costs more than asking it."""
 
     def __init__(self) -> None:
-        self._judges: dict[tuple[int, int], auto.FedBackView] = {}
+        self._judges: dict[tuple[int, int], auto.Judge] = {}
 
     def assess(self, job: Assess) -> Verdict | Refusal:
         if job.key not in self._judges:
             try:
-                self._judges = {job.key: _view(job)}
+                self._judges = {job.key: _judge(job)}
             except Refusal as error:
                 return Refusal(str(error))
         return self._judges[job.key].assess(job.gain)

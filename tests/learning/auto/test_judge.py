@@ -6,13 +6,12 @@ import pytest
 from scipy import linalg, signal
 
 from controller.design.closed_loop import loop_matrix
-from controller.learning.auto import FedBackView, Judge, describe, design, learn
+from controller.learning.auto import Judge, describe, design, learn
 from controller.learning.excitation import excitation_rank
 from controller.learning.record import Record
 from controller.linalg import spectral_radius
 from controller.model.gain import Gain, constant_gain
 from protocol.errors import BadInput, NeedMoreData, Refusal
-from protocol.roles import Roles
 from tests.learning.auto.rigs import awkward_trial, lqg, make_rig, named_rig
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -116,7 +115,7 @@ def test_a_drift_under_feedback_is_not_taken_for_a_plant_that_runs_away(seed):
 
 def test_a_plant_that_plainly_runs_away_does_so_whatever_the_user_says():
     rig = named_rig("levitator")
-    gain = design(FedBackView(rig.record(600), Roles(), stable=True), rig.Qy, rig.R).gain
+    gain = design(Judge(rig.record(600), stable=True), rig.Qy, rig.R).gain
     assert spectral_radius(gain.plant.A) == pytest.approx(spectral_radius(rig.A), abs=0.01)
 
 
@@ -145,7 +144,7 @@ def test_a_thin_record_cannot_judge_and_a_gain_must_fit():
     with pytest.raises(NeedMoreData):
         Judge(record.rows(0, 8))
     with pytest.raises(BadInput, match="2 input"):
-        FedBackView(record, Roles()).assess(constant_gain(np.zeros(2), 1))
+        Judge(record).assess(constant_gain(np.zeros(2), 1))
 
 
 def test_excitation_rank():

@@ -8,12 +8,13 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from controller.design.closed_loop import plant_model
-from controller.learning.auto import describe, learn
+from controller.learning.auto import describe, learn, learn_from_recording
 from controller.learning.record import Record
 from controller.linalg import frequency_response, spectral_radius
 from controller.model.gain import constant_gain
 from controller.model.gain_file import gain_from_dict, gain_to_dict
 from protocol.errors import BadInput, NeedMoreData, Refusal
+from protocol.roles import Roles
 from tests.learning.auto.rigs import PLANTS, from_transfer, lqr, make_rig, named_rig
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -193,7 +194,8 @@ def test_a_long_record_that_is_mostly_idle():
     excitation = np.zeros((40_000, 1))
     excitation[25_000:27_000] = np.random.default_rng(1).standard_normal((2000, 1))
     steps = []
-    gain = learn(rig.record(40_000, excitation=excitation), rig.Qy, rig.R, progress=steps.append)
+    record = rig.record(40_000, excitation=excitation)
+    gain = learn_from_recording(record, rig.Qy, rig.R, period=None, roles=Roles(), progress=steps.append)
     assert rig.cost_ratio(gain) < 1.01
     assert any("40,000" in step for step in steps)
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.learning.cleaning.crosstalk import crosstalk
+from controller.learning.cleaning.sensors import crosstalk
 from controller.learning.record import Record
 from controller.learning.survey.brief import SurveyRecord
 from controller.learning.survey.readings import cleaned
