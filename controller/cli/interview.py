@@ -58,6 +58,7 @@ class Interview:
     def conduct(self, plant: PlantInfo, is_tclab: bool) -> None:
         ask, m, p = self._numbers, plant.inputs, plant.outputs
         self._shape, usual = (m, p), usual_answers(plant, is_tclab)
+        self.answers["outputs"] = [f"output {j + 1}" for j in range(p)]  # so that an input may be named y1
         inputs = self._until_sound(lambda: self._names("inputs", usual["inputs"]))
         outputs = self._until_sound(lambda: self._names("outputs", usual["outputs"]))
         roles = self._until_sound(lambda: self._roles(outputs))

@@ -15,9 +15,8 @@ from pathlib import Path
 from controller.client import Connection, Unreachable, find_endpoint
 from controller.runtime.ipc.child import die_with_parent
 from protocol.children import end_child, start_child
-from protocol.control_messages import NOT_STOPPED
 from protocol.endpoints import resolve_endpoint
-from protocol.errors import EtaloopError, Refusal
+from protocol.errors import Refusal
 from protocol.rig import Rig
 from protocol.sockets import is_listening
 from sim_plant.rigs import RIGS, SimRig
@@ -104,18 +103,13 @@ class Launcher:
             print(f"Started {rig.path}. Ctrl-C now stops the rig, and ends its daemon.", flush=True)
         return replace(connection, endpoint=find_endpoint(rig=path))
 
-    def end(self) -> None:
-        """The daemon first, since the plant must be there to confirm its safe input."""
-        if self._daemon and self.ending is None:
-            self._daemon.end()
+    def end(self) -> bool:
+        """False if a daemon could not leave the rig safe. It goes first, since the plant must answer it."""
+        daemon = self._daemon if self.ending is None else None
+        if daemon:
+            daemon.end()
             with suppress(OSError):  # the terminal may be gone
                 print(f"The daemon has ended: {self.ending}", file=sys.stderr, flush=True)
         if self._plant:
             self._plant.end()
-
-    def close(self) -> None:
-        """Raises EtaloopError if the daemon could not leave the rig safe."""
-        daemon = self._daemon if self.ending is None else None
-        self.end()
-        if daemon and daemon.process.returncode:
-            raise EtaloopError(NOT_STOPPED)
+        return not (daemon and daemon.process.returncode)

@@ -10,7 +10,7 @@ from typing import Any
 from controller.runtime.supervisor.plant_claim import claim_address
 from drivers.link import LinkSettings, PlantInfo
 from drivers.zmq_link import ZmqLink
-from protocol.channels import channels_of
+from protocol.channels import Channels, channels_of
 from protocol.endpoints import ipc_path, is_local, resolve_endpoint
 from protocol.errors import BadInput
 from protocol.platforms import is_linux, require_linux
@@ -115,7 +115,7 @@ def new_rig(path: Path, answers: dict[str, Any], plant: PlantInfo) -> Rig:
     usual = usual_answers(plant, False)
     unsaid: dict[str, Any] = {key: [] for key in ("inputs", "outputs", "roles") if answers[key] == usual[key]}
     rig = Rig(path, rig_text(answers | unsaid, plant.outputs))
-    rig.channels(plant.outputs)
+    _check_names(rig.channels(plant.outputs))
     return rig
 
 
@@ -135,6 +135,13 @@ def rig_text(answers: dict[str, Any], outputs: int) -> str:
 
 
 def check_channels(answers: dict[str, Any], inputs: int, outputs: int) -> None:
-    """Raises BadInput for what the daemon would refuse in the answers so far."""
+    """Raises BadInput for what would be refused in the answers so far."""
     stand_ins = {"period": [1.0], "driver": "zmq", "u_min": [0.0] * inputs, "u_max": [1.0] * inputs}
-    channels_of(validate(RigFile, parse_toml(rig_text(stand_ins | answers, outputs))), outputs)
+    file = validate(RigFile, parse_toml(rig_text(stand_ins | answers, outputs)))
+    _check_names(channels_of(file, outputs))
+
+
+def _check_names(channels: Channels) -> None:
+    """A plot, a table or a message could not tell the two apart."""
+    for name in (one["name"] for one in channels.inputs if one in channels.outputs):
+        raise BadInput(f"{name} names both an input and an output. Give each a name of its own.")

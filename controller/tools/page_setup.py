@@ -13,10 +13,10 @@ from controller.tools.launcher import SIMULATED, Launcher, simulated
 from controller.tools.new_rig import find_at_endpoint, find_on_port, new_rig, usual_answers
 from controller.tools.readings import Readings
 from controller.ui.follower import Follower
-from drivers.link import LinkSettings, PlantInfo
+from drivers.link import LinkSettings, PlantInfo, SafeInput
 from drivers.port_list import list_ports
 from protocol.channels import implied_outputs
-from protocol.control_messages import Message
+from protocol.control_messages import NOT_STOPPED, Message
 from protocol.endpoints import is_local, resolve_endpoint
 from protocol.errors import BadInput, EtaloopError, Refusal
 from protocol.files import write_atomically
@@ -71,22 +71,27 @@ class PageSetup:
             readings = self._readings if fields.get("place") in [*self._found] else None  # not another tab's
             return {"wanted": self.is_wanted, "readings": readings and readings.look()}
         steps = {"offer": self._offer, "find": self._find, "read": self._read, "review": self._review}
-        if not (act := (steps | {"write": self._write, "start": self._start}).get(step)):
+        steps |= {"write": self._write, "start": self._start, "stop": self._stop}
+        if step not in steps:
             raise BadInput("setting up has no such step")
         with self._busy:
-            if not self.is_wanted:
-                raise Refusal("a daemon runs already. Reload this page.")
-            return act(fields)
+            if self.is_wanted:
+                return steps[step](fields)
+        if step == "stop":  # a daemon has started since the page last looked
+            return self._follower.connection.stop()
+        raise Refusal("a daemon runs already. Reload this page.")
 
     def close(self) -> None:
+        """Raises EtaloopError if the plant may not have its safe input."""
         self._busy.acquire()  # for good, so that nothing starts after this
-        self._end_readings()
-        self._launcher.close()
+        self._stop({})
 
-    def _end_readings(self) -> None:
-        readings, self._readings = self._readings, None
-        if readings:
-            readings.end()
+    def _stop(self, _: Message) -> Message:
+        """Let go of the plant, and end what the page has started."""
+        safe_input = self._readings.end() if self._readings else None
+        if not self._launcher.end() or safe_input is SafeInput.UNCONFIRMED:
+            raise EtaloopError(NOT_STOPPED)
+        return {"safe_input": safe_input}
 
     def _offer(self, _: Message) -> Message:
         offer: Message = {"file": str(self._path), "ports": list_ports(), "ending": self._launcher.ending}
@@ -100,8 +105,10 @@ class PageSetup:
         """No input is sent, since nobody has said yet which one is safe."""
         chosen = place = validate(_Place, fields).place
         self._found.clear()
-        self._end_readings()
-        self._launcher.end()
+        try:
+            self._stop({})
+        finally:
+            self._readings = None  # a plant that is gone must not bar the choice of another
         if played := SIMULATED.get(place):
             place = self._launcher.play(played, played.period, self._path.absolute().parent)
         if "://" not in place:
@@ -118,7 +125,7 @@ class PageSetup:
             for stem, rows in played.bounds.items():
                 low, high = ([v if math.isfinite(v) else None for v in row] for row in rows.tolist())
                 usual |= {f"{stem}_min": low, f"{stem}_max": high}
-        return {"driver": keys["driver"], "usual": usual}
+        return {"usual": usual}
 
     def _chosen(self, safe: _Safe) -> tuple[str, dict[str, Any], PlantInfo]:
         """What one page calls safe must not go to a plant that another has chosen since."""
@@ -129,12 +136,20 @@ class PageSetup:
     def _read(self, fields: Message) -> Message:
         safe = validate(_Safe, fields)
         address, keys, _ = self._chosen(safe)
-        self._end_readings()
         timing = safe.period, _SILENCE + 3 * safe.period
-        self._readings = Readings(
-            LinkSettings(keys["driver"], address, *timing, tuple(safe.u_safe), keys.get("baud"))
-        )
-        return {}
+        settings = LinkSettings(keys["driver"], address, *timing, tuple(safe.u_safe), keys.get("baud"))
+        if not (self._readings and self._readings.is_live_with(settings)):
+            self._end_readings()
+            if played := SIMULATED.get(safe.place):  # a stop ends it
+                self._launcher.play(played, played.period, self._path.absolute().parent)
+            self._readings = Readings(settings)
+        return {"y": self._readings.latest()}
+
+    def _end_readings(self) -> None:
+        """For another link to the same plant, which gives it its safe input again."""
+        if self._readings:
+            self._readings.end()
+        self._readings = None
 
     def _rig(self, form: _Form) -> Rig:
         _, keys, plant = self._chosen(form)

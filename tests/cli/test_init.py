@@ -158,6 +158,7 @@ def test_lists_are_read_as_people_type_them(tmp_path, outputs, roles, keep_max):
         ({"roles": "held"}, "one role for each of 2"),
         ({"roles": "free,free"}, "at least one held"),
         ({"outputs": "a,a"}, "a name of its own"),
+        ({"inputs": "a", "outputs": "b,a"}, "a names both an input and an output"),
         ({"roles": "held,free", "setpoint_min": "1,2", "setpoint_max": "3"}, "1 number.*for y1,"),
         ({"y_max": "9", "keep_max": "none,10"}, "must lie between"),
     ],

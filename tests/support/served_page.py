@@ -37,8 +37,8 @@ def shows_a_spike(page):
 
 
 class ServedPage:
-    def __init__(self, bench, *arguments):
-        self.process = bench.start(*arguments, "--no-browser")
+    def __init__(self, bench, *arguments, **environment):
+        self.process = bench.start(*arguments, "--no-browser", **environment)
         wait_for(lambda: "\n" in self.process.output, lambda: self.process.output)
         self.url = self.process.output.splitlines()[0]
         parts = urlsplit(self.url)

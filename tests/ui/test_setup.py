@@ -11,6 +11,7 @@ from playwright.sync_api import expect
 
 from controller.design.pid import pid_gain
 from controller.model.gain_file import save_gain
+from controller.runtime.supervisor.plant_claim import claim_address
 from protocol.rig import load_rig
 from tests.hardware.tclab_board import TCLabBoard
 from tests.support.browser import PATIENCE_MS, watched_page
@@ -28,10 +29,18 @@ PLACE = "ipc://plant.sock"
 FORM = {"period": 0.05, "inputs": ["u1"], "outputs": ["y1"], "roles": ["held"], "u_min": [-5], "u_max": [5]}
 FORM |= {"place": PLACE, "u_safe": [1], "setpoint_min": [0], "setpoint_max": [4]}
 FORM |= {key: [None] for key in ("y_min", "y_max", "keep_min", "keep_max")}
+# No system lists a pseudo-terminal among its serial ports.
+LISTING = """
+from serial.tools import list_ports, list_ports_common
+
+board = list_ports_common.ListPortInfo({port!r})
+board.description = "Arduino <Uno>"
+list_ports.comports = lambda: [board]
+"""
 
 
-def open_setup(bench, browser, **size):
-    served = ServedPage(bench, "ui")
+def open_setup(bench, browser, environment=None, **size):
+    served = ServedPage(bench, "ui", **environment or {})
     page, _, console = watched_page(browser, **size)
     page.goto(served.url)
     return served, page, console
@@ -175,6 +184,79 @@ def test_a_tclab_is_known_and_read_with_its_heaters_off(bench, browser):
         assert board.history and not any(any(row[2:]) for row in board.history)
 
 
+def test_a_board_is_picked_from_the_list_of_ports(bench, browser):
+    bench.plant("gearmotor", "--pty", "port", "--period", "0.02")
+    port, site = str(bench.folder / "port"), bench.folder / "site"
+    site.mkdir()
+    (site / "sitecustomize.py").write_text(LISTING.format(port=port))
+    path = os.pathsep.join([str(site), bench.env.get("PYTHONPATH", "")])
+    _, page, console = open_setup(bench, browser, {"PYTHONPATH": path})
+    page.select_option("#plant", label=f"{port} Arduino <Uno>")
+    expect(page.locator("#typed")).to_be_hidden()
+    press(page, "Connect")
+    fill(page, period="0.02", u_min="-1", u_max="1", u_safe="0", setpoint_min="10", setpoint_max="240")
+    press(page, "Check")
+    expect(page.locator("#outputs output")).to_contain_text("reads 0")
+    press(page, "Write rig.toml and start")
+    expect(page.locator("#state")).to_have_text("Idle")
+    plant = load_rig(bench.folder / "rig.toml").file.plant
+    assert (plant.driver, plant.port) == ("serial", "port") and not console
+
+
+def test_stop_leaves_the_plant_safe_and_free_and_ends_a_simulated_one(bench, browser):
+    plant = WirePlant(bench, [[0.5]], [[1]], [[1]])
+    served, page, console = open_setup(bench, browser, **PHONE)
+    expect(page.locator("main")).to_contain_text("nothing but the input that you call safe")
+    connect(page, bench.plant_endpoint)
+    fill(page, period="0.05", u_min="-5", u_max="5", u_safe="1")
+    press(page, "Stop")
+    expect(page.locator("#stop-reply")).to_have_text("Stopped. No plant has been sent an input.")
+    press(page, "show readings")
+    expect(page.locator("#reading")).to_have_text("The plant is sent 1.")
+    press(page, "Stop")
+    expect(page.locator("#stop-reply")).to_contain_text("its safe input")
+    expect(page.locator("#reading")).to_have_text("The plant is sent no input.")
+    assert plant.messages[-1]["type"] == "stop" and set(plant.column("u").ravel()) == {1.0} and fits(page)
+    claim_address(bench.plant_endpoint).close()  # as another program would
+
+    page.select_option("#plant", CHAMBER)
+    press(page, "Connect")
+    expect(page.locator("#outputs output")).to_contain_text("reads 2")
+    [simulated] = children(served)
+    page.keyboard.press("Escape")
+    wait_for(lambda: not is_running(simulated))
+    expect(page.locator("#outputs output")).to_have_text("")
+    press(page, "show readings")
+    expect(page.locator("#outputs output")).to_contain_text("reads 2")
+    os.kill(*children(served), signal.SIGKILL)
+    press(page, "Stop")
+    expect(page.locator("#stop-reply.refused")).to_contain_text("NOT confirmed")
+    assert not console
+
+
+def test_a_limit_that_the_reading_is_past_and_a_shared_name_are_refused(bench, browser):
+    WirePlant(bench, [[0.0]], [[2]], [[1]])
+    _, page, console = open_setup(bench, browser)
+    connect(page, bench.plant_endpoint)
+    fill(page, period="0.05", u_min="-5", u_max="5", u_safe="1", setpoint_min="3", setpoint_max="4")
+    fill(page, inputs="oven", outputs=" oven", y_min="2.5")
+    press(page, "Check")
+    expect(refusal(page)).to_contain_text("Give each input and output a name of its own")
+    expect(page.locator("#outputs output")).to_have_text("reads 2")
+    fill(page, inputs="heater")
+    press(page, "Check")
+    expect(refusal(page)).to_contain_text("oven reads 2, which is already past “Fault below”")
+    fill(page, setpoint_min="0", setpoint_max="1", y_min="", y_max="1.5")
+    press(page, "Check")
+    expect(refusal(page)).to_contain_text("already past “Fault above”")
+    expect(page.locator("[name=y_max]")).to_be_focused()
+    expect(page.locator("#review")).to_be_hidden()
+    fill(page, y_max="2.5")
+    press(page, "Check")
+    expect(page.locator("#moves")).to_contain_text("over 2.5 is a fault")
+    assert not console
+
+
 def started(bench):
     plant, served = WirePlant(bench, [[0.5]], [[1]], [[1]]), ServedPage(bench, "ui")
     for step, fields in (("find", {"place": PLACE}), ("write", FORM), ("start", {})):
@@ -186,6 +268,7 @@ def started(bench):
 def test_however_the_page_ends_the_rig_that_it_started_ends_safe(bench, number):
     plant, served = started(bench)
     assert "runs already" in served.ask("setup?step=write", FORM | {"replace": True})["error"]
+    assert served.ask("setup?step=stop", {})["safe_input"]  # from a page that has yet to see the daemon
     assert served.ask("command", {"command": "manual", "u": [3.0]})["ok"]
     wait_for(lambda: plant.u == [3.0])
     [daemon] = children(served)
@@ -212,7 +295,13 @@ def test_bad_requests_write_nothing_and_start_nothing(bench):
         assert not served.ask(f"setup?step={step}", fields)["ok"], (step, fields)
     assert served.ask("setup?step=find", {"place": PLACE})["ok"]
     flaws = [{"outputs": [name]} for name in ('a"\n[plant]\ndriver = "python', "\x7f", "\ud800", "")]
-    flaws += [{"driver": "python"}, {"roles": ["free"]}, {"u_safe": [9]}, {"y_max": [float("nan")]}]
+    flaws += [
+        {"outputs": ["u1"]},
+        {"driver": "python"},
+        {"roles": ["free"]},
+        {"u_safe": [9]},
+        {"y_max": [float("nan")]},
+    ]
     for flaw in [*flaws, {"period": "1"}, {"u_min": []}, {"y_min": [1, 2]}, {"place": "other"}]:
         assert not served.ask("setup?step=write", FORM | flaw)["ok"], flaw
     assert not (bench.folder / "rig.toml").exists() and not children(served) and len(plant.messages) == 1

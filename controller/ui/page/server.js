@@ -29,3 +29,5 @@ export function command(name, fields = {}, patienceMs) {
 export const sendProfile = (table, options) => ask("profile", options, { method: "POST", body: table });
 
 export const fetchFile = (kind) => ask("download", { kind }, { method: "POST" });
+
+export const setUp = (step, form) => ask("setup", { step }, { method: "POST", body: JSON.stringify(form) });

@@ -2,6 +2,9 @@
 
 import { byId, element, setText } from "./dom.js";
 import { number, parseNumber, sentence } from "./format.js";
+import { act, clearReplies } from "./reply.js";
+import { setUp } from "./server.js";
+import { typedNames } from "./words.js";
 
 const LOOK_EVERY_MS = 400;
 // By the rig file's keys.
@@ -21,16 +24,8 @@ const LABELS = {
   keep_max: "Keep below",
 };
 const OF_INPUTS = ["inputs", "u_min", "u_max", "u_safe"];
-const OF_OUTPUTS = [
-  "outputs",
-  "roles",
-  "setpoint_min",
-  "setpoint_max",
-  "y_min",
-  "y_max",
-  "keep_min",
-  "keep_max",
-];
+const OF_OUTPUTS = Object.keys(LABELS).filter((key) => key !== "period" && !OF_INPUTS.includes(key));
+const NAMES = ["inputs", "outputs"];
 const ROLES = ["held", "free", "disturbance", "monitor"];
 const OPTIONAL = /^(y|keep)_/;
 // Each must be below the next, or may equal it where marked.
@@ -51,71 +46,37 @@ let file = "";
 let place = ""; // of the plant that the form is for
 let applied = null; // the safe input that the plant was sent, as it was typed
 let checked = null; // the answers under review; null for a file that is there already
+let isStopped = false; // since the last press of another button, whose steps then take no plant
 
-async function ask(step, fields = {}) {
-  const lost = () => Promise.reject(new Error("This page has lost `etaloop ui`. Check that it runs."));
-  const response = await fetch(`setup?step=${step}`, { method: "POST", body: JSON.stringify(fields) }).catch(
-    lost,
-  );
-  const reply = response.ok ? await response.json() : { error: await response.text() };
-  if (!reply.ok) throw new Error(reply.error);
-  return reply;
-}
+// While a plant is being chosen, there is no rig file whose keys could be meant.
+const keyless = (text) =>
+  byId("choice").hidden ? text : text.replace(/\bplant\.(?=port|baud|endpoint)/g, "the ");
 
-const inPageWords = (text) =>
-  text
-    .replace(/ Start it \(a software.*/, " Check that it runs, and that this is its endpoint.")
-    .replace(/\bplant\.(port|baud|endpoint|timeout)\b/g, "the $1")
-    .replace(/\b(?:\w+\.(?=\w))?(\w+)/g, (all, key) =>
-      /[._]/.test(all) && LABELS[key] ? `“${LABELS[key]}”` : all,
-    );
-
-async function act(control, action) {
-  const reply = control.closest("section").querySelector(".reply[role]");
-  const say = (text, tone) => Object.assign(reply, { textContent: text, className: `reply ${tone}` });
-  const buttons = [...document.querySelectorAll("button")];
-  for (const button of buttons) button.disabled = true;
-  say("Working…", "waiting");
-  try {
-    await action();
-    say("", "");
-  } catch (error) {
-    const hasFields = !byId("choice").hidden && !error.isOwn;
-    say(`Not done: ${sentence(hasFields ? inPageWords(error.message) : error.message)}`, "refused");
-  }
-  for (const button of buttons) button.disabled = false;
-}
+const ask = (step, fields) =>
+  setUp(step, { place, ...fields }).catch(({ message }) => Promise.reject(new Error(keyless(message))));
 
 function field(key, value) {
-  const isText = key === "inputs" || key === "outputs";
   const control =
     key === "roles"
       ? element("select", {}, ...ROLES.map((role) => new Option(role)))
       : element("input", { autocomplete: "off", placeholder: OPTIONAL.test(key) ? "optional" : "" });
-  Object.assign(control, { name: key, value: value ?? "", ...(isText && { maxLength: 200 }) });
-  return element("label", { className: "field" }, element("span", {}, LABELS[key]), control);
+  Object.assign(control, { name: key, value: value ?? "", ...(NAMES.includes(key) && { maxLength: 200 }) });
+  const label = element("label", { className: "field" }, element("span", {}, LABELS[key]), control);
+  label.dataset.says = key;
+  return label;
 }
 
 function showForm(usual) {
   byId("timing").replaceChildren(field("period", usual.period?.[0]));
   for (const keys of [OF_INPUTS, OF_OUTPUTS]) {
     const channel = (_, i) => {
-      const title = element(
-        "b",
-        {},
-        `${keys === OF_INPUTS ? "Input" : "Output"} ${i + 1}`,
-        element("output"),
-      );
-      return element(
-        "div",
-        { className: "channel" },
-        title,
-        ...keys.map((key) => field(key, usual[key]?.[i])),
-      );
+      const title = `${keys === OF_INPUTS ? "Input" : "Output"} ${i + 1}`;
+      const fields = keys.map((key) => field(key, usual[key]?.[i]));
+      return element("div", { className: "channel" }, element("b", {}, title, element("output")), ...fields);
     };
     byId(keys[0]).replaceChildren(...usual[keys[0]].map(channel));
   }
-  for (const role of [...document.getElementsByName("roles")].slice(usual.inputs.length)) {
+  for (const role of named("roles").slice(usual.inputs.length)) {
     if (role.value === "held") role.value = "monitor";
   }
   byId("form").hidden = false;
@@ -136,59 +97,73 @@ function edited() {
 
 function refuse(control, why) {
   control.focus();
-  throw Object.assign(new Error(why), { isOwn: true });
+  throw new Error(why);
+}
+
+const named = (key) => [...document.getElementsByName(key)];
+
+function valueIn(control, what) {
+  const text = control.parentNode.hidden ? "" : control.value.trim();
+  if (control.name === "roles") return text;
+  if (NAMES.includes(control.name)) {
+    typedNames.add(text);
+    const namesakes = NAMES.flatMap(named).filter(({ value }) => value.trim() === text);
+    if (text && namesakes[0] === control && !/[\p{C}\p{Z}]/u.test(text.replaceAll(" ", ""))) return text;
+    refuse(control, "Give each input and output a name of its own, with no tab or invisible character.");
+  }
+  if (!text && OPTIONAL.test(control.name)) return null;
+  try {
+    return control.parentNode.hidden ? undefined : parseNumber(text, what);
+  } catch (error) {
+    refuse(control, error.message);
+  }
 }
 
 // The fields of the channels in some parts of the form, as a list for each key.
 function answers(selector) {
   const lists = {};
   for (const channel of document.querySelectorAll(selector)) {
-    const controls = Object.fromEntries(
-      [...channel.querySelectorAll("[name]")].map((one) => [one.name, one]),
-    );
-    const name = (controls.inputs ?? controls.outputs)?.value.trim();
+    const control = (key) => channel.querySelector(`[name=${key}]`);
+    const name = (control("inputs") ?? control("outputs"))?.value.trim();
+    const label = (key) => `“${LABELS[key]}”${name ? ` of ${name}` : ""}`;
     const values = {};
-    for (const [key, control] of Object.entries(controls)) {
-      const text = control.parentNode.hidden ? "" : control.value.trim();
-      lists[key] ??= [];
-      if (key === "inputs" || key === "outputs" || key === "roles") {
-        if (
-          key !== "roles" &&
-          (!text || lists[key].includes(text) || /[\p{C}\p{Z}]/u.test(text.replaceAll(" ", "")))
-        ) {
-          refuse(control, `Give each of the ${key} a name of its own, with no tab or invisible character.`);
-        }
-        lists[key].push(text);
-      } else if (!text && OPTIONAL.test(key)) lists[key].push(null);
-      else if (!control.parentNode.hidden) {
-        try {
-          values[key] = parseNumber(text, `“${LABELS[key]}”${name ? ` of ${name}` : ""}`);
-        } catch (error) {
-          refuse(control, error.message);
-        }
-        lists[key].push(values[key]);
-      }
+    for (const one of channel.querySelectorAll("[name]")) {
+      const value = valueIn(one, label(one.name));
+      values[one.name] = value ?? Number.NaN; // which is in any order
+      lists[one.name] ??= [];
+      if (value !== undefined) lists[one.name].push(value);
     }
     if (values.period < 1e-5 || values.period > 3600)
-      refuse(controls.period, "The period is from 0.00001 to 3600 s.");
+      refuse(control("period"), "The period is from 0.00001 to 3600 s.");
     for (const [low, high, mayEqual] of ORDER) {
       if (mayEqual ? values[low] > values[high] : values[low] >= values[high]) {
         refuse(
-          controls[low],
-          `“${LABELS[low]}” of ${name} must ${mayEqual ? "not be above" : "be below"} “${LABELS[high]}”.`,
+          control(low),
+          `${label(low)} must ${mayEqual ? "not be above" : "be below"} “${LABELS[high]}”.`,
         );
       }
     }
   }
-  return { ...lists, place, period: lists.period[0] };
+  return { ...lists, period: lists.period[0] };
 }
 
-const typedSafe = () => [...document.getElementsByName("u_safe")].map(({ value }) => value).join(";");
+function refuseLimitsPassed(readings, form) {
+  for (const [j, name] of form.outputs.entries()) {
+    const [y, low, high] = [readings, form.y_min, form.y_max].map((list) => list[j] ?? Number.NaN);
+    if (y < low || y > high) {
+      const key = y < low ? "y_min" : "y_max";
+      const past = `${name} reads ${number(y)}, which is already past “${LABELS[key]}”`;
+      refuse(named(key)[j], `${past}. Move that limit, or check the sensor and let the rig come to rest.`);
+    }
+  }
+}
+
+const typedSafe = () => String(named("u_safe").map(({ value }) => value));
 
 async function read() {
   const { period, u_safe } = answers("#timing, #inputs .channel");
   applied = typedSafe();
-  await ask("read", { place, period, u_safe });
+  return (await ask("read", { period, u_safe })).y;
 }
 
 function review(verdict, { text, moves = [], played, flaw, ending, exists }) {
@@ -206,48 +181,57 @@ function review(verdict, { text, moves = [], played, flaw, ending, exists }) {
   byId("anew").hidden = Boolean(checked);
   byId("replacing").hidden = !exists;
   byId("replace").checked = byId("review").hidden = false;
-  setText(byId("review").lastElementChild, "");
+  clearReplies(":is(#review > *)");
   byId("review").scrollIntoView();
 }
 
-function on(id, event, action, control = id) {
-  byId(id).addEventListener(event, (happened) => {
-    happened.preventDefault();
-    act(byId(control), action);
+async function stop() {
+  isStopped = true;
+  const { safe_input } = await ask("stop");
+  const how = safe_input === "confirmed" ? "taken" : "been sent";
+  return `Stopped. ${safe_input ? `The plant has ${how} its safe input.` : "No plant has been sent an input."}`;
+}
+
+// One step at a time. Stop is not among these buttons.
+function on(id, action) {
+  byId(id).addEventListener("click", async (click) => {
+    click.preventDefault();
+    isStopped = false;
+    const buttons = document.querySelectorAll("main button");
+    for (const button of buttons) button.disabled = true;
+    await act(byId(id), () => action().then(() => ""));
+    for (const button of buttons) button.disabled = false;
   });
 }
 
-on("find", "submit", async () => {
+on("connect", async () => {
   place = byId("plant").value || byId("place").value.trim();
   byId("form").hidden = byId("review").hidden = true;
-  applied = null;
   if (!place) refuse(byId("place"), "Type a port or an endpoint, or choose a plant from the list.");
-  const { usual } = await ask("find", { place });
+  const { usual } = await ask("find");
   showForm(usual);
-  if (usual.u_safe) await read(); // known only of a TCLab and of a simulated rig
+  if (usual.u_safe && !isStopped) await read(); // known only of a TCLab and of a simulated rig
 });
-on("read", "click", read);
-on(
-  "form",
-  "submit",
-  async () => {
-    if (applied !== null && applied !== typedSafe()) await read(); // the one before may not have been safe
-    checked = answers(".channel");
-    if (!checked.roles.includes("held")) throw new Error("Give one output the role “held”.");
-    review("Before you start", await ask("review", checked));
-  },
-  "check",
-);
-on("start", "click", async () => {
+on("read", read);
+on("check", async () => {
+  const readings = await read(); // first, since the input before may not have been safe
+  checked = answers(".channel");
+  if (!checked.roles.includes("held")) throw new Error("Give one output the role “held”.");
+  refuseLimitsPassed(readings, checked);
+  review("Before you start", await ask("review", checked));
+});
+on("start", async () => {
   try {
     if (checked) await ask("write", { ...checked, replace: byId("replace").checked });
-    await ask("start");
+    if (!isStopped) await ask("start");
   } catch (error) {
     byId("replacing").hidden = !(checked && (await ask("review", checked)).exists);
     throw error;
   }
   location.reload();
 });
+byId("stop").addEventListener("click", () => act(byId("stop"), stop, "stop"));
+addEventListener("keydown", (event) => event.key === "Escape" && !event.repeat && byId("stop").click());
 byId("form").addEventListener("input", edited);
 byId("plant").addEventListener("change", () => {
   byId("typed").hidden = Boolean(byId("plant").value);
@@ -276,7 +260,7 @@ async function offer() {
 async function look() {
   let lost = "";
   try {
-    const { wanted, readings } = await ask("look", { place });
+    const { wanted, readings } = await ask("look");
     if (!wanted) return location.reload();
     if (!file) await offer();
     for (const [j, reading] of byId("outputs").querySelectorAll("output").entries()) {
@@ -285,7 +269,7 @@ async function look() {
     const sent = readings?.live
       ? `The plant is sent ${readings.u.join(", ")}.${applied === typedSafe() ? "" : " Apply the new value."}`
       : "The plant is sent no input.";
-    setText(byId("reading"), readings?.trouble ? sentence(inPageWords(readings.trouble)) : sent);
+    setText(byId("reading"), readings?.trouble ? sentence(keyless(readings.trouble)) : sent);
   } catch (error) {
     lost = sentence(error.message);
   }
