@@ -5,21 +5,22 @@ import math
 import struct
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from drivers.hosted.device import Device, Interrupted
 from drivers.hosted.link import HostedLink
 from drivers.link import DriverKeys, LinkError
-from drivers.modbus_line import RtuLine, TcpLine
-from drivers.modbus_master import ERROR_BIT, READS, Master
-from drivers.modbus_register import Register
+from drivers.modbus_master import ERROR_BIT, READS, Master, RtuLine, TableName, TcpLine
 from drivers.serial_port import Baud
 from protocol.endpoints import is_local, resolve_endpoint
 from protocol.errors import BadInput
 from protocol.plant_messages import MAX_CHANNELS
 from protocol.rig import Rig
 from protocol.rig_file import PathText
+from protocol.schema import Table
 
+_FORMATS = {"int16": ">h", "uint16": ">H", "int32": ">i", "uint32": ">I", "float32": ">f"}
+_ROUNDING = 1e-6  # of a count
 _WRITE_COIL, _WRITE_REGISTER, _WRITE_COILS, _WRITE_REGISTERS = 5, 6, 15, 16
 _COIL_ON = 0xFF00
 _REQUEST_SHARE = 0.5  # of plant.timeout for all tries of one request, so that they fit an exchange
@@ -34,6 +35,48 @@ _REFUSALS = {
     10: "the gateway has no path to it. Check device_id",
     11: "the gateway got no answer from it. Check device_id and its cable",
 }
+
+
+class Register(Table):
+    """A channel's value is its number in the device, times `scale`, plus `offset`."""
+
+    address: int = Field(ge=0, le=65535)
+    table: TableName = "holding"
+    type: Literal["int16", "uint16", "int32", "uint32", "float32"] = "int16"
+    scale: float = 1.0
+    offset: float = 0.0
+
+    @model_validator(mode="after")
+    def _is_possible(self) -> "Register":
+        if not self.scale:
+            raise ValueError("scale must not be 0")
+        if self.table == "coil" and "type" in self.model_fields_set:
+            raise ValueError("a coil is 0 or 1, and has no type")
+        if self.address + self.words > 2**16:
+            raise ValueError(f"a {self.type} does not fit at address {self.address}")
+        return self
+
+    @property
+    def words(self) -> int:
+        return 1 if self.table == "coil" else struct.calcsize(_FORMATS[self.type]) // 2
+
+    def decode(self, words: list[int]) -> float:
+        """From its words, the high one first."""
+        (number,) = struct.unpack(_FORMATS[self.type], struct.pack(f">{self.words}H", *words))
+        return number * self.scale + self.offset
+
+    def encode(self, value: float, low: float, high: float) -> list[int]:
+        """The words of the nearest value from `low` to `high`. Raises ValueError if there are none."""
+        try:
+            least, number, most = sorted((each - self.offset) / self.scale for each in (low, value, high))
+            if self.type != "float32":
+                least, most = math.ceil(least - _ROUNDING), math.floor(most + _ROUNDING)
+                number = min(max(round(number), least), most)
+                if least >= most or (self.table == "coil" and number not in (0, 1)):
+                    raise ValueError
+            return list(struct.unpack(f">{self.words}H", struct.pack(_FORMATS[self.type], number)))
+        except (struct.error, OverflowError):
+            raise ValueError from None
 
 
 class ModbusKeys(DriverKeys):

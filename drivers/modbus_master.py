@@ -1,4 +1,4 @@
-"""Telling a Modbus device's reply from an echo, and from a late reply to an earlier request.
+"""Asking a Modbus device over RTU or TCP, and telling its reply from an echo or a late reply.
 
 A read's reply names no address, RTU numbers nothing, and a gateway may put a new number on a late reply.
 But a device answers in order. So each reply goes to the oldest unanswered request that it fits, and
@@ -8,22 +8,85 @@ The reply to a single write is a copy of it, as is the echo of an adapter that h
 first shows whether the line echoes, and if it does, the first copy of each request is dropped.
 """
 
+import select
+import socket
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from time import monotonic
+from typing import Literal
+from urllib.parse import urlsplit
 
-from drivers.modbus_line import RtuLine, TcpLine
-from drivers.modbus_register import TableName
+from drivers.link import LinkError
+from drivers.serial_port import SerialPort
+from protocol.platforms import import_extra
+
+_framers, _pdu = (
+    import_extra(f"pymodbus.{part}", "modbus", 'driver = "modbus"') for part in ("framer", "pdu")
+)
+
+TableName = Literal["holding", "input", "coil"]
 
 READS: dict[TableName, int] = {"holding": 3, "input": 4, "coil": 1}
 ERROR_BIT = 0x80
 BUSY, LOST_BY_GATEWAY = 6, 11  # exceptions that count as silence
 
+# The serial line specification parts frames by 3.5 characters of 11 bits, and by 1.75 ms above 19200 baud.
+_GAP_BITS = 3.5 * 11
+_LEAST_GAP = 0.00175  # seconds
 _LONGEST_FRAME = 260  # bytes
 _LONGEST_GLITCH = 3  # bytes that a bus makes up as it turns round; more may be a damaged echo
 _MOST_ECHOES_DUE = 64  # on a line that has stalled
 _GAPS_IN_A_REPLY = 4  # the longest that etaloop asks for
+
+
+class RtuLine:
+    def __init__(self, path: str, baud: int, parity: str, stop_bits: int) -> None:
+        self.framer = _framers.FramerRTU(_pdu.DecodePDU(is_server=False))
+        self.gap = max(_GAP_BITS / baud, _LEAST_GAP)
+        port = SerialPort(path, parity=parity[0].upper(), stopbits=stop_bits)
+        port.open(baud, patience=0)
+        self.read, self.write = port.read, port.write
+
+
+class TcpLine:
+    """Devices drop connections that lie idle, so a frame that finds none makes a new one."""
+
+    gap = 0.0
+
+    def __init__(self, endpoint: str, patience: float) -> None:
+        self.framer = _framers.FramerSocket(_pdu.DecodePDU(is_server=False))
+        parts = urlsplit(endpoint)
+        self._address, self._patience = (parts.hostname, parts.port or 0), patience
+        self._socket: socket.socket | None = None
+        if not self.write(b""):
+            raise LinkError(f"cannot connect to {endpoint}. Check its power and cable, and plant.endpoint.")
+
+    def write(self, data: bytes) -> bool:
+        try:
+            self._socket = self._socket or socket.create_connection(self._address, self._patience)
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+            self._socket.sendall(data)
+        except OSError:
+            self._drop()
+        return self._socket is not None
+
+    def read(self, timeout: float) -> bytes:
+        """What has arrived, as soon as there is any; nothing after `timeout` seconds."""
+        if not select.select([self._socket] if self._socket else [], [], [], timeout)[0]:
+            return b""
+        try:
+            if self._socket and (data := self._socket.recv(4096)):
+                return data
+        except OSError:
+            pass
+        self._drop()
+        return b""
+
+    def _drop(self) -> None:
+        if self._socket:
+            self._socket.close()
+        self._socket = None
 
 
 @dataclass(eq=False)

@@ -10,8 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from drivers.link import CONFIRM_PATIENCE, Link, LinkError, LinkSettings, PlantInfo, SafeInput, Sample
-from drivers.round_trip import check_round_trip
-from drivers.serial_port import DEFAULT_BAUD, SerialKeys, SerialPort
+from drivers.serial_port import DEFAULT_BAUD, SerialKeys, SerialPort, check_round_trip
 from drivers.serial_probe import connect, plant_info, release_bootloader
 from protocol import serial_messages as wire
 from protocol.serial_frames import FRAME_OVERHEAD, FrameReader, frame

@@ -14,8 +14,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from drivers.link import CONFIRM_PATIENCE, Link, LinkError, LinkSettings, PlantInfo, SafeInput, Sample
-from drivers.round_trip import check_round_trip
-from drivers.serial_port import DEFAULT_BAUD, SerialKeys, SerialPort
+from drivers.serial_port import DEFAULT_BAUD, SerialKeys, SerialPort, check_round_trip
 from drivers.serial_probe import TCLAB_INFO, TCLAB_NAME, connect
 
 # On a Leonardo the firmware takes 10 ms for each byte, and reads no more once the port has closed.

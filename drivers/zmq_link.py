@@ -128,7 +128,9 @@ class ZmqLink(Link):
         if message is None:
             raise LinkError("bad sample: the plant sent a message that is not a MessagePack map")
         if message.get("type") != "sample":
-            self._other(message)
+            if message.get("type") == "hello" and self._exchanging:
+                raise LinkError("the plant restarted: it sent a new hello in the middle of the run")
+            self.counters["unknown_messages"] += 1
             return None
         k = message.get("k")
         input_k = message.get("input_k", k)
@@ -136,11 +138,6 @@ class ZmqLink(Link):
             raise LinkError(f"bad sample: k must be a whole number from 0 up; found {brief(k)}")
         self._exchanging = True
         return k, message.get("y"), message.get("u"), input_k if type(input_k) is int else k
-
-    def _other(self, message: Message) -> None:
-        if message.get("type") == "hello" and self._exchanging:
-            raise LinkError("the plant restarted: it sent a new hello in the middle of the run")
-        self.counters["unknown_messages"] += 1
 
     def stop(self) -> None:
         if self._socket is not None:

@@ -75,7 +75,7 @@ def command(
     from sim_plant.models import Flaws, load_model
     from sim_plant.plants import LinearPlant, Plant
     from sim_plant.rigs import RIGS, Simulation
-    from sim_plant.rigs.advice import how_to_run
+    from sim_plant.rigs.rig import how_to_run
     from sim_plant.server import PlantServer, Transport
     from sim_plant.zmq_transport import ZmqTransport
 

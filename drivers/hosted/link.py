@@ -8,16 +8,34 @@ import socket
 import subprocess
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, ClassVar
 
 from drivers.hosted import device as hosted
 from drivers.hosted.device import LOAD_TIME, READY, YIELD_TIME, Device, stop_time
-from drivers.hosted.surroundings import start_process
 from drivers.link import Link, LinkError, LinkSettings, PlantInfo, SafeInput, Sample, reach_and_make_safe
-from protocol.children import end_child
+from protocol.children import child_environment, end_child, start_child
 
 _START_TIME = 5.0  # seconds for the process to start
+
+
+def _start_process(peer: int, device: str) -> subprocess.Popen[bytes]:
+    """Without the loop's priority or its processor, where even Python's start-up would hold the loop still.
+
+    A process inherits both from the thread that starts it, so a passing thread gives them up first.
+    """
+
+    def start() -> subprocess.Popen[bytes]:
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
+            os.sched_setaffinity(0, range(os.cpu_count() or 1))
+        # What a user's code prints joins the daemon's errors.
+        environment = child_environment() | {hosted.DEVICE_VARIABLE: device}
+        return start_child(hosted.HOST_MODULE, peer, pass_fds=[peer], env=environment, stdout=2)
+
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(start).result()
 
 
 class HostedLink(Link):
@@ -55,7 +73,7 @@ class HostedLink(Link):
         self._peer, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with theirs:
             try:
-                self._process = start_process(theirs.fileno(), device)
+                self._process = _start_process(theirs.fileno(), device)
             except (OSError, RuntimeError) as error:  # no room for a process, or for a thread
                 self._peer.close()
                 raise LinkError(f"cannot start a process for {self.settings.address}: {error}") from None

@@ -6,6 +6,7 @@ import pickle
 import select
 import signal
 import socket
+import struct
 import sys
 import threading
 import time
@@ -15,9 +16,11 @@ from typing import Any, NoReturn
 
 from drivers.hosted import device as hosted
 from drivers.hosted.device import LOAD_TIME, LONGEST_MESSAGE, YIELD_TIME, Device, Interrupted, stop_time
-from drivers.hosted.surroundings import LossyErrors, claim_device
 from drivers.link import LinkError
 from protocol.children import RUN_MODULE
+from protocol.sockets import claim, claimed_socket
+
+_CREDENTIALS = struct.Struct("iII")  # pid, uid and gid
 
 
 class Host:
@@ -153,6 +156,42 @@ class Host:
         self._peer.close()
 
 
+class LossyErrors(io.RawIOBase):
+    """Standard error, dropping what cannot be written: a print must not come between a plant and safety."""
+
+    def writable(self) -> bool:
+        return True
+
+    def fileno(self) -> int:
+        return 2
+
+    def write(self, data: Any) -> int:
+        with suppress(OSError):
+            for start in range(0, len(data), select.PIPE_BUF):
+                if select.select([], [2], [], 0)[1]:
+                    os.write(2, data[start : start + select.PIPE_BUF])
+        return len(data)
+
+
+def claim_device(address: str, by_force: bool) -> socket.socket | None:
+    """Be the only process on a device. One that a lost loop left behind might still write an old input."""
+    name = f"device {address}"
+    while (held := claim(name)) is None:
+        if not by_force:
+            return None
+        with socket.socket(socket.AF_UNIX) as asker, suppress(OSError):
+            asker.setblocking(False)
+            asker.connect(claimed_socket(name))
+            pid, user, _ = _CREDENTIALS.unpack(
+                asker.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+            )
+            if pid > 1 and os.geteuid() in (user, 0):
+                os.killpg(pid, signal.SIGKILL)
+        time.sleep(0.05)
+    held.listen()  # so that the next can ask who holds it
+    return held
+
+
 def main() -> None:
     """With the loop's socket as its argument it serves the loop. With none it only writes the safe input."""
     errors = io.BufferedWriter(LossyErrors())
@@ -161,10 +200,10 @@ def main() -> None:
     serves = len(sys.argv) > 1
     peer = socket.socket(fileno=int(sys.argv[1])) if serves else socket.socket(socket.AF_UNIX)
     peer.set_inheritable(False)
-    if claim := claim_device(settings.address, by_force=serves):
+    if held := claim_device(settings.address, by_force=serves):
         host = Host(device(settings), peer)
         (host.run if serves else host.only_stop)()
-        claim.detach()  # held until the process is gone, with whatever its threads still do
+        held.detach()  # until the process is gone, with whatever its threads still do
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from protocol.errors import BadInput, Refusal
-from protocol.extras import import_extra
+from protocol.platforms import import_extra
 
 _EXPORT = "Export it again for co-simulation, as FMI 2 or 3."
 

@@ -1,6 +1,7 @@
 """A simulated rig: its physics, its sensors, and what its owner would know of it."""
 
 import math
+import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -24,6 +25,7 @@ PerChannel = Any
 
 _MOST_SUBSTEPS = 1000  # beyond it a sample takes too long to compute
 _LONGEST_DELAY = 10_000  # ticks
+_SLOW_PERIOD = 0.1  # seconds; nobody wants to sit through such a rig in real time
 
 
 class Span(NamedTuple):
@@ -117,6 +119,27 @@ class SimRig:
 def sim_rig(**facts: Any) -> Callable[[Physics], SimRig]:
     """Makes a rig of the physics that it decorates, and under that name."""
     return lambda physics: SimRig(name=physics.__name__, physics=physics, **facts)
+
+
+def how_to_run(rig: SimRig, place: list[str], host_clock: bool) -> str:
+    """The commands that put a daemon on the rig. `place` holds the flags with which `init` finds it."""
+    flags = [*place, "--period", f"{rig.period:g}"]
+    texts = {"--inputs": rig.input_names, "--outputs": rig.output_names, "--roles": rig.roles}
+    for flag, words in texts.items():
+        flags += [flag, ",".join(words)] if words else []
+    for stem, (low, high) in rig.bounds.items():
+        flags += [f"--{stem}-min", _listed(low), f"--{stem}-max", _listed(high)]
+    lines = [f"It is {rig.summary}. In another terminal:", f"  etaloop init {shlex.join(flags)}"]
+    if rig.start_pid:
+        lines[-1] += f" --u0 {rig.start_pid.u0:g}"
+        numbers = ", ".join(f"{key} = {value}" for key, value in rig.start_pid.table.items())
+        lines.append(f"  # It falls by itself, so add under [learning] in rig.toml: pid = {{{numbers}}}")
+    hurry = " --lockstep" if host_clock and rig.period >= _SLOW_PERIOD else ""
+    return "\n".join([*lines, f"  etaloop run rig.toml --arm{hurry}"])
+
+
+def _listed(values: Array) -> str:
+    return ",".join(f"{value:g}" for value in (values if len(set(values)) > 1 else values[:1]))
 
 
 class Simulation(FlawedPlant):

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from drivers.round_trip import USABLE_SHARE
+from drivers.serial_port import USABLE_SHARE
 from protocol import serial_messages as wire
 from protocol.serial_frames import FRAME_OVERHEAD
 from tests.hardware.toolchain import build_sketch, flash_and_ram

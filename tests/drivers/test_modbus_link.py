@@ -12,7 +12,7 @@ from pymodbus.client import ModbusTcpClient
 from pymodbus.constants import ExcCodes
 
 from drivers.link import LinkError, PlantInfo, SafeInput
-from drivers.modbus_register import Register
+from drivers.modbus_link import Register
 from drivers.registry import link_settings, make_link
 from protocol.errors import BadInput
 from protocol.rig import Rig

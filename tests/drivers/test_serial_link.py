@@ -8,8 +8,8 @@ import pytest
 
 from drivers import port_list, serial_link, serial_probe
 from drivers.link import LinkError, LinkSettings, PlantInfo, SafeInput
-from drivers.round_trip import check_round_trip
 from drivers.serial_link import SerialLink
+from drivers.serial_port import check_round_trip
 from protocol import serial_messages as wire
 from protocol.serial_frames import FrameReader, frame
 from tests.hardware.software_board import SoftwareBoard

@@ -20,8 +20,8 @@ from controller.analysis.recordings.runlog import Log
 from controller.analysis.recordings.table import Request, Table
 from controller.analysis.recordings.text import TextFile, open_text
 from protocol.errors import BadInput
-from protocol.extras import import_extra
 from protocol.mcap_file import MAGIC as MCAP_MAGIC
+from protocol.platforms import import_extra
 
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password. Save it as .xlsx or CSV.",
