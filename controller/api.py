@@ -16,7 +16,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from controller import client
 from controller.analysis import run_log
-from controller.analysis.export import from_control, to_control, to_frd
+from controller.analysis.export.bringing_in import from_control
+from controller.analysis.export.linear import to_control, to_frd
 from controller.analysis.from_recording import described, gain_from
 from controller.analysis.recordings import Recording
 from controller.analysis.response import Response

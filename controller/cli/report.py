@@ -17,9 +17,9 @@ def command(
 ) -> None:
     """Write a self-contained HTML report on a run, or set up to six runs side by side."""
     from controller.analysis.own_files import require_replaceable
-    from controller.analysis.report import render_report
     from controller.analysis.report.comparison import render_comparison
     from controller.analysis.report.markup import printable
+    from controller.analysis.report.page import render_report
     from controller.analysis.report.plots import RUN_COLORS
     from controller.analysis.run_log import read_run
     from protocol.files import write_atomically

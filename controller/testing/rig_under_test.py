@@ -143,14 +143,12 @@ class RigUnderTest(api.Daemon):
         with warnings.catch_warnings(action="ignore"):  # an old matplotlib's are none of the user's
             from controller.analysis.report import plots
         with plots.report_style():
-            figure, axes = plots.new_figure(1 + 1.8 * len(channels), len(channels), sharex=True)
+            figure, axes = plots.channel_panels([Channel(**one) for one in channels], "the plant's time (s)")
             for one in responses:
                 t = one.t + one.tick * status["period"]
-                for row, channel, values in zip(axes[:, 0], channels, [*one.y.T, *one.u.T], strict=True):
+                for row, values in zip(axes[:, 0], [*one.y.T, *one.u.T], strict=True):
                     plots.trace(row, t, values, plots.BLUE)
-                    row.set_ylabel(plots.label(Channel(**channel)))
                 for channel, values in zip(held_outputs(status), one.reference.T, strict=True):
                     plots.trace(axes[channels.index(channel), 0], t, values, plots.AMBER)
-            axes[-1, 0].set_xlabel("the plant's time (s)")
             figure.savefig(path)
         return f"run log: {log}\nplot: {path}"

@@ -9,7 +9,7 @@ import numpy as np
 from mcap.reader import make_reader
 from mcap.writer import Writer
 
-from controller.analysis.report import render_report
+from controller.analysis.report.page import render_report
 from controller.analysis.run_log import read_run
 from protocol.runlog import RunLogWriter
 from tests.analysis.run_logs import header, ticks

@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from controller.analysis.report import render_report
+from controller.analysis.report.page import render_report
 from controller.analysis.run_log import read_run
 from sim_plant.rigs import RIGS, Simulation
 from tests.analysis.run_logs import ticks, write_log

@@ -6,7 +6,6 @@ from controller.analysis.compare import laws
 from controller.analysis.compare.case import Case
 from controller.analysis.compare.convergence import Convergence, as_printed, with_defaults, without_eta_eps
 from controller.analysis.compare.laws import Experiment, Law, Transient
-from controller.analysis.compare.static_feedback import optimal_static_gain
 from controller.learning.paper import rank_status
 from controller.learning.paper.model_based import observer_gain, parameterisation, path
 from controller.learning.paper.subspace import column_norms
@@ -26,11 +25,11 @@ SHOWN_AFTER_SWAP = 150
 
 
 class Study:
-    """Learns by each method, then runs each law. `seed` picks the excitation."""
+    """Learns by each method, then runs each law."""
 
     @np.errstate(all="ignore")
-    def __init__(self, case: Case, seed: int = 0) -> None:
-        self.case, self._seed = case, seed
+    def __init__(self, case: Case) -> None:
+        self.case = case
         try:
             self._L = observer_gain(case.plant, case.bank)
             self._K, P = case.riccati(case.R)
@@ -52,7 +51,7 @@ class Study:
         return laws.luenberger(case.plant, case.riccati(100 * case.R)[0], self._L)
 
     def _explore(self, method: str, samples: int) -> Experiment:
-        return laws.explore(self._start_law(method), self.case.plant, self.case.x0, samples, self._seed)
+        return laws.explore(self._start_law(method), self.case.plant, self.case.x0, samples)
 
     def _least_samples(self) -> int:
         """The first number of samples at which the rank condition holds."""
@@ -93,7 +92,7 @@ class Study:
             RECONSTRUCTION: laws.reconstruction(plant, self._K),
             LUENBERGER: laws.luenberger(plant, self._K, self._L),
         }
-        if (static := optimal_static_gain(plant, case.Qy, case.R)) is not None:
+        if (static := laws.optimal_static_gain(plant, case.Qy, case.R)) is not None:
             compared[STATIC] = laws.state_feedback(plant, static @ plant.C)
         self.from_start: dict[str, Transient] = {}
         self.from_swap: dict[str, Transient] = {}

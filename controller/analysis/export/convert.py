@@ -4,12 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from controller.analysis.export.bringing_in import read_mat_controller
 from controller.analysis.export.c_code import c_code, c_identifier
-from controller.analysis.export.matlab import mat_file, read_mat_controller
+from controller.analysis.export.linear import left_out, mat_file, python_script, unkept
 from controller.analysis.export.pid_numbers import pid_numbers
 from controller.analysis.export.pid_text import pid_file, pid_summary
-from controller.analysis.export.python_control import python_script
-from controller.analysis.export.state_space import left_out, unkept
 from controller.analysis.own_files import require_replaceable, with_checksum
 from controller.analysis.run_csv import write_run_csv
 from controller.analysis.run_log import RunLog, read_run
@@ -100,7 +99,7 @@ def convert(
     if form == "gain":
         save_gain(gain, out)
     elif form == "pid":
-        numbers = pid_numbers(gain, limits, warn, True)
+        numbers = pid_numbers(gain, limits, warn)
         for note in unkept(gain, limits):
             warn(
                 f"{named(note)}. Ramp the setpoint, or keep the learned gain, which --format c writes for "

@@ -41,9 +41,7 @@ class Fit(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def pid_numbers(
-    gain: Gain, limits: Limits | None, warn: Callable[[str], None], for_firmware: bool = False
-) -> dict[str, Any]:
+def pid_numbers(gain: Gain, limits: Limits | None, warn: Callable[[str], None]) -> dict[str, Any]:
     """As plain JSON values, in seconds. Raises Refusal, with the reason, if no PID will do."""
     _require_loops(gain)
     assert gain.plant and gain.period
@@ -54,15 +52,16 @@ def pid_numbers(
             ranges = ", ".join(map("{:g} to {:g}".format, limits.u_min, limits.u_max))
             warn(f"the gain holds no input limits, so they are guessed from its data: {ranges}. Give --rig.")
     bias = rounded(np.clip(gain.u0, limits.u_min, limits.u_max))
-    shared: dict[str, Any] = {"bias": bias, "u_min": limits.u_min, "u_max": limits.u_max}
-    tools = firmwares(gain.period).items() if for_firmware else ()
+    fits: dict[str, dict[str, Any]] = {}
+    shared = {"bias": bias, "u_min": limits.u_min, "u_max": limits.u_max, "firmware": fits}
     try:
         loops = Loops(with_integral_action(gain), limits)
-        shared["firmware"] = {name: _for_firmware(tool, loops, gain.period) for name, tool in tools}
+        for name, firmware in firmwares(gain.period).items():
+            fits[name] = _for_firmware(firmware, loops, gain.period)
         fit = _fitted(loops, COMMON_FORMS)
     except Refusal as refusal:
         # A firmware's form may do where the plain one does not, as on an unstable plant.
-        if any("kp" in numbers for numbers in shared.get("firmware", {}).values()):
+        if any("kp" in numbers for numbers in fits.values()):
             raise Refusal("\n".join([f"in the plain form, {refusal}", *firmware_summary(shared)])) from None
         raise
     except (ValueError, ArithmeticError):

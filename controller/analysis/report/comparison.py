@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from controller.analysis.report.bode import sweep_section
-from controller.analysis.report.health import health_section
-from controller.analysis.report.loop import factor, stated_loops, weakest
+from controller.analysis.report.loop import stated_loops, weakest
 from controller.analysis.report.markup import Html, bullets, join, note, prose, table, tag
 from controller.analysis.report.page import assessed, document, facts
 from controller.analysis.report.plots import RUN_COLORS, badge, report_style
+from controller.analysis.report.regulation import health_section
 from controller.analysis.report.steps import matched_steps, steps_section
 from controller.analysis.report.story import Story
 from controller.analysis.run_log import RunLog
@@ -27,20 +27,19 @@ def render_comparison(runs: list[tuple[str, RunLog]]) -> tuple[str, list[str]]:
         for letter, (name, run) in zip(RUN_COLORS, runs, strict=False):
             story = stories[letter] = Story(run)
             tone, headline, said = assessed(story)[2]
-            rows.append(
-                (badge(letter), tag("span", name, note(facts(story)), class_="prose"), prose(headline))
-            )
+            described = tag("span", name, note(facts(story)), class_="prose")
+            rows.append((badge(letter), described, prose(headline)))
             summary.append(f"{letter}: {name}: {headline}.")
             verdicts += [tag("h3", badge(letter), " ", headline, class_=tone), bullets(said)]
             verdicts += health_section(story)
         gains = {x: swap for x, story in stories.items() for swap in story.swaps if swap.gain.K.any()}
         sweeps = {x: (story, *story.sweeps[-1]) for x, story in stories.items() if story.sweeps}
         rig_line, rig_table = rig_differences({x: story.run.rig_text for x, story in stories.items()})
-        shared = sum(len(group) > 1 for group in steps) if (steps := matched_steps(stories)) else 0
+        steps = matched_steps(stories)
+        shared = sum(len(group) > 1 for group in steps)
         lines = [f"Steps: {shared} in common, and {len(steps) - shared} in one run only."]
-        lines += [
-            f"Sweep of {x}: {sweeps[x][2].words if x in sweeps else 'none.'}" for x in stories if sweeps
-        ]
+        for x in stories if sweeps else ():
+            lines.append(f"Sweep of {x}: {sweeps[x][2].words if x in sweeps else 'none.'}")
         lines += [_sameness(stories, gains), rig_line]
         parts = {
             "Steps": steps_section(steps) if steps else (),
@@ -70,9 +69,7 @@ def _gains(stories: dict[str, Story], gains: dict[str, Swap]) -> Iterator[Html]:
     for letter, swap in gains.items():
         cells = ["no model"]
         if loops := stated_loops(swap.last):
-            found = (loop := weakest(loops)[0]).margins
-            cells = [factor(found.gain[0]), f"{min(found.phase[0], 180):.0f}°", f"{found.peak[0]:.2f}"]
-            cells = cells if loop.radius < 1 else ["unstable"]
+            cells = [*loop.words] if (loop := weakest(loops)[0]).radius < 1 else ["unstable"]
         rows.append([badge(letter), prose(swap.words), stories[letter].when(swap.event), *cells])
     yield table(("", "Last gain", "In since", *map(str.capitalize, MARGIN_NAMES)), rows)
     yield note(f"{_sameness(stories, gains)} The margins are on each gain's own model, at its weakest level.")

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.analysis.export.state_space import controller_matrices
+from controller.analysis.export.linear import controller_matrices
 from controller.analysis.report import plots
 from controller.analysis.report.markup import Html, counted, number, table
 from controller.analysis.report.signals import draw_marks
-from controller.analysis.report.story import Story, finite
+from controller.analysis.report.story import Story, finite, whole_turns
 from controller.design.closed_loop import plant_model
 from controller.design.lq import mean_cost
 from controller.model.gain import Gain
@@ -49,13 +49,13 @@ def measure_costs(story: Story) -> Costs | None:
         Qy, R = matrix("Qy", Qy, gain.outputs, gain.outputs), matrix("R", R, gain.inputs, gain.inputs)
     except BadInput:
         return None
-    u0, events, aimed = np.zeros_like(run.u), run.on("/gain"), np.isfinite(run.setpoint)
-    for event, stop in zip(events, [*(later.row for later in events[1:]), None], strict=True):
+    u0, aimed = np.zeros_like(run.u), np.isfinite(run.setpoint)
+    for message, rows in story.in_force("/gain"):
         with suppress(KeyError, TypeError, ValueError):
-            u0[event.row : stop] = event.message["gain"]["u0"]
+            u0[rows] = message["gain"]["u0"]
     u = run.u - np.where(aimed.any(axis=1, keepdims=True), u0, gain.u0)
-    y, wrap = run.y - np.where(aimed, run.setpoint, gain.y0), np.array(run.roles.wrap)
-    y -= wrap * np.round(y / np.where(wrap > 0, wrap, np.inf))  # an angle is off by less than half a turn
+    y = run.y - np.where(aimed, run.setpoint, gain.y0)
+    y -= whole_turns(y, np.array(run.roles.wrap))
     per_tick = np.einsum("ti,ij,tj->t", y, Qy, y) + np.einsum("ti,ij,tj->t", u, R, u)
 
     # A heater that is off costs much about a warm operating point, but that is no credit to the gain.

@@ -30,6 +30,12 @@ class Loop(NamedTuple):
     def radius(self) -> float:
         return float(np.abs(self.poles[1:]).max())
 
+    @property
+    def words(self) -> tuple[str, str, str]:
+        """The gain margin, the phase margin and the sensitivity peak."""
+        found = self.margins
+        return _factor(found.gain[0]), f"{min(found.phase[0], 180):.0f}°", f"{found.peak[0]:.2f}"
+
 
 def loops_of(gain: Gain) -> Iterator[Loop]:
     if (plant := gain.plant) is None:
@@ -57,7 +63,7 @@ def weakest(loops: list[Loop]) -> tuple[Loop, str]:
     return loop, f" at its weakest level ({numbers(loop.level)})" * (len(loops) > 1)
 
 
-def factor(gain: float) -> str:
+def _factor(gain: float) -> str:
     return f"over {_AS_GOOD_AS_UNLIMITED:g}" if gain > _AS_GOOD_AS_UNLIMITED else f"{gain:.2f}"
 
 
@@ -65,14 +71,9 @@ def margins_table(story: Story, gain: Gain, loops: list[Loop]) -> Html:
     assert gain.plant
     rows = []
     for loop in loops:
-        u, margins = gain.plant.rest(loop.level)[1], loop.margins
-        figures = (
-            f"{margins.peak[0]:.2f}",
-            factor(margins.gain[0]),
-            f"{min(margins.phase[0], 180):.0f}°",
-            f"{factor(loop.disk[0])} or {loop.disk[1]:.0f}°",
-            f"{loop.radius:.4f}, or {duration(-story.run.period / np.log(loop.radius))}",
-        )
+        u, (margin, phase, peak) = gain.plant.rest(loop.level)[1], loop.words
+        slowest = f"{loop.radius:.4f}, or {duration(-story.run.period / np.log(loop.radius))}"
+        figures = peak, margin, phase, f"{_factor(loop.disk[0])} or {loop.disk[1]:.0f}°", slowest
         unstable = ("", "none", "none", "none", f"{number(loop.radius)}: unstable")
         held = numbers(u) + " (past a limit)" * (not story.within_limits(u))
         rows.append((numbers(loop.level), held, *(figures if loop.radius < 1 else unstable)))

@@ -56,7 +56,7 @@ def _fit(story: Story, gain: Gain, plant: Plant, rows: slice) -> Html:
     if spectral_radius(plant.at(y[-_SHOWN:][0]).A) < 1:
         guesses.append((simulated, plots.AMBER, "simulated from the inputs alone", "in simulation"))
     time, y = story.time[rows][-_SHOWN:], y[-_SHOWN:]
-    figure, grid = plots.new_figure(0.9 + 1.6 * len(shown), len(shown), sharex=True)
+    figure, grid = plots.channel_panels([run.outputs[j] for j in shown], story.time_label)
     for j, (axes,) in zip(shown, grid, strict=True):
         plots.trace(axes, time, y[:, j], "#b9c2cc", linewidth=3, label="measured")
         fits = []
@@ -64,10 +64,8 @@ def _fit(story: Story, gain: Gain, plant: Plant, rows: slice) -> Html:
             plots.trace(axes, time, guess[-_SHOWN:, j], color, label=label)
             fit = 1 - np.sqrt(np.mean((y - guess[-_SHOWN:])[:, j] ** 2)) / y[:, j].std()
             fits += [f"{name} {fit:.1%}"] if fit > -10 else []
-        axes.set_ylabel(plots.label(run.outputs[j]))
         axes.set_title("; ".join(fits), loc="right", size=9, weight="normal")
     grid[0, 0].set_title("Fit")
-    grid[-1, 0].set_xlabel(story.time_label)
     return plots.picture(
         figure,
         f"{len(y)} ticks {story.witnesses[1]}. The fit is 1 − (RMS error) / (the output's spread). "

@@ -7,13 +7,12 @@ from pathlib import PurePath
 
 from controller.analysis.report.bode import sweep_section
 from controller.analysis.report.cost import Costs, cost_section, measure_costs
-from controller.analysis.report.following import following_section, score_profiles
-from controller.analysis.report.health import health_section
 from controller.analysis.report.learning import learning_section
 from controller.analysis.report.loop import Loop, loop_section, stated_loops
 from controller.analysis.report.markup import Html, bullets, counted, duration, join, note, tag
 from controller.analysis.report.model import model_section
 from controller.analysis.report.plots import report_style
+from controller.analysis.report.regulation import health_section, profiles_section
 from controller.analysis.report.signals import signals_section
 from controller.analysis.report.story import Story
 from controller.analysis.report.timing import timing_section
@@ -33,14 +32,14 @@ def render_report(run: RunLog) -> tuple[str, Verdict]:
     """The page's HTML, which has no script and loads nothing, and the verdict that it opens with."""
     with report_style():
         story = Story(run)
-        gain = story.own[-1].last if story.own else None
-        plant, (costs, loops, verdict) = gain.plant if gain else None, assessed(story)
+        gain, (costs, loops, verdict) = story.gain, assessed(story)
+        plant = gain.plant if gain else None
         ranged = plant and plant.learned_range is not None
         sweeps = {x: (story, at, one) for x, (at, one) in zip("ABC", reversed(story.sweeps), strict=False)}
         parts = {
             "Inputs and outputs": signals_section(story),
             "Health": health_section(story),
-            "Profiles": following_section(scores) if (scores := list(score_profiles(story))) else (),
+            "Profiles": profiles_section(story),
             "Learning": learning_section(story),
             "Cost": cost_section(story, costs) if costs else (),
             "Model": model_section(story, gain, plant) if gain and plant else (),
@@ -57,7 +56,7 @@ def render_report(run: RunLog) -> tuple[str, Verdict]:
 
 
 def assessed(story: Story) -> tuple[Costs | None, list[Loop], Verdict]:
-    costs, loops = measure_costs(story), stated_loops(story.own[-1].last if story.own else None)
+    costs, loops = measure_costs(story), stated_loops(story.gain)
     return costs, loops, judge_run(story, costs, loops)
 
 

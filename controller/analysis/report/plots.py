@@ -5,7 +5,7 @@ import io
 import re
 import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import matplotlib.style
@@ -64,6 +64,16 @@ def new_figure(height: float, rows: int = 1, columns: int = 1, **options: Any) -
     """A figure of the page's width, and its rows x columns array of axes."""
     figure = Figure(figsize=(WIDTH, height), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def channel_panels(channels: Sequence[Channel], time_label: str, columns: int = 1) -> tuple[Figure, Any]:
+    """A row of axes for each channel, with time along the bottom."""
+    figure, grid = new_figure(0.9 + 1.6 * len(channels), len(channels), columns, sharex="col")
+    for row, channel in zip(grid, channels, strict=True):
+        row[0].set_ylabel(label(channel))
+    for axes in grid[-1]:
+        axes.set(xlabel=time_label)
+    return figure, grid
 
 
 def badge(letter: str) -> Html:

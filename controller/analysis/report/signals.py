@@ -1,14 +1,15 @@
-"""The inputs and outputs over time, with the states, swaps and faults."""
+"""The inputs and outputs over time, with the states, swaps, faults and the spells at a keep limit."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from controller.analysis.report import plots
-from controller.analysis.report.limiting import draw_limiting, limiting_notes
 from controller.analysis.report.markup import Html, counted, duration, note, number, prose, table, tag
 from controller.analysis.report.story import Moment, Story, finite, spells
+from protocol.arrays import Array
 
 # The gravest is drawn last, so that it shows however short it is.
 _STATES = {
@@ -53,7 +54,9 @@ def signals_section(story: Story) -> Iterator[Html]:
             yield tag("details", tag("summary", f"Close-up: {title.lower()}"), shown)
     headings = ("Channel", "Unit", "Least", "Greatest", "Limits", "Ticks at a limit", "Not a number")
     yield table(headings, _ranges(story))
-    yield from limiting_notes(story)
+    for j, limit, value, ticks in _held_back(story):
+        time = f"{counted(len(spells(ticks)), 'time')}, for {duration(ticks.sum() * run.period)} in all"
+        yield note(f"{run.outputs[j].name} held the rig back at {limit} = {number(value)}: {time}.")
     driven, steps = ~run.in_state("idle", "fault"), run.header.get("u_resolution")
     for channel, u, step in zip(run.inputs, run.u.T, steps if isinstance(steps, list) else (), strict=False):
         if step and driven.any():
@@ -75,9 +78,7 @@ def _picture(story: Story, rows: slice, caption: str) -> Html:
     figure, grid = plots.new_figure(1 + sum(heights), len(heights), sharex=True, height_ratios=heights)
     strip, *panels = grid[:, 0]
     for state, color in _STATES.items():
-        ends = [time[[s.start, min(s.stop, len(time) - 1)]] for s in spells(run.in_state(state)[rows])]
-        if ends:
-            strip.broken_barh([(a, b - a) for a, b in ends], (0, 1), color=color, label=state)
+        _shade(strip, time, run.in_state(state)[rows], color=color, label=state)
     if story.probed[rows].any():
         plots.trace(strip, time, np.where(story.probed[rows], 0.5, np.nan), plots.INK, label="test signal")
     strip.set(ylim=(0, 1), xmargin=0.01)
@@ -91,10 +92,30 @@ def _picture(story: Story, rows: slice, caption: str) -> Html:
     for axes, channel, limits in zip(panels, channels, bounds, strict=True):
         plots.draw_limits(axes, limits)
         axes.set(ylabel=plots.label(channel), xmargin=0.01)
-    draw_limiting(panels, story, rows)
+    for j, _, value, ticks in _held_back(story):
+        if ticks[rows].any():
+            panels[j].axhline(value, color=plots.AMBER, linestyle="--", linewidth=1, label="keep limit")
+            _shade(panels[j], time, ticks[rows], color=plots.AMBER, alpha=0.2, label="held back")
     draw_marks(panels, story, rows)
     panels[-1].set_xlabel(story.time_label)
     return plots.picture(figure, caption)
+
+
+def _shade(axes: Axes, time: Array, ticks: np.ndarray, **style: Any) -> None:
+    """A bar of the axes' whole height over each spell."""
+    if ends := [time[[spell.start, min(spell.stop, len(time) - 1)]] for spell in spells(ticks)]:
+        axes.broken_barh([(a, b - a) for a, b in ends], (0, 1), transform=axes.get_xaxis_transform(), **style)
+
+
+def _held_back(story: Story) -> Iterator[tuple[int, str, float, np.ndarray]]:
+    """(output, keep limit, its value, the ticks in which it held the rig back)"""
+    for limit, values in zip(("keep_min", "keep_max"), story.bounds("keep"), strict=True):
+        for j, value in enumerate(values):
+            ticks = np.zeros(len(story.run), bool)
+            for message, rows in story.in_force("/limit"):
+                ticks[rows] = (message.get("output"), message.get("limit")) == (j, limit)
+            if ticks.any():
+                yield j, limit, value, ticks
 
 
 def draw_marks(panels: list[Axes], story: Story, rows: slice) -> None:

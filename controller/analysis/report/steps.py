@@ -9,7 +9,7 @@ import numpy as np
 
 from controller.analysis.report import plots
 from controller.analysis.report.markup import Html, duration, note, number, numbers, prose, table, tag
-from controller.analysis.report.story import Story
+from controller.analysis.report.story import Story, whole_turns
 from controller.analysis.response import Response, response_of
 from controller.analysis.run_log import Channel, Event
 from protocol.arrays import Array
@@ -45,16 +45,16 @@ def _steps(letter: str, story: Story) -> Iterator[Step]:
     broken = np.flatnonzero(~run.in_state("regulating") | ~run.follows | story.probed)
     ends, wrap = np.union1d(broken, [*swaps, len(run)]), np.array(run.roles.wrap)[held]
     names, turn = tuple(run.outputs[j] for j in held), np.where(wrap > 0, wrap, np.inf)
-    for event in (one.event for one in story.of_kind("setpoint") if one.title != "Profile begun"):
+    for event in (one.event for one in story.of_kind("setpoint")):
         with suppress(LookupError, TypeError, ValueError, OverflowError):
             rows = slice(row := event.row, ends[np.searchsorted(ends, row, "right")])
             start, goal = run.setpoint[row - 1, held], np.array(event.message["gain"]["y0"], float)[held]
             start = np.where(np.isnan(start), run.y[row, held], start)  # there was no setpoint before
             # An angle starts in its first turn, and its goal lies the way that the reference went.
             start, y = start - wrap * np.floor(start / turn), run.roles.unwrapped(run.y[rows])[:, held]
-            y += wrap * np.nan_to_num(np.round((start - y[0]) / turn))
+            y += whole_turns(start - y[0], wrap)
             ended = y[-1] + (run.setpoint[rows][-1] - run.y[rows][-1])[held]
-            goal += wrap * np.nan_to_num(np.round((ended - goal) / turn))
+            goal += whole_turns(ended - goal, wrap)
             if row and len(y) >= _FEWEST and np.isfinite([start, goal]).all() and (start != goal).any():
                 yield Step(letter, story, event, names, start, goal, run.period * np.arange(len(y)), y)
 
@@ -73,10 +73,8 @@ def steps_section(groups: list[list[Step]]) -> Iterator[Html]:
     alone = [step for x in plots.RUN_COLORS for step in [s for s in alone if s.letter == x][-_MOST_SHOWN:]]
     for steps in shared:
         common = min(len(step.t) * step.story.run.period for step in steps)  # since the IAE grows with time
-        yield from (
-            tag("h3", f"From {numbers(steps[0].start)} to {numbers(steps[0].goal)}"),
-            _overlaid(steps),
-        )
+        yield tag("h3", f"From {numbers(steps[0].start)} to {numbers(steps[0].goal)}")
+        yield _overlaid(steps)
         yield table((*_HEADINGS, f"IAE over {duration(common)}"), _figures(steps, common))
     for held in dict.fromkeys(step.held for step in alone):
         steps = [step for step in alone if step.held == held]
@@ -92,7 +90,7 @@ def steps_section(groups: list[list[Step]]) -> Iterator[Html]:
 def _overlaid(steps: list[Step]) -> Html:
     shown = [one for s in steps for one in s.held] + [one for s in steps for one in s.story.run.inputs]
     shown, end = list(dict.fromkeys(shown))[:_MOST_CHANNELS], 0.0
-    figure, grid = plots.new_figure(0.8 + 1.6 * len(shown), len(shown), sharex=True)
+    figure, grid = plots.channel_panels(shown, "time from the step (s)")
     panels = dict(zip(shown, grid[:, 0], strict=True))
     for s in steps:
         arrived = ((np.abs(s.y - s.goal) < np.abs(s.goal - s.start) / 10) | (s.goal == s.start)).all(axis=1)
@@ -102,10 +100,9 @@ def _overlaid(steps: list[Step]) -> Html:
         signals = [*s.y.T, *run.u[s.event.row :].T]
         for j, channel in ((j, one) for j, one in enumerate(s.held + run.inputs) if one in panels):
             plots.trace(panels[channel], t, signals[j][: len(t)], plots.RUN_COLORS[s.letter], label=s.letter)
-            panels[channel].set(ylabel=plots.label(channel), xmargin=0.01)
+            panels[channel].set_xmargin(0.01)
             for goal in s.goal[j : j + 1]:
                 panels[channel].axhline(goal, color=plots.GREY, linestyle="--", linewidth=1, label="setpoint")
-    grid[-1, 0].set_xlabel("time from the step (s)")
     return plots.picture(figure, "")
 
 
@@ -115,10 +112,8 @@ def _figures(steps: list[Step], iae_over: float) -> Iterator[list[str]]:
         times = duration(story.seconds_at(step.event)), duration(len(step.t) * story.run.period)
         for j, output in enumerate(step.held):
             moved = prose(f"{output.name}: {number(step.start[j])} to {number(step.goal[j])}")
-            rise, settling = whole.rise_time[j], whole.settling_time[j]
+            rise, overshoot, settling = whole.rise_time[j], whole.overshoot[j], whole.settling_time[j]
             rise, settling = (duration(x) if np.isfinite(x) else "not reached" for x in (rise, settling))
-            shape = (
-                [""] * 3 if np.isnan(whole.overshoot[j]) else [rise, f"{whole.overshoot[j]:.1%}", settling]
-            )
+            shape = [""] * 3 if np.isnan(overshoot) else [rise, f"{overshoot:.1%}", settling]
             errors = number(round(whole.final_error[j], 12), 3), number(part.iae[j], 3)
             yield [plots.badge(step.letter), prose(story.gain_at(step.event)), moved, *times, *shape, *errors]

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
+from itertools import zip_longest
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +34,7 @@ _TITLES = {
 
 class Moment(NamedTuple):
     event: Event
-    kind: str  # a gain's source, a state, or else stalled, dropped or sweep
+    kind: str  # a gain's source, a state, or else profile, stalled, dropped or sweep
     title: str
     detail: str
 
@@ -52,6 +53,7 @@ class Story:
         self.swaps = list(read_swaps(run))
         self.own = subject_of(self.swaps)
         self.subject = self.own[0] if self.own else None  # the page's gain, as it first went in
+        self.gain = self.own[-1].last if self.own else None  # and as it last ran
         self.learned = self.subject if self.subject and self.subject.source == "learned" else None
         self.replaced = self.own[-1].end if self.own else None  # the swap that took it out for good
         self.probed = run.in_state("regulating") & np.nan_to_num(run.xi).any(axis=1)  # as in a sweep
@@ -66,6 +68,11 @@ class Story:
 
     def of_kind(self, *kinds: str) -> list[Moment]:
         return [moment for moment in self.moments if moment.kind in kinds]
+
+    def in_force(self, topic: str) -> Iterator[tuple[dict[str, Any], slice]]:
+        """Each message of a topic, with the ticks from it until the next."""
+        for event, later in zip_longest(events := self.run.on(topic), events[1:]):
+            yield event.message, slice(event.row, later.row if later else None)
 
     def seconds_at(self, event: Event) -> float:
         run = self.run
@@ -152,7 +159,7 @@ def _moments(run: RunLog) -> Iterator[Moment]:
                 with suppress(KeyError, TypeError, OverflowError, IndexError):
                     detail = numbers([message["gain"]["y0"][j] for j in run.roles.held])
                 if message.get("reason") == "profile":
-                    title, detail = "Profile begun", f"It ends at {detail}."
+                    source, title, detail = "profile", "Profile begun", f"It ends at {detail}."
             yield Moment(event, source, title, detail)
         elif event.topic == "/dropped":
             yield Moment(event, "dropped", f"{message.get('count')} ticks not logged", detail)
@@ -172,6 +179,11 @@ def spells(ticks: np.ndarray) -> list[slice]:
     """Each unbroken run of true values."""
     edges = np.flatnonzero(np.diff(ticks, prepend=False, append=False)).tolist()
     return list(map(slice, edges[::2], edges[1::2]))
+
+
+def whole_turns(offset: Array, wrap: Array) -> Array:
+    """The part of each offset that is whole turns of an angle, which leaves under half a turn."""
+    return wrap * np.nan_to_num(np.round(offset / np.where(wrap > 0, wrap, np.inf)))
 
 
 def finite(values: Array) -> Array:

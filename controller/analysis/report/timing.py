@@ -49,8 +49,7 @@ def timing_section(story: Story) -> Iterator[Html]:
             f"after its deadline the loop woke, on the host's clock only. The axes begin at {_FLOOR_US} µs.",
         )
     yield table(("", "Median", "99 %", "99.9 %", "Greatest"), rows)
-    yield table(
-        [name.replace("_", " ").capitalize() for name in counters(run)], [list(counters(run).values())]
-    )
+    counts = counters(run)
+    yield table([name.replace("_", " ").capitalize() for name in counts], [list(counts.values())])
     if run.cut_off and run.on("/status"):
         yield note("The daemon's counters are from its last status, a few seconds before the log ends.")

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.analysis.report.cost import Costs
-from controller.analysis.report.health import findings_of
-from controller.analysis.report.loop import Loop, factor, weakest
+from controller.analysis.report.loop import Loop, weakest
 from controller.analysis.report.markup import counted, duration, number, sentence
+from controller.analysis.report.regulation import findings_of
 from controller.analysis.report.story import Story, finite
 from controller.analysis.report.timing import counters, timings
 from controller.analysis.swaps import same_gain
@@ -132,16 +132,16 @@ def _thin(loops: list[Loop]) -> bool:
 
 
 def _margins(story: Story, loops: list[Loop]) -> Iterator[str]:
-    if not loops:
+    if not (story.gain and loops):
         return
-    (loop, where), integrates = weakest(loops), has_integral_action(story.own[-1].last)
+    (loop, where), integrates = weakest(loops), has_integral_action(story.gain)
     if loop.radius >= 1:
         yield f"The gain is unstable on its model{where}."
         return
+    gain, phase, peak = loop.words
     yield (
         f"On its model{where} the loop{', with integral action,' * integrates} has a sensitivity peak of "
-        f"{loop.margins.peak[0]:.2f}, a gain margin of {factor(loop.margins.gain[0])} and a phase margin of "
-        f"{min(loop.margins.phase[0], 180):.0f}°."
+        f"{peak}, a gain margin of {gain} and a phase margin of {phase}."
     )
     if _thin(loops):
         yield "Its disk margin is thin: a small change in the plant may make it unstable."

@@ -8,6 +8,7 @@ from controller.analysis.report import plots
 from controller.analysis.report.loop import Loop, margins_table
 from controller.analysis.report.markup import Html, duration, note, numbers, table, tag
 from controller.analysis.report.story import Story, spells
+from controller.analysis.response import SETTLED
 from controller.design.moves import predicted_response, shaped_ramp
 from controller.design.simulator import ramps
 from controller.model.gain import Gain
@@ -17,7 +18,6 @@ from protocol.arrays import Array
 _CURVE_POINTS, _MOST_SAMPLES = 101, 700
 _SHORTEST_SPELL = 30  # ticks at one setpoint, for a mean worth showing
 _STEPS = {"Small step": (0.475, 0.525), "Large step": (0.1, 0.9)}  # shares of the levels that can be held
-_SETTLED = 0.02  # of the step
 _FEWEST_SHOWN, _LONGEST_STEP = 20, 6000  # ticks
 
 
@@ -65,13 +65,13 @@ def _static_curve(story: Story, plant: Plant, u: Array, y: Array) -> Html:
 def _steps(story: Story, gain: Gain, low: Array, high: Array) -> Iterator[Html]:
     run, held, rows = story.run, len(low), []
     channels = [*(run.outputs[j] for j in gain.roles.held), *run.inputs]
-    figure, grid = plots.new_figure(0.9 + 1.5 * len(channels), len(channels), len(_STEPS), sharex="col")
+    figure, grid = plots.channel_panels(channels, "time (s)", len(_STEPS))
     for panels, (title, shares) in zip(grid.T, _STEPS.items(), strict=True):
         start, goal = low + np.outer(shares, high - low)
         ramp = shaped_ramp(gain, start, goal, story.limits)
         u, y = predicted_response(gain, story.limits, start, goal, _LONGEST_STEP, ramp)
         progress = (y - start) / (goal - start)
-        settling = np.flatnonzero(~(np.abs(progress - 1) < _SETTLED).all(axis=1)).max(initial=0) + 1
+        settling = np.flatnonzero(~(np.abs(progress - 1) < SETTLED).all(axis=1)).max(initial=0) + 1
         shown = min(max(2 * settling, _FEWEST_SHOWN), len(y))
         time = run.period * np.arange(shown, dtype=float)
         reference = np.vstack(list(ramps(start, goal, ramp, shown)))
@@ -82,15 +82,12 @@ def _steps(story: Story, gain: Gain, low: Array, high: Array) -> Iterator[Html]:
             plots.trace(axes, time, values, plots.VIOLET, drawstyle="steps-post", label="input")
             plots.draw_limits(axes, limits)
         panels[0].set_title(title)
-        panels[-1].set_xlabel("time (s)")
         settles = "not within " * int(settling == len(y)) + duration(settling * run.period)
         times = duration(ramp * run.period) if ramp else "none", settles
         rows.append((f"{numbers(start)} to {numbers(goal)}", *times, f"{max(progress.max() - 1, 0):.1%}"))
-    for axes, channel in zip(grid[:, 0], channels, strict=True):
-        axes.set_ylabel(plots.label(channel))
     yield plots.picture(
         figure,
         "The gain on its own model, from rest, within the input limits and without noise. The setpoint is "
         "ramped where a plain step would overshoot.",
     )
-    yield table(("Step", "Ramp", f"Settles to {_SETTLED:.0%} in", "Overshoot"), rows)
+    yield table(("Step", "Ramp", f"Settles to {SETTLED:.0%} in", "Overshoot"), rows)

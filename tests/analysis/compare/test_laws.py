@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 
 from controller.analysis.compare import laws
 from controller.analysis.compare.case import Case
-from controller.analysis.compare.static_feedback import optimal_static_gain
+from controller.analysis.compare.laws import optimal_static_gain
 from controller.analysis.compare.study import FULL_STATE, LEARNED, RECONSTRUCTION, Study
 from controller.learning.paper.model_based import observer_gain
 from tests.learning.paper.plants import AIRCRAFT, Plant, random_plant

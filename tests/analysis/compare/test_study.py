@@ -36,7 +36,7 @@ def test_the_earlier_method_works_when_there_is_no_observer_error():
     case = load_case("aircraft")
     case.x0[:] = 0
     optimum = AIRCRAFT.riccati()[0] @ parameterisation(case.plant, np.zeros(3), case.bank)
-    experiment = explore(state_feedback(case.plant, np.zeros((1, 3))), case.plant, case.x0, 58, 0)
+    experiment = explore(state_feedback(case.plant, np.zeros((1, 3))), case.plant, case.x0, 58)
     assert relative_error(without_eta_eps(case, experiment), optimum[:, :6]) < 1e-5
 
 

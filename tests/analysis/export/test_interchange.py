@@ -8,10 +8,9 @@ import pytest
 from scipy.io import loadmat, savemat
 from scipy.sparse import csc_matrix
 
-from controller.analysis.export import from_control, to_control
+from controller.analysis.export.bringing_in import from_control, read_mat_controller
 from controller.analysis.export.convert import Options, convert
-from controller.analysis.export.matlab import mat_file, read_mat_controller
-from controller.analysis.export.python_control import python_script
+from controller.analysis.export.linear import mat_file, python_script, to_control
 from controller.design.closed_loop import loop_matrix
 from controller.linalg import spectral_radius
 from controller.model.gain import at_level

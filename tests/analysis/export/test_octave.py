@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from controller.analysis.export import to_control
-from controller.analysis.export.matlab import read_mat_controller
+from controller.analysis.export.bringing_in import read_mat_controller
+from controller.analysis.export.linear import to_control
 from protocol.errors import BadInput, Refusal
 
 

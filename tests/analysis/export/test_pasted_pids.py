@@ -87,7 +87,7 @@ def test_a_plant_that_the_plain_form_would_throw_about_gets_numbers_only_for_pid
 def test_a_firmware_that_is_slower_than_the_rig_s_period_is_fitted_with_its_own_delay():
     rig = replace(RIGS["hotend"], physics=hasty_hotend, period=0.06)
     gain = load_gain(learned_once("hasty-hotend", lambda: OfflineSurvey(rig).learn()))
-    numbers = pid_numbers(gain, None, print, for_firmware=True)
+    numbers = pid_numbers(gain, None, print)
     pid, steps = json.loads(pid_file(numbers, Roles.plain(1))), task.steps(rig)
     for tool in (Klipper, Marlin):
         for step, ((y,), _) in zip(steps, run_pasted(tool, pid, rig, steps), strict=True):

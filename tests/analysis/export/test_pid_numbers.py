@@ -5,6 +5,7 @@ import re
 import tomllib
 from dataclasses import replace
 from functools import cache
+from unittest.mock import patch
 
 import control
 import numpy as np
@@ -52,7 +53,8 @@ CROSSED = Plant(np.diag([0.9, 0.8]), np.array([[0.02, -0.1], [0.2, 0.05]]), np.e
 
 def fitted(gain, limits=None):
     warnings = []
-    return pid_numbers(gain, limits or bounds(gain, u=3.0), warnings.append), warnings
+    with patch.object(module, "firmwares", return_value={}):  # each would be a search of its own
+        return pid_numbers(gain, limits or bounds(gain, u=3.0), warnings.append), warnings
 
 
 @cache
@@ -150,7 +152,7 @@ def test_marlin_gets_no_numbers_that_would_stall_at_the_edge_of_its_functional_r
     _, gain = in_units(plant, lqg(plant), np.array([0.005]), np.ones(1))
     figures = gain.plant.innovation, gain.plant.u_spread, gain.plant.y_spread
     gain = observing(replace(gain, period=1.0, u0=np.array([0.5])), gain.C, *figures)
-    fits = pid_numbers(gain, replace(bounds(gain, u=0.5), u_min=np.zeros(1), u_max=np.ones(1)), print, True)
+    fits = pid_numbers(gain, replace(bounds(gain, u=0.5), u_min=np.zeros(1), u_max=np.ones(1)), print)
     assert "refusal" in fits["firmware"]["marlin"] and fits["firmware"]["klipper"]["kp"][0] < 255 * 0.5 / 10
 
 

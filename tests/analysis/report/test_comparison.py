@@ -8,10 +8,10 @@ import control
 import numpy as np
 import pytest
 
-from controller.analysis.report import render_report
 from controller.analysis.report.bode import bode
 from controller.analysis.report.comparison import render_comparison, rig_differences
 from controller.analysis.report.cost import measure_costs
+from controller.analysis.report.page import render_report
 from controller.analysis.report.plots import report_style
 from controller.analysis.report.steps import matched_steps
 from controller.analysis.report.story import Story

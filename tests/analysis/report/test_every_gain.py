@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from controller.analysis.report import render_report
+from controller.analysis.report.page import render_report
 from controller.analysis.run_log import read_run
 from controller.model.gain_file import gain_from_dict, gain_to_dict
 from protocol.roles import Roles

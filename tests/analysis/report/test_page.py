@@ -8,13 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from controller.analysis.report import render_report
 from controller.analysis.report.cost import measure_costs
-from controller.analysis.report.following import score_profiles
-from controller.analysis.report.health import findings_of
 from controller.analysis.report.loop import loops_of
 from controller.analysis.report.model import predicted
+from controller.analysis.report.page import render_report
 from controller.analysis.report.plots import BUCKETS, thinned
+from controller.analysis.report.regulation import findings_of
 from controller.analysis.report.story import Story
 from controller.analysis.run_log import read_run
 from controller.design.preview import preview
@@ -245,6 +244,12 @@ def test_a_profile_is_scored_until_its_time_is_up(tmp_path):
     rows = [(*row[:-1], [r]) for row, r in zip(ticks(9.0 * u, y, state="regulating"), wanted, strict=True)]
     begun = {"k": 0, "source": "setpoint", "reason": "profile", "duration": 1.0, "gain": gain_to_dict(GAIN)}
     run = read_run(write_log(tmp_path / "run.mcap", ("/gain", begun), rows))
-    (score,) = score_profiles(Story(run))
-    assert score[1:] == pytest.approx((1.0, "temperature", 12 / 101, 2.0, 0.7, 10.0, 25 / 101))
-    assert "2 (20.00%)" in render_report(run)[0]
+    cells = (
+        "1 s",
+        "temperature",
+        f"{12 / 101:.3g} ({1.2 / 101:.2%})",
+        "2 (20.00%)",
+        "0.7 s",
+        "25% of the time",
+    )
+    assert "".join(f"<td>{cell}</td>" for cell in cells) in render_report(run)[0]

@@ -8,8 +8,8 @@ import control
 import numpy as np
 import pytest
 
-from controller.analysis.report import render_report
 from controller.analysis.report.loop import loops_of
+from controller.analysis.report.page import render_report
 from controller.analysis.report.story import Story
 from controller.analysis.run_log import read_run
 from controller.core.controller import Controller
