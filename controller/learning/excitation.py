@@ -105,11 +105,8 @@ def _period_of_sine(u: Array) -> float | None:
     peak = int(np.abs(np.fft.rfft((u - u.mean()) * np.hanning(len(u)), padded)).argmax())
     phase = 2 * np.pi * peak / padded * np.arange(len(u))
     waves = np.c_[np.sin(phase), np.cos(phase), np.ones(len(u))]
-    return (
-        padded / peak
-        if peak and np.var(u - waves @ np.linalg.lstsq(waves, u)[0]) < 1e-3 * np.var(u)
-        else None
-    )
+    is_sine = peak and np.var(u - waves @ np.linalg.lstsq(waves, u)[0]) < 1e-3 * np.var(u)
+    return padded / peak if is_sine else None
 
 
 def require_news(fit: Regression) -> None:

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.design import lq
+from controller.design.closed_loop import PlantModel
 from controller.learning.auto.estimate import Estimate
-from controller.learning.auto.evidence import costs
 from controller.learning.auto.judge import Judge
+from controller.learning.auto.refine import SHRINK
 from controller.learning.firm import FIRM_SHARE, Verdict
-from controller.linalg import propagate
+from controller.linalg import propagate, riccati
 from protocol.arrays import Array
 from protocol.errors import NeedMoreData
 
@@ -19,6 +20,7 @@ BACK_OFFS = (0.0003, 0.003, 0.03, 0.3, 3.0)
 # an unsure optimum is little loss, and within these bounds.
 DOUBT_FACTOR = 10.0
 AFFORDABLE = (0.015, 0.3)
+HEAVY_TAILS = 1.5  # a margin, since the Gaussian posterior has lighter tails than the real error
 _AT_ODDS = (
     "So the best low-order model is at odds with the data, as when the plant is nonlinear or of very high "
     "order, or the inputs are too smooth. Record near one operating point, with a fast random signal on "
@@ -81,7 +83,7 @@ def _backed_off(judge: Judge, optimal: Choice, Qy: Array, R: Array) -> Choice:
         cost = lq.mean_cost(plant, estimate.innovation, lq.feedback_of(plant, K), Qy, R)
         return cost - (Qy * estimate.sensor_noise).sum()
 
-    affordable = np.clip(DOUBT_FACTOR * costs(estimate, optimal.K, Qy, R).expected_excess, *AFFORDABLE)
+    affordable = np.clip(DOUBT_FACTOR * costs(estimate, optimal.K, Qy, R)["expected_excess"], *AFFORDABLE)
     W, best, least = lq.stage_cost(plant, Qy, R), optimal, avoidable_cost(optimal.K)
     # Σ⁻¹ for the recorded covariance Σ of col(η, u), scaled so that the record costs as much by it as by W.
     eta = propagate((plant.A - plant.L @ plant.C).T, record.u @ plant.B.T + record.y @ plant.L.T)
@@ -99,3 +101,28 @@ def _backed_off(judge: Judge, optimal: Choice, Qy: Array, R: Array) -> Choice:
         if gentler.verdict.grade == "provisional" and best.verdict.grade == "refused":
             best = gentler
     return best
+
+
+def costs(estimate: Estimate, K: Array, Qy: Array, R: Array) -> dict[str, float]:
+    """The predicted mean cost of a sample, its 10 to 90 % range, and the excess.
+
+    That is the mean, over the posterior, of how much more this gain costs than each model's own optimal one.
+    The sensors' own noise, which no gain can change, is left out of that ratio.
+    """
+    plants = [model.plant() for model in estimate.treated]
+    feedback, innovation = lq.feedback_of(plants[0], K), estimate.innovation
+    cost, spread, expected = estimate.cost(feedback, Qy, R), 1.0, 0.0
+    if estimate.draws:
+        A, B, C, L = stack = PlantModel(*map(np.array, zip(*plants, strict=True)))
+        ours, P = lq.mean_cost(stack, innovation, feedback, Qy, R), riccati(A, B, C.mT @ Qy @ C, R)[1]
+        least = (P * (L @ innovation @ L.mT)).sum(axis=(-1, -2)) + (Qy * innovation).sum()
+        excess = (ours - least) / (least - (Qy * estimate.sensor_noise).sum())
+        expected = max(excess[0], 0) + HEAVY_TAILS * max(excess[1:].mean() - excess[0], 0) / SHRINK**2
+        slope = np.log(ours[1::2] / ours[2::2]) / (2 * SHRINK)
+        spread = np.exp(1.28 * np.sqrt(np.mean(slope**2) + 2 / len(estimate.rows)))
+    return {
+        "cost": cost,
+        "cost_low": cost / spread,
+        "cost_high": cost * spread * (1 + expected),
+        "expected_excess": float(expected) if expected < 1 else 1.0,
+    }

@@ -31,10 +31,6 @@ def state_space_feedback(A: Array, B: Array, C: Array, interval: int) -> Feedbac
     )
 
 
-def no_feedback(m: int, p: int) -> Feedback:
-    return lambda z: (np.zeros((len(z), m, p), dtype=complex), np.ones(len(z), dtype=complex))
-
-
 def _determinants(M: np.ndarray) -> np.ndarray:
     if M.shape[-1] == 1:
         return M[..., 0, 0]

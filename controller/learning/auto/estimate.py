@@ -12,9 +12,9 @@ from controller.design import lq
 from controller.learning.auto.judge import Judge
 from controller.learning.auto.model import Model, kalman, whitener, with_extra_drive, with_variances
 from controller.learning.auto.refine import Fit, evaluate, plausible_models, refine, with_best_offset
-from controller.learning.auto.search import Search, exact_model
-from controller.learning.auto.slow_design import aged, held_cost
-from controller.learning.auto.slow_fit import SlowSearch
+from controller.learning.auto.search import Search
+from controller.learning.auto.slow_sensors import SlowSearch, aged, held_cost
+from controller.learning.auto.subspace import Subspace
 from controller.learning.firm import Verdict
 from controller.learning.record import Record
 from controller.learning.regression import EXACT, MOST_DELAY_STATES
@@ -55,6 +55,11 @@ class Estimate:
     held_cost: Cost | None = None  # behind a slow sensor, whose loop the treated model only approximates
     doubts: tuple[Verdict, ...] = ()
 
+    @cached_property
+    def treated(self) -> list[Model]:
+        """The model that is used, and then each of the draws."""
+        return [self.used.model, *map(self.treat, self.draws)]
+
     def cost(self, feedback: tuple[Array, ...], Qy: Array, R: Array) -> float:
         """The mean cost of a sample with the controller (A, B, C) from y to u; infinite if unstable."""
         cost = self.held_cost or partial(lq.mean_cost, self.used.model.plant(), self.innovation)
@@ -79,7 +84,10 @@ def estimates(judge: Judge, order: int | None, Qy: Array, R: Array) -> Iterator[
     if judge.cleaned.interval > 1:
         yield _from_readings(judge, order, Qy, R)
     elif memory.exact:
-        yield _from_exact(exact_model(record.liveliest(), memory, order), record)
+        subspace = Subspace(
+            record.liveliest().delayed(memory.delays), memory.delays, memory.window, exact=True
+        )
+        yield _from_exact(subspace.exact_model(order), record)
     else:
         search = Search(record.liveliest(), memory, order)
         yield _from_noisy(search.run(judge.stable), record)

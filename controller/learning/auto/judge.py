@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.learning import excitation
-from controller.learning.auto.ensemble import Ensemble, Feedback, no_feedback, state_space_feedback
+from controller.learning.auto.ensemble import Ensemble, Feedback, state_space_feedback
 from controller.learning.cleaning import clean
 from controller.learning.cleaning.sensors import thinned
 from controller.learning.firm import FIRM_SHARE, Verdict, verdict
@@ -19,7 +19,7 @@ from controller.learning.record import Record
 from controller.learning.regression import Regression, Terms, find_memory, regress
 from controller.learning.response import responds, unresponsive_outputs
 from controller.linalg import spectral_radius
-from controller.model.gain import Gain
+from controller.model.gain import Gain, constant_gain
 from protocol.arrays import Array
 from protocol.errors import BadInput, NeedMoreData, Refusal
 from protocol.roles import Roles
@@ -86,12 +86,11 @@ class Judge:
             blur = np.random.default_rng(_BLUR_SEED).standard_normal(loads.shape)
             loads = loads + LOAD_BLUR * loads.std(axis=0) * blur
         record = Record(np.hstack([u, loads]), y, self.record.breaks)
-        self._shape = record.u.shape[1], record.y.shape[1]
         excitation.require_movement(record)
         with excitation.guarded():
             self.cleaned = cleaned = clean(record)
             (self.centre, self.spread), self.scaled = cleaned.record.scaling(), cleaned.record.scaled()
-            self.u_spread, self.y_spread = self.spread[: self.inputs], self.spread[self._shape[0] :]
+            self.u_spread, self.y_spread = self.spread[: self.inputs], self.spread[-y.shape[1] :]
             excitation.require_independent_inputs(self.scaled, self.inputs)
             # The check speaks of what was measured: behind a slow sensor, a row for each reading.
             self.seen = thinned(self.scaled, cleaned.readings)
@@ -106,37 +105,35 @@ class Judge:
                 ) from None
             self._find_feedback(open_loop)
             # The user's word does not count against data that plainly show the plant running away.
-            self.stable = (
-                stable
-                and self._calm(Ensemble(self.regression), no_feedback(*self._shape)).sum() >= FEWEST_MODELS
-            )
+            self.stable = stable and self._calm(Ensemble(self.regression)).sum() >= FEWEST_MODELS
             self._plain = Ensemble(self.regression, 8) if self.memory.exact else self._held(self.regression)
 
     def _regress(self, open_loop: bool) -> None:
         # A fixed pattern could also be a loop's own oscillation, so it takes the user's word to use one.
         self.pattern = pattern = excitation.pattern_bounds(self.seen.liveliest()) if open_loop else None
         self.memory = memory = find_memory(self.seen.liveliest(), pattern)
-        self._depths = [memory.window + delay for delay in memory.delays + (0,) * self._shape[1]]
+        self._depths = [memory.window + delay for delay in memory.delays + (0,) * len(self.y_spread)]
         self.regression = plain = regress(self.seen, Terms.window(self._depths))
         excitation.require_news(plain)
         self.unresponsive = unresponsive_outputs(plain, self.seen)
         self._start_differs = bool(pattern and excitation.start_differs(self.seen, plain, pattern))
 
     def _find_feedback(self, open_loop: bool) -> None:
-        self._in_force: Feedback | None
-        if in_force := self.experiment_controller:
-            self.closed_loop = bool(in_force.K.any())
+        idle = constant_gain(np.zeros(self.inputs), len(self.roles.names))
+        self._no_feedback, self._in_force = (
+            state_space_feedback(*self.controller(gain), self.cleaned.interval)
+            for gain in (idle, self.experiment_controller or idle)
+        )
+        if self.experiment_controller:
+            self.closed_loop = bool(self.experiment_controller.K.any())
             self.feedback = "known" if self.closed_loop else "none"
-            self._in_force = state_space_feedback(*self.controller(in_force), self.cleaned.interval)
             return
         moved, of = replace(self.scaled, u=self.scaled.u[:, : self.inputs]), self.regression.columns
         chance = self.regression.chance(of.u[: self.inputs], np.r_[of.past_y, of.y], of.past_u)
         believed = open_loop and excitation.may_be_open_loop(self.regression, moved.u)
         self.closed_loop = not believed and chance < FEEDBACK_CHANCE
         suspected = self.closed_loop or (not believed and excitation.may_be_feedback(moved))
-        self.feedback, self._in_force = (
-            ("suspected", None) if suspected else ("none", no_feedback(*self._shape))
-        )
+        self.feedback = "suspected" if suspected else "none"
 
     def controller(self, gain: Gain) -> tuple[Array, Array, Array]:
         """(A, B, C) of a gain's linear law, as a system from the scaled outputs to the scaled inputs."""
@@ -149,15 +146,15 @@ class Judge:
         A, B = gain.G1 - gain.G2[:, :m] @ gain.K, gain.G2[:, m:][:, self.roles.fed_back] * self.y_spread
         return A, B, np.pad(-gain.K / self.u_spread[:, None], ((0, len(self.loads)), (0, 0)))
 
-    def _calm(self, ensemble: Ensemble, feedback: Feedback) -> np.ndarray:
+    def _calm(self, ensemble: Ensemble) -> np.ndarray:
         """With no feedback, an integrator or a very slow drift would not have run away in the time."""
-        return ensemble.stabilised_by(feedback, 1 + 1 / len(self.seen))
+        return ensemble.stabilised_by(self._no_feedback, 1 + 1 / len(self.seen))
 
     def _held(self, fit: Regression) -> Ensemble:
         """The posterior, less the models that would have run away under the controller in force."""
         ensemble = Ensemble(fit)
-        if in_force := self._in_force:
-            held = ensemble.stabilised_by(in_force) if self.closed_loop else self._calm(ensemble, in_force)
+        if self.feedback != "suspected":
+            held = ensemble.stabilised_by(self._in_force) if self.closed_loop else self._calm(ensemble)
             if held.sum() >= FEWEST_MODELS:
                 ensemble.theta = ensemble.theta[held]
         return ensemble
@@ -166,7 +163,7 @@ class Judge:
         """Models that can express what the window cannot; None if the record is too short to fit them."""
         poles = np.exp(-1 / np.geomspace(fastest, max(slowest, 16), count))
         fit = regress(self.seen, Terms.window(self._depths, tuple(poles)))
-        return self._held(fit) if fit.freedom > 2 * sum(self._shape) + 10 else None
+        return self._held(fit) if fit.freedom > 2 * len(self.spread) + 10 else None
 
     @cached_property
     def _slow(self) -> Ensemble | None:
@@ -211,7 +208,7 @@ class Judge:
         needed = FIRM_SHARE
         if not self.memory.exact:
             slow, needed = _share(self._slow, feedback), max(least, self._needed_share(controller, believed))
-            if slow >= needed == SHARE_UNDER_SUSPICION and not self._in_force:
+            if slow >= needed == SHARE_UNDER_SUSPICION and self.feedback == "suspected":
                 slow = min(slow, _share(self._very_slow, feedback))
         found = verdict(plain, *errors, doubts=chain(doubts, self._doubts(feedback, slow, needed)))
         if found.grade == "refused" and slow >= FIRM_SHARE:
@@ -241,7 +238,7 @@ class Judge:
         if maybe_feedback and not self.stable:
             # A mode that is unstable or integrates, in the model and in the data, explains the feedback.
             expected = believed is None or spectral_radius(believed) ** self.cleaned.interval > settles
-            if not (expected and self._slow.stabilised_by(no_feedback(*self._shape), settles).mean() < 0.75):
+            if not (expected and self._slow.stabilised_by(self._no_feedback, settles).mean() < 0.75):
                 return SHARE_UNDER_SUSPICION
         # Integral action stakes all on the sign of the static gain, and a foreign gain has no fit behind it.
         if believed is None or np.abs(np.linalg.eigvals(controller[0]) - 1).min() < 1e-6:

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from controller.learning.auto import evidence
-from controller.learning.auto.choice import Choice, choose_gain
+from controller.learning.auto.choice import Choice, choose_gain, costs
 from controller.learning.auto.estimate import Estimate, estimates
+from controller.learning.auto.evidence import facts_of
 from controller.learning.auto.judge import Judge
 from controller.learning.auto.model import Model
-from controller.learning.auto.plant_figures import plant_figures
 from controller.learning.auto.refine import SHRINK
 from controller.learning.auto.search import HIGHEST_ORDER
 from controller.learning.excitation import guarded
@@ -73,20 +72,20 @@ def design(
         on_u = np.eye(m) if R is None else R * u_spread * u_spread[:, None]
         on_u = block_diag(on_u, _IMMOVABLE * max(on_y.max(), on_u.max()) * np.eye(len(judge.loads)))
         choice = choose_gain(judge, estimates(judge, order, on_y, on_u), on_y, on_u)
-        gain, costs = _assembled(judge, choice, u0), evidence.costs(choice.estimate, choice.K, on_y, on_u)
+        gain = _assembled(judge, choice, u0)
         weight = np.zeros((gain.outputs, gain.outputs))
         weight[kept] = np.diag(tighter * y_spread**-2) if Qy is None else Qy[kept]
-        facts = _facts(judge, choice, gain) | costs._asdict()
+        facts = facts_of(judge, choice, gain) | costs(choice.estimate, choice.K, on_y, on_u)
         facts |= {"Qy": weight, "R": np.diag(u_spread**-2) if R is None else R}
         is_square = m == len(judge.roles.held) == len(judge.roles.fed_back) and not judge.loads
         if is_square and m * choice.estimate.used.model.order <= HIGHEST_ORDER:  # so it can adapt
-            asked = {} if Qy is None and R is None else {"Qy": weight[kept], "R": facts["R"]}
+            asked: dict[str, Any] = {} if Qy is None and R is None else {"Qy": weight[kept], "R": facts["R"]}
             gain = replace(gain, surveyed=_with_doubt(gain, choice.estimate), **asked)
         if in_force := judge.experiment_controller:
             before = judge.controller(in_force)
             facts["cost_before"] = choice.estimate.cost(before, on_y, on_u)
     gain = replace(gain, period=period, evidence=plain(facts))
-    return Learned(gain, costs.expected_excess, choice.verdict.advice)
+    return Learned(gain, facts["expected_excess"], choice.verdict.advice)
 
 
 def _assembled(judge: Judge, choice: Choice, u0: Array | None) -> Gain:
@@ -127,7 +126,7 @@ def _with_doubt(gain: Gain, estimate: Estimate) -> Plant:
     plant, to_rig = gain.plant, np.diag(gain.plant.y_spread)[:, gain.roles.held]
     best, *draws = (
         in_observer_form(replace(plant, A=model.A, B=model.B / plant.u_spread, C=to_rig @ model.C))
-        for model in (estimate.used.model, *map(estimate.treat, estimate.draws))
+        for model in estimate.treated
     )
     rows = np.array([np.concatenate([*map(np.ravel, one.parameters)]) for one in draws or (best, best)])
     return replace(best, doubt=(rows[::2] - rows[1::2]) / (SHRINK * np.sqrt(2 * len(rows))))
@@ -160,37 +159,3 @@ def _share_without_warm_up(y: Array) -> Array:
     time = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(y)), _WARM_UP_DEGREE)
     wander = (y - time @ np.linalg.lstsq(time, y, rcond=None)[0]).std(axis=0)
     return np.clip(_MOST_SPREAD * wander, _LEAST_SHARE, 1.0)
-
-
-def _facts(judge: Judge, choice: Choice, gain: Gain) -> dict[str, Any]:
-    found, m = choice.estimate, judge.inputs
-    scale = judge.y_spread[:, None] / judge.u_spread
-    late, error, trained_error, repeat_error = found.held_out
-    return {
-        "method": "auto",
-        "samples": len(judge.scaled),
-        "order": found.used.model.order,
-        "dead_time": found.used.model.delays[:m],
-        "spikes": judge.cleaned.spikes,
-        "reading_interval": judge.cleaned.intervals,
-        "noise_free": judge.memory.exact,
-        "closed_loop": judge.closed_loop,
-        "feedback": judge.feedback,
-        "dead_time_limit": judge.pattern and judge.pattern.delay * judge.cleaned.interval,
-        "unresponsive": [judge.roles.fed_back[j] + 1 for j in judge.unresponsive],
-        "plant": plant_figures(found, scale),
-        "response": evidence.response(found, scale),
-        "disturbance_assumed": found.disturbance_assumed,
-        "held_out": {
-            "samples": len(late),
-            "fit": 1 - error / late.y.std(axis=0),
-            "repeat_fit": 1 - repeat_error / late.y.std(axis=0),
-            "error_ratio": error / trained_error,
-        },
-        "margins": evidence.margins(gain),
-        "unused_loads": AllOutputs.of(judge.record.y, judge.roles).unused_loads(judge.loads),
-        "back_off": choice.back_off,
-        "back_off_cost": choice.extra_cost,
-        "check": choice.shares,
-        "advice": None if choice.verdict.grade == "firm" else choice.verdict.advice,
-    }

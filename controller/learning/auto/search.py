@@ -23,15 +23,6 @@ UNSTABLE_PRICE = 9.0  # three standard errors: under feedback, a drift passes fo
 SLOW_POLES = (0.92, 0.985)
 
 
-def exact_model(record: Record, memory: Memory, order: int | None) -> Model:
-    """The minimal model of noise-free data, with L = 0."""
-    subspace = Subspace(record.delayed(memory.delays), memory.delays, memory.window, exact=True)
-    noise = np.sqrt(np.trace(subspace.innovation))
-    found = max(1, int((subspace.strengths > max(10 * noise, 1e-9 * subspace.strengths[0])).sum()))
-    A, B, C = subspace.plant(min(order or found, found))
-    return Model(A, B, C, np.zeros_like(C.T), np.zeros(len(C)), memory.delays)
-
-
 class Search:
     """A greedy search for the least deviance plus a price for each parameter."""
 
@@ -48,9 +39,8 @@ class Search:
         self._search()
         best = self._best()
         best = refine(best, self.rows_for(best.model.delays), 2 * STEPS, 0.05)
-        stand_in = (
-            None if best.model.is_stable else self._stable_rival(best, np.inf if stable else UNSTABLE_PRICE)
-        )
+        price = np.inf if stable else UNSTABLE_PRICE
+        stand_in = None if best.model.is_stable else self._stable_rival(best, price)
         self._stays_stable = stable or stand_in is not None
         return stand_in or best
 

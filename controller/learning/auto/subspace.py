@@ -5,7 +5,6 @@ import numpy as np
 from controller.learning.auto.model import Model, whitener, with_extra_drive
 from controller.learning.record import Record
 from controller.learning.regression import Terms, regress
-from protocol.arrays import Array
 
 
 class Subspace:
@@ -25,20 +24,23 @@ class Subspace:
             hankel[ahead, :, : d - ahead * (m + p)] = weighted[:, ahead * (m + p) :]
         columns = fit.factor / np.sqrt(fit.rows)
         past, self._y, self._u = columns[:, :d], columns[:, d : d + p], columns[:, d + p :]
-        left, self.strengths, _ = np.linalg.svd(hankel.reshape(-1, d) @ past.T, full_matrices=False)
-        to_state = (left.T @ hankel.reshape(-1, d)).T / np.maximum(self.strengths, 1e-300)
+        left, self._strengths, _ = np.linalg.svd(hankel.reshape(-1, d) @ past.T, full_matrices=False)
+        to_state = (left.T @ hankel.reshape(-1, d)).T / np.maximum(self._strengths, 1e-300)
         self._x = past @ to_state
         self._next = np.hstack([self._u, self._y, past[:, : d - m - p]]) @ to_state
 
     @property
     def highest_order(self) -> int:
-        return max(1, int((self.strengths > 1e-13 * self.strengths[0]).sum()))
+        return max(1, int((self._strengths > 1e-13 * self._strengths[0]).sum()))
 
-    def plant(self, order: int) -> tuple[Array, Array, Array]:
-        """(A, B, C) from noise-free data, where y(k) adds nothing to x(k) and u(k)."""
-        x = self._x[:, :order]
-        step = np.linalg.lstsq(np.hstack([x, self._u]), self._next[:, :order])[0].T
-        return step[:, :order], step[:, order:], np.linalg.lstsq(x, self._y)[0].T
+    def exact_model(self, order: int | None) -> Model:
+        """The minimal model of noise-free data, where y(k) adds nothing to x(k) and u(k). L is 0."""
+        least = max(10 * np.sqrt(np.trace(self.innovation)), 1e-9 * self._strengths[0])
+        found = max(1, int((self._strengths > least).sum()))
+        x = self._x[:, : (order := min(order or found, found))]
+        A, B = np.hsplit(np.linalg.lstsq(np.hstack([x, self._u]), self._next[:, :order])[0].T, [order])
+        C = np.linalg.lstsq(x, self._y)[0].T
+        return Model(A, B, C, np.zeros_like(C.T), np.zeros(len(C)), self._delays)
 
     def model(self, order: int) -> Model:
         """The model on the `order` strongest directions. Its predictor is stable."""

@@ -3,6 +3,6 @@
 from controller.learning.paper.filter_bank import FilterBank, filter_bank
 from controller.learning.paper.learner import learn
 from controller.learning.paper.rank import RankStatus, rank_status
-from controller.learning.paper.start import UnstableStart
+from controller.learning.paper.solution import UnstableStart
 
 __all__ = ["FilterBank", "RankStatus", "UnstableStart", "filter_bank", "learn", "rank_status"]

@@ -1,13 +1,14 @@
-"""The fit behind a slow sensor: the plant moves at every sample, and is seen only at the readings.
+"""Behind a slow sensor the plant moves at every sample, and is seen only at the readings.
 
 A fit to smoothed readings, or to the mean input between them, takes the inputs' quick moves for noise.
+The controller is fed each reading until the next, so it is designed on an `aged` model.
 """
 
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from controller.learning.auto.model import Model, prediction_errors, whitener
 from controller.learning.auto.refine import Fit
@@ -15,6 +16,8 @@ from controller.learning.auto.search import Search
 from controller.learning.cleaning.sensors import thinned
 from controller.learning.record import Record
 from controller.learning.regression import Memory
+from controller.linalg import lyapunov, spectral_radius
+from protocol.arrays import Array
 
 HIGHEST_ORDER = 8
 MOST_ROUNDS = 5  # of moving the dead time and fitting again
@@ -106,3 +109,46 @@ def _later(model: Model, channel: int, shift: int) -> Model:
     B[:, channel] = np.linalg.matrix_power(model.A, shift) @ B[:, channel]
     delays[channel] += shift
     return replace(model, B=B, delays=tuple(delays))
+
+
+def aged(model: Model, intervals: np.ndarray) -> Model:
+    """The model of the held outputs, which are half an interval old on average.
+
+    The age that all share is dead time. An output that is older still gets a lag of one state.
+    """
+    shared = (intervals.min() - 1) // 2
+    older = np.flatnonzero(intervals > intervals.min())
+    extra = (intervals[older] - intervals.min()) / 2
+    poles = extra / (1 + extra)
+    A, C = linalg.block_diag(model.A, np.diag(poles)), np.pad(model.C, ((0, 0), (0, len(older))))
+    A[model.order :, : model.order] = (1 - poles[:, None]) * model.C[older]
+    C[older] = A[model.order :]
+    B, L = (np.pad(M, ((0, len(older)), (0, 0))) for M in (model.B, model.L))
+    return Model(A, B, C, L, model.offset, tuple(int(delay + shared) for delay in model.delays))
+
+
+def held_cost(
+    model: Model, variances: Array, intervals: np.ndarray, feedback: tuple[Array, ...], Qy: Array, R: Array
+) -> float:
+    """The mean of yᵀQy·y + uᵀRu in the periodic loop, with the controller (A, B, C); infinite if unstable."""
+    (F, G, H), plant, period = feedback, model.plant(), intervals.max()
+    (n, m), p = plant.B.shape, len(plant.C)
+    disturbances, sensors = np.split(variances, [m])
+    # The state is col(x, η, the readings).
+    step = linalg.block_diag(plant.A, F, np.eye(p))
+    step[:n, n:-p], step[n:-p, -p:] = plant.B @ H, G
+    drive = np.pad(model.B * disturbances @ model.B.T, (0, len(step) - model.order))
+    weight = linalg.block_diag(plant.C.T @ Qy @ plant.C, H.T @ R @ H, np.zeros((p, p)))
+    whole, gathered = np.eye(len(step)), np.zeros_like(step)
+    of_start, of_noise = np.zeros_like(step), 0.0
+    for sample in range(period):
+        due = np.flatnonzero(sample % intervals == 0)
+        read, noise = np.eye(len(step)), np.zeros(len(step))
+        read[due - p], noise[due - p] = np.pad(plant.C[due], ((0, 0), (0, len(step) - n))), sensors[due]
+        move = step @ read
+        whole, gathered = move @ whole, move @ gathered @ move.T + step * noise @ step.T + drive
+        of_start, of_noise = of_start + whole.T @ weight @ whole, of_noise + (weight * gathered).sum()
+    if not spectral_radius(whole) < 1:
+        return np.inf
+    total = (of_start * lyapunov(whole, gathered)).sum() + of_noise
+    return float(total / period + np.diag(Qy) @ sensors) if total >= 0 else np.inf
