@@ -62,11 +62,8 @@ class Controller(LinearFilter):
         self.tracks, self.eta = bool(tracking or gain.schedule), self._z[:n]
         self._signals, self._r = self.inputs[:signals], self.inputs[signals:]
         self._readout_dot, self._readout = readout.dot, self._next[n:]
-        self.predicted, self.target, self._blocks = (
-            self.outputs[:p],
-            self.outputs[p : 2 * p],
-            self.outputs[2 * p :],
-        )
+        self.predicted, self.target = self.outputs[:p], self.outputs[p : 2 * p]
+        self.demand = self.outputs[2 * p :]
         # A block is linear in the signals: a part that is known before the sample, and its slopes.
         known = after[2 * p :].copy()
         self._slopes: list[list[float]] = known[:, n : n + signals].tolist()
@@ -75,12 +72,9 @@ class Controller(LinearFilter):
         self._ahead, self._foreseen, self._steady = doubles(self._known), [0.0] * m, [0.0] * m
         self._curves: list[InputCurves] = []
         self._chains: list[Chain] = []
-        self.demand = self._blocks
         if schedule := gain.schedule:
-            now, ahead, slopes = (
-                np.split(a, m) for a in (self._readout[2 * p :], self._known, np.array(self._slopes))
-            )
-            self._curves = [InputCurves(schedule, i, now[i], ahead[i], slopes[i]) for i in range(m)]
+            blocks = (np.split(a, m) for a in (self._readout[2 * p :], self._known, np.array(self._slopes)))
+            self._curves = [InputCurves(schedule, i, *own) for i, own in enumerate(zip(*blocks, strict=True))]
             self._chains = [Chain(schedule.tables, chain, self._curves) for chain in schedule.tables.chains]
             self._steady, self._wanted = [0.0] * (schedule.rest.shape[1] - p), [0.0] * m
             self._y, self.demand = self._signals[2 * m :], doubles(np.zeros(m))

@@ -33,10 +33,8 @@ class InputCurves:
         tables = schedule.tables
         self.now, self.ahead, self._slopes = doubles(now), doubles(ahead), slopes.tolist()
         self.effort = Table(tables.inputs[:, i], tables.efforts[:, i]).read
-        self.input_for, self._output = (
-            Table(tables.efforts[:, i], tables.inputs[:, i]).read,
-            tables.paired[i],
-        )
+        self.input_for = Table(tables.efforts[:, i], tables.inputs[:, i]).read
+        self._output = tables.paired[i]
         holding = tables.holding[:, i] - tables.coupling[i] @ tables.centre
         self._level, self._target = (Table(tables.levels[:, self._output], holding) for _ in range(2))
         self._coupling = tables.coupling[i].tolist() if tables.coupling[i].any() else []

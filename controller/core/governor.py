@@ -64,10 +64,8 @@ class _Kept:
 
     def leave_margin(self, y: float) -> None:
         """For a free output. The model errs by a share of the move, so near the limit no margin is left."""
-        self.low, self.high = (
-            TRUSTED * self._low + (1 - TRUSTED) * y,
-            TRUSTED * self._high + (1 - TRUSTED) * y,
-        )
+        self.low = TRUSTED * self._low + (1 - TRUSTED) * y
+        self.high = TRUSTED * self._high + (1 - TRUSTED) * y
 
     def is_inside(self) -> bool:
         predicted, low, high, row = self.predicted, self.low, self.high, len(self.predicted)
@@ -87,11 +85,8 @@ class Governor:
     def __init__(self, plan: GovernorPlan, controller: Controller) -> None:
         (levels, k, ticks, width), n = plan.rows.shape, len(controller.eta)
         self._controller, self._held, self._rates = controller, plan.held, plan.rates.tolist()
-        self._z, self._rows, self._predicted = (
-            np.zeros(width),
-            np.zeros(k * ticks * width),
-            np.zeros(k * ticks),
-        )
+        self._rows, self._predicted = np.zeros(k * ticks * width), np.zeros(k * ticks)
+        self._z = np.zeros(width)
         self._z[-1] = 1.0
         parts = np.split(self._z[:-1], np.cumsum([n, plan.curves[0].shape[1], len(plan.rates)]))
         self._eta, self._effort, self._innovation, self.v = map(doubles, parts)
@@ -185,9 +180,8 @@ class Governor:
                     least, least_weight, least_by = down / slope, slope / kept.room, k
         move = wanted = aim - self.v[i]
         if least > most:
-            move = (least * abs(least_weight) + most * abs(most_weight)) / (
-                abs(least_weight) + abs(most_weight)
-            )
+            weights = abs(least_weight) + abs(most_weight)
+            move = (least * abs(least_weight) + most * abs(most_weight)) / weights
         elif not least <= move <= most:
             move = least if move < least else most
         if move == wanted or move - move != 0.0:  # or it is not finite

@@ -20,9 +20,8 @@ class Limits:
     y_max: Array
     roles: Roles = field(default_factory=Roles)
     working_range: Array | None = None  # 2 x the held outputs
-    keep_min: Array = field(
-        default_factory=lambda: np.zeros(0)
-    )  # what the governor keeps to; ±inf if left out
+    # What the governor keeps to; ±inf if left out.
+    keep_min: Array = field(default_factory=lambda: np.zeros(0))
     keep_max: Array = field(default_factory=lambda: np.zeros(0))
     # Whether the rig file gives each. One that it does not makes room for a held output's setpoint.
     keep_written: tuple[bool, bool] = (True, True)

@@ -193,10 +193,8 @@ class Tick:
         if self._outgoing is not None:
             # A blend is cut short. Its larger part carries on, shifted to where the mix stands.
             old, share = self._outgoing, self._outgoing_share
-            mix = share * np.add(old.demand, self._outgoing_offset) + (1 - share) * np.array(
-                self.active.demand
-            )
-            outgoing = old if share > 0.5 else self.active
+            mix = share * np.add(old.demand, self._outgoing_offset) + (1 - share) * np.array(outgoing.demand)
+            outgoing = old if share > 0.5 else outgoing
             offset = (mix - outgoing.demand).tolist()
         self._outgoing, self._outgoing_offset = outgoing if blend else None, offset
         self._blend_step = 1 / (blend + 1)

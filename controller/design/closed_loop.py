@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.linalg import spectral_radius
 from controller.model.gain import Gain
-from controller.model.plant import Linear, Plant
+from controller.model.plant import Linear, Plant, reaches
 from protocol.arrays import Array
 
 
@@ -51,9 +51,4 @@ def plants_held(plant: Plant, gain: Gain, count: int) -> np.ndarray:
 
 def has_feedback(gain: Gain) -> bool:
     """Whether any output has a path to any input."""
-    heard = (gain.G2[:, gain.inputs :] != 0).any(axis=1)
-    for _ in range(gain.states):
-        if gain.K[:, heard].any():
-            return True
-        heard = heard | (gain.G1[:, heard] != 0).any(axis=1)
-    return False
+    return bool(gain.G2[reaches(gain.G1, gain.K), gain.inputs :].any())

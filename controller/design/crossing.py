@@ -16,9 +16,9 @@ def input_span(plant: Plant, limits: Limits) -> Array:
     return np.minimum(limits.u_max - limits.u_min, np.ptp(plant.tables.inputs, axis=0))
 
 
-def crossing_time(plant: Plant, limits: Limits, zone: Array | None = None) -> float:
+def crossing_time(plant: Plant, limits: Limits) -> float:
     """Ticks in which full input takes an output from the middle of the zone to its edge, up and down."""
-    return under_full_input(plant, limits, plant.zone if zone is None else zone)[0]
+    return under_full_input(plant, limits, plant.zone)[0]
 
 
 def under_full_input(plant: Plant, limits: Limits, zone: Array) -> tuple[float, float]:

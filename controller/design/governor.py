@@ -11,7 +11,7 @@ from controller.core.limits import Limits
 from controller.design.closed_loop import plant_model
 from controller.design.setpoint import resting_state, tracking
 from controller.design.simulator import Law, Step, law_of
-from controller.linalg import spectral_radius
+from controller.linalg import free_response, spectral_radius
 from controller.model.gain import Gain, at_level
 from controller.model.plant import Plant
 from protocol.arrays import Array
@@ -74,11 +74,9 @@ def plan_governor(gain: Gain, limits: Limits) -> GovernorPlan | None:
 
 def _swing(gain: Gain, plant: Plant) -> Array:
     """How far noise moves each free output through the gain, before the governor can answer it."""
-    closed = (model := plant_model(gain)).A - model.B @ gain.K
-    x, variance = model.L, np.zeros(gain.outputs)
-    for _ in range(REACTION + int(plant.delay.max())):
-        variance += np.diag(gain.C @ x @ plant.innovation @ (gain.C @ x).T)
-        x = closed @ x
+    A, B, C, L = plant_model(gain)
+    answers = free_response(A - B @ gain.K, C, REACTION + int(plant.delay.max())) @ L
+    variance = (answers @ plant.innovation * answers).sum(axis=(0, 2))
     return np.asarray(SIGMAS * np.sqrt(np.abs(variance)) * np.isin(range(gain.outputs), gain.roles.free))
 
 
@@ -92,8 +90,8 @@ def _closed_loop(gain: Gain, level: Array) -> tuple[Array, Array, Array, Array] 
     eta, u, e, v, one = np.split(np.eye(n + m + p + len(held) + 1), np.cumsum([n, m, p, len(held)]))
     y0 = gain.plant.rest(level)[2] if schedule else gain.y0
     law, start = replace(at_level(gain, y0), schedule=None), np.vstack([eta, u, e, v, one])
-    closed = law.G1 + law.G2[:, m:] @ law.C - law.G2[:, :m] @ law.K
-    if not spectral_radius(closed) < 1:
+    A, B, C, _ = plant_model(law)
+    if not spectral_radius(closed := A - B @ law.K) < 1:
         return None
     if schedule:
         tables, resting = schedule.tables, schedule.state_at_rest(y0)
@@ -102,7 +100,7 @@ def _closed_loop(gain: Gain, level: Array) -> tuple[Array, Array, Array, Array] 
         start[n : n + m] = start[n : n + m] / tables.slopes(y0).effort[:, None] + law.u0[:, None] * one
         # The acting inputs hold the outputs at v, and that settles N.
         acting = np.eye(m)[:, tables.acting(y0)]
-        at_rest = law.C @ np.linalg.solve(np.eye(n) - closed, law.G2[:, :m] @ acting)
+        at_rest = C @ np.linalg.solve(np.eye(n) - closed, B @ acting)
         to_v = np.linalg.pinv(at_rest[held])
         follows: Tracking | None = Tracking(np.zeros((n, len(held))), acting @ to_v, at_rest @ to_v)
     else:

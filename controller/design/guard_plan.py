@@ -105,10 +105,8 @@ def at_its_middle(gain: Gain) -> Gain:
     tables, m = gain.schedule.tables, gain.inputs
     gain = at_level(gain, gain.plant.outputs_at(gain.learned_range.mean(axis=0)))
     # An input of a chain rests at one end of its curve, where a dead band would hide what it can do.
-    mean_slope, chained = (
-        np.ptp(tables.efforts, axis=0) / np.ptp(tables.inputs, axis=0),
-        list(chain(*tables.chains)),
-    )
+    mean_slope = np.ptp(tables.efforts, axis=0) / np.ptp(tables.inputs, axis=0)
+    chained = list(chain(*tables.chains))
     scale = np.ones(gain.G2.shape[1])
     scale[chained] = (mean_slope / tables.slopes(gain.y0).effort)[chained]
     return replace(gain, G2=gain.G2 * scale, K=gain.K / scale[:m, None])

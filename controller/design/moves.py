@@ -26,25 +26,17 @@ def known_span(gain: Gain) -> Array:
 
 @np.errstate(all="ignore")
 def predicted_response(
-    gain: Gain,
-    limits: Limits,
-    start: Array,
-    goal: Array,
-    ticks: int,
-    ramp: int = 0,
-    load: Array | None = None,
+    gain: Gain, limits: Limits, start: Array, goal: Array, ticks: int, ramp: int = 0, load: float = 0.0
 ) -> tuple[Array, Array]:
     """(u, the held y) as rows, from rest at `start`, for a gain that has a plant and holds a setpoint.
 
-    `load` is in the inputs' units, and acts from the first tick.
+    `load` is a share of each input's span, and acts from the first tick.
     """
     assert gain.plant
-    tables, references = gain.plant.tables, ramps(start, goal, ramp, ticks)
-    effort = 0.0 if load is None else load * tables.slopes(gain.plant.rest(start)[2]).effort
-    u, y = zip(
-        *simulate(gain.plant, limits, governed_law(gain, limits), start[None], references, effort),
-        strict=True,
-    )
+    plant, references = gain.plant, ramps(start, goal, ramp, ticks)
+    effort = load and load * (limits.u_max - limits.u_min) * plant.tables.slopes(plant.rest(start)[2]).effort
+    run = simulate(plant, limits, governed_law(gain, limits), start[None], references, effort)
+    u, y = zip(*run, strict=True)
     return np.vstack(u), np.vstack(y)[:, gain.roles.held]
 
 
@@ -58,11 +50,8 @@ def shaped_ramp(gain: Gain, start: Array, goal: Array, limits: Limits) -> int:
         return 0
     first, last, law = plant.rest(start)[2], plant.rest(goal)[2], governed_law(gain, limits)
     faults, keep = np.array([limits.y_min, limits.y_max]), np.array([limits.keep_min, limits.keep_max])
-    ends, outwards, is_held = (
-        np.sort([first, last], axis=0),
-        np.array([[-1], [1]]),
-        np.isin(range(len(span)), held),
-    )
+    ends, outwards = np.sort([first, last], axis=0), np.array([[-1], [1]])
+    is_held = np.isin(range(len(span)), held)
     # A free output must swing for the others to move. Its model is known only as far as the data went.
     # Nor is it an overshoot if an output first goes the wrong way, as a cart under a pole must.
     swings = ~is_held | (outwards * (first - last) > step * span / 2)
@@ -76,9 +65,8 @@ def shaped_ramp(gain: Gain, start: Array, goal: Array, limits: Limits) -> int:
     def trial(ticks: Array) -> tuple[Array, int]:
         """(how far an output strays with each ramp, in spans; when they have all arrived)"""
         starts, beyond, arrival = np.tile(start, (len(ticks), 1)), np.zeros(1), LONGEST_TRIAL
-        for k, (_, y) in enumerate(
-            simulate(plant, limits, law, starts, ramps(start, goal, ticks, LONGEST_TRIAL))
-        ):
+        run = simulate(plant, limits, law, starts, ramps(start, goal, ticks, LONGEST_TRIAL))
+        for k, (_, y) in enumerate(run):
             beyond = np.maximum(beyond, np.maximum(low - y, y - high))
             if k < arrival and np.abs((y[:, held] - goal) / span[held]).max() < ARRIVED * step:
                 arrival = k

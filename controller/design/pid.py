@@ -55,11 +55,8 @@ def _rows(name: str, term: Array, inputs: int, outputs: int) -> Array:
 
 def _channel(kp: Array, ki: Array, kd: Array, period: float, filter_time: float | None) -> tuple[Array, ...]:
     """One input. The states are the proportional and derivative action, the integral, and filtered errors."""
-    lag = (
-        np.where(kp != 0, np.abs(kd / kp) / 10, period)
-        if filter_time is None
-        else np.full(len(kp), filter_time)
-    )
+    usual = np.where(kp != 0, np.abs(kd / kp) / 10, period)
+    lag = usual if filter_time is None else np.full(len(kp), filter_time)
     slope, smoothing = kd / (lag + period), period / (lag + period)
     # The integral follows the applied input with the integral time kp/ki. So it cannot wind up, and a
     # replay of history around a new y0 leaves it where it was.

@@ -33,7 +33,7 @@ def preview(gains: list[Gain], setpoint: Array | None, limits: Limits) -> list[d
     load, previews = LOAD * (limits.u_max - limits.u_min), []
     for gain, loop in zip(aimed, loops, strict=True):
         step = predicted_response(gain, limits, start, goal, ticks, shaped_ramp(gain, start, goal, limits))
-        loaded = predicted_response(gain, limits, start, start, ticks, load=load)
+        loaded = predicted_response(gain, limits, start, start, ticks, load=LOAD)
         t, margins = np.arange(ticks) * (gain.period or 1.0), loop.margins()
         done = (step[1] - start) / (goal - start)
         previews.append(

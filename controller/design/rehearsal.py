@@ -1,13 +1,15 @@
 """The steps and loads by which a law is tuned, and what each costs."""
 
-from itertools import chain
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain, islice, repeat
 from typing import NamedTuple
 
 import numpy as np
 
 from controller.core.limits import Limits
 from controller.design.crossing import input_span, under_full_input
-from controller.design.governed_steps import governed_steps, kept_outputs
+from controller.design.governor import OVERDRIVE
 from controller.design.simulator import Law, ramps, simulate
 from controller.model.plant import Plant
 from protocol.arrays import Array
@@ -15,6 +17,7 @@ from protocol.arrays import Array
 WEAR = 0.25  # what moving the input across its span costs, against an error of the whole range for a tick
 HARMLESS_ERROR = 0.001  # of the range
 HARMLESS_OVERSHOOT = 0.03  # of the step
+HARMLESS_PLAY, HARMLESS_HUNTING = 0.15, 0.0005  # of the backlash; of the range, if that is more
 OVERSHOOT_PRICE = 2.0  # the share by which the cost rises, for each share of overshoot beyond that
 STRAYING_PRICE = 10.0  # multiplies the cost of an exercise in which an output runs away or passes a limit
 LOST = 5.0  # ranges from the setpoint: an output that gets this far has run away
@@ -24,6 +27,8 @@ _KEPT_LOAD = 0.2  # likewise, if full input just takes a free output to its keep
 _LEEWAY = 1.4  # times the way to a keep limit
 _RINGING = 0.2  # a damping ratio
 _SWING = 0.02  # of the range: by how much a load sets such a mode going
+_SMALL = 1e-5  # of a step: this much meets no limit of the input
+_HORIZONS = (40, 150)  # ticks that a governor looks ahead; between them it is the crossing time
 _STAGGER = 0.7  # each further output moves by this share of the one before, so that they must be told apart
 
 
@@ -93,12 +98,12 @@ class Rehearsal:
         self.starts = zone[0] + width * start
         self.goals = self.starts + width * (goal - start) * _STAGGER ** np.arange(len(width))
         _, u, self._y_goal = plant.rest(self.goals)
-        self.grid = self._y_goal
+        self.grid, keep = self._y_goal, np.array([limits.keep_min, limits.keep_max])
+        self._kept = [j for j in plant.roles.free if np.isfinite(keep[:, j]).any()]
         low, high, steady = (tables.effort(inputs) for inputs in (limits.u_min, limits.u_max, u))
         room = np.where(high - steady > steady - low, high - steady, low - steady)
-        usual = (
-            min(_LOAD, _KEPT_LOAD / swing) * self._u_span * tables.slopes(tables.levels.mean(axis=0)).effort
-        )
+        slope = tables.slopes(tables.levels.mean(axis=0)).effort
+        usual = min(_LOAD, _KEPT_LOAD / swing) * self._u_span * slope
         self.load = -loaded * np.sign(room) * np.minimum(usual, np.abs(room) / 2)
         self.load *= np.isin(range(len(usual)), tables.leads)
         self._swing = loaded * _SWING * _ringing(plant, plant.rest(zone.mean(axis=0))[2], y_span)
@@ -109,13 +114,9 @@ class Rehearsal:
         _, last, start = plant.rest(self.starts)
         error, travel, least, most = np.zeros(()), np.zeros(()), start, start
         last = np.clip(last, limits.u_min, limits.u_max)
-        references = ramps(self.starts, self.goals, ramp, self.ticks - 1)
-        kept, stress, before = kept_outputs(plant, limits), np.zeros(1), start
+        kept, stress, before, ticks = self._kept, np.zeros(1), start, self.ticks - 1
         keep_span = (limits.keep_max - limits.keep_min)[kept]
-        if kept:
-            references = governed_steps(
-                plant, limits, law, self.starts, self.goals, self.crossing, self.ticks - 1
-            )
+        references = self._governed_steps(law) if kept else ramps(self.starts, self.goals, ramp, ticks)
         upsets = self.load, self._strength, self.grid, self._swing
         for u, y in simulate(plant, limits, law, self.starts, chain([self.starts], references), *upsets):
             error, travel, last = error + np.abs(y - goal), travel + np.abs(u - last), u
@@ -143,3 +144,48 @@ class Rehearsal:
             np.where(lost, 1.0, overshoot.max(axis=-1).clip(0)),
         )
         return Outcome._make(np.atleast_2d(*parts, swing, passed | lost))
+
+    def _governed_steps(self, law: Law) -> Iterator[Array]:
+        """The references as a governor would let them through, as laws x cases x held.
+
+        Each law's answer to a small step is added up, so loads and the model's errors play no part.
+        """
+        plant, limits, kept, starts, goals = self.plant, self.limits, self._kept, self.starts, self.goals
+        unlimited = Limits.of_inputs(limits.u_min - np.inf, limits.u_max + np.inf, plant.roles)
+        nudged = np.vstack([starts, starts + _SMALL * (goals - starts)])
+        smooth, horizon = replace(plant, friction=0 * plant.friction), int(np.clip(self.crossing, *_HORIZONS))
+        run = simulate(smooth, unlimited, law, np.vstack([starts, starts]), [nudged] * horizon)
+        signals = np.array([np.concatenate([u, y[..., kept] + 0 * u[..., :1]], axis=-1) for u, y in run])
+        still, moving = np.split(signals, 2, axis=-2)  # each is ticks x laws x cases x col(u, the kept y)
+        answer, first = ((moving - still) / _SMALL).astype(np.float32), still[0]
+        beyond = np.inf if plant.tables.chains else OVERDRIVE * (limits.u_max - limits.u_min)
+        up = np.maximum(np.r_[limits.u_max + beyond, limits.keep_max[kept]] - first, 0).astype(np.float32)
+        down = np.maximum(first - np.r_[limits.u_min - beyond, limits.keep_min[kept]], 0).astype(np.float32)
+        rises, size, moved = answer > 0, np.abs(answer) + 1e-30, np.zeros_like(answer)
+        done = np.zeros((*first.shape[:-1], 1))
+        for _ in range(self.ticks - 1):
+            if (done < 1).any():
+                allowed = (np.where(rises, up - moved, down + moved) / size).min(axis=(0, -1))[..., None]
+                share = np.clip(np.nan_to_num(allowed), 0, 1 - done)
+                moved += answer * share.astype(np.float32)
+                moved[:-1], done = moved[1:], done + share
+                reference = starts + done * (goals - starts)
+            yield reference
+
+    @np.errstate(all="ignore")
+    def hunting_surcharge(self, law: Law) -> Array | float:
+        """A factor on each law's cost: its largest error after an exercise's time, over what is harmless.
+
+        A law hunts through backlash, since its load estimate winds up while the drive crosses the play. The
+        step is of half the play. A larger one may creep up on its goal, and so never set the hunting off.
+        """
+        plant = self.plant
+        if plant.play is None:
+            return 1.0
+        held, start = plant.roles.held, plant.zone.mean(axis=0, keepdims=True)
+        play = plant.play[held]
+        goal, harmless = start + play / 2, np.maximum(HARMLESS_PLAY * play, HARMLESS_HUNTING * self._y_span)
+        references = chain([start], repeat(goal, 2 * self.ticks))
+        run = simulate(plant, self.limits, law, start, references, grid=plant.rest(goal)[2])
+        errors = [np.abs(y[..., 0, held] - goal) / harmless for _, y in islice(run, self.ticks + 1, None)]
+        return np.asarray(np.max(errors, axis=0)[..., play > 0].max(axis=-1, initial=1.0))

@@ -18,7 +18,6 @@ from controller.linalg import minimal, spectral_radius
 from controller.model.gain import MAX_STATES, Gain, at_level
 from protocol.arrays import Array, vector
 from protocol.errors import Refusal
-from protocol.names import Names
 
 _CAUTION = 4  # an unchecked rate is this many times slower than the model alone would allow
 _NO_STEADY_GAIN = 1e-6  # of a fitted zero at DC, in spreads
@@ -37,7 +36,7 @@ def with_integral_action(gain: Gain, model_source: Gain | None = None) -> Gain:
         return gain
     if gain.plant is None:
         gain = _with_borrowed_model(gain, model_source)
-    _require_steady_control(nominal_loop(gain), gain.roles.held)
+    _require_steady_control(gain)
     return gain if integrates else _with_load_observer(gain)
 
 
@@ -50,7 +49,7 @@ def with_setpoint(gain: Gain, setpoint: Array, limits: Limits, forced: bool = Fa
     """
     held, y0 = gain.roles.held, gain.y0.copy()
     wanted = vector("the setpoint", setpoint, len(held))
-    y0[held] = wanted + limits.of_held.turns(wanted, gain.setpoint)
+    y0[held] = setpoint = wanted + limits.of_held.turns(wanted, gain.setpoint)
     for j in (j for j in held if not limits.y_min[j] < y0[j] < limits.y_max[j]):
         raise Refusal(
             f"the setpoint {y0[j]:g} for {limits.names.output(j)} is not inside its limits, "
@@ -60,20 +59,13 @@ def with_setpoint(gain: Gain, setpoint: Array, limits: Limits, forced: bool = Fa
         return replace(gain, y0=y0)
     if gain.schedule:
         return at_level(gain, y0)
-    loop, u_min, u_max = nominal_loop(gain), limits.u_min, limits.u_max
     if forced or gain.learned_range is not None:
-        u_min, u_max = u_min - np.inf, u_max + np.inf
-    u0 = _steady_input(gain, loop, y0[held], u_min, u_max, limits.names)
-    return replace(gain, u0=u0, y0=outputs_at(gain, y0[held]))
-
-
-def outputs_at(gain: Gain, setpoint: Array) -> Array:
-    """All the outputs, at rest with the held ones at `setpoint`."""
-    held, y = gain.roles.held, gain.y0.copy()
+        limits = replace(limits, u_min=limits.u_min - np.inf, u_max=limits.u_max + np.inf)
+    u0 = _steady_input(gain, setpoint, limits)
     if gain.roles.has_free:
-        y += steady_shift(gain)[gain.inputs :, held] @ (setpoint - gain.setpoint)
-    y[held] = setpoint
-    return y
+        y0 = gain.y0 + steady_shift(gain)[gain.inputs :, held] @ (setpoint - gain.setpoint)
+        y0[held] = setpoint
+    return replace(gain, u0=u0, y0=y0)
 
 
 def is_unlearned(gain: Gain, setpoints: Array) -> NDArray[np.bool_]:
@@ -177,7 +169,7 @@ def choose_integral_rate(gain: Gain, accepts: Callable[[Gain], bool]) -> float |
     if gain.plant is None or has_integral_action(gain):
         return None
     try:
-        _require_steady_control(nominal_loop(gain), gain.roles.held)
+        _require_steady_control(gain)
     except Refusal:
         return None
     design = IntegralDesign(gain)
@@ -244,7 +236,8 @@ def _equilibria(loop: NominalLoop) -> tuple[Array, Array]:
     return basis[: len(q_to_y)], basis[len(q_to_y) :]
 
 
-def _require_steady_control(loop: NominalLoop, held: list[int]) -> None:
+def _require_steady_control(gain: Gain) -> None:
+    loop, held = nominal_loop(gain), gain.roles.held
     if not loop.stable:
         raise Refusal(
             "the gain does not stabilise the learned model of the plant, and a destabilising gain cannot "
@@ -261,10 +254,9 @@ def _require_steady_control(loop: NominalLoop, held: list[int]) -> None:
         )
 
 
-def _steady_input(
-    gain: Gain, loop: NominalLoop, setpoint: Array, u_min: Array, u_max: Array, names: Names
-) -> Array:
+def _steady_input(gain: Gain, setpoint: Array, limits: Limits) -> Array:
     """The input nearest to the gain's u0 that holds the model at `setpoint`."""
+    loop, u_min, u_max, names = nominal_loop(gain), limits.u_min, limits.u_max, limits.names
     (Y, U), held = _equilibria(loop), gain.roles.held
     Y, scale = Y[held], loop.y_scale[held]
     move = (setpoint - gain.setpoint) / scale
@@ -273,7 +265,8 @@ def _steady_input(
     c = np.linalg.lstsq(Y, move, rcond=None)[0]
     slack = 0.05 * np.linalg.norm(move) + 3 * np.sqrt(np.abs(np.diag(loop.innovation)[held])) + 1e-9
     if (np.abs(Y @ c - move) > slack).any():
-        nearest = ", ".join(f"{value:.4g}" for value in gain.setpoint + Y @ c * scale)
+        values = zip(held, gain.setpoint + Y @ c * scale, strict=True)
+        nearest = ", ".join(f"{value:.4g} for {names.output(j)}" for j, value in values)
         raise Refusal(
             f"{gain.inputs} input(s) cannot hold {len(held)} outputs at values chosen freely. "
             f"The nearest setpoint that can be held is {nearest}. To let an output settle where it will, "
@@ -286,7 +279,7 @@ def _steady_input(
     for i in np.flatnonzero((step < low - 1e-6) | (step > high + 1e-6)):
         raise Refusal(
             f"holding this setpoint needs {names.input(i)} at {u0[i]:.4g}, outside its limits, {u_min[i]:g} "
-            f"to {u_max[i]:g}. Choose a nearer setpoint. If the model is wrong there, add force."
+            f"to {u_max[i]:g}. Choose a nearer setpoint. If the model is wrong there, force it."
         )
     return np.clip(u0, u_min, u_max)
 

@@ -48,11 +48,8 @@ def simulate(
     (effort, holding_at, strength_at), (x, u, y) = _curves(plant.tables), plant.rest(start)
     resting = strength_at(y) * (effort(u) - holding_at(y))
     offset, paths = (1 - strength) * resting, [(delay, plant.B * part) for delay, part in plant.paths]
-    u, before, read = (
-        np.clip(u, limits.u_min, limits.u_max),
-        y,
-        None if grid is None else _sensor(plant, grid),
-    )
+    u, before = np.clip(u, limits.u_min, limits.u_max), y
+    read = None if grid is None else _sensor(plant, grid)
     u_step = np.minimum(limits.u_step, plant.u_step)
     step, seen, slews, rubs = law(u, y), y, np.isfinite(u_step).any(), plant.friction.any()
     efforts = deque([effort(u)] * (paths[-1][0] + 1), maxlen=paths[-1][0] + 1)
@@ -107,11 +104,8 @@ def _sensor(plant: Plant, grid: Array) -> Callable[[int, Array, Array], Array]:
     sensors, random, moves = plant.sensors, np.random.default_rng(0), plant.C.any(axis=1)
     noise, step = np.maximum(sensors.noise, _LEAST_NOISE * plant.y_spread) * moves, sensors.resolution
     noise = np.sqrt(np.maximum(noise**2 - step**2 / 12, noise**2 / 4))  # rounding brings the rest
-    beat, rounds, step = (
-        int(sensors.interval.max()),
-        step.any(),
-        np.where(step > 0, step, 1e-9 * noise + 1e-300),
-    )
+    beat, rounds = int(sensors.interval.max()), step.any()
+    step = np.where(step > 0, step, 1e-9 * noise + 1e-300)
     draws = np.zeros_like(grid)
 
     def read(tick: int, true: Array, before: Array) -> Array:

@@ -149,7 +149,7 @@ def test_one_input_holds_two_outputs_only_where_they_agree():
     cart = Plant(np.array([[1, 0.1], [0, 0.9]]), np.array([[0], [0.1]]), np.eye(2))  # position and speed
     gain = aimed(lqg(cart), np.array([2.0, 0.0]))
     assert run(cart, gain, 2000, load=0.3)[1][-1] == pytest.approx([2, 0], abs=1e-6)
-    with pytest.raises(Refusal, match="nearest setpoint that can be held is 2,"):
+    with pytest.raises(Refusal, match=r"that can be held is 2 for output 1, .* for output 2"):
         aimed(lqg(cart), np.array([2.0, 1.0]))
 
 
@@ -157,7 +157,7 @@ def test_one_input_holds_two_outputs_only_where_they_agree():
     ("plant", "setpoint", "words"),
     [
         (LAG, 9.5, "not inside its limits, -9 to 9"),
-        (LAG, 3.0, "needs input 1 at 3, outside its limits"),
+        (LAG, 3.0, "needs input 1 at 3, outside its limits.*force it"),
         (Plant(np.diag([0.5, 0.8]), np.array([[0.5], [0.2]]), np.array([[1.0, -1.0]])), 0.1, "zero at DC"),
     ],
 )

@@ -171,9 +171,6 @@ class _Watch:
     def is_doubted(self) -> bool:
         c, stalled = self.channel, self.stalled
         error = abs(c.target - c.reading.value)
-        lags = (
-            stalled.straining and not stalled.progress
-            if c.blind is None
-            else self.unconfirmed.behind > error / 2
-        )
+        stalls = stalled.straining and not stalled.progress
+        lags = stalls if c.blind is None else self.unconfirmed.behind > error / 2
         return self.contradicted.doubted or (lags and not self._liveliness.shown)

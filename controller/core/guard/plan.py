@@ -17,9 +17,8 @@ class OutputFacts:
     longest_hold: float = 0.0  # for which its reading stayed the same while the rig was explored
     safe_side: float = 0.0  # −1 if no input could take it lower than the safe one does, 1 if none higher
     open_room: float = 0.0  # stands in for the way to a limit, on a side that has none
-    pull: Sequence[
-        float
-    ] = ()  # how each input's whole range moves it; if `cross_checked`, at most, and by itself
+    # How each input's whole range moves it; if `cross_checked`, at most, and by itself.
+    pull: Sequence[float] = ()
     team: Sequence[int] = ()  # the inputs that share it, on a rig with spare ones
     cross_checked: bool = False  # it is free, and the model can tell where it is without its sensor
     rise: float = 1.0  # ticks in which the inputs then do most of their `pull`

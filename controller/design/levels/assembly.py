@@ -24,15 +24,8 @@ def schedule_of(plants: LevelPlants, feedback: Feedback, predictor: Array, obser
     plant, tables, roles = plants.plant, plants.plant.tables, plants.plant.roles
     (n, m), p, (gain, trailing, pace, heard) = plant.B.shape, len(plant.C), _measured_loads(plant)
     foresees, h = len(pace) or plant.side_effects.any(), len(tables.leads)
-    sizes = [
-        n,
-        n,
-        len(plants.C),
-        len(plants.older),
-        len(pace),
-        m if foresees else 0,
-        max(plants.delay, 1) * m,
-    ]
+    foreseen, on_their_way = m if foresees else 0, max(plants.delay, 1) * m
+    sizes = [n, n, len(plants.C), len(plants.older), len(pace), foreseen, on_their_way]
     states = sum(sizes)
     # Each name is a block of col(η, effort, force, y − centre). `followed` is f of `LoadTerm`, and
     # `expected` the force of the measured loads and the spare inputs' side effects, if those stay.
@@ -85,10 +78,8 @@ def _state_at_rest(plants: LevelPlants, sizes: list[int], load_force: Array, hea
 def _measured_loads(plant: Plant) -> tuple[Array, ...]:
     """(gain, trailing, pace, heard). d = heard·(y − centre) has each load in its spread, for each input."""
     m, loads = plant.B.shape[1], plant.roles.loads if plant.loads is not None else []
-    terms, spread = (
-        np.zeros((m, 0, len(LoadTerm))) if plant.loads is None else plant.loads,
-        plant.y_spread[loads],
-    )
+    terms = np.zeros((m, 0, len(LoadTerm))) if plant.loads is None else plant.loads
+    spread = plant.y_spread[loads]
     gain, trailing, pace = (terms[..., term].ravel() for term in LoadTerm)
     heard = np.tile(np.eye(len(plant.C))[loads] / np.where(spread > 0, spread, 1.0)[:, None], (m, 1))
     summed = np.repeat(np.eye(m), len(loads), axis=1)

@@ -23,11 +23,8 @@ _SLOWEST, _QUICKEST = 0.01, 0.6  # radians per tick
 
 def bandwidth_of(gain: Gain) -> float:
     """Of its loop, in radians per tick."""
-    own = (
-        _SETTLING / nominal_loop(gain).settling()
-        if gain.tuning is None
-        else np.sqrt(abs(gain.tuning[0] * gain.tuning[3]))
-    )
+    shape = gain.tuning
+    own = _SETTLING / nominal_loop(gain).settling() if shape is None else np.sqrt(abs(shape[0] * shape[3]))
     return float(np.clip(own, _SLOWEST, _QUICKEST))
 
 
@@ -49,9 +46,8 @@ def gentler(gain: Gain) -> Gain | None:
     assert gain.plant
     surveyed, shape, plants = gain.surveyed or gain.plant, shape_of(gain), LevelPlants(gain.plant)
     late = float(surveyed.delay.max()) + 1 / bandwidth_of(gain)
-    changes = [Change(pace) for pace in (1 / 3, 1.0, 2.0, 3.5, 6.5)] + [
-        Change(lag=lag) for lag in (3.0, 0.4, 0.17)
-    ]
+    changes = [Change(pace) for pace in (1 / 3, 1.0, 2.0, 3.5, 6.5)]
+    changes += [Change(lag=lag) for lag in (3.0, 0.4, 0.17)]
     changes += [Change(delay=late), Change(1.4, 2.0, 0.5, late)]
     family = [changed(surveyed, np.tile(change, (len(gain.setpoint), 1))) for change in changes]
     running = with_integral_action(gain) if gain.integral_rate else gain

@@ -82,10 +82,7 @@ def observers(plants: LevelPlants, shapes: Array) -> Array:
     (A, C), middle, plant = _with_loads(plants), plants.middle, plants.plant
     (n, loads), own, held = plants.by_load.shape, len(plant.A), plants.held.sum()
     bandwidth, share = np.minimum(shapes[:, :1], HIGHEST_BANDWIDTH), shapes[:, 1:]
-    sizes = (
-        plants.size_at(bandwidth.ravel()) / plants.strength[middle],
-        plants.free_size_at(bandwidth.ravel()),
-    )
+    sizes = plants.size_at(bandwidth[:, 0]) / plants.strength[middle], plants.free_size_at(bandwidth[:, 0])
     jolts, m = 1 / np.hstack(sizes) ** 2 / (1 + share**2), plant.B.shape[1]
     jolted = np.pad(np.hstack([plants.by_force, plants.by_load[:, held:]]), ((0, loads), (0, 0)))
     drive = jolted @ _diagonal(jolts) @ jolted.T

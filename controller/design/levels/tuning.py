@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controller.core.limits import Limits
-from controller.design.hunting import hunting_surcharge
 from controller.design.levels import laws
 from controller.design.levels.assembly import gain_of, schedule_of
 from controller.design.levels.plants import LevelPlants
@@ -61,9 +60,8 @@ class Tuning:
 
     def gain(self, setpoint: Array | None = None) -> Gain:
         """By default at the middle of the plant's zone."""
-        gain = gain_of(
-            self.plant, self.schedule, self.plant.zone.mean(axis=0) if setpoint is None else setpoint
-        )
+        setpoint = self.plant.zone.mean(axis=0) if setpoint is None else setpoint
+        gain = gain_of(self.plant, self.schedule, setpoint)
         return replace(gain, tuning=None if self.plain is None else np.array(self.plain))
 
 
@@ -128,15 +126,14 @@ class _Search:
             return {}
         # A law whose parts are far apart in speed is never the best.
         apart = np.abs(np.log(by_feedback[which, 0] / by_observer[observer, 0] / 2))
-        which, observer = (
-            index[np.argsort(apart, kind="stable")[:_MOST_REHEARSED]] for index in (which, observer)
-        )
+        rehearsed = np.argsort(apart, kind="stable")[:_MOST_REHEARSED]
+        which, observer = which[rehearsed], observer[rehearsed]
         chosen, predictor = laws.Feedback(*(part[which] for part in feedback)), np.zeros(plants.C.T.shape)
         schedules = schedule_of(plants, chosen, predictor, gains[observer])
         law, rehearsal = scheduled_law(schedules, plants.plant.roles.held), self._rehearsal
         outcome = rehearsal.of(law)
         costs = np.exp(np.log(outcome.costs * np.prod(outcome.surcharges, axis=0)).mean(axis=1))
-        costs *= hunting_surcharge(rehearsal, law, plants.span[plants.held])
+        costs *= rehearsal.hunting_surcharge(law)
         shapes = np.hstack([by_feedback[which], by_observer[observer]]).tolist()
         return dict(zip(map(Shape._make, shapes), np.nan_to_num(costs, nan=np.inf).tolist(), strict=True))
 
@@ -158,9 +155,7 @@ def _at_speed(plants: LevelPlants, goal: Goal, shape: Shape) -> Tuning:
 def tuning_of(plants: LevelPlants, goal: Goal, shape: Shape) -> Tuning:
     feedback = _feedback(plants, goal, np.array([shape[:3]]))
     observer, predictor = laws.observers(plants, np.array([shape[3:], (shape.observer_bandwidth, 0.0)]))
-    one, peaks = (
-        laws.Feedback(*(part[0] for part in feedback)),
-        laws.sensitivity_peaks(plants, feedback, observer[None]),
-    )
+    one = laws.Feedback(*(part[0] for part in feedback))
+    peaks = laws.sensitivity_peaks(plants, feedback, observer[None])
     by_level = peaks.reshape(-1, len(plants.plant.tables.levels)).max(axis=0)
     return Tuning(plants.plant, shape, schedule_of(plants, one, predictor, observer), by_level)

@@ -4,9 +4,8 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 from controller.design.pid_fit.forms import SHORTEST_FILTER, Form
-from controller.design.pid_fit.law import Pids
+from controller.design.pid_fit.law import Pids, Responses
 from controller.design.pid_fit.loops import Loops
-from controller.design.pid_fit.margins import Responses, radii
 from controller.design.rehearsal import EXERCISES
 from protocol.arrays import Array
 
@@ -91,7 +90,7 @@ class Search:
         sizes = np.abs(self._coarse.sensitivities(pids.in_forms(forms)))
         peaks = _GRID_SLACK * sizes.reshape(len(forms), pids.number, -1).max(axis=(0, 2))
         # With sound margins at each level, stability can hardly change from one to the next.
-        radius = radii(levels[:: max(len(levels) // 2, 1)], pids.in_forms(forms[:1]))
+        radius = pids.in_forms(forms[:1]).radii(levels[:: max(len(levels) // 2, 1)])
         ranks = np.where(radius < 1, _UNSOUND + np.log(peaks), _UNSTABLE + np.log(radius))
         if (sound := (radius < 1) & (peaks <= peak)).any():
             pids = self._pids(candidates[:, sound])
