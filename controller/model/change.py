@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyfromroots, polyroots, polyval
 from scipy.linalg import block_diag
 
-from controller.model.plant import Plant, reaches
+from controller.model.plant import Plant, flattened, reaches, shaped_like
 from protocol.arrays import Array, matrix
 from protocol.errors import BadInput
 
@@ -89,10 +89,9 @@ def changed(plant: Plant, changes: Array, doubt: Array | None = None) -> Plant:
         return new
 
     def parameters(by: Array, error: Array) -> Array:
-        dA, dB = np.split(by[: A.size + B.size], [A.size])
-        moved = replace(plant, A=plant.A + dA.reshape(A.shape), B=plant.B + dB.reshape(B.shape))
-        parts = changed(moved, changes * np.exp(error.reshape(changes.shape))).parameters
-        return np.concatenate([part.ravel() for part in parts])
+        dA, dB = shaped_like([A, B], by[: A.size + B.size])
+        moved = replace(plant, A=plant.A + dA, B=plant.B + dB)
+        return flattened(changed(moved, changes * np.exp(error.reshape(changes.shape))).parameters)
 
     rows = [(by, 0 * doubt[0]) for by in plant.doubt] + [(0 * plant.doubt[0], error) for error in doubt]
     doubts = np.array([(parameters(by, error) - parameters(-by, -error)) / 2 for by, error in rows])

@@ -42,10 +42,8 @@ def tuning_of(gain: Gain) -> Array | None:
     with suppress(*_DAMAGE):
         names = ("bandwidth", "lead", "smoothing", "observer_bandwidth", "load_share")
         speed = float(gain.evidence["speed"])
-        return vector(
-            "tuning",
-            [gain.evidence["tuning"][name] for name in names] / np.r_[speed, max(speed, 1), 1, speed, 1],
-        )
+        shape = [gain.evidence["tuning"][name] for name in names]
+        return vector("tuning", shape / np.r_[speed, max(speed, 1), 1, speed, 1])
     return None
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from controller.model import format_1
 from controller.model.change import Change, checked_change
-from controller.model.edits import with_schedule
-from controller.model.gain import MAX_STATES, Gain
+from controller.model.gain import MAX_STATES, Gain, at_level
+from controller.model.schedule import Schedule
 from controller.model.stored import Section, content_of, read_plant, read_schedule
 from protocol.arrays import Array, brief, matrix, plain, vector, weight
 from protocol.errors import BadInput
@@ -20,6 +20,9 @@ from protocol.roles import checked_roles
 
 FORMAT = 2
 MAX_FILE_BYTES, MAX_LISTS = 16 * 2**20, 200_000
+_EXACT, _ROUNDED = 1e-6, 5e-4  # by how much a law may depart from its schedule; slopes magnify rounding
+_SMALL = 0.1  # of a matrix's largest entry: the error of a smaller one is taken relative to this
+_SEARCHES = 3
 
 
 def gain_to_dict(gain: Gain) -> dict[str, Any]:
@@ -68,11 +71,9 @@ def gain_from_dict(data: Any, running: Gain | None = None) -> Gain:
         surveyed = read_plant(Section("surveyed", data.get("surveyed")), gain.inputs, gain.roles)
         rows = checked_change(surveyed, [Change()] * len(gain.setpoint) if change is None else change)
         gain = replace(gain, surveyed=surveyed, change=None if change is None else rows)
-    return (
-        with_schedule(gain, read_schedule(schedule, plant.tables, gain.states, gain.roles))
-        if schedule
-        else gain
-    )
+    if schedule:
+        gain = _with_schedule(gain, read_schedule(schedule, plant.tables, gain.states, gain.roles))
+    return gain
 
 
 def _linear_part(data: Mapping[str, Any], inherits: Gain | None) -> Gain:
@@ -120,6 +121,47 @@ def _positive(key: str, data: Mapping[str, Any]) -> float | None:
     if value <= 0:
         raise BadInput(f"{key} must be above 0; found {value}")
     return value
+
+
+def _with_schedule(written: Gain, schedule: Schedule) -> Gain:
+    """G1, G2, K and u0 follow from the schedule and y0, unless the file has been edited.
+
+    An edit of y0 or rounding keeps the schedule, an edit of K drops it, and any other is refused.
+    """
+    scheduled = replace(written, schedule=schedule)
+    if np.abs(np.concatenate(_errors(written, schedule, written.y0))).max() <= _EXACT:
+        return scheduled
+    G1, G2, K, u0 = (np.abs(part).max() for part in _errors(written, schedule, _level_of(written, schedule)))
+    if max(G1, G2, K, u0) <= _ROUNDED:
+        return at_level(scheduled, written.y0)
+    if max(G1, G2, u0) <= _EXACT:
+        return written
+    raise BadInput(
+        "the gain's G1, G2 or u0 no longer follows from its schedule. Undo the edit, or keep more digits: y0 "
+        "alone sets the setpoint. To run only the linear controller, take the key `schedule` out."
+    )
+
+
+def _level_of(written: Gain, schedule: Schedule) -> Array:
+    """Where the internal model and u0 are most nearly those that are written."""
+    from scipy.optimize import least_squares
+
+    def errors(y: Array) -> Array:
+        G1, G2, _, u0 = _errors(written, schedule, y)
+        return np.concatenate([G1, G2, u0])
+
+    levels = schedule.tables.levels
+    starts = sorted([written.y0, *levels], key=lambda y: np.abs(errors(y)).max())[:_SEARCHES]
+    found = (least_squares(errors, y, x_scale=np.ptp(levels, axis=0), max_nfev=30) for y in starts)
+    return min(found, key=lambda one: one.cost).x
+
+
+def _errors(written: Gain, schedule: Schedule, y: Array) -> list[Array]:
+    """Of G1, G2, K and u0, relative to those of the linear law at y."""
+    own, given = schedule.linear_law(y), (written.G1, written.G2, written.K, written.u0)
+    sizes = [*(np.abs(part).max() for part in own[:3]), np.ptp(schedule.tables.inputs, axis=0)]
+    errors = ((a - b) / (np.abs(a) + _SMALL * size) for a, b, size in zip(own, given, sizes, strict=True))
+    return [np.nan_to_num(error, nan=1.0).clip(-1e3, 1e3).ravel() for error in errors]
 
 
 def read_gain_file(path: Path) -> Any:

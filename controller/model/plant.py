@@ -67,7 +67,7 @@ class Plant:
         """The most that each actuator moves in a tick. The equations hold while the inputs keep to it."""
         span = np.ptp(self.tables.inputs, axis=0)
         with np.errstate(divide="ignore", over="ignore"):
-            return np.asarray(span / np.abs(0.0 if self.travel is None else self.travel))
+            return span / np.abs(0.0 if self.travel is None else self.travel)
 
     @property
     def zone(self) -> Array:
@@ -83,7 +83,7 @@ class Plant:
     def owners(self) -> np.ndarray:
         """For each state, the output that it reaches. Of several, the one that the fewest states reach."""
         seen = np.array([reaches(self.A, row[None]) for row in self.C])
-        return np.asarray(np.where(seen, seen.sum(axis=1, keepdims=True), np.inf).argmin(axis=0))
+        return np.where(seen, seen.sum(axis=1, keepdims=True), np.inf).argmin(axis=0)
 
     @cached_property
     def paths(self) -> list[tuple[int, Array]]:
@@ -98,7 +98,7 @@ class Plant:
         B, size = self.B * np.isin(range(m), self.tables.leads), np.linalg.norm(C, axis=1) + _TINY
         system = np.block([[self.A - np.eye(n), B], [C / size[:, None], np.zeros((len(C), m))]])
         scale = np.r_[np.ones(n), np.where(B.any(axis=0), np.linalg.norm(B, axis=0), 1.0) + _TINY]
-        return np.asarray(np.linalg.pinv(system / scale) / np.r_[np.ones(n), size] / scale[:, None])
+        return np.linalg.pinv(system / scale) / np.r_[np.ones(n), size] / scale[:, None]
 
     @property
     def at_rest(self) -> Array:
@@ -116,7 +116,7 @@ class Plant:
     @cached_property
     def spare(self) -> Array:
         """B without the columns of the leads."""
-        return np.asarray(self.B * ~np.isin(range(self.B.shape[1]), self.tables.leads))
+        return self.B * ~np.isin(range(self.B.shape[1]), self.tables.leads)
 
     @cached_property
     def side_effects(self) -> Array:
@@ -125,7 +125,7 @@ class Plant:
         if tables.worth is None or len(tables.leads) == 1:
             return np.zeros((m, m))
         own = np.eye(m)[:, [tables.paired.index(j) for j in tables.paired]] * tables.worth
-        return np.asarray(self._balance[n:, :n] @ self.spare - own * self.spare.any(axis=0))
+        return self._balance[n:, :n] @ self.spare - own * self.spare.any(axis=0)
 
     def rest(self, setpoint: Array) -> tuple[Array, Array, Array]:
         """(x, u, y) with the held outputs at `setpoint`, or a stack of them.
@@ -190,13 +190,23 @@ class Plant:
     def draw(self, count: int) -> list[list[Linear]]:
         """Plants that the data cannot tell from this one, each at every checked level."""
         assert self.doubt is not None
-        cuts, plants = np.cumsum([part.size for part in self.parameters])[:-1], []
-        for errors in np.random.default_rng(0).standard_normal((count, len(self.doubt))) @ self.doubt:
-            parts = zip(self.parameters, np.split(errors, cuts), strict=True)
-            A, B, strength, effort, holding, *E = (part + error.reshape(part.shape) for part, error in parts)
+        plants = []
+        for drawn in np.random.default_rng(0).standard_normal((count, len(self.doubt))) @ self.doubt:
+            errors = shaped_like(self.parameters, drawn)
+            A, B, strength, effort, holding, *E = map(np.add, self.parameters, errors)
             levels = zip(np.exp(strength), np.exp(effort), holding, strict=True)
             plants.append([self._linear(A, B, *level, *E) for level in levels])
         return plants
+
+
+def flattened(parts: list[Array]) -> Array:
+    return np.concatenate([part.ravel() for part in parts])
+
+
+def shaped_like(parts: list[Array], values: Array) -> list[Array]:
+    """The inverse of `flattened`."""
+    pieces = np.split(values, np.cumsum([part.size for part in parts])[:-1])
+    return [piece.reshape(part.shape) for piece, part in zip(pieces, parts, strict=True)]
 
 
 def reaches(A: Array, C: Array) -> np.ndarray:

@@ -13,7 +13,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from controller.model.plant import Plant, Sensors
+from controller.model.plant import Plant, Sensors, flattened, shaped_like
 from controller.model.tables import Tables, leads_of
 from protocol.arrays import Array
 from protocol.roles import Roles
@@ -66,6 +66,16 @@ class Units:
     def u_span(self) -> Array:
         return self.u_max - self.u_min
 
+    @property
+    def u_ends(self) -> Array:
+        """2 x m: the limits, in spans."""
+        return self.of_input(np.array([self.u_min, self.u_max]))
+
+    @property
+    def one_way(self) -> Array:
+        """1 for an input that can only rise from its safe value, −1 for one that can only fall, else 0."""
+        return 1.0 * (self.u_safe == self.u_min) - (self.u_safe == self.u_max)
+
     def of_input(self, u: Array) -> Array:
         return (u - self.u_safe) / self.u_span
 
@@ -109,9 +119,8 @@ class Curves:
         terms, bends = terms.copy(), slice(Term.STRENGTH_SLOPE, Term.INPUT_CURVATURE + 1)
         terms[:, bends] = np.clip(terms[:, bends], -MOST_BEND, MOST_BEND)
         terms[:, Term.DEAD_BAND] = np.clip(terms[:, Term.DEAD_BAND], 0, WIDEST_DEAD_BAND)
-        terms[:, Term.SATURATION] = terms[:, Term.SATURATION].clip(
-            0, 1 / (terms[:, Term.DEAD_BAND] + NARROWEST_BAND)
-        )
+        sharpest = 1 / (terms[:, Term.DEAD_BAND] + NARROWEST_BAND)
+        terms[:, Term.SATURATION] = terms[:, Term.SATURATION].clip(0, sharpest)
         terms[:, [Term.TRAVEL, Term.PLAY]] = terms[:, [Term.TRAVEL, Term.PLAY]].clip(0)
         return replace(self, terms=terms)
 
@@ -152,7 +161,7 @@ class Curves:
     def breakaway(self) -> Array:
         """The input that may fail to move a plant at rest."""
         friction = np.abs(self.terms[:, [Term.FRICTION_ON_MOTION, Term.FRICTION_ON_LEVEL]]).sum(axis=1)
-        return np.asarray(STICTION * friction + self.terms[:, Term.DEAD_BAND])
+        return STICTION * friction + self.terms[:, Term.DEAD_BAND]
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,18 +185,15 @@ class RangeModel:
         return np.array([self.b[j, i, 0] / self.b[j, paired.index(j), 0] for i, j in enumerate(paired)])
 
     def moved(self, by: Array) -> "RangeModel":
-        a, b, terms = np.split(by, [self.a.size, self.a.size + self.b.size])
-        curves = self.curves.with_terms(self.curves.terms + terms.reshape(self.curves.terms.shape))
-        a, b = self.a + a.reshape(self.a.shape), self.b + b.reshape(self.b.shape)
-        return replace(self, curves=curves, a=a, b=b, doubt=None)
+        a, b, terms = shaped_like([self.a, self.b, self.curves.terms], by)
+        curves = self.curves.with_terms(self.curves.terms + terms)
+        return replace(self, curves=curves, a=self.a + a, b=self.b + b, doubt=None)
 
     def draw(self, count: int) -> list["RangeModel"]:
         """Models that the data cannot tell from this one."""
         assert self.doubt is not None
-        return [
-            self.moved(by)
-            for by in np.random.default_rng(0).standard_normal((count, len(self.doubt))) @ self.doubt
-        ]
+        errors = np.random.default_rng(0).standard_normal((count, len(self.doubt))) @ self.doubt
+        return [self.moved(by) for by in errors]
 
     def plant(self, zone: Array, deviation: Array, roles: Roles, centre: Array, spread: Array) -> Plant:
         """In the rig's units, with tables across `zone`. `deviation` is that of each output's one-step error.
@@ -225,17 +231,14 @@ class RangeModel:
             return plant
 
         def parameters(by: Array) -> Array:
-            parts = self.moved(by).plant(zone, deviation, roles, centre, spread).parameters
-            return np.concatenate([part.ravel() for part in parts])
+            return flattened(self.moved(by).plant(zone, deviation, roles, centre, spread).parameters)
 
         return replace(plant, doubt=np.array([(parameters(by) - parameters(-by)) / 2 for by in self.doubt]))
 
     def _tables(self, zone: Array, roles: Roles, centre: Array) -> Tables:
         units, curves, held = self.units, self.curves, roles.held
-        inputs, levels = (
-            np.linspace(units.u_min, units.u_max, INPUT_POINTS),
-            np.linspace(zone[0], zone[1], LEVELS),
-        )
+        inputs = np.linspace(units.u_min, units.u_max, INPUT_POINTS)
+        levels = np.linspace(zone[0], zone[1], LEVELS)
         coupling = curves.slopes * (1 - np.eye(len(held))[list(curves.paired)])
         # No table is read at the level of an output that is not held, but each column must rise.
         every_level = centre + np.outer(np.linspace(-1, 1, LEVELS), 1 + np.abs(centre))
@@ -279,7 +282,7 @@ def fitted_model(
     scale = np.sqrt(np.diag(information)) + 1e-150
     sizes, axes = np.linalg.eigh(information / scale / scale[:, None])
     directions = DOUBT * (axes / np.sqrt(np.maximum(sizes, 1e-12))).T / scale
-    doubt = np.array([np.concatenate([part.ravel() for part in parts(one)]) for one in directions])
+    doubt = np.array([flattened(parts(one)) for one in directions])
     # The noise's own parameters are left out, so fewer rows say the same.
     fitted = np.eye(doubt.shape[1])[doubt.any(axis=0)]
     doubt = np.linalg.qr(doubt @ fitted.T, mode="r") @ fitted

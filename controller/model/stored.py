@@ -91,16 +91,14 @@ def read_tables(part: Section, m: int, p: int) -> Tables:
 
 def read_figures(part: Section, m: int, roles: Roles) -> dict[str, Any]:
     """What the data said of the plant, beside its equations."""
-    p = len(roles.names)
+    p, h = len(roles.names), len(roles.held)
     return {
         "innovation": part.array("innovation", p, p),
         "u_spread": part.array("u_spread", m),
         "y_spread": part.array("y_spread", p),
         "longest_hold": part.array("longest_hold", p) if part.has("longest_hold") else np.zeros(p),
         "breakaway": part.array("breakaway", m) if part.has("breakaway") else np.zeros(m),
-        "learned_range": part.rising("learned_range", 2, len(roles.held))
-        if part.has("learned_range")
-        else None,
+        "learned_range": part.rising("learned_range", 2, h) if part.has("learned_range") else None,
     }
 
 

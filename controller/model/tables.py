@@ -119,7 +119,7 @@ class Tables:
         ends = per_effort * self.efforts[0, chain], per_effort * self.efforts[-1, chain]
         least, most = np.minimum(*ends), np.maximum(*ends)
         taken = np.clip(total, least.cumsum(axis=-1) - least, most.cumsum(axis=-1) - most)
-        return np.asarray(np.clip(total - taken, least, most) / per_effort)
+        return np.clip(total - taken, least, most) / per_effort
 
     def steady_at(self, y: Array) -> Array:
         """The efforts that hold y."""
@@ -140,7 +140,7 @@ class Tables:
         """m x m: by how much the acting inputs change their efforts, to do what each effort would."""
         per_effort, m = self._per_effort(strength), len(self.paired)
         same = np.eye(m) if self.worth is None else np.equal.outer(self.paired, self.paired)
-        return np.asarray(same * np.isin(range(m), acting)[:, None] * per_effort / per_effort[:, None])
+        return same * np.isin(range(m), acting)[:, None] * per_effort / per_effort[:, None]
 
     @cached_property
     def modes(self) -> list[list[int]]:

@@ -35,7 +35,6 @@ class Adapting(OfflineLoop):
         self.rig = Some(
             period=rig.period, file=Some(learning=Some(adapt=True), limits=Some(response_time=None))
         )
-        self.channels = Some(outputs=[{"name": name} for name in self._rig.output_names])
         self.adapter = Adapter(self, Some(ask=self._ask))
         self._task = self.adapter.keep_adapting()
         self._task.send(None)

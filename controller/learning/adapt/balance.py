@@ -47,26 +47,20 @@ def balances(channels: list[Channel], limits: Limits, stretch: Stretch, rows: in
     tables, held = plant.tables, plant.roles.held
     weights = np.pad(np.sin(np.linspace(0, np.pi, rows)) ** 4, (len(u), 0))[-len(u) :]
     weights /= weights.sum()
-    effort, holding, strength, level = (
-        tables.effort(u),
-        holding_of(plant, y),
-        tables.strength_at(y),
-        weights @ y,
-    )
+    effort, holding, strength = tables.effort(u), holding_of(plant, y), tables.strength_at(y)
+    level = weights @ y
     (a0, a1), slopes = np.array([channel.a[:2] for channel in channels]).T, tables.slopes(level)
     b0, own = np.array([channel.b[:, 0] for channel in channels]), a0 * (level - tables.centre)[held]
     terms = []
     for channel in channels:
         n, force = len(channel.a) - 1, strength * (delayed(effort, plant.delay[channel.j]) - holding)
         moves = channel.a[1:] * (differences(y[:, channel.j] - y[0, channel.j], n)[1:] @ weights)
-        pushed = (channel.b.T * (differences((force - force[0]).T, n)[:n] @ weights)).sum() + channel.b[
-            :, 0
-        ] @ force[0]
+        pushed = (channel.b.T * (differences((force - force[0]).T, n)[:n] @ weights)).sum()
+        pushed += channel.b[:, 0] @ force[0]
         terms.append((moves[0], moves[1:].sum() - pushed))
     moving, lagging = np.transpose(terms)
-    safe, steady = (
-        b0 @ (weights @ (strength * (one - holding))) for one in (tables.effort(limits.u_safe), effort)
-    )
+    efforts = tables.effort(limits.u_safe), effort
+    safe, steady = (b0 @ (weights @ (strength * (one - holding))) for one in efforts)
     pull = (b0 * slopes.strength) @ slopes.holding[:, held] + np.diag(a0)
     back, *shifts = np.array([safe - own, steady - own, moving, steady + lagging]) @ np.linalg.pinv(pull).T
     rate, span = np.diag(pull) / a1, spans(limits, 10 * plant.y_spread)[held]

@@ -15,6 +15,7 @@ from controller.model.plant import Plant
 from controller.model.range_model import LoadTerm
 from protocol.arrays import Array
 
+WIDE = 0.5  # of an input's range: a swing that counts though it meets no limit
 _CORNERS = [0.3, 1.0, 1.0]  # of the filter's bandwidth: a load lies below the first, and noise above the rest
 _HIGHEST_ORDER = 12
 _TREND = 12.0  # over the bandwidth: the ticks for each degree of a load's trend
@@ -39,9 +40,16 @@ class Stretch(NamedTuple):
     def start(self) -> int:
         return self.end - len(self.u)
 
-    def at_limit(self, limits: Limits) -> np.ndarray:
+    def saturates(self, limits: Limits) -> bool:
+        """Whether an input is at a limit for some of the rows, and not for all."""
         room = np.minimum(self.u - limits.u_min, limits.u_max - self.u)
-        return np.asarray(room < AT_LIMIT * (limits.u_max - limits.u_min))
+        at_limit = room < AT_LIMIT * (limits.u_max - limits.u_min)
+        return bool((at_limit.any(axis=0) & ~at_limit.all(axis=0)).any())
+
+    def is_wide(self, limits: Limits) -> bool:
+        """Whether the inputs swing far, with no ξ."""
+        spread = np.ptp(self.u, axis=0) / (limits.u_max - limits.u_min)
+        return not self.xi.any() and (self.saturates(limits) or bool((spread > WIDE).any()))
 
 
 def can_be_followed(model: Gain) -> bool:
@@ -60,7 +68,7 @@ def holding_of(plant: Plant, y: Array) -> Array:
     if plant.loads is None:
         return tables.holding_at(y)
     d = (y - tables.centre)[:, loads] / np.where(plant.y_spread[loads] > 0, plant.y_spread[loads], 1.0)
-    return np.asarray(tables.holding_at(y) - d @ plant.loads[..., LoadTerm.GAIN].T / tables.strength_at(y))
+    return tables.holding_at(y) - d @ plant.loads[..., LoadTerm.GAIN].T / tables.strength_at(y)
 
 
 class Signals(NamedTuple):
@@ -78,9 +86,8 @@ class Channel:
     def __init__(self, plant: Plant, j: int, bandwidth: float) -> None:
         self.plant, self.j, self.bandwidth, (self.a, self.b) = plant, j, bandwidth, transfer(plant, j)
         self._order, self.span = len(self.a) - 1, float(np.ptp(plant.tables.levels[:, j]))
-        self._c = np.poly(np.expm1(-bandwidth * np.array([1.0] * self._order + _CORNERS)))[:0:-1].astype(
-            float
-        )
+        poles = np.expm1(-bandwidth * np.array([1.0] * self._order + _CORNERS))
+        self._c = np.poly(poles)[:0:-1].astype(float)
 
     @property
     def coasts(self) -> bool:
@@ -97,7 +104,7 @@ class Channel:
         ticks = rows.shape[-1]
         slow = legvander(np.linspace(-1, 1, ticks), int(ticks * self.bandwidth / _TREND))
         unknown = np.linalg.qr(np.c_[transients(self._c, ticks).T, slow])[0]
-        return np.asarray(rows - rows @ unknown @ unknown.T)
+        return rows - rows @ unknown @ unknown.T
 
     def signals(self, stretch: Stretch, added_delays: Array) -> Signals:
         plant, j, n, (u, y) = self.plant, self.j, self._order, stretch[:2]

@@ -8,6 +8,7 @@ from enum import Enum, auto
 
 import numpy as np
 
+from controller.core.limits import Limits
 from controller.learning.adapt.channel import Channel, Stretch
 from controller.learning.adapt.misfit import Grid, Misfit
 from controller.model.change import Change, answer
@@ -23,6 +24,7 @@ AS_BEFORE = 0.9  # of the running model's answer; and `Balance.share`
 FAR_QUICKER = 3.0
 MOST_MOVES = 6
 RULED_OUT = 12.0  # a deviance, over the best
+_SWING_CYCLES, _SWING_MISS = 1.5, 0.15
 _SURVEY_FIRST = 1.3  # times what the survey's model misses: an adapted one that does worse is in doubt
 
 
@@ -57,23 +59,20 @@ class Evidence:
         """Take a stretch that has a cause."""
         misfit, moves = Misfit(grid, stretch), self.moves
         best, overlaps = grid.best([misfit], self.need), moves and moves[-1].stretch.end > stretch.start
-        missed = misfit.missed(best)
-        differs = misfit.missed(grid.running) > CLEARLY * missed
-        if not missed < np.clip(misfit.missed(grid.running) / OVERWHELMINGLY, EXPLAINED, NOISY) or (
-            differs and misfit.missed_beyond_a_tone(grid.running)[0] < AS_WELL * missed
-        ):
+        missed, running = misfit.missed(best), misfit.missed(grid.running)
+        differs = running > CLEARLY * missed
+        is_explained = missed < np.clip(running / OVERWHELMINGLY, EXPLAINED, NOISY)
+        if not is_explained or (differs and misfit.missed_beyond_a_tone(grid.running)[0] < AS_WELL * missed):
             self.seen = self.seen if overlaps or self.seen in (Seen.ONCE, Seen.CHANGED) else Seen.UNCLEAR
             return
-        matters = differs and misfit.missed(grid.running) > _least_miss(grid)
-        matters = matters or misfit.missed(grid.running) > _SURVEY_FIRST * misfit.missed(grid.surveyed)
+        matters = differs and running > _least_miss(grid)
+        matters = matters or running > _SURVEY_FIRST * misfit.missed(grid.surveyed)
         # A move is first seen as it begins, and once more when it is whole.
         is_whole = bool(overlaps) and moves[-1].mattered == matters
         if is_whole and moves[-1].is_whole:
             return
-        self.moves = [
-            *(moves[:-1] if overlaps else moves[1 - MOST_MOVES :]),
-            Move(stretch, missed, matters, is_whole),
-        ]
+        older = moves[:-1] if overlaps else moves[1 - MOST_MOVES :]
+        self.moves = [*older, Move(stretch, missed, matters, is_whole)]
         if matters:
             self._pool(grid, misfit, is_whole)
         else:
@@ -85,10 +84,8 @@ class Evidence:
         for older in reversed(self.moves[:-1]):
             more = [*pool, Misfit(grid, older.stretch)]
             joint = grid.best(more, self.need)
-            if any(
-                one.missed(joint) > AS_WELL * move.missed
-                for one, move in zip(more, self.moves[::-1], strict=False)
-            ):
+            paired = zip(more, reversed(self.moves), strict=False)
+            if any(one.missed(joint) > AS_WELL * move.missed for one, move in paired):
                 break
             pool, best = more, joint
         self.moves, self.doubt = self.moves[-len(pool) :], grid.doubt(pool, self.need)
@@ -107,9 +104,8 @@ class Evidence:
         quicker = relative_answer(grid.channel, grid.at(best), grid.at(grid.running))
         is_sure = quicker > FAR_QUICKER or (telling[0] and (is_whole or quicker > CLEARLY))
         stands = len(pool) > 1 and (best == grid.surveyed or self.seen is Seen.CHANGED)
-        confirmed = (
-            stands or sum(telling) > 1 or (is_sure and newest.missed(grid.running) > max(GLARING, least[0]))
-        )
+        glares = is_sure and newest.missed(grid.running) > max(GLARING, least[0])
+        confirmed = stands or sum(telling) > 1 or glares
         self.seen, self.fitted = Seen.CHANGED if confirmed else Seen.ONCE, grid.at(best)
 
     def rested(self, share: float, need: float) -> None:
@@ -156,7 +152,7 @@ def _least_miss(grid: Grid) -> float:
     return MATTERS if grid.at(grid.running) == Change() else WORTH_REFINING
 
 
-def is_telling(channel: Channel, stretch: Stretch, saturates: bool, rolled_back: int) -> bool:
+def is_telling(channel: Channel, stretch: Stretch, limits: Limits, rolled_back: int) -> bool:
     """Whether the output made a move within the learned range, and for a cause that is known."""
     y, r, levels = stretch.y[:, channel.j], stretch.r[:, channel.j], channel.plant.tables.levels[:, channel.j]
     is_far = abs(y.mean() - levels.mean()) > (0.5 + BEYOND) * channel.span
@@ -167,4 +163,19 @@ def is_telling(channel: Channel, stretch: Stretch, saturates: bool, rolled_back:
     if np.ptp(y) < LEAST_MOVE * channel.span:
         return False
     moved, asked = np.linalg.norm(channel.a @ channel.filtered(np.array([y, r])).transpose(1, 0, 2), axis=1)
-    return bool(asked > PROMPTED * moved or (saturates and abs(y[0] - r[0]) > FAR_OFF * channel.span))
+    is_rushing = stretch.saturates(limits) and abs(y[0] - r[0]) > FAR_OFF * channel.span
+    return bool(asked > PROMPTED * moved or is_rushing)
+
+
+def swings(grid: Grid, stretch: Stretch, has_begun: bool) -> bool:
+    """Whether the loop cycles as it would around another plant. A gentler gain will tell that from a load.
+
+    Until one `has_begun`, a steady sine is no such cycle: a loop's own starts by growing.
+    """
+    misfit = Misfit(grid, stretch)
+    if not misfit.missed(grid.running) > GLARING:
+        return False
+    if not (missed := misfit.missed(grid.best([misfit]))) < _SWING_MISS:
+        return False
+    beyond, cycles = misfit.missed_beyond_a_tone(grid.running)
+    return cycles > _SWING_CYCLES and (has_begun or beyond > AS_WELL * missed)

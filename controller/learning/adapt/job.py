@@ -49,7 +49,6 @@ class Look:
 
     model: Gain
     limits: Limits
-    names: list[str]
     samples: Stretch  # the new ones, and a window before them
     memory: Memory
     barred: str | None  # why the running gain may not be replaced

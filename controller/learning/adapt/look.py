@@ -95,11 +95,9 @@ def _redesign(job: Look, changes: list[Change], outcome: Outcome) -> None:
     """With the tuner and the check that a survey ends with."""
     model, numbers, surveyed = job.model, np.array(changes), job.model.surveyed or job.model.plant
     assert surveyed
-    base, doubt = (
-        replace(model, plant=surveyed, surveyed=None, change=None),
-        np.zeros((len(changes), 2, *numbers.shape)),
-    )
+    base = replace(model, plant=surveyed, surveyed=None, change=None)
     if (numbers != Change()).any():
+        doubt = np.zeros((len(changes), 2, *numbers.shape))
         for i, evidence in enumerate(job.memory.evidence):
             doubt[i, :, i, :2] = evidence.doubt
         plant = changed(surveyed, numbers, doubt.reshape(-1, numbers.size))

@@ -38,18 +38,15 @@ class Grid:
         plant, j, self.channel = channel.plant, channel.j, channel
         own = plant.delay[j, plant.tables.paired.index(j)]
         self._reach = own + 1 / channel.bandwidth
-        added = np.rint(
-            np.r_[-own * np.linspace(0, 1, 5), _LONGEST * self._reach * np.linspace(0, 1, 14) ** 1.3]
-        )
+        longer = _LONGEST * self._reach * np.linspace(0, 1, 14) ** 1.3
+        added = np.rint(np.r_[-own * np.linspace(0, 1, 5), longer])
         lags = _steps(1 / QUICKEST, SLOWEST, 0.14) if len(channel.a) > 2 else np.ones(1)
         axes = _steps(1 / SLOWEST, QUICKEST, 0.07), lags, _steps(0.25, 1.0, 0.2), added
         self.axes = [np.union1d(axis, value) for axis, value in zip(axes, running, strict=True)]
-        self.running, self.surveyed = (
-            tuple(map(int, map(np.searchsorted, self.axes, one))) for one in (running, Change())
-        )
-        self.a, self.factors = map(
-            np.array, zip(*(stretched(channel.a, lag) for lag in self.axes[1]), strict=True)
-        )
+        places = (tuple(map(int, map(np.searchsorted, self.axes, one))) for one in (running, Change()))
+        self.running, self.surveyed = places
+        polynomials, factors = zip(*(stretched(channel.a, lag) for lag in self.axes[1]), strict=True)
+        self.a, self.factors = np.array(polynomials), np.array(factors)
 
     def at(self, place: Place) -> Change:
         return Change._make(float(axis[k]) for axis, k in zip(self.axes, place, strict=True))
@@ -74,7 +71,7 @@ class Grid:
         errors = np.log(np.meshgrid(*self.axes[:2], indexing="ij")).reshape(2, -1)
         errors -= errors[:, [weights.argmax()]]
         sizes, directions = np.linalg.eigh(errors * weights @ errors.T / weights.sum())
-        return np.asarray(np.sqrt(sizes + FLAW**2)[:, None] * directions.T)
+        return np.sqrt(sizes + FLAW**2)[:, None] * directions.T
 
 
 class Misfit:
@@ -91,13 +88,13 @@ class Misfit:
         gain, moved = pace * self._grid.factors[:, None, None], (moves**2).sum(axis=1)[:, None, None]
         across = (moves @ pushes.T)[:, None] - held * (moves @ holding)[:, None, None]
         pushed = (pushes**2).sum(axis=1) - 2 * held * (pushes @ holding) + held**2 * (holding @ holding)
-        return np.asarray(np.log((1 + FLAW**2) * moved - 2 * gain * across + gain**2 * pushed))
+        return np.log((1 + FLAW**2) * moved - 2 * gain * across + gain**2 * pushed)
 
     def errors(self, place: Place) -> Array:
         """As shares of the output's own filtered move."""
         change, moves = self._grid.at(place), self._moves[place[1]]
         push = self._grid.factors[place[1]] * (self._pushes[place[3]] - change.holding * self._holding)
-        return np.asarray((moves - change.pace * push) / np.linalg.norm(moves))
+        return (moves - change.pace * push) / np.linalg.norm(moves)
 
     def missed(self, place: Place) -> float:
         return float(np.hypot(FLAW, np.linalg.norm(self.errors(place))))

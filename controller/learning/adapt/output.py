@@ -10,11 +10,10 @@ from controller.design.levels.gentle import bandwidth_of
 from controller.learning.adapt import words
 from controller.learning.adapt.balance import Balance, drives_both_ways
 from controller.learning.adapt.channel import Channel, Stretch
-from controller.learning.adapt.evidence import AS_BEFORE, Evidence, Seen, is_telling, relative_answer
+from controller.learning.adapt.evidence import AS_BEFORE, Evidence, Seen, is_telling, relative_answer, swings
 from controller.learning.adapt.job import HOPS, Look, Outcome, window_of
 from controller.learning.adapt.misfit import Grid
 from controller.learning.adapt.sliding import measured_answer, pulse
-from controller.learning.adapt.swing import is_wide, saturates, swings
 from controller.model.change import QUICKEST, SLOWEST, Change
 from controller.model.gain import at_level
 
@@ -38,7 +37,7 @@ class Output:
         self._surveyed = Channel(model.surveyed, j, bandwidth) if model.surveyed else self.channel
         self.change = Change() if model.change is None else Change(*model.change[i].tolist())
         self.evidence, self._suspicion = job.memory.evidence[i], job.memory.suspicions[i]
-        self._job, self._i, self._window, self._name = job, i, window_of(model), job.names[j]
+        self._job, self._i, self._window, self._name = job, i, window_of(model), job.limits.names.output(j)
         limits = np.array([job.limits.y_min[j], job.limits.y_max[j]])
         beyond = model.plant.tables.levels[[0, -1], j] + np.array([-1, 1]) * self.channel.span
         self._bounds, self._may_be_loose = np.where(np.isinf(limits), beyond, limits), False
@@ -50,11 +49,11 @@ class Output:
     def follow_move(self, window: Stretch) -> bool:
         """True if it swings for no known cause."""
         limits, memory = self._job.limits, self._job.memory
-        if is_telling(self._surveyed, window, saturates(window, limits), memory.rolled_back):
+        if is_telling(self._surveyed, window, limits, memory.rolled_back):
             self.evidence.weigh(self._grid, window)
             return False
         is_whole = len(window.u) == self._window
-        return is_whole and is_wide(window, limits) and swings(self._grid, window, memory.swinging > 0)
+        return is_whole and window.is_wide(limits) and swings(self._grid, window, memory.swinging > 0)
 
     def follow_input(self, window: Stretch, at: Balance, outcome: Outcome) -> None:
         evidence, suspicion, change, hop = self.evidence, self._suspicion, self.change, self._window // HOPS
@@ -118,9 +117,8 @@ class Output:
         """The finding is one that stands if the change is not learned."""
         evidence, running, share = self.evidence, self.change, self._suspicion.share
         weak = words.weak_answer(self._name, share) if share < 1 else None
-        swung = (
-            evidence.seen is Seen.ONCE and evidence.moves[-1].stretch.start <= self._job.memory.rolled_back
-        )
+        rolled_back = self._job.memory.rolled_back
+        swung = evidence.seen is Seen.ONCE and evidence.moves[-1].stretch.start <= rolled_back
         if evidence.fitted == running or not (swung or evidence.seen is Seen.CHANGED):
             return Verdict(running, words.seen(self._name, evidence, running), weak)
         if (is_the_plants := evidence.is_the_plants(self._surveyed, running)) is None:

@@ -140,9 +140,8 @@ def measured_answer(channel: Channel, model: Gain, stretch: Stretch) -> tuple[fl
     The instrument is what ξ does to the input of the model's own loop, so neither noise nor a load biases it.
     """
     states = _states(model, stretch.xi)
-    levels, (pushes,), holding, asked = channel.signals(
-        stretch._replace(xi=stretch.xi - states @ model.K.T), np.zeros(1)
-    )
+    instrumented = stretch._replace(xi=stretch.xi - states @ model.K.T)
+    levels, (pushes,), holding, asked = channel.signals(instrumented, np.zeros(1))
     moves, pushes = np.r_[0.0, channel.a[1:]] @ levels, pushes - holding
     if not (felt := abs(asked @ pushes)) > 0:
         return 1.0, 1.0

@@ -54,9 +54,7 @@ def seen(name: str, evidence: Evidence, running: Change) -> str:
 
 def summary(learned: list[str], notes: list[str]) -> str:
     told = "; ".join(filter(None, learned))
-    opening = (
-        f"Against the first model, {told}." if told else "The model is the one that was learned at first."
-    )
+    opening = f"Against the first model, {told}." if told else _AS_AT_FIRST
     return " ".join([opening, *dict.fromkeys(notes)])
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from controller.core.limits import Limits
 from controller.core.script import ScriptPlan
 from controller.design.levels.tuning import Goal
-from controller.learning.left_out import AllOutputs
 from controller.learning.survey.regression import Fit
 from controller.model.gain import Gain
 from controller.model.range_model import Units
@@ -30,8 +29,6 @@ class Brief:
     seed: tuple[int, ...] = (0,)
     bearable: Array | None = None  # the most input until an output has answered, if the owner has said
     input_hold: float = 0.0  # ticks for which a relay may stay on after a push
-    outputs: AllOutputs | None = None  # once `limits` and the record have been cut down to the held ones
-    whole: Limits | None = None  # `limits` before that
 
     @cached_property
     def units(self) -> Units:
@@ -42,20 +39,9 @@ class Brief:
     def inputs(self) -> int:
         return len(self.limits.u_min)
 
-    @property
-    def all_limits(self) -> Limits:
-        return self.whole or self.limits
-
-    def input_name(self, i: int) -> str:
-        return self.limits.names.input(i)
-
-    def output_name(self, j: int) -> str:
-        return self.all_limits.names.output(j)
-
     def sensor_name(self, outputs: Iterable[int]) -> str:
         """`outputs` count among the held ones."""
-        held = self.all_limits.roles.held
-        return "the sensor of " + " or ".join(self.output_name(held[j]) for j in outputs)
+        return "the sensor of " + " or ".join(map(self.limits.of_held.names.output, outputs))
 
     @cached_property
     def bounds(self) -> Array:
@@ -66,8 +52,9 @@ class Brief:
         return np.where(given, keep, [limits.y_min, limits.y_max])
 
     def room(self, y: Array) -> Array:
-        """2 x p: how far each output is from its `bounds`, or from the fault limit once it is past one."""
-        ways = (np.array([self.bounds, [self.limits.y_min, self.limits.y_max]]) - y) * [[-1], [1]]
+        """2 x held: how far each is from its `bounds`, or from the fault limit once it is past one."""
+        both = np.array([self.bounds, [self.limits.y_min, self.limits.y_max]])[..., self.limits.roles.held]
+        ways = (both - y) * [[-1], [1]]
         return np.maximum(np.where(ways[0] > 0, ways[0], ways[1]), 0.0)
 
 
@@ -81,14 +68,11 @@ class SurveyRecord:
     ended: int = 0  # the row after its script had run out or tripped
     tripped: bool = False
     joins: tuple[int, ...] = ()  # rows that do not follow the row before
-    loads: Array | None = None  # in their spreads
-    whole: Array | None = None  # y, once that has been cut down to the held outputs
 
     def since(self, row: int) -> "SurveyRecord":
         joins = tuple(join - row for join in self.joins if join > row)
         began, ended = (max(index - row, 0) for index in (self.began, self.ended))
-        others = (None if part is None else part[row:] for part in (self.loads, self.whole))
-        return SurveyRecord(self.u[row:], self.y[row:], began, ended, self.tripped, joins, *others)
+        return SurveyRecord(self.u[row:], self.y[row:], began, ended, self.tripped, joins)
 
 
 @dataclass(frozen=True)

@@ -33,10 +33,8 @@ _OUTDATED = ("Qy", "R", "model", "plant", "response", "margins", "check", "cost"
 
 def pairs(sizes: Array) -> tuple[int, ...]:
     """For each input an output, by how far it moves each. Every output gets one."""
-    paired, (inputs, outputs) = (
-        sizes.argmax(axis=1),
-        linear_sum_assignment(np.log(sizes + 1e-300), maximize=True),
-    )
+    paired = sizes.argmax(axis=1)
+    inputs, outputs = linear_sum_assignment(np.log(sizes + 1e-300), maximize=True)
     paired[inputs] = outputs
     return tuple(paired.tolist())
 
@@ -56,8 +54,6 @@ def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...], detail:
             "a reading moves in steps that do not follow the inputs. Check that its sensor is in place. "
             "If it is, have it report smaller changes, or set a larger excitation.amplitude."
         )
-    assert brief.outputs
-    outputs = brief.outputs
     found = estimate(readings, brief.units, paired, zone + ends / 5, _FADE, detail)
     while True:
         if verdict(1.0, found.fit.deviation, found.repeat_error).grade != "firm":
@@ -84,9 +80,9 @@ def concluded(readings: Readings, brief: Brief, paired: tuple[int, ...], detail:
         "spikes": readings.spikes,
         "error_over_repeating": found.fit.deviation / found.repeat_error,
     }
-    if not outputs.roles.all_held:
-        felt = [j for i, j in enumerate(outputs.roles.loads) if curves.load_terms[:, i, LoadTerm.GAIN].any()]
-        facts["unused_loads"] = outputs.unused_loads(felt)
+    if not plant.roles.all_held:
+        felt = [j for i, j in enumerate(plant.roles.loads) if curves.load_terms[:, i, LoadTerm.GAIN].any()]
+        facts["unused_loads"] = readings.outputs.unused_loads(felt)
     return replace(gain, evidence=plain(facts) | gain.evidence)
 
 

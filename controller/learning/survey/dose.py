@@ -20,8 +20,7 @@ def allowed(brief: Brief) -> float:
 
 def ways(brief: Brief, i: int) -> list[float]:
     """How far input i can be pushed each way that is worth trying, the further first."""
-    units = brief.units
-    ends = [float(units.of_input(end)[i]) for end in (units.u_max, units.u_min)]
+    ends = brief.units.u_ends[::-1, i].tolist()
     return [end for end in sorted(ends, key=lambda end: -abs(end)) if abs(end) > _LEAST_WAY]
 
 
@@ -40,9 +39,7 @@ def within(dose: float, pushes: Array, brief: Brief, i: int) -> Array:
 
 def cut(brief: Brief) -> Array:
     """The ξ, in spans, that holds each input at its safe value against a start gain, if that is a limit."""
-    units = brief.units
-    side = (units.u_safe == units.u_max).astype(float) - (units.u_safe == units.u_min)
-    return np.asarray(_OVERRULING * side * brief.held)
+    return -_OVERRULING * brief.units.one_way * brief.held
 
 
 def pushed_by_the_gain(u: Array, brief: Brief) -> list[int]:

@@ -1,15 +1,13 @@
 """From a survey's record to a range model, with the models that the data cannot tell from it."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from controller.learning.left_out import AllOutputs
 from controller.learning.survey.readings import Readings
 from controller.learning.survey.regression import OUTLIER, Data, Fit, denominator, huber_size
 from controller.learning.survey.search import HIGHEST_ORDER, best_fit
-from controller.model.plant import Plant, Sensors
+from controller.model.plant import Sensors
 from controller.model.range_model import Curves, LoadTerm, RangeModel, Term, Units, fitted_model
 from protocol.arrays import Array
 from protocol.errors import Refusal
@@ -29,24 +27,23 @@ class Detail(NamedTuple):
     final: bool = True  # False on the way, where every doubt about the static curve must stay in sight
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate:
+class Estimate(NamedTuple):
     model: RangeModel
     fit: Fit
     repeat_error: Array  # of repeating the last sample, measured as the fit's `deviation` is
 
-    @np.errstate(all="ignore")
-    def plant(self, zone: Array, outputs: AllOutputs) -> Plant:
-        return self.model.plant(zone, self.fit.deviation, outputs.roles, outputs.centre, outputs.spread)
+
+def nearness(y: Array, zone: Array, fade: float) -> Array:
+    """A row counts less as its outputs leave `zone`, and a quarter at `fade` beyond it."""
+    outside = np.maximum(np.maximum(zone[0] - y, y - zone[1]), 0).max(axis=1)
+    return 1 / (1 + ((outside - outside.min()) / fade) ** 2) ** 2
 
 
 def estimate(
     readings: Readings, units: Units, paired: tuple[int, ...], zone: Array, fade: float, detail: Detail
 ) -> Estimate:
-    """All in spans. A row counts less as its outputs leave `zone`, and a quarter at `fade` beyond it."""
-    u, y = readings.u, readings.y
-    outside = np.maximum(np.maximum(zone[0] - y, y - zone[1]), 0).max(axis=1)
-    weight = 1 / (1 + (np.maximum(outside - outside.min(), 0) / fade) ** 2) ** 2
+    """All in spans. Each row counts by its `nearness`."""
+    u, y, weight = readings.u, readings.y, nearness(readings.y, zone, fade)
     first = int((weight > 0.01).argmax())  # a long way from cold is not worth the time
     counted, m, weight = y[weight > 0.25], len(paired), weight * readings.trusted
     # Between a slow sensor's readings the blur is independent, and the line's own error is not.
@@ -58,9 +55,8 @@ def estimate(
     reversible = ((units.u_min < units.u_safe) & (units.u_safe < units.u_max)).any()
     terms = detail.terms + (_OF_REVERSING if reversible else ())
     if (readings.stair_blur[readings.interval == 1] > HIDING_BLUR).any():
-        terms = tuple(
-            term for term in detail.terms if detail.final and term in (Term.CURVATURE, Term.INFLECTION)
-        )
+        smooth = (Term.CURVATURE, Term.INFLECTION) if detail.final else ()
+        terms = tuple(term for term in detail.terms if term in smooth)
     try:
         with np.errstate(all="ignore"):
             fit = best_fit(data, straight, terms, detail.order, detail.last, detail.final)
@@ -82,4 +78,4 @@ def _noise(fit: Fit) -> Array:
         np.abs(np.polyval(denominator(cj), z) / np.polyval(denominator(aj), z) / (z - 1) ** fit.drift).mean()
         for aj, cj in zip(a, c, strict=True)
     ]
-    return np.asarray(fit.deviation * np.minimum(shares, 1.0))
+    return fit.deviation * np.minimum(shares, 1.0)

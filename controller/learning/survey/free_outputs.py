@@ -6,17 +6,18 @@ The held outputs carry what a load does to the rig, so this holds under loads th
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from math import log
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # scipy.signal loads when first used, which the supervisor is spared
 
 from controller.learning.descent import Trials, damped_step, descend, posterior_axes
 from controller.learning.survey.brief import Brief, SurveyRecord
-from controller.learning.survey.estimate import Estimate
+from controller.learning.survey.estimate import Estimate, nearness
 from controller.learning.survey.readings import Readings, cleaned
 from controller.learning.survey.regression import (
     OUTLIER,
@@ -30,7 +31,7 @@ from controller.learning.survey.regression import (
     transients,
 )
 from controller.learning.survey.search import DELAYS, HIGHEST_ORDER, MOST_LATER
-from controller.model.plant import Plant, Sensors
+from controller.model.plant import Plant, Sensors, flattened, shaped_like
 from controller.model.range_model import DOUBT, USUAL_SHARE
 from protocol.arrays import Array
 from protocol.errors import Unanswered
@@ -43,8 +44,7 @@ _FADE = 0.2  # spans beyond the zone, at which a row counts a quarter
 _STEPS, _SETTLED = 12, 1.0
 
 
-@dataclass(frozen=True, eq=False)
-class _Signals:
+class _Signals(NamedTuple):
     """In spans."""
 
     y: Array
@@ -53,8 +53,7 @@ class _Signals:
     weight: Array
 
 
-@dataclass(frozen=True, eq=False)
-class _Fit:
+class _Fit(NamedTuple):
     c: Array
     delay: Array  # m
     settles: bool  # whether A is made to
@@ -131,24 +130,23 @@ def _best_fit(signals: _Signals, delays: list[int]) -> _Fit:
 
 def _answers(signals: _Signals, fit: _Fit) -> bool:
     """Whether the rig explains more of the reading than its own past does, as it would of a dead one."""
-    alone = replace(signals, effort=signals.effort[:, :0], held=signals.held[:, :0])
+    alone = signals._replace(effort=signals.effort[:, :0], held=signals.held[:, :0])
     unaided = _refined(alone, _solved(alone, fit.c, fit.delay[:0]))
     return _deviance(alone, unaided) - _deviance(signals, fit) > TELLING
 
 
 def whole_plant(found: Estimate, zone: Array, readings: Readings, brief: Brief) -> Plant:
     """With the free outputs. `found` is the held outputs' model of the same readings."""
-    assert brief.outputs
-    plant = found.plant(zone, brief.outputs)
+    outputs = readings.outputs
+    with np.errstate(all="ignore"):
+        plant = found.model.plant(zone, found.fit.deviation, outputs.roles, outputs.centre, outputs.spread)
     if not plant.roles.free:
         return plant
     u = readings.u if plant.travel is None else np.array(list(map(stem, readings.u.T, plant.travel))).T
     y, u = readings.whole[:, plant.roles.free], brief.units.u_safe + brief.units.u_span * u
     # A free output has no working range. Its span is twice as far as it has gone, within its keep limits.
     low, high = np.nanmin(y, axis=0), np.nanmax(y, axis=0)
-    span = np.minimum(
-        (brief.all_limits.keep_max - brief.all_limits.keep_min)[plant.roles.free], 2 * (high - low)
-    )
+    span = np.minimum((brief.limits.keep_max - brief.limits.keep_min)[plant.roles.free], 2 * (high - low))
     units = replace(brief.units, centre=(low + high) / 2, span=np.where(span > 0, span, 1.0))
     free, effort = cleaned(SurveyRecord(u, y), units), plant.tables.effort(u)
     # Each tick between the quickest path and the slowest is a state.
@@ -157,15 +155,14 @@ def whole_plant(found: Estimate, zone: Array, readings: Readings, brief: Brief) 
     # The held outputs as predicted. With their noise, a copy of their modes would fit better than they do.
     held = readings.y.copy()
     held[-len(found.fit.errors) :] -= found.fit.errors
-    outside = np.maximum(np.maximum(zone[0] - held, held - zone[1]), 0).max(axis=1)
-    weight = (readings.trusted & free.trusted) / (1 + ((outside - outside.min()) / _FADE) ** 2) ** 2
+    weight = (readings.trusted & free.trusted) * nearness(held, zone, _FADE)
     for k, j in enumerate(plant.roles.free):
         signals = _Signals(free.y[:, k], effort, held, weight)
         with np.errstate(all="ignore"):
             fit = _best_fit(signals, delays)
             if not (span[k] > 0 and _answers(signals, fit)):
                 raise Unanswered(
-                    f"{brief.output_name(j)} is free, and its reading has not followed the inputs. "
+                    f"{brief.limits.names.output(j)} is free, and its reading has not followed the inputs. "
                     'Check its sensor. If no input moves it, give it the role "monitor".'
                 )
         plant = _with_equation(plant, j, fit, signals, (units.centre[k], units.span[k]), brief.units.span)
@@ -200,17 +197,12 @@ def _with_equation(
     A[before:, before:] += np.eye(n) + np.eye(n, k=1)
     C, delay, centre = np.pad(plant.C, ((0, 0), (0, n))), plant.delay.copy(), tables.centre.copy()
     # The centre is where it would rest with no effort, and the held outputs at their own.
-    C[j, before], delay[j], centre[j] = (
-        scale[1],
-        fit.delay,
-        scale[0] + scale[1] * fit.values[count] / fit.values[0],
-    )
+    centre[j] = scale[0] + scale[1] * fit.values[count] / fit.values[0]
+    C[j, before], delay[j] = scale[1], fit.delay
     levels = tables.levels.copy()
     levels[:, j] = scale[0] + scale[1] * np.linspace(-0.5, 0.5, len(levels))
-    larger = replace(
-        plant, A=A, B=np.pad(plant.B, ((0, n), (0, 0))), C=C, E=E, delay=delay,
-        tables=replace(tables, levels=levels, centre=centre), doubt=None,
-    )  # fmt: skip
+    B, tables = np.pad(plant.B, ((0, n), (0, 0))), replace(tables, levels=levels, centre=centre)
+    larger = replace(plant, A=A, B=B, C=C, E=E, delay=delay, tables=tables, doubt=None)
     if plant.doubt is None:
         return larger
 
@@ -219,13 +211,9 @@ def _with_equation(
         whole = [np.zeros(part.shape) for part in larger.parameters]
         for place, part in zip(whole, parts, strict=False):
             place[tuple(map(slice, part.shape))] = part
-        return np.concatenate([part.ravel() for part in whole])
+        return flattened(whole)
 
-    sizes, shapes = (
-        np.cumsum([part.size for part in plant.parameters])[:-1],
-        [part.shape for part in plant.parameters],
-    )
-    old = [row(list(map(np.reshape, np.split(one, sizes), shapes))) for one in plant.doubt]
+    old = [row(shaped_like(plant.parameters, one)) for one in plant.doubt]
     # The law leans on this model only if the output falls over.
     information = (fit.rows * signals.weight) @ fit.rows.T / fit.size**2
     axes = np.linalg.qr(DOUBT * posterior_axes(information)[:, :count], mode="r")[: count * fit.falls]

@@ -15,7 +15,7 @@ from controller.learning.survey.brief import Brief, SurveyRecord
 from controller.learning.survey.conclusion import concluded, pairs, stable_share
 from controller.learning.survey.estimate import Detail, estimate
 from controller.learning.survey.free_outputs import whole_plant
-from controller.learning.survey.readings import Readings, cleaned, of_held
+from controller.learning.survey.readings import Readings, cleaned
 from controller.model.gain import Gain, at_level
 from protocol.arrays import Array, plain
 from protocol.errors import Refusal
@@ -36,14 +36,13 @@ MISSED_MODES = 0.7  # of the model's error: a long regression that does this wel
 def surveyed(record: Record, brief: Brief, open_loop: bool) -> Gain:
     """Raises Refusal if no gain is firm. `open_loop` is the user's word that no controller set the inputs."""
     record = _liveliest(record, brief.limits.roles.held, MOST_FITTED)
-    whole, brief = of_held(SurveyRecord(record.u, record.y, joins=record.breaks), brief)
-    readings, m, h = cleaned(whole, brief.units), brief.inputs, whole.y.shape[1]
+    readings = cleaned(SurveyRecord(record.u, record.y, joins=record.breaks), brief.units, brief.limits.roles)
+    m, h = brief.inputs, readings.y.shape[1]
     rows = np.flatnonzero((np.abs(readings.y) < NEAR).all(axis=1))
     rows = rows[len(rows) // PARTS :]  # arriving from cold is no change of the setpoint
     near = _liveliest(Record(readings.u, readings.y, record.breaks).select(rows), list(range(h)), MOST_TESTED)
-    if min(len(near), readings.trusted.sum()) < FEWEST_ROWS or not (
-        window := min(longest_window(near, 3), WINDOW)
-    ):
+    is_enough = min(len(near), readings.trusted.sum()) >= FEWEST_ROWS
+    if not (window := is_enough and min(longest_window(near, 3), WINDOW)):
         raise Refusal(f"that takes {FEWEST_ROWS} samples or more in the working range, with few gaps.")
     # What a survey's probes and levels would have shown must come from a regression that assumes less.
     scaled = near.scaled()
@@ -67,9 +66,8 @@ def surveyed(record: Record, brief: Brief, open_loop: bool) -> Gain:
             raise Refusal(
                 f"the gain holds only {share:.0%} of the models that fit one half of the data. {_MORE_STEPS}"
             )
-    error = (
-        np.sqrt(np.diag(gain.plant.innovation)[gain.roles.held]) / brief.units.span / near.scaling()[1][m:]
-    )
+    spread = brief.units.span * near.scaling()[1][m:]
+    error = np.sqrt(np.diag(gain.plant.innovation)[gain.roles.held]) / spread
     if (np.linalg.norm(long.noise_root(), axis=0) < MISSED_MODES * error).any():
         raise Refusal("the plant has more modes, or more dead times, than a survey's model can hold.")
     _, u, _ = gain.plant.rest(levels := gain.plant.checked_levels[:, gain.roles.held])
@@ -90,8 +88,7 @@ def chained(record: Record, goal: Goal, period: float, setpoint: Array) -> Gain:
     assert goal.limits
     record = _liveliest(record, held := goal.limits.roles.held, MOST_FITTED)
     brief = Brief(goal.limits, np.quantile(record.y[:, held], [0.002, 0.998], axis=0), period, goal)
-    whole, brief = of_held(SurveyRecord(record.u, record.y, joins=record.breaks), brief)
-    readings = cleaned(whole, brief.units)
+    readings = cleaned(SurveyRecord(record.u, record.y, joins=record.breaks), brief.units, brief.limits.roles)
     gain = concluded(readings, brief, _pairs(readings, brief), Detail(terms=()))
     assert gain.plant
     plant = replace(gain.plant, learned_range=None)
@@ -124,9 +121,8 @@ def _share_held(gain: Gain, readings: Readings, brief: Brief, paired: tuple[int,
     zone = np.clip(np.quantile(readings.y, [0.05, 0.95], axis=0), *brief.units.of_output(gain.plant.zone))
     if not (zone[0] < zone[1]).all():
         return 0.0
-    found = estimate(
-        readings, brief.units, paired, np.outer([-NEAR, NEAR], np.ones(zone.shape[1])), 0.05, Detail()
-    )
+    near = np.outer([-NEAR, NEAR], np.ones(zone.shape[1]))
+    found = estimate(readings, brief.units, paired, near, 0.05, Detail())
     return stable_share(whole_plant(found, zone, readings, brief), gain)
 
 
@@ -149,9 +145,8 @@ def compared(gain: Gain, record: Record, setpoint: Array, limits: Limits) -> Gai
     y, slack = record.y[:, held], 0.01 * (high - low)
     asked, there = (((low - slack <= rows) & (rows <= high + slack)).all(axis=1) for rows in (setpoint, y))
     rows = np.arange(len(y))
-    counted = rows[
-        np.maximum.accumulate(np.where(there, rows, -1)) > np.maximum.accumulate(np.where(asked, -1, rows))
-    ]
+    last_there, last_unasked = (np.maximum.accumulate(np.where(one, rows, -1)) for one in (there, ~asked))
+    counted = rows[last_there > last_unasked]
     if len(counted) < FEWEST_ROWS:
         return gain
     # From a little before the first change, since a rig may rest for hours.

@@ -11,7 +11,7 @@ import numpy as np
 from controller.core.script import ScriptPlan
 from controller.design.simulator import simulate
 from controller.learning.survey.brief import Brief, Progress
-from controller.learning.survey.signs_of_life import NOISE_MARGIN
+from controller.learning.survey.signs_of_life import NOISE_MARGIN, first_noise
 from controller.model.plant import Plant
 from protocol.arrays import Array
 from protocol.errors import Refusal
@@ -25,21 +25,21 @@ RECOVERED = 0.5  # below which a monitored output has had its rest
 STRIDE = 2.0  # times as far again as a free output has gone: its model is no guide beyond
 RESTING_MARGIN = 0.2  # of a free output's usual swing: how far inside its keep limit a level lets it rest
 _OUTWARDS = np.array([[-1], [1]])
-_STEPS, _QUIET = 33, 16  # setpoints that are tried; rows before the first push
+_STEPS = 33  # setpoints that are tried
 _NO_ROOM = 1e-100
 _LATEST = 3  # readings
 
 
 def watched(brief: Brief) -> list[int]:
     """Those that have a keep limit."""
-    limits = brief.all_limits
+    limits = brief.limits
     kept = np.isfinite(limits.keep_min) | np.isfinite(limits.keep_max)
     return [j for j in limits.roles.free + limits.roles.monitors if kept[j]]
 
 
 def room(y: Array, brief: Brief) -> Array:
     """2 x p, down and up. An output that is past a keep limit has half its way to the fault limit."""
-    limits = brief.all_limits
+    limits = brief.limits
     ways = np.array([[y - limits.keep_min, limits.keep_max - y], [y - limits.y_min, limits.y_max - y]])
     return np.maximum(np.where(ways[0] > 0, ways[0], ways[1] / 2), _NO_ROOM)
 
@@ -68,7 +68,7 @@ def is_coming_in(whole: Array, brief: Brief) -> bool:
     """Whether an output that is outside has lately come nearer to its keep limit."""
     rows = _known(whole)
     before, now = (_beyond(part.mean(axis=0), brief).max(axis=0) for part in np.array_split(rows, 4)[2:])
-    return bool((before - now > _noise(rows))[outside(whole, brief)].any())
+    return bool((before - now > first_noise(rows))[outside(whole, brief)].any())
 
 
 def require_no_further_out(whole: Array, brief: Brief, began: int) -> None:
@@ -78,8 +78,8 @@ def require_no_further_out(whole: Array, brief: Brief, began: int) -> None:
     worse = (start > 0) & (furthest - start > _slack(whole, rows[0], brief))
     for side, j in np.argwhere(worse & np.isin(range(whole.shape[1]), watched(brief))):
         raise Refusal(
-            f"{brief.output_name(j)} rests beyond regulation.{('keep_min', 'keep_max')[side]}, and the input "
-            "takes it further. Bring it inside before learning, or move that limit."
+            f"{brief.limits.names.output(j)} rests beyond regulation.{('keep_min', 'keep_max')[side]}, and "
+            "the input takes it further. Bring it inside before learning, or move that limit."
         )
 
 
@@ -89,7 +89,7 @@ def monitor_band(progress: Progress) -> float:
 
 def tripped_by(whole: Array, brief: Brief, progress: Progress, began: int) -> int | None:
     """The watched output that has left its band in the level that began at that row, if any has."""
-    monitors, rows = brief.all_limits.roles.monitors, _known(whole[began:])
+    monitors, rows = brief.limits.roles.monitors, _known(whole[began:])
     for j in watched(brief):
         if j in monitors and used_so_far(whole, brief, [j], began) >= monitor_band(progress):
             return j
@@ -99,10 +99,16 @@ def tripped_by(whole: Array, brief: Brief, progress: Progress, began: int) -> in
 
 
 def with_bands(plan: ScriptPlan, whole: Array, brief: Brief, progress: Progress) -> ScriptPlan:
-    """`plan` has a band for each output. Those of the watched ones are set, for the stage of `progress`."""
-    if not watched(brief) or progress.stage not in ("push", "pulse", "level"):
-        return plan
-    start, monitors = np.median(_known(whole)[-_LATEST:], axis=0), brief.all_limits.roles.monitors
+    """`plan` has bands for the held outputs. The watched ones get theirs for the stage of `progress`."""
+    bands = np.full((4, whole.shape[1]), np.inf) * [[-1], [1], [1], [1]]
+    bands[:, brief.limits.roles.held] = plan.low, plan.high, plan.rise, plan.fall
+    if (others := watched(brief)) and progress.stage in ("push", "pulse", "level"):
+        bands[:2, others] = _band(whole, brief, progress)[:, others]
+    return replace(plan, low=bands[0], high=bands[1], rise=bands[2], fall=bands[3])
+
+
+def _band(whole: Array, brief: Brief, progress: Progress) -> Array:
+    start, monitors = np.median(_known(whole)[-_LATEST:], axis=0), brief.limits.roles.monitors
     if progress.stage == "level":
         start[monitors] = _known(whole)[0, monitors]
         ways = room(start, brief)
@@ -110,34 +116,32 @@ def with_bands(plan: ScriptPlan, whole: Array, brief: Brief, progress: Progress)
     else:
         share = PUSH_ROOM if progress.stage == "push" and progress.cap == np.inf else PROBE_BAND
         ways = np.where(_beyond(start, brief) > 0, _slack(whole, start, brief), share * room(start, brief))
-    is_watched = np.isin(range(len(start)), watched(brief))
-    low, high = np.where(is_watched, start + _OUTWARDS * ways, [plan.low, plan.high])
-    return replace(plan, low=low, high=high)
+    return start + _OUTWARDS * ways
 
 
 def furthest_kept(plant: Plant, here: Array, target: Array, brief: Brief) -> Array:
     """The setpoint nearest to `target`, on the way from `here`, at which the free outputs can rest."""
     way, free = np.linspace(target, here, _STEPS), plant.roles.free
     fits = [(_beyond(y, brief) < -RESTING_MARGIN * plant.y_spread)[:, free].all() for y in plant.rest(way)[2]]
-    return np.asarray(way[np.argmax(fits)])
+    return way[np.argmax(fits)]
 
 
 def stage_keep(plant: Plant, ends: Array, whole: Array, brief: Brief) -> Array:
     """2 x p: the keep limits on the way between two setpoints."""
-    limits, free, outwards = brief.all_limits, plant.roles.free, _OUTWARDS
+    limits, free = brief.limits, plant.roles.free
     resting, seen = (np.array([y.min(axis=0), y.max(axis=0)]) for y in (plant.rest(ends)[2], _known(whole)))
     keep = np.array([limits.keep_min, limits.keep_max])
-    far = outwards * keep
-    inside = np.minimum(far, (1 - DITHER_ROOM) * far + DITHER_ROOM * outwards * resting)
-    known = np.where(np.isfinite(keep), outwards * seen + STRIDE * np.ptp(seen, axis=0), np.inf)
-    keep[:, free] = (outwards * np.minimum(inside, known))[:, free]
+    far = _OUTWARDS * keep
+    inside = np.minimum(far, (1 - DITHER_ROOM) * far + DITHER_ROOM * _OUTWARDS * resting)
+    known = np.where(np.isfinite(keep), _OUTWARDS * seen + STRIDE * np.ptp(seen, axis=0), np.inf)
+    keep[:, free] = (_OUTWARDS * np.minimum(inside, known))[:, free]
     return keep
 
 
 @np.errstate(all="ignore")
 def bears_a_cut(plant: Plant, ends: Array, brief: Brief, ticks: int) -> bool:
     """Whether the safe input keeps the free outputs in, from rest at each end. A spinning motor's may not."""
-    limits, free = brief.all_limits, plant.roles.free
+    limits, free = brief.limits, plant.roles.free
     if brief.held or not free:
         return True
     run = simulate(plant, limits, lambda *_: lambda u, *_: limits.u_safe + 0 * u, ends, [ends] * ticks)
@@ -147,18 +151,14 @@ def bears_a_cut(plant: Plant, ends: Array, brief: Brief, ticks: int) -> bool:
 
 def _beyond(y: Array, brief: Brief) -> Array:
     """2 x p: by how much y is under its least keep limit, and over its greatest."""
-    return np.fmax(_OUTWARDS * (y - [brief.all_limits.keep_min, brief.all_limits.keep_max]), -1 / _NO_ROOM)
+    return np.fmax(_OUTWARDS * (y - [brief.limits.keep_min, brief.limits.keep_max]), -1 / _NO_ROOM)
 
 
 def _slack(whole: Array, y: Array, brief: Brief) -> Array:
     """2 x p: how much further a probe may take an output that is outside already."""
     ways = np.minimum(room(y, brief), np.abs(_beyond(y, brief)))
-    return np.maximum(PUSH_ROOM * ways, NOISE_MARGIN * _noise(_known(whole)))
-
-
-def _noise(rows: Array) -> Array:
-    return np.asarray(np.abs(np.diff(rows[:_QUIET], 2, axis=0)).mean(axis=0) / 2)
+    return np.maximum(PUSH_ROOM * ways, NOISE_MARGIN * first_noise(_known(whole)))
 
 
 def _known(whole: Array) -> Array:
-    return np.asarray(whole[np.isfinite(whole).all(axis=1)])
+    return whole[np.isfinite(whole).all(axis=1)]

@@ -54,8 +54,8 @@ def waypoint_of(y: Array, brief: Brief, level: int) -> Array:
     """In spans. Neighbouring outputs are set a little apart, so that the model must tell them apart."""
     units, apart = brief.units, _STAGGER * (-1.0) ** (np.arange(y.shape[1]) + level) * (y.shape[1] > 1)
     share = np.clip(ROUTE[level] - 0.5 + apart * (level < len(ROUTE) - 1), -0.5, 0.5)
-    low, high = units.of_output(brief.bounds)
-    return np.asarray(np.clip(np.where(y[0] > 0, -share, share), low + LEAST_ROOM, high - LEAST_ROOM))
+    low, high = units.of_output(brief.bounds[:, brief.limits.roles.held])
+    return np.clip(np.where(y[0] > 0, -share, share), low + LEAST_ROOM, high - LEAST_ROOM)
 
 
 def level_stage(readings: Readings, brief: Brief, progress: Progress) -> Stage:
@@ -81,9 +81,8 @@ def level_stage(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     noise = np.maximum(noise, ASSUMED_NOISE * units.span @ held)
     plant = replace(plant, sensors=replace(plant.sensors, noise=noise * NOISE_AFTER_TRIP**progress.trips))
     plant = replace(plant, play=None, travel=None if plant.travel is None else plant.travel / OUTRUN)
-    tuning = tuned(
-        plant, replace(GENTLE, limits=brief.goal.limits), progress.tuning if progress.fit else None
-    )
+    in_use = progress.tuning if progress.fit else None
+    tuning = tuned(plant, replace(GENTLE, limits=brief.goal.limits), in_use)
     first, ends = progress.target is None, units.centre + units.span * np.array([here, target])
     there, goal = np.array_equal(target, waypoint), kept.furthest_kept(plant, ends[0], ends[1], brief)
     if not np.array_equal(goal, ends[1]):
@@ -92,11 +91,11 @@ def level_stage(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     gain, gentleness = tuning.gain(ends[1]), 1 if progress.near_limit is None else _GENTLER
     if first and progress.pulses < MOST_PULSES * brief.inputs and stable_share(plant, gain) < SURE_ENOUGH:
         return probes.pulse(readings, brief, progress)
-    crossing = crossing_time(plant, brief.all_limits)
+    crossing = crossing_time(plant, brief.limits)
     ramp = int(RAMP_CROSSINGS * crossing * (np.abs(target - here) / (zone[1] - zone[0])).max())
     ramp *= gentleness
     if plant.roles.free:  # whose limits slow a large move more than they do the settling after it
-        unkept = replace(brief.all_limits, keep_min=np.zeros(0), keep_max=np.zeros(0))
+        unkept = replace(brief.limits, keep_min=np.zeros(0), keep_max=np.zeros(0))
         crossing = np.sqrt(crossing * crossing_time(plant, unkept))
     dwell = max(LEAST_DWELL, LEAST_READINGS * readings.beat) + DWELL_CROSSINGS * crossing
     # On the way the model is at its poorest, and may think the plant far slower than it is.
@@ -117,8 +116,8 @@ def level_stage(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     advice = period_advice(plant, brief.period)
     if progress.near_limit is not None:
         advice = (
-            f"{brief.output_name(progress.near_limit)} came near its keep limit, so the survey backed off, "
-            "and may leave out a part of the working range."
+            f"{brief.limits.names.output(progress.near_limit)} came near its keep limit, so the survey "
+            "backed off, and may leave out a part of the working range."
         )
     return Stage(script, progress, f"{what}, at {place}", gain, ramp, ends[0], advice)
 
@@ -142,7 +141,7 @@ def _dither(gain: Gain, brief: Brief, salt: int, ticks: int, hold: int) -> Array
 
 
 def _rms(rows: Array) -> Array:
-    return np.asarray(np.sqrt((rows**2).mean(axis=0)))
+    return np.sqrt((rows**2).mean(axis=0))
 
 
 def _band(found: Estimate, progress: Progress, brief: Brief, here: Array, target: Array) -> Array:
@@ -150,10 +149,7 @@ def _band(found: Estimate, progress: Progress, brief: Brief, here: Array, target
     units, ends = brief.units, np.array([np.minimum(here, target), np.maximum(here, target)])
     room = np.array([brief.room(ends[0])[0], brief.room(ends[1])[1]])
     band = ends + np.minimum(BAND * units.span, BAND_ROOM * room) * [[-1], [1]]
-    pushes, paired = (
-        (units.u_safe == units.u_min) * 1 - (units.u_safe == units.u_max),
-        found.model.curves.paired,
-    )
+    pushes, paired = units.one_way, found.model.curves.paired
     for j in () if brief.held else range(len(here)):
         rises = {i: pushes[i] * np.sign(found.model.b[j, i, 0]) for i in np.flatnonzero(np.equal(paired, j))}
         # A wrong model is what the band is for, so the probes must have shown the same direction.
@@ -161,4 +157,4 @@ def _band(found: Estimate, progress: Progress, brief: Brief, here: Array, target
             way * progress.answers[i].moves[j] > 0 for i, way in rises.items()
         ):
             band[int(min(rises.values()) < 0), j] = -min(rises.values()) * np.inf
-    return np.asarray(band)
+    return band

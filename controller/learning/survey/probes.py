@@ -14,11 +14,10 @@ from controller.learning.survey.brief import Answer, Brief, Progress, Stage, Sur
 from controller.learning.survey.reach import shortfall_at_full_input
 from controller.learning.survey.readings import Readings, cleaned, filled
 from controller.learning.survey.search import DELAYS
-from controller.learning.survey.signs_of_life import NOISE_MARGIN, follows, has_moved
+from controller.learning.survey.signs_of_life import LISTENING, NOISE_MARGIN, first_noise, follows, has_moved
 from protocol.arrays import Array
 from protocol.errors import Unanswered
 
-LISTENING = 16  # ticks
 RESTING_READINGS = 3  # of a slow sensor, after each probe
 FIRST_PUSH, GROWTH, TICKS_PER_PUSH = 1 / 64, 1.5, 7  # the push is a share of the input's span
 KEPT_FIRST_PUSH = 1 / 512  # with a kept output: a stalled motor may reach its limit at a fortieth
@@ -43,17 +42,13 @@ def binary(brief: Brief, salt: int, ticks: int, hold: int, columns: int = 1) -> 
     return np.array([np.repeat(signs * (-1) ** (salt + i), row)[:ticks] for i, row in enumerate(runs)]).T
 
 
-def listen(brief: Brief) -> Stage:
-    return quiet(brief, Progress("listen"), LISTENING, "listening to the sensors")
-
-
 def wait(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | None:
     """None once the rig has settled."""
-    readings = cleaned(record, brief.units)
+    readings = cleaned(record, brief.units, brief.limits.roles)
     ticks, progress = len(readings.y) // 4 + LISTENING, replace(progress, origin=len(readings.y))
     if brief.held and not progress.alive:
         pushing = dose.pushed_by_the_gain(readings.u[: progress.probe_ended or None], brief)
-        moved = has_moved(brief.units.of_output(record.y), readings.beat, drifts=progress.probe_ended > 0)
+        moved = has_moved(readings.as_read, readings.beat, drifts=progress.probe_ended > 0)
         if moved.sum() < min(len(pushing), len(moved)):
             return _within_the_dose(readings.u, brief, progress, ticks, pushing, moved)
         progress = replace(progress, alive=bool(pushing))
@@ -100,8 +95,8 @@ def next_probe(readings: Readings, record: SurveyRecord, brief: Brief, progress:
         if rested < progress.probe_ended - progress.probe_began and not brief.held and _coasts(y, progress):
             return quiet(brief, progress, rested // 2 + 1, "watching the answer die away")
         if progress.stage == "after pulse":
-            _require_answer_to_pulse(record, brief, progress)
-        elif again := _push_again(readings, record, brief, progress):
+            _require_answer_to_pulse(readings, brief, progress)
+        elif again := _push_again(readings, brief, progress):
             return again
         else:
             answers = (*progress.answers, _answer(readings, brief, progress))
@@ -111,9 +106,9 @@ def next_probe(readings: Readings, record: SurveyRecord, brief: Brief, progress:
     return pulse(readings, brief, progress) if progress.pulses < m else None
 
 
-def _push_again(readings: Readings, record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | None:
+def _push_again(readings: Readings, brief: Brief, progress: Progress) -> Stage | None:
     """With what is left of the dose. None if the push has been answered."""
-    y, i, as_read = readings.y, len(progress.answers), brief.units.of_output(record.y)
+    y, i, as_read = readings.y, len(progress.answers), readings.as_read
     # A dead sensor picks up crosstalk too, so the move must show both with that and without.
     both = np.array([as_read, as_read - readings.u @ readings.crosstalk])
     left = len(_pushes(brief, progress)) + PATIENCE - progress.pushed
@@ -138,9 +133,8 @@ def _push_again(readings: Readings, record: SurveyRecord, brief: Brief, progress
     if left > 0 and progress.tries < MOST_RESUMES:
         seen = np.ptp(y[progress.probe_began :], axis=0).max()
         if (so_far := _answer(readings, brief, progress)).room_used >= kept.PUSH_ROOM * _NEARLY:
-            progress = replace(
-                progress, cap=abs(so_far.push) * min(kept.PROBE_ROOM / so_far.room_used, GROWTH)
-            )
+            growth = min(kept.PROBE_ROOM / so_far.room_used, GROWTH)
+            progress = replace(progress, cap=abs(so_far.push) * growth)
         return _push(y, brief, replace(progress, tries=progress.tries + 1), max(ANSWER, 2 * seen))
     if not brief.held and not progress.reversed and len(dose.ways(brief, i)) > 1:
         return _push(y, brief, replace(progress, reversed=True, pushed=0, tries=0, cap=np.inf))
@@ -149,7 +143,7 @@ def _push_again(readings: Readings, record: SurveyRecord, brief: Brief, progress
 
 def _no_answer(brief: Brief, i: int, moved: np.ndarray) -> Unanswered:
     within = "" if brief.held or brief.bearable is None else ", which was kept within learning.u0"
-    pushed = "the inputs" if moved.any() else brief.input_name(i)
+    pushed = "the inputs" if moved.any() else brief.limits.names.input(i)
     return Unanswered(
         f"{brief.sensor_name(np.flatnonzero(~moved))} showed no answer to a push of {pushed}{within}. Check "
         "that the sensor works and is in place, and then that the actuator has power. The plant may have "
@@ -158,29 +152,28 @@ def _no_answer(brief: Brief, i: int, moved: np.ndarray) -> Unanswered:
     )
 
 
-def _require_answer_to_pulse(record: SurveyRecord, brief: Brief, progress: Progress) -> None:
+def _require_answer_to_pulse(readings: Readings, brief: Brief, progress: Progress) -> None:
     """There is no model yet to guard the sensor, and one must not be fitted to a dead reading."""
     i = (progress.pulses - 1) % len(progress.answers)
     j = progress.answers[i].output
-    since = record.y[(progress.probe_began + progress.probe_ended) // 2 :, j]
+    since = readings.as_read[(progress.probe_began + progress.probe_ended) // 2 :, j]
     if len(np.unique(since[np.isfinite(since)])) < 2:
         raise Unanswered(
-            f"{brief.sensor_name([j])} seems frozen: it answered {brief.input_name(i)} at first, and has now "
-            f"not changed for {len(since)} ticks. Check the sensor, and then the actuator."
+            f"{brief.sensor_name([j])} seems frozen: it answered {brief.limits.names.input(i)} at first, and "
+            f"has now not changed for {len(since)} ticks. Check the sensor, and then the actuator."
         )
 
 
 def quiet(brief: Brief, progress: Progress, ticks: int, message: str) -> Stage:
-    return Stage(silence(ticks, brief.inputs, len(brief.limits.y_min)), progress, message)
+    return Stage(silence(ticks, brief.inputs, len(brief.limits.roles.held)), progress, message)
 
 
 def _is_on_its_way(readings: Readings, brief: Brief) -> bool:
     """A rig's own move would pass for an answer, and a saturated start gain would clip a probe away."""
     y, half = readings.y, max(len(readings.y) // 8, LISTENING // 2)
     moved = np.abs(y[-half:].mean(axis=0) - y[-2 * half : -half].mean(axis=0))
-    ends = brief.units.of_input(np.array([brief.limits.u_min, brief.limits.u_max]))
-    clipped = brief.held and np.isclose(readings.u[-half:, None], ends).all(axis=0).any()
-    may_move = len(y) < _SLOWEST_STIR * dose.allowed(brief) or (moved > _noise(y)).any()
+    clipped = brief.held and np.isclose(readings.u[-half:, None], brief.units.u_ends).all(axis=0).any()
+    may_move = len(y) < _SLOWEST_STIR * dose.allowed(brief) or (moved > first_noise(y)).any()
     return bool((moved > ANSWER).any() or (clipped and may_move))
 
 
@@ -196,16 +189,15 @@ def _pushes(brief: Brief, progress: Progress) -> Array:
     first = KEPT_FIRST_PUSH if kept.watched(brief) else FIRST_PUSH / 4 if brief.held else FIRST_PUSH
     sizes = first * GROWTH ** np.arange(np.log(abs(full) / first) / np.log(GROWTH))
     pushes = np.r_[np.repeat(sizes, hold), np.full(int(_SLOWEST_STIR * dose.allowed(brief)), abs(full))]
-    pushes = dose.within(
-        dose.allowed(brief) / (1 if brief.held else len(dose.ways(brief, i))), pushes, brief, i
-    )
+    ways = 1 if brief.held else len(dose.ways(brief, i))
+    pushes = dose.within(dose.allowed(brief) / ways, pushes, brief, i)
     if not brief.held:
-        return np.asarray(np.sign(full) * pushes)
+        return np.sign(full) * pushes
     signs = binary(brief, i, len(pushes), TICKS_PER_PUSH // 2 * _slowing(brief))[:, 0]
     # Quick switching does not stir a slow plant. The cut that follows will, or else one long push each way.
     at_full = 0 if dose.cut(brief)[i] else np.count_nonzero(pushes == full)
     signs[len(signs) - at_full :] = np.where(np.arange(at_full) < at_full / 2, 1, -1)
-    return np.asarray(pushes * signs)
+    return pushes * signs
 
 
 def _slowing(brief: Brief) -> int:
@@ -243,17 +235,13 @@ def pulse(readings: Readings, brief: Brief, progress: Progress) -> Stage:
     return Stage(_script(y, brief, i, pushes, PULSE_ANSWER), progress, f"pulsing input {i + 1}")
 
 
-def _noise(y: Array) -> Array:
-    return np.asarray(np.abs(np.diff(y[:LISTENING], 2, axis=0)).mean(axis=0) / 2)
-
-
 def _script(y: Array, brief: Brief, i: int, pushes: Array, answer: float) -> ScriptPlan:
     """The band allows for the drift that the outputs have of their own, as a room has when it cools."""
     units, half = brief.units, LISTENING // 4
     here = units.centre + units.span * y[-1]
     drift = (y[-half:].mean(axis=0) - y[-2 * half : -half].mean(axis=0)) / half
-    drift = np.where(np.abs(drift) > _noise(y) / 2, drift, 0.0) * len(pushes)
-    least = NOISE_MARGIN * _noise(y)
+    drift = np.where(np.abs(drift) > first_noise(y) / 2, drift, 0.0) * len(pushes)
+    least = NOISE_MARGIN * first_noise(y)
     fall, rise = (max(answer, least.max()) + np.clip([-drift, drift], 0, 1)) * units.span
     below, above = np.maximum(SAFE_ROOM * brief.room(here), least * units.span)
     xi = np.outer(pushes, np.eye(brief.inputs)[i]) * units.u_span
@@ -264,7 +252,7 @@ def _moves(y: Array, progress: Progress) -> Array:
     """The outputs since the probe began, less the drift that they had then."""
     began, half = progress.probe_began, LISTENING // 2
     drift = (y[began - half : began].mean(axis=0) - y[began - 2 * half : began - half].mean(axis=0)) / half
-    return np.asarray(y[began:] - y[began] - np.outer(np.arange(len(y) - began), drift))
+    return y[began:] - y[began] - np.outer(np.arange(len(y) - began), drift)
 
 
 def _coasts(y: Array, progress: Progress) -> bool:

@@ -31,8 +31,8 @@ def require_spare_inputs(found: Estimate, brief: Brief) -> None:
     for i in np.flatnonzero(worth < LEAST_WORTH).tolist():
         sensor = brief.sensor_name([found.model.curves.paired[i]])
         raise Unanswered(
-            f"{brief.input_name(i)} has shown no effect on {sensor}. Check that its actuator has power, and "
-            "is wired to that input."
+            f"{brief.limits.names.input(i)} has shown no effect on {sensor}. Check that its actuator has "
+            "power, and is wired to that input."
         )
 
 
@@ -46,8 +46,7 @@ def shortfall(
         return None
     middle = np.zeros(y.shape[1])
     with np.errstate(all="ignore"):
-        ends = brief.units.of_input(np.array([brief.units.u_min, brief.units.u_max]))
-        needs = [_needs(one, middle, ends) for one in found.model.draw(_MODELS)]
+        needs = [_needs(one, middle, brief.units.u_ends) for one in found.model.draw(_MODELS)]
         least, need = np.where(tried, np.quantile(needs, [1 - SURE_SHARE, 0.5], axis=0), 0.0)
     side, i = divmod(int(least.argmax()), len(paired))
     return _weighed(need[side, i], least[side, i], i, paired[i], readings, brief, before)
@@ -58,7 +57,7 @@ def _needs(model: RangeModel, y: Array, ends: Array) -> Array:
     curves, per_effort = model.curves, model.worth * model.curves.strength(y)
     chained, given = np.equal.outer(curves.paired, curves.paired), per_effort * curves.effort(ends)
     up, down = (side(given, 0).sum(axis=0) @ chained for side in (np.maximum, np.minimum))
-    return np.asarray((per_effort * curves.holding(y)) @ chained / np.where(given > 0, up, down))
+    return (per_effort * curves.holding(y)) @ chained / np.where(given > 0, up, down)
 
 
 def shortfall_at_full_input(readings: Readings, brief: Brief, before: Shortfall | None) -> Shortfall | None:
@@ -77,8 +76,8 @@ def shortfall_at_full_input(readings: Readings, brief: Brief, before: Shortfall 
 
 def _at_full(readings: Readings, brief: Brief) -> np.ndarray:
     """2 x rows x m: whether an input was at its lower and its upper limit, unless that is its safe value."""
-    ends = brief.units.of_input(np.array([[brief.units.u_min], [brief.units.u_max]]))
-    return np.asarray((readings.u * ends >= NEARLY_FULL * ends**2) & (ends != 0))
+    ends = brief.units.u_ends[:, None]
+    return (readings.u * ends >= NEARLY_FULL * ends**2) & (ends != 0)
 
 
 def _short(y: Array) -> np.ndarray:
@@ -106,7 +105,7 @@ def _weighed(
         return before
     raise Unanswered(
         f"{brief.sensor_name([j])} may be loose, or else the actuator is too weak: by the readings, the "
-        f"middle of the working range would take {need:.1f} times all that {brief.input_name(i)} can give. "
-        "The plant may be far beyond what it reads, so let it come to rest. Check that the sensor is in "
-        "place, and then the actuator's power and the working range."
+        f"middle of the working range would take {need:.1f} times all that {brief.limits.names.input(i)} can "
+        "give. The plant may be far beyond what it reads, so let it come to rest. Check that the sensor is "
+        "in place, and then the actuator's power and the working range."
     )

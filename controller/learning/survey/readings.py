@@ -10,9 +10,10 @@ from controller.learning.cleaning import clean
 from controller.learning.cleaning.sensors import crosstalk, stair
 from controller.learning.left_out import AllOutputs
 from controller.learning.record import Record
-from controller.learning.survey.brief import Brief, SurveyRecord
+from controller.learning.survey.brief import SurveyRecord
 from controller.model.range_model import Units
 from protocol.arrays import Array
+from protocol.roles import Roles
 
 LEAST_NOISE = 1e-4  # of the span: no model is trusted further, and an exact fit would be ill-conditioned
 STAIR_BLUR = 0.3  # of a stair's height: about the error of rounding to it
@@ -23,10 +24,11 @@ JUMP, _NEARBY = 3.0, 10  # times the largest step in so many rows before a gap; 
 
 
 class Readings(NamedTuple):
-    """In spans."""
+    """Of the held outputs, in spans."""
 
     u: Array
     y: Array
+    as_read: Array  # y before it was cleaned
     course: Array  # for the fit: y without its jumps across gaps, and with its stairs blurred
     trusted: np.ndarray  # False for a row whose reading was made up, and just after a gap
     resolution: Array
@@ -36,6 +38,7 @@ class Readings(NamedTuple):
     spikes: int
     loads: Array  # in their spreads
     whole: Array  # all the outputs, as they were read
+    outputs: AllOutputs
 
     @property
     def beat(self) -> int:
@@ -43,25 +46,23 @@ class Readings(NamedTuple):
         return int(self.interval.max())
 
     def within(self, rows: slice) -> "Readings":
-        parts = ("u", "y", "course", "trusted", "loads", "whole")
+        parts = ("u", "y", "as_read", "course", "trusted", "loads", "whole")
         return self._replace(**{name: getattr(self, name)[rows] for name in parts})
 
 
-def of_held(record: SurveyRecord, brief: Brief) -> tuple[SurveyRecord, Brief]:
-    """All that follows sees the held outputs, and the others apart from them."""
-    roles, known = brief.limits.roles, np.isfinite(record.y).all(axis=1).any()
-    y = np.column_stack([filled(column) for column in record.y.T]) if known else np.zeros_like(record.y)
-    outputs = AllOutputs.of(y, roles)
-    record = replace(record, y=record.y[:, roles.held], loads=outputs.loads(y), whole=record.y)
-    return record, replace(brief, limits=brief.limits.of_held, outputs=outputs, whole=brief.limits)
-
-
-def cleaned(record: SurveyRecord, units: Units, live: bool = False) -> Readings:
-    """In a `live` record each input was chosen before its row's reading, so crosstalk can be told."""
-    u, y, known = units.of_input(record.u), units.of_output(record.y), np.isfinite(record.y)
+def cleaned(
+    record: SurveyRecord, units: Units, roles: Roles | None = None, origin: int = 0, live: bool = False
+) -> Readings:
+    """From row `origin`. In a `live` record each input came before its reading, so crosstalk can be told."""
+    roles, every = roles or Roles.plain(record.y.shape[1]), np.zeros_like(record.y)
+    if np.isfinite(record.y).all(axis=1).any():
+        every = np.column_stack([filled(column) for column in record.y.T])
+    outputs, record = AllOutputs.of(every, roles), record.since(origin)
+    u, as_read = units.of_input(record.u), units.of_output(record.y[:, roles.held])
+    known = np.isfinite(as_read)
     # A lost reading repeats the one before, so that it keeps the sensor's beat.
-    latest = np.maximum.accumulate(np.where(known, np.arange(len(y))[:, None], known.argmax(axis=0)))
-    y = np.take_along_axis(y, latest, axis=0)
+    latest = np.maximum.accumulate(np.where(known, np.arange(len(u))[:, None], known.argmax(axis=0)))
+    y = np.take_along_axis(as_read, latest, axis=0)
     found = clean(Record(u, y, record.joins))
     D = np.zeros((u.shape[1], y.shape[1]))
     if live:  # true spikes hide crosstalk, and a short burst of it passes for a spike
@@ -85,10 +86,9 @@ def cleaned(record: SurveyRecord, units: Units, live: bool = False) -> Readings:
     for row in record.joins:
         jumps = (np.abs(steps[row]) > JUMP * np.abs(steps[max(row - _NEARBY, 0) : row]).max(axis=0)).any()
         trusted[row : row + (AFTER_JUMP if jumps else 1)], steps[row] = False, steps[row] * (not jumps)
-    loads = np.zeros((len(y), 0)) if record.loads is None else record.loads
     sensors = found.resolution, np.array(found.intervals, dtype=float), stair_blur, D
-    others = loads, record.y if record.whole is None else record.whole
-    return Readings(u, y, steps.cumsum(axis=0), trusted, *sensors, found.spikes, *others)
+    others = outputs.loads(every[origin:]), record.y, outputs
+    return Readings(u, y, as_read, steps.cumsum(axis=0), trusted, *sensors, found.spikes, *others)
 
 
 def filled(y: Array) -> Array:

@@ -82,7 +82,7 @@ class Data:
         windows = np.sin(np.pi / 2 * np.clip(place, 0, 2)) ** 4
         windows /= windows.sum(axis=1, keepdims=True)
         shares = windows @ self.weight
-        return np.asarray(windows * np.sqrt(shares / shares.sum())[:, None])
+        return windows * np.sqrt(shares / shares.sum())[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +126,7 @@ class Fit:
 def _to_shift(degree: int) -> Array:
     """From the coefficients of δ⁰, δ¹, … to those of z^degree, …, z⁰."""
     powers = np.arange(degree + 1)
-    return np.asarray(comb(powers, powers[::-1, None]) * (-1.0) ** (powers - powers[::-1, None]))
+    return comb(powers, powers[::-1, None]) * (-1.0) ** (powers - powers[::-1, None])
 
 
 def denominator(c: Array) -> Array:
@@ -201,7 +201,7 @@ def huber_size(errors: Array, weight: Array, corner: float = CORNER) -> float:
 
 def _huber_weight(errors: Array, weight: Array) -> Array:
     limit = CORNER * (weight @ np.abs(errors)) / weight.sum()
-    return np.asarray(weight * limit / np.maximum(np.abs(errors), limit))
+    return weight * limit / np.maximum(np.abs(errors), limit)
 
 
 class _Errors:
@@ -247,7 +247,7 @@ class _Errors:
             moved[n] + np.einsum("jk,kjs->js", a, moved[:n]) - np.einsum("jik,kjfis->fjs", b, pushed)
         )
         usual_change = np.diff(forces[0][..., leads], axis=1).std(axis=1, keepdims=True)
-        return np.asarray((np.linalg.inv(b[:, leads, 0]) @ unexplained).transpose(0, 2, 1) / usual_change)
+        return (np.linalg.inv(b[:, leads, 0]) @ unexplained).transpose(0, 2, 1) / usual_change
 
     def normal_equations(self) -> tuple[Array, Array]:
         fit, data, n = self.fit, self._data, self.fit.order

@@ -264,18 +264,16 @@ def _as_fit(data: Data, blank: Fit, values: Array, c: Array) -> Fit:
 
 def _with_term(fit: Fit, term: int, value: float | None, fitted: bool = True) -> Fit:
     """With the term at `value` on every input that can have it, or with None taken out."""
-    terms = fit.curves.terms.copy()
-    inputs = list(range(len(terms))) if term in _OF_ANY_INPUT else fit.curves.leads
-    terms[inputs, term] = value or 0.0
-    free = tuple(place for place in fit.free if place[1] != term)
-    free += tuple((i, term) for i in inputs if fitted and value is not None)
-    return replace(fit, curves=replace(fit.curves, terms=terms), free=free)
+    inputs = range(len(fit.curves.terms)) if term in _OF_ANY_INPUT else fit.curves.leads
+    for i in inputs:
+        fit = _with_place(fit, (i, term), value, fitted)
+    return fit
 
 
-def _with_flaw(fit: Fit, place: tuple[int, int], value: float | None) -> Fit:
+def _with_place(fit: Fit, place: tuple[int, int], value: float | None, fitted: bool = True) -> Fit:
     terms = fit.curves.terms.copy()
     terms[place] = value or 0.0
-    free = tuple(one for one in fit.free if one != place) + (place,) * (value is not None)
+    free = tuple(one for one in fit.free if one != place) + (place,) * (fitted and value is not None)
     return replace(fit, curves=replace(fit.curves, terms=terms), free=free)
 
 
@@ -297,9 +295,9 @@ def _one_flaw_more(terms: tuple[Term, ...], fit: Fit, data: Data) -> Iterator[Fi
         elif term is Term.SATURATION:
             straight = _with_term(fit, Term.INPUT_CURVATURE, None)  # a bend may have stood in for it
             corners = fit.curves.terms[i, Term.DEAD_BAND] + np.array(_FIRST_WIDTHS)
-            starts = [_with_flaw(straight, place, 1 / corner) for corner in corners]
+            starts = [_with_place(straight, place, 1 / corner) for corner in corners]
         elif i in fit.curves.leads:
-            starts = [_with_flaw(fit, place, _FIRST_PLAY)]
+            starts = [_with_place(fit, place, _FIRST_PLAY)]
         costs = [first_cost(start, data) for start in starts]
         if starts and min(costs) < fit.cost + log(_PROMISING):
             yield starts[np.argmin(costs)]
@@ -310,16 +308,12 @@ def _with_travel(fit: Fit, data: Data, i: int) -> list[Fit]:
 
     A lag passes for a slow actuator, and only a time near the right one does better. So many are tried.
     """
-    slow, (m, j) = (
-        [_with_flaw(fit, (i, Term.TRAVEL), ticks) for ticks in _TRAVELS],
-        (data.u.shape[1], fit.curves.paired[i]),
-    )
+    slow = [_with_place(fit, (i, Term.TRAVEL), ticks) for ticks in _TRAVELS]
+    m, j = data.u.shape[1], fit.curves.paired[i]
     delay = np.broadcast_to(fit.delay, (len(fit.rows), m))[j]
     pushes = np.hstack([forces(one.curves, delay, data) for one in slow]).T
     filters = _regressions(data, fit.curves, pushes, fit.order, _BANDWIDTHS[1:4])
-    sizes = np.min(
-        [[solvers[j](np.full(m, k))[0] for k in range(len(slow))] for _, solvers in filters], axis=0
-    )
+    sizes = np.min([[solve[j](np.full(m, k))[0] for k in range(len(slow))] for _, solve in filters], axis=0)
     dips = [k for k in range(1, len(slow) - 1) if sizes[k] < min(sizes[k - 1], sizes[k + 1])]
     if not dips or sizes[k := min(dips, key=sizes.__getitem__)] > _PROMISING**2 * sizes[0]:
         return []
@@ -329,15 +323,12 @@ def _with_travel(fit: Fit, data: Data, i: int) -> list[Fit]:
 def _one_term_fewer(fit: Fit) -> list[Fit]:
     present = {term for term in list(Term)[1:] if (0, term) in fit.free and term not in _FLAWS}
     fewer = [_with_term(fit, term, None) for term in sorted(present - {_NEEDS.get(term) for term in present})]
-    return fewer + [_with_flaw(fit, place, None) for place in fit.free if place[1] in _FLAWS]
+    return fewer + [_with_place(fit, place, None) for place in fit.free if place[1] in _FLAWS]
 
 
 def _other_loads(fit: Fit, load: int) -> list[Fit]:
     """With no effect; acting as an input does; and at each other pace."""
     gain, trailing, pace = (fit.curves.load_column(load, term) for term in LoadTerm)
     prompt = _with_term(fit, trailing, None)
-    return [
-        _with_term(prompt, gain, None),
-        prompt,
-        *(_with_term(fit, pace, p, False) for p in _LOAD_PACES[1:]),
-    ]
+    paced = [_with_term(fit, pace, other, fitted=False) for other in _LOAD_PACES[1:]]
+    return [_with_term(prompt, gain, None), prompt, *paced]

@@ -10,6 +10,7 @@ from controller.learning.response import SLOW_LAGS, responds
 from controller.learning.survey.readings import Readings, filled
 from protocol.arrays import Array
 
+LISTENING = 16  # ticks before the first push
 NOISE_MARGIN = 8.0  # standard deviations: the least that counts as an answer
 LEAST_STEPS = 1.5  # of the sensor's resolution, since a dead reading may flicker by one
 CLEAR_MOVE, FAINT_MOVE = 0.04, 0.001  # of the working range
@@ -17,6 +18,10 @@ _AVERAGED = 8  # ticks
 _WANDER_LAG, _WANDER_DOUBT = 16, 3.0  # ticks; and a factor, since a probe gives few samples of slow noise
 _FEWEST_LAGS = 8
 _WINDOW = 12  # lags, after any dead time
+
+
+def first_noise(y: Array) -> Array:
+    return np.abs(np.diff(y[:LISTENING], 2, axis=0)).mean(axis=0) / 2
 
 
 def has_moved(y: Array, beat: int, drifts: bool = True) -> np.ndarray:
@@ -67,4 +72,4 @@ def _roughness(y: Array, lag: int) -> Array:
     """The size of the third difference, scaled so that its mean is a white noise's standard deviation."""
     for _ in range(3):
         y = y[lag:] - y[:-lag]
-    return np.asarray(np.abs(y) / np.sqrt(40 / np.pi))
+    return np.abs(y) / np.sqrt(40 / np.pi)

@@ -17,9 +17,8 @@ from controller.learning.survey.level import (
     paired_outputs,
     waypoint_of,
 )
-from controller.learning.survey.readings import Readings, cleaned, of_held
+from controller.learning.survey.readings import Readings, cleaned
 from controller.model.gain import Gain
-from protocol.arrays import Array
 from protocol.errors import IF_IT_FALLS_OVER, Refusal
 
 MOST_TRIPS = 5
@@ -28,30 +27,23 @@ _RECOVERING = 0.02  # of its way to a keep limit, in one rest
 
 def next_stage(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | Gain:
     """Raises Refusal, with the remedy, if the survey cannot go on."""
-    record, brief = of_held(record, brief)
-    stage = _next_stage(record, brief, progress)
-    if isinstance(stage, Gain) or brief.outputs is None:
+    if isinstance(stage := _next_stage(record, brief, progress), Gain):
         return stage
-    plan, roles = stage.script, brief.all_limits.roles
-    bands = np.full((4, len(roles.names)), np.inf) * [[-1], [1], [1], [1]]
-    bands[:, roles.held] = plan.low, plan.high, plan.rise, plan.fall
-    plan = replace(plan, **dict(zip(("low", "high", "rise", "fall"), bands, strict=True)))
-    assert record.whole is not None
-    plan = kept.with_bands(plan, record.whole[progress.origin :], brief, stage.progress)
+    plan = kept.with_bands(stage.script, record.y[progress.origin :], brief, stage.progress)
     return replace(stage, script=plan)
 
 
 def _next_stage(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | Gain:
     if progress.stage == "start":
-        return probes.listen(brief)
+        return probes.quiet(brief, Progress("listen"), probes.LISTENING, "listening to the sensors")
     if progress.stage == "listen" and (stage := probes.wait(record, brief, progress)):
         return stage
+    readings = cleaned(record, brief.units, brief.limits.roles, progress.origin, live=True)
     record = record.since(progress.origin)  # without the wait
-    readings = cleaned(record, brief.units, live=True)
     if progress.stage != "level" and (stage := probes.next_probe(readings, record, brief, progress)):
         return stage
     progress = _after_level(readings, record, brief, progress)
-    if progress.stage == "rest" and (stage := _rest(readings.whole, record, brief, progress)):
+    if progress.stage == "rest" and (stage := _rest(record, brief, progress)):
         return stage
     if progress.level == len(ROUTE):
         return concluded(readings, brief, paired_outputs(readings.y[0], progress), Detail(last=progress.fit))
@@ -62,8 +54,7 @@ def finish_early(record: SurveyRecord, brief: Brief, progress: Progress) -> Gain
     """The gain for as much of the range as has been seen."""
     if not progress.level:
         raise Refusal("no level of the working range has been surveyed yet.")
-    record, brief = of_held(record, brief)
-    readings = cleaned(record.since(progress.origin), brief.units, live=True)
+    readings = cleaned(record, brief.units, brief.limits.roles, progress.origin, live=True)
     return concluded(readings, brief, paired_outputs(readings.y[0], progress), Detail())
 
 
@@ -72,7 +63,7 @@ def _after_level(readings: Readings, record: SurveyRecord, brief: Brief, progres
         return progress
     last, progress = progress.fit, replace(progress, fit=None)  # only one that led to its level is built on
     if record.tripped:
-        return _after_trip(readings.whole, record.began, brief, progress)
+        return _after_trip(record, brief, progress)
     y = readings.y
     if progress.shortfall:  # the stage was cut short, to look again
         return progress
@@ -84,11 +75,11 @@ def _after_level(readings: Readings, record: SurveyRecord, brief: Brief, progres
     return replace(progress, level=progress.level + 1, tries=0, fit=None if progress.tries else last)
 
 
-def _after_trip(whole: Array, began: int, brief: Brief, progress: Progress) -> Progress:
-    j = kept.tripped_by(whole, brief, progress, began)
+def _after_trip(record: SurveyRecord, brief: Brief, progress: Progress) -> Progress:
+    j = kept.tripped_by(record.y, brief, progress, record.began)
     stage = "rest" if j is not None and progress.gives_way else "level"
     # Early on, a free output is more likely to trip for a poor model than for a level that it cannot bear.
-    if j is not None and (j in brief.all_limits.roles.monitors or progress.level >= SURE_LEVELS):
+    if j is not None and (j in brief.limits.roles.monitors or progress.level >= SURE_LEVELS):
         # First the level is tried more gently. After that it is left out, with all that lie beyond it.
         nearer = (k for k in range(progress.level, len(ROUTE)) if ROUTE[k] < ROUTE[progress.level])
         level = progress.level if progress.near_limit is None else next(nearer, len(ROUTE))
@@ -97,16 +88,17 @@ def _after_trip(whole: Array, began: int, brief: Brief, progress: Progress) -> P
         return replace(progress, stage=stage, trips=progress.trips + 1)
     remedy = " Or allow a higher limits.u_rate." * bool(np.isfinite(brief.limits.u_step).any())
     if j is not None:
-        remedy += f" It was {brief.output_name(j)} that passed its keep limit, which may be too tight."
+        name = brief.limits.names.output(j)
+        remedy += f" It was {name} that passed its keep limit, which may be too tight."
     raise Refusal(
         f"the survey left its band {MOST_TRIPS} times, so its models do not hold this plant. "
         f"{IF_IT_FALLS_OVER} If it answers within a few ticks, use a shorter period.{remedy}"
     )
 
 
-def _rest(whole: Array, record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | None:
+def _rest(record: SurveyRecord, brief: Brief, progress: Progress) -> Stage | None:
     """None once the outputs that are not held have come back from their limits, or come no further."""
-    monitors, watched = brief.all_limits.roles.monitors, kept.watched(brief)
+    whole, monitors, watched = record.y, brief.limits.roles.monitors, kept.watched(brief)
     near = kept.outside(whole, brief) or kept.used_so_far(whole, brief, monitors, -1) > kept.RECOVERED
     lately, now = (kept.used_so_far(whole, brief, watched, row) for row in (record.began, -probes.LISTENING))
     if progress.level == len(ROUTE) or not (near and (record.tripped or lately - now > _RECOVERING)):

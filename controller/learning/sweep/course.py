@@ -19,7 +19,6 @@ from protocol.errors import Refusal
 
 FIRST_PEAK = 0.02  # of an input's range
 FIRST_SHARE, SHARE = 0.5, 0.72  # of the outputs' band: for the second period, and for those that are measured
-MOST_GROWTH = 15.0  # from one stage to the next
 RETRIES, SHRINKING = 3, 0.4  # after an output has left its band
 _TICKS, _OVER_BANDWIDTH = 450.0, 160.0  # a whole sweep lasts the first, plus the second over the bandwidth
 _SIZING_PERIODS = 2
@@ -40,23 +39,16 @@ class Wish:
 class Sweep:
     def __init__(self, wish: Wish, gain: Gain, model: Gain | None, limits: Limits, before: Samples) -> None:
         """Raises Refusal if the loop is in no state to be swept."""
-        self._wish, self._gain, self._model, self._y, self._retries = (
-            wish,
-            gain,
-            model,
-            before.y.mean(axis=0),
-            0,
-        )
+        self._wish, self._gain, self._model = wish, gain, model
+        self._y, self._retries = before.y.mean(axis=0), 0
         self._room = room = Room(limits, gain, model, before, any_move=wish.amplitude is not None)
         self._first = np.minimum(FIRST_PEAK * (limits.u_max - limits.u_min), room.of_inputs(before.u) / 2)
         self._rounds = 4 if len(room.swept) == 1 else 3
         periods = len(room.swept) * (_SIZING_PERIODS + self._rounds)
-        usual = max(_PID_TIMES / max(1 - spectral_radius(gain.G1), 1e-4), _PID_PERIOD) / len(room.swept)
-        usual = (
-            (_TICKS + _OVER_BANDWIDTH / bandwidth_of(model)) / periods * len(room.swept) ** _SHARED
-            if model
-            else usual
-        )
+        if model:
+            usual = (_TICKS + _OVER_BANDWIDTH / bandwidth_of(model)) / periods * len(room.swept) ** _SHARED
+        else:
+            usual = max(_PID_TIMES / max(1 - spectral_radius(gain.G1), 1e-4), _PID_PERIOD) / len(room.swept)
         self._ticks, self._lines = harmonics(usual, wish.f_min, wish.f_max, wish.period)
         self.length = periods * self._ticks
 
@@ -71,18 +63,15 @@ class Sweep:
             for _ in range(_SIZING_PERIODS):
                 played, samples = yield from self._played([i], xi[:, None], 1)
                 trial = Trial(i, lines, played[:, 0], samples, room, foreseen)
-                xi = trial.grown(trial.xi, room, FIRST_SHARE, MOST_GROWTH)
+                xi = trial.grown(trial.xi, FIRST_SHARE)
             trials.append(trial)
         records, sizes = [], np.zeros(self._gain.inputs)
         needed = around_phase_crossover(self._gain, frequency, swept, plant) if plant else lines < 0
         # All the inputs move in each experiment, in phases that tell them apart.
         for xi in self._chosen(trials, needed) * np.fft.fft(np.eye(len(swept)))[:, None]:
-            together = np.sum(
-                [trial.answer(one, room) for trial, one in zip(trials, xi.T, strict=True)], axis=0
-            )
-            xi, samples = yield from self._played(
-                swept, xi * min(room.factor(together, trials[-1].u, SHARE), 1), self._rounds
-            )
+            together = np.sum([trial.answer(one) for trial, one in zip(trials, xi.T, strict=True)], axis=0)
+            shrinking = min(room.factor(together, trials[-1].u, SHARE), 1)
+            xi, samples = yield from self._played(swept, xi * shrinking, self._rounds)
             sizes[swept], kept = np.linalg.norm(xi, axis=0) / np.sqrt(2), xi.any(axis=1)
             records.append(samples)
         u, y = (np.stack(part, axis=-1) for part in zip(*records, strict=True))
@@ -95,7 +84,7 @@ class Sweep:
         most = len(needed) if self._wish.f_max else max(trial.seen for trial in trials)
         for count in range(most, min(FEWEST_LINES, most) - 1, -1):
             kept = needed | (np.arange(len(needed)) < count)
-            chosen = [trial.grown(trial.shaped(kept), self._room, SHARE, MOST_GROWTH) for trial in trials]
+            chosen = [trial.grown(trial.shaped(kept), SHARE) for trial in trials]
             errors = [trial.expected(xi, self._rounds) for trial, xi in zip(trials, chosen, strict=True)]
             if self._wish.f_max or np.median(errors) < AIM:
                 break

@@ -48,4 +48,4 @@ def waves(lines: np.ndarray, phasors: np.ndarray, ticks: int) -> Array:
 def flattest(lines: np.ndarray, sizes: Array, ticks: int) -> np.ndarray:
     """Phasors of those sizes whose sum has a low peak."""
     phasors = sizes[:, None] * np.exp(2j * np.pi * np.random.default_rng(0).random((len(lines), _TRIES)))
-    return np.asarray(phasors[:, np.abs(waves(lines, phasors, ticks)).max(axis=0).argmin()])
+    return phasors[:, np.abs(waves(lines, phasors, ticks)).max(axis=0).argmin()]

@@ -42,7 +42,7 @@ class Measured(NamedTuple):
 
     def error_of(self, left: np.ndarray, right: np.ndarray) -> Array:
         """The standard deviation of left·P·right."""
-        return np.asarray(np.sqrt(np.abs(left) ** 2 @ self.variance @ np.abs(self.inverse @ right) ** 2))
+        return np.sqrt(np.abs(left) ** 2 @ self.variance @ np.abs(self.inverse @ right) ** 2)
 
 
 def measured(u: Array, y: Array, lines: np.ndarray, rounds: int) -> Measured:
@@ -59,9 +59,8 @@ def measured(u: Array, y: Array, lines: np.ndarray, rounds: int) -> Measured:
     stray = left_y - between_lines(plant, lines, near.ravel()) @ left_u
     stray = (np.abs(stray) ** 2).reshape(*near.shape, *stray.shape[1:]).mean(axis=1)
     distorted = stray.sum(axis=2) > DISTORTED * noise.sum(axis=2)
-    return Measured(
-        plant, np.where(distorted[..., None], np.maximum(stray, noise), noise), inverse, distorted
-    )
+    variance = np.where(distorted[..., None], np.maximum(stray, noise), noise)
+    return Measured(plant, variance, inverse, distorted)
 
 
 def _without_the_start(
@@ -79,11 +78,10 @@ def _without_the_start(
 
 def between_lines(response: np.ndarray, lines: np.ndarray, at: np.ndarray) -> np.ndarray:
     """Straight on a Bode plot."""
-    logs = (np.log(np.abs(response) + 1e-300) + 1j * np.unwrap(np.angle(response), axis=0)).reshape(
-        len(lines), -1
-    )
-    values = np.array([np.interp(np.log(at), np.log(lines), column) for column in logs.T]).T
-    return np.asarray(np.exp(values).reshape(len(at), *response.shape[1:]))
+    logs = np.log(np.abs(response) + 1e-300) + 1j * np.unwrap(np.angle(response), axis=0)
+    columns = logs.reshape(len(lines), -1).T
+    values = np.array([np.interp(np.log(at), np.log(lines), column) for column in columns]).T
+    return np.exp(values).reshape(len(at), *response.shape[1:])
 
 
 def law_at(gain: Gain, frequency: Array) -> np.ndarray:
@@ -105,9 +103,8 @@ def result(
     is_clear = np.mean(told["loop"]["error"][:, swept, swept] <= DOUBTFUL) >= 0.5
     missed = (is_clear and np.isinf(told[margin]) for margin in ("phase_margin", "gain_margin"))
     troubles = *missed, bent.mean(axis=0).max() > 1 / 3, not is_clear
-    return told | {
-        "warnings": list(compress((NO_CROSSOVER, NO_PHASE_CROSSOVER, NONLINEAR, UNCLEAR), troubles))
-    }
+    told["warnings"] = list(compress((NO_CROSSOVER, NO_PHASE_CROSSOVER, NONLINEAR, UNCLEAR), troubles))
+    return told
 
 
 def _tables(
@@ -116,12 +113,11 @@ def _tables(
     """`plant`, `loop` and `sensitivity`, and the margins. The loop is broken at the plant's inputs."""
     law, one, m, p = law_at(gain, frequency)[:, swept], np.eye(len(swept)), gain.inputs, gain.outputs
     loop, sensitivity = law @ plant, np.linalg.inv(one + law @ plant)
+    of_inputs = (m, m), np.ix_(swept, swept)
     tables = {
         "plant": _table(plant, by and by.error_of(np.eye(p), one), (p, m), np.ix_(range(p), swept)),
-        "loop": _table(loop, by and by.error_of(law, one), (m, m), np.ix_(swept, swept)),
-        "sensitivity": _table(
-            sensitivity, by and by.error_of(sensitivity @ law, sensitivity), (m, m), np.ix_(swept, swept)
-        ),
+        "loop": _table(loop, by and by.error_of(law, one), *of_inputs),
+        "sensitivity": _table(sensitivity, by and by.error_of(sensitivity @ law, sensitivity), *of_inputs),
     }
     errors = tables["loop"]["error"][:, swept, swept] if by else np.zeros((len(frequency), 1))
     usable = (errors.max(axis=1) < USELESS) & (np.median(errors) < TOO_NOISY)

@@ -8,7 +8,7 @@ import pytest
 from controller.learning.survey.brief import Brief, SurveyRecord
 from controller.learning.survey.conclusion import concluded
 from controller.learning.survey.estimate import Detail
-from controller.learning.survey.readings import cleaned, of_held
+from controller.learning.survey.readings import cleaned
 from protocol.errors import Refusal
 from sim_plant.rigs import RIGS
 from tests.learning.survey.test_dead_sensor import dead, spent_until_it_gives_up
@@ -72,7 +72,7 @@ def test_stairs_that_ignore_the_input_give_no_gain(seed):
     wander = np.cumsum(random.standard_normal(1500))
     y = [[sensor(k, one)] for k, one in enumerate(35 + 30 * (wander - wander.min()) / np.ptp(wander))]
     brief = Brief(limits_of(LINEAR), LINEAR.bounds["setpoint"], LINEAR.period)
-    record, brief = of_held(SurveyRecord(random.random((150, 1)).repeat(10, axis=0), np.array(y)), brief)
+    record = SurveyRecord(random.random((150, 1)).repeat(10, axis=0), np.array(y))
     with pytest.raises(Refusal, match="do not follow the inputs"):
         concluded(cleaned(record, brief.units, live=True), brief, (0,), Detail())
 

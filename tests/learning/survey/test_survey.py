@@ -161,7 +161,7 @@ def test_a_load_that_has_only_just_changed_is_given_no_effect(seed):
     for ticks in (1, 2, 3, 5, 12, 30):
         load = (np.arange(rows) >= rows - ticks)[:, None].astype(float)
         u, y, loads = np.array(survey.u[:rows]), np.array(survey.y[:rows]), (load - load.mean()) / load.std()
-        readings = cleaned(SurveyRecord(u, y, loads=loads), units)
+        readings = cleaned(SurveyRecord(u, y), units)._replace(loads=loads)
         seen = np.array([readings.y.min(axis=0), readings.y.max(axis=0)])
         curves = estimate(readings, units, (0,), seen, 0.3, Detail()).model.curves
         assert np.abs(curves.load_terms[..., : LoadTerm.PACE]).max() / load.std() < 0.1

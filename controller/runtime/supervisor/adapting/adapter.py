@@ -91,7 +91,6 @@ class Adapter:
         return Look(
             model,
             modes.rig.limits,
-            [output["name"] for output in self._run.channels.outputs],
             samples,
             self._memory,
             barred if file.learning.adapt else words.OFF,
