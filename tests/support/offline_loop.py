@@ -2,6 +2,7 @@
 
 import os
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,8 +27,8 @@ class OfflineLoop:
         self._writer, self._reader = Ring(memory, inputs, outputs), Ring(memory, inputs, outputs)
         os.close(memory)
         self._recent, self._unused = RecentSamples(inputs, outputs, 16_384), [0.0] * (inputs + outputs)
-        names = [f"y{j + 1}" for j in range(outputs)]
-        self._rig = m.Configure(limits, names, 0, response_time == np.inf, 0, 0)
+        names = limits.names._replace(outputs=[f"y{j + 1}" for j in range(outputs)])
+        self._rig = m.Configure(replace(limits, names=names), 0, response_time == np.inf, 0, 0)
         self._installer = Installer(self, self._recent, self._read_ring, response_time, adapts=adapts)
         self.modes = initial(RigFacts(limits, Entry(gain, source), learns=False))
         self.active, self.fault, self.finding = None, None, None

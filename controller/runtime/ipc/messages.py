@@ -74,7 +74,6 @@ class Angles:
 @dataclass(frozen=True)
 class Configure:
     limits: Limits
-    output_names: list[str]
     bad_samples: int  # bad readings in a row that are bridged
     left_running: bool  # the guard is off by the owner's choice
     row: int  # the ring's next row

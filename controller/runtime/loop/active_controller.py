@@ -47,7 +47,7 @@ class ActiveController:
         self._rig, self._ring = rig, ring
         self._guard: Guard | None = None
         self._unplaced: list[tuple[Controller, Warmed]] = []  # each gets its η from the first sample
-        self._no_setpoint, self._held = [nan] * len(rig.output_names), rig.limits.roles.held
+        self._no_setpoint, self._held = [nan] * len(rig.limits.y_min), rig.limits.roles.held
         self._unmade: Move | None = None  # it sets out from the first sample
         self.exploration = 0  # its number; 0 without ξ
         self.explored = 0  # its samples so far
@@ -147,7 +147,7 @@ class ActiveController:
             self._move(self._unmade, np.array(self.tick.y))
 
     def _alarm(self, finding: Finding) -> Alarm:
-        reason = f"output {self._rig.output_names[finding.output]} {finding.symptom}"
+        reason = f"output {self._rig.limits.names.output(finding.output)} {finding.symptom}"
         if self._guard is not None and not finding.is_lively and self._guard.doubts(finding.output):
             return Alarm(
                 f"{reason}, and it does not answer its input, so no other gain may rely on it. "

@@ -273,8 +273,8 @@ class Loop:
                 raise Finished
 
     def _configure(self, rig: m.Configure) -> None:
-        inputs, outputs = len(self._switch.u_safe), len(rig.output_names)
-        self._rig, self._check = rig, SampleCheck(rig.limits, rig.output_names, rig.bad_samples, rig.angles)
+        inputs, outputs = len(self._switch.u_safe), len(rig.limits.y_min)
+        self._rig, self._check = rig, SampleCheck(rig.limits, rig.bad_samples, rig.angles)
         if rig.levels and not self._switch.stepped:
             self._switch.stepped = SteppedInputs(rig.limits, rig.levels)
         self._may_prepare = self._plant_clock and not (rig.angles or rig.levels)

@@ -29,11 +29,9 @@ class Verdict(NamedTuple):
 class SampleCheck:
     """A sample between `low` and `high` is usual. Call `accept` or `miss` for each tick."""
 
-    def __init__(
-        self, limits: Limits, output_names: list[str], bad_samples: int, angles: Angles | None = None
-    ) -> None:
+    def __init__(self, limits: Limits, bad_samples: int, angles: Angles | None = None) -> None:
         m, p = len(limits.u_min), len(limits.y_min)
-        self._m, self._p, self._names, self._allowed = m, p, output_names, bad_samples
+        self._m, self._p, self._names, self._allowed = m, p, limits.names, bad_samples
         # Finite bounds let one comparison catch NaN and infinity as well.
         self._y_min = [max(low, -_LARGEST) for low in limits.y_min.tolist()]
         self._y_max = [min(high, _LARGEST) for high in limits.y_max.tolist()]
@@ -145,19 +143,19 @@ class SampleCheck:
         return f"bad sample: not finite (NaN or infinity), with y = {y} and u = {u}. Check the sensor."
 
     def _past_limit(self, outputs: list[float]) -> str | None:
-        for j, name in enumerate(self._names):
+        for j in range(self._p):
             y, low, high = self._against_limits(j, outputs[j])
             if not low <= y <= high:
                 limit = f"y_min = {low:g}" if y < low else f"y_max = {high:g}"
-                return f"output {name} = {y:.6g} is past its limit {limit}. {_REMEDY}"
+                return f"output {self._names.output(j)} = {y:.6g} is past its limit {limit}. {_REMEDY}"
         return None
 
     def _lasting_jump(self, bad: list[int], y: list[float], lagless: Sequence[int]) -> str | None:
         for j in bad:
             if not self._jumps[j].is_real(self._first_bad[j], y[j], j in self._varied, j in lagless):
                 return (
-                    f"bad sample: output {self._names[j]} jumped from {self._last[self._m + j]:.6g} to "
-                    f"{y[j]:.6g}, and has given {self._bad_in_a_row} bad readings in a row. Check the "
+                    f"bad sample: output {self._names.output(j)} jumped from {self._last[self._m + j]:.6g} "
+                    f"to {y[j]:.6g}, and has given {self._bad_in_a_row} bad readings in a row. Check the "
                     "sensor. If the plant can really jump so far, set limits.bad_samples = 0."
                 )
         return None

@@ -235,12 +235,12 @@ class Run:
         self.read_ring()
         self.recent.clear()
         self._has_answered, self._last_driven = False, -1  # a plant's own clock counts anew
-        names, limits = [output["name"] for output in self.channels.outputs], self.rig.file.limits
-        bounds, left_running = self.modes.rig.limits, limits.response_time == math.inf
+        bounds, limits = self.modes.rig.limits, self.rig.file.limits
+        left_running = limits.response_time == math.inf
         if angles := rig_setup.angles_of(self.channels, self.modes.current.gain):
             self.recent.y = angles.near
         row, k, levels = self.ring.read_to, self.journal.k + 1, rig_setup.levels_of(self.rig)
-        self.loop.tell(m.Configure(bounds, names, limits.bad_samples, left_running, row, k, angles, levels))
+        self.loop.tell(m.Configure(bounds, limits.bad_samples, left_running, row, k, angles, levels))
 
     def hear(self, message: object) -> None:
         match message:

@@ -121,7 +121,7 @@ def _probed_loop(gain: Gain, probe: Callable[[], Any]) -> Array:
     setup = m.Setup(link.settings, m.RealtimePlan(0, False, False, None, 0.0, 100), False)
     with closing(ours), closing(its), os.fdopen(memory), suppress(Finished):
         ours.send(m.Connect(1.0))
-        ours.send(m.Configure(_LIMITS, ["y"], 2, False, 0, 0))
+        ours.send(m.Configure(_LIMITS, 2, False, 0, 0))
         ours.send(m.Drive(None, law, fallback, guard=m.Guarding(guard, guards_model)))
         ours.send(m.Allow(m.FOREVER, m.FOREVER))
         ours.send(m.Signal.BEGIN)

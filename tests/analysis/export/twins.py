@@ -120,9 +120,9 @@ class InCore:
         self._gain = with_integral_action(gain) if holds else gain
         self._holds, self._rig, channels = holds, rig, rig.channels(gain.outputs)
         self._limits = limits = limits_of(rig, channels)
-        levels, self._names = levels_of(rig), [""] * gain.outputs
+        levels = levels_of(rig)
         self._stepped = SteppedInputs(limits, levels) if levels else None
-        self._check = SampleCheck(limits, self._names, rig.file.limits.bad_samples, angles_of(channels, gain))
+        self._check = SampleCheck(limits, rig.file.limits.bad_samples, angles_of(channels, gain))
         self._drivers, self._stride = main_inputs(gain, limits), channels.setpoint_rate * rig.period
         self._goal, self.tick, self._guard, self.u = gain.setpoint, None, None, limits.u_safe.tolist()
         self.bad_samples = 0

@@ -11,7 +11,7 @@ from tests.core.test_tick import limits
 
 def verdicts(readings, bad_samples=2, u=lambda k: 0.0, lagless=()):
     """A letter for each reading, as the loop treats it: good, bridged or a fault."""
-    check, letters = SampleCheck(limits(1, 1, u=1, y=100), ["y"], bad_samples), ""
+    check, letters = SampleCheck(limits(1, 1, u=1, y=100), bad_samples), ""
     for k, y in enumerate(map(float, readings)):
         values, bridged, fault = check.usual([u(k)], [y]), False, None
         if values is None:
