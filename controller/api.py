@@ -19,7 +19,7 @@ from controller.analysis import run_log
 from controller.analysis.export.bringing_in import from_control
 from controller.analysis.export.linear import to_control, to_frd
 from controller.analysis.from_recording import described, gain_from
-from controller.analysis.recordings import Recording
+from controller.analysis.recordings.recording import Recording
 from controller.analysis.response import Response
 from controller.learning.record import Record
 from controller.model import gain_file

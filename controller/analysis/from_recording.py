@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.analysis.recordings import Recording
+from controller.analysis.recordings.recording import Recording
 from controller.core.limits import Limits
 from controller.design.levels.tuning import Goal
 from controller.learning import auto

@@ -10,7 +10,7 @@ from controller.cli.file_work import DecimalMark, check_destination, newest_log_
 from controller.cli.options import numbers, seconds
 
 if TYPE_CHECKING:
-    from controller.analysis.recordings import Recording
+    from controller.analysis.recordings.recording import Recording
 
 
 _FORMATS = "CSV or other text, a serial capture, .xlsx, .lvm, .tdms, .mat (v7.3 too), .npz, or a run log."
@@ -57,7 +57,7 @@ def command(
     """Learn and check a gain from recorded inputs and outputs."""
     from controller.analysis.from_recording import described, gain_from
     from controller.analysis.own_files import require_replaceable
-    from controller.analysis.recordings import read_recording
+    from controller.analysis.recordings.recording import read_recording
     from controller.design.period import missing_period
     from controller.learning.auto import describe
     from controller.model.gain_file import save_gain

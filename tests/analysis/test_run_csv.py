@@ -3,7 +3,7 @@ import csv
 import numpy as np
 import pytest
 
-from controller.analysis.recordings import read_recording
+from controller.analysis.recordings.recording import read_recording
 from controller.analysis.run_csv import write_run_csv
 from controller.analysis.run_log import read_run
 from tests.analysis.run_logs import first_order_data, header, ticks, write_log

@@ -10,7 +10,7 @@ import numpy as np
 import openpyxl
 from scipy.signal import lfilter
 
-from controller.analysis.recordings import read_recording
+from controller.analysis.recordings.recording import read_recording
 from tests.benchmarks.run_log import cpu_seconds
 
 # Linux carries a parent's peak memory over into its child, so the command reports its own.

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 from controller import api
 from controller.analysis.from_recording import takes_the_surveys_way
-from controller.analysis.recordings import Recording
+from controller.analysis.recordings.recording import Recording
 from controller.design.levels.tuning import Goal
 from controller.learning.record import Record
 from controller.learning.survey import history

@@ -10,7 +10,7 @@ import pytest
 from scipy.io import savemat
 from scipy.signal import lfilter
 
-from controller.analysis.recordings.limits import MAX_ROWS
+from controller.analysis.recordings.table import MAX_ROWS
 from tests.analysis.recordings.test_array_files import save_73, save_tdms
 from tests.support.missing import without
 

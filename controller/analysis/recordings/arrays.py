@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from controller.analysis.recordings.limits import NUMBER_BYTES, check_size
 from controller.analysis.recordings.names import LISTED, is_position, is_setpoint, matches, suggestion
-from controller.analysis.recordings.stated_period import stated_periods
-from controller.analysis.recordings.table import Channel, Request, Table
+from controller.analysis.recordings.table import NUMBER_BYTES, Channel, Request, Table, check_size
 from controller.analysis.recordings.times import (
     Clock,
     Stated,
     clock_columns,
     clock_from_numbers,
     rises_evenly,
+    stated_periods,
 )
 from protocol.arrays import brief
 from protocol.errors import BadInput

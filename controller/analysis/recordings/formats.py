@@ -12,12 +12,11 @@ import numpy as np
 
 from controller.analysis.recordings.arrays import Arrays
 from controller.analysis.recordings.capture import is_capture, open_capture
-from controller.analysis.recordings.limits import TooLarge, check_size, room
 from controller.analysis.recordings.lvm import Lvm, is_lvm
 from controller.analysis.recordings.mat_loader import Kind, leaves, load_mat
 from controller.analysis.recordings.octave import is_octave, load_octave
 from controller.analysis.recordings.runlog import Log
-from controller.analysis.recordings.table import Request, Table
+from controller.analysis.recordings.table import Request, Table, TooLarge, check_size, room
 from controller.analysis.recordings.text import TextFile, open_text
 from protocol.errors import BadInput
 from protocol.mcap_file import MAGIC as MCAP_MAGIC

@@ -9,7 +9,6 @@ import numpy as np
 
 from controller.analysis.recordings import cells, times
 from controller.analysis.recordings.layout import HEAD_ROWS, Layout, Row
-from controller.analysis.recordings.stated_period import stated_periods
 from controller.analysis.recordings.table import Channel, Request, Table
 from protocol.arrays import Array, brief
 from protocol.errors import BadInput
@@ -203,7 +202,7 @@ class Grid(Table):
             if below and index not in chosen and not any(row.at(column) for row in below)
         ]
         above = ((self._separator or "\t").join(row.cells) for row in self._above)
-        return stated_periods(alone, variables=True) or stated_periods(above)
+        return times.stated_periods(alone, variables=True) or times.stated_periods(above)
 
 
 def _turned(head: Sequence[Row]) -> Iterator[Row] | None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.analysis.recordings.limits import NUMBER_BYTES, check_size
+from controller.analysis.recordings.table import NUMBER_BYTES, check_size
 from controller.analysis.recordings.text import Line, TextFile
 from protocol.errors import BadInput
 

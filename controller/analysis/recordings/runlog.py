@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.analysis.recordings.limits import MAX_ROWS
-from controller.analysis.recordings.table import Channel, Request, Table
+from controller.analysis.recordings.table import MAX_ROWS, Channel, Request, Table
 from controller.analysis.recordings.times import Stated
 from controller.analysis.run_log import read_run
 from controller.model.gain_file import gain_from_dict

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.analysis.recordings.clock import MOST, even_timing, moves_follow, shortest_figure, wrap_of
-from controller.analysis.recordings.limits import check_size
-from controller.analysis.recordings.table import Channel, Table
+from controller.analysis.recordings.table import Channel, Table, check_size
 from controller.analysis.recordings.times import Clock, board_unit, is_counter, leading_clock, rises_evenly
 from protocol.arrays import Array, brief
 from protocol.errors import BadInput

@@ -13,8 +13,7 @@ import numpy as np
 from controller.analysis.recordings.cells import is_missing, is_number
 from controller.analysis.recordings.grid import Grid
 from controller.analysis.recordings.layout import HEAD_ROWS, Row
-from controller.analysis.recordings.limits import MAX_ROWS, check_size
-from controller.analysis.recordings.table import Request
+from controller.analysis.recordings.table import MAX_ROWS, Request, check_size
 from controller.analysis.recordings.times import time_of_day
 from protocol.errors import BadInput
 from protocol.files import as_text

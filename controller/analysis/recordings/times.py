@@ -1,14 +1,15 @@
-"""Telling which columns hold a time and in which unit, and reading times of day."""
+"""What a file says of time: which columns hold it and in which unit, and any period that it states."""
 
 import math
 import re
-from collections.abc import Collection, Sequence
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from controller.analysis.recordings.names import folded, name_and_unit, words
-from protocol.arrays import Array
+from protocol.arrays import Array, brief
 
 DAY = 86400.0
 SECONDS = {
@@ -36,6 +37,22 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _EPOCH_SECONDS = (1e9, 4e9)  # from 2001 to 2096
 _SERIAL_DAYS, _LONGEST_SERIAL_STEP = (36_526, 73_050), 70.0  # a spreadsheet's 2000 to 2099; seconds
 _LEAST_TICKS = 5  # a clock that moves no more often than this tells nothing
+
+_OF_SAMPLES = r"(?:sampl(?:e|ing)|scan|log(?:ging)?|acquisition|record(?:ing)?) ?"
+_HERTZ = r"[kmg]?(?:hz|sps|sa?/s)|hertz|1/s|samples(?:/| per )s(?:ec|econd)?"
+_PERIOD_UNIT = "|".join([_HERTZ, *sorted(SECONDS, key=len, reverse=True)])
+# A bare "rate" or "interval" may be of something else, so no other word may come before it.
+_SETTING = re.compile(
+    rf"(?:\b(?:(?P<rate>{_OF_SAMPLES}(?:rate|freq(?:uency)?)|abtast(?:rate|frequenz)|f ?s|srate)"
+    rf"|{_OF_SAMPLES}(?:interval|period)|sampl(?:e|ing) ?time|time ?(?:step|interval|increment)"
+    r"|abtast(?:zeit|intervall)|delta ?[tx]|(?:wf|x) ?increment|t ?s|t ?samp(?:le)?|dt"
+    r"|(?:sampl|logg)(?:ed|ing) (?:at|every))|^\W*(?:interval|(?P<vague>rate)))"
+    rf"(?: ?[(\[/]? ?(?:in )?(?P<before>{_PERIOD_UNIT})[)\]]?)?"
+    r"""(?:[\s:=,;"']| is | of ){1,40}(?P<number>(?:\d+(?:[.,]\d+)?|\.\d+)(?:e[-+]?\d+)?)(?![\d:/-]|\.\d)"""
+    rf"""(?:[\s,;"(\[]{{0,4}}(?P<after>{_PERIOD_UNIT})(?![\w/])| ?(?P<other>[^\W\d]|[%°]))?""",
+    re.IGNORECASE,
+)
+_LONGEST_LINE = 500
 
 
 class Clock(NamedTuple):
@@ -180,3 +197,30 @@ def tells_time(name: str, values: Array) -> bool:
         return not name and rises_evenly(values)
     climbs = values[-1] > values[0] and np.mean(values[1:] >= values[:-1]) > 0.9
     return rises_evenly(values) or rises_evenly(values[::-1]) or bool(climbs and unit_seconds(name))
+
+
+def stated_periods(lines: Iterable[str], *, variables: bool = False) -> list[Stated]:
+    """The periods that these lines state. `variables` are lines such as "Ts = 4", with times in seconds."""
+    stated = []
+    for line in lines:
+        original = unicodedata.normalize("NFKC", line[:_LONGEST_LINE])
+        for found in _SETTING.finditer(original.replace("_", " ")):
+            seconds, named = _stated_seconds(found, variables), not (found.start() or line.startswith("dT"))
+            if 0 < seconds < math.inf and (named or not variables):  # dT is a difference of temperature
+                words = " ".join(original[found.start() : found.end()].split()).strip("#%/*,;:( ")
+                stated.append(Stated(seconds, brief(words)))
+    return stated
+
+
+def _stated_seconds(found: re.Match[str], in_seconds: bool) -> float:
+    """NaN where the setting can be read in two ways. A sketch's "interval: 10" means milliseconds."""
+    unit, number = found["before"] or found["after"], float(found["number"].replace(",", "."))
+    thousands = re.fullmatch(r"[1-9]\d{0,2},\d{3}", found["number"])
+    if thousands or not number or (not unit and (found["other"] or found["vague"])):
+        return math.nan
+    if unit:
+        prefix = 1e-3 if unit == "mHz" else {"k": 1e3, "m": 1e6, "g": 1e9}.get(unit[0].lower(), 1)
+        return number * SECONDS[unit.lower()] if unit.lower() in SECONDS else 1 / (number * prefix)
+    if found["rate"]:
+        return math.nan if found["rate"] == "FS" and not in_seconds else 1 / number  # a full scale
+    return number if in_seconds or number < 1 else math.nan

@@ -14,9 +14,8 @@ from openpyxl.reader.excel import ExcelReader
 
 from controller.analysis.recordings.grid import Grid
 from controller.analysis.recordings.layout import Row
-from controller.analysis.recordings.limits import MAX_SWELLING, TooLarge, check_size, swollen
 from controller.analysis.recordings.names import is_position, matches
-from controller.analysis.recordings.table import Request
+from controller.analysis.recordings.table import MAX_SWELLING, SWOLLEN, Request, TooLarge, check_size
 from protocol.arrays import brief
 from protocol.errors import BadInput
 
@@ -122,7 +121,7 @@ class _MeasuredArchive(zipfile.ZipFile):
         part = self.getinfo(name)
         # Many sheets may be one part.
         if self._opened[name] > _READINGS or part.file_size > _SMALL_PART + MAX_SWELLING * part.compress_size:
-            raise swollen()
+            raise TooLarge(SWOLLEN)
         if self._opened[name] == 1:
             with super().open(name) as content:
                 self._measure(content)

@@ -4,7 +4,7 @@ import pytest
 from nptdms import ChannelObject, GroupObject, TdmsWriter
 from scipy.io import savemat
 
-from controller.analysis.recordings import read_recording
+from controller.analysis.recordings.recording import read_recording
 from protocol.errors import BadInput
 from tests.analysis.recordings.test_formats import DATA, TABLE, U, Y, assert_data, workbook
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.analysis.recordings import read_recording
+from controller.analysis.recordings.recording import read_recording
 from protocol.errors import BadInput
 
 N = 300

@@ -3,7 +3,7 @@ import datetime
 import numpy as np
 import pytest
 
-from controller.analysis.recordings import read_recording
+from controller.analysis.recordings.recording import read_recording
 from protocol.errors import BadInput
 
 K = np.arange(100)

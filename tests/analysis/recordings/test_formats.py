@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 from scipy.io import savemat
 
-from controller.analysis.recordings import read_recording
+from controller.analysis.recordings.recording import read_recording
 from controller.model.gain import constant_gain
 from controller.model.gain_file import gain_to_dict
 from protocol.errors import BadInput, NeedMoreData

@@ -12,7 +12,7 @@ import openpyxl
 import pytest
 from scipy.io import savemat
 
-from controller.analysis.recordings import read_recording
+from controller.analysis.recordings.recording import read_recording
 from protocol.children import child_environment
 
 SHEET, STYLES = "xl/worksheets/sheet1.xml", "xl/styles.xml"
@@ -21,7 +21,7 @@ READ = """
 import resource, sys
 resource.setrlimit(resource.RLIMIT_DATA, (600 * 10**6,) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
-from controller.analysis.recordings import read_recording
+from controller.analysis.recordings.recording import read_recording
 read_recording(sys.argv[1], "u", "y")
 """
 

@@ -3,7 +3,7 @@ import contextlib
 import numpy as np
 import pytest
 
-from controller.analysis.recordings import read_recording
+from controller.analysis.recordings.recording import read_recording
 from protocol.errors import BadInput
 
 DATA = np.random.default_rng(4).normal(size=(60, 2)).round(6)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from controller.analysis.recordings import read_recording
+from controller.analysis.recordings.recording import read_recording
 from protocol.errors import BadInput
 from tests.analysis.run_logs import ticks, write_log
 

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.analysis.recordings import limits, read_recording
+from controller.analysis.recordings.recording import read_recording
+from controller.analysis.recordings.table import MAX_BYTES, MAX_ROWS
 from protocol.errors import BadInput
 
 DATA = (np.random.default_rng(1).normal(size=(30, 2)) * [3, 900] + [0, 1500]).round(2)
@@ -157,9 +158,9 @@ def test_joined_files_and_rows_commented_out_leave_a_gap(read, between):
 
 def test_a_file_past_the_limits_is_refused_before_it_is_parsed(read, tmp_path):
     with pytest.raises(BadInput, match="over 2,000,000 rows"):
-        read(["x"] * (limits.MAX_ROWS + 2000))
+        read(["x"] * (MAX_ROWS + 2000))
     with (tmp_path / "big.csv").open("wb") as file:
-        file.truncate(limits.MAX_BYTES + 1)
+        file.truncate(MAX_BYTES + 1)
     with pytest.raises(BadInput, match="over 1,000,000,000 bytes"):
         read_recording(tmp_path / "big.csv", "1", "2")
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from nptdms import ChannelObject, TdmsWriter
 from scipy.io import savemat
 
-from controller.analysis.recordings import read_recording
+from controller.analysis.recordings.recording import read_recording
 from protocol.errors import BadInput
 from tests.analysis.recordings.test_capture import clock
 from tests.analysis.recordings.test_formats import workbook
