@@ -44,10 +44,8 @@ def described(
         raise BadInput(f"{flag}roles and {flag}wrap come from the rig file's [channels]. Set them there.")
     own = rig.channels(p).roles if rig else recording.roles or Roles.plain(p)
     roles = checked_roles(own.names if names is None else names, own.wrap if wrap is None else wrap, p, flag)
-    if recording.setpoint is not None and recording.setpoint.shape != (
-        len(recording.record),
-        len(roles.held),
-    ):
+    shape = len(recording.record), len(roles.held)
+    if recording.setpoint is not None and recording.setpoint.shape != shape:
         raise BadInput("setpoint must have a row for each sample, and a column for each held output")
     return replace(
         recording,
@@ -64,10 +62,8 @@ def takes_the_surveys_way(recording: Recording, roles: Roles, working_range: Arr
     weighted = recording.Qy is not None or recording.R is not None
     if weighted or len(roles.held) > record.u.shape[1]:
         return False
-    if (
-        roles.free or len(roles.held) < record.u.shape[1]
-    ):  # only the rig file has the safe inputs and keep limits
-        return working_range is not None
+    if roles.free or len(roles.held) < record.u.shape[1]:
+        return working_range is not None  # only the rig file has the safe inputs and keep limits
     if working_range is not None or (setpoint is not None and np.ptp(_extent(setpoint), axis=0).all()):
         return True
     return all(_swings(y) < max(FEWEST_SWINGS, len(y) / ROWS_PER_SWING) for y in record.y.T[roles.held])

@@ -37,12 +37,9 @@ class Sweep:
         self.words = ", ".join(map(" ".join, pairs)) + "." + "".join(f" Note: {x}" for x in self.warnings)
         # Each is [magnitude, phase, error, the model's magnitude, its phase][frequency][to][from].
         self.tables = {}
-        for name in ("plant", "loop", "sensitivity"):
-            shape = (
-                len(self.frequency),
-                len(self.outputs if name == "plant" else self.inputs),
-                len(self.inputs),
-            )
+        self._targets = {"plant": self.outputs, "loop": self.inputs, "sensitivity": self.inputs}
+        for name, targets in self._targets.items():
+            shape = len(self.frequency), len(targets), len(self.inputs)
             parts = [stated[name][key] for key in ("magnitude", "phase", "error")]
             parts += [model[name][key] if model else np.full(shape, np.nan) for key in ("magnitude", "phase")]
             self.tables[name] = np.array(parts, float).reshape(5, *shape)
@@ -66,10 +63,7 @@ class Sweep:
         for name, table in self.tables.items():
             for j, i, f in np.ndindex(*table.shape[2:], len(self.frequency)):
                 cells = [float(x) if np.isfinite(x) else "" for x in table[:, f, j, i]]
-                names = (
-                    heading(self.inputs[i]),
-                    heading((self.outputs if name == "plant" else self.inputs)[j]),
-                )
+                names = heading(self.inputs[i]), heading(self._targets[name][j])
                 doubt = self.doubt[f, j, i] if name == "plant" else None
                 rows.append([float(self.frequency[f]), name, *names, *cells[:3], doubt, *cells[3:]])
         csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)

@@ -39,7 +39,8 @@ class Grid(Table):
         self._columns = range(
             min(layout.lead, first[0].filled()[0]), max([layout.width - 1, *header.filled()]) + 1
         )
-        super().__init__([header.at(column) for column in self._columns])
+        self._heading = [header.at(column) for column in self._columns]
+        super().__init__(self._heading.copy())
         columns = list(enumerate([row.at(column) for row in first] for column in self._columns))
         self.numeric = [at for at, texts in columns if 2 * sum(map(cells.is_number, texts)) >= len(texts)]
         self.stamps = [at for at, texts in columns if 2 * sum(map(times.is_stamp, texts)) >= len(texts)]
@@ -101,9 +102,7 @@ class Grid(Table):
         for row in self._rows:
             texts, count = row.cells, len(lines)
             if row.comment or len(texts) != layout.length or not cells.starts_with_digit(texts[layout.probe]):
-                again = layout.header and [*map(row.at, self._columns)] == [
-                    *map(layout.header.at, self._columns)
-                ]
+                again = layout.header is not None and [*map(row.at, self._columns)] == self._heading
                 if row.comment or again:  # a row commented out, or two files joined into one
                     self.breaks += [count] * (again or layout.values(row) == len(layout.units))
                     continue
@@ -156,9 +155,8 @@ class Grid(Table):
         layout = self.layout
         if cells.is_word(word := row.at(layout.probe)) and layout.probe not in needed:
             return f"has {brief(word)} where the others have a time or a number"
-        beyond = row.cells[
-            max(layout.length, self._columns.stop * bool(layout.header)) : row.filled()[-1] + 1
-        ]
+        end = max(layout.length, self._columns.stop) if layout.header else layout.length
+        beyond = row.cells[end : row.filled()[-1] + 1]
         # A comma within a number makes two of it, and pushes any words along.
         moved = any(map(cells.is_number, beyond)) or (beyond and self._separator == ",")
         if self._separator and (moved or len(row.cells) < layout.least_cells):
@@ -208,11 +206,8 @@ class Grid(Table):
 def _turned(head: Sequence[Row]) -> Iterator[Row] | None:
     """The columns as rows, if there are only a few rows, and those are long and full of numbers."""
     rows = [row.cells for row in head if not row.comment and len(row.cells) > _WIDE]
-    if (
-        not rows
-        or len(head) > _SHORT
-        or any(2 * sum(map(cells.is_number, row[:_WIDE])) <= _WIDE for row in rows)
-    ):
+    numeric = all(2 * sum(map(cells.is_number, row[:_WIDE])) > _WIDE for row in rows)
+    if not (rows and numeric and len(head) <= _SHORT):
         return None
     if len(set(map(len, rows))) > 1:
         raise BadInput("its rows seem to be channels, but differ in length. Save one channel to a column.")

@@ -79,12 +79,10 @@ class Layout:
         best = max(fitting, key=lambda at: (hits[at], at < self.first, at), default=None)
         if best is not None and hits[best]:
             return head[best], best + 1 if best < self.first + _FEW_ROWS else self.first
-        points = [
-            at for at in range(self.first + 1) if request.of_profile and any(map(is_number, head[at].cells))
-        ]
-        if titles := [
-            at for at in fitting if at < self.first and at not in points and self._is_title(head[at])
-        ]:
+        typed = range(self.first + 1 if request.of_profile else 0)
+        points = [at for at in typed if any(map(is_number, head[at].cells))]
+        above = [at for at in fitting if at < self.first and at not in points]
+        if titles := [at for at in above if self._is_title(head[at])]:
             # Names are all different, which groups above them and units below them seldom are.
             near = [at for at in titles if at >= titles[-1] - 2]
             best = max(near, key=lambda at: (not head[at].comment, len(set(head[at].cells) - {""})))

@@ -72,16 +72,13 @@ class Lvm(Grid):
             clocks = [clock for clock in channel.clocks if clock.name != _X]
             written = next((clock.times for clock in channel.clocks if clock.name == _X), None)
             steps = to_numbers(self._setting("Delta_X", index), self._mark)
-            in_time = self._setting("X_Dimension", index)[0].lower() in ("", "time")
-            # It writes a step of 1 s where it knows none.
-            if in_time and not (steps[0] == 1 and any(clock.unit for clock in clocks)):
-                clocks.append(Clock(_X, self._times(index, needed[0], steps, written), 1.0))
-            known = (
-                in_time
-                and steps[0] > 0
-                and not (steps[0] == 1 and (np.diff(clocks[0].times) != 1).mean() > 0.5)
-            )
-            stated = [Stated(steps[0], f"'Delta_X {steps[0]:g}'")] if known else []
+            stated = []
+            if self._setting("X_Dimension", index)[0].lower() in ("", "time"):
+                unknown = steps[0] == 1  # it writes a step of 1 s where it knows none
+                if not (unknown and any(clock.unit for clock in clocks)):
+                    clocks.append(Clock(_X, self._times(index, needed[0], steps, written), 1.0))
+                if steps[0] > 0 and not (unknown and (np.diff(clocks[0].times) != 1).mean() > 0.5):
+                    stated = [Stated(steps[0], f"'Delta_X {steps[0]:g}'")]
             channels.append(channel._replace(clocks=clocks, stated=stated))
         return channels
 

@@ -46,7 +46,7 @@ def read_recording(
     decimal: Mark | None = None,
     skip_bad_rows: bool = False,
     period: float | None = None,
-    progress: Callable[[str], None] | None = None,
+    progress: Callable[[str], None] = lambda message: None,
 ) -> Recording:
     """Read the named or numbered (from 1) columns of a recording in any format of docs/recordings.md.
 
@@ -55,8 +55,13 @@ def read_recording(
     their own. Whatever could be read in two ways raises BadInput.
     """
     u, y, r = map(split_names, ("--inputs", "--outputs", "--setpoints"), (inputs, outputs, setpoints))
-    with open_table(Path(path), Request(u + y + r, sheet, decimal, progress or (lambda _: None))) as table:
-        ins, outs = table.choose(u, y)
+    with open_table(Path(path), Request(u + y + r, sheet, decimal, progress)) as table:
+        if not ((u and y) or table.vectors):
+            raise BadInput(
+                "say which columns to use, by name or by number from 1, as in --inputs u1 --outputs y1,y2. "
+                + table.listing()
+            )
+        ins, outs = table.find_all(u) or table.vectors["u"], table.find_all(y) or table.vectors["y"]
         settings = table.settings(ins, outs)
         roles = roles or (settings.get("roles") or Roles.plain(len(outs))).names
         held = [index for index, role in zip(outs, roles, strict=False) if role == "held"]

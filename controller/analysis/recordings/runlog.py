@@ -24,18 +24,11 @@ class Log(Table):
         self._run = run = read_run(path, progress=request.progress)
         names = [channel.name for channel in run.inputs + run.outputs]
         super().__init__(names + [f"{channel.name} setpoint" for channel in run.outputs])
-        self._vectors = {"u": list(range(len(run.inputs))), "y": list(range(len(run.inputs), len(names)))}
+        self.vectors = {"u": list(range(len(run.inputs))), "y": list(range(len(run.inputs), len(names)))}
         self.breaks = np.flatnonzero(~run.follows).tolist()
         self._excited, self._controller = self._informative()
         if run.cut_off:
             self.notes.append("The log has no proper end; it is read as far as it goes.")
-
-    def choose(self, inputs: Sequence[str], outputs: Sequence[str]) -> tuple[list[int], list[int]]:
-        return self.find_all(inputs) or self._vectors["u"], self.find_all(outputs) or self._vectors["y"]
-
-    def find(self, wanted: str) -> list[int]:
-        is_vector = wanted in self._vectors and wanted not in self.names
-        return self._vectors[wanted] if is_vector else super().find(wanted)
 
     def read(self, needed: list[int], optional: Sequence[int] = ()) -> list[Channel]:
         run = self._run
@@ -48,7 +41,7 @@ class Log(Table):
         return [Channel(self.label(index), columns[index], str, (), stated) for index in [*needed, *optional]]
 
     def settings(self, inputs: list[int], outputs: list[int]) -> dict[str, Any]:
-        u, y = self._vectors.values()
+        u, y = self.vectors.values()
         whole = self._controller and (inputs, outputs) == (u, y)
         return {
             "Qy": self._weight("Qy", outputs, y),

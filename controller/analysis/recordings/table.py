@@ -79,6 +79,7 @@ class Table:
         self.titles = names  # the names that may tell of a time, with any unit from elsewhere
         self.numeric = list(range(len(names)))  # the columns that mostly hold numbers
         self.stamps: list[int] = []  # the columns that hold times of day
+        self.vectors: dict[str, list[int]] = {}  # the columns of "u" and of "y", where the file tells
         self.notes: list[str] = []
         self.breaks: list[int] = []  # rows that do not follow the row above
         self.interruptions: list[int] = []  # rows that follow a message, so that some may be lost before them
@@ -92,19 +93,13 @@ class Table:
         """What the file knows of these channels, as fields of a Recording."""
         return {}
 
-    def choose(self, inputs: Sequence[str], outputs: Sequence[str]) -> tuple[list[int], list[int]]:
-        if not (inputs and outputs):
-            raise BadInput(
-                "say which columns to use, by name or by number from 1, as in --inputs u1 --outputs y1,y2. "
-                + self.listing()
-            )
-        return self.find_all(inputs), self.find_all(outputs)
-
     def find_all(self, wanted: Sequence[str]) -> list[int]:
         return [index for name in wanted for index in self.find(name)]
 
     def find(self, wanted: str) -> list[int]:
         """The columns that a name, or a number from 1, stands for."""
+        if wanted in self.vectors and wanted not in self.names:
+            return self.vectors[wanted]
         if is_position(wanted):
             if not 1 <= int(wanted) <= len(self.names):
                 raise BadInput(

@@ -21,6 +21,7 @@ from protocol.files import as_text
 Line = tuple[int, str]  # its number, and its text
 
 _LONGEST_LINE = 2**20  # characters
+_BINARY = re.compile(r"[\0-\x08\x0e-\x19]")
 _COMMA_STAMP = re.compile(r"(\d\d?:\d\d:\d\d),(\d{3,9})(?![\d.])")
 _STEADY = 0.02  # seconds of scatter in a stamp's steps
 SPACES = " "  # as a separator: any run of spaces and tabs
@@ -40,9 +41,7 @@ class TextFile:
         check_size(rows=self.count - HEAD_ROWS + 1)  # that many may be titles
         ends = [line for _, (_, line) in last]
         # The end tells, since a board's boot noise can look like anything.
-        if 2 * sum(re.search(r"[\0-\x08\x0e-\x19]", line.strip("\0")) is not None for line in ends) > len(
-            ends
-        ):
+        if 2 * sum(bool(_BINARY.search(line.strip("\0"))) for line in ends) > len(ends):
             raise BadInput(
                 "it is neither text in UTF-8, UTF-16 or Windows-1252, nor a .xlsx, .mat, .npz, .tdms or "
                 ".mcap file. Save the data as CSV in UTF-8."

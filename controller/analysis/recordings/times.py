@@ -207,8 +207,8 @@ def stated_periods(lines: Iterable[str], *, variables: bool = False) -> list[Sta
         for found in _SETTING.finditer(original.replace("_", " ")):
             seconds, named = _stated_seconds(found, variables), not (found.start() or line.startswith("dT"))
             if 0 < seconds < math.inf and (named or not variables):  # dT is a difference of temperature
-                words = " ".join(original[found.start() : found.end()].split()).strip("#%/*,;:( ")
-                stated.append(Stated(seconds, brief(words)))
+                source = " ".join(original[found.start() : found.end()].split()).strip("#%/*,;:( ")
+                stated.append(Stated(seconds, brief(source)))
     return stated
 
 

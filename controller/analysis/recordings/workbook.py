@@ -148,9 +148,6 @@ class _MeasuredArchive(zipfile.ZipFile):
             raise ValueError("a workbook has no document type, whose entities could swell")
 
         parser = expat.ParserCreate()
-        parser.StartElementHandler, parser.EndElementHandler, parser.StartDoctypeDeclHandler = (
-            start,
-            end,
-            refuse,
-        )
+        parser.StartElementHandler, parser.EndElementHandler = start, end
+        parser.StartDoctypeDeclHandler = refuse
         parser.ParseFile(content)
