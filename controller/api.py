@@ -4,7 +4,6 @@ A gain means u = u0 − K·η and η⁺ = G1·η + G2·col(u − u0, y − y0). 
 """
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -104,17 +103,12 @@ def learn(
     if period is not None and not 0 < period < math.inf:
         raise BadInput(f"period must be a number of seconds above 0; found {period}")
     record = Record(inputs, outputs, tuple(sorted({int(row) for row in breaks if row})))
-    names = (
-        tuple(f"{kind}{j + 1}" for j in range(rows.shape[1]))
-        for kind, rows in (("u", inputs), ("y", outputs))
-    )
-    its_rig, wanted = (
-        load_rig(Path(rig)) if rig else None,
-        None if setpoint is None else _columns("setpoint", setpoint),
-    )
-    asked = described(
-        Recording(record, next(names), next(names), (), setpoint=wanted), its_rig, Qy, R, period, roles, wrap
-    )
+    u_names = tuple(f"u{i + 1}" for i in range(inputs.shape[1]))
+    y_names = tuple(f"y{j + 1}" for j in range(outputs.shape[1]))
+    its_rig = load_rig(Path(rig)) if rig else None
+    wanted = None if setpoint is None else _columns("setpoint", setpoint)
+    recording = Recording(record, u_names, y_names, (), setpoint=wanted)
+    asked = described(recording, its_rig, Qy, R, period, roles, wrap)
     return gain_from(asked, its_rig, stable=stable, same_row=same_row, open_loop=open_loop)
 
 
@@ -272,12 +266,9 @@ class Daemon:
         The status warns of any part that cannot be followed. With `preview` nothing changes, and the result
         is not a tick but the reply, as in docs/protocols.md.
         """
-        fields: dict[str, Any] = {"t": _listed("t", t), "y": _listed("y", y), "repeat": repeat}
-        return (
-            self._connection.ask("profile", preview=True, **fields)
-            if preview
-            else self._tick("profile", **fields)
-        )
+        fields = {"t": _listed("t", t), "y": _listed("y", y), "repeat": repeat, "preview": preview}
+        reply = self._connection.ask("profile", **fields)
+        return reply if preview else reply["tick"]
 
     def manual(self, u: ArrayLike | None = None) -> int:
         """Hold the inputs at `u`, or where they are. `arm(resume=True)` goes back to the gain."""
@@ -307,11 +298,4 @@ class Daemon:
 
     def get_sweep(self, wait: bool = False) -> dict[str, Any]:
         """The latest finished sweep. `wait` awaits the one that was started, or says why it was ended."""
-        for status in self._connection.watch(self.status()) if wait else ():
-            sweep = status.get("sweep") or {"state": "finished"}
-            if sweep["state"] == "finished":
-                break
-            if status["fault"] or sweep["state"] == "ended":
-                raise Refusal(f"the sweep did not finish: {status['fault'] or sweep['message']}")
-            time.sleep(0.05)
-        return self._connection.ask("get_sweep")
+        return self._connection.finished_sweep() if wait else self._connection.ask("get_sweep")

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -97,32 +97,24 @@ def _request(endpoint: str, keys: ClientKeys | None, timeout: float, request: Me
                 raise absent
             socket.send(frame, zmq.DONTWAIT)
             reply = _await_reply(socket, monitor, timeout)
-        except zmq.ZMQError:
+        except (zmq.ZMQError, ValueError):
             raise absent from None
         finally:
             socket.disable_monitor()
-    if reply is None:
+    if not isinstance(reply, dict):
         raise absent
     if not reply.get("ok"):
         raise Refusal(str(reply.get("error")))
     return reply
 
 
-def _await_reply(socket: zmq.Socket, monitor: zmq.Socket, timeout: float) -> Message | None:
+def _await_reply(socket: zmq.Socket, monitor: zmq.Socket, timeout: float) -> object:
     """None if the daemon hangs up, as it does on a key that it does not know."""
-    poller = zmq.Poller()
-    poller.register(socket, zmq.POLLIN)
-    poller.register(monitor, zmq.POLLIN)
-    if not poller.poll(int(1000 * timeout)):
+    if not zmq.select([socket, monitor], [], [], timeout)[0]:
         raise Unreachable(
             f"the daemon did not reply within {timeout:g} s. See its status before trying again."
         )
-    if not socket.poll(100):
-        return None
-    with suppress(ValueError):
-        if isinstance(reply := msgpack.unpackb(socket.recv()), dict):
-            return reply
-    return None
+    return msgpack.unpackb(socket.recv()) if socket.poll(100) else None
 
 
 @dataclass(frozen=True)
@@ -172,6 +164,25 @@ class Connection:
             if time.monotonic() - ticked > SILENCE + 3 * status["period"]:
                 raise Unreachable(f"no sample has come for over {SILENCE:g} s. Check that the plant runs.")
             yield status
+
+    def finished_sweep(
+        self, tick: int | None = None, show: Callable[[Message], None] | None = None
+    ) -> Message:
+        """Await the sweep that began at `tick`, or else the latest. `show` is told of its progress."""
+        for status in self.watch(self.ask("status")):
+            sweep = status.get("sweep")
+            if not sweep or tick not in (None, sweep["tick"]) or sweep["state"] == "finished":
+                break
+            if status["fault"] or sweep["state"] == "ended":
+                raise Refusal(
+                    f"the sweep did not finish: {status['fault']}" if status["fault"] else sweep["message"]
+                )
+            if show:
+                show(sweep)
+            time.sleep(0.1)
+        if tick not in (None, (result := self.ask("get_sweep"))["tick"]):
+            raise Refusal("the sweep was cut short: another has begun.")
+        return result
 
 
 def _has_reached(status: Message, state: str) -> bool:

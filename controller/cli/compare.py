@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from controller.cli.export import Force
+from controller.cli.file_work import Force
 from controller.cli.options import numbers, seconds
 from protocol.errors import BadInput
 from protocol.files import write_atomically

@@ -1,14 +1,13 @@
 """`etaloop ctl`: command a running daemon."""
 
 import json
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Context, Option, Typer
 
-from controller.cli.file_work import DecimalMark
-from controller.cli.options import DaemonKey, Endpoint, RigPath, SecretKey, numbers, parse_numbers
+from controller.cli.file_work import MARKS, Decimal
+from controller.cli.options import DaemonKey, Endpoint, RigPath, SecretKey, numbers, parse_numbers, warn
 from controller.cli.status_text import preview_lines, status_lines
 from controller.cli.sweep import get_sweep, sweep
 from controller.client import Connection, held_outputs
@@ -22,11 +21,6 @@ Blend = Annotated[int, Option(help="Fade from the old gain to the new over this 
 
 def _when(reply: dict[str, object]) -> str:
     return f"from tick {reply['tick']}" if reply["armed"] else "from the next `arm`"
-
-
-def _warn(*warnings: str) -> None:
-    for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
 
 
 @app.callback()
@@ -59,7 +53,7 @@ def arm(
 ) -> None:
     """Start driving the plant: learn a new gain, or with --resume go on with the last."""
     print(f"armed from tick {context.obj.ask('arm', resume=resume)['tick']}")
-    _warn(*context.obj.ask("status")["warnings"])
+    warn(*context.obj.ask("status")["warnings"])
 
 
 @app.command()
@@ -74,7 +68,7 @@ def reset(context: Context) -> None:
     """Clear a fault, reconnecting if need be. Does not arm."""
     context.obj.ask("reset")
     print("idle. Go on with the last gain by `etaloop ctl arm --resume`, or learn anew with `arm`.")
-    _warn(*context.obj.ask("status")["warnings"])
+    warn(*context.obj.ask("status")["warnings"])
 
 
 @app.command()
@@ -114,7 +108,7 @@ def tune(
         return
     print(f"the new gain is in {_when(reply)}")
     if speed and reply["speed"] and reply["speed"] < speed:
-        _warn(f"the margins allow a speed of only {reply['speed']:.2g}")
+        warn(f"the margins allow a speed of only {reply['speed']:.2g}")
 
 
 app.command()(sweep)
@@ -142,7 +136,7 @@ def set_gain(
         load_gain(file)  # a bad file is the file's fault, not the daemon's refusal
     reply = context.obj.ask("set_gain", gain=content, force=force, blend=blend)
     print(f"the gain is in {_when(reply)}")
-    _warn(*reply.get("warnings", ()))
+    warn(*reply.get("warnings", ()))
 
 
 @app.command()
@@ -173,7 +167,7 @@ def setpoint(
     y = parse_numbers(" ".join(values))
     reply = context.obj.ask("setpoint", y=y, blend=blend, force=force, rate=rate)
     print(f"setpoint {y} from tick {reply['tick']}")
-    _warn(*reply["warnings"])
+    warn(*reply["warnings"])
 
 
 @app.command()
@@ -182,7 +176,7 @@ def profile(
     file: Annotated[Path, Argument(help="A table: the time, then each held output.", readable=False)],
     repeat: Annotated[bool, Option("--repeat", help="Begin again at its end, until told otherwise.")] = False,
     sheet: Annotated[str | None, Option(help="The sheet, if the workbook has several.")] = None,
-    decimal: Annotated[DecimalMark | None, Option(help="The decimal mark, if it is ambiguous.")] = None,
+    decimal: Decimal = None,
     preview: Annotated[bool, Option("--preview", help="Only say what the model predicts.")] = False,
     as_json: Annotated[bool, Option("--json", help="Print the whole reply as JSON.")] = False,
 ) -> None:
@@ -192,9 +186,7 @@ def profile(
     status = context.obj.ask("status")
     if "outputs" not in status:
         raise Refusal("the plant has not answered yet. See `etaloop ctl status`.")
-    t, y = read_profile(
-        file, [channel["name"] for channel in held_outputs(status)], sheet, decimal.mark if decimal else None
-    )
+    t, y = read_profile(file, [one["name"] for one in held_outputs(status)], sheet, MARKS.get(decimal))
     reply = context.obj.ask("profile", t=t.tolist(), y=y.tolist(), repeat=repeat, preview=preview)
     if as_json:
         print(json.dumps(reply))
@@ -202,19 +194,16 @@ def profile(
         _show_preview(reply, status)
     else:
         print(f"following {len(t):,} point(s) over {t[-1]:g} s from tick {reply['tick']}")
-    _warn(*reply["warnings"])
+    warn(*reply["warnings"])
 
 
 def _show_preview(reply: dict[str, Any], status: dict[str, Any]) -> None:
-    names = [channel["name"] for channel in status["inputs"] + status["outputs"]]
     print(f"nothing has changed. Over {reply['t'][-1]:g} s the model expects:")
-    for name, values in zip(
-        names, [*zip(*reply["u"], strict=True), *zip(*reply["y"], strict=True)], strict=True
-    ):
-        print(f"  {name} from {min(values):.4g} to {max(values):.4g}")
-    for output, error, at in zip(
-        held_outputs(status), reply["largest_error"], reply["largest_error_at"], strict=True
-    ):
+    for side, key in (("inputs", "u"), ("outputs", "y")):
+        for channel, *values in zip(status[side], *reply[key], strict=True):
+            print(f"  {channel['name']} from {min(values):.4g} to {max(values):.4g}")
+    errors = zip(held_outputs(status), reply["largest_error"], reply["largest_error_at"], strict=True)
+    for output, error, at in errors:
         print(f"  a largest error of {error:.3g} in {output['name']}, at {at:g} s")
 
 

@@ -3,19 +3,19 @@
 import os
 import sys
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
-from controller.cli.file_work import newest_log_in
+from controller.cli.file_work import Force, newest_log_in
+from controller.cli.options import warn
 
-Force = Annotated[bool, Option("--force", help="Replace a file even if etaloop did not write it.")]
 Format = StrEnum("Format", "python mat c gain csv pid")
 
 
-def _inward(text: str, *names: str) -> Any:
-    return Option(*names, help=text, rich_help_panel="For a controller from MATLAB")
+_inward = partial(Option, rich_help_panel="For a controller from MATLAB")
 
 
 def command(
@@ -28,26 +28,25 @@ def command(
         Path | None, Option(help="The rig file whose limits go into the C code or the PID.")
     ] = None,
     force: Force = False,
-    period: Annotated[float | None, _inward("Seconds per sample, to discretise a continuous one.")] = None,
+    period: Annotated[
+        float | None, _inward(help="Seconds per sample, to discretise a continuous one.")
+    ] = None,
     positive_feedback: Annotated[
         bool,
-        _inward("Its input is y, not the error: as lqg, reg and hinfsyn return it.", "--positive-feedback"),
+        _inward(
+            "--positive-feedback", help="Its input is y, not the error: as lqg, reg and hinfsyn return it."
+        ),
     ] = False,
     add_delay: Annotated[
-        bool, _inward("Run it one sample late, as one with D ≠ 0 must.", "--add-delay")
+        bool, _inward("--add-delay", help="Run it one sample late, as one with D ≠ 0 must.")
     ] = False,
 ) -> None:
     """Write a gain for python-control, MATLAB or C, or as a PID; a run as CSV; or bring a controller in."""
     from controller.analysis.export.convert import Options, convert
 
     options = Options(format, rig, period, positive_feedback, add_delay, force)
-    written = convert(
-        newest_log_in(source),
-        out,
-        options,
-        warn=lambda warning: print(f"warning: {warning}", file=sys.stderr),
-        tell=lambda line: print(line, file=sys.stderr if _is_standard_output(out) else sys.stdout),
-    )
+    tell = partial(print, file=sys.stderr if _is_standard_output(out) else sys.stdout)
+    written = convert(newest_log_in(source), out, options, warn=warn, tell=tell)
     # On standard error, since --out may be /dev/stdout.
     print(f"wrote {' and '.join(map(str, written))}", file=sys.stderr)
 

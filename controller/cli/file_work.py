@@ -6,22 +6,20 @@ import time
 from collections.abc import Callable, Iterator
 from enum import StrEnum
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
+
+from typer import Option
 
 from protocol.errors import BadInput
 from protocol.mcap_file import MAGIC
 
 _DATA_SUFFIXES = (".csv", ".dat", ".lvm", ".mat", ".mcap", ".npy", ".npz", ".tdms", ".toml", ".tsv", ".xlsx")
 _QUIET_SECONDS = 2.0
+_Mark = StrEnum("_Mark", "point comma")
+MARKS: dict[str | None, Literal[".", ","]] = {"point": ".", "comma": ","}
 
-
-class DecimalMark(StrEnum):
-    point = "point"
-    comma = "comma"
-
-    @property
-    def mark(self) -> Literal[".", ","]:
-        return "." if self is DecimalMark.point else ","
+Decimal = Annotated[_Mark | None, Option(help="The decimal mark, if it is ambiguous.")]
+Force = Annotated[bool, Option("--force", help="Replace a file even if etaloop did not write it.")]
 
 
 def newest_log_in(path: Path) -> Path:
@@ -36,23 +34,23 @@ def newest_log_in(path: Path) -> Path:
     return newest
 
 
-def check_destination(out: Path, source: Path, example: str) -> None:
+def check_destination(out: Path, kind: str, force: bool, sources: list[Path], example: str) -> None:
     """Refuse, before any long work, an --out that cannot be written or that would destroy data."""
+    from controller.analysis.own_files import require_replaceable
+
     remedy = f"Give --out another name, such as {example}."
     try:
-        if out.is_dir():
-            raise BadInput(f"--out {out} is a folder. {remedy}")
         if not out.parent.is_dir():
             raise BadInput(f"cannot write {out}: there is no folder {out.parent}. Make it first.")
-        if not out.is_file():
-            return
-        if source.exists() and out.samefile(source):
-            raise BadInput(f"--out {out} is the file being read, which would be lost. {remedy}")
-        with out.open("rb") as file:
-            if out.suffix.lower() in _DATA_SUFFIXES or file.read(len(MAGIC)) == MAGIC:
-                raise BadInput(f"--out {out} would overwrite a data file. {remedy}")
+        if out.is_file():
+            if any(source.exists() and out.samefile(source) for source in sources):
+                raise BadInput(f"--out {out} is the file being read, which would be lost. {remedy}")
+            with out.open("rb") as file:
+                if out.suffix.lower() in _DATA_SUFFIXES or file.read(len(MAGIC)) == MAGIC:
+                    raise BadInput(f"--out {out} would overwrite a data file. {remedy}")
     except OSError as error:
         raise BadInput(f"cannot write {out}: {error.strerror}. Choose another path.") from None
+    require_replaceable([out], kind, force)
 
 
 @contextlib.contextmanager

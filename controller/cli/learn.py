@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from controller.cli.export import Force
-from controller.cli.file_work import DecimalMark, check_destination, newest_log_in, progress_line
+from controller.cli.file_work import MARKS, Decimal, Force, check_destination, newest_log_in, progress_line
 from controller.cli.options import numbers, seconds
 
 if TYPE_CHECKING:
@@ -35,7 +34,7 @@ def command(
     r: Annotated[Any, numbers(f"Weight on the inputs: {_WEIGHT}")] = None,
     period: Annotated[float | None, seconds("Seconds between rows. Default: what the file says.")] = None,
     sheet: Annotated[str | None, typer.Option(help="The sheet, if several have these columns.")] = None,
-    decimal: Annotated[DecimalMark | None, typer.Option(help="The decimal mark, if it is ambiguous.")] = None,
+    decimal: Decimal = None,
     skip_bad_rows: Annotated[
         bool, typer.Option("--skip-bad-rows", help="Leave a gap at each row with a missing or bad cell.")
     ] = False,
@@ -56,7 +55,6 @@ def command(
 ) -> None:
     """Learn and check a gain from recorded inputs and outputs."""
     from controller.analysis.from_recording import described, gain_from
-    from controller.analysis.own_files import require_replaceable
     from controller.analysis.recordings.recording import read_recording
     from controller.design.period import missing_period
     from controller.learning.auto import describe
@@ -66,12 +64,9 @@ def command(
     from protocol.rig import load_rig
 
     recording, its_rig = newest_log_in(recording), load_rig(rig) if rig else None
-    check_destination(out, recording, "gain.json")
-    require_replaceable([out], "gain", force)
-    named, names = (
-        its_rig.file.channels if its_rig else None,
-        roles.replace(",", " ").split() if roles else None,
-    )
+    check_destination(out, "gain", force, [recording], "gain.json")
+    named = its_rig.file.channels if its_rig else None
+    names = roles.replace(",", " ").split() if roles else None
     with progress_line() as progress:
         found = read_recording(
             recording,
@@ -80,7 +75,7 @@ def command(
             setpoints=setpoints,
             roles=named.roles if named else names,
             sheet=sheet,
-            decimal=decimal.mark if decimal else None,
+            decimal=MARKS.get(decimal),
             skip_bad_rows=skip_bad_rows,
             period=period or (its_rig.period if its_rig else None),
             progress=progress,

@@ -1,6 +1,7 @@
-"""The options that several commands share."""
+"""The options that several commands share, and their warnings."""
 
 import math
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,6 +13,11 @@ Endpoint = Annotated[str | None, Option(help="The daemon's control endpoint; els
 RigPath = Annotated[Path | None, Option("--rig", help="Find the daemon by its rig file.")]
 SecretKey = Annotated[Path | None, Option(help="Your .key_secret file, for an encrypted socket.")]
 DaemonKey = Annotated[Path | None, Option(help="The daemon's .key file, for an encrypted socket.")]
+
+
+def warn(*warnings: str) -> None:
+    for warning in warnings:
+        print("warning:", "".join(c if c.isprintable() else " " for c in warning), file=sys.stderr)
 
 
 def parse_numbers(text: str) -> list[float]:

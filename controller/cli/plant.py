@@ -24,12 +24,7 @@ _NAMES = (
 )
 _ALL = ", with commas between. By default, all that it declares, in its order."
 
-
-class Clock(StrEnum):
-    plant = "plant"
-    host = "host"
-
-
+Clock = StrEnum("Clock", "plant host")
 _flaw = partial(Option, rich_help_panel="Imperfections (the same on every channel)")
 _serial = partial(Option, rich_help_panel="Serial protocol on a pseudo-terminal")
 _fmu = partial(Option, rich_help_panel="For an FMU", metavar="NAMES")

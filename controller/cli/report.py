@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.export import Force
-from controller.cli.file_work import check_destination, newest_log_in, progress_line
+from controller.cli.file_work import Force, check_destination, newest_log_in, progress_line
 from protocol.errors import BadInput
 
 
@@ -16,7 +15,6 @@ def command(
     force: Force = False,
 ) -> None:
     """Write a self-contained HTML report on a run, or set up to six runs side by side."""
-    from controller.analysis.own_files import require_replaceable
     from controller.analysis.report.comparison import render_comparison
     from controller.analysis.report.markup import printable
     from controller.analysis.report.page import render_report
@@ -29,9 +27,7 @@ def command(
             f"that is {len(runs)} runs, and a page compares at most {len(RUN_COLORS)}. Name fewer."
         )
     runs = [newest_log_in(run) for run in runs]
-    for run in runs:
-        check_destination(out, run, "report.html")
-    require_replaceable([out], "report", force)
+    check_destination(out, "report", force, runs, "report.html")
     with progress_line() as progress:
         logs = [(str(run), read_run(run, progress=progress)) for run in runs]
         progress("drawing the figures")

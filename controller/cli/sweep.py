@@ -3,17 +3,13 @@
 import json
 import os
 import signal
-import sys
-import time
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Context, Option
 
-from controller.cli.export import Force
-from controller.cli.file_work import progress_line
-from controller.cli.options import numbers
+from controller.cli.file_work import Force, progress_line
+from controller.cli.options import numbers, warn
 from controller.cli.status_text import span, sweep_text
 from controller.client import Connection
 from protocol.errors import BadInput, Refusal
@@ -21,7 +17,6 @@ from protocol.files import write_atomically
 
 Table = Annotated[Path | None, Option(help="Save every point in this .csv file.", readable=False)]
 Plot = Annotated[Path | None, Option(help="Save a Bode plot: a .png, .svg or .pdf file.", readable=False)]
-_LOOK_EVERY = 0.2  # seconds
 
 
 def sweep(
@@ -45,7 +40,8 @@ def sweep(
         print(f"sweeping from tick {began['tick']}; it will take {span(began['seconds'])}", flush=True)
         if no_wait:
             return
-        result = _awaited(daemon, began["tick"])
+        with progress_line() as progress:
+            result = daemon.finished_sweep(began["tick"], lambda sweep: progress(sweep_text(sweep)))
     except KeyboardInterrupt:
         daemon.ask("sweep", cancel=True)
         state = daemon.ask("status")["state"]
@@ -79,19 +75,6 @@ def _check_destinations(table: Path | None, plot: Path | None, force: bool) -> N
             raise BadInput(f"cannot write {path}: {folder} is not a folder that you may write in.")
 
 
-def _awaited(daemon: Connection, tick: int) -> dict[str, Any]:
-    with progress_line() as progress:
-        while (now := daemon.ask("status").get("sweep")) and (now["tick"], now["state"]) == (tick, "running"):
-            progress(sweep_text(now))
-            time.sleep(_LOOK_EVERY)
-    if now and now["tick"] == tick and now["state"] == "ended":
-        raise Refusal(now["message"])
-    with suppress(Refusal):
-        if (result := daemon.ask("get_sweep"))["tick"] == tick:
-            return result
-    raise Refusal(f"the sweep was cut short: {'another has begun' if now else 'the daemon has restarted'}.")
-
-
 def _show(result: dict[str, Any], table: Path | None, plot: Path | None, force: bool) -> None:
     from controller.analysis.sweep_result import MARGIN_NAMES, Sweep
 
@@ -99,8 +82,7 @@ def _show(result: dict[str, Any], table: Path | None, plot: Path | None, force: 
     print(f"{len(found.frequency)} frequencies from {found.frequency[0]:.3g} to {found.frequency[-1]:.3g} Hz")
     for name, cells in (("", MARGIN_NAMES), ("measured", found.measured), ("model", found.modelled)):
         print(f"{name:<8}", *(f"{cell:>17}" for cell in cells))
-    for line in (*found.warnings, *found.doubts()):
-        print("warning:", "".join(c if c.isprintable() else " " for c in line), file=sys.stderr)
+    warn(*found.warnings, *found.doubts())
     _check_destinations(table, plot, force)  # again, since a sweep may take hours
     if table:
         write_atomically(table, found.as_csv())

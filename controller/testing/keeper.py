@@ -5,37 +5,18 @@ It starts what is not running, and prints the control endpoint. Any other words 
 
 import shlex
 import signal
-import subprocess
 import sys
-import tempfile
 import time
-from contextlib import ExitStack, suppress
-from functools import partial
+from contextlib import suppress
 from pathlib import Path
 
 from controller.client import Connection, Unreachable, find_endpoint
-from controller.runtime.ipc.child import die_with_parent
-from protocol.children import end_child, start_child
+from controller.tools.commands import Commands
 from protocol.control_messages import NOT_STOPPED
 from protocol.endpoints import resolve_endpoint
 from protocol.errors import BadInput, EtaloopError, Refusal
 from protocol.rig import load_rig
 from protocol.sockets import claim
-
-_GRACE = 60.0  # seconds in which a daemon may make its plant safe
-
-
-def _start(stack: ExitStack, ready: str, *arguments: object) -> None:
-    """Run an etaloop command until it says `ready`."""
-    output = stack.enter_context(tempfile.NamedTemporaryFile())  # noqa: SIM115
-    tie = partial(die_with_parent, signal.SIGTERM)
-    process = start_child("controller.cli", *arguments, stdout=output, stderr=output, preexec_fn=tie)
-    stack.callback(end_child, process, _GRACE)
-    stack.callback(process.terminate)
-    while ready not in Path(output.name).read_text():
-        with suppress(subprocess.TimeoutExpired):
-            process.wait(0.05)
-            raise EtaloopError(f"`etaloop {arguments[0]}` did not start:\n{Path(output.name).read_text()}")
 
 
 def _stop(daemon: Connection) -> None:
@@ -45,7 +26,7 @@ def _stop(daemon: Connection) -> None:
         raise EtaloopError(f"{NOT_STOPPED} {error}".removesuffix(f" {NOT_STOPPED}")) from None
 
 
-def keep(stack: ExitStack, path: Path, plant: str, *flags: str) -> None:
+def keep(stack: Commands, path: Path, plant: str, *flags: str) -> None:
     rig = load_rig(path)
     endpoint = (rig.file.plant.model_extra or {}).get("endpoint")
     if rig.file.control.secret_key or (plant and not endpoint):
@@ -61,8 +42,8 @@ def keep(stack: ExitStack, path: Path, plant: str, *flags: str) -> None:
     except Unreachable:
         if plant:
             place = resolve_endpoint("plant.endpoint", str(endpoint), rig.folder)
-            _start(stack, "listening on", "plant", "--endpoint", place, *shlex.split(plant))
-        _start(stack, "control socket ", "run", path, "--arm", *flags)
+            stack.start_until("listening on", "plant", "--endpoint", place, *shlex.split(plant))
+        stack.start_until("control socket ", "run", path, "--arm", *flags)
     else:
         if plant:
             raise Refusal(f"a daemon already runs {path}, maybe on the real plant. End it, to simulate one.")
@@ -80,7 +61,7 @@ def _leave(*_: object) -> None:
 if __name__ == "__main__":
     signal.signal(signal.SIGTERM, _leave)
     try:
-        with ExitStack() as resources:
+        with Commands() as resources:
             keep(resources, Path(sys.argv[1]), *sys.argv[2:])
     except (EtaloopError, ValueError) as failure:  # the latter for a stray quote in the plant's arguments
         if NOT_STOPPED in str(failure):

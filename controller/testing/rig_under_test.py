@@ -113,16 +113,13 @@ class RigUnderTest(api.Daemon):
         if "watch" in kinds and not swaps:
             self._spoiled = f"The monitor has taken the rig's gain out: {self.status()['rollback']}"
             return
-        while swaps and self._has_another_gain() and self.status()["earlier"]:
+        first = self._status["gain"]["id"]
+        while swaps and (status := self.status())["gain"]["id"] != first and status["earlier"]:
             self.rollback()  # unlike `set_gain`, this leaves no trace of the test's gain among the fallbacks
             swaps -= 1
-        if self._has_another_gain() and ("adapted" not in kinds or "rollback" in kinds):
+        if self.status()["gain"]["id"] != first and ("adapted" not in kinds or "rollback" in kinds):
             self.set_gain(self._gain)
         self._return_to_setpoint()
-
-    def _has_another_gain(self) -> bool:
-        old, new = (gain.schedule or gain for gain in (self._gain, self.get_gain()))  # whatever the setpoint
-        return any(getattr(old, name).tolist() != getattr(new, name).tolist() for name in ("G1", "G2", "K"))
 
     def _return_to_setpoint(self) -> None:
         status = self.status()

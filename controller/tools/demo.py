@@ -41,7 +41,7 @@ def serve_hotend(rig: ScratchRig, port: int, open_browser: bool) -> None:
     rig.wait_for_tick(0)
     note = f"It is a simulated 3D printer's hotend, sped up as much as {_SPEED_UP} times. Ctrl-C ends it."
     serve_page(Follower(rig.daemon), port, open_browser, note)
-    rig.end(daemon)
+    daemon.end()
 
 
 def show_aircraft(rig: ScratchRig) -> None:
@@ -92,7 +92,7 @@ def show_aircraft(rig: ScratchRig) -> None:
     status = rig.wait_for_tick(tick + 70)
     say(f"   Asked for y = 0.1 at tick {tick}; y = {status['y'][0]:.4f} at tick {status['tick']}.")
     say(f"   Deadlines missed in the whole run: {status['timing']['overruns']}.")
-    rig.end(daemon)
+    daemon.end()
     say("\nThat was the paper's learner, on exact data.")
     say("A real rig, with noise and no known order, uses `auto`: start with `etaloop init`.")
     say("To drive a simulated one from a browser: `etaloop demo --ui`.")

@@ -66,7 +66,7 @@ def measure_turnaround(rig: ScratchRig, gain: Gain, seconds: float) -> dict[str,
         # A daemon in a fault, or with its gain taken out, would have had less to do.
         rig.wait_until(lambda status: status["state"] == "regulating" and not status["rollback"])
         for process in processes:
-            rig.end(process)
+            process.end()
     return {"echo": _spread(theirs[_WARM_UP:]), "daemon": _spread(ours[_WARM_UP:])}
 
 
@@ -108,10 +108,10 @@ def measure_lateness(rig: ScratchRig, gain: Gain, seconds: float) -> dict[str, A
         first = rig.wait_for_tick(_WARM_UP)["tick"]
         time.sleep(ticks * _PERIOD)  # asking for the status all along would be a load of its own
         status = rig.wait_for_tick(first + ticks)
-        rig.end(daemon)
+        daemon.end()
         ours += read_run(status["log"]["path"]).lateness_us[first : first + ticks].tolist()
         theirs += _cyclictest(ticks)
         overruns += status["timing"]["overruns"]
-    rig.end(plant)
+    plant.end()
     spreads = {"daemon": _spread(ours), "cyclictest": _spread(theirs) if theirs else None}
     return spreads | {"overruns": overruns, "realtime": status["timing"]["realtime"]}

@@ -38,7 +38,7 @@ def keep_learning() -> None:
         [0, 0.1], [1, -1.6, 0.7], u @ [[1, 0.4], [-0.3, 1]] + 0.1 * random.standard_normal(u.shape), axis=0
     )
     record = Record(u, y + 0.02 * random.standard_normal(y.shape))
-    open("learning", "w").close()
+    print("learning", flush=True)
     while True:
         with suppress(Refusal):
             learn(record)

@@ -1,6 +1,5 @@
 """The whole benchmark, and its result in plain lines."""
 
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -25,10 +24,7 @@ def measure(seconds: float, progress: Callable[[str], None]) -> dict[str, Any]:
     with ScratchRig() as rig:
         for load in _LOADS:
             if load == "learning":
-                rig.start("learn", module=PEERS)
-                while not (rig.folder / "learning").exists():
-                    rig.check()
-                    time.sleep(0.05)
+                rig.start_until("learning", "learn", module=PEERS)
             progress(f"timing the turnaround, {load}")
             for gain, figures in zip(gains, both, strict=True):
                 figures["turnaround"][load] = measure_turnaround(rig, gain, seconds)

@@ -133,8 +133,6 @@ function answers(selector) {
       lists[one.name] ??= [];
       if (value !== undefined) lists[one.name].push(value);
     }
-    if (values.period < 1e-5 || values.period > 3600)
-      refuse(control("period"), "The period is from 0.00001 to 3600 s.");
     for (const [low, high, mayEqual] of ORDER) {
       if (mayEqual ? values[low] > values[high] : values[low] >= values[high]) {
         refuse(
