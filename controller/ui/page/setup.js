@@ -2,7 +2,7 @@
 
 import { byId, element, setText } from "./dom.js";
 import { number, parseNumber, sentence } from "./format.js";
-import { act, clearReplies } from "./reply.js";
+import { act, clearReplies, say } from "./reply.js";
 import { setUp } from "./server.js";
 import { typedNames } from "./words.js";
 
@@ -161,7 +161,9 @@ const typedSafe = () => String(named("u_safe").map(({ value }) => value));
 async function read() {
   const { period, u_safe } = answers("#timing, #inputs .channel");
   applied = typedSafe();
-  return (await ask("read", { period, u_safe })).y;
+  const { y } = await ask("read", { period, u_safe });
+  if (y.length && !isStopped) say(byId("stop-reply"), ""); // the plant is held again
+  return y;
 }
 
 function review(verdict, { text, moves = [], played, flaw, ending, exists }) {
