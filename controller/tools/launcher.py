@@ -9,6 +9,7 @@ from pathlib import Path
 
 from controller.client import Connection, find_endpoint
 from controller.tools.commands import Command, Commands
+from protocol.control_messages import Message
 from protocol.endpoints import resolve_endpoint
 from protocol.errors import EtaloopError, Refusal
 from protocol.rig import Rig
@@ -46,6 +47,12 @@ class Launcher:
         """How the daemon ended, if it has."""
         daemon = self._daemon
         return daemon.last_words if daemon and daemon.process.poll() is not None else None
+
+    def end_of(self, pid: int | None) -> Message | None:
+        """If that process was its daemon and has ended: the last `words`, and whether the plant `is_safe`."""
+        if not (daemon := self._daemon) or daemon.process.pid != pid or daemon.process.poll() is None:
+            return None
+        return {"words": daemon.last_words, "is_safe": daemon.process.returncode == 0}
 
     def play(self, rig: SimRig, period: float, folder: Path) -> str:
         """The plant's endpoint."""

@@ -63,8 +63,12 @@ class PageSetup:
     @property
     def is_wanted(self) -> bool:
         """A daemon that has fallen silent may still drive the rig, so its page and its Stop must stay."""
-        is_over = self._launcher.ending is not None or not self._follower.has_met
+        is_over = self._launcher.ending is not None or self._follower.pid is None
         return self._starting or (is_over and not self._follower.has_daemon)
+
+    @property
+    def ended(self) -> Message | None:
+        return self._launcher.end_of(self._follower.pid) if self.is_wanted else None
 
     def answer(self, step: str, fields: Message) -> Message:
         if step == "look":

@@ -1,6 +1,5 @@
 """Passing the page's commands on to the daemon."""
 
-import json
 import threading
 
 from controller.client import Connection
@@ -28,7 +27,6 @@ _FIELDS = {
 }
 _LEAVE_IT_STOPPED = ("set_gain", "sweep")  # these arm nothing, but they are as stale after a stop
 _OVERTAKEN = "Stop was pressed while this was on its way. Try again if you still want it."
-_LONGEST_COMMAND = 2**16  # bytes. Parsing holds the interpreter, and so a stop
 
 
 class Commands:
@@ -39,8 +37,10 @@ class Commands:
         self._counting = threading.Lock()
         self._gains = SavedGains()
 
-    def relay(self, connection: Connection, body: bytes, stops_seen: int) -> Message:
-        name, fields = _parse(body)
+    def relay(self, connection: Connection, fields: Message, stops_seen: int) -> Message:
+        name = fields.pop("command", None)
+        if not isinstance(name, str) or name not in _FIELDS or not fields.keys() <= _FIELDS[name]:
+            raise BadInput(f"the page's commands are {', '.join(_FIELDS)}, each with its own fields")
         if name == "stop":
             with self._counting:
                 self.stops += 1
@@ -50,24 +50,9 @@ class Commands:
             fields = {"gain": self._gains.content(fields.get("listed"))}
         if name in STARTING_COMMANDS + _LEAVE_IT_STOPPED and stops_seen != self.stops:
             raise Refusal(_OVERTAKEN)
-        if name not in STARTING_COMMANDS:
-            return connection.ask(name, **fields)
         try:
             return connection.ask(name, **fields)
         finally:
-            if stops_seen != self.stops:
+            if name in STARTING_COMMANDS and stops_seen != self.stops:
                 connection.ask("stop")
                 raise Refusal(_OVERTAKEN)
-
-
-def _parse(body: bytes) -> tuple[str, Message]:
-    if len(body) > _LONGEST_COMMAND:
-        raise BadInput(f"a command has at most {_LONGEST_COMMAND:,} bytes")
-    try:
-        fields = json.loads(body)
-    except (ValueError, RecursionError):
-        raise BadInput("the request is not JSON") from None
-    name = fields.pop("command", None) if isinstance(fields, dict) else None
-    if not isinstance(name, str) or name not in _FIELDS or not fields.keys() <= _FIELDS[name]:
-        raise BadInput(f"the page's commands are {', '.join(_FIELDS)}, each with its own fields")
-    return name, fields

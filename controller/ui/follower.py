@@ -38,8 +38,9 @@ class Follower:
         self._ticks: deque[tuple[float, int]] = deque(maxlen=_PACE_LOOKS)
 
     @property
-    def has_met(self) -> bool:
-        return self._status is not None
+    def pid(self) -> int | None:
+        """Of the daemon that was seen last."""
+        return self._status["processes"]["supervisor"] if self._status else None
 
     @property
     def has_daemon(self) -> bool:

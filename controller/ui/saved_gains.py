@@ -1,6 +1,5 @@
 """The gains that a rig's daemons have saved beside their logs. The page names one by its law."""
 
-import hashlib
 import json
 import os
 import re
@@ -11,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from controller.client import Connection
-from controller.model.gain import Gain
+from controller.model.gain import Gain, law_id
 from controller.model.gain_file import gain_from_dict
 from protocol.arrays import plain, same_period
 from protocol.control_messages import Message
@@ -36,14 +35,13 @@ class SavedGains:
         self._reading = threading.Lock()
 
     def listed(self, connection: Connection) -> Message:
-        """The `gains`, newest first, and the daemon's `present` one, which has been so `since` a tick."""
+        """The `gains`, newest first, and how many files are `unread` so far, or `unfit`."""
         present, status = gain_from_dict(connection.ask("get_gain")["gain"]), connection.ask("status")
-        reply = {"present": _law(present), "since": status["gain"]["tick"], "gains": []}
         try:
             folder = Path(status["log"]["path"]).parent
             files = _files(folder, Path(status["rig"]).stem)
         except (OSError, TypeError):
-            return reply | {"unreadable": True}
+            return {"gains": [], "unreadable": True}
         owner = os.path.relpath(os.path.realpath(status["rig"]), os.path.realpath(folder))
         with self._reading:
             rig = status["processes"], present.rig
@@ -58,13 +56,13 @@ class SavedGains:
         # A gain is saved again each time that it is chosen. Its time is the first.
         gains = {facts["id"]: facts for facts in read.values() if facts}
         counts = {"unread": len(files) - len(read), "unfit": [*read.values()].count(None)}
-        return reply | counts | {"gains": sorted(gains.values(), key=lambda facts: -facts["time"])}
+        return counts | {"gains": sorted(gains.values(), key=lambda facts: -facts["time"])}
 
     def content(self, law: object) -> Message:
         """Of a gain that has been listed."""
         for file in (file for file, facts in self._read.items() if facts and facts["id"] == law):
             with suppress(Exception):
-                if _law(gain_from_dict(content := _content(file))) == law:
+                if law_id(gain_from_dict(content := _content(file))) == law:
                     return content
         raise Refusal("that gain is no longer among the saved ones. Choose another from the list.")
 
@@ -95,11 +93,5 @@ def _facts(file: _File, present: Gain, period: float, owner: str) -> Message | N
         ):
             facts = {"range": gain.learned_range, "speed": speed and float(speed), "time": file.time}
             kinds = {"adapted": gain.change is not None, "gentle": theirs.get("source") == "gentle"}
-            return dict(plain(facts | kinds | {"id": _law(gain)}))
+            return dict(plain(facts | kinds | {"id": law_id(gain)}))
     return None
-
-
-def _law(gain: Gain) -> str:
-    """The same at every setpoint."""
-    law = gain.schedule or gain
-    return hashlib.sha256(repr(plain([law.G1, law.G2, law.K, gain.change])).encode()).hexdigest()[:16]

@@ -18,9 +18,10 @@ from pathlib import Path
 from typing import Any, Protocol
 from urllib.parse import parse_qsl
 
+from controller.client import Unreachable
 from controller.ui.access import HEADERS, Refused, resource_of
 from controller.ui.commands import Commands
-from controller.ui.files import download, follow_profile
+from controller.ui.files import download, download_stages, follow_profile
 from controller.ui.follower import Follower
 from protocol.control_messages import MAX_REQUEST_BYTES, Message
 from protocol.errors import BadInput, EtaloopError, Refusal
@@ -31,6 +32,7 @@ _MOST_COLUMNS = 4000
 _LARGEST = 2**53  # whole number that a page can count to
 _LONGEST_FORM = 2**16  # bytes. Parsing holds the interpreter, and so a stop
 _LINGER = 1.0  # seconds
+_ENDED = "the daemon has ended. Start it again, at the top of the page."
 
 
 class Setup(Protocol):
@@ -38,6 +40,10 @@ class Setup(Protocol):
 
     @property
     def is_wanted(self) -> bool: ...
+
+    @property
+    def ended(self) -> Message | None:
+        """How the daemon that it started has ended, unless another has come since."""
 
     def answer(self, step: str, fields: Message) -> Message: ...
 
@@ -96,8 +102,9 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _serve(self) -> None:
         path, _, query = self.path.partition("?")
+        setup = self.server.setup
         try:
-            resource, setup = resource_of(path, self.headers, self.server.secret), self.server.setup
+            resource = resource_of(path, self.headers, self.server.secret)
             resource = resource or ("setup.html" if setup and setup.is_wanted else "index.html")
             if self.command == "GET" and (file := self.server.files.get(resource)):
                 return self._send(HTTPStatus.OK, _TYPES[file.suffix], file.read_bytes())
@@ -105,8 +112,9 @@ class _Handler(BaseHTTPRequestHandler):
         except Refused as refusal:
             return self._refuse(refusal.status, refusal.why)
         except (EtaloopError, OSError) as error:  # as on the control socket, a reply like any other
-            reply = {"ok": False, "error": str(error)}
-        reply["stops"] = self.server.commands.stops
+            has_ended = isinstance(error, Unreachable) and setup and setup.ended
+            reply = {"ok": False, "error": _ENDED if has_ended else str(error)}
+        reply |= {"stops": self.server.commands.stops, "ended": setup and setup.ended}
         return self._send(
             HTTPStatus.OK, "application/json", json.dumps(reply, separators=(",", ":")).encode()
         )
@@ -118,9 +126,10 @@ class _Handler(BaseHTTPRequestHandler):
         match self.command, resource:
             case "GET", "frame":
                 last = _whole(query, "last") if "last" in query else None
-                return follower.frame(_whole(query, "span"), last, _whole(query, "columns", _MOST_COLUMNS))
+                frame = follower.frame(_whole(query, "span"), last, _whole(query, "columns", _MOST_COLUMNS))
+                return frame | {"downloads": download_stages()}
             case "POST", "command":
-                return self.server.commands.relay(follower.connection, body, _whole(query, "stops"))
+                return self.server.commands.relay(follower.connection, _fields(body), _whole(query, "stops"))
             case "POST", "profile":
                 return follow_profile(follower.connection, body, query)
             case "POST", "download":

@@ -129,7 +129,8 @@ def test_from_idle_through_learning_to_a_setpoint_a_retune_and_a_stop(bench, bro
         file = {"name": "ramp.csv", "mimeType": "text/csv", "buffer": table}
         page.get_by_label("The profile's file").set_input_files(file)
         click(page, "Follow it")
-        expect(page.locator("#profile .reply")).to_contain_text(words or "was started")
+        if words:
+            expect(page.locator("#profile .reply")).to_contain_text(words)
     plant.settles_at(220.5)
 
     page.locator("#manual-fields input").fill("0,25")

@@ -1,5 +1,6 @@
 """Each line on the page follows the rig's present state, at a desk and on a phone."""
 
+import os
 import re
 import signal
 
@@ -8,9 +9,12 @@ import pytest
 from playwright.sync_api import expect
 
 from sim_plant.rigs import RIGS
+from tests.runtime.operated import FieldRig, Operated
+from tests.support.browser import watched_page
 from tests.support.learned import as_saved, surveyed_file
 from tests.support.lockstep import rig_tables
 from tests.support.processes import wait_for
+from tests.support.served_page import ServedPage
 from tests.support.wire_plant import WirePlant
 from tests.ui.test_page import BY_HAND, LEARNING_MS, Hotend, click, download, open_page
 
@@ -114,7 +118,7 @@ def test_a_profile_is_previewed_repeats_or_ends_and_leaves_no_choices_behind(hot
     resume(page)
     page.get_by_label("Repeat").check()
     click(page, "Follow it")
-    says(page, "#profile .reply", "was started")
+    says(page, "#profile-now", "A profile is being followed.")
     says(page, "#advice", "It repeats until you give a setpoint.")
     says(page, "#warnings", "may stray from the profile")
 
@@ -122,7 +126,7 @@ def test_a_profile_is_previewed_repeats_or_ends_and_leaves_no_choices_behind(hot
     click(page, "Follow it")
     says(page, "#events", "the profile has ended")
     expect(page.locator("#headline")).to_have_text("Holding nozzle at 210.5 °C")
-    expect(page.locator("main")).not_to_contain_text(re.compile("may stray|Following"))
+    expect(page.locator("main")).not_to_contain_text(re.compile("may stray|Following|being followed"))
 
 
 def test_a_sheet_is_asked_for_by_its_field_and_forgotten_with_its_file(hotend, bench):
@@ -236,6 +240,74 @@ def test_stopped_goes_once_it_is_not_known_and_a_slow_download_counts(bench, bro
     page.route(re.compile("/frame"), lambda route: route.abort())
     expect(page.locator("#state")).to_have_text("No contact")
     expect(page.locator("#stop-reply")).to_be_empty()
+
+
+def test_a_download_says_what_it_is_doing_until_it_is_done(bench, browser):
+    WirePlant(bench, [[0.5]], [[1]], [[1]])
+    _, page, *_ = open_page(bench, browser, bench.daemon(limits=BY_HAND))
+    click(page, "Report")
+    says(page, "#downloads-now", re.compile(r"Making the report from \d+\.\d MB of log"))
+    says(page, "#downloads .reply", "Downloaded rig-report.html")
+    expect(page.locator("#downloads-now")).to_be_empty()
+
+
+def test_good_news_goes_with_its_state_and_names_stay_as_typed(bench, browser):
+    WirePlant(bench, [[0.5]], [[1]], [[1]])
+    name = "No. A force. Send `arm` --sheet"
+    daemon = bench.daemon(channels={"outputs": [name]}, limits=BY_HAND | {"y_max": [10.0]})
+    _, page, *_ = open_page(bench, browser, daemon)
+    page.locator("#manual-fields input").fill("2")
+    click(page, "Hold the input")
+    says(page, "#manual-now", "Holding u1 at 2.")
+    daemon.do("stop")
+    expect(page.locator("#state")).to_have_text("Idle")
+    assert "Holding" not in page.inner_text("main")
+
+    daemon.do("manual", u=[20.0])
+    says(page, "#advice", f"Cause: output {name}")
+    says(page, "#advice", "Remedy: Let it come back.")
+    says(page, "#events", name)
+    click(page, "Hold the input")
+    says(page, "#manual .reply", "See the top of the page for its cause, then “Reset”.")
+
+
+def test_a_refusal_of_accept_goes_as_the_exploration_goes_on(bench, browser):
+    plant = FieldRig("hotend")
+    rig = Operated(bench, plant, plant.tables)
+    rig.run(20)
+    page, _, console = watched_page(browser)
+    page.goto(ServedPage(bench, "ui", "--rig", rig.daemon.rig).url)
+    click(page, "Accept what is learned")
+    says(page, "#guide .reply", "Not done")
+    wait_for(lambda: rig.run(20)["learning"]["level"] >= 1)
+    expect(page.locator("#guide .reply")).to_be_empty()
+    assert page.inner_text("#state") == "Exploring" and console == []
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_a_daemon_that_the_page_started_says_how_it_ended_and_is_started_again(bench, browser, number):
+    plant = WirePlant(bench, [[0.5]], [[1]], [[1]])
+    bench.write_rig(limits=BY_HAND)
+    served, (page, *_) = ServedPage(bench, "ui"), watched_page(browser, width=360)
+    page.goto(served.url)
+    click(page, "Start it")
+    page.locator("#manual-fields input").fill("2")
+    click(page, "Hold the input")
+    plant.wait_until_driven()
+    os.kill(served.ask("frame")["status"]["processes"]["supervisor"], number)
+    expect(page.locator("#headline")).to_have_text("The daemon has ended")
+    page.locator("#stop").click()
+    if number == signal.SIGKILL:
+        says(page, "#advice", "The plant may not have its safe input")
+        says(page, "#stop-reply", "NOT STOPPED")
+        return
+    says(page, "#stop-reply", "Stopped. The daemon had ended already")
+    click(page, "Hold the input")
+    says(page, "#manual .reply", "Start it again")
+    assert plant.u == [0.0] and "etaloop run" not in page.inner_text("body")
+    click(page, "Start it again")
+    page.locator("#start").click()
+    expect(page.locator("#state")).to_have_text("Idle")
 
 
 def test_a_failed_reset_suggests_no_other_plant(bench, browser, width):

@@ -131,11 +131,11 @@ def test_a_command_that_a_stop_overtakes_at_the_daemon_does_not_undo_it(rig):
     class Slow:
         def ask(self, name, **fields):
             if name == "manual":
-                commands.relay(connection, b'{"command": "stop"}', 0)
+                commands.relay(connection, {"command": "stop"}, 0)
             return connection.ask(name, **fields)
 
     with pytest.raises(Refusal, match="Stop was pressed"):
-        commands.relay(Slow(), MANUAL.encode(), 0)
+        commands.relay(Slow(), json.loads(MANUAL), 0)
     assert daemon.status()["state"] == "idle"
     plant.wait_until_safe()
 

@@ -9,6 +9,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.runtime.rigs import LAG, PUSH
+from tests.runtime.test_adaptation import change_inertia, resumed
 from tests.support.browser import PATIENCE_MS, watched_page
 from tests.support.learned import LATEST, surveyed_file
 from tests.support.processes import wait_for
@@ -104,7 +105,9 @@ def test_a_sweep_from_its_start_to_its_plot_and_past_its_gain(bench, browser):
     rig.daemon.do("rollback")
     expect(outdated).to_be_hidden()
     page.reload()
-    expect(outdated).to_contain_text("may not be its margins")
+    expect(state).to_contain_text("Measured from")
+    expect(outdated).to_be_hidden()
+    expect(page.locator("#events li", has_text="the sweep has finished")).to_have_count(1)
     rig.daemon.do("setpoint", y=[200.0], rate=[0.1])
     expect(button(page, "Start a sweep")).to_be_disabled()
     rig.daemon.do("stop")
@@ -125,6 +128,30 @@ def test_on_a_phone_a_sweep_of_two_inputs_from_the_command_line(bench, browser):
     page.get_by_label("Response").select_option(label="Plant, steam → top")
     assert plots_the_magnitude(page, found, "plant", 0, 1)
     expect(page.locator("#gains li")).to_contain_text(MARKUP)
+    assert is_sound(page, console)
+
+
+def test_the_plot_opens_on_an_input_that_was_swept(bench, browser):
+    rig = Swept(bench, SHAPES["column"], surveyed_file("column"))
+    rig.daemon.do("sweep", amplitude=[0.0, 0.01])
+    found = finished(rig)
+    _, page, console = opened(bench, browser, rig.daemon)
+    expect(page.get_by_label("Response")).to_have_value(re.compile("u2"))
+    table = "sensitivity" if "Sensitivity" in page.get_by_label("Response").input_value() else "plant"
+    assert plots_the_magnitude(page, found, table, int(table == "sensitivity"), 1) and is_sound(page, console)
+
+
+def test_an_adaptation_shows_as_an_event_a_saved_gain_and_what_was_learned(bench, browser):
+    rig = resumed(bench, "kettle", channels={"outputs": ["water"]})
+    _, page, console = opened(bench, browser, rig.daemon)
+    expect(page.locator("#adaptation")).to_contain_text("The model is the one that was learned at first.")
+    change_inertia(rig, 0.22)
+    rig.run(900)
+    expect(page.locator("#adaptation")).to_contain_text(
+        re.compile("water answers its input .* times as quickly.*Updates of the gain so far: 1.")
+    )
+    expect(page.locator("#events li", has_text="adapted")).to_have_count(1)
+    expect(page.locator("#gains li", has_text="running")).to_contain_text("adapted")
     assert is_sound(page, console)
 
 
@@ -198,7 +225,7 @@ def test_hundreds_of_gains_are_listed_without_the_damaged_and_the_foreign(bench,
     expect(page.locator("#gains li")).to_have_count(401)
     expect(page.locator("#gains > .soft")).to_have_text("Left out: 10 file(s), damaged or of another rig.")
     page.locator("#gains li", has_text="speed 3").get_by_role("button").click()
-    expect(page.locator("#gains .reply")).to_contain_text("the gain is provisional")
+    expect(page.locator("#gains .reply")).to_contain_text(re.compile("is provisional.*unstable.$"))
     assert daemon.status()["gain"]["source"] == "none" and is_sound(page, console)
     daemon.do("manual", u=[2.0])
     plant.wait_until_driven()

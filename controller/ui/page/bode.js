@@ -1,6 +1,6 @@
 // One response of a sweep as a Bode plot, beside the model's.
 
-import { axis, Chart, key, line, padded, valueAxis } from "./chart.js";
+import { axis, Chart, clearCharts, key, line, padded, valueAxis } from "./chart.js";
 import { element } from "./dom.js";
 import { named, number } from "./format.js";
 import { drawPoints } from "./marks.js";
@@ -32,19 +32,17 @@ function ticks(_plot, _axis, low, high) {
   return within.length < 2 ? [low, high] : within.filter((at) => within.length < 7 || Number.isInteger(at));
 }
 
+export const isMeasured = (result, [, table, j, i]) =>
+  result[table].magnitude.some((rows) => Number.isFinite(rows[j][i]));
+
 export function bode(parent, result, [, table, j, i]) {
   const of = (tables, part) => result.frequency.map((_, f) => tables?.[table][part][f][j][i] ?? null);
   const errors = of(result, "error").map((error) => Math.min(error, 1)); // a longer bar would say no more
   const doubtful = errors.map((error) => error > DOUBTFUL);
   const sizes = decibels(of(result, "magnitude"));
   const unwrapped = of(result, "phase");
-  const phases =
-    table === "sensitivity"
-      ? beside(
-          unwrapped,
-          errors.map(() => 0),
-        )
-      : unwrapped;
+  const zeros = errors.map(() => 0);
+  const phases = table === "sensitivity" ? beside(unwrapped, zeros) : unwrapped;
   const keys = [
     element("span", { className: "point soft" }, sizes.some(Number.isFinite) ? "measured" : "not measured"),
     doubtful.includes(true) ? element("span", { className: "point doubtful soft" }, "doubtful") : "",
@@ -69,11 +67,9 @@ export function bode(parent, result, [, table, j, i]) {
       hooks: { draw: [(plot) => drawPoints(plot, bars, doubtful)] },
     });
     chart.plot.setData([result.frequency.map(Math.log10), values, model]);
-    return chart;
   };
   const [sizeBars, phaseBars] = [decibels(errors.map((e) => 1 + e)), errors.map((e) => (e * 180) / Math.PI)];
-  return [
-    panel(["magnitude (dB)", ...keys], sizes, decibels(of(result.model, "magnitude")), sizeBars),
-    panel(["phase (°)"], phases, beside(of(result.model, "phase"), phases), phaseBars),
-  ];
+  clearCharts(parent);
+  panel(["magnitude (dB)", ...keys], sizes, decibels(of(result.model, "magnitude")), sizeBars);
+  panel(["phase (°)"], phases, beside(of(result.model, "phase"), phases), phaseBars);
 }

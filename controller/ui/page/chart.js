@@ -54,6 +54,8 @@ export function axis(options = {}) {
 export const valueAxis = () =>
   axis({ size: 58, space: 26, values: (_, ticks) => ticks.map((t) => number(t, 7)) });
 
+const charts = new WeakMap(); // by their figures
+
 export class Chart {
   constructor(parent, caption, options) {
     this.figure = element("figure", {}, element("figcaption", {}, ...caption));
@@ -68,11 +70,14 @@ export class Chart {
       }),
     );
     this.observer.observe(this.figure);
+    charts.set(this.figure, this);
   }
+}
 
-  remove() {
-    this.observer.disconnect();
-    this.plot.destroy();
-    this.figure.remove();
+export function clearCharts(parent) {
+  for (const figure of parent.querySelectorAll("figure")) {
+    charts.get(figure)?.observer.disconnect();
+    charts.get(figure)?.plot.destroy();
   }
+  parent.replaceChildren();
 }

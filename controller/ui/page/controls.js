@@ -1,9 +1,9 @@
 // The buttons and forms that command the rig.
 
 import { byId, element, setText, whenChanged } from "./dom.js";
-import { heldOutputs, named, number, parseNumber, range, ranges, sentence } from "./format.js";
-import { discards, speedNote } from "./guide.js";
-import { act } from "./reply.js";
+import { heldOutputs, named, number, parseNumber, parseNumbers, range, ranges, sentence } from "./format.js";
+import { discards, inputsByHand, setpointOf, speedNote } from "./guide.js";
+import { onPress } from "./reply.js";
 import { command, fetchFile } from "./server.js";
 
 const DISCARD =
@@ -24,21 +24,17 @@ const inputsOf = (id) => [...byId(id).querySelectorAll("input")];
 const valuesOf = (id) => inputsOf(id).map((input) => parseNumber(input.value, input.dataset.name));
 
 async function goToSetpoint(force) {
-  const refusal = await act(byId("go"), async () => {
-    const rates = byId("rate")
-      .value.split(/[\s;]+/)
-      .filter(Boolean);
-    const rate = rates.length ? rates.map((text) => parseNumber(text, "the ramp")) : null;
-    await command("setpoint", { y: valuesOf("setpoint-fields"), rate, force });
-    return "The setpoint was taken.";
+  byId("force").hidden = true;
+  const [y, rate] = [valuesOf("setpoint-fields"), parseNumbers(byId("rate").value, "the ramp")];
+  await command("setpoint", { y, rate, force }).catch((error) => {
+    byId("force").hidden = !error.message.endsWith("(`setpoint --force`).");
+    throw error;
   });
-  byId("force").hidden = !/\bforce\b/.test(refusal);
 }
 
-async function holdInput() {
+function holdInput() {
   const blank = inputsOf("manual-fields").every((input) => !input.value.trim());
-  const { u } = await command("manual", { u: blank ? null : valuesOf("manual-fields") });
-  return `The input was set to ${u.map((value) => number(value)).join(", ")}.`;
+  return command("manual", { u: blank ? null : valuesOf("manual-fields") });
 }
 
 async function download(kind) {
@@ -47,22 +43,7 @@ async function download(kind) {
   const href = URL.createObjectURL(new Blob([bytes], { type: "application/octet-stream" }));
   element("a", { href, download: name }).click();
   URL.revokeObjectURL(href);
-  return { text: `Downloaded ${name}.`, warnings };
-}
-
-// The second half of a double click is dropped: it may land on the button that took the first one's place.
-function onClick(id, name, fields, news, question = () => null) {
-  byId(id).addEventListener("click", (event) => {
-    if (event.detail > 1 || (question() && !confirm(question()))) return;
-    act(byId(id), () => command(name, fields).then(() => news));
-  });
-}
-
-function onSubmit(id, action) {
-  byId(id).addEventListener("submit", (event) => {
-    event.preventDefault();
-    action();
-  });
+  return { news: `Downloaded ${name}.`, warnings };
 }
 
 // Where Resume is on offer too, a slip must not start a survey.
@@ -72,21 +53,23 @@ function beforeArming(status) {
 }
 
 export function connectControls(statusNow) {
-  onClick("arm", "arm", {}, "", () => beforeArming(statusNow()));
-  onClick("resume", "arm", { resume: true }, "");
-  onClick("reset", "reset", {}, "");
-  onClick("accept", "accept", {}, "");
-  onClick("relearn", "relearn", {}, "Learning was started.", () => RELEARN + speedNote(statusNow()));
-  onClick("rollback", "rollback", {}, "The gain was rolled back.");
-  onClick("restore", "restore", {}, "The dropped gain was brought back.");
-  onClick("forget", "forget", {}, "The gain and the model were forgotten.", () => FORGET);
-  onSubmit("setpoint", () => goToSetpoint(false));
-  onSubmit("manual", () => act(byId("hold"), holdInput));
-  byId("force").addEventListener("click", () => goToSetpoint(true));
+  const questions = {
+    arm: () => beforeArming(statusNow()),
+    relearn: () => RELEARN + speedNote(statusNow()),
+    forget: () => FORGET,
+  };
+  for (const name of ["arm", "reset", "accept", "relearn", "rollback", "restore", "forget"]) {
+    onPress(byId(name), () => command(name), { question: questions[name] });
+  }
+  onPress(byId("resume"), () => command("arm", { resume: true }));
+  onPress(byId("restart"), () => location.reload());
+  onPress(byId("hold"), holdInput);
+  onPress(byId("go"), () => goToSetpoint(false));
+  onPress(byId("force"), () => goToSetpoint(true));
   // Force is offered for the value that was refused, and for no other.
   byId("setpoint").addEventListener("input", () => byId("force").setAttribute("hidden", ""));
   for (const button of byId("downloads").querySelectorAll("button")) {
-    button.addEventListener("click", () => act(button, () => download(button.value), "download"));
+    onPress(button, () => download(button.value), { kind: "download" });
   }
 }
 
@@ -103,7 +86,12 @@ function showFields(id, channels, [low, high]) {
   });
 }
 
-export function showControls(status) {
+export function showControls({ status, downloads }) {
+  const aims = status.state === "regulating" && status.setpoint && !status.profile;
+  setText(byId("setpoint-now"), aims ? `The setpoint has ${setpointOf(status)}.` : "");
+  setText(byId("profile-now"), status.profile ? "A profile is being followed." : "");
+  setText(byId("manual-now"), status.state === "manual" ? `Holding ${inputsByHand(status)}.` : "");
+  setText(byId("downloads-now"), downloads.map((stage) => `${stage}…`).join(" "));
   showFields("setpoint-fields", heldOutputs(status), status.gain.partial_range ?? status.working_range ?? []);
   showFields("manual-fields", status.inputs, [status.limits.u_min, status.limits.u_max]);
   if (status.inputs.length === 1) inputsOf("manual-fields")[0].placeholder ||= "as it is now";

@@ -22,4 +22,15 @@ export function whenChanged(node, value, draw) {
   draw();
 }
 
+export function setItems(list, texts) {
+  whenChanged(list, texts, () => list.replaceChildren(...texts.map((text) => element("li", {}, text))));
+}
+
+// Each row is its title, and then its cells.
+export function setTable(table, heads, rows) {
+  const row = (tag, [title, ...cells]) =>
+    element("tr", {}, element("th", { scope: "row" }, title), ...cells.map((one) => element(tag, {}, one)));
+  table.replaceChildren(row("th", ["", ...heads]), ...rows.map((cells) => row("td", cells)));
+}
+
 export const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`);

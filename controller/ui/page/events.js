@@ -18,32 +18,22 @@ const KINDS = {
   watch: ["rollback", "red"],
   setpoint: ["setpoint", "soft"],
   profile: ["profile ended", "soft"],
+  sweep: ["sweep ended", "soft"],
 };
 
 export function marksOf({ events, status }) {
   return events.map(({ k, kind, text }) => {
     const [name, tint] = KINDS[kind] ?? [kind, "soft"];
-    return {
-      time: k * status.period,
-      name,
-      tint,
-      text: kind === "setpoint" ? text.replace(/[[\]]/g, "") : text,
-    };
+    const needsName = !text?.startsWith(name) && !text?.startsWith(`the ${kind} `);
+    const words = [needsName && name, kind === "setpoint" ? text.replace(/[[\]]/g, "") : text];
+    return { time: k * status.period, name, tint, text: words.filter(Boolean).join(": ") };
   });
 }
 
 export function showEvents(marks) {
   whenChanged(byId("events"), marks, () => {
-    const items = marks.toReversed().map(({ time, name, text }) => {
-      const words = !text
-        ? name
-        : text.startsWith(name) || name === "profile ended"
-          ? text
-          : `${name}: ${text}`;
-      return element("li", {}, element("time", {}, clock(time)), inPageWords(words));
-    });
-    byId("events").replaceChildren(
-      ...(items.length ? items : [element("li", { className: "soft" }, "None yet.")]),
-    );
+    const item = ({ time, text }) => element("li", {}, element("time", {}, clock(time)), inPageWords(text));
+    const none = element("li", { className: "soft" }, "None yet.");
+    byId("events").replaceChildren(...(marks.length ? marks.toReversed().map(item) : [none]));
   });
 }

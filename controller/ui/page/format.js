@@ -57,3 +57,7 @@ export function parseNumber(text, what) {
   }
   return Number(plain);
 }
+
+// With spaces between them. An empty field gives null.
+export const parseNumbers = (text, what) =>
+  text.match(/[^\s;]+/g)?.map((one) => parseNumber(one, what)) ?? null;

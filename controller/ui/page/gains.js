@@ -2,7 +2,7 @@
 
 import { byId, element, setText, whenChanged } from "./dom.js";
 import { heldOutputs, number, range, sentence } from "./format.js";
-import { act } from "./reply.js";
+import { onPress } from "./reply.js";
 import { command } from "./server.js";
 
 const WHEN = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "medium" });
@@ -12,14 +12,7 @@ const rows = element("ol", { ariaLabel: "Saved gains" });
 const note = element("p", { className: "soft" });
 byId("gains").append(rows, note, element("p", { className: "reply", role: "alert" }));
 
-async function choose(id) {
-  const { warnings } = await command("set_gain", { listed: id }).catch((error) => {
-    throw new Error(error.message.replace(/ To use it all the same.*/, "")); // the page forces no gain
-  });
-  return { text: "", warnings };
-}
-
-function row(gain, held, mark, mayChoose, onChosen) {
+function row(gain, held, mark, mayChoose) {
   const ranges = gain.range
     ? held.map((channel, i) => `${channel.name} ${range(gain.range[0][i], gain.range[1][i], channel)}`)
     : ["no range"];
@@ -31,31 +24,24 @@ function row(gain, held, mark, mayChoose, onChosen) {
   ];
   const time = element("time", { className: "soft" }, WHEN.format(1000 * gain.time));
   const use = element("button", { type: "button", disabled: !mayChoose }, "Use");
-  // The second half of a double click may land on another row's button.
-  use.addEventListener(
-    "click",
-    ({ detail }) => detail < 2 && act(rows, () => choose(gain.id)).then(onChosen),
-  );
+  onPress(use, () => command("set_gain", { listed: gain.id }));
   const words = element("span", {}, facts.filter(Boolean).join(", "), time);
   return element("li", {}, words, mark ? element("strong", {}, mark) : use);
 }
 
-// `present` is the id of the daemon's gain, if that is known for this status.
-export function showGains(status, { list, error }, present, onChosen) {
-  const gains = list?.gains ?? [];
-  const explores = ["exploring", "learning"].includes(status.state);
+export function showGains(status, list) {
+  const [gains, present] = [list.gains ?? [], status.gain.id];
+  const explores = status.state === "exploring";
   const mark = status.state === "regulating" ? "running" : "stands by";
   const held = heldOutputs(status);
   whenChanged(rows, [gains, held, present, mark, explores], () =>
-    rows.replaceChildren(
-      ...gains.map((one) => row(one, held, one.id === present && mark, !explores, onChosen)),
-    ),
+    rows.replaceChildren(...gains.map((one) => row(one, held, one.id === present && mark, !explores))),
   );
   const notes = [
-    error && `The saved gains are not listed: ${sentence(error.message)}`,
-    list?.unreadable && UNREADABLE,
-    list?.unread && `${list.unread} more to read…`,
-    list?.unfit && `Left out: ${list.unfit} file(s), damaged or of another rig.`,
+    list.error && `The saved gains are not listed: ${sentence(list.error.message)}`,
+    list.unreadable && UNREADABLE,
+    list.unread && `${list.unread} more to read…`,
+    list.unfit && `Left out: ${list.unfit} file(s), damaged or of another rig.`,
     explores && gains.length && "A saved gain can be chosen once learning has ended or been stopped.",
   ];
   setText(note, notes.filter(Boolean).join(" "));

@@ -1,24 +1,17 @@
 // The state in words, and what to do next.
 
-import { byId, element, setText, whenChanged } from "./dom.js";
+import { byId, setItems, setText } from "./dom.js";
 import { clock, duration, heldOutputs, listed, number, quantity, ranges, sentence } from "./format.js";
+import { typedNames } from "./words.js";
 
-const STATES = {
-  idle: "Idle",
-  exploring: "Exploring",
-  regulating: "Regulating",
-  manual: "Manual",
-  fault: "Fault",
-};
+const BUTTONS = ["resume", "arm", "accept", "reset", "restart"];
 const SPED_UP = 1.5; // times real time
 const NEAR = 0.05; // of the working range, or else of the limits
 
-// To the user, fitting a model is part of exploring.
-export const stateOf = (status) => (status.state === "learning" ? "exploring" : status.state);
-
 const workingRange = (status) => ranges(status, status.working_range);
 const held = (status, values) => listed(heldOutputs(status), (c, i) => `at ${quantity(values?.[i], c)}`);
-const setpoint = (status) => held(status, status.setpoint);
+export const setpointOf = (status) => held(status, status.setpoint);
+export const inputsByHand = ({ inputs, manual }) => listed(inputs, (c, i) => `at ${quantity(manual[i], c)}`);
 const readings = (status) => heldOutputs(status).map(({ index }) => status.y?.[index]);
 
 const rates = (status, values) =>
@@ -39,7 +32,7 @@ export const discards = ({ learns, gain, dropped }) =>
 
 function resuming(status) {
   const pace = rates(status, status.rate_limit);
-  const goal = status.setpoint ? `, and hold ${setpoint(status)}${pace && `, moving at ${pace}`}` : "";
+  const goal = status.setpoint ? `, and hold ${setpointOf(status)}${pace && `, moving at ${pace}`}` : "";
   return `Resume to regulate with the gain at hand${goal}.`;
 }
 
@@ -73,7 +66,7 @@ function idle(status) {
 }
 
 function regulating(status) {
-  const goal = setpoint(status);
+  const goal = setpointOf(status);
   if (status.limiting) {
     const { output, limit, value } = status.limiting;
     const channel = status.outputs[output];
@@ -105,8 +98,13 @@ function regulating(status) {
 
 // A fault's first sentence is its cause, and the rest is what to do about it.
 function fault(status) {
-  const [cause, ...advice] = sentence(status.fault).split(/(?<=\.) (?=[A-Z])/);
-  const remedy = advice.length ? advice.join(" ") : "Mend that.";
+  const text = sentence(status.fault);
+  const nameless = [...typedNames].reduce(
+    (so, name) => so.replaceAll(name, name.replaceAll(". ", "__")),
+    text,
+  );
+  const end = nameless.search(/\. [A-Z]|\.?$/) + 1;
+  const [cause, remedy] = [text.slice(0, end), text.slice(end + 1) || "Mend that."];
   return [
     status.connected
       ? "A fault has stopped the rig. The plant is sent its safe input"
@@ -116,7 +114,7 @@ function fault(status) {
 }
 
 function words(status) {
-  switch (stateOf(status)) {
+  switch (status.state) {
     case "idle":
       return idle(status);
     case "exploring":
@@ -128,7 +126,7 @@ function words(status) {
       return regulating(status);
     case "manual":
       return [
-        `Holding ${listed(status.inputs, (channel, i) => `at ${quantity(status.manual[i], channel)}`)} by hand`,
+        `Holding ${inputsByHand(status)} by hand`,
         `Nothing regulates. The output limits still apply. ${hasGain(status) ? resuming(status) : ""}`,
       ];
     default:
@@ -149,27 +147,18 @@ function exploration({ learning, period, lockstep }, ticksPerSecond) {
 }
 
 function progress({ status, ticks_per_second }) {
-  if (stateOf(status) === "exploring")
-    return [status.learning.progress, exploration(status, ticks_per_second)];
+  if (status.state === "exploring") return [status.learning.progress, exploration(status, ticks_per_second)];
   const profile = status.state === "regulating" && status.profile;
   if (!profile) return null;
   const round = profile.repeat ? `, round ${profile.round}` : "";
   return [profile.progress, `${clock(profile.elapsed)} of ${clock(profile.duration)}${round}`];
 }
 
-function offerStart(status) {
-  byId("arm").classList.toggle("primary", !hasGain(status));
-  byId("resume").hidden = !hasGain(status);
-  byId("resume").classList.toggle("primary", !wasTakenOut(status));
-}
-
-function offer(state, status) {
-  const stands = state === "idle" || state === "manual";
-  byId("arm").hidden = !stands;
-  if (stands) offerStart(status);
-  else byId("resume").hidden = true;
-  byId("accept").hidden = state !== "exploring";
-  byId("reset").hidden = state !== "fault";
+function buttonsFor(status) {
+  if (status.state === "fault") return ["reset"];
+  if (status.state === "exploring") return ["accept"];
+  if (status.state === "regulating") return [];
+  return hasGain(status) ? ["resume", "arm"] : ["arm"];
 }
 
 function showWarnings(status) {
@@ -177,14 +166,12 @@ function showWarnings(status) {
     status.rollback && `The gain was taken out, at ${clock(status.rollback.tick * status.period)}`;
   const warnings = [...(taken ? [`${taken}: ${status.rollback.reason}`] : []), ...status.warnings];
   warnings.unshift(...(status.health ?? []).map(({ kind, text }) => `${kind}: ${text}`));
-  const texts = warnings.map(sentence);
-  whenChanged(byId("warnings"), texts, () =>
-    byId("warnings").replaceChildren(...texts.map((text) => element("li", {}, text))),
-  );
+  setItems(byId("warnings"), warnings.map(sentence));
 }
 
-function show(state, name, [headline, advice], bar = null) {
-  document.body.dataset.state = state;
+function show(name, [headline, advice], buttons = [], bar = null) {
+  document.body.dataset.state = name.toLowerCase();
+  for (const id of BUTTONS) byId(id).hidden = !buttons.includes(id);
   setText(byId("state"), name);
   setText(byId("headline"), headline);
   setText(byId("advice"), advice);
@@ -198,32 +185,34 @@ function show(state, name, [headline, advice], bar = null) {
 // With no news from the daemon, the last state that was seen must not pass for the present one.
 export function showUnknown(status) {
   const last = status
-    ? `It was last seen ${status.state === "fault" ? "in a fault" : stateOf(status)}, and may still be. `
+    ? `It was last seen ${status.state === "fault" ? "in a fault" : status.state}, and may still be. `
     : "";
-  show("unknown", "No contact", ["The rig's state is not known", `${last}This page keeps trying.`]);
-  offer("unknown");
+  show("No contact", ["The rig's state is not known", `${last}This page keeps trying.`]);
+}
+
+// Of a daemon that the page has started. Loading the page again leads to its set-up.
+export function showEnded({ words, is_safe }) {
+  const advice = is_safe
+    ? "It left the plant with its safe input. Nothing regulates."
+    : `The plant may not have its safe input. Cut the power if in doubt.\nIts last line was: ${sentence(words)}`;
+  show("Ended", ["The daemon has ended", advice], ["restart"]);
+  setItems(byId("warnings"), []);
 }
 
 export function showGuide(frame) {
   const status = frame.status;
   setText(byId("rig"), status.rig.replace(/^.*\//, "").replace(/\.toml$/, ""));
   showWarnings(status);
-  if (!status.inputs) {
-    show("unknown", "Waiting", [
-      "Waiting for the plant",
-      "The daemon runs, and the plant has not answered yet.",
-    ]);
-    offer("unknown");
-    return;
-  }
-  const state = stateOf(status);
-  show(state, STATES[state], words(status), progress(frame));
+  if (!status.inputs)
+    return show("Waiting", ["Waiting for the plant", "The daemon runs, and the plant has not answered yet."]);
+  const name = status.state.replace(/^./, (letter) => letter.toUpperCase());
   const learn = discards(status) ? "Discard the gain and learn again" : "Arm and learn";
   setText(byId("arm"), status.learns ? learn : "Arm");
-  offer(state, status);
+  show(name, words(status), buttonsFor(status), progress(frame));
+  byId("arm").classList.toggle("primary", !hasGain(status));
+  byId("resume").classList.toggle("primary", !wasTakenOut(status));
+  byId("accept").disabled = !status.learning?.samples;
   const pace = status.lockstep ? ", simulated time" : "";
-  setText(
-    byId("clock"),
-    `${clock(status.tick * status.period)}${pace} · a sample every ${number(status.period)} s`,
-  );
+  const sampling = `a sample every ${number(status.period)} s`;
+  setText(byId("clock"), `${clock(status.tick * status.period)}${pace} · ${sampling}`);
 }

@@ -1,10 +1,8 @@
 // What the model predicts for a new gain, beside the present one: figures, a step and a load.
 
-import { axis, Chart, key, line, padded, valueAxis } from "./chart.js";
-import { byId, element } from "./dom.js";
+import { axis, Chart, clearCharts, key, line, padded, valueAxis } from "./chart.js";
+import { byId, element, setTable } from "./dom.js";
 import { heldOutputs, named, number, quantity } from "./format.js";
-
-let charts = [];
 
 function figureRows(status) {
   const held = heldOutputs(status);
@@ -30,16 +28,6 @@ function figureRows(status) {
   ];
 }
 
-function showFigures(status, { running, preview }) {
-  const head = element("tr", {}, element("th"), element("th", {}, key("present", "soft", true)));
-  head.append(element("th", {}, key("new", "blue")));
-  const rows = figureRows(status).map(([title, text]) => {
-    const cells = [running, preview].map((one) => element("td", {}, one ? text(one) : "no model"));
-    return element("tr", {}, element("th", { scope: "row" }, title), ...cells);
-  });
-  byId("figures").replaceChildren(head, ...rows);
-}
-
 // `before` is dashed. The signal is `held` between samples if it is an input.
 export function comparison(parent, title, [t, before, after], held) {
   const chart = new Chart(parent, [element("span", { className: "soft" }, title)], {
@@ -50,30 +38,23 @@ export function comparison(parent, title, [t, before, after], held) {
     cursor: { show: false },
   });
   chart.plot.setData([t, before ?? t.map(() => null), after]);
-  return chart;
 }
 
-function response(title, { running, preview }, rowsOf, i, held) {
-  const column = (one) => one && rowsOf(one).map((row) => row[i]);
-  return comparison(byId("responses"), title, [preview.t, column(running), column(preview)], held);
-}
-
-export function showPrediction(status, reply) {
+export function showPrediction(status, { running, preview }) {
+  const [place, held] = [byId("responses"), heldOutputs(status)];
+  const cells = (text) => [running, preview].map((one) => (one ? text(one) : "no model"));
+  const rows = figureRows(status).map(([title, text]) => [title, ...cells(text)]);
+  const draw = (channels, test, signal, title) => {
+    for (const [i, channel] of channels.entries()) {
+      const curves = [running, preview].map((one) => one?.[test][signal].map((row) => row[i]));
+      comparison(place, `${named(channel)}: ${title(i)}`, [preview.t, ...curves], signal === "u");
+    }
+  };
   byId("prediction").hidden = false;
-  showFigures(status, reply);
-  for (const chart of charts) chart.remove();
-  const held = heldOutputs(status);
-  const { step } = reply.preview;
-  charts = [
-    ...held.map((channel, i) => {
-      const title = `${named(channel)}: a step from ${number(step.from[i], 4)} to ${number(step.to[i], 4)}`;
-      return response(title, reply, (one) => one.step.y, i, false);
-    }),
-    ...status.inputs.map((c, i) =>
-      response(`${named(c)}: in that step`, reply, (one) => one.step.u, i, true),
-    ),
-    ...held.map((c, i) =>
-      response(`${named(c)}: a load of 5 % of the input`, reply, (one) => one.load.y, i, false),
-    ),
-  ];
+  setTable(byId("figures"), [key("present", "soft", true), key("new", "blue")], rows);
+  clearCharts(place);
+  const { from, to } = preview.step;
+  draw(held, "step", "y", (i) => `a step from ${number(from[i], 4)} to ${number(to[i], 4)}`);
+  draw(status.inputs, "step", "u", () => "in that step");
+  draw(held, "load", "y", () => "a load of 5 % of the input");
 }

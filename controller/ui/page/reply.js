@@ -1,10 +1,8 @@
-// What came of a click, shown beside the control that was clicked.
+// Pressing a button, and why that came to nothing. What it did shows in the lines that follow the status.
 
 import { element } from "./dom.js";
 import { duration, sentence } from "./format.js";
 
-const GOOD_NEWS_MS = 6000;
-const fading = new WeakMap();
 // A browser has six connections to a server. One request of each kind leaves one free for a stop.
 const busy = new Set();
 
@@ -13,18 +11,11 @@ export const placeOf = (control) => control.closest(":has(> .reply)").querySelec
 export const warning = (text) => `Warning: ${sentence(text)}`;
 
 export function say(place, text, tone = "") {
-  clearTimeout(fading.get(place));
-  place.className = `reply ${tone}`;
-  place.textContent = text;
-  if (tone) return;
-  fading.set(
-    place,
-    setTimeout(() => place.replaceChildren(), GOOD_NEWS_MS),
-  );
+  Object.assign(place, { className: `reply ${tone}`, textContent: text });
 }
 
-export function clearReplies(selector) {
-  for (const place of document.querySelectorAll(`main .reply${selector}`)) say(place, "");
+export function clearReplies(parent) {
+  for (const place of parent.querySelectorAll(".reply[role]:not(.waiting)")) say(place, "");
 }
 
 function countUp(place) {
@@ -36,26 +27,30 @@ function countUp(place) {
   }, 1000);
 }
 
-// `action` gives a text, or {text, warnings}, or throws. The result is the refusal, if there was one.
+// `action` may give a `news` and its `warnings`, or throw.
 export async function act(control, action, kind = "command") {
   const place = placeOf(control);
-  if (busy.has(kind)) {
-    say(place, `The last ${kind} has had no answer yet. Try again in a moment.`, "refused");
-    return "";
-  }
+  if (busy.has(kind))
+    return say(place, `The last ${kind} has had no answer yet. Try again in a moment.`, "refused");
   busy.add(kind);
   say(place, "Working…", "waiting");
   const counting = countUp(place);
   try {
-    const outcome = await action();
-    const warnings = (outcome.warnings ?? []).map(warning);
-    say(place, [outcome.text ?? outcome, ...warnings].join("\n"), warnings.length ? "warned" : "");
-    return "";
+    const { news, warnings = [] } = (await action()) ?? {};
+    say(place, news ? [news, ...warnings.map(warning)].join("\n") : "", warnings.length ? "warned" : "");
   } catch (error) {
     say(place, `Not done: ${sentence(error.message)}`, "refused");
-    return error.message;
-  } finally {
-    clearInterval(counting);
-    busy.delete(kind);
   }
+  clearInterval(counting);
+  busy.delete(kind);
+}
+
+// Enter in a form presses its button too. `question` gives what to ask first, if anything.
+export function onPress(button, action, { kind, question = () => null } = {}) {
+  button.addEventListener("click", (event) => {
+    event.preventDefault();
+    // The second half of a double click may land on the button that took the first one's place.
+    if (event.detail > 1 || (question() && !confirm(question()))) return;
+    act(button, action, kind);
+  });
 }

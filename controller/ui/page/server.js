@@ -14,7 +14,7 @@ async function ask(path, query, options) {
   }
   const reply = response.ok ? JSON.parse(body) : { error: body };
   stops = Math.max(stops, reply.stops ?? 0);
-  if (!reply.ok) throw new Error(reply.error);
+  if (!reply.ok) throw Object.assign(new Error(reply.error), { ended: reply.ended });
   return reply;
 }
 

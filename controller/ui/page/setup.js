@@ -181,7 +181,7 @@ function review(verdict, { text, moves = [], played, flaw, ending, exists }) {
   byId("anew").hidden = Boolean(checked);
   byId("replacing").hidden = !exists;
   byId("replace").checked = byId("review").hidden = false;
-  clearReplies(":is(#review > *)");
+  clearReplies(byId("review"));
   byId("review").scrollIntoView();
 }
 
@@ -189,7 +189,8 @@ async function stop() {
   isStopped = true;
   const { safe_input } = await ask("stop");
   const how = safe_input === "confirmed" ? "taken" : "been sent";
-  return `Stopped. ${safe_input ? `The plant has ${how} its safe input.` : "No plant has been sent an input."}`;
+  const plant = safe_input ? `The plant has ${how} its safe input.` : "No plant has been sent an input.";
+  return { news: `Stopped. ${plant}` };
 }
 
 // One step at a time. Stop is not among these buttons.
@@ -197,9 +198,10 @@ function on(id, action) {
   byId(id).addEventListener("click", async (click) => {
     click.preventDefault();
     isStopped = false;
+    clearReplies(document.querySelector("header"));
     const buttons = document.querySelectorAll("main button");
     for (const button of buttons) button.disabled = true;
-    await act(byId(id), () => action().then(() => ""));
+    await act(byId(id), action);
     for (const button of buttons) button.disabled = false;
   });
 }

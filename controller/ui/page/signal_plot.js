@@ -15,22 +15,26 @@ const TIME_STEPS = [
 ];
 
 export class SignalPlot extends Chart {
-  // `channel` has name, unit, limits, keep, isInput, isHeld and role. `onZoom` gets two times, or none.
+  // `channel` has name, unit, role, limits, keep, and its place in the status. `onZoom` gets two times, or none.
   constructor(parent, channel, { height, labelsEvents, onZoom }) {
     const shown = { window: [0, 1], events: [], range: null, toLimits: false, holds: null };
-    const tint = channel.isInput ? "ink" : "blue";
+    const [isInput, isHeld] = [channel.role === "input", channel.role === "output"];
+    const tint = isInput ? "ink" : "blue";
     const parts = {
       value: element("strong"),
-      setpoint: channel.isHeld ? key("setpoint", "teal", true) : "",
+      setpoint: isHeld ? key("setpoint", "teal", true) : "",
       holds: element("span", { className: "holds" }),
       range: element("span", { className: "soft" }),
       cursor: element("span", { className: "soft" }),
     };
-    const signal = line(tint, { held: channel.isInput });
     super(parent, [key(`${channel.name} (${channel.role})`, tint), ...Object.values(parts)], {
       height,
       padding: [6, 24, 0, 0],
-      series: [{}, signal, ...(channel.isHeld ? [line("teal", { dashed: true, held: true })] : [])],
+      series: [
+        {},
+        line(tint, { held: isInput }),
+        ...(isHeld ? [line("teal", { dashed: true, held: true })] : []),
+      ],
       scales: {
         x: { time: false, range: () => shown.window },
         y: { range: (_, low, high) => scaleOf(low, high, [...channel.limits, ...channel.keep], shown) },
@@ -71,14 +75,16 @@ export class SignalPlot extends Chart {
     whenChanged(this.figure, [view, ends], () => this.plot.setData(data));
   }
 
-  showLatest(value, setpoint, holds) {
-    setText(
-      this.parts.holds,
-      holds === null ? "" : `held back by its keep limit, ${quantity(holds, this.channel)}`,
-    );
-    setText(this.parts.value, quantity(value, this.channel));
-    const goal = Number.isFinite(setpoint) ? quantity(setpoint, this.channel) : "none";
-    if (this.channel.isHeld) setText(this.parts.setpoint, `setpoint: ${goal}`);
+  showLatest(status) {
+    const { channel, parts } = this;
+    const { signal, i, amongHeld } = channel;
+    this.holds = signal === "y" && status.limiting?.output === i ? status.limiting.value : null;
+    const limit = quantity(this.holds, channel);
+    setText(parts.holds, this.holds === null ? "" : `held back by its keep limit, ${limit}`);
+    setText(parts.value, quantity(status[signal]?.[i], channel));
+    const setpoint = status.reference?.[amongHeld];
+    const goal = Number.isFinite(setpoint) ? quantity(setpoint, channel) : "none";
+    if (parts.setpoint) setText(parts.setpoint, `setpoint: ${goal}`);
   }
 }
 

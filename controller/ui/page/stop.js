@@ -14,18 +14,27 @@ let isUnanswered = false;
 let nextTry = null;
 let answeredAt = 0;
 
+async function safeInput() {
+  try {
+    const { safe_input } = await command("stop", {}, PATIENCE_MS);
+    if (safe_input === "unconfirmed") throw new Error("the plant has not confirmed its safe input");
+    return `The plant has ${safe_input === "confirmed" ? "taken" : "been sent"} its safe input.`;
+  } catch (error) {
+    if (!error.ended?.is_safe) throw error;
+    return "The daemon had ended already, with the safe input applied.";
+  }
+}
+
 async function stop() {
   clearTimeout(nextTry);
   if (!isUnanswered) say(place, "Stopping…", "waiting");
   isUnanswered = true;
   try {
-    const { safe_input } = await command("stop", {}, PATIENCE_MS);
-    if (safe_input === "unconfirmed") throw new Error("the plant has not confirmed its safe input");
+    const how = await safeInput();
     clearTimeout(nextTry);
     isUnanswered = false;
     answeredAt = performance.now();
-    const how = safe_input === "confirmed" ? "taken" : "been sent";
-    say(place, `Stopped. The plant has ${how} its safe input.`, "done");
+    say(place, `Stopped. ${how}`, "done");
   } catch (error) {
     if (!isUnanswered) return; // another press got through
     say(place, `${NOT_STOPPED} ${byId("stale").hidden ? sentence(error.message) : ""}`, "refused");

@@ -1,9 +1,9 @@
 // A sweep: starting and ending it, its progress, and what it measured.
 
-import { bode, responsesOf } from "./bode.js";
-import { byId, element, setText, whenChanged } from "./dom.js";
-import { clock, duration, heldOutputs, parseNumber, quantity, sentence } from "./format.js";
-import { act } from "./reply.js";
+import { bode, isMeasured, responsesOf } from "./bode.js";
+import { byId, element, setItems, setTable, setText } from "./dom.js";
+import { clock, duration, heldOutputs, parseNumbers, quantity, sentence } from "./format.js";
+import { onPress, warning } from "./reply.js";
 import { command } from "./server.js";
 
 const OPTIONS = {
@@ -27,25 +27,21 @@ const [choice, plots] = [element("select", { ariaLabel: "Response" }), element("
 const found = element("div", {}, outdated, margins, warnings, choice, plots);
 const [buttons, reply] = [
   element("div", { className: "row" }, start, end),
-  element("p", { className: "reply" }),
+  element("p", { className: "reply", role: "alert" }),
 ];
 byId("sweep").append(element("h2", {}, "Sweep"), state, done, buttons, options, reply, found);
-let charts = [];
+let drawn = null;
 
-async function begin() {
+function begin() {
   const given = fields.map(({ name, value }) => {
-    const typed = value.split(/[\s;]+/).filter(Boolean);
-    const numbers = typed.map((text) => parseNumber(text, name));
-    return [name, numbers.length > 1 ? numbers : numbers[0]];
+    const numbers = parseNumbers(value, name);
+    return [name, numbers?.length > 1 ? numbers : numbers?.[0]];
   });
-  await command("sweep", Object.fromEntries(given));
-  return "";
+  return command("sweep", Object.fromEntries(given));
 }
 
-// The second half of a double click may land on the button that took the first one's place.
-start.addEventListener("click", ({ detail }) => detail < 2 && act(start, begin));
-const cancel = () => command("sweep", { cancel: true }).then(() => "");
-end.addEventListener("click", ({ detail }) => detail < 2 && act(end, cancel));
+onPress(start, begin);
+onPress(end, () => command("sweep", { cancel: true }));
 
 function stateText({ status, ticks_per_second }, result) {
   const { sweep, period } = status;
@@ -65,41 +61,29 @@ function stateText({ status, ticks_per_second }, result) {
   ].join(" ");
 }
 
-// `swept` and `present` name gains. A page that was opened later may not know the first.
-function outdatedText({ state, gain }, result, swept, present) {
-  if (swept && present && swept !== present) return "The gain that was measured no longer runs.";
-  if (state !== "regulating") return "The gain that was measured is not regulating now.";
-  return (swept && present) || gain.tick <= result.tick
-    ? ""
-    : "A gain has been started since, so these may not be its margins.";
+function outdatedText({ state, gain }, result) {
+  if (gain.id !== result.gain_id) return "The gain that was measured no longer runs.";
+  return state === "regulating" ? "" : "The gain that was measured is not regulating now.";
+}
+
+function cell(one, name, text) {
+  if (!one) return "no model";
+  if (one[name] !== null) return text(one[name]);
+  return one.sensitivity_peak === null ? "not measured" : "none found";
 }
 
 function showResult(result) {
-  const cell = (one, name, text) => {
-    if (!one) return "no model";
-    return one[name] !== null
-      ? text(one[name])
-      : one.sensitivity_peak === null
-        ? "not measured"
-        : "none found";
-  };
-  const row = (tag, title, cells) =>
-    element("tr", {}, element("th", {}, title), ...cells.map((text) => element(tag, {}, text)));
-  margins.replaceChildren(
-    row("th", "", ["measured", "model"]),
-    ...MARGINS.map(([title, ...how]) => row("td", title, [cell(result, ...how), cell(result.model, ...how)])),
-  );
-  warnings.replaceChildren(...result.warnings.map((text) => element("li", {}, `Warning: ${sentence(text)}`)));
+  const rows = MARGINS.map(([title, ...how]) => [title, cell(result, ...how), cell(result.model, ...how)]);
+  setTable(margins, ["measured", "model"], rows);
+  setItems(warnings, result.warnings.map(warning));
   const responses = responsesOf(result);
-  choice.replaceChildren(...responses.map(([title]) => element("option", {}, title)));
-  choice.onchange = () => {
-    for (const chart of charts) chart.remove();
-    charts = bode(plots, result, responses[choice.selectedIndex]);
-  };
+  const first = responses.find((response) => isMeasured(result, response));
+  choice.replaceChildren(...responses.map((one) => element("option", { selected: one === first }, one[0])));
+  choice.onchange = () => bode(plots, result, responses[choice.selectedIndex]);
   choice.onchange();
 }
 
-export function showSweep(frame, result, swept, present) {
+export function showSweep(frame, result) {
   const { status } = frame;
   const runs = status.sweep?.state === "running";
   start.hidden = options.hidden = runs;
@@ -109,6 +93,7 @@ export function showSweep(frame, result, swept, present) {
   setText(state, stateText(frame, result));
   found.hidden = !result;
   if (!result) return;
-  setText(outdated, outdatedText(status, result, swept, present));
-  whenChanged(found, result.name, () => showResult(result));
+  setText(outdated, outdatedText(status, result));
+  if (result !== drawn) showResult(result);
+  drawn = result;
 }
