@@ -64,7 +64,7 @@ def plots_the_magnitude(page, found, table, j, i):
     count = len(found["frequency"])
     page.wait_for_function(f"() => drawn.points.length >= {count}")
     x, y, hollow = np.array(page.evaluate("drawn.points")[-count:]).T
-    size, error = (np.array(found[table][part])[:, j, i] for part in ("magnitude", "error"))
+    size, error = (np.array(found[table][part], float)[:, j, i] for part in ("magnitude", "error"))
     page.evaluate("drawn.points = []")
     across, down = np.corrcoef(x, np.log(found["frequency"])), np.corrcoef(y, np.log(size))
     return across[0, 1] > 0.9999 and down[0, 1] < -0.9999 and (hollow == (error > 0.1)).all()
@@ -132,13 +132,20 @@ def test_on_a_phone_a_sweep_of_two_inputs_from_the_command_line(bench, browser):
 
 
 def test_the_plot_opens_on_an_input_that_was_swept(bench, browser):
-    rig = Swept(bench, SHAPES["column"], surveyed_file("column"))
-    rig.daemon.do("sweep", amplitude=[0.0, 0.01])
-    found = finished(rig)
-    _, page, console = opened(bench, browser, rig.daemon)
-    expect(page.get_by_label("Response")).to_have_value(re.compile("u2"))
-    table = "sensitivity" if "Sensitivity" in page.get_by_label("Response").input_value() else "plant"
-    assert plots_the_magnitude(page, found, table, int(table == "sensitivity"), 1) and is_sound(page, console)
+    WirePlant(bench, [[0.5]], [[1, 1]], [[1]], noise=0.001)
+    limits = {"u_min": [0.0, -5.0], "u_max": [5.0, 5.0], "response_time": np.inf}
+    daemon = bench.daemon("--lockstep", period=0.01, limits=limits)
+    idle_first = {"G1": [[0.5]], "G2": [[0.0, 0.0, 0.5]], "K": [[0.0], [0.3]], "period": 0.01}
+    daemon.do("set_gain", gain=idle_first)
+    daemon.do("arm", resume=True)
+    daemon.wait_ticks(300)
+    daemon.do("sweep", amplitude=0.5)
+    daemon.wait_until(lambda status: status["sweep"]["state"] == "finished")
+    found = daemon.do("get_sweep")
+    daemon.do("stop")
+    _, page, console = opened(bench, browser, daemon)
+    expect(page.get_by_label("Response")).to_have_value("Sensitivity at u2")
+    assert plots_the_magnitude(page, found, "sensitivity", 1, 1) and is_sound(page, console)
 
 
 def test_an_adaptation_shows_as_an_event_a_saved_gain_and_what_was_learned(bench, browser):
