@@ -47,9 +47,9 @@ class Stretch(NamedTuple):
         return bool((at_limit.any(axis=0) & ~at_limit.all(axis=0)).any())
 
     def is_wide(self, limits: Limits) -> bool:
-        """Whether the inputs swing far, with no ξ."""
+        """Whether the inputs swing far."""
         spread = np.ptp(self.u, axis=0) / (limits.u_max - limits.u_min)
-        return not self.xi.any() and (self.saturates(limits) or bool((spread > WIDE).any()))
+        return self.saturates(limits) or bool((spread > WIDE).any())
 
 
 def can_be_followed(model: Gain) -> bool:

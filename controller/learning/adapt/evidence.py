@@ -24,6 +24,7 @@ AS_BEFORE = 0.9  # of the running model's answer; and `Balance.share`
 FAR_QUICKER = 3.0
 MOST_MOVES = 6
 RULED_OUT = 12.0  # a deviance, over the best
+_RINGING, _RINGING_NOISES = 0.05, 5.0  # of the range, and of the noise: the RMS of a quick swing
 _SWING_CYCLES, _SWING_MISS = 1.5, 0.15
 _SURVEY_FIRST = 1.3  # times what the survey's model misses: an adapted one that does worse is in doubt
 
@@ -167,11 +168,23 @@ def is_telling(channel: Channel, stretch: Stretch, limits: Limits, rolled_back: 
     return bool(asked > PROMPTED * moved or is_rushing)
 
 
-def swings(grid: Grid, stretch: Stretch, has_begun: bool) -> bool:
+def _rings(channel: Channel, stretch: Stretch) -> bool:
+    """Whether the error swings widely above the bandwidth, where a gentler gain cannot make a load worse."""
+    error = (stretch.y - stretch.r)[:, channel.j]
+    power = 2 * np.abs(np.fft.rfft((error - error.mean()) * np.hanning(len(error)) / len(error))) ** 2
+    quick = 2 * np.pi * np.fft.rfftfreq(len(error)) > channel.bandwidth
+    rms = np.sqrt(power[quick].sum() / np.mean(np.hanning(len(error)) ** 2))
+    least = max(_RINGING * channel.span, _RINGING_NOISES * channel.plant.sensors.noise[channel.j])
+    return bool(rms > least and not np.ptp(stretch.r[:, channel.j]))
+
+
+def swings(grid: Grid, stretch: Stretch, limits: Limits, has_begun: bool) -> bool:
     """Whether the loop cycles as it would around another plant. A gentler gain will tell that from a load.
 
     Until one `has_begun`, a steady sine is no such cycle: a loop's own starts by growing.
     """
+    if (rings := _rings(grid.channel, stretch)) or not stretch.is_wide(limits):
+        return rings
     misfit = Misfit(grid, stretch)
     if not misfit.missed(grid.running) > GLARING:
         return False

@@ -52,8 +52,8 @@ class Output:
         if is_telling(self._surveyed, window, limits, memory.rolled_back):
             self.evidence.weigh(self._grid, window)
             return False
-        is_whole = len(window.u) == self._window
-        return is_whole and window.is_wide(limits) and swings(self._grid, window, memory.swinging > 0)
+        is_unprompted = len(window.u) == self._window and not window.xi.any()
+        return is_unprompted and swings(self._grid, window, limits, memory.swinging > 0)
 
     def follow_input(self, window: Stretch, at: Balance, outcome: Outcome) -> None:
         evidence, suspicion, change, hop = self.evidence, self._suspicion, self.change, self._window // HOPS

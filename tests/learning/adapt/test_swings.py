@@ -55,3 +55,14 @@ def test_loads_that_beat_or_gust_are_no_swing(name):
     for rig.plant.load in np.r_[beats, gusts]:
         rig.run(1 / rig.plant.rig.dwell)
     assert rig.fault is None and rig.count(news.rolled_back) + rig.count(adaptation.swung) == 0
+
+
+@pytest.mark.parametrize("share", [0.1, 0.9])
+def test_a_quick_swing_that_friction_or_one_limit_holds_is_answered(share):
+    rig = loop("gearmotor", dwells=0)
+    rig.go_to(share, 3)
+    change_inertia(rig, 0.2)
+    rig.plant.load = 1
+    rig.run(3)
+    assert rig.fault is None and rig.adaptation.updates
+    assert np.ptp(rig.true[-50:]) < 0.02 * rig.plant.rig.working_range.width
