@@ -88,7 +88,7 @@ function showFields(id, channels, [low, high]) {
 
 export function showControls({ status, downloads }) {
   const aims = status.state === "regulating" && status.setpoint && !status.profile;
-  setText(byId("setpoint-now"), aims ? `The setpoint has ${setpointOf(status)}.` : "");
+  setText(byId("setpoint-now"), aims ? `Set to hold ${setpointOf(status)}.` : "");
   setText(byId("profile-now"), status.profile ? "A profile is being followed." : "");
   setText(byId("manual-now"), status.state === "manual" ? `Holding ${inputsByHand(status)}.` : "");
   setText(byId("downloads-now"), downloads.map((stage) => `${stage}…`).join(" "));
