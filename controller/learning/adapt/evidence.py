@@ -24,7 +24,7 @@ AS_BEFORE = 0.9  # of the running model's answer; and `Balance.share`
 FAR_QUICKER = 3.0
 MOST_MOVES = 6
 RULED_OUT = 12.0  # a deviance, over the best
-_RINGING, _RINGING_NOISES = 0.05, 5.0  # of the range, and of the noise: the RMS of a quick swing
+_RINGING, _RINGING_NOISES = 0.08, 5.0  # of the range, and of the noise: the RMS of a quick swing
 _SWING_CYCLES, _SWING_MISS = 1.5, 0.15
 _SURVEY_FIRST = 1.3  # times what the survey's model misses: an adapted one that does worse is in doubt
 
