@@ -205,7 +205,7 @@ def test_learning_again_says_that_the_speed_has_changed(hotend):
     daemon.do("tune", speed=0.5)
     says(page, "#gain", "speed 0.5")
     assert "not the present 0.5" in answer(page, "Relearn", accept=True)
-    expect(page.locator("#events")).to_contain_text("The speed is now 1, and was 0.5.", timeout=LEARNING_MS)
+    expect(page.locator("#events")).to_contain_text(". The speed is now 1, and was 0.5.", timeout=LEARNING_MS)
 
 
 def test_a_setpoint_that_is_out_of_reach_is_not_called_held(hotend):
@@ -300,14 +300,47 @@ def test_a_daemon_that_the_page_started_says_how_it_ended_and_is_started_again(b
     if number == signal.SIGKILL:
         says(page, "#advice", "The plant may not have its safe input")
         says(page, "#stop-reply", "NOT STOPPED")
+        click(page, "Start it again")
+        says(page, "#trouble.refused", "The plant may not have its safe input")
+        page.locator("#stop").click()
+        says(page, "#stop-reply.refused", "The plant may not have its safe input")
         return
-    says(page, "#stop-reply", "Stopped. The daemon had ended already")
+    says(page, "#stop-reply", "Stopped. The daemon had ended already, having sent the safe input")
     click(page, "Hold the input")
     says(page, "#manual .reply", "Start it again")
     assert plant.u == [0.0] and "etaloop run" not in page.inner_text("body")
     click(page, "Start it again")
+    says(page, "#trouble:not(.refused)", "stopped, with the safe input sent")
+    page.locator("#stop").click()
+    says(page, "#stop-reply", "Stopped. The daemon had ended already")
     page.locator("#start").click()
     expect(page.locator("#state")).to_have_text("Idle")
+    page.locator("#stop").click()
+    says(page, "#stop-reply", "Stopped.")
+    os.kill(served.ask("frame")["status"]["processes"]["supervisor"], signal.SIGKILL)
+    says(page, "#advice", "The plant may not have its safe input")
+    expect(page.locator("#stop-reply")).to_be_empty()
+
+
+def test_a_restart_outside_the_range_asks_for_a_setpoint_and_then_resumes(hotend, bench):
+    daemon, page = hotend()
+    resume(page)
+    choose(page, b"0,255\n900000,255\n900100,200\n")
+    click(page, "Follow it")
+    says(page, "#warnings", re.compile(r"may stray .* to 9000\d\d s"))
+    says(page, "#advice", re.compile("nozzle at 25[45]"))
+    says(page, "#gains", "running")
+    daemon.end()
+    expect(page.locator("#gains strong")).to_be_hidden()
+    bench.start("run", daemon.rig, "--lockstep")
+    says(page, "#advice", "The saved gain has not been run")
+    says(page, "#warnings", "Give a setpoint inside it")
+    go_to(page, "200")
+    says(page, "#setpoint-now", "Once resumed, it will hold nozzle at 200")
+    resume(page)
+    expect(page.locator("#headline")).to_have_text("Holding nozzle at 200 °C")
+    click(page, "Roll back and stop")
+    says(page, "#advice", "the gain that was dropped")
 
 
 def test_a_failed_reset_suggests_no_other_plant(bench, browser, width):

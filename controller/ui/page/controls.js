@@ -12,6 +12,7 @@ const RELEARN = "Leave the setpoint, and move the rig to learn a new gain?";
 const FORGET =
   "Forget the gain, the model and the setpoint? The model is what tells a loose sensor from a weak plant, " +
   "so check first that each sensor is in place.";
+const AIMS = { regulating: "Set to hold", idle: "Once resumed, it will hold" };
 const SOURCES = {
   none: "None yet",
   start: "The start gain",
@@ -87,8 +88,8 @@ function showFields(id, channels, [low, high]) {
 }
 
 export function showControls({ status, downloads }) {
-  const aims = status.state === "regulating" && status.setpoint && !status.profile;
-  setText(byId("setpoint-now"), aims ? `Set to hold ${setpointOf(status)}.` : "");
+  const aims = status.setpoint && status.gain.source !== "none" && !status.profile && AIMS[status.state];
+  setText(byId("setpoint-now"), aims ? `${aims} ${setpointOf(status)}.` : "");
   setText(byId("profile-now"), status.profile ? "A profile is being followed." : "");
   setText(byId("manual-now"), status.state === "manual" ? `Holding ${inputsByHand(status)}.` : "");
   setText(byId("downloads-now"), downloads.map((stage) => `${stage}…`).join(" "));

@@ -2,7 +2,7 @@
 
 import { byId, setItems, setText } from "./dom.js";
 import { clock, duration, heldOutputs, listed, number, quantity, ranges, sentence } from "./format.js";
-import { typedNames } from "./words.js";
+import { typedNames, UNSAFE } from "./words.js";
 
 const BUTTONS = ["resume", "arm", "accept", "reset", "restart"];
 const SPED_UP = 1.5; // times real time
@@ -31,9 +31,11 @@ export const discards = ({ learns, gain, dropped }) =>
   learns && ((gain.source !== "none" && !gain.is_first) || ["learned", "gentle"].includes(dropped));
 
 function resuming(status) {
+  if (status.not_armed) return "The saved gain has not been run, as told below. Mend that, then resume.";
+  const gain = status.gain.source === "none" ? "that was dropped" : "at hand";
   const pace = rates(status, status.rate_limit);
   const goal = status.setpoint ? `, and hold ${setpointOf(status)}${pace && `, moving at ${pace}`}` : "";
-  return `Resume to regulate with the gain at hand${goal}.`;
+  return `Resume to regulate with the gain ${gain}${goal}.`;
 }
 
 const hasGain = (status) => status.gain.source !== "none" || status.dropped !== null;
@@ -193,8 +195,8 @@ export function showUnknown(status) {
 // Of a daemon that the page has started. Loading the page again leads to its set-up.
 export function showEnded({ words, is_safe }) {
   const advice = is_safe
-    ? "It left the plant with its safe input. Nothing regulates."
-    : `The plant may not have its safe input. Cut the power if in doubt.\nIts last line was: ${sentence(words)}`;
+    ? "It sent the plant its safe input. Nothing regulates."
+    : `${UNSAFE}\nIts last line was: ${sentence(words)}`;
   show("Ended", ["The daemon has ended", advice], ["restart"]);
   setItems(byId("warnings"), []);
 }

@@ -52,10 +52,8 @@ function showFreshness() {
   const unknown = !ended && contactLost();
   const stale = ended ? "Stale: these data are of the daemon's last run." : (unknown ?? samplesLost(latest));
   if (ended) showEnded(ended);
-  if (unknown) {
-    showUnknown(latest.status);
-    outdateStop(performance.now() - 1000 * STALE_AFTER);
-  }
+  if (unknown) showUnknown(latest.status);
+  if (unknown || (ended && !ended.is_safe)) outdateStop(performance.now() - 1000 * STALE_AFTER);
   document.body.classList.toggle("stale", Boolean(stale));
   byId("stale").hidden = !stale;
   setText(byId("stale"), stale ?? "");

@@ -4,7 +4,7 @@ import { byId, element, setText } from "./dom.js";
 import { number, parseNumber, sentence } from "./format.js";
 import { act, clearReplies, say } from "./reply.js";
 import { setUp } from "./server.js";
-import { typedNames } from "./words.js";
+import { typedNames, UNSAFE } from "./words.js";
 
 const LOOK_EVERY_MS = 400;
 // By the rig file's keys.
@@ -166,9 +166,11 @@ async function read() {
   return y;
 }
 
-function review(verdict, { text, moves = [], played, flaw, ending, exists }) {
+function review(verdict, { text, moves = [], played, flaw, ending, ended, exists }) {
   setText(byId("verdict"), verdict);
-  setText(byId("trouble"), flaw ?? (ending ? `The daemon has ended: ${ending}` : ""));
+  const unsafe = ended && !ended.is_safe && UNSAFE;
+  const troubles = [flaw, unsafe, ending && `The daemon has ended. Its last line was: ${ending}`];
+  say(byId("trouble"), troubles.filter(Boolean).join("\n"), flaw || unsafe ? "refused" : "");
   setText(byId("text"), text ?? "");
   setText(
     byId("played"),
@@ -187,10 +189,11 @@ function review(verdict, { text, moves = [], played, flaw, ending, exists }) {
 
 async function stop() {
   isStopped = true;
-  const { safe_input } = await ask("stop");
+  const { safe_input, ended } = await ask("stop");
+  if (!safe_input && ended && !ended.is_safe) throw new Error(`The daemon has ended. ${UNSAFE}`);
+  const idle = ended ? "The daemon had ended already." : "No plant has been sent an input.";
   const how = safe_input === "confirmed" ? "taken" : "been sent";
-  const plant = safe_input ? `The plant has ${how} its safe input.` : "No plant has been sent an input.";
-  return { news: `Stopped. ${plant}` };
+  return { news: `Stopped. ${safe_input ? `The plant has ${how} its safe input.` : idle}` };
 }
 
 // One step at a time. Stop is not among these buttons.

@@ -21,7 +21,7 @@ async function safeInput() {
     return `The plant has ${safe_input === "confirmed" ? "taken" : "been sent"} its safe input.`;
   } catch (error) {
     if (!error.ended?.is_safe) throw error;
-    return "The daemon had ended already, with the safe input applied.";
+    return "The daemon had ended already, having sent the safe input.";
   }
 }
 

@@ -13,6 +13,8 @@ const REWORDINGS = [
   [/ Start it \(a software.*/, " Check that it runs, and that this is its endpoint."],
 ];
 
+export const UNSAFE = "The plant may not have its safe input. Cut the power if in doubt.";
+
 // What users have typed, such as the names of channels and files. Add to it.
 export const typedNames = new Set();
 

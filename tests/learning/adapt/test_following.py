@@ -148,6 +148,17 @@ def test_the_operators_speed_is_kept():
     assert rig.adaptation.updates and rig.modes.model.evidence["speed"] == 0.5
 
 
+def test_no_word_of_a_sweep_outlasts_it():
+    rig = loop("kettle")
+    rig.sweeping = True
+    change_inertia(rig, 2.5)
+    tour(rig, 1.5)
+    assert "sweep" in rig.adaptation.message and "sweep" in rig.adaptation.changed
+    rig.sweeping, due = None, rig.next_look
+    rig._task.send(None)  # a turn with no new sample, and so no look
+    assert rig.next_look == due and "sweep" not in rig.adaptation.message + rig.adaptation.changed
+
+
 def test_an_operators_gain_stays_and_the_finding_clears_with_its_cause():
     rig = loop("kettle", source="operator")
     change_inertia(rig, 2.5)

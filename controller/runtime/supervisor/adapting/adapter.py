@@ -49,6 +49,8 @@ class Adapter:
                     run.adaptation.updates, words.UNUSABLE if modes.model else words.NO_MODEL
                 )
             return None
+        if not run.sweeping:  # the next look may be far off
+            run.adaptation = run.adaptation.without(words.SWEEPING)
         seen, self._seen, entry = seen if self._spell == run.spells else None, modes, modes.current.entry
         if seen is None or (modes.model is not seen.model and entry.source in ("operator", "start")):
             self._memory, self._spell, self._began = (

@@ -53,7 +53,7 @@ def warnings_about(modes: Modes, route: Route, start: Array | None, period: floa
         for first, last, cause in troubles(modes.current.form, lines, start, modes.rig.limits):
             a, b = first * period, last * period
             if modes.profile or cause != UNLEARNED:  # a ramp may well set out from a cold rig
-                by_cause[cause].append(f"at {a:.4g} s" if b - a <= period else f"from {a:.4g} s to {b:.4g} s")
+                by_cause[cause].append(f"at {a:g} s" if b - a <= period else f"from {a:g} s to {b:g} s")
     what = "profile" if modes.profile else "ramp"
     return [
         f"the rig may stray from the {what} {_some(where)}: {cause}." for cause, where in by_cause.items()

@@ -191,9 +191,9 @@ class Journal:
         previous = "no gain" if current.entry.source == "none" else f"the {current.entry.source} gain"
         speed, before = speed_of(gain), self._speed
         at, self._speed = f", at speed {speed:.2g}" if speed else "", speed or before
-        changed = f" The speed is now {speed:.2g}, and was {before:.2g}." if speed and before else ""
+        changed = f". The speed is now {speed:.2g}, and was {before:.2g}." if speed and before else ""
         told = {
-            "learned": (reason or "a new gain is in.") + changed * (speed != before),
+            "learned": (reason or "a new gain is in").rstrip(".") + changed * (speed != before),
             "adapted": f"adaptation has put a gain in. {reason}",
             "operator": (reason or "the operator's gain is in") + at,
             "rollback": f"rolled back to {previous}{at}",
