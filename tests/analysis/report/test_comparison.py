@@ -212,7 +212,7 @@ def test_too_many_runs_a_bad_one_or_a_log_as_the_page_are_refused(tmp_path):
     for arguments, message in (
         ([*[a] * 7, "--out", "x.html"], "at most 6"),
         ([a, "absent", "--out", "x.html"], "cannot read the run log absent"),
-        ([a, b, "--out", b, "--force"], "would overwrite a data file"),
+        ([a, b, "--out", b, "--force"], "is the file being read"),
     ):
         result = etaloop(tmp_path, "report", *arguments)
         assert result.returncode == 2 and message in result.stderr
