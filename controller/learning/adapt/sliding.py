@@ -46,6 +46,8 @@ class Suspicion:
     risen: float = 0.0  # how far the rise from there has moved the model by now
     vouched: float = 0.0  # as much of that rise as a pulse has shown to be a load
     excess: float | None = None  # of the model over the reading; None while the past is not known
+    peak: float = 0.0  # the size of the largest rise, in the present one or an earlier
+    receded: float = 0.0  # and of the largest that has gone again, as a sensor's does not
     asked: int = 0  # pulses in the present test
     pulsed: int | None = None  # the row at which one was asked for
     # The rest lasts while the input stays raised. An answer has its error, and `Balance.share` at the time.
@@ -75,6 +77,8 @@ class Suspicion:
             self.excess = final
         if share < self.lowest:
             self.crept, self.lowest = self.crept + min(log(self.lowest / share), _JUMP), share
+        self.peak = max(self.peak, abs(self.raised) * (share < 1))
+        self.receded = self.peak if abs(self.raised) < _NORMAL * self.peak else self.receded
         if share > AS_BEFORE and not self.asked:
             self.answers, self.lowest, self.crept = [], share, min(self.crept, 1 - share)
             self.best = self.pace = self.share = 1.0
@@ -84,7 +88,8 @@ class Suspicion:
 
     def is_due(self, room: float) -> bool:
         """A creep is also tested on its way to the limit, so that later answers have one to compare with."""
-        return self.is_past(room) or ((self.asked > 0 or self.crept > CREEP) and self.raised / room > _NORMAL)
+        is_new = self.raised / room > _NORMAL and abs(self.raised) > (1 + CREEP) * self.receded
+        return self.is_past(room) or (is_new and (self.asked > 0 or self.crept > CREEP))
 
     def pulse_share(self, channel: Channel) -> float:
         """The first is as small as the noise allows. A quicker plant moves further, and its loop rings."""

@@ -221,3 +221,12 @@ def test_a_curved_tank_does_not_learn_its_loose_sensor_either():
     for share in (0.3, 0.1, 0.3, 0.1):
         rig.go_to(share, 1.5)
     assert rig.fault is None and not rig.adaptation.updates and "needs more input" in rig.adaptation.changed
+
+
+def test_weather_that_comes_and_goes_is_not_tested_day_after_day():
+    rig = loop("room", dwells=0)
+    rig.go_to(0.3, 2)
+    for k, dwells in enumerate(np.random.default_rng(0).uniform(0.5, 4, 40)):
+        rig.plant.load = k % 2
+        rig.run(dwells)
+    assert rig.fault is None and rig.pulses <= 6
