@@ -15,6 +15,7 @@ from controller.model.plant import Plant
 from controller.model.range_model import LoadTerm
 from protocol.arrays import Array
 
+PINNED = 0.7  # of a stretch, with an input at its limit; a pulse takes some of the rest
 WIDE = 0.5  # of an input's range: a swing that counts though it meets no limit
 _CORNERS = [0.3, 1.0, 1.0]  # of the filter's bandwidth: a load lies below the first, and noise above the rest
 _HIGHEST_ORDER = 12
@@ -40,11 +41,21 @@ class Stretch(NamedTuple):
     def start(self) -> int:
         return self.end - len(self.u)
 
+    def _is_near(self, ends: list[Array], limits: Limits) -> np.ndarray:
+        gaps = np.abs(self.u[:, None] - ends).min(axis=1)
+        return np.asarray(gaps < AT_LIMIT * (limits.u_max - limits.u_min))
+
     def saturates(self, limits: Limits) -> bool:
         """Whether an input is at a limit for some of the rows, and not for all."""
-        room = np.minimum(self.u - limits.u_min, limits.u_max - self.u)
-        at_limit = room < AT_LIMIT * (limits.u_max - limits.u_min)
+        at_limit = self._is_near([limits.u_min, limits.u_max], limits)
         return bool((at_limit.any(axis=0) & ~at_limit.all(axis=0)).any())
+
+    def is_pinned(self, limits: Limits) -> bool:
+        """Whether an input is mostly at a limit that is not its safe value."""
+        at_limit = self._is_near([limits.u_min, limits.u_max], limits) & ~self._is_near(
+            [limits.u_safe], limits
+        )
+        return bool((at_limit.mean(axis=0) > PINNED).any())
 
     def is_wide(self, limits: Limits) -> bool:
         """Whether the inputs swing far."""

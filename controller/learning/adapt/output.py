@@ -99,7 +99,8 @@ class Output:
             if around.xi[:-margin].any():
                 model = relative_answer(self._surveyed, self.change, Change())  # so answers outlast an update
                 answer, error = measured_answer(self.channel, job.model, around)
-                if suspicion.judge(at, room, model * answer, model * error, model):
+                pinned = window.is_pinned(job.limits)
+                if suspicion.judge(at, room, model * answer, model * error, model, pinned):
                     outcome.fault = words.loose_sensor(self._name, at.y, at.cold, suspicion.share)
             elif window.end < suspicion.pulsed + self._window:  # after that, it has been lost
                 return

@@ -97,8 +97,13 @@ class Suspicion:
         most = max(MOST_PULSE / self.best**2, LEAST_PULSE) if self.answers else FIRST_PULSE
         return float(min(first * PULSE_GROWTH**self.asked, most))
 
-    def judge(self, at: Balance, room: float, answer: float, error: float, model: float) -> bool:
-        """True for a fault. The answer is against the survey's, and `model` is the running model's."""
+    def judge(
+        self, at: Balance, room: float, answer: float, error: float, model: float, pinned: bool
+    ) -> bool:
+        """True for a fault. The answer is against the survey's, and `model` is the running model's.
+
+        An input that is `pinned` at its limit creeps no further, so no clearer evidence will come.
+        """
         self.answers = [*self.answers[1 - _KEPT :], (answer, error, at.share(self.risen))]
         self.asked, (answers, errors, shares) = self.asked + 1, np.transpose(self.answers)
         usual, _, by_load = _fitted(answers, errors)
@@ -115,8 +120,9 @@ class Suspicion:
         share, margin = answer / whole, 0.0 if last else SIGMAS * error / whole
         critical, is_past = at.share(room), self.is_past(room)
         is_clear = self.asked >= FEWEST_PULSES and margin < _WIDEST_MARGIN
-        if is_past and is_clear and share - margin < critical and share + margin < SOUND:
-            self.share = share
+        is_weak = is_past and is_clear and share - margin < critical and share + margin < SOUND
+        if is_weak or (pinned and lean > LEANS and self.risen / room > 1 and len(answers) > FEWEST_PULSES):
+            self.share = share if is_weak else shares[-1]
             return True
         passes, creeps = share - margin >= min(critical, PASSING), self.crept > CREEP / 2 and lean > -WINS
         leans = lean > LEANS and self.raised / room > 1 and (is_past or lean < WINS)

@@ -109,9 +109,11 @@ def test_a_plant_that_has_become_quicker_unseen_does_not_hide_it(name, inertia):
     ends_in_time(rig)
 
 
-def test_a_quicker_room_is_found_too_though_a_pulse_is_one_step_of_its_sensor():
-    rig = loop("room")
-    change_inertia(rig, 0.65)
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("inertia", [0.55, 0.65])
+def test_a_quicker_room_is_found_too_though_a_pulse_is_one_step_of_its_sensor(inertia, seed):
+    rig = loop("room", seed=seed)
+    change_inertia(rig, inertia)
     slide(rig, 0.3, 15)
     rig.run(30)
     assert "test pulse" in rig.fault
