@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyfromroots, polyroots, polyval
-from scipy.linalg import block_diag
 
 from controller.model.plant import Plant, flattened, reaches, shaped_like
 from protocol.arrays import Array, matrix
@@ -41,16 +40,6 @@ def transfer(plant: Plant, j: int, all_states: bool = False) -> Transfer:
     a = np.poly(D).astype(float)
     markov = np.array([C @ np.linalg.matrix_power(D, k) @ B for k in range(len(D))])
     return Transfer(a[::-1], np.array([np.convolve(a, one)[: len(D)][::-1] for one in markov.T]))
-
-
-def in_observer_form(plant: Plant) -> Plant:
-    """A linear plant with states of its own for each held output, as a survey gives them."""
-    held = plant.roles.held
-    a, b = map(np.array, zip(*(transfer(plant, j, all_states=True) for j in held), strict=True))
-    one, spread = np.eye(n := b.shape[2]), plant.y_spread[held]
-    A = block_diag(*(one + np.eye(n, k=1) - np.outer(own[-2::-1], one[0]) for own in a))
-    C = np.kron(np.eye(len(plant.C))[:, held] * spread, one[0])
-    return replace(plant, A=A, B=np.vstack([own.T[::-1] for own in b / spread[:, None, None]]), C=C)
 
 
 def stretched(a: Array, lag: float) -> tuple[Array, float]:

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.design.levels.tuning import Goal
+from controller.learning.auto.learner import in_observer_form
 from controller.learning.survey.conclusion import retuned
-from controller.model.change import Change, answer, changed, in_observer_form, transfer
+from controller.model.change import Change, answer, changed, transfer
 from controller.model.gain_file import gain_from_dict, gain_to_dict
 from protocol.errors import BadInput
 from tests.design.regulated import lqg, random_plant

@@ -16,7 +16,7 @@ from controller.learning.auto.search import HIGHEST_ORDER
 from controller.learning.excitation import guarded
 from controller.learning.left_out import AllOutputs
 from controller.learning.record import Record
-from controller.model.change import in_observer_form
+from controller.model.change import transfer
 from controller.model.gain import Gain, Grade, observing
 from controller.model.plant import Plant
 from protocol.arrays import Array, plain
@@ -159,3 +159,13 @@ def _share_without_warm_up(y: Array) -> Array:
     time = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(y)), _WARM_UP_DEGREE)
     wander = (y - time @ np.linalg.lstsq(time, y, rcond=None)[0]).std(axis=0)
     return np.clip(_MOST_SPREAD * wander, _LEAST_SHARE, 1.0)
+
+
+def in_observer_form(plant: Plant) -> Plant:
+    """A linear plant with states of its own for each held output, as a survey gives them."""
+    held = plant.roles.held
+    a, b = map(np.array, zip(*(transfer(plant, j, all_states=True) for j in held), strict=True))
+    one, spread = np.eye(n := b.shape[2]), plant.y_spread[held]
+    A = block_diag(*(one + np.eye(n, k=1) - np.outer(own[-2::-1], one[0]) for own in a))
+    C = np.kron(np.eye(len(plant.C))[:, held] * spread, one[0])
+    return replace(plant, A=A, B=np.vstack([own.T[::-1] for own in b / spread[:, None, None]]), C=C)
