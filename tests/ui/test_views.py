@@ -59,6 +59,15 @@ def finished(rig):
     return rig.daemon.do("get_sweep")
 
 
+def swept_and_stopped(daemon, amplitude):
+    daemon.wait_ticks(300)
+    daemon.do("sweep", amplitude=amplitude)
+    daemon.wait_until(lambda status: status["sweep"]["state"] == "finished")
+    found = daemon.do("get_sweep")
+    daemon.do("stop")
+    return found
+
+
 def plots_the_magnitude(page, found, table, j, i):
     """Whether the points lie where a Bode plot has them, with the doubtful ones hollow."""
     count = len(found["frequency"])
@@ -138,11 +147,7 @@ def test_the_plot_opens_on_an_input_that_was_swept(bench, browser):
     idle_first = {"G1": [[0.5]], "G2": [[0.0, 0.0, 0.5]], "K": [[0.0], [0.3]], "period": 0.01}
     daemon.do("set_gain", gain=idle_first)
     daemon.do("arm", resume=True)
-    daemon.wait_ticks(300)
-    daemon.do("sweep", amplitude=0.5)
-    daemon.wait_until(lambda status: status["sweep"]["state"] == "finished")
-    found = daemon.do("get_sweep")
-    daemon.do("stop")
+    found = swept_and_stopped(daemon, 0.5)
     _, page, console = opened(bench, browser, daemon)
     expect(page.get_by_label("Response")).to_have_value("Sensitivity at u2")
     assert plots_the_magnitude(page, found, "sensitivity", 1, 1) and is_sound(page, console)
@@ -166,11 +171,7 @@ def test_a_noisy_sweep_of_a_pid_has_warnings_doubtful_points_and_no_model(bench,
     WirePlant(bench, **LAG, noise=0.05)
     pid = {"kp": 1.0, "ki": 10.0, "setpoint": [0.0]}
     daemon = bench.daemon("--arm", "--lockstep", period=0.01, learning={"method": "none", "pid": pid})
-    daemon.wait_ticks(300)
-    daemon.do("sweep", amplitude=0.05)
-    daemon.wait_until(lambda status: status["sweep"]["state"] == "finished")
-    found = daemon.do("get_sweep")
-    daemon.do("stop")
+    found = swept_and_stopped(daemon, 0.05)
     _, page, console = opened(bench, browser, daemon)
     expect(page.locator("#sweep li").last).to_contain_text("over half of the loop's points are doubtful")
     expect(page.locator("#sweep td").last).to_have_text("no model")

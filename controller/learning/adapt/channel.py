@@ -52,10 +52,9 @@ class Stretch(NamedTuple):
 
     def is_pinned(self, limits: Limits) -> bool:
         """Whether an input is mostly at a limit that is not its safe value."""
-        at_limit = self._is_near([limits.u_min, limits.u_max], limits) & ~self._is_near(
-            [limits.u_safe], limits
-        )
-        return bool((at_limit.mean(axis=0) > PINNED).any())
+        at_limit = self._is_near([limits.u_min, limits.u_max], limits)
+        is_safe = self._is_near([limits.u_safe], limits)
+        return bool(((at_limit & ~is_safe).mean(axis=0) > PINNED).any())
 
     def is_wide(self, limits: Limits) -> bool:
         """Whether the inputs swing far."""
