@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.design.levels.tuning import Goal
-from controller.learning.auto.learner import in_observer_form
+from controller.learning.auto.per_output import per_output
 from controller.learning.survey.conclusion import retuned
 from controller.model.change import Change, answer, changed, transfer
 from controller.model.gain_file import gain_from_dict, gain_to_dict
@@ -40,8 +40,9 @@ def test_each_number_does_what_its_name_says(pace, lag, holding, delay):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_one_output_of_a_linear_plant_changes_and_the_other_stays(seed):
-    plant = lqg(random_plant(np.random.default_rng(seed), 2, 2)).plant
-    new = lags_alone(changed(in_observer_form(plant), np.array([Change(2.0, 0.5, 0.8), Change()])))
+    plant = lqg(truth := random_plant(np.random.default_rng(seed), 2, 2)).plant
+    plant = per_output(plant, [truth])
+    new = lags_alone(changed(plant, np.array([Change(2.0, 0.5, 0.8), Change()])))
     before, z = lags_alone(plant), np.exp(0.1j)
     assert new(z)[1] == pytest.approx(before(z)[1]) and new(1)[0] == pytest.approx(before(1)[0] / 0.8)
 

@@ -7,18 +7,16 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from controller.learning.auto.choice import Choice, choose_gain, costs
-from controller.learning.auto.estimate import Estimate, estimates
+from controller.learning.auto.estimate import estimates
 from controller.learning.auto.evidence import facts_of
 from controller.learning.auto.judge import Judge
 from controller.learning.auto.model import Model
-from controller.learning.auto.refine import SHRINK
+from controller.learning.auto.per_output import per_output
 from controller.learning.auto.search import HIGHEST_ORDER
 from controller.learning.excitation import guarded
 from controller.learning.left_out import AllOutputs
 from controller.learning.record import Record
-from controller.model.change import transfer
 from controller.model.gain import Gain, Grade, observing
-from controller.model.plant import Plant
 from protocol.arrays import Array, plain
 from protocol.errors import BadInput, NeedMoreData
 
@@ -80,7 +78,8 @@ def design(
         is_square = m == len(judge.roles.held) == len(judge.roles.fed_back) and not judge.loads
         if is_square and m * choice.estimate.used.model.order <= HIGHEST_ORDER:  # so it can adapt
             asked: dict[str, Any] = {} if Qy is None and R is None else {"Qy": weight[kept], "R": facts["R"]}
-            gain = replace(gain, surveyed=_with_doubt(gain, choice.estimate), **asked)
+            assert gain.plant
+            gain = replace(gain, surveyed=per_output(gain.plant, choice.estimate.treated), **asked)
         if in_force := judge.experiment_controller:
             before = judge.controller(in_force)
             facts["cost_before"] = choice.estimate.cost(before, on_y, on_u)
@@ -120,18 +119,6 @@ def _assembled(judge: Judge, choice: Choice, u0: Array | None) -> Gain:
     return replace(gain, plant=replace(gain.plant, A=model.A, B=B, C=C[:, : model.order], delay=delay))
 
 
-def _with_doubt(gain: Gain, estimate: Estimate) -> Plant:
-    """Its plant, as adaptation needs it. Every output that is fed back must be held."""
-    assert gain.plant
-    plant, to_rig = gain.plant, np.diag(gain.plant.y_spread)[:, gain.roles.held]
-    best, *draws = (
-        in_observer_form(replace(plant, A=model.A, B=model.B / plant.u_spread, C=to_rig @ model.C))
-        for model in estimate.treated
-    )
-    rows = np.array([np.concatenate([*map(np.ravel, one.parameters)]) for one in draws or (best, best)])
-    return replace(best, doubt=(rows[::2] - rows[1::2]) / (SHRINK * np.sqrt(2 * len(rows))))
-
-
 def _operating_point(model: Model, record: Record, preferred: Array | None) -> Array:
     """An equilibrium col(u, y) of the model: at the preferred input, or else the nearest to the data."""
     m, p = len(model.delays), len(model.C)
@@ -159,13 +146,3 @@ def _share_without_warm_up(y: Array) -> Array:
     time = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(y)), _WARM_UP_DEGREE)
     wander = (y - time @ np.linalg.lstsq(time, y, rcond=None)[0]).std(axis=0)
     return np.clip(_MOST_SPREAD * wander, _LEAST_SHARE, 1.0)
-
-
-def in_observer_form(plant: Plant) -> Plant:
-    """A linear plant with states of its own for each held output, as a survey gives them."""
-    held = plant.roles.held
-    a, b = map(np.array, zip(*(transfer(plant, j, all_states=True) for j in held), strict=True))
-    one, spread = np.eye(n := b.shape[2]), plant.y_spread[held]
-    A = block_diag(*(one + np.eye(n, k=1) - np.outer(own[-2::-1], one[0]) for own in a))
-    C = np.kron(np.eye(len(plant.C))[:, held] * spread, one[0])
-    return replace(plant, A=A, B=np.vstack([own.T[::-1] for own in b / spread[:, None, None]]), C=C)
