@@ -26,6 +26,7 @@ MOST_MOVES = 6
 RULED_OUT = 12.0  # a deviance, over the best
 _RINGING, _RINGING_NOISES = 0.08, 5.0  # of the range, and of the noise: the RMS of a quick swing
 _SWING_CYCLES, _SWING_MISS = 1.5, 0.15
+_BANDS = (1.0, 0.5, 2.0)  # of the bandwidth
 _SURVEY_FIRST = 1.3  # times what the survey's model misses: an adapted one that does worse is in doubt
 
 
@@ -40,6 +41,7 @@ class Seen(Enum):
 @dataclass
 class Move:
     stretch: Stretch
+    band: float
     missed: float  # by the change that fits it best
     mattered: bool  # the model that ran then missed clearly more
     is_whole: bool
@@ -58,7 +60,7 @@ class Evidence:
 
     def weigh(self, grid: Grid, stretch: Stretch) -> None:
         """Take a stretch that has a cause."""
-        misfit, moves = Misfit(grid, stretch), self.moves
+        misfit, moves = _clearest(grid, stretch, self.need), self.moves
         best, overlaps = grid.best([misfit], self.need), moves and moves[-1].stretch.end > stretch.start
         missed, running = misfit.missed(best), misfit.missed(grid.running)
         differs = running > CLEARLY * missed
@@ -73,7 +75,7 @@ class Evidence:
         if is_whole and moves[-1].is_whole:
             return
         older = moves[:-1] if overlaps else moves[1 - MOST_MOVES :]
-        self.moves = [*older, Move(stretch, missed, matters, is_whole)]
+        self.moves = [*older, Move(stretch, misfit.band, missed, matters, is_whole)]
         if matters:
             self._pool(grid, misfit, is_whole)
         else:
@@ -83,7 +85,7 @@ class Evidence:
         """With as many of the moves before it as one change explains."""
         pool, best = [newest], grid.best([newest], self.need)
         for older in reversed(self.moves[:-1]):
-            more = [*pool, Misfit(grid, older.stretch)]
+            more = [*pool, Misfit(grid, older.stretch, older.band)]
             joint = grid.best(more, self.need)
             paired = zip(more, reversed(self.moves), strict=False)
             if any(one.missed(joint) > AS_WELL * move.missed for one, move in paired):
@@ -103,7 +105,8 @@ class Evidence:
         ]
         # One move may have been disturbed unseen. But a far quicker plant cannot wait for a second.
         quicker = relative_answer(grid.channel, grid.at(best), grid.at(grid.running))
-        is_sure = quicker > FAR_QUICKER or (telling[0] and (is_whole or quicker > CLEARLY))
+        is_plain = newest.band == 1 and newest.missed_beyond_a_tone(grid.running)[0] > WORTH_REFINING
+        is_sure = quicker > FAR_QUICKER or (telling[0] and is_plain and (is_whole or quicker > CLEARLY))
         stands = len(pool) > 1 and (best == grid.surveyed or self.seen is Seen.CHANGED)
         glares = is_sure and newest.missed(grid.running) > max(GLARING, least[0])
         confirmed = stands or sum(telling) > 1 or glares
@@ -141,6 +144,13 @@ class Evidence:
 def relative_answer(channel: Channel, change: Change, running: Change) -> float:
     """The answer at the loop's bandwidth, over the running model's."""
     return answer(channel.a, change, channel.bandwidth) / answer(channel.a, running, channel.bandwidth)
+
+
+def _clearest(grid: Grid, stretch: Stretch, need: float) -> Misfit:
+    """In the first band that explains it. Noise hides less in a lower one, and the weather in a higher."""
+    misfits = (Misfit(grid, stretch, band) for band in _BANDS)
+    explained = (one for one in misfits if one.missed(grid.best([one], need)) < EXPLAINED)
+    return next(explained, None) or Misfit(grid, stretch)
 
 
 def _may_be_a_load(grid: Grid, misfit: Misfit, stretch: Stretch, missed: float) -> bool:

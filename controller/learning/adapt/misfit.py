@@ -75,9 +75,12 @@ class Grid:
 
 
 class Misfit:
-    def __init__(self, grid: Grid, stretch: Stretch) -> None:
-        self._grid = grid
-        levels, self._pushes, self._holding, _ = grid.channel.signals(stretch, grid.axes[3])
+    """Behind a filter at `band` times the loop's bandwidth."""
+
+    def __init__(self, grid: Grid, stretch: Stretch, band: float = 1.0) -> None:
+        self._grid, self.band, usual = grid, band, grid.channel
+        self._channel = Channel(usual.plant, usual.j, band * usual.bandwidth)
+        levels, self._pushes, self._holding, _ = self._channel.signals(stretch, grid.axes[3])
         self._moves = grid.a @ levels  # for each lag
 
     @cached_property
@@ -101,7 +104,7 @@ class Misfit:
 
     def missed_beyond_a_load(self, place: Place) -> float:
         """`missed`, less the step of a load that explains most. It may bypass the quicker lags."""
-        errors, channel, taken = self.errors(place), self._grid.channel, 0.0
+        errors, channel, taken = self.errors(place), self._channel, 0.0
         steps, lags = channel.filtered(np.sign(np.arange(len(errors)))), np.sort(polyroots(channel.a[1:]))
         for bypassed in range(len(lags) + 1):
             step = polyfromroots(lags[:bypassed]).real @ steps[: bypassed + 1]
@@ -114,7 +117,7 @@ class Misfit:
 
         Under feedback, a load that repeats looks exactly like a plant that makes the loop swing.
         """
-        errors, settled = self.errors(place), self._grid.channel.settled
+        errors, settled = self.errors(place), self._channel.settled
         cycles = np.abs(np.fft.rfft(errors, 4 * len(errors))).argmax() / 4 + _NEAR_TONES
         angles = 2 * np.pi * np.outer(cycles, np.arange(len(errors)) / len(errors))
         tones = settled(np.stack([np.cos(angles), np.sin(angles)], axis=1))
