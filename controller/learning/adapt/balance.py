@@ -8,8 +8,10 @@ from controller.core.limits import Limits
 from controller.design.guard_plan import spans
 from controller.learning.adapt.channel import Channel, Stretch, holding_of
 from controller.learning.survey.regression import delayed, differences
+from protocol.arrays import Array
 
 LEAST_SHARE = 0.1  # of the truth: a sensor that shows less has not slid but fallen, which the guard sees
+_LEAK = 1e-6  # of the bandwidth: the rate that an integrator is given, so that its shifts are finite
 _FAR = 2.0  # spans of the limits: a plant that would rest further off than this all but integrates
 _SLOWEST_DRIVE = 0.01  # of the bandwidth: so does a drive that pushes both ways and settles more slowly
 
@@ -18,11 +20,12 @@ class Balance(NamedTuple):
     """Of one held output, in its own units."""
 
     y: float  # the mean reading
-    cold: float  # where the safe input would leave it; NaN if the input does not say where it is
+    cold: float  # where the safe input would leave it; else the point of its limits that is nearest to zero
     surplus: float  # how much further than y the input would take it in the end
     moving: float  # the part of that which its speed accounts for
     lagging: float  # and the part that is still on its way through the lags
     rate: float  # at which it would get there, per tick
+    integrates: bool  # so its rate is all but zero, and only a shift times that rate means something
 
     @property
     def way(self) -> float:
@@ -31,9 +34,9 @@ class Balance(NamedTuple):
     def unexplained(self, pace: float) -> float:
         return self.surplus - self.lagging - self.moving / pace
 
-    def share(self, unexplained: float) -> float:
+    def share(self, shift: float) -> float:
         """Of the truth, that a loose sensor would be showing if it were the whole cause. Else 1."""
-        share = float(np.divide(self.way, self.way + unexplained))
+        share = float(np.divide(self.way, self.way + shift))
         return share if LEAST_SHARE < share < 1 else 1.0
 
 
@@ -43,14 +46,22 @@ def drives_both_ways(limits: Limits) -> bool:
 
 def balances(channels: list[Channel], limits: Limits, stretch: Stretch, rows: int) -> list[Balance]:
     """From the mean of each output's equation over the last `rows`."""
-    plant, (u, y) = channels[0].plant, stretch[:2]
-    tables, held = plant.tables, plant.roles.held
-    weights = np.pad(np.sin(np.linspace(0, np.pi, rows)) ** 4, (len(u), 0))[-len(u) :]
-    weights /= weights.sum()
+    plant, (u, y), bandwidth = channels[0].plant, stretch[:2], channels[0].bandwidth
+    tables, held, bell = plant.tables, plant.roles.held, np.sin(np.linspace(0, np.pi, rows)) ** 4
     effort, holding, strength = tables.effort(u), holding_of(plant, y), tables.strength_at(y)
-    level = weights @ y
+    level = (weights := _at_the_end(bell, len(u))) @ y
     (a0, a1), slopes = np.array([channel.a[:2] for channel in channels]).T, tables.slopes(level)
     b0, own = np.array([channel.b[:, 0] for channel in channels]), a0 * (level - tables.centre)[held]
+    pull = (b0 * slopes.strength) @ slopes.holding[:, held] + np.diag(a0)
+    safe = b0 @ (weights @ (strength * (tables.effort(limits.u_safe) - holding)))
+    back, rate = np.linalg.pinv(pull) @ (safe - own), np.diag(pull) / a1
+    is_slow = ~(np.abs(rate) > _SLOWEST_DRIVE * bandwidth)
+    is_near = np.abs(back) < _FAR * spans(limits, 10 * plant.y_spread)[held]
+    rests = (rate > 0) & (a1 > 0) & is_near & ~(is_slow & drives_both_ways(limits))
+    if (integrates := is_slow & ~rests).any():
+        rate = np.where(integrates, _LEAK * bandwidth, rate)
+        pull = np.where(integrates | integrates[:, None], np.diag(rate * a1), pull)
+        weights = _at_the_end(np.convolve(bell, np.ones(rows)), len(u))  # so that every tick counts alike
     terms = []
     for channel in channels:
         n, force = len(channel.a) - 1, strength * (delayed(effort, plant.delay[channel.j]) - holding)
@@ -58,13 +69,13 @@ def balances(channels: list[Channel], limits: Limits, stretch: Stretch, rows: in
         pushed = (channel.b.T * (differences((force - force[0]).T, n)[:n] @ weights)).sum()
         pushed += channel.b[:, 0] @ force[0]
         terms.append((moves[0], moves[1:].sum() - pushed))
-    moving, lagging = np.transpose(terms)
-    efforts = tables.effort(limits.u_safe), effort
-    safe, steady = (b0 @ (weights @ (strength * (one - holding))) for one in efforts)
-    pull = (b0 * slopes.strength) @ slopes.holding[:, held] + np.diag(a0)
-    back, *shifts = np.array([safe - own, steady - own, moving, steady + lagging]) @ np.linalg.pinv(pull).T
-    rate, span = np.diag(pull) / a1, spans(limits, 10 * plant.y_spread)[held]
-    slowest = drives_both_ways(limits) * _SLOWEST_DRIVE * channels[0].bandwidth
-    rests = (rate > slowest) & (a1 > 0) & (np.abs(back) < _FAR * span)
-    columns = level[held], np.where(rests, level[held] + back, np.nan), *shifts, rate
-    return [Balance(*row) for row in np.transpose(columns).tolist()]
+    (moving, lagging), steady = np.transpose(terms), b0 @ (weights @ (strength * (effort - holding)))
+    shifts = np.array([steady - own, moving, steady + lagging]) @ np.linalg.pinv(pull).T
+    cold = np.where(rests, level[held] + back, np.clip(0, limits.y_min, limits.y_max)[held])
+    columns = level[held], cold, *shifts, np.abs(rate), integrates
+    return list(map(Balance, *(column.tolist() for column in columns)))
+
+
+def _at_the_end(weights: Array, rows: int) -> Array:
+    weights = np.pad(weights, (rows, 0))[-rows:]
+    return np.asarray(weights / weights.sum())

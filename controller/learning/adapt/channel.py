@@ -15,7 +15,6 @@ from controller.model.plant import Plant
 from controller.model.range_model import LoadTerm
 from protocol.arrays import Array
 
-PINNED = 0.7  # of a stretch, with an input at its limit; a pulse takes some of the rest
 WIDE = 0.5  # of an input's range: a swing that counts though it meets no limit
 _CORNERS = [0.3, 1.0, 1.0]  # of the filter's bandwidth: a load lies below the first, and noise above the rest
 _HIGHEST_ORDER = 12
@@ -41,20 +40,11 @@ class Stretch(NamedTuple):
     def start(self) -> int:
         return self.end - len(self.u)
 
-    def _is_near(self, ends: list[Array], limits: Limits) -> np.ndarray:
-        gaps = np.abs(self.u[:, None] - ends).min(axis=1)
-        return np.asarray(gaps < AT_LIMIT * (limits.u_max - limits.u_min))
-
     def saturates(self, limits: Limits) -> bool:
         """Whether an input is at a limit for some of the rows, and not for all."""
-        at_limit = self._is_near([limits.u_min, limits.u_max], limits)
+        gaps = np.abs(self.u[:, None] - [limits.u_min, limits.u_max]).min(axis=1)
+        at_limit = gaps < AT_LIMIT * (limits.u_max - limits.u_min)
         return bool((at_limit.any(axis=0) & ~at_limit.all(axis=0)).any())
-
-    def is_pinned(self, limits: Limits) -> bool:
-        """Whether an input is mostly at a limit that is not its safe value."""
-        at_limit = self._is_near([limits.u_min, limits.u_max], limits)
-        is_safe = self._is_near([limits.u_safe], limits)
-        return bool(((at_limit & ~is_safe).mean(axis=0) > PINNED).any())
 
     def is_wide(self, limits: Limits) -> bool:
         """Whether the inputs swing far."""
@@ -99,10 +89,9 @@ class Channel:
         poles = np.expm1(-bandwidth * np.array([1.0] * self._order + _CORNERS))
         self._c = np.poly(poles)[:0:-1].astype(float)
 
-    @property
-    def coasts(self) -> bool:
-        """Whether it has a second slow mode, as a position has in its mass."""
-        return bool((np.abs(np.roots(self.a[::-1])) < self.bandwidth / 2).sum() > 1)
+    def coasts(self, slower: float) -> bool:
+        """Whether a second mode is that many times `slower` than the loop, as a position's mass makes it."""
+        return bool((np.abs(np.roots(self.a[::-1])) < self.bandwidth / slower).sum() > 1)
 
     def filtered(self, signals: Array) -> Array:
         """δⁱ of each, for i up to the order, as a new first axis."""

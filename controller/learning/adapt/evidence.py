@@ -112,23 +112,11 @@ class Evidence:
         confirmed = stands or sum(telling) > 1 or glares
         self.seen, self.fitted = Seen.CHANGED if confirmed else Seen.ONCE, grid.at(best)
 
-    def rested(self, share: float, need: float) -> None:
+    def rested(self, share: float, need: float, for_all: bool = False) -> None:
+        """`share` is the least of the truth that the sensor may be showing."""
         self.need, self.is_at_ease = need, share > AS_BEFORE
         for move in self.moves:
-            move.was_at_ease = self.is_at_ease if move.was_at_ease is None else move.was_at_ease
-
-    def axis_share(self, channel: Channel, running: Change) -> float:
-        """Of the truth, that the sensor of an axis may be showing. An axis needs no input to rest.
-
-        A payload makes it gather speed more slowly. Only a sensor or a weak drive lowers the speed itself.
-        """
-        share = (
-            max(self.fitted.pace, relative_answer(channel, self.fitted, running)) if self.lost_speed else 1
-        )
-        self.is_at_ease = share > AS_BEFORE
-        for move in self.moves:
-            move.was_at_ease = self.is_at_ease
-        return 1.0 if self.is_at_ease else share
+            move.was_at_ease = self.is_at_ease if for_all or move.was_at_ease is None else move.was_at_ease
 
     def is_the_plants(self, channel: Channel, running: Change) -> bool | None:
         """Whether no loose sensor could explain the fitted change. None until the output has rested.

@@ -6,7 +6,8 @@ from controller.core.limits import Limits
 from controller.design.levels.gentle import bandwidth_of
 from controller.learning.adapt.channel import Stretch
 from controller.learning.adapt.evidence import Evidence
-from controller.learning.adapt.sliding import Suspicion
+from controller.learning.adapt.excess import Excess
+from controller.learning.adapt.sliding import Inquiry
 from controller.model.change import Change
 from controller.model.gain import Gain
 from protocol.arrays import Array
@@ -25,7 +26,8 @@ class Memory:
     """All that one look leaves for the next, so a learner that is replaced loses nothing."""
 
     evidence: list[Evidence]
-    suspicions: list[Suspicion]
+    excesses: list[Excess]
+    inquiries: list[Inquiry]
     looked: int
     rolled_back: int = -1
     setbacks: int = 0  # rollbacks since it was last calm
@@ -35,8 +37,9 @@ class Memory:
     tried: list[Change] | None = None  # the latest design was for this, and has not gone in
 
     @classmethod
-    def fresh(cls, outputs: int, row: int) -> "Memory":
-        return cls([Evidence() for _ in range(outputs)], [Suspicion() for _ in range(outputs)], row)
+    def fresh(cls, outputs: int, row: int, is_just_learned: bool = False) -> "Memory":
+        excesses = [Excess(taken_in=0.0 if is_just_learned else None) for _ in range(outputs)]
+        return cls([Evidence() for _ in excesses], excesses, [Inquiry() for _ in excesses], row)
 
     def note_rollback(self, row: int) -> None:
         self.evidence = [Evidence(need=one.need) for one in self.evidence]

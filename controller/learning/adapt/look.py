@@ -38,7 +38,7 @@ def _looked(job: Look) -> Outcome:
     for end in range(max(memory.looked, samples.start) + hop, samples.end + 1, hop):
         _follow_moves(job, outputs, window := samples.ending(end, rows))
         for output, balance in zip(outputs, balances(channels, job.limits, window, hop), strict=True):
-            output.follow_input(window, balance, outcome)
+            output.sensor.follow(window, balance, outcome)
         if outcome.fault:
             return outcome
         memory.looked, memory.setbacks = end, memory.setbacks * (end < memory.uneasy + CALM * rows)

@@ -20,10 +20,9 @@ NOT_FIRM = "No gain for the changed plant has passed its check. Send `relearn`."
 WAITS_FOR_REST = (
     "The plant seems slower. That is learned once the output rests, if it needs no more input than before."
 )
-NOT_A_PLANT = "A weaker answer that also needs more input is never learned, since a loose sensor gives one."
+NOT_A_PLANT = "A weaker answer that a loose sensor could explain is never learned."
 GENTLE = "A gentle gain runs, after a swing. A move of the setpoint will show whether the plant has changed."
 _AS_AT_FIRST = "The model is the one that was learned at first."
-MAY_BE_LOOSE = " (if the batch is no larger, check its sensor, which would look the same)"
 _NOTICEABLE = 1.25
 
 
@@ -64,7 +63,7 @@ def changed(name: str, how: str) -> str:
 
 def weak_answer(name: str, share: float) -> str:
     return (
-        f"{name} answers its input only {share:.0%} as strongly as it did, and needs more input to hold. "
+        f"{name} answers its input only {share:.0%} as strongly as it did, as a loose sensor would. "
         "Check that its sensor is in place and that the actuator is sound. If they are, `relearn`."
     )
 
@@ -80,9 +79,9 @@ def loose_sensor(name: str, y: float, cold: float, share: float) -> str:
     )
 
 
-def slow_axis(name: str, share: float, true: float) -> str:
+def short_moves(name: str, share: float, true: float) -> str:
     return (
         f"output {name} does not answer its input as it did: it moves only {share:.0%} as far for the same "
-        f"input, which no payload explains. If its sensor slips, the true output has been as far as "
-        f"{true:.4g}. Check the sensor and the drive. If they are sound, `reset` and `relearn`."
+        f"input, as it would if its sensor had slipped. Then the true output has been as far as {true:.4g}. "
+        "Check the sensor and the actuator. If they are sound, `reset` and `relearn`."
     )

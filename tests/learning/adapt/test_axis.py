@@ -33,7 +33,7 @@ def test_one_that_slides_while_the_axis_works_is_a_fault_near_the_limit(payload)
     slide(rig, 0.25, 24)
     for k in range(24):
         rig.go_to(0.1 + 0.8 * (k % 2))
-    assert "no payload explains" in rig.fault and rig.adaptation.updates == updates
+    assert "had slipped" in rig.fault and rig.adaptation.updates == updates
     assert np.abs(rig.true).max() < 1.25 * RIGS["servo"].y_limits.high
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller.learning.adapt import sliding
+from controller.learning.adapt import pulse
 from controller.runtime.supervisor.modes import adaptation
 from sim_plant.rigs import Span
 from tests.learning.adapt.test_following import RIGS, change_inertia, loop, tour
@@ -80,7 +80,7 @@ def test_one_that_leaves_the_output_inside_its_limit_is_a_finding_until_it_is_me
     for share in (0.2, 0.1, 0.2):
         rig.go_to(share, 1.5)
     assert rig.fault is None and not rig.adaptation.updates
-    assert "needs more input" in rig.adaptation.changed
+    assert "loose sensor" in rig.adaptation.changed
     slide(rig, 1.0, 1)
     rig.run(4)
     assert rig.fault is None and rig.adaptation.changed is None and not rig.adaptation.updates
@@ -100,21 +100,23 @@ def test_a_creeping_load_is_tested_by_few_small_pulses(name):
 
 
 @pytest.mark.parametrize("name", ["boiler", "hotend", "kettle"])
-@pytest.mark.parametrize("inertia", [0.5, 0.65, 0.8])
-def test_a_plant_that_has_become_quicker_unseen_does_not_hide_it(name, inertia):
+@pytest.mark.parametrize(
+    ("inertia", "dwells"), [(0.35, 15), (0.5, 15), (0.65, 15), (0.8, 15), (0.35, 5), (0.8, 5)]
+)
+def test_a_plant_that_has_become_quicker_unseen_does_not_hide_it(name, inertia, dwells):
     rig = loop(name)
     change_inertia(rig, inertia)
-    slide(rig, 0.3, 15)
+    slide(rig, 0.3, dwells)
     rig.run(20)
     ends_in_time(rig)
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("inertia", [0.55, 0.65])
+@pytest.mark.parametrize("inertia", [0.45, 0.55, 0.65])
 def test_a_quicker_room_is_found_too_though_a_pulse_is_one_step_of_its_sensor(inertia, seed):
     rig = loop("room", seed=seed)
     change_inertia(rig, inertia)
-    slide(rig, 0.3, 15)
+    slide(rig, 0.3, 15 if seed else 5)
     rig.run(30)
     assert "test pulse" in rig.fault
 
@@ -127,6 +129,35 @@ def test_a_quicker_plant_under_a_creeping_load_is_no_fault(name, inertia):
     creep(rig)
     rig.run(10)
     assert rig.fault is None and rig.pulses
+
+
+@pytest.mark.parametrize("name", ["boiler", "room", "cone_tank"])
+@pytest.mark.parametrize("inertia", [1.2, 0.65])
+def test_a_large_sudden_load_near_the_limit_is_no_fault_on_a_plant_that_differs_a_little(name, inertia):
+    rig = loop(name, dwells=0)
+    rig.go_to(0.9, 2)
+    change_inertia(rig, inertia)
+    holding = np.mean(rig.inputs[-RIGS[name].dwell // 2 :])
+    rig.plant.push = holding - min(3.5 * holding, 0.8)
+    rig.run(8)
+    assert rig.fault is None and rig.adaptation.changed is None and rig.pulses
+
+
+@pytest.mark.parametrize("zero", [0.0, 22.0])
+def test_a_rig_that_heats_and_cools_does_not_learn_a_reading_that_shrinks_towards_any_point(zero):
+    rig = loop("chamber")
+    rig.sensor = lambda y: zero + (y - zero) * max(0.55, 2 - len(rig.true) / (3 * RIGS["chamber"].dwell))
+    rig.run(4)
+    for share in (0.7, 0.3, 0.65, 0.35, 0.6):
+        rig.go_to(share, 1.5)
+    assert rig.fault is None and not rig.adaptation.updates
+
+
+def test_the_sensor_of_a_plant_that_is_unstable_by_itself_is_tested_too():
+    rig = loop("maglev")
+    rig.sensor = lambda y: y * max(0.3, 1 - 0.05 * (len(rig.true) / RIGS["maglev"].dwell - 3))
+    rig.run(20)
+    ends_in_time(rig)
 
 
 @pytest.mark.parametrize("seed", [3, 4, 10, 19])
@@ -163,7 +194,7 @@ def test_a_helping_load_that_goes_away_gets_no_pulse(name):
 def test_the_largest_pulse_is_small_with_little_input_to_spare_and_on_a_quicker_plant(
     name, level, inertia, needed, monkeypatch
 ):
-    monkeypatch.setattr(sliding, "PULSE_NOISES", np.inf)  # as a noisy sensor asks for
+    monkeypatch.setattr(pulse, "PULSE_NOISES", np.inf)  # as a noisy sensor asks for
 
     def run(response_time):
         rig = loop(name, dwells=0.1)
@@ -222,7 +253,7 @@ def test_a_curved_tank_does_not_learn_its_loose_sensor_either():
     rig.sensor = lambda y: 0.65 * y
     for share in (0.3, 0.1, 0.3, 0.1):
         rig.go_to(share, 1.5)
-    assert rig.fault is None and not rig.adaptation.updates and "needs more input" in rig.adaptation.changed
+    assert rig.fault is None and not rig.adaptation.updates and "loose sensor" in rig.adaptation.changed
 
 
 def test_weather_that_comes_and_goes_is_not_tested_day_after_day():

@@ -31,6 +31,7 @@ class Adapter:
         self._run, self._learner, self._memory = run, learner, Memory.fresh(0, 0)
         self._seen: Modes | None = None  # at the latest turn, in this spell of regulating
         self._spell = self._began = self._window = 0
+        self._is_just_learned = False  # so its sensor has had no time to change
 
     async def keep_adapting(self) -> None:
         run = self._run
@@ -44,6 +45,7 @@ class Adapter:
         run, modes, seen, now = self._run, self._run.modes, self._seen, self._run.recent.end
         if modes.state is not State.REGULATING or not (modes.model and can_be_followed(modes.model)):
             self._seen, run.next_look = None, FOREVER
+            self._is_just_learned = modes.state is State.LEARNING
             if modes.state is State.REGULATING:
                 run.adaptation = Standing(
                     run.adaptation.updates, words.UNUSABLE if modes.model else words.NO_MODEL
@@ -53,11 +55,8 @@ class Adapter:
             run.adaptation = run.adaptation.without(words.SWEEPING)
         seen, self._seen, entry = seen if self._spell == run.spells else None, modes, modes.current.entry
         if seen is None or (modes.model is not seen.model and entry.source in ("operator", "start")):
-            self._memory, self._spell, self._began = (
-                Memory.fresh(len(modes.model.setpoint), now),
-                run.spells,
-                now,
-            )
+            self._memory = Memory.fresh(len(modes.model.setpoint), now, self._is_just_learned)
+            self._spell, self._began, self._is_just_learned = run.spells, now, False
         if seen is None or entry is not seen.current.entry:
             self._window, self._memory.tried = window_of(modes.model), None
             run.next_look = max(now, self._began + 1)  # a new gain needs its fallback at once
