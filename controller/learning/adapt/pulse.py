@@ -18,6 +18,7 @@ PULSE_NOISES, PULSE_GROWTH = (
     10.0,
     1.7,
 )  # a first pulse over the sensor's noise; each further one over the last
+_RINGS = 1.4  # a power of its answer: a quicker plant moves further, and its loop rings too
 _BLUR = 1.2  # times the noise: a coarse sensor errs for many ticks on end, and can flatter a fit
 _LAGS = -1.0, 0.0, 1.0, 2.0  # over the bandwidth
 _THERE_AND_BACK = [1, -1]
@@ -28,7 +29,7 @@ _DEEPEST = 0.7  # of the way to the safe input, near which an actuator may do le
 def pulse_share(channel: Channel, asked: int, most: float) -> float:
     """The first is as small as the noise allows. The reading may move `most` times as far as the model."""
     first = max(PULSE_NOISES * channel.plant.sensors.noise[channel.j] / channel.span, LEAST_PULSE)
-    return float(min(first * PULSE_GROWTH**asked, MOST_PULSE / max(most, 1)))
+    return float(min(first * PULSE_GROWTH**asked, MOST_PULSE / max(most, 1) ** _RINGS))
 
 
 def measured_answer(channel: Channel, model: Gain, stretch: Stretch) -> tuple[float, float]:

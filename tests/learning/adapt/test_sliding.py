@@ -116,9 +116,18 @@ def test_a_plant_that_has_become_quicker_unseen_does_not_hide_it(name, inertia, 
 def test_a_quicker_room_is_found_too_though_a_pulse_is_one_step_of_its_sensor(inertia, seed):
     rig = loop("room", seed=seed)
     change_inertia(rig, inertia)
-    slide(rig, 0.3, 15 if seed else 5)
+    slide(rig, 0.3, 15)
     rig.run(30)
     assert "test pulse" in rig.fault
+
+
+@pytest.mark.parametrize("seed", [3, 7])
+def test_a_slide_that_pins_the_input_before_the_first_pulse_is_found(seed):
+    rig = loop("room", seed=seed, dwells=2)
+    change_inertia(rig, 0.45)
+    slide(rig, 0.3, 5)
+    rig.run(25)
+    assert "does not answer its input" in rig.fault
 
 
 @pytest.mark.parametrize("name", ["boiler", "hotend", "room"])
