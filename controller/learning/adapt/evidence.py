@@ -54,9 +54,16 @@ class Evidence:
     seen: Seen = Seen.NOTHING
     fitted: Change = field(default_factory=Change)
     doubt: Array = field(default_factory=lambda: np.zeros((2, 2)))
+    hindrance: float = 0.0  # the size of that doubt when it made the latest design timid, or fail
     need: float = 1.0  # the input that held it when it last rested, over the survey's
     is_at_ease = True  # that was no more than its model needs
     lost_speed = False  # no added mass explains the pool: the same input gives less speed, even in the end
+
+    @property
+    def is_surer(self) -> bool:
+        """Whether later moves have made a change worth designing for again."""
+        is_confirmed = len(self.moves) > 1 and self.fitted != Change()
+        return is_confirmed and bool(CLEARLY * np.linalg.norm(self.doubt) < self.hindrance)
 
     def weigh(self, grid: Grid, stretch: Stretch) -> None:
         """Take a stretch that has a cause."""
@@ -76,9 +83,11 @@ class Evidence:
             return
         older = moves[:-1] if overlaps else moves[1 - MOST_MOVES :]
         self.moves = [*older, Move(stretch, misfit.band, missed, matters, is_whole)]
-        if matters:
+        if matters or self.hindrance:
             self._pool(grid, misfit, is_whole)
-        else:
+        if not matters and self.is_surer:
+            self.seen = Seen.CHANGED
+        elif not matters:
             self.seen, self.fitted, self.lost_speed = Seen.SAME, grid.at(grid.running), False
 
     def _pool(self, grid: Grid, newest: Misfit, is_whole: bool) -> None:

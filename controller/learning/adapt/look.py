@@ -64,9 +64,13 @@ def _decide(job: Look, outputs: list[Output], outcome: Outcome) -> None:
         barred = barred or words.KEEPS_SWINGING
     verdicts = [output.verdict() for output in outputs]
     changes, notes = [one.change for one in verdicts], [one.note for one in verdicts]
-    if not barred and changes != memory.tried and (changes != running or _may_return(job)):
-        memory.tried, outcome.is_update = changes, changes != running
+    is_surer = any(one.is_surer and one.fitted in changes for one in memory.evidence)
+    if not barred and (is_surer or (changes != memory.tried and (changes != running or _may_return(job)))):
+        memory.tried, outcome.is_update = changes, is_surer or changes != running
         _redesign(job, changes, outcome)
+        held_back = not outcome.gain or outcome.gain.evidence.get("level_check", {}).get("held_back", False)
+        for evidence in memory.evidence:
+            evidence.hindrance = held_back * float(np.linalg.norm(evidence.doubt))
     if outcome.gain:
         running, notes = changes, []
     elif barred or job.gentle:

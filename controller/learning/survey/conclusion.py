@@ -115,7 +115,7 @@ def checked_gain(plant: Plant, goal: Goal, period: float, in_use: Array | None =
         "tuning": tuning.shape._asdict(),
         "levels": plant.tables.levels[:, plant.roles.held],
         "sensitivity_peaks": tuning.peaks,
-        "level_check": {"share": share, "needed": FIRM_SHARE},
+        "level_check": {"share": share, "needed": FIRM_SHARE, "held_back": peak < goal.peak},
         "period_advice": period_advice(plant, period),
     }
     if goal.weights:

@@ -9,6 +9,7 @@ import pytest
 
 from controller.design.levels.gentle import bandwidth_of, gentler
 from controller.design.levels.tuning import Goal
+from controller.learning.adapt.misfit import Grid
 from controller.learning.survey.conclusion import retuned
 from controller.model.change import Change, answer, transfer
 from controller.model.gain_file import load_gain
@@ -124,6 +125,21 @@ def test_a_swing_gets_a_gentle_gain_and_is_then_learned_from(name):
     told = [name for _, name in rig.events if name in ("swung", "rolled_back", "adapted")]
     assert told[0] != "adapted" and told[1:] == ["adapted"] and rig.fault is None
     assert np.ptp(rig.true[-rig.plant.rig.dwell :]) < 0.05 * rig.plant.rig.working_range.width
+
+
+def test_an_update_that_doubt_made_timid_is_designed_once_more_when_moves_bear_it_out(monkeypatch):
+    rig = loop("kettle")
+    change_inertia(rig, 0.22)
+    with monkeypatch.context() as patch:
+        patch.setattr(Grid, "doubt", lambda *_: np.diag([0.45, 0.04]))
+        rig.run(4)
+        tour(rig)
+    timid, updates = rig.modes.model, rig.adaptation.updates
+    tour(rig)
+    tour(rig)
+    peaks = [max(gain.evidence["sensitivity_peaks"]) for gain in (timid, rig.modes.model)]
+    assert peaks[0] <= 2 < peaks[1] <= 2.5 and (updates, rig.adaptation.updates) == (1, 2)
+    assert quickness(rig) == pytest.approx(1 / 0.22, rel=0.15)
 
 
 def test_an_update_makes_no_bump_and_has_the_last_gain_as_its_fallback():
