@@ -24,6 +24,7 @@ _LAGS = -1.0, 0.0, 1.0, 2.0  # over the bandwidth
 _THERE_AND_BACK = [1, -1]
 _LENGTHS = 2.0, 3.0  # over the bandwidth: else the input jumps, or feedback undoes it
 _DEEPEST = 0.7  # of the way to the safe input, near which an actuator may do less than its model
+_BEYOND = 0.2  # of the room past it, for a drive that pushes both ways and may rest there
 
 
 def pulse_share(channel: Channel, asked: int, most: float) -> float:
@@ -59,7 +60,8 @@ def pulse(channel: Channel, law: Gain, limits: Limits, stretch: Stretch, share: 
     In the law's own loop, it moves no held output by more than `share` of its range.
     """
     u, held = stretch.u.mean(axis=0), law.roles.held
-    depth = _DEEPEST * (limits.u_safe - u)
+    beyond = _BEYOND * np.minimum(limits.u_safe - limits.u_min, limits.u_max - limits.u_safe)
+    depth = _DEEPEST * (limits.u_safe - u) + np.copysign(beyond, limits.u_safe - u)
     depth *= np.arange(len(u)) == np.abs(depth / (limits.u_max - limits.u_min) * channel.b[:, 0]).argmax()
     span = np.ptp(channel.plant.zone, axis=0)
     span = span if limits.working_range is None else np.minimum(span, np.ptp(limits.working_range, axis=0))

@@ -8,7 +8,6 @@ from controller.learning.adapt import words
 from controller.learning.adapt.balance import Balance, drives_both_ways
 from controller.learning.adapt.channel import Channel, Stretch
 from controller.learning.adapt.evidence import AS_BEFORE, Seen, relative_answer
-from controller.learning.adapt.excess import HALFWAY
 from controller.learning.adapt.job import HOPS, Look, Outcome, window_of
 from controller.learning.adapt.pulse import measured_answer, pulse, pulse_share
 from controller.learning.adapt.sliding import PACES, Answer
@@ -19,7 +18,8 @@ from protocol.arrays import Array
 PACE_ERROR = 1.2  # of a pace that a recent move has shown
 AT_REST = 0.25  # of the input that holds an output: the most that its speed and its lags may take
 SLIP = 0.1  # of the way from cold: such a fall between two looks, against the input, may be the sensor's
-HELPED = 0.1  # of the range: an integrator whose model falls so far behind its reading has a lighter load
+HELPED = 0.02  # of the range: an integrator whose model falls so far behind its reading has a lighter load
+EARLY = 0.2  # of the way to a limit: an integrator that is quicker than its model may be halfway by then
 _MASS, _NO_DRAG = 2.0, 50.0  # the bandwidth over an axis's second mode; and if it is driven one way only
 
 
@@ -35,8 +35,8 @@ class Sensor:
         self._bounds = np.where(np.isinf(limits), beyond, limits)
 
     def follow(self, window: Stretch, at: Balance, outcome: Outcome) -> None:
-        evidence, slower = self._evidence, _MASS if drives_both_ways(self._job.limits) else _NO_DRAG
-        if at.integrates and self._surveyed.coasts(slower):
+        evidence = self._evidence
+        if at.integrates and self._is_an_axis():
             # A payload makes an axis gather speed more slowly. A sensor or a weak drive lowers the speed.
             share = max(evidence.fitted.pace, self._weakening()) if evidence.lost_speed else 1.0
             self._go_by_moves(window, at, share, outcome)
@@ -45,6 +45,12 @@ class Sensor:
         if at.integrates:
             self._go_by_moves(window, at, self._share_by_volume(window, at), outcome)
         self._test(window, at, outcome)
+
+    def _is_an_axis(self) -> bool:
+        """Its input says nothing of how far it has gone, since it coasts or sticks."""
+        surveyed, is_two_way = self._surveyed, drives_both_ways(self._job.limits)
+        sticks = surveyed.plant.friction[np.equal(surveyed.plant.tables.paired, surveyed.j)].any()
+        return surveyed.coasts(_MASS if is_two_way else _NO_DRAG) or bool(is_two_way and sticks)
 
     def _weakening(self) -> float:
         return relative_answer(self._surveyed, self._evidence.fitted, self._change)
@@ -101,7 +107,7 @@ class Sensor:
         if is_as_before and not (inquiry.asked or at.integrates):
             inquiry.answers = []
         # A creep is also tested on its way to the limit, so that later answers have one to compare with.
-        is_on_its_way = risen / room > HALFWAY if at.integrates else excess.creeps(room)
+        is_on_its_way = risen / room > EARLY if at.integrates else excess.creeps(room)
         is_open = inquiry.answers or is_on_its_way or risen / room > 1
         if not (is_open and self._job.may_pulse and at.share(room) < 1):
             inquiry.asked, inquiry.share = 0, 1.0
@@ -115,8 +121,8 @@ class Sensor:
             self._ask(window, belief.most, outcome)
         else:
             inquiry.asked, excess.is_known = 0, True
-            if at.integrates and belief.is_safe and risen / room > 1:
-                excess.put_down_to_a_load(at, at.way * (1 / belief.share - 1))
+            if at.integrates and belief.is_safe and belief.share > AS_BEFORE and risen / room > 1:
+                excess.put_down_to_a_load(at, at.way / belief.share - at.way)
 
     def _awaits_answer(self, window: Stretch, shares: Array) -> bool:
         inquiry, margin = self._inquiry, self._window // 4

@@ -85,7 +85,9 @@ class Inquiry:
         sizes, past = PACES * now, float(chances[now < min(critical, SOUND)].sum())
         foreseen = (chances * sizes).sum()
         spread = np.sqrt((chances * (sizes - foreseen) ** 2).sum())
-        error = np.median([one.error for one in self.answers] or 0)
+        error = np.median(
+            [one.error for one in self.answers if one.error < model] or 0
+        )  # else it was spoiled
         error *= _FORESEEN_IN_ALARM if past > _POSSIBLE else _FORESEEN_ERROR
         return Belief(
             past,

@@ -72,7 +72,7 @@ def widen(rig, factor):
 
 
 @both
-@pytest.mark.parametrize(("load", "width"), [(0, 1), (1, 1), (-1, 1), (0, 0.6)])
+@pytest.mark.parametrize(("load", "width"), [(0, 1), (1, 1), (-1, 1), (0, 0.6), (-1, 0.6), (0, 1.2)])
 def test_a_sensor_that_slides_at_a_steady_setpoint_is_a_fault(rig, load, width):
     rig = loop(rig)
     widen(rig, width)
