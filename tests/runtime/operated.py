@@ -66,8 +66,8 @@ class Operated(Lockstep):
 
 
 class FieldRig:
-    def __init__(self, name, seed=0):
-        self.rig, self.simulation = RIGS[name], Simulation(RIGS[name], seed)
+    def __init__(self, name, seed=0, rigs=RIGS):
+        self.rig, self.simulation = rigs[name], Simulation(rigs[name], seed)
         self.tables = rig_tables(self.rig, 1, seed, with_range=True)
 
     @property

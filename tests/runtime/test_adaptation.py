@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from controller import api
+from tests.learning.adapt.test_tank import tank
 from tests.runtime.operated import FieldRig, Operated
 from tests.support.changing import with_inertia
 from tests.support.learned import LATEST, as_saved, surveyed_file
@@ -77,6 +78,21 @@ def test_a_gain_with_no_working_range_adapts_and_a_restart_goes_on_with_it(bench
     assert "times as quickly" in status["adaptation"]["message"] and status["fallback"] == "gentle"
     assert rig.true(50) == pytest.approx(status["setpoint"][0], rel=0.02)
     assert rig.do("tune", speed=0.5)["speed"] == 0.5
+
+
+def test_a_tank_that_is_widened_after_its_survey_is_learned_and_its_sliding_sensor_is_not(bench):
+    plant = FieldRig("tank", rigs={"tank": tank})
+    rig = Operated(bench, plant, plant.tables)
+    rig.learn()
+    rig.run(tank.dwell)
+    change_inertia(rig, 2.0)
+    tour(rig)
+    status, began, read = tour(rig), rig.ticks, plant.read
+    assert status["adaptation"]["updates"] == 1 and status["health"] == []
+    plant.read = lambda: read() * (1 - (rig.ticks - began) / 8000)
+    with pytest.raises(Setback, match="test pulse"):
+        rig.run(6000)
+    assert 90 < plant.true[0] < 115
 
 
 def test_with_adapt_false_the_gain_stays_and_the_change_is_a_finding(bench):

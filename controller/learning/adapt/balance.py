@@ -72,8 +72,7 @@ def balances(channels: list[Channel], limits: Limits, stretch: Stretch, rows: in
     (moving, lagging), steady = np.transpose(terms), b0 @ (weights @ (strength * (effort - holding)))
     shifts = np.array([steady - own, moving, steady + lagging]) @ np.linalg.pinv(pull).T
     cold = np.where(rests, level[held] + back, np.clip(0, limits.y_min, limits.y_max)[held])
-    columns = level[held], cold, *shifts, np.abs(rate), integrates
-    return list(map(Balance, *(column.tolist() for column in columns)))
+    return list(map(Balance, level[held], cold, *shifts, np.abs(rate), integrates))
 
 
 def _at_the_end(weights: Array, rows: int) -> Array:

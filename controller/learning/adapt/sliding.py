@@ -27,7 +27,8 @@ _FEWEST_ANSWERS = 2  # for a fault; one must be new, since the sensor may have b
 # A pulse tells nothing new if its answer is foreseen to that share of its size, or of its error.
 _FORESEEN, _FORESEEN_ERROR, _FORESEEN_IN_ALARM = 0.05, 0.35, 0.18
 _SPREADS = 1.7  # over the foreseen answer: the largest that a pulse is sized for
-_STALE, _KEPT = 90, 48  # looks; and answers
+_STALE = 90  # looks
+_KEPT = 48  # answers
 
 
 @dataclass
@@ -38,7 +39,7 @@ class Answer:
     age: int = 0  # in looks
 
     def likelihood(self, foreseen: Array) -> Array:
-        squares = (self.size - foreseen) ** 2 / (self.error**2 + (_WOBBLE * self.size) ** 2)
+        squares = (self.size - foreseen) ** 2 / (self.error**2 + (_WOBBLE * max(self.size, PACES[0])) ** 2)
         return np.asarray((1 + squares / _TAILS) ** (-(_TAILS + 1) / 2))
 
 
@@ -85,9 +86,7 @@ class Inquiry:
         sizes, past = PACES * now, float(chances[now < min(critical, SOUND)].sum())
         foreseen = (chances * sizes).sum()
         spread = np.sqrt((chances * (sizes - foreseen) ** 2).sum())
-        error = np.median(
-            [one.error for one in self.answers if one.error < model] or 0
-        )  # else it was spoiled
+        error = np.median([one.error for one in self.answers]) if len(self.answers) > _FEWEST_ANSWERS else 0
         error *= _FORESEEN_IN_ALARM if past > _POSSIBLE else _FORESEEN_ERROR
         return Belief(
             past,

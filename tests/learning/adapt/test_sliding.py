@@ -272,3 +272,14 @@ def test_weather_that_comes_and_goes_is_not_tested_day_after_day():
         rig.plant.load = k % 2
         rig.run(dwells)
     assert rig.fault is None and rig.pulses <= 6
+
+
+@pytest.mark.parametrize("name", ["boiler", "hotend"])
+def test_a_slide_that_begins_under_a_load_that_has_passed_its_test_is_found(name):
+    rig = loop(name)
+    rig.plant.push = -0.6 * np.mean(rig.inputs[-RIGS[name].dwell :])
+    rig.run(8)
+    assert rig.pulses
+    slide(rig, 0.3, 15)
+    rig.run(20)
+    ends_in_time(rig)

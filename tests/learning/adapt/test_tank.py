@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from controller.learning.adapt import words
 from controller.model.gain_file import load_gain
 from sim_plant.rigs import Span
 from sim_plant.rigs.parts import follow, reads
@@ -142,3 +143,12 @@ def test_a_quiet_one_gets_no_pulse_and_each_load_gets_few(rig):
         rig.run(dwells)
     assert rig.fault is None and rig.adaptation.changed is None and not rig.adaptation.updates
     assert rig.pulses <= 20
+
+
+def test_a_coarse_reading_of_exactly_zero_is_still_followed():
+    rig = loop(flywheel)
+    rig.sensor = np.round
+    rig.go_to(20 / 90, 0.1)
+    rig.sensor = lambda y: np.round(y) * (np.abs(y) > 1)
+    rig.run(6)
+    assert rig.fault is None and words.UNUSABLE not in rig.adaptation.message
