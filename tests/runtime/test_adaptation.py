@@ -92,7 +92,7 @@ def test_a_tank_that_is_widened_after_its_survey_is_learned_and_its_sliding_sens
     plant.read = lambda: read() * (1 - (rig.ticks - began) / 8000)
     with pytest.raises(Setback, match="test pulse"):
         rig.run(6000)
-    assert 90 < plant.true[0] < 115
+    assert 90 < rig.true(6000).max() < 115
 
 
 def test_with_adapt_false_the_gain_stays_and_the_change_is_a_finding(bench):

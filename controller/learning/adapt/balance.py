@@ -14,6 +14,7 @@ LEAST_SHARE = 0.1  # of the truth: a sensor that shows less has not slid but fal
 _LEAK = 1e-6  # of the bandwidth: the rate that an integrator is given, so that its shifts are finite
 _FAR = 2.0  # spans of the limits: a plant that would rest further off than this all but integrates
 _SLOWEST_DRIVE = 0.01  # of the bandwidth: so does a drive that pushes both ways and settles more slowly
+_MASS, _NO_DRAG = 2.0, 50.0  # the bandwidth over an axis's second mode; and if it is driven one way only
 
 
 class Balance(NamedTuple):
@@ -40,8 +41,16 @@ class Balance(NamedTuple):
         return share if LEAST_SHARE < share < 1 else 1.0
 
 
-def drives_both_ways(limits: Limits) -> bool:
+def _drives_both_ways(limits: Limits) -> bool:
     return bool(((limits.u_min < limits.u_safe) & (limits.u_safe < limits.u_max)).any())
+
+
+def is_an_axis(channel: Channel, limits: Limits) -> bool:
+    """Unless it rests, its input says nothing of how far it has gone, since it coasts or sticks."""
+    if not _drives_both_ways(limits):
+        return channel.coasts(_NO_DRAG)
+    own = np.equal(channel.plant.tables.paired, channel.j)
+    return channel.coasts(_MASS) or bool(channel.plant.friction[own].any())
 
 
 def balances(channels: list[Channel], limits: Limits, stretch: Stretch, rows: int) -> list[Balance]:
@@ -57,8 +66,8 @@ def balances(channels: list[Channel], limits: Limits, stretch: Stretch, rows: in
     back, rate = np.linalg.pinv(pull) @ (safe - own), np.diag(pull) / a1
     is_slow = ~(np.abs(rate) > _SLOWEST_DRIVE * bandwidth)
     is_near = np.abs(back) < _FAR * spans(limits, 10 * plant.y_spread)[held]
-    rests = (rate > 0) & (a1 > 0) & is_near & ~(is_slow & drives_both_ways(limits))
-    if (integrates := is_slow & ~rests).any():
+    rests = (rate > 0) & (a1 > 0) & is_near & ~(is_slow & _drives_both_ways(limits))
+    if (integrates := ~rests & (is_slow | [is_an_axis(one, limits) for one in channels])).any():
         rate = np.where(integrates, _LEAK * bandwidth, rate)
         pull = np.where(integrates | integrates[:, None], np.diag(rate * a1), pull)
         weights = _at_the_end(np.convolve(bell, np.ones(rows)), len(u))  # so that every tick counts alike

@@ -24,7 +24,10 @@ class Output:
     def __init__(self, job: Look, i: int) -> None:
         model, j, bandwidth = job.model, job.model.roles.held[i], bandwidth_of(job.model)
         assert model.plant
-        self.channel = Channel(model.plant, j, bandwidth)
+        plant = (
+            model.surveyed if model.surveyed and model.change is None else model.plant
+        )  # it has fewer modes
+        self.channel = Channel(plant, j, bandwidth)
         self._surveyed = Channel(model.surveyed, j, bandwidth) if model.surveyed else self.channel
         self.change = Change() if model.change is None else Change(*model.change[i].tolist())
         self.evidence = job.memory.evidence[i]

@@ -19,6 +19,7 @@ PULSE_NOISES, PULSE_GROWTH = (
     1.7,
 )  # a first pulse over the sensor's noise; each further one over the last
 _RINGS = 1.4  # a power of its answer: a quicker plant moves further, and its loop rings too
+_AS_PLANNED, _UNPLANNED = 1.6, 0.2  # the input's move over the pulse's; and the error for each time more
 _BLUR = 1.2  # times the noise: a coarse sensor errs for many ticks on end, and can flatter a fit
 _LAGS = -1.0, 0.0, 1.0, 2.0  # over the bandwidth
 _THERE_AND_BACK = [1, -1]
@@ -33,25 +34,36 @@ def pulse_share(channel: Channel, asked: int, most: float) -> float:
     return float(min(first * PULSE_GROWTH**asked, MOST_PULSE / max(most, 1) ** _RINGS))
 
 
-def measured_answer(channel: Channel, model: Gain, stretch: Stretch) -> tuple[float, float]:
-    """(the reading's answer over the model's; its standard error)
+def measured_answer(channel: Channel, model: Gain, window: Stretch, rows: int) -> tuple[float, float]:
+    """(the reading's answer to the pulse in the last `rows`, over the model's; its standard error)
 
-    The instrument is what ξ does to the input of the model's own loop, so neither noise nor a load biases it.
+    The instrument is what ξ does to the input of the model's own loop, so noise does not bias it.
     """
-    instrumented = stretch._replace(xi=stretch.xi - _states(model, stretch.xi) @ model.K.T)
-    levels, (pushes,), holding, asked = channel.signals(instrumented, np.zeros(1))
-    moves, pushes = channel.a[1:] @ levels[1:], pushes - holding
+    stretch = window.ending(window.end, rows)
+    moves, pushes, planned = _equation(channel, stretch, stretch.xi - _states(model, stretch.xi) @ model.K.T)
     # A loop around a changed plant answers ξ in another phase, and so does one whose input is at its limit.
-    shifted = np.transpose([np.roll(asked, round(lag / channel.bandwidth)) for lag in _LAGS])
+    shifted = np.transpose([np.roll(planned, round(lag / channel.bandwidth)) for lag in _LAGS])
     asked = shifted @ np.linalg.lstsq(shifted, pushes, rcond=None)[0]
     if not (felt := asked @ pushes) > 0:
         return 1.0, 1.0
     share = float(asked @ moves / felt)
-    # The error is what the same instrument finds in the rest at other times, or else in the sensor's noise.
+
+    def found_in(signal: Array) -> float:
+        return float(np.linalg.norm(scipy.signal.correlate(signal, asked)) / felt)
+
+    # The error is what the instrument finds at other times. The fit may have taken up a load near the pulse.
+    equations = (moves, pushes), _equation(channel, window, window.xi)[:2]
+    by_chance = max(found_in(left - share * right) / np.sqrt(len(left)) for left, right in equations)
     blip = channel.a[1:] @ channel.filtered(np.eye(1, len(asked), 1)[0])[1:]
-    by_chance, by_noise = (scipy.signal.correlate(one, asked) for one in (moves - share * pushes, blip))
-    blur = _BLUR * channel.plant.sensors.noise[channel.j] * np.linalg.norm(by_noise)
-    return share, float(max(np.linalg.norm(by_chance) / np.sqrt(len(asked)), blur) / felt)
+    by_noise = _BLUR * channel.plant.sensors.noise[channel.j] * found_in(blip)
+    unplanned = max(np.linalg.norm(pushes) / np.linalg.norm(planned) - _AS_PLANNED, 0)
+    return share, float(np.hypot(max(by_chance, by_noise), _UNPLANNED * unplanned))
+
+
+def _equation(channel: Channel, stretch: Stretch, xi: Array) -> tuple[Array, Array, Array]:
+    """(the reading's move; the model's for the input; and for `xi` alone)"""
+    levels, (pushes,), holding, asked = channel.signals(stretch._replace(xi=xi), np.zeros(1))
+    return channel.a[1:] @ levels[1:], pushes - holding, asked
 
 
 def pulse(channel: Channel, law: Gain, limits: Limits, stretch: Stretch, share: float) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from controller.learning.adapt import words
-from controller.learning.adapt.balance import Balance, drives_both_ways
+from controller.learning.adapt.balance import Balance, is_an_axis
 from controller.learning.adapt.channel import Channel, Stretch
 from controller.learning.adapt.evidence import AS_BEFORE, Seen, relative_answer
 from controller.learning.adapt.job import HOPS, Look, Outcome, window_of
@@ -20,7 +20,6 @@ AT_REST = 0.25  # of the input that holds an output: the most that its speed and
 SLIP = 0.1  # of the way from cold: such a fall between two looks, against the input, may be the sensor's
 HELPED = 0.02  # of the range: an integrator whose model falls so far behind its reading has a lighter load
 EARLY = 0.2  # of the way to a limit: an integrator that is quicker than its model may be halfway by then
-_MASS, _NO_DRAG = 2.0, 50.0  # the bandwidth over an axis's second mode; and if it is driven one way only
 
 
 class Sensor:
@@ -36,7 +35,7 @@ class Sensor:
 
     def follow(self, window: Stretch, at: Balance, outcome: Outcome) -> None:
         evidence = self._evidence
-        if at.integrates and self._is_an_axis():
+        if at.integrates and is_an_axis(self._surveyed, self._job.limits):
             # A payload makes an axis gather speed more slowly. A sensor or a weak drive lowers the speed.
             share = max(evidence.fitted.pace, self._weakening()) if evidence.lost_speed else 1.0
             self._go_by_moves(window, at, share, outcome)
@@ -45,12 +44,6 @@ class Sensor:
         if at.integrates:
             self._go_by_moves(window, at, self._share_by_volume(window, at), outcome)
         self._test(window, at, outcome)
-
-    def _is_an_axis(self) -> bool:
-        """Its input says nothing of how far it has gone, since it coasts or sticks."""
-        surveyed, is_two_way = self._surveyed, drives_both_ways(self._job.limits)
-        sticks = surveyed.plant.friction[np.equal(surveyed.plant.tables.paired, surveyed.j)].any()
-        return surveyed.coasts(_MASS if is_two_way else _NO_DRAG) or bool(is_two_way and sticks)
 
     def _weakening(self) -> float:
         return relative_answer(self._surveyed, self._evidence.fitted, self._change)
@@ -128,9 +121,9 @@ class Sensor:
         inquiry, margin = self._inquiry, self._window // 4
         if inquiry.pulsed is None:
             return False
-        around = window.ending(window.end, window.end - inquiry.pulsed + margin)
-        if around.xi[:-margin].any():
-            answer, error = measured_answer(self._channel, self._job.model, around)
+        rows = window.end - inquiry.pulsed + margin
+        if window.ending(window.end, rows).xi[:-margin].any():
+            answer, error = measured_answer(self._channel, self._job.model, window, rows)
             inquiry.hear(Answer(self._model * answer, self._model * error, shares))
         elif window.end < inquiry.pulsed + self._window:  # after that, it has been lost
             return True

@@ -23,7 +23,7 @@ _MODEL_ERROR, _WOBBLE = 0.15, 0.03  # of an answer: what all have in common, and
 _TAILS = 4.0  # degrees of freedom of an answer's error, since a load may spoil one
 SOUND = 0.8  # of the truth: a sensor that shows more cannot be told from an error of the model
 _SURE, _POSSIBLE, _UNLIKELY = 0.9, 0.25, 0.02
-_FEWEST_ANSWERS = 2  # for a fault; one must be new, since the sensor may have been mended
+_FEWEST_ANSWERS = 3  # for a fault; one must be new, since the sensor may have been mended
 # A pulse tells nothing new if its answer is foreseen to that share of its size, or of its error.
 _FORESEEN, _FORESEEN_ERROR, _FORESEEN_IN_ALARM = 0.05, 0.35, 0.18
 _SPREADS = 1.7  # over the foreseen answer: the largest that a pulse is sized for
@@ -86,7 +86,7 @@ class Inquiry:
         sizes, past = PACES * now, float(chances[now < min(critical, SOUND)].sum())
         foreseen = (chances * sizes).sum()
         spread = np.sqrt((chances * (sizes - foreseen) ** 2).sum())
-        error = np.median([one.error for one in self.answers]) if len(self.answers) > _FEWEST_ANSWERS else 0
+        error = np.median([one.error for one in self.answers]) if len(self.answers) >= _FEWEST_ANSWERS else 0
         error *= _FORESEEN_IN_ALARM if past > _POSSIBLE else _FORESEEN_ERROR
         return Belief(
             past,

@@ -14,7 +14,7 @@ from controller.runtime.ipc.messages import FOREVER
 from controller.runtime.supervisor.adapting.standing import Standing
 from controller.runtime.supervisor.exploring.learner_handle import LearnerHandle
 from controller.runtime.supervisor.modes import adaptation
-from controller.runtime.supervisor.modes.value import Entry, Modes
+from controller.runtime.supervisor.modes.value import EXPERIMENTING, Entry, Modes
 from controller.runtime.supervisor.run import Run
 from controller.runtime.supervisor.tasks import next_turn
 from protocol.control_messages import State
@@ -45,7 +45,7 @@ class Adapter:
         run, modes, seen, now = self._run, self._run.modes, self._seen, self._run.recent.end
         if modes.state is not State.REGULATING or not (modes.model and can_be_followed(modes.model)):
             self._seen, run.next_look = None, FOREVER
-            self._is_just_learned = modes.state is State.LEARNING
+            self._is_just_learned = modes.state in EXPERIMENTING
             if modes.state is State.REGULATING:
                 run.adaptation = Standing(
                     run.adaptation.updates, words.UNUSABLE if modes.model else words.NO_MODEL
