@@ -46,11 +46,14 @@ def _drives_both_ways(limits: Limits) -> bool:
 
 
 def is_an_axis(channel: Channel, limits: Limits) -> bool:
-    """Unless it rests, its input says nothing of how far it has gone, since it coasts or sticks."""
+    """Of an integrator: its input says nothing of how far it has gone, since it coasts or sticks."""
     if not _drives_both_ways(limits):
         return channel.coasts(_NO_DRAG)
     own = np.equal(channel.plant.tables.paired, channel.j)
-    return channel.coasts(_MASS) or bool(channel.plant.friction[own].any())
+    may_stick = (
+        channel.plant.learned_range is None or channel.plant.friction[own].any()
+    )  # a survey would know
+    return channel.coasts(_MASS) or bool(may_stick)
 
 
 def balances(channels: list[Channel], limits: Limits, stretch: Stretch, rows: int) -> list[Balance]:
@@ -67,7 +70,7 @@ def balances(channels: list[Channel], limits: Limits, stretch: Stretch, rows: in
     is_slow = ~(np.abs(rate) > _SLOWEST_DRIVE * bandwidth)
     is_near = np.abs(back) < _FAR * spans(limits, 10 * plant.y_spread)[held]
     rests = (rate > 0) & (a1 > 0) & is_near & ~(is_slow & _drives_both_ways(limits))
-    if (integrates := ~rests & (is_slow | [is_an_axis(one, limits) for one in channels])).any():
+    if (integrates := is_slow & ~rests).any():
         rate = np.where(integrates, _LEAK * bandwidth, rate)
         pull = np.where(integrates | integrates[:, None], np.diag(rate * a1), pull)
         weights = _at_the_end(np.convolve(bell, np.ones(rows)), len(u))  # so that every tick counts alike

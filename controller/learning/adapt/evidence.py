@@ -78,7 +78,7 @@ class Evidence:
         matters = differs and running > _least_miss(grid)
         matters = matters or running > _SURVEY_FIRST * misfit.missed(grid.surveyed)
         # A move is first seen as it begins, and once more when it is whole.
-        is_whole = bool(overlaps) and moves[-1].mattered == matters
+        is_whole = bool(overlaps) and (moves[-1].mattered, moves[-1].band) == (matters, misfit.band)
         if is_whole and moves[-1].is_whole:
             return
         older = moves[:-1] if overlaps else moves[1 - MOST_MOVES :]

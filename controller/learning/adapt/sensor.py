@@ -108,7 +108,7 @@ class Sensor:
         belief = inquiry.belief(shares, at.share(room), self._model)
         inquiry.share = belief.share if belief.is_failing else 1.0
         is_at_stake = is_on_its_way or not (belief.is_safe and inquiry.answers)
-        if inquiry.condemns(belief):
+        if belief.is_damning and inquiry.condemns(shares, at.share(room), self._model):
             outcome.fault = words.loose_sensor(self._name, at.y, at.cold, belief.share)
         elif belief.is_damning or (is_at_stake and not belief.is_settled):
             self._ask(window, belief.most, outcome)

@@ -23,7 +23,7 @@ _MODEL_ERROR, _WOBBLE = 0.15, 0.03  # of an answer: what all have in common, and
 _TAILS = 4.0  # degrees of freedom of an answer's error, since a load may spoil one
 SOUND = 0.8  # of the truth: a sensor that shows more cannot be told from an error of the model
 _SURE, _POSSIBLE, _UNLIKELY = 0.9, 0.25, 0.02
-_FEWEST_ANSWERS = 3  # for a fault; one must be new, since the sensor may have been mended
+_FEWEST_ANSWERS = 3
 # A pulse tells nothing new if its answer is foreseen to that share of its size, or of its error.
 _FORESEEN, _FORESEEN_ERROR, _FORESEEN_IN_ALARM = 0.05, 0.35, 0.18
 _SPREADS = 1.7  # over the foreseen answer: the largest that a pulse is sized for
@@ -96,8 +96,12 @@ class Inquiry:
             bool(spread < max(_FORESEEN * foreseen, error)),
         )
 
-    def condemns(self, belief: Belief) -> bool:
-        return belief.is_damning and self.asked > 0 and len(self.answers) >= _FEWEST_ANSWERS
+    def condemns(self, shares: Array, critical: float, model: float) -> bool:
+        """One answer must be new, since the sensor may have been mended. The worst may be a load's."""
+        if not self.asked or len(self.answers) < _FEWEST_ANSWERS:
+            return False
+        _, *others = sorted(self.answers, key=lambda one: (one.size - model) / one.error)
+        return Inquiry(others).belief(shares, critical, model).is_damning
 
 
 def _prior(model: float) -> Array:

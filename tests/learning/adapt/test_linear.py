@@ -163,12 +163,12 @@ def test_two_outputs_that_integrate_get_an_update(quick):
 
 
 @pytest.mark.parametrize(
-    ("name", "inertia"), [("twin_heaters", 3), ("cone_tank", 3), ("kettle", 3), ("room", 0.2)]
+    ("name", "inertia"), [("twin_heaters", 3), ("cone_tank", 3), ("kettle", 3), ("room", 0.2), ("room", 3)]
 )
 def test_small_moves_show_another_mass_through_noise_and_weather(name, inertia):
     rig = Adapting(LOOPS[name], learned_at_the_middle(name))
     change_inertia(rig, inertia)
-    for share in (0.65, 0.4, 0.6, 0.35):
+    for share in (0.65, 0.4, 0.6, 0.35) * (2 if (name, inertia) == ("room", 3) else 1):  # its moves are faint
         rig.go_to(share, 2)
     model, j = rig.modes.model, LOOPS[name].channels - 1
     found = answer(transfer(model.surveyed, j).a, Change(*model.change[j]), bandwidth_of(model))

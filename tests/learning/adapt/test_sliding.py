@@ -283,3 +283,15 @@ def test_a_slide_that_begins_under_a_load_that_has_passed_its_test_is_found(name
     slide(rig, 0.3, 15)
     rig.run(20)
     ends_in_time(rig)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("repeats", [False, True])
+def test_pulses_that_meet_moves_and_changing_loads_find_no_fault(seed, repeats):
+    rig, random, dwell = loop("boiler", seed=seed), np.random.default_rng(seed), RIGS["boiler"].dwell
+    for _ in range(10):
+        rig.go_to(random.uniform(0.3, 0.7), 0)
+        wave = 0.5 - 0.5 * np.cos(np.linspace(0, 2 * np.pi * np.exp(random.uniform(-0.5, 2)), dwell))
+        for rig.plant.load in wave if repeats else np.repeat(random.choice([0.0, 1.0, 1.0], 2), dwell // 2):
+            rig.run(1 / dwell)
+    assert rig.fault is None and rig.pulses
