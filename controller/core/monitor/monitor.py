@@ -16,7 +16,7 @@ from controller.core.limits import Limits
 from controller.core.linear_filter import FLUSH_EVERY, WHOLE, LinearFilter, doubles
 from controller.core.monitor.approach import Approach, Envelope
 from controller.core.monitor.growth import Growth
-from controller.core.monitor.oscillation import LASTING, Cycle, Surge, Swing
+from controller.core.monitor.oscillation import FOLLOWING, LASTING, Cycle, Surge, Swing
 from controller.core.monitor.plan import MonitorPlan, OutputPlan
 from controller.core.tick import Tick
 
@@ -25,7 +25,7 @@ ERROR_BANDS = 1.5  # noise bands: the least error limit
 EXPLORING_MARGIN = 3.0  # times the error limit, since ξ makes every flaw of the model show
 UNEXPLAINED_SHARE = 0.5  # of an excursion towards a limit; with less, the loop is making it on purpose
 DRIFT_BLOCK = 50.0  # ticks: shorter blocks, or ones under half the settling time, cannot show a drift
-TURN, STROKE_TURN = 2.0, 0.5  # noise bands by which the error must come back from an extreme
+TURN = 2.0  # noise bands by which the error must come back from an extreme
 MOST_NOISE, MOST_RIPPLE = 0.05, 0.1  # of the span, with no model: the second is an on-off loop's
 ON_OFF_SHARE = 0.1  # of the ticks, for which an on-off law leaves its input between the limits
 LEAST_TRAVEL, WIDE_TRAVEL = 0.2, 0.5  # of the input's range: with no model; with one, if nothing saturates
@@ -137,11 +137,12 @@ class _Modelled:
         self._upper, self._lower = Approach(output, 1.0), Approach(output, -1.0)
         # A free output is meant to drift with the load.
         self._growth = Growth(max(plan.settling / 2, DRIFT_BLOCK) if output.held else inf)
-        self.cycle, self._surge = Cycle(Swing(output.inputs, limits)), Surge(STROKE_TURN * output.noise_band)
+        self.cycle, self._surge = Cycle(Swing(output.inputs, limits)), Surge(output.innovation_limit)
         self._longest_cycle = LONGEST_CYCLE + CYCLE_SETTLINGS * plan.settling
         self._was_wide = self.is_lively = False
         # Integral action has already answered the innovation that stands when the gain goes in.
         self._standing, self._innovation_mean = inf if plan.integrates else 0.0, 0.0
+        self._young = UNEASY_TICKS  # to go, in which that may still fall away
         self._last = self._before = 0.0  # the sizes of the two errors before this one
         self._setpoint = self._settled_setpoint = inf
         self._move = self._error_limit = self.uneasy = 0.0  # the last in ticks to go
@@ -160,7 +161,9 @@ class _Modelled:
         cycle, noise = self.cycle, TURN * self._plan.noise_band
         cycle.effort.add(tick.sample)
         cycle.unexplained.add(error)
-        surges = self._surge.exceeds(error, self._move) and cycle.effort.size > LEAST_TRAVEL and not exploring
+        travel = 0.0 if exploring else cycle.effort.size
+        urgent = saturated and travel > WIDE_TRAVEL and tick.fallback is not None  # else haste saves nothing
+        surges = self._surge.exceeds(innovation, urgent, FOLLOWING * self._move) and travel > LEAST_TRAVEL
         if cycle.ended(y, setpoint, noise, saturated):
             self._was_wide = cycle.effort.size > WIDE_TRAVEL
             marked = cycle.growing or cycle.clipped > 0 or self._was_wide
@@ -179,7 +182,14 @@ class _Modelled:
 
     def _note(self, innovation: float) -> float:
         """A steady load leaves a steady innovation, which is no news."""
-        self._standing = innovation if self._standing == inf else self._standing
+        if self._young:
+            self._young -= 1
+            self._standing = innovation if self._standing == inf else self._standing
+            if abs(innovation - self._standing) > self._plan.innovation_limit:
+                self._surge.size = inf  # this stroke began unseen
+                if (innovation - self._standing / 2) * self._standing < 0:  # that was the crest of a swing
+                    self._envelope.add(abs(self._standing))
+                    self._standing = 0.0
         innovation -= self._standing
         miss = abs(innovation - self._innovation_mean)
         self._innovation_mean += (innovation - self._innovation_mean) / (self._settling + DRIFT_BLOCK)

@@ -16,8 +16,9 @@ DYING, GROWING = 0.5, 5e-4  # of the largest cycle so far; of the first, for eac
 CALM_BAND, CALM_SHARE = 0.1, 0.5  # of its size, and of its ticks: a loop that rests between loads
 FOLLOWING = 2.0  # times the setpoint's travel in this cycle and the last: an error that this explains
 CLIPPED_SHARE = 1 / 3  # of its ticks: a *hard* cycle, in which an input is saturated that long
-RISES, LEAST_RISE, WHOLE_RISE = 3, 1.2, 6.0  # from stroke to stroke: how many, each, and all together
+LEAST_RISE, WHOLE_RISE = 1.2, 6.0  # from stroke to stroke: each, and two or more together
 KEPT_PACE = 0.6  # of the mean rise so far, in the logarithm: the least for the next. A load's rise fades.
+CLIPPED_RISE, CLIPPED_PACE = 4.0, 0.3  # once the input's limit curbs the swing, and the plant may be lost
 
 LASTING = "keeps oscillating"
 
@@ -60,28 +61,38 @@ class Swing:
 
 
 class Surge:
-    """Even strokes that grow exponentially. Each ends once the error has come back by `noise`."""
+    """Even strokes that grow exponentially. Each ends once the innovation has come back by `noise`.
+
+    A gust moves the error for long and the innovation only briefly, so three strokes of that are enough.
+    """
 
     def __init__(self, noise: float) -> None:
-        self._noise, self._side, self._first, self._needed = noise, 1.0, inf, inf
-        self._extreme = self._size = self._ticks = self._since = self._period = self._rises = 0.0
+        self._noise, self._side, self._first, self._last, self._clipped = noise, 1.0, inf, inf, False
+        self._extreme = self.size = self._ticks = self._since = self._period = self._rises = 0.0
 
-    def exceeds(self, error: float, least: float) -> bool:
+    def exceeds(self, innovation: float, clipped: bool, least: float) -> bool:
         """As soon as the stroke under way is long enough, since its end may be too late."""
-        advance, self._since = self._side * (error - self._extreme), self._since + 1
+        advance, self._since = self._side * (innovation - self._extreme), self._since + 1
         if advance < -self._noise:
-            size, even = self._size, abs(self._ticks - self._period) <= EVEN * self._ticks + 1
-            rises = self._rises = self._rises + 1 if even and size > self._needed > 0 else 0.0
-            self._first = self._first if rises else size
-            rise = (size / self._first) ** (KEPT_PACE / rises) if rises else LEAST_RISE
-            self._needed = size * (rise if rise > LEAST_RISE else LEAST_RISE)
-            self._period, self._side, advance = self._ticks, -self._side, -advance
-            self._size = self._ticks = 0.0
-        if advance > 0:
-            self._extreme, self._size = error, self._size + advance
-            self._ticks, self._since = self._ticks + self._since, 0.0
-        is_due = self._rises >= RISES - 1 and advance > 0 and self._ticks <= (1 + EVEN) * self._period + 1
-        return is_due and self._needed < self._size > WHOLE_RISE * self._first and self._size > least
+            even = abs(self._ticks - self._period) <= EVEN * self._ticks + 1
+            if self._rises and even and self._keeps(KEPT_PACE):
+                self._rises += 1
+            else:  # a first stroke may set out from rest, so its ticks say nothing
+                self._first, self._rises = self._last, 1.0 * (self.size > LEAST_RISE * self._last > 0)
+            self._last, self._period, self._side, advance = self.size, self._ticks, -self._side, -advance
+            self.size, self._ticks, self._clipped = 0.0, 0.0, False
+        self._clipped = self._clipped or clipped
+        if not advance > 0:
+            return False
+        self._extreme, self.size = innovation, self.size + advance
+        self._ticks, self._since = self._ticks + self._since, 0.0
+        whole, pace = (CLIPPED_RISE, CLIPPED_PACE) if self._clipped else (WHOLE_RISE, KEPT_PACE)
+        is_due = self._rises > 0 and self._ticks <= (1 + EVEN) * self._period + 1
+        return is_due and least < self.size > whole * self._first and self._keeps(pace)
+
+    def _keeps(self, pace: float) -> bool:
+        rise: float = (self._last / self._first) ** (pace / self._rises)
+        return self.size > self._last * (rise if rise > LEAST_RISE else LEAST_RISE)
 
 
 class Cycle:

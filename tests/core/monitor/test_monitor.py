@@ -175,3 +175,17 @@ def test_no_signal_makes_the_monitor_or_the_guard_raise(signal, limit, response_
 
 def test_a_constant_input_has_no_plan():
     assert plan_monitor(constant_gain(np.zeros(1), 1), bounds(lqg(LAG))) is None
+
+
+@pytest.mark.parametrize(("first", "is_a_swing"), [(1.0, True), (0.02, False)], ids=["a swing", "a spike"])
+def test_three_strokes_tell_once_the_input_saturates(first, is_a_swing):
+    """After a spike the third is longer than the second too, but it has not kept the pace."""
+    gain, limits = lqg(LAG), bounds(lqg(LAG), 1.0, np.inf)
+    plan = plan_monitor(gain, limits)
+    monitor, tick = Monitor(plan, limits), Tick(limits, Controller(gain, np.zeros(1)))
+    tick.fallback, tick.u[0], tick.demand[0] = tick.active, 1.0, 2.0
+    turns, findings = np.cumsum([0, 0, 0, first, -2.5, 4.5]), []
+    for y in np.interp(np.arange(26), 5 * np.arange(6), turns):
+        tick.sample[0], tick.y[0] = np.clip(-y, -1, 1), 100 * plan.outputs[0].innovation_limit * y
+        findings.append(monitor.update(tick))
+    assert not any(findings[:-1]) and bool(findings[-1]) == is_a_swing

@@ -3,10 +3,24 @@
 import numpy as np
 import pytest
 
+from controller.design.levels.gentle import gentler
+from controller.model.gain_file import load_gain
 from controller.runtime.supervisor.modes import adaptation, news
+from sim_plant.rigs import RIGS
 from tests.learning.adapt.test_following import change_inertia, loop
+from tests.support.adapting import Adapting
+from tests.support.changing import mirror, upright, with_inertia
+from tests.support.learned import learned_once, surveyed
+from tests.support.offline_survey import OfflineSurvey
 
 pytestmark = pytest.mark.slow
+TOUCHY = {rig.name: rig for rig in (RIGS["maglev"], upright, RIGS["propeller_arm"], mirror)}  # fall, or ring
+
+
+def gain_for(name):
+    return (
+        surveyed(name) if name in RIGS else load_gain(learned_once(name, OfflineSurvey(TOUCHY[name]).learn))
+    )
 
 
 def lightened(name, inertia, share, loaded=False, seed=0):
@@ -66,3 +80,46 @@ def test_a_quick_swing_that_friction_or_one_limit_holds_is_answered(share):
     rig.run(3)
     assert rig.fault is None and rig.adaptation.updates
     assert np.ptp(rig.true[-50:]) < 0.02 * rig.plant.rig.working_range.width
+
+
+@pytest.mark.parametrize("name", TOUCHY)
+def test_a_lighter_rig_gathers_speed_five_times_as_quickly_and_is_otherwise_the_same(name):
+    rig, x, u = TOUCHY[name], np.array([0.5, 0.2, 0.3]), np.array([0.9])
+    before, after = (one.physics(x, u, 0, 1e-6) - x for one in (rig, with_inertia(rig, name, 0.2)))
+    assert after / before == pytest.approx([1, 5, 1])
+
+
+@pytest.mark.parametrize("inertia", [0.2, 1.0, 3.0])
+@pytest.mark.parametrize("name", TOUCHY)
+def test_a_gentle_gain_holds_a_rig_that_falls_or_rings_at_any_promised_pace(name, inertia):
+    rig = Adapting(TOUCHY[name], gentler(gain_for(name)), source="operator", dwells=6)
+    rig.plant.rig = with_inertia(TOUCHY[name], name, inertia)
+    rig.go_to(0.7, 6)
+    rig.go_to(0.9, 12)  # the heavy mirror rings for over three dwells by itself
+    assert rig.go_to(0.9) < 0.01 and rig.fault is None
+
+
+@pytest.mark.parametrize("loaded", [False, True])
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.9])
+@pytest.mark.parametrize("name", TOUCHY)
+def test_a_rig_that_falls_or_rings_is_caught_and_learned(name, share, loaded):
+    """Near its magnet, the ball at five times the pace may be lost before three strokes have shown."""
+    before, inertia = TOUCHY[name], 0.25 if (name, share) == ("maglev", 0.1) else 0.2
+    rig = Adapting(before, gain_for(name), dwells=0)
+    rig.go_to(share, 3)
+    began, rig.plant.rig, rig.plant.load = len(rig.true), with_inertia(before, name, inertia), loaded
+    rig.run(5)
+    assert rig.fault is None and rig.count(news.rolled_back) and rig.adaptation.updates
+    assert before.y_limits.low < np.min(rig.true[began:]) and np.max(rig.true[began:]) < before.y_limits.high
+    assert rig.modes.current.entry.source == "learned" and rig.go_to(share) < 0.01
+
+
+@pytest.mark.parametrize("dwells", [2, 20])
+@pytest.mark.parametrize("name", TOUCHY)
+def test_a_rig_that_grows_lighter_bit_by_bit_is_followed(name, dwells):
+    before, rig = TOUCHY[name], Adapting(TOUCHY[name], gain_for(name))
+    for inertia in np.geomspace(1, 0.2, dwells * before.dwell):
+        rig.plant.rig = with_inertia(before, name, inertia)
+        rig.run(1 / before.dwell)
+    rig.go_to(0.6, 8)
+    assert rig.go_to(0.6) < 0.01 and rig.fault is None and rig.adaptation.updates
