@@ -697,7 +697,7 @@ static int law_is_frozen(law_watch *w)
         w->last_bend = w->bend;
         w->effort_at_change = w->effort;
     }
-    if (w->held <= HOLD_MARGIN * w->longest_hold) return 0;
+    if (w->held <= law_max(BY_CHANCE, HOLD_MARGIN * w->longest_hold)) return 0;
     if (w->held >= NOISY_TICKS && w->turns > NOISY_TURNS && w->recent_step > visible) {
         if (w->value != 0 && !on_target) return 1; /* what has stopped reads exactly 0 */
         w->turns = 0;

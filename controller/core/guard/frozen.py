@@ -8,6 +8,7 @@ from controller.core.guard.reading import MEMORY
 from controller.core.guard.unconfirmed import SAFE_ROOM, SMALL
 
 HOLD_MARGIN = 2.0  # times the sensor's longest known hold, before any verdict
+BY_CHANCE = 1.0  # repeats: any reading may come twice, as at the crest of a swing
 NOISY_TICKS = 20.0  # for which a noisy reading cannot repeat by chance
 NOISY_TURNS = 0.35  # the share of ticks in which it bends the other way; white noise has 3/4
 VISIBLE_STEPS = 4.0  # of its resolution; a reading that comes to rest by itself ends on smaller ones
@@ -32,7 +33,7 @@ class Frozen:
         on_target = c.feedback and abs(reading.value - c.target) <= reading.rounding
         self._driven = self._driven + abs(c.drive.effort - self._effort) if driven and not on_target else 0.0
         self._excited = self._excited + 1 if c.excited else 0.0
-        if reading.held <= HOLD_MARGIN * self._longest_hold:
+        if reading.held <= BY_CHANCE or reading.held <= HOLD_MARGIN * self._longest_hold:
             return None
         visible = VISIBLE_STEPS * reading.resolution
         if reading.held >= NOISY_TICKS and self._turns > NOISY_TURNS and self._recent_step > visible:

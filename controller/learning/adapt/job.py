@@ -31,6 +31,7 @@ class Memory:
     looked: int
     rolled_back: int = -1
     setbacks: int = 0  # rollbacks since it was last calm
+    has_learned: bool = False  # since the latest one, so that a swing would be news
     swinging: int = 0  # looks in a row
     uneasy: int = 0  # when it last swung
     on_trial_until: int = 0
@@ -44,6 +45,7 @@ class Memory:
     def note_rollback(self, row: int) -> None:
         self.evidence = [Evidence(need=one.need) for one in self.evidence]
         self.rolled_back, self.uneasy, self.setbacks, self.on_trial_until = row, row, self.setbacks + 1, 0
+        self.has_learned = False
 
 
 @dataclass(frozen=True, eq=False)

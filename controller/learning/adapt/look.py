@@ -72,11 +72,11 @@ def _decide(job: Look, outputs: list[Output], outcome: Outcome) -> None:
         for evidence in memory.evidence:
             evidence.hindrance = held_back * float(np.linalg.norm(evidence.doubt))
     if outcome.gain:
-        running, notes = changes, []
+        running, notes, memory.has_learned = changes, [], outcome.is_update
     elif barred or job.gentle:
         notes = [barred or words.GENTLE]
     else:
-        outcome.swings = memory.swinging > 1 and not memory.setbacks
+        outcome.swings = memory.swinging > 1 and (memory.has_learned or not memory.setbacks)
     if job.needs_gentle and not is_fixed and not outcome.gain and job.samples.end >= memory.on_trial_until:
         outcome.gentle = [gentler(job.model)]
     for one, change in zip(verdicts, running, strict=True):
