@@ -123,3 +123,11 @@ def test_a_rig_that_grows_lighter_bit_by_bit_is_followed(name, dwells):
         rig.run(1 / before.dwell)
     rig.go_to(0.6, 8)
     assert rig.go_to(0.6) < 0.01 and rig.fault is None and rig.adaptation.updates
+
+
+def test_a_mild_swing_soon_after_an_update_is_answered_too():
+    rig = loop("room", dwells=2)
+    for inertia, dwells in (0.4, 4), (0.17, 8):
+        change_inertia(rig, inertia)
+        rig.run(dwells)
+    assert rig.fault is None and rig.count(adaptation.swung) == rig.adaptation.updates == 2
