@@ -14,15 +14,11 @@ from controller.model.gain import Gain
 from protocol.arrays import Array
 
 LEAST_PULSE, MOST_PULSE = 0.003, 0.016  # of the working range
-PULSE_NOISES, PULSE_GROWTH = (
-    10.0,
-    1.7,
-)  # a first pulse over the sensor's noise; each further one over the last
+PULSE_NOISES, PULSE_GROWTH = 7.0, 1.7  # a first pulse over the sensor's noise; each further one over the last
 _RINGS = 1.4  # a power of its answer: a quicker plant moves further, and its loop rings too
 _AS_PLANNED, _UNPLANNED = 1.6, 0.2  # the input's move over the pulse's; and the error for each time more
 _BLUR = 1.2  # times the noise: a coarse sensor errs for many ticks on end, and can flatter a fit
 _LAGS = -1.0, 0.0, 1.0, 2.0  # over the bandwidth
-_THERE_AND_BACK = [1, -1]
 _LENGTHS = 2.0, 3.0  # over the bandwidth: else the input jumps, or feedback undoes it
 _DEEPEST = 0.7  # of the way to the safe input, near which an actuator may do less than its model
 _BEYOND = 0.2  # of the room past it, for a drive that pushes both ways and may rest there
@@ -66,10 +62,13 @@ def _equation(channel: Channel, stretch: Stretch, xi: Array) -> tuple[Array, Arr
     return channel.a[1:] @ levels[1:], pushes - holding, asked
 
 
-def pulse(channel: Channel, law: Gain, limits: Limits, stretch: Stretch, share: float) -> Array:
+def pulse(
+    channel: Channel, law: Gain, limits: Limits, stretch: Stretch, share: float, and_back: bool
+) -> Array:
     """ξ as ticks x m, first towards the safe value of the input that does most for the output.
 
-    In the law's own loop, it moves no held output by more than `share` of its range.
+    In the law's own loop, it moves no held output by more than `share` of its range. One that goes there
+    `and_back` halves the answer's error, and costs the loop twice as much.
     """
     u, held = stretch.u.mean(axis=0), law.roles.held
     beyond = _BEYOND * np.minimum(limits.u_safe - limits.u_min, limits.u_max - limits.u_safe)
@@ -86,8 +85,8 @@ def pulse(channel: Channel, law: Gain, limits: Limits, stretch: Stretch, share: 
         needed = np.abs(inputs) * (inputs * depth <= 0) / np.where(inputs > 0, *free)
         return xi / max(np.abs(states @ law.C[held].T / span).max() / share, np.nanmax(needed, initial=1))
 
-    # There and back tells most, if the input has room. If it has none, feedback cannot undo a pulse either.
-    kinds = (law, _THERE_AND_BACK), (replace(law, K=0 * law.K), [1])
+    # Feedback undoes a pulse only as far as the input has room. One that needs none may be the larger.
+    kinds = (law, [1, -1] if and_back else [1]), (replace(law, K=0 * law.K), [1])
     return max((largest(*kind, length) for kind in kinds for length in _LENGTHS), key=np.linalg.norm)
 
 

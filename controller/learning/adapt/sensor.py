@@ -8,6 +8,7 @@ from controller.learning.adapt import words
 from controller.learning.adapt.balance import Balance, is_an_axis
 from controller.learning.adapt.channel import Channel, Stretch
 from controller.learning.adapt.evidence import AS_BEFORE, Seen, relative_answer
+from controller.learning.adapt.excess import HALFWAY
 from controller.learning.adapt.job import HOPS, Look, Outcome, window_of
 from controller.learning.adapt.pulse import measured_answer, pulse, pulse_share
 from controller.learning.adapt.sliding import PACES, Answer
@@ -101,20 +102,22 @@ class Sensor:
             inquiry.answers = []
         # A creep is also tested on its way to the limit, so that later answers have one to compare with.
         is_on_its_way = risen / room > EARLY if at.integrates else excess.creeps(room)
+        inquiry.has_crept = is_on_its_way or (inquiry.has_crept and bool(inquiry.answers))
         is_open = inquiry.answers or is_on_its_way or risen / room > 1
         if not (is_open and self._job.may_pulse and at.share(room) < 1):
             inquiry.asked, inquiry.share = 0, 1.0
             return
         belief = inquiry.belief(shares, at.share(room), self._model)
         inquiry.share = belief.share if belief.is_failing else 1.0
-        is_at_stake = is_on_its_way or not (belief.is_safe and inquiry.answers)
+        is_at_stake = is_on_its_way or belief.is_in_doubt or not inquiry.answers
+        is_at_stake &= at.integrates or excess.raised / room > HALFWAY  # else it is on its way back
         if belief.is_damning and inquiry.condemns(shares, at.share(room), self._model):
             outcome.fault = words.loose_sensor(self._name, at.y, at.cold, belief.share)
         elif belief.is_damning or (is_at_stake and not belief.is_settled):
             self._ask(window, belief.most, outcome)
         else:
             inquiry.asked, excess.is_known = 0, True
-            if at.integrates and belief.is_safe and belief.share > AS_BEFORE and risen / room > 1:
+            if at.integrates and not belief.is_in_doubt and belief.share > AS_BEFORE and risen / room > 1:
                 excess.put_down_to_a_load(at, at.way / belief.share - at.way)
 
     def _awaits_answer(self, window: Stretch, shares: Array) -> bool:
@@ -138,4 +141,6 @@ class Sensor:
             if job.barred or job.gentle:
                 law = replace(law, K=0 * law.K)  # no feedback can be counted on to undo it
             share = pulse_share(self._channel, inquiry.asked, most)
-            outcome.pulse = pulse(self._channel, law, job.limits, newest, share)
+            outcome.pulse = pulse(
+                self._channel, law, job.limits, newest, share, inquiry.has_crept or inquiry.asked > 1
+            )

@@ -4,7 +4,7 @@ An answer to a pulse is the plant's pace times the sensor's share of the truth. 
 stories by them. Each has a pace, and an onset: up to there a load raised the input, and then the sensor.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +16,14 @@ from protocol.arrays import Array
 PACES = np.geomspace(0.2, 8.0, 75)  # against the survey's
 _ONSETS = np.geomspace(1.0, LEAST_SHARE, 24)[:, None]  # as the share that would explain the rise so far
 # The chances before any answer. A slower plant has none, since it would excuse a sensor.
-_AT_ONCE, _LATER = 0.4, 0.005  # of the first onset, and of each other. The last has the rest: it never comes.
+_CREEPING, _SUDDEN = 0.4, 0.1  # of the first onset, after a new creep of the input, and after any other rise
+_LATER = 0.005  # of each other onset. The last has the rest: it never comes.
 _FADED = 0.1  # of a load that has faded since a stale answer, while the sensor took its place
 _QUICKER, _QUICKER_BY = 0.35, 0.7  # of a plant that has become quicker unseen; and the logarithm's spread
 _MODEL_ERROR, _WOBBLE = 0.15, 0.03  # of an answer: what all have in common, and what each has of its own
 _TAILS = 4.0  # degrees of freedom of an answer's error, since a load may spoil one
 SOUND = 0.8  # of the truth: a sensor that shows more cannot be told from an error of the model
-_SURE, _POSSIBLE, _UNLIKELY = 0.9, 0.25, 0.02
+_SURE, _POSSIBLE, _UNLIKELY = 0.9, 0.25, 0.015
 _FEWEST_ANSWERS = 3
 # A pulse tells nothing new if its answer is foreseen to that share of its size, or of its error.
 _FORESEEN, _FORESEEN_ERROR, _FORESEEN_IN_ALARM = 0.05, 0.35, 0.18
@@ -45,6 +46,7 @@ class Answer:
 
 class Belief(NamedTuple):
     past: float  # the chance that the true output is past its limit
+    is_in_doubt: bool  # it possibly is; or that is not unlikely, and the next answer would show it
     is_failing: bool  # surely: the sensor shows too little, or the answer is too weak for a sound one
     share: float  # that the sensor is expected to show
     most: float  # that the next answer may be, against the model's
@@ -54,10 +56,6 @@ class Belief(NamedTuple):
     def is_damning(self) -> bool:
         return self.is_failing and self.past > _POSSIBLE
 
-    @property
-    def is_safe(self) -> bool:
-        return self.past < _UNLIKELY
-
 
 @dataclass
 class Inquiry:
@@ -66,6 +64,7 @@ class Inquiry:
     answers: list[Answer] = field(default_factory=list)
     asked: int = 0  # pulses in a row
     pulsed: int | None = None  # the row at which the latest was asked for, until its answer is in
+    has_crept: bool = False
     share: float = 1.0  # of a sensor that is failing
 
     def pass_time(self, shares: Array) -> None:
@@ -78,18 +77,20 @@ class Inquiry:
 
     def belief(self, shares: Array, critical: float, model: float) -> Belief:
         """Below a `critical` share the true output is past its limit. `model` is the running model's pace."""
-        lasting, faded = np.multiply.outer([1 - _FADED, _FADED], _prior(model))
+        lasting, faded = np.multiply.outer([1 - _FADED, _FADED], _prior(model, self.has_crept))
         for one in self.answers:
             lasting *= (likelihood := one.likelihood(PACES * np.minimum(one.shares / _ONSETS, 1)))
             faded *= one.likelihood(PACES) if one.age > _STALE else likelihood
         chances, now = (lasting + faded) / (lasting + faded).sum(), np.minimum(shares / _ONSETS, 1)
-        sizes, past = PACES * now, float(chances[now < min(critical, SOUND)].sum())
+        sizes, is_past = PACES * now, now < min(critical, SOUND)
+        past = float(chances[is_past].sum())
         foreseen = (chances * sizes).sum()
         spread = np.sqrt((chances * (sizes - foreseen) ** 2).sum())
         error = np.median([one.error for one in self.answers]) if len(self.answers) >= _FEWEST_ANSWERS else 0
         error *= _FORESEEN_IN_ALARM if past > _POSSIBLE else _FORESEEN_ERROR
         return Belief(
             past,
+            bool(past > _POSSIBLE or chances[is_past & (sizes < SOUND * foreseen)].sum() > _UNLIKELY),
             bool(chances[(now < AS_BEFORE) | (sizes < SOUND * model)].sum() > _SURE),
             float((chances * now).sum()),
             float((foreseen + _SPREADS * spread) / model),
@@ -101,12 +102,12 @@ class Inquiry:
         if not self.asked or len(self.answers) < _FEWEST_ANSWERS:
             return False
         _, *others = sorted(self.answers, key=lambda one: (one.size - model) / one.error)
-        return Inquiry(others).belief(shares, critical, model).is_damning
+        return replace(self, answers=others).belief(shares, critical, model).is_damning
 
 
-def _prior(model: float) -> Array:
+def _prior(model: float, has_crept: bool) -> Array:
     usual, quicker = np.exp(-((np.log(PACES / model) / [[_MODEL_ERROR], [_QUICKER_BY]]) ** 2) / 2)
     quicker *= model < PACES
-    onsets = [_AT_ONCE] + [_LATER] * (len(_ONSETS) - 2)
+    onsets = [_CREEPING if has_crept else _SUDDEN] + [_LATER] * (len(_ONSETS) - 2)
     paces = (1 - _QUICKER) * usual / usual.sum() + _QUICKER * quicker / quicker.sum()
     return np.outer([*onsets, 1 - sum(onsets)], paces)
