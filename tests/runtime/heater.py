@@ -75,7 +75,7 @@ class Heater(WirePlant):
 
     def assert_ends_safe(self, words):
         status = self.daemon.wait_until(lambda status: status["fault"])
-        assert words in status["fault"]
+        assert words in status["fault"], status["fault"]
         wait_for(lambda: self.temperatures(-1) < SETPOINT and self.exchanges[-1].u == [0.0], "cooling")
         assert self.temperatures().max() < LIMIT
         return status

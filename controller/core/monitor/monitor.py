@@ -137,7 +137,8 @@ class _Modelled:
         self._upper, self._lower = Approach(output, 1.0), Approach(output, -1.0)
         # A free output is meant to drift with the load.
         self._growth = Growth(max(plan.settling / 2, DRIFT_BLOCK) if output.held else inf)
-        self.cycle, self._surge = Cycle(Swing(output.inputs, limits)), Surge(output.innovation_limit)
+        self.cycle = Cycle(Swing(output.inputs, limits))
+        self._surge = Surge(output.innovation_limit, plan.settling)
         self._longest_cycle = LONGEST_CYCLE + CYCLE_SETTLINGS * plan.settling
         self._was_wide = self.is_lively = False
         # Integral action has already answered the innovation that stands when the gain goes in.

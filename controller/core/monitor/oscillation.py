@@ -17,6 +17,7 @@ CALM_BAND, CALM_SHARE = 0.1, 0.5  # of its size, and of its ticks: a loop that r
 FOLLOWING = 2.0  # times the setpoint's travel in this cycle and the last: an error that this explains
 CLIPPED_SHARE = 1 / 3  # of its ticks: a *hard* cycle, in which an input is saturated that long
 LEAST_RISE, WHOLE_RISE = 1.2, 6.0  # from stroke to stroke: each, and two or more together
+ENDED_RISE = 2.0  # of the ended ones, and over the noise: else noise and one sudden load would do
 KEPT_PACE = 0.6  # of the mean rise so far, in the logarithm: the least for the next. A load's rise fades.
 CLIPPED_RISE, CLIPPED_PACE = 4.0, 0.3  # once the input's limit curbs the swing, and the plant may be lost
 
@@ -66,8 +67,9 @@ class Surge:
     A gust moves the error for long and the innovation only briefly, so three strokes of that are enough.
     """
 
-    def __init__(self, noise: float) -> None:
-        self._noise, self._side, self._first, self._last, self._clipped = noise, 1.0, inf, inf, False
+    def __init__(self, noise: float, settling: float) -> None:
+        self._noise, self._settling = noise, settling
+        self._side, self._first, self._last, self._clipped = 1.0, inf, inf, False
         self._extreme = self.size = self._ticks = self._since = self._period = self._rises = 0.0
 
     def exceeds(self, innovation: float, clipped: bool, least: float) -> bool:
@@ -84,10 +86,13 @@ class Surge:
         self._clipped = self._clipped or clipped
         if not advance > 0:
             return False
+        if self._since > self._settling:  # the loop has rested, so this is a new event
+            self._rises = 0.0
         self._extreme, self.size = innovation, self.size + advance
         self._ticks, self._since = self._ticks + self._since, 0.0
         whole, pace = (CLIPPED_RISE, CLIPPED_PACE) if self._clipped else (WHOLE_RISE, KEPT_PACE)
-        is_due = self._rises > 0 and self._ticks <= (1 + EVEN) * self._period + 1
+        has_grown = self._rises > 0 and self._first < self._last / ENDED_RISE > self._noise
+        is_due = has_grown and self._ticks <= (1 + EVEN) * self._period + 1
         return is_due and least < self.size > whole * self._first and self._keeps(pace)
 
     def _keeps(self, pace: float) -> bool:

@@ -1,6 +1,7 @@
 import random
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from tclab import TCLabModel
 
 from controller.core.controller import Controller
 from controller.core.monitor.monitor import Monitor
+from controller.core.monitor.oscillation import Surge
 from controller.core.tick import Tick
 from controller.design.monitor_plan import plan_monitor
 from controller.learning import auto
@@ -189,3 +191,21 @@ def test_three_strokes_tell_once_the_input_saturates(first, is_a_swing):
         tick.sample[0], tick.y[0] = np.clip(-y, -1, 1), 100 * plan.outputs[0].innovation_limit * y
         findings.append(monitor.update(tick))
     assert not any(findings[:-1]) and bool(findings[-1]) == is_a_swing
+
+
+@pytest.mark.parametrize("noise", [0.15, 0.2, 0.3], ids=["less noise", "as learned", "more"])
+@pytest.mark.parametrize("lag", [0.1, 5.0])
+def test_a_sudden_load_is_no_third_stroke_after_two_of_noise(noise, lag):
+    rng, ticks = np.random.default_rng(0), np.arange(30)
+    for _ in range(100):
+        surge, load = Surge(1.0, np.inf), rng.uniform(-100, 100) * -np.expm1(-ticks / lag)
+        misses = np.r_[np.zeros(rng.integers(100, 400)), load]
+        misses += noise * rng.normal(size=len(misses))
+        assert not any(surge.exceeds(miss, clipped=True, least=0.0) for miss in misses.tolist())
+
+
+@pytest.mark.parametrize(("rest", "is_a_swing"), [(0, True), (100, False)])
+def test_ever_larger_loads_with_rests_between_them_are_no_swing(rest, is_a_swing):
+    surge, turns = Surge(1.0, settling=50.0), np.cumsum([0, *(2 * (-3.0) ** np.arange(4))])
+    misses = np.concatenate([np.r_[np.linspace(*ends, 6), [ends[1]] * rest] for ends in pairwise(turns)])
+    assert any(surge.exceeds(miss, clipped=False, least=0.0) for miss in misses.tolist()) == is_a_swing
