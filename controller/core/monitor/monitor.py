@@ -158,6 +158,8 @@ class _Modelled:
         size, limit = abs(error), self._error_limit
         typical = _median(size, self._last, self._before)  # blind to a spike
         self._last, self._before = size, self._last
+        if self._young and self._surge.size == inf:
+            typical = inf  # the gain went in amid a swing, so its error only seems to grow from nothing
         grows = self._growth.symptom(typical, (EXPLORING_MARGIN if exploring else 1) * limit + self._move)
         cycle, noise = self.cycle, TURN * self._plan.noise_band
         cycle.effort.add(tick.sample)

@@ -74,6 +74,9 @@ class Surge:
 
     def exceeds(self, innovation: float, clipped: bool, least: float) -> bool:
         """As soon as the stroke under way is long enough, since its end may be too late."""
+        if self._since > self._settling:  # the loop has rested, so what comes now is a new event
+            self._extreme, self._last = innovation, inf
+            self.size = self._ticks = self._since = self._rises = 0.0
         advance, self._since = self._side * (innovation - self._extreme), self._since + 1
         if advance < -self._noise:
             even = abs(self._ticks - self._period) <= EVEN * self._ticks + 1
@@ -86,8 +89,6 @@ class Surge:
         self._clipped = self._clipped or clipped
         if not advance > 0:
             return False
-        if self._since > self._settling:  # the loop has rested, so this is a new event
-            self._rises = 0.0
         self._extreme, self.size = innovation, self.size + advance
         self._ticks, self._since = self._ticks + self._since, 0.0
         whole, pace = (CLIPPED_RISE, CLIPPED_PACE) if self._clipped else (WHOLE_RISE, KEPT_PACE)

@@ -114,6 +114,33 @@ def test_a_rig_that_falls_or_rings_is_caught_and_learned(name, share, loaded):
     assert rig.modes.current.entry.source == "learned" and rig.go_to(share) < 0.01
 
 
+def lightened_after_a_knock(name, inertia, share, loaded, seed):
+    """The monitor has seen strokes before, as on any rig that has run for a while."""
+    before = TOUCHY[name]
+    rig, offset = Adapting(before, gain_for(name), seed, dwells=0), 0.03 * before.working_range.width
+    rig.go_to(share, 1)
+    rig.sensor = lambda y: y - offset * (-1) ** seed
+    rig.run(0.4)
+    rig.sensor = lambda y: y
+    rig.run(0.7 + 0.01 * seed)
+    rig.plant.rig, rig.plant.load = with_inertia(before, name, inertia), loaded
+    rig.run(3)
+    return rig
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("loaded", [False, True])
+def test_a_knock_long_ago_does_not_hide_the_first_stroke(loaded, seed):
+    rig = lightened_after_a_knock("maglev", 0.33, 0.5, loaded, seed)
+    assert rig.fault is None and rig.adaptation.updates
+
+
+@pytest.mark.parametrize("seed", [21, 23, 32])
+def test_the_gentle_gain_is_not_blamed_for_the_stroke_in_which_it_went_in(seed):
+    rig = lightened_after_a_knock("mirror", 0.25, 0.5, True, seed)
+    assert rig.fault is None and rig.count(news.rolled_back) == 1 and rig.adaptation.updates
+
+
 @pytest.mark.parametrize("dwells", [2, 20])
 @pytest.mark.parametrize("name", TOUCHY)
 def test_a_rig_that_grows_lighter_bit_by_bit_is_followed(name, dwells):
