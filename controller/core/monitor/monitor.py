@@ -172,7 +172,8 @@ class _Modelled:
             marked = cycle.growing or cycle.clipped > 0 or self._was_wide
             counts = marked and cycle.unexplained.size > (noise if cycle.hard else limit)
             bang_bang = cycle.hard and cycle.effort.size > FULL_TRAVEL
-            cycle.counts(counts and cycle.ticks < self._longest_cycle and not exploring, bang_bang)
+            counts = counts and cycle.ticks < self._longest_cycle and not exploring
+            cycle.counts(counts, bang_bang, urgent=self._was_wide and tick.fallback is not None)
         up = self._upper.excursion(y, setpoint, self._envelope, tick.governor is not None)
         down = self._lower.excursion(y, setpoint, self._envelope, tick.governor is not None)
         way = up if up < down else down

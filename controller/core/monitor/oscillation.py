@@ -20,6 +20,7 @@ LEAST_RISE, WHOLE_RISE = 1.2, 6.0  # from stroke to stroke: each, and two or mor
 ENDED_RISE = 2.0  # of the ended ones, and over the noise: else noise and one sudden load would do
 KEPT_PACE = 0.6  # of the mean rise so far, in the logarithm: the least for the next. A load's rise fades.
 CLIPPED_RISE, CLIPPED_PACE = 4.0, 0.3  # once the input's limit curbs the swing, and the plant may be lost
+SWELL, SWELLS = 1.1, 3.0  # from cycle to cycle; and the rises in a row, each larger than the one before
 
 LASTING = "keeps oscillating"
 
@@ -107,6 +108,7 @@ class Cycle:
     def __init__(self, effort: Swing) -> None:
         self.rising, self._peak, self._extreme, self._setpoint = True, -inf, -inf, inf
         self._clock = self._period = self.size = self._first = self._largest = self._moved = 0.0
+        self._last = self._rise = self._rises = 0.0
         self.effort, self.unexplained = effort, Travel()  # for the caller to add to
         self._begin()
 
@@ -147,15 +149,21 @@ class Cycle:
         self.rising, self._peak, self._extreme = not self.rising, self._extreme, error
         return self.rising
 
-    def counts(self, counts: bool, bang_bang: bool = False) -> None:
-        ticks, size = self.ticks, self.size
+    def counts(self, counts: bool, bang_bang: bool = False, urgent: bool = False) -> None:
+        """An `urgent` one need not last if it swells ever faster, as no load that builds up or beats does."""
+        ticks, size, rise = self.ticks, self.size, self.size - self._last
         steady = abs(ticks - self._period) <= EVEN * ticks + 1 and size > DYING * self._largest
+        swells = steady and size > SWELL * self._last
+        self._rises = (self._rises + 1 if rise > self._rise else 1.0) if swells else 0.0
+        self._last, self._rise = size, rise
         if size <= FOLLOWING * (self._moved + self._moved_before):
             self._clock -= self._calm
         elif counts and steady and self._calm <= CALM_SHARE * ticks:
             self._first = self._first if self._clock else size
             count, most = (HASTE * ticks, MOST_HASTE) if bang_bang else (ticks, LONGEST_COUNT)
             self._clock += count if count < most else most
+            if urgent and self._rises >= SWELLS:
+                self._clock += LASTING_TICKS
             self._period, self._largest = ticks, size if size > self._largest else self._largest
         else:
             self._period, self._clock = ticks, self._clock - ticks

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from controller.core.monitor import oscillation
 from controller.design.levels.gentle import gentler
 from controller.model.gain_file import load_gain
 from controller.runtime.supervisor.modes import adaptation, news
@@ -36,13 +37,17 @@ def lightened(name, inertia, share, loaded=False, seed=0):
     return rig, np.array(rig.true[began:])[:, 0], np.array(rig.inputs[began:])[:, 0]
 
 
+def assert_well_inside(rig, y, share):
+    setpoint, (low, high) = rig.plant.rig.working_range.at(share), rig.plant.rig.y_limits
+    assert (setpoint + low) / 2 < y.min() and y.max() < setpoint + 0.7 * (high - setpoint)
+
+
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("share", [0.1, 0.5, 0.9])
 @pytest.mark.parametrize("inertia", [0.2, 0.33])
 def test_a_ringing_arm_is_caught_well_inside_its_limits(inertia, share, seed):
     rig, y, _ = lightened("propeller_arm", inertia, share, seed=seed)
-    setpoint, (low, high) = rig.plant.rig.working_range.at(share), rig.plant.rig.y_limits
-    assert (setpoint + low) / 2 < y.min() and y.max() < setpoint + 0.7 * (high - setpoint)
+    assert_well_inside(rig, y, share)
 
 
 @pytest.mark.parametrize("share", [0.1, 0.5, 0.9])
@@ -135,6 +140,13 @@ def test_a_knock_long_ago_does_not_hide_the_first_stroke(loaded, seed):
     assert rig.fault is None and rig.adaptation.updates
 
 
+@pytest.mark.parametrize(("share", "loaded", "seed"), [(0.1, False, 46), (0.5, True, 40), (0.9, True, 42)])
+def test_a_swing_that_swells_slowly_is_caught_well_inside_the_limits(share, loaded, seed):
+    rig = lightened_after_a_knock("propeller_arm", 0.5, share, loaded, seed)
+    assert rig.fault is None and rig.adaptation.updates
+    assert_well_inside(rig, np.array(rig.true[-600:]), share)
+
+
 @pytest.mark.parametrize("seed", [21, 23, 32])
 def test_the_gentle_gain_is_not_blamed_for_the_stroke_in_which_it_went_in(seed):
     rig = lightened_after_a_knock("mirror", 0.25, 0.5, True, seed)
@@ -152,7 +164,8 @@ def test_a_rig_that_grows_lighter_bit_by_bit_is_followed(name, dwells):
     assert rig.go_to(0.6) < 0.01 and rig.fault is None and rig.adaptation.updates
 
 
-def test_a_mild_swing_soon_after_an_update_is_answered_too():
+def test_a_mild_swing_soon_after_an_update_is_answered_too(monkeypatch):
+    monkeypatch.setattr(oscillation, "SWELLS", np.inf)  # else the monitor is there before the learner
     rig = loop("room", dwells=2)
     for inertia, dwells in (0.4, 4), (0.17, 8):
         change_inertia(rig, inertia)
